@@ -1,0 +1,62 @@
+"""Every failure that the gateway can explain.
+
+A message gives the cause and, where one is known, the fix. Messages reach clients and logs,
+so they hold no patient data: no attribute value, UID of an instance, or file name.
+Only `gateway.web` knows which HTTP status each error takes.
+"""
+
+
+class GatewayError(Exception):
+    """A failure that can be explained to the caller."""
+
+
+class SetupError(GatewayError):
+    """A setting or the machine keeps the gateway from starting."""
+
+
+class BadRequest(GatewayError):
+    """The request can't be understood."""
+
+
+class Unauthenticated(GatewayError):
+    """The request has no valid token."""
+
+
+class Forbidden(GatewayError):
+    """The caller lacks the right to do this."""
+
+
+class NotFound(GatewayError):
+    """The archive holds no such object, though it may later."""
+
+
+class NotAcceptable(GatewayError):
+    """The object can't be had in any form that the caller accepts."""
+
+
+class Gone(GatewayError):
+    """The object that a versioned URI named has been replaced."""
+
+
+class TooLarge(GatewayError):
+    """The request, or its answer, is past one of `gateway.limits`."""
+
+
+class UnsupportedMedia(GatewayError):
+    """An upload is of a type that the gateway doesn't take."""
+
+
+class ArchiveFault(GatewayError):
+    """The archive failed or broke protocol."""
+
+
+class Damaged(ArchiveFault):
+    """Bytes that should be DICOM can't be read as such, or are past a limit."""
+
+
+class ArchiveTimeout(ArchiveFault):
+    """The archive fell silent."""
+
+
+class Unavailable(GatewayError):
+    """No complete answer can be given now, but the same request may work soon."""
