@@ -1,0 +1,75 @@
+"""DIMSE on asyncio: associations, a pool of them, and a listener for C-MOVE.
+
+    async with pool.lease([Context(STUDY_ROOT_FIND)], Ticket(Priority.SEARCH)) as association:
+        syntax = association.syntax_for(STUDY_ROOT_FIND)
+        async with association.find(STUDY_ROOT_FIND, encode(query, syntax)) as matches:
+            async for match in matches:
+                ...
+
+`pdu`, `commands`, `messages` and `negotiation` turn bytes into values and do no I/O.
+`connection` owns the socket, `link` joins the two, and `operation` follows one request.
+"""
+
+from gateway.dimse.association import Association
+from gateway.dimse.contexts import (
+    PATIENT_ROOT_FIND,
+    PATIENT_ROOT_GET,
+    PATIENT_ROOT_MOVE,
+    STUDY_ROOT_FIND,
+    STUDY_ROOT_GET,
+    STUDY_ROOT_MOVE,
+    VERIFICATION,
+    Accepted,
+    Context,
+)
+from gateway.dimse.errors import (
+    Busy,
+    ContextRefused,
+    LinkLost,
+    OperationFailed,
+    ProtocolViolation,
+    Rejected,
+    StaleAssociation,
+    Unreachable,
+)
+from gateway.dimse.listener import Listener
+from gateway.dimse.peer import Peer
+from gateway.dimse.planning import plan_get
+from gateway.dimse.pool import Pool, PoolCounts, Priority, Ticket
+from gateway.dimse.progress import Progress
+from gateway.dimse.receiving import Incoming, Receiver, Sink
+from gateway.dimse.status import Outcome, explain
+
+__all__ = [
+    "PATIENT_ROOT_FIND",
+    "PATIENT_ROOT_GET",
+    "PATIENT_ROOT_MOVE",
+    "STUDY_ROOT_FIND",
+    "STUDY_ROOT_GET",
+    "STUDY_ROOT_MOVE",
+    "VERIFICATION",
+    "Accepted",
+    "Association",
+    "Busy",
+    "Context",
+    "ContextRefused",
+    "Incoming",
+    "LinkLost",
+    "Listener",
+    "OperationFailed",
+    "Outcome",
+    "Peer",
+    "Pool",
+    "PoolCounts",
+    "Priority",
+    "Progress",
+    "ProtocolViolation",
+    "Receiver",
+    "Rejected",
+    "Sink",
+    "StaleAssociation",
+    "Ticket",
+    "Unreachable",
+    "explain",
+    "plan_get",
+]

@@ -1,0 +1,220 @@
+"""An association that we request, and the DIMSE-C services on it."""
+
+import asyncio
+import os
+import ssl
+from collections.abc import AsyncIterable, AsyncIterator, Sequence
+from contextlib import asynccontextmanager, suppress
+from dataclasses import replace
+from typing import Self
+
+from gateway.dicom.syntaxes import lookup
+from gateway.dimse import negotiation
+from gateway.dimse.commands import Command, Verb
+from gateway.dimse.connection import Connection
+from gateway.dimse.contexts import VERIFICATION, Accepted, Context
+from gateway.dimse.errors import (
+    ContextRefused,
+    LinkLost,
+    OperationFailed,
+    Rejected,
+    StaleAssociation,
+    Unreachable,
+)
+from gateway.dimse.link import Link
+from gateway.dimse.operation import Operation
+from gateway.dimse.pdu import Control, Kind
+from gateway.dimse.peer import Peer
+from gateway.dimse.progress import Progress
+from gateway.dimse.receiving import Receiver
+from gateway.dimse.status import SUCCESS, Outcome, explain
+from gateway.errors import ArchiveFault, ArchiveTimeout
+
+_RELEASE_SECONDS = 1.0
+_MEDIUM_PRIORITY = 0
+_OPTIONAL_KEYS_UNSUPPORTED = 0x0001
+
+
+class Association:
+    """Runs one operation at a time. As a context manager, it is released at the end.
+
+    Identifiers go in and come out encoded, in the syntax that `syntax_for` gives.
+    Cancelling the task of a find, get or move sends C-CANCEL, and aborts unless the PACS
+    soon obeys.
+    """
+
+    def __init__(self, link: Link, proposed: Sequence[Context]) -> None:
+        self._link = link
+        self._busy = False
+        self._requests = 0
+        self.proposed = frozenset(proposed)
+        self.accepted = tuple(link.terms.contexts.values())
+        self.local_host = link.connection.local_host
+        """Our address on the interface that reaches the PACS."""
+
+    @classmethod
+    async def open(cls, peer: Peer, contexts: Sequence[Context]) -> Self:
+        """Associate. This succeeds even if the PACS accepts none of the contexts."""
+        # With 128 contexts, pynetdicom takes tens of milliseconds each way.
+        request = await asyncio.to_thread(negotiation.propose, peer, contexts)
+        link = Link(await _connect(peer))
+        try:
+            link.connection.write(request)
+            answer = await link.control()
+            link.terms = await asyncio.to_thread(negotiation.read_answer, answer, peer, contexts)
+            return cls(link, contexts)
+        except LinkLost:
+            raise LinkLost(
+                f"The PACS {peer} hung up on the association request. Check that it allows "
+                f"{peer.calling_ae_title} from this host, and whether it wants TLS or a "
+                "client certificate."
+            ) from None
+        except BaseException:
+            link.connection.close()
+            raise
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.release()
+
+    @property
+    def reusable(self) -> bool:
+        """Whether it is open and idle. Whatever a PACS sends unasked is a goodbye."""
+        return not (self._busy or self._link.connection.closed or self._link.has_unread)
+
+    @property
+    def next_message_id(self) -> int:
+        """What the instances of the next move may give as `originator_message_id`."""
+        return self._requests % 0xFFFF + 1
+
+    def syntax_for(self, sop_class: str) -> str:
+        """The syntax of this service's identifiers. Raises `ContextRefused` if there is none."""
+        return self._context(sop_class).syntax
+
+    async def echo(self) -> None:
+        async with self._operation(self._context(VERIFICATION), Command(Verb.ECHO)) as operation:
+            _require_success(await operation.outcome())
+
+    @asynccontextmanager
+    async def find(self, sop_class: str, identifier: bytes) -> AsyncIterator[AsyncIterator[bytes]]:
+        """Search. Leaving early cancels; a list that the PACS ends badly raises at its end."""
+
+        async def matches() -> AsyncIterator[bytes]:
+            while await operation.pending():
+                if match := await self._link.identifier():
+                    yield match
+            _require_success(await operation.outcome())
+
+        request = Command(Verb.FIND, has_data=True, priority=_MEDIUM_PRIORITY)
+        async with self._operation(self._context(sop_class), request, identifier) as operation:
+            yield matches()
+
+    async def get(self, sop_class: str, identifier: bytes, receiver: Receiver) -> Outcome:
+        request = Command(Verb.GET, has_data=True, priority=_MEDIUM_PRIORITY)
+        async with self._operation(self._context(sop_class), request, identifier) as operation:
+            return await operation.outcome(receiver=receiver)
+
+    async def move(
+        self, sop_class: str, identifier: bytes, destination: str, progress: Progress | None = None
+    ) -> Outcome:
+        """Have instances sent to an AE title. Some archives answer before they send."""
+        request = Command(
+            Verb.MOVE, has_data=True, priority=_MEDIUM_PRIORITY, destination=destination
+        )
+        async with self._operation(self._context(sop_class), request, identifier) as operation:
+            return await operation.outcome(progress=progress)
+
+    async def store(
+        self, sop_class: str, sop_instance: str, syntax: str, data_set: AsyncIterable[bytes]
+    ) -> Outcome:
+        """Send a data set, without File Meta. If it raises, we abort, and nothing is stored."""
+        context = self._context(sop_class, syntax)
+        request = Command(
+            Verb.STORE, has_data=True, priority=_MEDIUM_PRIORITY, sop_instance=sop_instance
+        )
+        async with self._operation(context, request) as operation:
+            # Only a deflated stream may be padded to an even length (PS3.5 A.5).
+            await self._link.stream(context.id, data_set, pad=lookup(syntax).deflated)
+            return await operation.outcome()
+
+    async def release(self) -> None:
+        """End the association, politely if the PACS plays along. This never fails."""
+        try:
+            if self.reusable:
+                self._busy = True
+                self._link.connection.write(Control(Kind.RELEASE_RQ).encode())
+                with suppress(ArchiveFault, TimeoutError):
+                    async with asyncio.timeout(_RELEASE_SECONDS):
+                        await self._link.control()
+                    self._link.connection.close()
+        finally:
+            self.abort()
+
+    def abort(self) -> None:
+        self._link.abort()
+
+    def _context(self, sop_class: str, syntax: str | None = None) -> Accepted:
+        for context in self.accepted:
+            if context.sop_class == sop_class and syntax in (None, context.syntax):
+                return context
+        what = f"SOP class {sop_class}" + (f" in transfer syntax {syntax}" if syntax else "")
+        raise ContextRefused(
+            f"The PACS did not accept {what}. If it can, enable that for the gateway's AE title."
+        )
+
+    @asynccontextmanager
+    async def _operation(
+        self, context: Accepted, request: Command, identifier: bytes | None = None
+    ) -> AsyncIterator[Operation]:
+        if self._busy:
+            raise RuntimeError("An association runs one operation at a time, until its release")
+        request = replace(request, sop_class=context.sop_class, message_id=self.next_message_id)
+        operation = Operation(self._link, context, request)
+        self._requests += 1
+        self._busy = True
+        try:
+            self._link.send(context.id, request, identifier)
+            yield operation
+        except LinkLost as error:
+            if self._requests > 1 and not operation.heard and self._link.connection.closed:
+                raise StaleAssociation(str(error)) from None
+            raise
+        finally:
+            await operation.close()
+            self._busy = False
+
+
+async def _connect(peer: Peer) -> Connection:
+    try:
+        async with asyncio.timeout(peer.timeout):
+            _, connection = await asyncio.get_running_loop().create_connection(
+                lambda: Connection(peer.timeout),
+                peer.host,
+                peer.port,
+                ssl=peer.tls,
+                server_hostname=(peer.server_name or peer.host) if peer.tls else None,
+            )
+    except TimeoutError:
+        raise ArchiveTimeout(
+            f"The PACS {peer} did not answer within {peer.timeout:g} s. "
+            "Check the host, the port and any firewall."
+        ) from None
+    except ssl.SSLError as error:
+        raise Rejected(
+            f"TLS with the PACS {peer} failed: {getattr(error, 'verify_message', error.reason)}. "
+            "Check that this port speaks TLS, and the certificates and server name."
+        ) from None
+    except OSError as error:
+        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
+        raise Unreachable(
+            f"The PACS {peer} can't be reached: {cause or 'the connection failed'}. "
+            "Check the host and the port, and that it is running."
+        ) from None
+    return connection
+
+
+def _require_success(outcome: Outcome) -> None:
+    if outcome.status not in (SUCCESS, _OPTIONAL_KEYS_UNSUPPORTED):
+        raise OperationFailed(explain(outcome.status, outcome.comment), outcome.status)

@@ -1,0 +1,117 @@
+"""One TCP or TLS connection, with back-pressure both ways and a bound on silence."""
+
+import asyncio
+import socket
+from contextlib import suppress
+from typing import cast
+
+from gateway import limits
+from gateway.dimse.errors import LinkLost
+from gateway.dimse.progress import Progress
+from gateway.errors import ArchiveTimeout
+
+_READ_AHEAD = limits.MIB
+_CLOSE_SECONDS = 1.0
+_QUICKACK: int | None = getattr(socket, "TCP_QUICKACK", None)
+
+
+class Connection(asyncio.Protocol):
+    """Used by one task at a time. Unlike `StreamReader`, it doesn't copy what it reads."""
+
+    _transport: asyncio.Transport
+
+    def __init__(self, timeout: float) -> None:
+        self._timeout = timeout
+        self._chunks: list[bytes] = []
+        self._buffered = 0
+        self._writable = True
+        self._changed = asyncio.Event()
+        self._deadline: asyncio.TimerHandle | None = None
+        self.closed = False
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+        self._socket = transport.get_extra_info("socket")
+        self._enable(socket.TCP_NODELAY)
+
+    def data_received(self, data: bytes) -> None:
+        if self.closed:
+            return
+        self._chunks.append(data)
+        self._buffered += len(data)
+        if self._buffered - len(data) < _READ_AHEAD <= self._buffered:
+            self._transport.pause_reading()
+        self._changed.set()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self.closed = True
+        if self._deadline:
+            self._deadline.cancel()
+        self._changed.set()
+
+    def pause_writing(self) -> None:
+        self._writable = False
+
+    def resume_writing(self) -> None:
+        self._writable = True
+        self._changed.set()
+
+    @property
+    def local_host(self) -> str:
+        return str(self._transport.get_extra_info("sockname")[0])
+
+    @property
+    def has_unread(self) -> bool:
+        return bool(self._chunks)
+
+    async def read(self, progress: Progress | None = None) -> list[bytes]:
+        """Take all that has arrived, and wait if that is nothing."""
+        while not self._chunks:
+            # A sender that uses Nagle's algorithm holds the end of each message until we
+            # acknowledge the rest, 40 ms late by default. Linux forgets this option.
+            if _QUICKACK and not self.closed:
+                self._enable(_QUICKACK)
+            await self._wait("sent nothing", progress)
+        if self._buffered >= _READ_AHEAD and not self.closed:
+            self._transport.resume_reading()
+        chunks, self._chunks, self._buffered = self._chunks, [], 0
+        return chunks
+
+    def write(self, data: bytes) -> None:
+        """Queue bytes. That the connection has ended shows in `read` and `drain`."""
+        if not self.closed and not self._transport.is_closing():
+            self._transport.write(data)
+
+    async def drain(self) -> None:
+        while not self._writable:
+            await self._wait("took no data")
+
+    def close(self) -> None:
+        """Send what is queued, if the peer takes it soon."""
+        if not self.closed:
+            self.closed = True
+            self._chunks.clear()
+            self._transport.close()
+            loop = asyncio.get_running_loop()
+            self._deadline = loop.call_later(_CLOSE_SECONDS, self._transport.abort)
+            self._changed.set()
+
+    async def _wait(self, lapse: str, progress: Progress | None = None) -> None:
+        if self.closed:
+            raise LinkLost("The connection to the PACS ended early. Its log may tell why.")
+        self._changed.clear()
+        patience = self._timeout
+        while patience > 0:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(patience):
+                    await self._changed.wait()
+            if self._changed.is_set():
+                return
+            patience = self._timeout - progress.silence if progress else 0
+        raise ArchiveTimeout(
+            f"The PACS {lapse} for {self._timeout:g} s. If it is only slow, raise the timeout."
+        )
+
+    def _enable(self, option: int) -> None:
+        with suppress(OSError):  # The peer may have reset the connection already.
+            self._socket.setsockopt(socket.IPPROTO_TCP, option, 1)

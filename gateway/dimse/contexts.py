@@ -1,0 +1,53 @@
+"""Presentation contexts, and which transfer syntax to take from a sender."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from gateway.dicom.syntaxes import BIG_ENDIAN, EXPLICIT, IMPLICIT, Codec, lookup
+
+VERIFICATION = "1.2.840.10008.1.1"
+_QUERY_RETRIEVE = "1.2.840.10008.5.1.4.1.2"
+PATIENT_ROOT_FIND = f"{_QUERY_RETRIEVE}.1.1"
+PATIENT_ROOT_MOVE = f"{_QUERY_RETRIEVE}.1.2"
+PATIENT_ROOT_GET = f"{_QUERY_RETRIEVE}.1.3"
+STUDY_ROOT_FIND = f"{_QUERY_RETRIEVE}.2.1"
+STUDY_ROOT_MOVE = f"{_QUERY_RETRIEVE}.2.2"
+STUDY_ROOT_GET = f"{_QUERY_RETRIEVE}.2.3"
+
+MAX_CONTEXTS = 128
+"""Their IDs are the odd numbers that fit a byte (PS3.8 9.3.2.2)."""
+
+UNCOMPRESSED = (EXPLICIT, IMPLICIT, BIG_ENDIAN)
+
+
+@dataclass(frozen=True, slots=True)
+class Context:
+    """A context to propose. The default syntaxes suit echo, find, get and move."""
+
+    sop_class: str
+    syntaxes: tuple[str, ...] = (EXPLICIT, IMPLICIT)
+    receives: bool = False
+    """Whether we ask to be this class's SCP, as C-GET needs (PS3.7 D.3.3.4)."""
+
+
+@dataclass(frozen=True, slots=True)
+class Accepted:
+    """A context that both sides agreed on."""
+
+    id: int
+    sop_class: str
+    syntax: str
+    receives: bool = False
+    """Whether our role as SCP was confirmed."""
+
+
+def choose_syntax(offered: Sequence[str], *, uncompressed_only: bool) -> str | None:
+    """Take the sender's first choice, likely the stored one, unless that invites loss."""
+    if uncompressed_only:
+        offered = [uid for uid in offered if uid in UNCOMPRESSED]
+    return min(offered, key=_may_lose, default=None)
+
+
+def _may_lose(uid: str) -> bool:
+    syntax = lookup(uid)
+    return syntax.lossy or syntax.codec is Codec.UNKNOWN

@@ -1,0 +1,48 @@
+"""The DIMSE failures that a caller may want to tell apart."""
+
+from gateway.errors import ArchiveFault, Unavailable
+
+
+class Unreachable(Unavailable):
+    """No connection could be made."""
+
+
+class Busy(Unavailable):
+    """The PACS rejected an association for now."""
+
+
+class Rejected(ArchiveFault):
+    """The PACS rejected an association, and will again until a setting changes."""
+
+
+class ContextRefused(ArchiveFault):
+    """The PACS did not accept the SOP class or transfer syntax that an operation needs."""
+
+
+class LinkLost(ArchiveFault):
+    """The peer aborted the association, or the connection ended."""
+
+
+class Released(LinkLost):
+    """The peer ended the association in good order, between messages."""
+
+
+class StaleAssociation(LinkLost):
+    """A reused association ended before any answer came, so another is worth a try."""
+
+
+class ProtocolViolation(ArchiveFault):
+    """The peer sent what the standard doesn't allow."""
+
+    def __init__(self, what: str) -> None:
+        super().__init__(
+            f"The PACS broke the DICOM protocol: it sent {what}. Its log may tell why."
+        )
+
+
+class OperationFailed(ArchiveFault):
+    """The PACS ended an operation with a status other than success."""
+
+    def __init__(self, message: str, status: int) -> None:
+        super().__init__(message)
+        self.status = status

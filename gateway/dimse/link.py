@@ -1,0 +1,132 @@
+"""Messages over a connection: what both sides of an association have in common."""
+
+import asyncio
+from collections import deque
+from collections.abc import AsyncIterable
+
+from gateway import limits
+from gateway.dimse.commands import Command, encode_command
+from gateway.dimse.connection import Connection
+from gateway.dimse.errors import LinkLost, ProtocolViolation, Released
+from gateway.dimse.messages import Data, Event, Message, MessageReader
+from gateway.dimse.negotiation import Terms
+from gateway.dimse.pdu import Control, Kind, encode_data
+from gateway.dimse.progress import Progress
+from gateway.errors import ArchiveFault
+
+_WRITE_BYTES = 256 * limits.KIB
+
+
+class Link:
+    """A read may be cancelled without loss. One that fails ends the association."""
+
+    def __init__(self, connection: Connection) -> None:
+        self.connection = connection
+        self.terms = Terms({}, 0)
+        self.in_data_set = False
+        """Whether the last message has data that is still unread."""
+        self._reader = MessageReader()
+        self._events: deque[Event] = deque()
+
+    @property
+    def has_unread(self) -> bool:
+        return bool(self._events) or self.connection.has_unread
+
+    async def control(self) -> Control:
+        """Read a PDU that opens or releases the association."""
+        event = await self._next()
+        if not isinstance(event, Control):
+            raise self.violation("a message out of turn")
+        return event
+
+    async def message(self, progress: Progress | None = None) -> Message:
+        """Read the next command, passing over any data that the last one left."""
+        await self.skip_data()
+        await self.connection.drain()
+        event = await self._next(progress)
+        if isinstance(event, Control) and event.kind is Kind.RELEASE_RQ:
+            self.connection.write(Control(Kind.RELEASE_RP).encode())
+            self._close()
+            raise Released("The PACS released the association early. Its log may tell why.")
+        if not isinstance(event, Message):
+            raise self.violation("a PDU out of turn")
+        if event.context_id not in self.terms.contexts:
+            raise self.violation("a message in a presentation context that was not agreed")
+        self.in_data_set = event.command.has_data
+        return event
+
+    async def data(self) -> bytes:
+        """Read as much of the data set as has arrived."""
+        event = await self._next()
+        if not isinstance(event, Data):
+            raise self.violation("a data set without its end")
+        self.in_data_set = not event.is_last
+        return event.payload
+
+    async def skip_data(self) -> None:
+        while self.in_data_set:
+            await self.data()
+
+    async def identifier(self) -> bytes:
+        """Read a small data set whole. It is empty if the message has none."""
+        whole = bytearray()
+        while self.in_data_set:
+            whole += await self.data()
+            if len(whole) > limits.DIMSE_MESSAGE_BYTES:
+                raise self.violation(f"an identifier of over {limits.DIMSE_MESSAGE_BYTES} bytes")
+        return bytes(whole)
+
+    def send(self, context_id: int, command: Command, identifier: bytes | None = None) -> None:
+        """Send a message in one write."""
+        length = self.terms.max_length
+        pdus = encode_data(context_id, encode_command(command), length, command=True)
+        if identifier is not None:
+            pdus += encode_data(context_id, identifier, length, command=False)
+        self.connection.write(pdus)
+
+    async def stream(self, context_id: int, chunks: AsyncIterable[bytes], *, pad: bool) -> None:
+        """Send a data set in large writes of even length, whatever the size of its chunks."""
+        length = self.terms.max_length
+        held = bytearray()
+        async for chunk in chunks:
+            held += chunk
+            # Some bytes always stay behind, so that the last fragment is never empty.
+            while len(held) > _WRITE_BYTES:
+                batch = bytes(held[:_WRITE_BYTES])
+                del held[:_WRITE_BYTES]
+                self.connection.write(
+                    encode_data(context_id, batch, length, command=False, last=False)
+                )
+                await self.connection.drain()
+                await asyncio.sleep(0)  # Neither a fast source nor a fast peer ever yields.
+                if self.connection.closed:
+                    raise LinkLost("The PACS ended the association in the midst of an instance.")
+        if pad and len(held) % 2:
+            held.append(0)
+        self.connection.write(encode_data(context_id, bytes(held), length, command=False))
+
+    def abort(self) -> None:
+        self.connection.write(Control(Kind.ABORT).encode())
+        self._close()
+
+    def violation(self, what: str) -> ProtocolViolation:
+        """Abort, and return the error to raise."""
+        self.abort()
+        return ProtocolViolation(what)
+
+    def _close(self) -> None:
+        self._events.clear()
+        self.connection.close()
+
+    async def _next(self, progress: Progress | None = None) -> Event:
+        try:
+            while not self._events:
+                self._events += self._reader.feed(await self.connection.read(progress))
+        except ArchiveFault:
+            self.abort()
+            raise
+        event = self._events.popleft()
+        if isinstance(event, Control) and event.kind is Kind.ABORT:
+            self._close()
+            raise LinkLost("The PACS aborted the association. Its log may tell why.")
+        return event

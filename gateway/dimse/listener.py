@@ -1,0 +1,149 @@
+"""The storage SCP to which a PACS sends what a C-MOVE asked for."""
+
+import asyncio
+import socket
+import ssl
+from collections.abc import Callable
+from typing import Self
+
+import structlog
+
+from gateway.dimse import negotiation
+from gateway.dimse.commands import Verb
+from gateway.dimse.connection import Connection
+from gateway.dimse.errors import Released
+from gateway.dimse.link import Link
+from gateway.dimse.receiving import Receiver, receive, respond
+from gateway.dimse.status import SUCCESS
+from gateway.errors import GatewayError, SetupError
+
+_ACCEPT_RETRY_SECONDS = 0.5
+
+log = structlog.get_logger(__name__)
+
+
+class Listener:
+    """Takes any SOP class under any AE title, and leaves each instance to the receiver.
+
+    `admits` judges a peer's IP address before a byte is read. Peers beyond
+    `max_connections` wait their turn, since a rejected move is lost and a delayed one is not.
+    To demand client certificates, give a `tls` context that does.
+    """
+
+    def __init__(
+        self,
+        receiver: Receiver,
+        host: str,
+        port: int,
+        *,
+        timeout: float = 30.0,
+        tls: ssl.SSLContext | None = None,
+        admits: Callable[[str], bool] = lambda _: True,
+        max_connections: int = 32,
+        uncompressed_only: bool = False,
+    ) -> None:
+        self.host = host
+        self.port = port
+        """Once started, the port in use, also if 0 was asked for."""
+        self._receiver = receiver
+        self._timeout = timeout
+        self._tls = tls
+        self._admits = admits
+        self._max_connections = max_connections
+        self._uncompressed_only = uncompressed_only
+        self._accepting: asyncio.Task[None] | None = None
+        self._serving: set[asyncio.Task[None]] = set()
+
+    async def __aenter__(self) -> Self:
+        await self.start()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    @property
+    def connections(self) -> int:
+        return len(self._serving)
+
+    async def start(self) -> None:
+        loop = asyncio.get_running_loop()
+        try:
+            found = await loop.getaddrinfo(self.host, self.port, type=socket.SOCK_STREAM)
+            family, *_, address = found[0]
+            server = socket.create_server(address, family=family)
+        except OSError as error:
+            raise SetupError(
+                f"Can't listen for C-MOVE on {self.host}, port {self.port}: {error.strerror}. "
+                "Check move_host and move_port."
+            ) from None
+        server.setblocking(False)
+        self.port = server.getsockname()[1]
+        self._accepting = asyncio.create_task(self._accept(server))
+        self._accepting.add_done_callback(lambda _: server.close())
+
+    async def close(self) -> None:
+        """Stop listening, and abort the transfers under way."""
+        if self._accepting:
+            tasks = (self._accepting, *self._serving)
+            for task in tasks:
+                task.cancel()
+            await asyncio.wait(tasks)
+
+    async def _accept(self, server: socket.socket) -> None:
+        # asyncio's own server would start a TLS handshake before we could judge or count it.
+        loop = asyncio.get_running_loop()
+        while True:
+            while len(self._serving) >= self._max_connections:
+                await asyncio.wait(self._serving, return_when=asyncio.FIRST_COMPLETED)
+            try:
+                client, (address, *_) = await loop.sock_accept(server)
+            except OSError as error:
+                log.warning("move listener can't accept", cause=error.strerror)
+                await asyncio.sleep(_ACCEPT_RETRY_SECONDS)
+                continue
+            if self._admits(address):
+                task = asyncio.create_task(self._serve(client, address))
+                self._serving.add(task)
+                task.add_done_callback(self._serving.discard)
+            else:
+                client.close()
+                log.warning("move listener turned a peer away", peer=address)
+            await asyncio.sleep(0)  # While peers queue, accepting never yields.
+
+    async def _serve(self, client: socket.socket, address: str) -> None:
+        link = None
+        try:
+            # One deadline for the whole opening, so that a trickle can't hold a place.
+            async with asyncio.timeout(self._timeout):
+                _, connection = await asyncio.get_running_loop().connect_accepted_socket(
+                    lambda: Connection(self._timeout), client, ssl=self._tls
+                )
+                link = Link(connection)
+                await self._negotiate(link)
+            while True:
+                await self._answer(link)
+        except Released:
+            pass
+        except (GatewayError, OSError) as error:
+            cause = str(error) if isinstance(error, GatewayError | ssl.SSLError) else None
+            log.info("move association ended", peer=address, cause=cause or type(error).__name__)
+        except Exception:
+            log.exception("move receiver failed", peer=address)
+        finally:
+            if link:
+                link.abort()
+
+    async def _negotiate(self, link: Link) -> None:
+        answer, link.terms = await asyncio.to_thread(
+            negotiation.accept, await link.control(), uncompressed_only=self._uncompressed_only
+        )
+        link.connection.write(answer)
+
+    async def _answer(self, link: Link) -> None:
+        request = await link.message()
+        if request.command.verb == Verb.STORE:
+            respond(link, request, await receive(link, request, self._receiver))
+        elif request.command.verb == Verb.ECHO:
+            respond(link, request, SUCCESS)
+        else:
+            raise link.violation("a request that is neither C-STORE nor C-ECHO")

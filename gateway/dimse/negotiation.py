@@ -1,0 +1,212 @@
+"""The A-ASSOCIATE exchange, for either side (PS3.8 9.3.2 to 9.3.4)."""
+
+import struct
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from pynetdicom import pdu_items as items
+from pynetdicom.pdu import A_ASSOCIATE_AC, A_ASSOCIATE_RQ
+
+from gateway.dicom.syntaxes import IMPLICIT
+from gateway.dimse.contexts import MAX_CONTEXTS, Accepted, Context, choose_syntax
+from gateway.dimse.errors import Busy, ProtocolViolation, Rejected
+from gateway.dimse.pdu import MAX_LENGTH, PDV_HEADER, Control, Kind
+from gateway.dimse.peer import Peer
+from gateway.errors import GatewayError, SetupError
+
+IMPLEMENTATION_CLASS = "2.25.204817391580624571306924158830746210593"
+IMPLEMENTATION_VERSION = "DICOMWEB_GATEWAY"
+_APPLICATION_CONTEXT = "1.2.840.10008.3.1.1.1"
+
+_ITEM_HEADER = struct.Struct(">BxH")
+_FIXED_FIELDS = 68
+_PROPOSED, _ANSWERED, _USER_INFORMATION, _MAX_LENGTH, _ROLE = 0x20, 0x21, 0x50, 0x51, 0x54
+_ACCEPTANCE, _SYNTAXES_NOT_SUPPORTED = 0, 4
+
+_TRANSIENT, _PRESENTATION_SOURCE = 2, 3
+_CALLING, _CALLED = (1, 3), (1, 7)
+_REASONS = {
+    (1, 2): "it doesn't support the DICOM application context. Check the port.",
+    _CALLING: "it doesn't know our AE title. Register {calling} and this host in the PACS, "
+    "or correct calling_ae_title.",
+    _CALLED: "{called} is not its AE title. Correct ae_title.",
+    (2, 2): "it doesn't support version 1 of the protocol. Check the port.",
+    (3, 1): "it is congested. Try again soon.",
+    (3, 2): "it has too many associations. Try again soon, or lower max_associations.",
+}
+_NO_REASON = (
+    "it gave no reason. Check that its AE title is {called}, and that it allows {calling} "
+    "from this host."
+)
+
+_Pdu = TypeVar("_Pdu", A_ASSOCIATE_RQ, A_ASSOCIATE_AC)
+_Item = TypeVar("_Item", bound=items.PDUItem)
+
+
+@dataclass(frozen=True, slots=True)
+class Terms:
+    """What was agreed."""
+
+    contexts: dict[int, Accepted]
+    max_length: int
+    """The longest P-DATA that the peer takes, or 0 for any."""
+
+
+def propose(peer: Peer, contexts: Sequence[Context]) -> bytes:
+    """Encode an A-ASSOCIATE-RQ."""
+    if not 0 < len(contexts) <= MAX_CONTEXTS:
+        raise ValueError(f"An association takes 1 to {MAX_CONTEXTS} contexts")
+    pdu = A_ASSOCIATE_RQ()
+    try:
+        pdu.called_ae_title = peer.called_ae_title
+        pdu.calling_ae_title = peer.calling_ae_title
+    except ValueError:
+        raise SetupError("An AE title takes 1 to 16 ASCII characters, and no backslash.") from None
+    try:
+        proposals = [_proposal(number, context) for number, context in _numbered(contexts)]
+    except ValueError:
+        raise Rejected("A SOP class or transfer syntax to propose is not a valid UID.") from None
+    roles = [
+        _item(items.SCP_SCU_RoleSelectionSubItem, sop_class_uid=sop_class, scu_role=0, scp_role=1)
+        for sop_class in dict.fromkeys(c.sop_class for c in contexts if c.receives)
+    ]
+    pdu.variable_items = _variable_items(proposals, roles)
+    return pdu.encode()
+
+
+def read_answer(answer: Control, peer: Peer, contexts: Sequence[Context]) -> Terms:
+    """Read what a PACS answered to `propose`, and raise if that is a rejection."""
+    if answer.kind is Kind.ASSOCIATE_RJ:
+        raise _rejection(answer.body, peer)
+    if answer.kind is not Kind.ASSOCIATE_AC:
+        raise ProtocolViolation("neither an acceptance nor a rejection")
+    pdu = _decode(A_ASSOCIATE_AC(), answer)
+    roles = pdu.user_information.role_selection if pdu.user_information else {}
+    receivable = {str(sop_class) for sop_class, role in roles.items() if role.scp_role}
+    proposed = dict(_numbered(contexts))
+    accepted = {}
+    for item in pdu.presentation_context:
+        number, syntax = item.context_id or 0, str(item.transfer_syntax)
+        context = proposed.get(number)
+        if context and syntax in context.syntaxes:
+            receives = context.receives and context.sop_class in receivable
+            accepted[number] = Accepted(number, context.sop_class, syntax, receives)
+    return Terms(dict(sorted(accepted.items())), _max_length(pdu))
+
+
+def accept(request: Control, *, uncompressed_only: bool) -> tuple[bytes, Terms]:
+    """Answer an A-ASSOCIATE-RQ, whatever its AE titles and SOP classes."""
+    if request.kind is not Kind.ASSOCIATE_RQ:
+        raise ProtocolViolation("something other than an association request")
+    proposal = _decode(A_ASSOCIATE_RQ(), request)
+    accepted, answers = {}, []
+    for item in proposal.presentation_context[:MAX_CONTEXTS]:
+        number, offered = item.context_id or 0, [str(uid) for uid in item.transfer_syntax if uid]
+        syntax = choose_syntax(offered, uncompressed_only=uncompressed_only)
+        if syntax:
+            accepted[number] = Accepted(number, str(item.abstract_syntax), syntax, receives=True)
+        answers.append(
+            _item(
+                items.PresentationContextItemAC,
+                presentation_context_id=number,
+                result_reason=_ACCEPTANCE if syntax else _SYNTAXES_NOT_SUPPORTED,
+                # The sub-item must be there even when it means nothing (PS3.8 9.3.3.2).
+                transfer_syntax_sub_item=[_syntax_item(syntax or IMPLICIT)],
+            )
+        )
+    pdu = A_ASSOCIATE_AC()
+    pdu.reserved_aet, pdu.reserved_aec = proposal.called_ae_title, proposal.calling_ae_title
+    pdu.variable_items = _variable_items(answers, roles=[])
+    return pdu.encode(), Terms(accepted, _max_length(proposal))
+
+
+def _numbered(contexts: Sequence[Context]) -> Iterator[tuple[int, Context]]:
+    return ((2 * index + 1, context) for index, context in enumerate(contexts))
+
+
+def _item(kind: type[_Item], **fields: object) -> _Item:
+    item = kind()
+    for name, value in fields.items():
+        setattr(item, name, value)
+    return item
+
+
+def _syntax_item(syntax: str) -> items.TransferSyntaxSubItem:
+    return _item(items.TransferSyntaxSubItem, transfer_syntax_name=syntax)
+
+
+def _proposal(number: int, context: Context) -> items.PresentationContextItemRQ:
+    return _item(
+        items.PresentationContextItemRQ,
+        presentation_context_id=number,
+        abstract_transfer_syntax_sub_items=[
+            _item(items.AbstractSyntaxSubItem, abstract_syntax_name=context.sop_class),
+            *map(_syntax_item, context.syntaxes),
+        ],
+    )
+
+
+def _variable_items(contexts: Sequence[items.PDUItem], roles: Sequence[items.PDUItem]) -> list[Any]:
+    user_data = [
+        _item(items.MaximumLengthSubItem, maximum_length_received=MAX_LENGTH),
+        _item(items.ImplementationClassUIDSubItem, implementation_class_uid=IMPLEMENTATION_CLASS),
+        *roles,
+        _item(
+            items.ImplementationVersionNameSubItem,
+            implementation_version_name=IMPLEMENTATION_VERSION,
+        ),
+    ]
+    return [
+        _item(items.ApplicationContextItem, application_context_name=_APPLICATION_CONTEXT),
+        *contexts,
+        _item(items.UserInformationItem, user_data=user_data),
+    ]
+
+
+def _decode(pdu: _Pdu, control: Control) -> _Pdu:
+    body = control.body[:_FIXED_FIELDS] + _needed_items(control.body[_FIXED_FIELDS:])
+    try:
+        pdu.decode(Control(control.kind, body).encode())
+    except Exception:  # pynetdicom has no error of its own for bad input.
+        raise ProtocolViolation("an A-ASSOCIATE PDU that can't be read") from None
+    return pdu
+
+
+def _needed_items(data: bytes, *, nested: bool = False) -> bytes:
+    """Drop the items that we don't read, since pynetdicom fails on unknown or sloppy ones."""
+    kept = bytearray()
+    position = 0
+    while position + _ITEM_HEADER.size <= len(data):
+        kind, length = _ITEM_HEADER.unpack_from(data, position)
+        position += _ITEM_HEADER.size + length
+        value = data[position - length : position]
+        if nested:
+            needed = kind in (_MAX_LENGTH, _ROLE)
+        elif needed := kind == _USER_INFORMATION:
+            value = _needed_items(value, nested=True)
+        else:
+            needed = kind == _PROPOSED or (kind == _ANSWERED and value[2:3] == b"\0")
+        if needed:
+            kept += _ITEM_HEADER.pack(kind, len(value)) + value
+    return bytes(kept)
+
+
+def _max_length(pdu: A_ASSOCIATE_RQ | A_ASSOCIATE_AC) -> int:
+    length = (pdu.user_information.maximum_length if pdu.user_information else None) or 0
+    if 0 < length < PDV_HEADER.size + 2:
+        raise ProtocolViolation(f"a maximum PDU length of {length}, in which nothing fits")
+    return length
+
+
+def _rejection(body: bytes, peer: Peer) -> GatewayError:
+    _, result, source, reason = body[:4].ljust(4, b"\0")
+    why = _REASONS.get((source, reason), _NO_REASON)
+    message = f"The PACS {peer} rejected the association: " + why.format(
+        called=peer.called_ae_title, calling=peer.calling_ae_title
+    )
+    # Archives mislabel rejections both ways, so a telling reason outranks the result.
+    passing = result == _TRANSIENT or source == _PRESENTATION_SOURCE
+    if passing and (source, reason) not in (_CALLING, _CALLED):
+        return Busy(message)
+    return Rejected(message)

@@ -1,0 +1,114 @@
+"""One request, followed to its final response (PS3.7 9.1)."""
+
+import asyncio
+from contextlib import suppress
+
+from gateway.dicom.syntaxes import IMPLICIT
+from gateway.dimse.commands import RESPONSE, Command, Verb, failed_instances
+from gateway.dimse.contexts import Accepted
+from gateway.dimse.link import Link
+from gateway.dimse.messages import Message
+from gateway.dimse.progress import Progress
+from gateway.dimse.receiving import Receiver, receive, respond
+from gateway.dimse.status import CANCELLED, OUT_OF_RESOURCES, PENDING, Outcome
+from gateway.errors import ArchiveFault
+
+CANCEL_SECONDS = 1.0
+"""How long a PACS has to honour C-CANCEL. Some never do, and a new association is cheap."""
+
+_CANCELLABLE = (Verb.FIND, Verb.GET, Verb.MOVE)
+_COUNTERS = ("completed", "failed", "warned")
+
+
+class Operation:
+    def __init__(self, link: Link, context: Accepted, request: Command) -> None:
+        self._link = link
+        self._context = context
+        self._request = request
+        self._counters: dict[str, int] = {}
+        self._unanswered: Message | None = None
+        self._final: Command | None = None
+        self.heard = False
+        """Whether the PACS has sent anything for it."""
+
+    async def pending(
+        self, receiver: Receiver | None = None, progress: Progress | None = None
+    ) -> bool:
+        """Read up to the next response, and tell whether more will follow."""
+        while not self._final:
+            if await self._step(receiver, progress):
+                return not self._final
+        return False
+
+    async def outcome(
+        self, receiver: Receiver | None = None, progress: Progress | None = None
+    ) -> Outcome:
+        while not self._final:
+            await self._step(receiver, progress)
+        identifier = await self._link.identifier()
+        return Outcome(
+            self._final.status or 0,
+            self._final.comment or "",
+            self._final.remaining,
+            failed_uids=failed_instances(identifier, explicit=self._context.syntax != IMPLICIT),
+            **self._counters,
+        )
+
+    async def close(self) -> None:
+        """Leave the association idle or aborted, however far the operation came."""
+        if self._final and not self._link.in_data_set:
+            return
+        idle = False
+        try:
+            if self._request.verb in _CANCELLABLE and not self._link.connection.closed:
+                with suppress(ArchiveFault, TimeoutError):
+                    async with asyncio.timeout(CANCEL_SECONDS):
+                        idle = await self._cancel()
+        finally:
+            if not idle:
+                self._link.abort()
+
+    async def _cancel(self) -> bool:
+        """Stop the operation, and tell whether the association is fit for another."""
+        # The end of a short search is often here already, and then nothing needs cancelling.
+        while self._request.verb == Verb.FIND and self._link.has_unread and not self._final:
+            await self._step()
+        ended_unasked = self._final is not None
+        if not ended_unasked:
+            cancel = Command(Verb.CANCEL, responding_to=self._request.message_id)
+            self._link.send(self._context.id, cancel)
+        if self._unanswered:
+            await self._answer(self._unanswered, receiver=None)
+        outcome = await self.outcome()
+        # A C-CANCEL that the PACS hasn't consumed may be taken for the next request.
+        return ended_unasked or outcome.status == CANCELLED
+
+    async def _step(
+        self, receiver: Receiver | None = None, progress: Progress | None = None
+    ) -> bool:
+        """Handle one message, and tell whether it was a response."""
+        message = await self._link.message(progress)
+        self.heard = True
+        command = message.command
+        if command.verb == Verb.STORE and self._request.verb == Verb.GET:
+            await self._answer(message, receiver)
+            return False
+        if command.verb != self._request.verb | RESPONSE or command.status is None:
+            raise self._link.violation(f"an unexpected command, {command.verb:04X}")
+        if command.responding_to not in (None, self._request.message_id):
+            raise self._link.violation("a response to another request")
+        if command.status not in PENDING:
+            self._final = command
+        for name in _COUNTERS:
+            if (count := getattr(command, name)) is not None:
+                self._counters[name] = count
+        return True
+
+    async def _answer(self, store: Message, receiver: Receiver | None) -> None:
+        self._unanswered = store
+        status = OUT_OF_RESOURCES
+        if receiver is not None:
+            status = await receive(self._link, store, receiver)
+        await self._link.skip_data()
+        respond(self._link, store, status)
+        self._unanswered = None

@@ -1,0 +1,135 @@
+"""Upper layer framing: bytes to PDUs and message fragments, and back (PS3.8 9.3)."""
+
+import struct
+from collections.abc import Iterator
+from enum import IntEnum
+from typing import NamedTuple
+
+from gateway import limits
+from gateway.dimse.errors import ProtocolViolation
+
+# Big endian whatever the transfer syntax (PS3.8 9.3.1).
+PDU_HEADER = struct.Struct(">BxI")
+PDV_HEADER = struct.Struct(">IBB")
+# A PDV's length counts its context ID and its flags, which are these (PS3.8 E.2).
+_COMMAND, _LAST = 1, 2
+
+MAX_LENGTH = limits.MIB
+"""The longest P-DATA that we advertise or send. We read up to `limits.PDU_BYTES`."""
+
+
+class Kind(IntEnum):
+    ASSOCIATE_RQ = 1
+    ASSOCIATE_AC = 2
+    ASSOCIATE_RJ = 3
+    DATA = 4
+    RELEASE_RQ = 5
+    RELEASE_RP = 6
+    ABORT = 7
+
+
+class Control(NamedTuple):
+    """Any PDU but P-DATA."""
+
+    kind: Kind
+    body: bytes = bytes(4)
+
+    def encode(self) -> bytes:
+        return PDU_HEADER.pack(self.kind, len(self.body)) + self.body
+
+
+class Fragment(NamedTuple):
+    """As much of one PDV as has arrived."""
+
+    context_id: int
+    is_command: bool
+    is_last: bool
+    data: memoryview
+
+
+def encode_data(
+    context_id: int, data: bytes, max_length: int, *, command: bool, last: bool = True
+) -> bytes:
+    """Frame part of a message with one PDV in each PDU, since some peers bear no more."""
+    step = (min(max_length or MAX_LENGTH, MAX_LENGTH) - PDV_HEADER.size) & ~1
+    view = memoryview(data)
+    pieces: list[bytes | memoryview] = []
+    for start in range(0, len(view) or 1, step):
+        piece = view[start : start + step]
+        flags = _COMMAND * command | _LAST * (last and start + step >= len(view))
+        pieces += (
+            PDU_HEADER.pack(Kind.DATA, PDV_HEADER.size + len(piece)),
+            PDV_HEADER.pack(len(piece) + 2, context_id, flags),
+            piece,
+        )
+    return b"".join(pieces)
+
+
+class PduReader:
+    """Takes a stream cut anywhere. P-DATA passes through as views, and is never held."""
+
+    def __init__(self) -> None:
+        self._held = bytearray()
+        self._kind: Kind | None = None
+        self._pdu_left = 0
+        self._pdv_left = 0
+        self._context_id = 0
+        self._flags = 0
+
+    def feed(self, data: bytes) -> Iterator[Control | Fragment]:
+        view = memoryview(data)
+        while view:
+            if self._pdv_left:
+                piece, view = view[: self._pdv_left], view[self._pdv_left :]
+                yield self._fragment(piece)
+                continue
+            missing = self._unit_size() - len(self._held)
+            self._held += view[:missing]
+            if len(view) < missing:
+                return
+            view = view[missing:]
+            unit = bytes(self._held)
+            self._held.clear()
+            if self._kind is None:
+                kind = self._begin_pdu(unit)
+                if self._pdu_left:
+                    self._kind = kind
+                elif kind is not Kind.DATA:
+                    yield Control(kind, b"")
+            elif self._kind is Kind.DATA:
+                self._begin_pdv(unit)
+                if not self._pdv_left:
+                    yield self._fragment(view[:0])
+            else:
+                kind, self._kind = self._kind, None
+                yield Control(kind, unit)
+
+    def _unit_size(self) -> int:
+        """The size of what must be whole before it can be understood."""
+        if self._kind is None:
+            return PDU_HEADER.size
+        return PDV_HEADER.size if self._kind is Kind.DATA else self._pdu_left
+
+    def _begin_pdu(self, header: bytes) -> Kind:
+        kind, length = PDU_HEADER.unpack(header)
+        if not Kind.ASSOCIATE_RQ <= kind <= Kind.ABORT:
+            raise ProtocolViolation("bytes that are no PDU (check the port, and the use of TLS)")
+        limit = limits.PDU_BYTES if kind == Kind.DATA else limits.DIMSE_MESSAGE_BYTES
+        if length > limit:
+            raise ProtocolViolation(f"a PDU of {length} bytes, past the limit of {limit}")
+        self._pdu_left = length
+        return Kind(kind)
+
+    def _begin_pdv(self, header: bytes) -> None:
+        length, self._context_id, self._flags = PDV_HEADER.unpack(header)
+        self._pdv_left = length - 2
+        self._pdu_left -= PDV_HEADER.size + self._pdv_left
+        if self._pdv_left < 0 or self._pdu_left < 0 or 0 < self._pdu_left < PDV_HEADER.size:
+            raise ProtocolViolation("a PDV that doesn't fit its PDU")
+        if not self._pdu_left:
+            self._kind = None
+
+    def _fragment(self, data: memoryview) -> Fragment:
+        self._pdv_left -= len(data)
+        is_last = bool(self._flags & _LAST) and not self._pdv_left
+        return Fragment(self._context_id, bool(self._flags & _COMMAND), is_last, data)

@@ -1,0 +1,21 @@
+"""Where a PACS is, and how to address it."""
+
+import ssl
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, slots=True)
+class Peer:
+    host: str
+    port: int
+    called_ae_title: str
+    calling_ae_title: str
+    timeout: float = 30.0
+    """Seconds of silence to bear. An operation that keeps moving may take any time."""
+    tls: ssl.SSLContext | None = None
+    server_name: str | None = None
+    """The name to expect in its certificate, if that is not `host`."""
+
+    def __str__(self) -> str:
+        host = f"[{self.host}]" if ":" in self.host else self.host
+        return f"{self.called_ae_title}@{host}:{self.port}"

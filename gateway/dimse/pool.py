@@ -1,0 +1,229 @@
+"""A bounded set of associations to one PACS, reused where their contexts fit."""
+
+import asyncio
+import itertools
+from collections.abc import AsyncIterator, Sequence
+from contextlib import asynccontextmanager
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Self
+
+from gateway.dimse.association import Association
+from gateway.dimse.contexts import Context
+from gateway.dimse.errors import Busy, LinkLost, StaleAssociation
+from gateway.dimse.peer import Peer
+from gateway.errors import Unavailable
+
+BACKOFF_SECONDS = (0.1, 0.2, 0.4, 0.8, 1.6)
+RECOVERY_SECONDS = 30.0
+"""How long we keep to a lower bound that the PACS has shown, before trying ours again."""
+
+
+class Priority(IntEnum):
+    SEARCH = 0
+    """Brief work, for which one slot is kept free."""
+    AWAITED = 1
+    PREFETCH = 2
+
+
+@dataclass(slots=True)
+class Ticket:
+    """A place in the queue."""
+
+    priority: Priority = Priority.AWAITED
+
+    def promote(self) -> None:
+        """Someone now waits for what was only a prefetch."""
+        self.priority = min(self.priority, Priority.AWAITED)
+
+
+@dataclass(frozen=True, slots=True)
+class PoolCounts:
+    busy: int
+    idle: int
+    waiting: int
+    capacity: int
+    """Our bound, or for a while the lower one that the PACS enforces."""
+    opened: int
+    """This and `rejected` count from the start."""
+    rejected: int
+
+
+@dataclass(eq=False, slots=True)
+class _Claim:
+    ticket: Ticket
+    arrival: int
+    granted: asyncio.Event
+
+    @property
+    def is_search(self) -> bool:
+        return self.ticket.priority is Priority.SEARCH
+
+
+class Pool:
+    """Never ask for a lease while holding one: with one slot, that waits for ever.
+
+    `idle_seconds` is below the 30 after which Orthanc drops an idle association.
+    """
+
+    def __init__(self, peer: Peer, size: int, *, idle_seconds: float = 20.0) -> None:
+        self.peer = peer
+        self._size = self._capacity = size
+        self._idle_seconds = idle_seconds
+        self._arrivals = itertools.count()
+        self._waiting: set[_Claim] = set()
+        self._holding: dict[_Claim, Association | None] = {}
+        self._idle: dict[Association, asyncio.TimerHandle] = {}
+        self._releasing: set[asyncio.Task[None]] = set()
+        self._recovery: asyncio.TimerHandle | None = None
+        self._opened = self._rejected = 0
+        self._closed = False
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    @property
+    def counts(self) -> PoolCounts:
+        return PoolCounts(
+            busy=len(self._holding),
+            idle=len(self._idle),
+            waiting=len(self._waiting),
+            capacity=self._capacity,
+            opened=self._opened,
+            rejected=self._rejected,
+        )
+
+    @asynccontextmanager
+    async def lease(
+        self, contexts: Sequence[Context], ticket: Ticket | None = None
+    ) -> AsyncIterator[Association]:
+        """Wait, however long it takes, for an association that proposed these contexts.
+
+        After `StaleAssociation` no idle one is left, so a second try gets a new one.
+        """
+        claim = _Claim(ticket or Ticket(), next(self._arrivals), asyncio.Event())
+        try:
+            association = None
+            while association is None:
+                await self._queue(claim)
+                association = await self._obtain(contexts)
+            self._holding[claim] = association
+            self._check_open()
+            yield association
+        except StaleAssociation:
+            self._retire_all()
+            raise
+        finally:
+            self._waiting.discard(claim)
+            if used := self._holding.pop(claim, None):
+                self._keep(used)
+            self._dispatch()
+
+    async def close(self) -> None:
+        """Release what is idle, abort what is in use, and fail those who wait."""
+        self._closed = True
+        if self._recovery:
+            self._recovery.cancel()
+        for claim in self._waiting:
+            claim.granted.set()
+        for association in filter(None, self._holding.values()):
+            association.abort()
+        self._retire_all()
+        await self._await_releases()
+
+    def _check_open(self) -> None:
+        if self._closed:
+            raise Unavailable("The gateway is shutting down.")
+
+    async def _queue(self, claim: _Claim) -> None:
+        self._check_open()
+        self._holding.pop(claim, None)
+        claim.granted.clear()
+        self._waiting.add(claim)
+        self._dispatch()
+        await claim.granted.wait()
+        self._check_open()
+
+    def _dispatch(self) -> None:
+        """Give each free slot to the most urgent claim that may have it."""
+        while len(self._holding) < self._capacity:
+            transfers = sum(not claim.is_search for claim in self._holding)
+            searches_only = transfers >= max(1, self._capacity - 1)
+            eligible = [claim for claim in self._waiting if claim.is_search or not searches_only]
+            if not eligible:
+                return
+            claim = min(eligible, key=lambda claim: (claim.ticket.priority, claim.arrival))
+            self._waiting.remove(claim)
+            self._holding[claim] = None
+            claim.granted.set()
+
+    async def _obtain(self, contexts: Sequence[Context]) -> Association | None:
+        """Fill a granted slot, or return None if the PACS turns out to have no room for it."""
+        delays = iter(BACKOFF_SECONDS)
+        retried = False
+        while True:
+            try:
+                return self._reuse(contexts) or await self._open(contexts)
+            except (Busy, LinkLost) as error:  # At their limit, some archives just hang up.
+                self._rejected += 1
+                others = len(self._holding) - 1 + len(self._idle)
+                # One rejection proves no limit: the PACS may still count a closed association.
+                if others and retried:
+                    self._shrink(others)
+                    return None
+                delay = next(delays, None)
+                if delay is None or not (others or retried or isinstance(error, Busy)):
+                    raise
+            await asyncio.sleep(delay)
+            retried = True
+
+    def _reuse(self, contexts: Sequence[Context]) -> Association | None:
+        for association in reversed(list(self._idle)):
+            if not association.reusable:
+                self._retire(association)
+            elif association.proposed.issuperset(contexts):
+                self._idle.pop(association).cancel()
+                return association
+        return None
+
+    async def _open(self, contexts: Sequence[Context]) -> Association:
+        while self._idle and len(self._holding) + len(self._idle) > self._capacity:
+            self._retire(next(iter(self._idle)))
+        await self._await_releases()
+        association = await Association.open(self.peer, contexts)
+        self._opened += 1
+        return association
+
+    def _keep(self, association: Association) -> None:
+        if association.reusable and not self._closed:
+            loop = asyncio.get_running_loop()
+            self._idle[association] = loop.call_later(self._idle_seconds, self._retire, association)
+        else:
+            association.abort()
+
+    def _retire(self, association: Association) -> None:
+        self._idle.pop(association).cancel()
+        task = asyncio.create_task(association.release())
+        self._releasing.add(task)
+        task.add_done_callback(self._releasing.discard)
+
+    def _retire_all(self) -> None:
+        for association in list(self._idle):
+            self._retire(association)
+
+    async def _await_releases(self) -> None:
+        if self._releasing:
+            await asyncio.wait(self._releasing)
+
+    def _shrink(self, capacity: int) -> None:
+        self._capacity = min(self._capacity, capacity)
+        if self._recovery:
+            self._recovery.cancel()
+        self._recovery = asyncio.get_running_loop().call_later(RECOVERY_SECONDS, self._recover)
+
+    def _recover(self) -> None:
+        self._capacity = self._size
+        self._dispatch()

@@ -1,0 +1,85 @@
+"""How operations end, and what that means (PS3.7 annex C, PS3.4 B.2.3 and C.4)."""
+
+import re
+from dataclasses import dataclass
+
+SUCCESS = 0x0000
+OUT_OF_RESOURCES = 0xA700
+NOT_AUTHORIZED = 0x0124
+UNKNOWN_DESTINATION = 0xA801
+SOME_FAILED = 0xB000
+CANCELLED = 0xFE00
+PENDING = (0xFF00, 0xFF01)
+
+
+@dataclass(frozen=True, slots=True)
+class Outcome:
+    """A final response. A counter is None if no response carried it.
+
+    Archives report success for retrieves that sent too little, so check what arrived.
+    """
+
+    status: int
+    comment: str = ""
+    """As the PACS wrote it, so it may hold patient data. Show it through `explain`."""
+    remaining: int | None = None
+    completed: int | None = None
+    failed: int | None = None
+    warned: int | None = None
+    failed_uids: tuple[str, ...] = ()
+
+
+_SEE_LOG = "Its log may tell why."
+# An X stands for any digit, and the first match wins.
+_MEANINGS = {
+    "0000": ("success", ""),
+    "0110": ("processing failed", _SEE_LOG),
+    "0111": ("it already has this instance", ""),
+    "0117": ("the SOP Instance UID is not valid", ""),
+    "0122": ("the SOP class is not supported", "Enable that class in the PACS."),
+    "0124": ("not authorized", "Give the gateway's AE title this right in the PACS."),
+    "0211": ("the operation is not supported", "Enable it for the gateway's AE title."),
+    "A702": (
+        "it could not send the instances",
+        "Check that it may send their SOP classes and transfer syntaxes and, for C-MOVE, "
+        "that it can reach {destination}.",
+    ),
+    "A7XX": ("it is out of resources", "Narrow the request, or try again later."),
+    "A801": ("the move destination is unknown", "Register {destination} in the PACS."),
+    "A9XX": ("the data doesn't match the SOP class", "It may lack this level or one of the keys."),
+    "B000": ("some instances failed, or values were changed", _SEE_LOG),
+    "B001": ("it reached its limit on matches", "Narrow the search."),
+    "B006": ("it discarded some elements", ""),
+    "B007": ("it stored a data set that doesn't match its SOP class", ""),
+    "CXXX": ("it could not process the request", _SEE_LOG),
+    "FE00": ("the operation was cancelled", ""),
+    "FF0X": ("the operation is under way", ""),
+}
+# Comments cite what they are about: UIDs, numbers, names, paths and values in quotes.
+_CITED = re.compile(r"""\[.*?(\]|$)|".*?("|$)|(?<!\w)'.*?('|$)|\S*(\d\.\d|\d{4}|[=^/\\])\S*""")
+
+
+def is_warning(status: int) -> bool:
+    """Whether the operation was carried out, though not quite as asked."""
+    return status in (0x0001, 0x0107, 0x0116) or status >> 12 == 0xB
+
+
+def explain(
+    status: int, comment: str = "", *, destination: tuple[str, str, int] | None = None
+) -> str:
+    """Say what a status means and what to do. `destination` is our AE title, host and port."""
+    code = f"{status:04X}"
+    meaning, fix = next(
+        (texts for mask, texts in _MEANINGS.items() if re.match(mask.replace("X", "."), code)),
+        ("a warning" if is_warning(status) else "a failure", _SEE_LOG),
+    )
+    where = "the gateway's AE title, host and move port"
+    if destination:
+        where = "AE title {} at host {}, port {}".format(*destination)
+    said = _CITED.sub("...", "".join(filter(str.isprintable, comment[:200])))
+    sentences = (
+        f"The PACS answered {code}: {meaning}.",
+        f'It said: "{said}".' if said else "",
+        fix.format(destination=where),
+    )
+    return " ".join(filter(None, sentences))
