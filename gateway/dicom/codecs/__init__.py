@@ -1,0 +1,17 @@
+"""One frame from a compressed bit stream to native pixels, and back without loss.
+
+Every function is pure and thread-safe. `syntax` is a transfer syntax UID.
+"""
+
+from gateway.dicom.codecs.decoding import can_decode, decode, decoded_image
+from gateway.dicom.codecs.encoding import ENCODABLE, can_encode, encode, encoded_image
+
+__all__ = [
+    "ENCODABLE",
+    "can_decode",
+    "can_encode",
+    "decode",
+    "decoded_image",
+    "encode",
+    "encoded_image",
+]
