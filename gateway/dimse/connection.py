@@ -113,5 +113,5 @@ class Connection(asyncio.Protocol):
         )
 
     def _enable(self, option: int) -> None:
-        with suppress(OSError):  # The peer may have reset the connection already.
+        with suppress(OSError, ValueError):  # The socket may have been closed already.
             self._socket.setsockopt(socket.IPPROTO_TCP, option, 1)

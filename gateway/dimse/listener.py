@@ -115,8 +115,10 @@ class Listener:
         try:
             # One deadline for the whole opening, so that a trickle can't hold a place.
             async with asyncio.timeout(self._timeout):
-                _, connection = await asyncio.get_running_loop().connect_accepted_socket(
-                    lambda: Connection(self._timeout), client, ssl=self._tls
+                # Made here, because with TLS uvloop returns its own protocol in place of ours.
+                connection = Connection(self._timeout)
+                await asyncio.get_running_loop().connect_accepted_socket(
+                    lambda: connection, client, ssl=self._tls
                 )
                 link = Link(connection)
                 await self._negotiate(link)
@@ -125,6 +127,7 @@ class Listener:
         except Released:
             pass
         except (GatewayError, OSError) as error:
+            # A receiver's OSError may name a file, so only its type is logged.
             cause = str(error) if isinstance(error, GatewayError | ssl.SSLError) else None
             log.info("move association ended", peer=address, cause=cause or type(error).__name__)
         except Exception:

@@ -11,7 +11,7 @@ from pynetdicom.pdu import A_ASSOCIATE_AC, A_ASSOCIATE_RQ
 from gateway.dicom.syntaxes import IMPLICIT
 from gateway.dimse.contexts import MAX_CONTEXTS, Accepted, Context, choose_syntax
 from gateway.dimse.errors import Busy, ProtocolViolation, Rejected
-from gateway.dimse.pdu import MAX_LENGTH, PDV_HEADER, Control, Kind
+from gateway.dimse.pdu import MAX_LENGTH, PDU_HEADER, PDV_HEADER, Control, Kind
 from gateway.dimse.peer import Peer
 from gateway.errors import GatewayError, SetupError
 
@@ -21,6 +21,9 @@ _APPLICATION_CONTEXT = "1.2.840.10008.3.1.1.1"
 
 _ITEM_HEADER = struct.Struct(">BxH")
 _FIXED_FIELDS = 68
+_TITLES = slice(4, 36)
+# We judge no title that a peer sends, and pynetdicom fails on blank or NUL-padded ones.
+_ANY_TITLES = b"ANY".ljust(16) * 2
 _PROPOSED, _ANSWERED, _USER_INFORMATION, _MAX_LENGTH, _ROLE = 0x20, 0x21, 0x50, 0x51, 0x54
 _ACCEPTANCE, _SYNTAXES_NOT_SUPPORTED = 0, 4
 
@@ -116,9 +119,14 @@ def accept(request: Control, *, uncompressed_only: bool) -> tuple[bytes, Terms]:
             )
         )
     pdu = A_ASSOCIATE_AC()
-    pdu.reserved_aet, pdu.reserved_aec = proposal.called_ae_title, proposal.calling_ae_title
     pdu.variable_items = _variable_items(answers, roles=[])
-    return pdu.encode(), Terms(accepted, _max_length(proposal))
+    # The titles go back as they came (PS3.8 9.3.3).
+    body = _with_titles(pdu.encode()[PDU_HEADER.size :], request.body[_TITLES])
+    return Control(Kind.ASSOCIATE_AC, body).encode(), Terms(accepted, _max_length(proposal))
+
+
+def _with_titles(body: bytes, titles: bytes) -> bytes:
+    return body[: _TITLES.start] + titles.ljust(len(_ANY_TITLES)) + body[_TITLES.stop :]
 
 
 def _numbered(contexts: Sequence[Context]) -> Iterator[tuple[int, Context]]:
@@ -167,7 +175,7 @@ def _variable_items(contexts: Sequence[items.PDUItem], roles: Sequence[items.PDU
 def _decode(pdu: _Pdu, control: Control) -> _Pdu:
     body = control.body[:_FIXED_FIELDS] + _needed_items(control.body[_FIXED_FIELDS:])
     try:
-        pdu.decode(Control(control.kind, body).encode())
+        pdu.decode(Control(control.kind, _with_titles(body, _ANY_TITLES)).encode())
     except Exception:  # pynetdicom has no error of its own for bad input.
         raise ProtocolViolation("an A-ASSOCIATE PDU that can't be read") from None
     return pdu

@@ -14,7 +14,7 @@ PENDING = (0xFF00, 0xFF01)
 
 @dataclass(frozen=True, slots=True)
 class Outcome:
-    """A final response. A counter is None if no response carried it.
+    """A final response. A counter that it lacks is the last pending response's, or None.
 
     Archives report success for retrieves that sent too little, so check what arrived.
     """

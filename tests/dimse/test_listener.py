@@ -1,0 +1,192 @@
+import asyncio
+
+import pytest
+from pydicom.encaps import encapsulate
+
+from gateway.dicom.syntaxes import EXPLICIT, JPEG_BASELINE, JPEG_LS_LOSSLESS
+from gateway.dimse import (
+    STUDY_ROOT_MOVE,
+    VERIFICATION,
+    Association,
+    Context,
+    LinkLost,
+    Listener,
+    Peer,
+    Progress,
+    explain,
+)
+from gateway.errors import ArchiveTimeout, SetupError
+from tests.dimse.helpers import CT, WHOLE_STUDY, Copy, Inbox, instance, peer_of, until
+from tests.support.peers import Identity
+
+ECHO = [Context(VERIFICATION)]
+MOVE = [Context(STUDY_ROOT_MOVE)]
+
+
+def listen(receiver=None, **options):
+    return Listener(Inbox() if receiver is None else receiver, "127.0.0.1", 0, **options)
+
+
+def call(listener, contexts=ECHO, **options):
+    return Association.open(Peer("127.0.0.1", listener.port, "ANY", "PACS", **options), contexts)
+
+
+async def move(pacs, receiver, progress=None, timeout=10):
+    async with (
+        listen(receiver) as listener,
+        await Association.open(peer_of(pacs, timeout=timeout), MOVE) as association,
+    ):
+        pacs.destinations["GATEWAY"] = listener.port
+        return await association.move(STUDY_ROOT_MOVE, WHOLE_STUDY, "GATEWAY", progress)
+
+
+@pytest.mark.parametrize(
+    ("originator", "hints"),
+    [("caller", ("GATEWAY", 1)), ("own", ("PACS", 1)), (None, (None, None))],
+)
+async def test_a_move_brings_any_class_as_stored(pacs, originator, hints):
+    pacs.originator, pacs.move_offers_first = originator, [JPEG_BASELINE]
+    pixels = encapsulate([b"\xff\xd8\xff\xd9"])
+    pacs.add(instance(3, SOPClassUID="2.25.999", syntax=JPEG_LS_LOSSLESS, pixels=pixels))
+    inbox = Inbox()
+
+    outcome = await move(pacs, inbox)
+
+    assert (outcome.status, outcome.completed) == (0, 4)
+    assert [(c.incoming.sop_class, c.incoming.syntax, c.data) for c in inbox] == [
+        (s.sop_class, s.syntax, s.data) for s in pacs.instances.values()
+    ]
+    first = inbox[0].incoming
+    assert (first.originator_ae_title, first.originator_message_id) == hints
+
+
+def test_a_move_works_on_uvloop(pacs):
+    assert pytest.importorskip("uvloop").run(move(pacs, Inbox())).completed == 3
+
+
+async def test_instances_may_follow_the_moves_success(pacs):
+    pacs.early_success = 0.05
+    inbox = Inbox()
+    async with listen(inbox) as listener, await Association.open(peer_of(pacs), MOVE) as mover:
+        pacs.destinations["GATEWAY"] = listener.port
+        outcome = await mover.move(STUDY_ROOT_MOVE, WHOLE_STUDY, "GATEWAY")
+        await until(lambda: [copy.ends for copy in inbox] == [["finished"]] * 3)
+
+    assert (outcome.status, outcome.completed) == (0, None)
+
+
+async def test_an_unknown_destination_says_what_to_register(pacs):
+    async with await Association.open(peer_of(pacs), MOVE) as association:
+        outcome = await association.move(STUDY_ROOT_MOVE, WHOLE_STUDY, "GATEWAY")
+
+    advice = explain(outcome.status, destination=("GATEWAY", "gateway.example", 11113))
+    assert "Register AE title GATEWAY at host gateway.example, port 11113" in advice
+
+
+async def test_arriving_bytes_and_our_own_waits_keep_a_silent_move_alive(pacs):
+    pacs.pending, pacs.pace = False, 0.12
+    progress = Progress()
+
+    class Noting(Copy):
+        async def write(self, data):
+            progress.note()
+
+    async def receiver(incoming):
+        if incoming.sop_instance.endswith(".0"):
+            with progress.paused():
+                await asyncio.sleep(0.4)
+        return Noting(incoming)
+
+    assert (await move(pacs, receiver, progress, timeout=0.3)).completed == 3
+
+
+async def test_a_move_without_progress_times_out_and_fails_its_sink(pacs):
+    pacs.stall_after(size=1000)
+    inbox = Inbox()
+
+    with pytest.raises(ArchiveTimeout):
+        await move(pacs, inbox, Progress(), timeout=0.3)
+
+    assert [[isinstance(end, Exception) for end in copy.ends] for copy in inbox] == [[True]]
+
+
+async def test_cancelling_a_move_stops_the_pacs(pacs):
+    pacs.pace = 0.15
+    inbox = Inbox()
+    task = asyncio.create_task(move(pacs, inbox))
+    await until(lambda: inbox)
+
+    task.cancel()
+    await asyncio.wait([task])
+
+    assert pacs.requests[0].cancelled
+    assert len(pacs.sent) < 3
+
+
+@pytest.mark.parametrize(
+    ("offered", "uncompressed_only", "taken"),
+    [
+        ((JPEG_LS_LOSSLESS, EXPLICIT), False, [JPEG_LS_LOSSLESS]),
+        ((JPEG_BASELINE, EXPLICIT), False, [EXPLICIT]),
+        ((JPEG_BASELINE,), False, [JPEG_BASELINE]),
+        (("2.25.5", EXPLICIT), False, [EXPLICIT]),
+        (("2.25.5",), False, ["2.25.5"]),
+        ((JPEG_LS_LOSSLESS, EXPLICIT), True, [EXPLICIT]),
+        ((JPEG_LS_LOSSLESS,), True, []),
+    ],
+)
+async def test_the_first_syntax_is_taken_unless_it_invites_loss(offered, uncompressed_only, taken):
+    async with (
+        listen(uncompressed_only=uncompressed_only) as listener,
+        await call(listener, [Context(CT, offered)]) as association,
+    ):
+        assert [context.syntax for context in association.accepted] == taken
+
+
+async def test_a_peer_that_is_not_admitted_is_hung_up_on():
+    async with listen(admits=lambda address: address != "127.0.0.1") as listener:
+        with pytest.raises(LinkLost):
+            await call(listener)
+
+
+async def test_a_silent_peer_loses_its_place_to_one_that_waits():
+    async with listen(max_connections=1, timeout=0.3) as listener:
+        silent = await call(listener)
+        async with await call(listener) as second:
+            await second.echo()
+
+            assert not silent.reusable
+            assert listener.connections == 1
+        silent.abort()
+
+
+async def test_garbage_is_answered_with_an_abort():
+    async with listen() as listener:
+        reader, writer = await asyncio.open_connection("127.0.0.1", listener.port)
+        writer.write(b"GET / HTTP/1.1\r\n\r\n")
+
+        assert await reader.read() == bytes([7, 0, 0, 0, 0, 4, 0, 0, 0, 0])
+        writer.close()
+
+
+async def test_a_port_in_use_is_a_setup_error_until_it_is_freed():
+    async with listen() as first:
+        with pytest.raises(SetupError, match="move_port"):
+            await Listener(Inbox(), "127.0.0.1", first.port).start()
+
+    async with Listener(Inbox(), "127.0.0.1", first.port) as second:
+        assert second.port == first.port
+
+
+@pytest.mark.parametrize("loop", ["asyncio", "uvloop"])
+def test_tls_demands_a_known_client_certificate(tmp_path, loop):
+    ours, theirs = (Identity.create(tmp_path, name) for name in ("gateway", "pacs"))
+
+    async def scenario():
+        async with listen(tls=ours.context(theirs, server=True)) as listener:
+            with pytest.raises(LinkLost, match="client certificate"):
+                await call(listener, tls=ours.context(ours))
+            async with await call(listener, tls=theirs.context(ours)) as association:
+                await association.echo()
+
+    pytest.importorskip(loop).run(scenario())

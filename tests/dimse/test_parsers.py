@@ -1,0 +1,148 @@
+import struct
+from contextlib import suppress
+from itertools import pairwise
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from gateway import limits
+from gateway.dicom.syntaxes import EXPLICIT, IMPLICIT
+from gateway.dimse import Context, Peer, ProtocolViolation, negotiation
+from gateway.dimse.commands import Command, Verb, decode_command, encode_command, failed_instances
+from gateway.dimse.messages import Data, Message, MessageReader
+from gateway.dimse.pdu import Control, Kind, encode_data
+from tests.support.pacs_wire import unpack
+
+seeded = settings(derandomize=True, database=None, deadline=None, max_examples=100)
+
+STORE = Command(Verb.STORE, True, "1.2.3", message_id=7, priority=0, sop_instance="1.2.34")
+PEER = Peer("127.0.0.1", 104, "PACS", "GATEWAY")
+CONTEXTS = [Context("1.2.3"), Context("1.2.45", (IMPLICIT,), receives=True)]
+REQUEST = negotiation.propose(PEER, CONTEXTS)[6:]
+ANSWER = negotiation.accept(Control(Kind.ASSOCIATE_RQ, REQUEST), uncompressed_only=False)[0][6:]
+
+
+def message(data, max_length=64):
+    command = encode_data(1, encode_command(STORE), max_length, command=True)
+    return command + encode_data(1, data, max_length, command=False)
+
+
+def item(kind, value):
+    return struct.pack(">BxH", kind, len(value)) + value
+
+
+@st.composite
+def damaged(draw, original):
+    data = bytearray(original)
+    for _ in range(draw(st.integers(1, 4))):
+        data[draw(st.integers(0, len(data) - 1))] = draw(st.integers(0, 255))
+    return bytes(data[: draw(st.none() | st.integers(0, len(data)))])
+
+
+@seeded
+@given(st.binary(max_size=300), st.integers(8, 200), st.lists(st.integers(0, 900)))
+def test_a_stream_reads_the_same_wherever_it_is_cut(data, max_length, cuts):
+    stream = message(data, max_length) + Control(Kind.RELEASE_RQ).encode()
+    reader = MessageReader()
+
+    pieces = [stream[a:b] for a, b in pairwise([0, *sorted(cuts), len(stream)])]
+    first, *middle, last = [event for piece in pieces for event in reader.feed([piece])]
+
+    assert (first, last) == (Message(1, STORE), Control(Kind.RELEASE_RQ))
+    assert b"".join(part.payload for part in middle) == data
+    assert [part.is_last for part in middle] == [False] * (len(middle) - 1) + [True]
+
+
+def test_the_fragments_of_one_read_are_joined():
+    assert MessageReader().feed([message(bytes(999))])[1:] == [Data(bytes(999), True)]
+
+
+@seeded
+@given(damaged(message(bytes(100))) | st.binary())
+def test_a_damaged_stream_is_refused_or_yields_no_more_than_it_held(stream):
+    with suppress(ProtocolViolation):
+        events = MessageReader().feed([stream])
+        assert sum(len(e.payload) for e in events if isinstance(e, Data)) <= len(stream)
+
+
+@pytest.mark.parametrize(
+    ("stream", "words"),
+    [
+        (struct.pack(">BxI", 4, limits.PDU_BYTES + 1), "past the limit"),
+        (struct.pack(">BxI", 2, limits.DIMSE_MESSAGE_BYTES + 1), "past the limit"),
+        (struct.pack(">BxIIBB", 4, 8, 5, 1, 3), "doesn't fit"),
+        (struct.pack(">BxIIBB", 4, 6, 1, 1, 3), "doesn't fit"),
+        (encode_data(1, b"ab", 0, command=False), "no command announced"),
+        (encode_data(1, encode_command(STORE), 0, command=True) * 2, "in the midst"),
+        (b"".join(encode_data(n, b"ab", 0, command=True, last=False) for n in (1, 3)), "two"),
+        (encode_data(1, bytes(limits.DIMSE_MESSAGE_BYTES + 2), 0, command=True), "of over"),
+        (encode_data(1, b"", 0, command=True), "Command Field"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_what_breaks_a_rule_or_a_limit_is_refused(stream, words):
+    with pytest.raises(ProtocolViolation, match=words):
+        MessageReader().feed([stream])
+
+
+def test_pydicom_reads_our_commands():
+    raw = encode_command(STORE)
+    command = unpack(raw, IMPLICIT)
+
+    assert command.CommandGroupLength == len(raw) - 12
+    assert (command.AffectedSOPClassUID, command.MessageID, command.Priority) == ("1.2.3", 7, 0)
+
+
+@seeded
+@given(damaged(encode_command(STORE)))
+def test_a_damaged_command_is_refused_or_read(data):
+    with suppress(ProtocolViolation):
+        assert 0 <= decode_command(data).verb <= 0xFFFF
+
+
+@seeded
+@given(damaged(b"\x08\x00\x58\x00UN\0\0\x08\0\0\x001.2\\1.3\0") | st.binary(), st.booleans())
+def test_a_damaged_list_of_failures_never_raises(data, explicit):
+    assert all(failed_instances(data, explicit=explicit))
+
+
+@seeded
+@given(damaged(ANSWER))
+def test_a_damaged_acceptance_agrees_to_nothing_that_was_not_proposed(body):
+    with suppress(ProtocolViolation):
+        terms = negotiation.read_answer(Control(Kind.ASSOCIATE_AC, body), PEER, CONTEXTS)
+        assert all(c.syntax in CONTEXTS[c.id // 2].syntaxes for c in terms.contexts.values())
+
+
+@seeded
+@given(damaged(REQUEST))
+def test_a_damaged_request_is_refused_or_answered(body):
+    with suppress(ProtocolViolation):
+        answer, _ = negotiation.accept(Control(Kind.ASSOCIATE_RQ, body), uncompressed_only=False)
+        assert answer[0] == Kind.ASSOCIATE_AC
+
+
+def test_a_sloppy_acceptance_is_understood():
+    body = b"".join(
+        [
+            b"\0\1" + bytes(66),
+            item(0x21, b"\1\0\0\0" + item(0x40, EXPLICIT.encode() + b"\0")),
+            item(0x21, b"\3\0\4\0" + item(0x40, b"\xff\xfe")),
+            item(0x77, b"unknown"),
+            item(0x50, item(0x51, bytes([0, 0, 64, 0])) + item(0x55, b"\xe9" * 30) + item(9, b"")),
+        ]
+    )
+
+    terms = negotiation.read_answer(Control(Kind.ASSOCIATE_AC, body), PEER, CONTEXTS)
+
+    assert [(c.id, c.syntax) for c in terms.contexts.values()] == [(1, EXPLICIT)]
+    assert terms.max_length == 16384
+
+
+def test_a_request_with_nul_padded_titles_is_answered():
+    body = REQUEST[:4] + b"GATEWAY".ljust(16, b"\0") + bytes(16) + REQUEST[36:]
+
+    _, terms = negotiation.accept(Control(Kind.ASSOCIATE_RQ, body), uncompressed_only=False)
+
+    assert list(terms.contexts) == [1, 3]

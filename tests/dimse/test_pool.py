@@ -1,0 +1,172 @@
+import asyncio
+
+import pytest
+
+from gateway.dimse import (
+    STUDY_ROOT_GET,
+    VERIFICATION,
+    Busy,
+    Context,
+    Pool,
+    Priority,
+    Rejected,
+    StaleAssociation,
+    Ticket,
+)
+from gateway.dimse import pool as pool_module
+from gateway.errors import Unavailable
+from tests.dimse.helpers import FIND, GET, WHOLE_STUDY, Inbox, peer_of, until
+
+ECHO = [Context(VERIFICATION)]
+
+
+@pytest.fixture(autouse=True)
+def short_backoff(monkeypatch):
+    monkeypatch.setattr(pool_module, "BACKOFF_SECONDS", (0.02, 0.04, 0.08))
+
+
+async def use(pool, contexts=ECHO, ticket=None):
+    async with pool.lease(contexts, ticket) as association:
+        return association
+
+
+async def test_an_association_is_reused_where_it_fits_and_else_replaced(pacs):
+    async with Pool(peer_of(pacs), 1) as pool:
+        first = await use(pool, [*ECHO, *FIND])
+
+        assert await use(pool, FIND) is first
+        assert await use(pool, GET) is not first
+
+    assert (pacs.peak, pacs.endings) == (1, ["released"] * 2)
+
+
+async def test_one_slot_is_kept_for_searches(pacs):
+    async with Pool(peer_of(pacs), 2) as pool:
+        async with pool.lease(GET):
+            second = asyncio.create_task(use(pool, GET))
+            await use(pool, FIND, Ticket(Priority.SEARCH))
+
+            assert (pool.counts.busy, pool.counts.idle, pool.counts.waiting) == (1, 1, 1)
+        await second
+
+
+async def test_awaited_work_goes_before_prefetch_even_if_promoted_late(pacs):
+    tickets = [Ticket(p) for p in (Priority.PREFETCH, Priority.PREFETCH, Priority.AWAITED)]
+    order = []
+
+    async def work(number):
+        async with pool.lease(ECHO, tickets[number]):
+            order.append(number)
+
+    async with Pool(peer_of(pacs), 1) as pool, asyncio.TaskGroup() as group, pool.lease(ECHO):
+        for number in range(3):
+            group.create_task(work(number))
+        await until(lambda: pool.counts.waiting == 3)
+        tickets[1].promote()
+
+    assert order == [1, 2, 0]
+
+
+async def test_an_idle_association_expires(pacs):
+    async with Pool(peer_of(pacs), 1, idle_seconds=0.02) as pool:
+        await use(pool)
+        await until(lambda: pacs.endings)
+
+        assert (pool.counts.idle, pacs.endings) == (0, ["released"])
+
+
+async def test_an_association_that_the_pacs_closed_is_not_reused(pacs):
+    pacs.idle_timeout = 0.1
+    async with Pool(peer_of(pacs), 1) as pool:
+        first = await use(pool)
+        await until(lambda: not first.reusable)
+
+        assert await use(pool) is not first
+
+
+async def test_a_stale_association_takes_the_other_idle_ones_with_it(pacs):
+    async with Pool(peer_of(pacs), 3) as pool:
+        await use(pool, FIND)
+        async with pool.lease(ECHO) as association:
+            await association.echo()
+        pacs.drop_associations()
+
+        with pytest.raises(StaleAssociation):
+            async with pool.lease(ECHO) as association:
+                await association.echo()
+
+        assert pool.counts.idle == 0
+
+
+async def test_transient_rejections_are_waited_out(pacs):
+    pacs.rejections = [(2, 3, 1)] * 3
+    async with Pool(peer_of(pacs), 1) as pool:
+        await use(pool)
+
+        assert (pool.counts.rejected, pool.counts.opened) == (3, 1)
+
+
+@pytest.mark.parametrize(
+    ("rejections", "error"), [([(2, 3, 1)] * 4, Busy), ([(1, 1, 7)], Rejected)]
+)
+async def test_a_failure_to_associate_frees_the_slot(pacs, rejections, error):
+    pacs.rejections = list(rejections)
+    async with Pool(peer_of(pacs), 1) as pool:
+        with pytest.raises(error):
+            await use(pool)
+
+        assert (await use(pool)).reusable
+
+
+async def test_work_queues_for_a_pacs_that_allows_fewer_than_our_bound(pacs):
+    pacs.max_associations, pacs.delay = 2, 0.01
+
+    async def get():
+        async with pool.lease(GET) as association:
+            return (await association.get(STUDY_ROOT_GET, WHOLE_STUDY, Inbox())).completed
+
+    async with Pool(peer_of(pacs), 6) as pool:
+        assert await asyncio.gather(*(get() for _ in range(20))) == [3] * 20
+        assert pacs.rejected
+
+
+async def test_the_bound_recovers_once_the_pacs_has_room(pacs, monkeypatch):
+    monkeypatch.setattr(pool_module, "RECOVERY_SECONDS", 0.1)
+    pacs.max_associations = 1
+    async with Pool(peer_of(pacs), 4) as pool, pool.lease(ECHO):
+        second = asyncio.create_task(use(pool))
+        await until(lambda: pool.counts.capacity == 1)
+        pacs.max_associations = None
+        await second
+
+        assert pool.counts.capacity == 4
+
+
+async def test_cancelling_at_any_moment_leaks_nothing(pacs):
+    async def get():
+        async with pool.lease(GET) as association:
+            await association.get(STUDY_ROOT_GET, WHOLE_STUDY, Inbox())
+
+    async with Pool(peer_of(pacs), 2) as pool:
+        for step in range(25):
+            tasks = [asyncio.create_task(get()) for _ in range(3)]
+            await asyncio.sleep(step / 1000)
+            for task in tasks:
+                task.cancel()
+            results = await asyncio.gather(*tasks, return_exceptions=True)
+
+            assert not [result for result in results if isinstance(result, Exception)]
+            assert (pool.counts.busy, pool.counts.waiting) == (0, 0)
+    await until(lambda: pacs.active == 0)
+
+
+async def test_closing_fails_those_who_wait(pacs):
+    pool = Pool(peer_of(pacs), 1)
+    async with pool.lease(ECHO) as association:
+        waiter = asyncio.create_task(use(pool))
+        await until(lambda: pool.counts.waiting)
+        await pool.close()
+
+        assert not association.reusable
+    with pytest.raises(Unavailable):
+        await waiter
