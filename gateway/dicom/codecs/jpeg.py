@@ -42,7 +42,7 @@ def decode(stream: bytes, image: Image) -> Decoded:
         raise cut_short()
 
     # Most JPEG has 8 or 12 bits whatever the data, so its precision doesn't place a sign bit.
-    precision = max(frame.precision, image.bits_stored)
+    precision = max(frame.precision, image.bits_stored) if image.signed else frame.precision
     return Decoded(samples, precision, ybr and not convert, lossy)
 
 

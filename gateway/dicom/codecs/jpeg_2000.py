@@ -15,6 +15,7 @@ from gateway.dicom.image import Image
 _SOC_SIZ, _COD, _SOT, _EOC = b"\xff\x4f\xff\x51", b"\xff\x52", b"\xff\x90", b"\xff\xd9"
 _JP2 = b"\0\0\0\x0cjP  "
 _SYCC = b"\x01\0\0\0\0\0\x12"
+_SUBSAMPLED = [[(7, 1, 1), (7, 2, down), (7, 2, down)] for down in (1, 2)]
 _SIZ = struct.Struct(">8x8IH")
 _TILE_PART = struct.Struct(">4xHIxB")
 
@@ -30,14 +31,18 @@ def decode(stream: bytes, image: Image) -> Decoded:
     check_shape(image, bottom - top, right - left, count)
     components = list(struct.iter_unpack("BBB", stream[_SIZ.size : _SIZ.size + 3 * count]))
     depth = components[0][0]
-    if any(component != (depth, 1, 1) for component in components):
-        raise damaged("has components that are subsampled or differ in precision")
+    # Slide scanners subsample YCbCr, under any label. The binding turns just that into RGB.
+    subsampled = components in _SUBSAMPLED and left == top == 0
+    if not subsampled and any(component != (depth, 1, 1) for component in components):
+        raise damaged("has components that differ in size or precision")
 
     style, position = _main_header(stream)
     tiles = ceil((right - tile_left) / width) * ceil((bottom - tile_top) / height)
     end = _end_of_tiles(stream, position, tiles)
     transformed, reversible = style[4], style[9]
-    ybr = count == 3 and _holds_ybr(image, wrapper, transformed=bool(transformed))
+    ybr = (
+        count == 3 and not subsampled and _holds_ybr(image, wrapper, transformed=bool(transformed))
+    )
 
     # OpenJPEG reads both forms. OpenJPH is faster, but makes up the data that a stream lacks.
     samples = imagecodecs.jpeg2k_decode(stream[:end], planar=False, numthreads=1)
@@ -98,13 +103,11 @@ def _channel_order(definitions: bytes) -> Samples:
 
 def _holds_ybr(image: Image, wrapper: dict[bytes, bytes], *, transformed: bool) -> bool:
     """Whether samples are YBR once the stream's own component transform is undone."""
-    if transformed:
-        # GDCM applies the transform to YBR_FULL samples too, and keeps their label.
-        return image.photometric == "YBR_FULL"
-    if wrapper.get(b"colr") == _SYCC:
+    if not transformed and wrapper.get(b"colr") == _SYCC:
         return True
-    if image.photometric == "YBR_ICT":
-        raise damaged("is labelled YBR_ICT but has no colour transform, so its colours are unknown")
+    # Either the label is stale or the samples were converted twice, and nothing says which.
+    if labelled_ybr(image) if transformed else image.photometric == "YBR_ICT":
+        raise damaged("has a colour transform at odds with its label, so its colours are unknown")
     return labelled_ybr(image)
 
 

@@ -35,7 +35,7 @@ def encode(samples: Samples, image: Image) -> bytes:
     for sample in range(image.samples):
         for byte in reversed(range(samples.itemsize)):
             # No run may cross the end of a row (G.3.1).
-            plane = np.ascontiguousarray(octets[:, :, sample, byte])
+            plane = octets[:, :, sample, byte].copy()
             segment = imagecodecs.packbits_encode(plane, axis=-1, out=plane.size * 2 + 16)
             segments.append(segment + bytes(len(segment) % 2))
     offsets = list(accumulate(map(len, segments[:-1]), initial=_HEADER.size))
