@@ -1,0 +1,24 @@
+"""One native frame as a picture that a browser can show (PS3.18 8.3.5).
+
+Every function is pure and thread-safe. `attributes` holds an instance's `ATTRIBUTES`, with only
+this frame's item in Per-frame Functional Groups Sequence.
+"""
+
+from gateway.dicom.render.animation import GIF_TRAILER, gif_frame
+from gateway.dicom.render.attributes import ATTRIBUTES
+from gateway.dicom.render.omissions import warnings
+from gateway.dicom.render.options import Options, parse_options, parse_uri_options
+from gateway.dicom.render.picture import MEDIA_TYPES, can_render, render
+
+__all__ = [
+    "ATTRIBUTES",
+    "GIF_TRAILER",
+    "MEDIA_TYPES",
+    "Options",
+    "can_render",
+    "gif_frame",
+    "parse_options",
+    "parse_uri_options",
+    "render",
+    "warnings",
+]

@@ -1,0 +1,38 @@
+"""Work through a frame a few rows at a time, so that wide copies of it stay small."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from gateway.dicom.codecs import native
+from gateway.dicom.codecs.native import Samples
+from gateway.dicom.image import Image
+
+_PIXELS = 1 << 15
+
+
+def stored_bits(image: Image) -> int:
+    """Bits Stored, or the whole cell if that is absent or impossible."""
+    plausible = 0 < image.bits_stored <= image.bits_allocated
+    return image.bits_stored if plausible else image.bits_allocated
+
+
+def stored_values(cells: Samples, image: Image) -> Iterator[Samples]:
+    """Each band's values, without whatever the unused bits hold."""
+    rows = max(1, _PIXELS // cells.shape[1])
+    signed = image.signed and image.samples == 1 and image.bits_allocated > 1
+    for top in range(0, len(cells), rows):
+        band = cells[top : top + rows]
+        yield band if image.floating else native.low_bits(band, stored_bits(image), signed=signed)
+
+
+def paint(
+    cells: Samples, image: Image, channels: int, shade: Callable[[Samples], Samples]
+) -> Samples:
+    """Eight-bit pixels, from a function that takes stored values to 0 through 255."""
+    pixels = np.empty((*cells.shape[:2], channels), np.uint8)
+    top = 0
+    for band in stored_values(cells, image):
+        pixels[top : top + len(band)] = shade(band)
+        top += len(band)
+    return pixels

@@ -1,0 +1,56 @@
+"""Which part of a frame is shown, and at what size (PS3.18 8.3.5.1.3)."""
+
+import math
+
+from pydicom import Dataset
+
+from gateway.dicom.codecs.native import Samples
+from gateway.dicom.render.attributes import item, numbers
+from gateway.dicom.render.options import LONGEST_SIDE, Options, Region
+from gateway.errors import BadRequest
+
+_MOST_OBLONG = 32
+
+
+def crop(frame: Samples, region: Region) -> Samples:
+    """A view of the region, less any of it that lies past the frame's edges."""
+    rows, columns = frame.shape[:2]
+    down = _span(region.top, region.height, rows, fractional=region.fractional)
+    across = _span(region.left, region.width, columns, fractional=region.fractional)
+    return frame[down, across]
+
+
+def _span(start: float, length: float | None, side: int, *, fractional: bool) -> slice:
+    unit = side if fractional else 1
+    if start * unit >= side:
+        raise BadRequest("The region starts outside the frame. Keep it within Columns and Rows.")
+    end = side if length is None else min(side, (start + abs(length)) * unit)
+    first = min(round(start * unit), side - 1)
+    last = max(round(end) - 1, first)
+    if length is not None and length < 0:
+        return slice(last, first - 1 if first else None, -1)
+    return slice(first, last + 1)
+
+
+def pixel_aspect(attributes: Dataset) -> float:
+    """A pixel's height over its width. No frame's own spacing counts, so all have one size."""
+    measures = item(item(attributes, "SharedFunctionalGroupsSequence"), "PixelMeasuresSequence")
+    for pair in (
+        numbers(attributes, "PixelSpacing"),
+        numbers(measures, "PixelSpacing"),
+        numbers(attributes, "PixelAspectRatio"),
+    ):
+        if len(pair) == 2 and min(pair) > 0 and max(pair) / min(pair) <= _MOST_OBLONG:
+            return 1 if math.isclose(pair[0], pair[1], rel_tol=0.01) else pair[0] / pair[1]
+    return 1
+
+
+def fit(columns: int, rows: int, attributes: Dataset, options: Options) -> tuple[int, int]:
+    """The largest width and height of true proportions that the options allow."""
+    if not options.width and not options.height:
+        return columns, rows
+    height = rows * pixel_aspect(attributes)
+    scale = min(
+        (options.width or LONGEST_SIDE) / columns, (options.height or LONGEST_SIDE) / height
+    )
+    return max(1, round(columns * scale)), max(1, round(height * scale))

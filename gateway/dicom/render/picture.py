@@ -1,0 +1,86 @@
+"""Take a frame through cropping, shading, scaling and colour management to an image file."""
+
+import io
+
+import numpy as np
+import PIL.Image
+from pydicom import Dataset
+
+from gateway import limits
+from gateway.dicom.codecs import native
+from gateway.dicom.image import Image
+from gateway.dicom.render import colour, geometry, grey, icc
+from gateway.dicom.render.options import Options
+from gateway.errors import NotAcceptable
+
+MEDIA_TYPES = ("image/jpeg", "image/png", "image/gif")
+_LONGEST_JPEG_SIDE = 65500
+
+
+def can_render(image: Image) -> bool:
+    """Whether a native frame of this description can become a picture."""
+    cell_sizes: tuple[int, ...]
+    if image.photometric in native.GREY:
+        samples, cell_sizes = 1, (32, 64) if image.floating else (1, 8, 16, 32, 64)
+    elif image.floating:
+        return False
+    elif image.photometric == native.PALETTE:
+        samples, cell_sizes = 1, (1, 8, 16)
+    elif image.photometric in colour.TRUE_COLOUR:
+        samples, cell_sizes = 3, (8, 16, 32)
+    else:
+        return False
+    return (
+        image.samples == samples
+        and image.bits_allocated in cell_sizes
+        and max(image.rows, image.columns) <= _LONGEST_JPEG_SIDE
+        and 0 < image.rows * image.columns * samples <= limits.DECODED_FRAME_BYTES
+    )
+
+
+def render(
+    frame: bytes, image: Image, attributes: Dataset, options: Options, media_type: str
+) -> bytes:
+    """A native little endian frame as a file of one of `MEDIA_TYPES`."""
+    if media_type not in MEDIA_TYPES:
+        raise NotAcceptable(f"Frames are rendered only as {', '.join(MEDIA_TYPES)}.")
+    if not can_render(image):
+        raise NotAcceptable(
+            "Pixels with these attributes can't be rendered. Retrieve the frames or the instance."
+        )
+    cells = native.unpack(frame, image)
+    part = geometry.crop(cells, options.region)
+    if image.photometric in native.GREY:
+        picture = PIL.Image.fromarray(
+            grey.paint(cells, part, image, attributes, options.window)[..., 0]
+        )
+    else:
+        picture = PIL.Image.fromarray(colour.paint(part, image, attributes))
+
+    size = geometry.fit(picture.width, picture.height, attributes, options)
+    if size != picture.size:
+        # Sharper filters ring, and would draw edges that the image doesn't have.
+        picture = picture.resize(size, PIL.Image.Resampling.BILINEAR)
+
+    profile = None
+    if picture.mode == "RGB" and (options.icc_profile or icc.candidates(attributes)):
+        pixels, profile = icc.manage(
+            np.asarray(picture),
+            attributes,
+            options.icc_profile,
+            can_embed=media_type != "image/gif",
+        )
+        picture = PIL.Image.fromarray(pixels)
+    return _save(picture, media_type, options.quality, profile)
+
+
+def _save(picture: PIL.Image.Image, media_type: str, quality: int, profile: bytes | None) -> bytes:
+    file = io.BytesIO()
+    if media_type == "image/jpeg":
+        # Subsampled chroma would smear thin coloured marks, such as Doppler flow.
+        picture.save(file, "JPEG", quality=quality, subsampling="4:4:4", icc_profile=profile)
+    elif media_type == "image/png":
+        picture.save(file, "PNG", compress_level=3, icc_profile=profile)
+    else:
+        picture.save(file, "GIF", interlace=False)
+    return file.getvalue()
