@@ -1,0 +1,238 @@
+"""The `Archive` of a folder. The files are the truth: the index is checked at each use."""
+
+import asyncio
+import os
+from array import array
+from collections.abc import AsyncIterator, Sequence
+from contextlib import aclosing, asynccontextmanager, suppress
+from functools import partial
+from hashlib import blake2b
+from pathlib import Path
+from sqlite3 import Connection
+
+from gateway.archive.database import Database
+from gateway.archive.folder import index, publish
+from gateway.archive.folder.finder import Finder
+from gateway.archive.folder.index import File
+from gateway.archive.folder.indexer import Indexer, Progress
+from gateway.archive.folder.tree import Tree
+from gateway.archive.folder.upkeep import Upkeep
+from gateway.archive.instance import Instance, version_of
+from gateway.archive.protocol import Health, Instances, Listing, Matches, Receipt
+from gateway.archive.recent import Recent
+from gateway.archive.search import walk
+from gateway.archive.source import Changed, FileSource, disk_fault
+from gateway.dicom.bulk import BulkRules
+from gateway.dicom.layout import FORMAT, Description, Target
+from gateway.dicom.query import Query
+from gateway.errors import NotFound, SetupError
+
+_PAGE = 128
+_ATTEMPTS = 3
+_DUPLICATE, _INVALID_UID = 0x0111, 0x0117
+
+
+class FolderArchive:
+    def __init__(
+        self, root: Path, state_dir: Path, rules: BulkRules, *, writable: bool = False
+    ) -> None:
+        self.progress: Progress | None = None
+        """Follows the first scan."""
+        self._root = root
+        self._writable = writable
+        self._tree = Tree(root, state_dir)
+        self._db = Database(
+            state_dir, "index", index.SCHEMA, f"{FORMAT} {rules} {self._tree.root!r}"
+        )
+        self._recent = Recent()
+        self._indexer = Indexer(self._tree, self._db, rules, self._recent.clear)
+        self._upkeep = Upkeep(self._tree, self._db, self._indexer)
+
+    @asynccontextmanager
+    async def opened(self) -> AsyncIterator[None]:
+        """Enough for `scan` and `remarks`."""
+        try:
+            await asyncio.to_thread(self._tree.identity)
+        except OSError as error:
+            raise SetupError(
+                f"Can't read the folder {self._root}: {error.strerror}. "
+                "Name a folder of DICOM files, or a PACS as dicom://AE_TITLE@host:port."
+            ) from None
+        await self._db.open()
+        try:
+            yield
+        finally:
+            self._recent.clear()
+            await self._db.close()
+
+    @asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        async with self.opened():
+            upkeep = asyncio.create_task(self._upkeep.run(self.progress, self._tidy))
+            try:
+                yield
+            finally:
+                upkeep.cancel()
+                await asyncio.wait([upkeep])
+
+    async def scan(self) -> None:
+        await self._upkeep.scan(self.progress)
+
+    async def scanned(self) -> None:
+        await self._upkeep.scanned.wait()
+
+    async def count_files(self) -> int:
+        return await asyncio.to_thread(self._tree.count)
+
+    async def remarks(self) -> AsyncIterator[tuple[str, str]]:
+        """Each skipped or repeated file, with the reason."""
+        after = b""
+        while page := await self._db.read(partial(index.remarks, after=after, count=_PAGE)):
+            for path, remark in page:
+                yield os.fsdecode(path), remark
+            after = page[-1][0]
+
+    def health(self) -> Health:
+        problem = self._upkeep.problem
+        return Health("folder", not problem, problem, self._upkeep.figures)
+
+    @asynccontextmanager
+    async def instance(self, target: Target, *, prefetch: bool = True) -> AsyncIterator[Instance]:
+        instance, source = await self._recent.get(target) or await self._open(target)
+        with source:
+            yield instance
+
+    @asynccontextmanager
+    async def listing(
+        self, target: Target, *, metadata_only: bool = False
+    ) -> AsyncIterator[Listing]:
+        if target.instance:
+            async with self.instance(target) as instance:
+                yield Listing.of(instance)
+            return
+        self._upkeep.require_complete()
+        ids, version = await self._survey(target)
+        skipped, _ = await self._db.read(partial(index.problems, target=target))
+        warning = (
+            f"Damaged or unfinished files were left out: {skipped}. The index command lists them"
+        )
+        instances = partial(self._instances, ids)
+        yield Listing(instances, instances, version, (warning,) if skipped else ())
+
+    @asynccontextmanager
+    async def search(self, query: Query) -> AsyncIterator[Matches]:
+        self._upkeep.require_complete()
+        async with aclosing(
+            walk(query, Finder(query, self._db, self.instance).children)
+        ) as records:
+            yield Matches(records)
+
+    async def store(self, instance: Instance) -> Receipt:
+        self._upkeep.require_complete()
+        await self._indexer.require_folder()
+        target = instance.layout.target
+        if not (path := publish.path_for(target)):
+            return Receipt(_INVALID_UID, "Its UIDs must be digits and dots, 64 at most.")
+        owners = await self._db.read(partial(index.owners, instance=target.instance))
+        if not owners:
+            try:
+                published = await publish.publish(self._tree, path, instance)
+            except OSError as error:
+                raise disk_fault(error) from error
+            await self._indexer.sync([path])
+            if published:
+                return Receipt()
+        with suppress(NotFound):
+            async with self.instance(target) as stored:
+                if await publish.same_data_set(instance, stored):
+                    return Receipt()
+        return Receipt(_DUPLICATE, "Other bytes are stored under its UID. Give it a new one.")
+
+    def _tidy(self) -> None:
+        if self._writable:
+            publish.remove_abandoned(self._tree)
+
+    def _make(self, file: File, description: Description) -> tuple[Instance, FileSource]:
+        source = FileSource(self._tree.absolute(file.path), file.stamp)
+        return Instance(source, _version(file), description.layout, description), source
+
+    async def _open(self, target: Target) -> tuple[Instance, FileSource]:
+        for _ in range(_ATTEMPTS):
+            found = await self._db.read(lambda db: index.described(db, index.files(db, target)))
+            if not found:
+                raise await self._absence(target)
+            [(file, description)] = found
+            instance, source = self._make(file, description)
+            try:
+                await asyncio.to_thread(source.open)
+            except (Changed, OSError):
+                await self._mend([file])
+            else:
+                self._recent.keep(instance, source, description.weight)
+                return instance, source
+        raise Changed
+
+    async def _survey(self, target: Target) -> tuple["array[int]", str]:
+        """The ids of a target's files, once all agree with the index, and their joint version."""
+        for _ in range(_ATTEMPTS):
+            ids = await self._db.read(partial(index.ids, target=target))
+            if not ids:
+                raise await self._absence(target)
+            version, settled = blake2b(digest_size=8), True
+            for start in range(0, len(ids), _PAGE):
+                page = await self._db.read(partial(index.page, wanted=ids[start : start + _PAGE]))
+                files = [file for file in page if file]
+                if await self._mend(files) or len(files) < len(page):
+                    settled = False
+                version.update(b"".join(file.path + _identity(file) for file in files))
+            if settled:
+                return ids, version.hexdigest()
+        raise Changed
+
+    async def _mend(self, files: list[File]) -> bool:
+        """Index again any of the files that has changed, and tell whether one had."""
+        try:
+            now = await asyncio.to_thread(lambda: [self._tree.stamp(file.path) for file in files])
+        except OSError as error:
+            raise disk_fault(error) from error
+        if None in now:
+            await self._indexer.require_folder()
+            self._upkeep.require_complete()
+            await self._upkeep.catch_up()
+        stale = [file.path for file, stamp in zip(files, now, strict=True) if stamp != file.stamp]
+        if stale:
+            await self._indexer.sync(stale)
+        return bool(stale)
+
+    async def _instances(self, ids: Sequence[int]) -> Instances:
+        def load(db: Connection, start: int) -> list[tuple[File, Description]]:
+            page = index.page(db, ids[start : start + _PAGE])
+            if None in page:
+                raise Changed
+            return index.described(db, filter(None, page))
+
+        done = 0
+        while done < len(ids):
+            for file, description in await self._db.read(partial(load, start=done)):
+                instance, source = self._make(file, description)
+                with source:
+                    yield instance
+                done += 1
+
+    async def _absence(self, target: Target) -> NotFound:
+        self._upkeep.require_complete()
+        await self._indexer.require_folder()
+        skipped, reason = await self._db.read(partial(index.problems, target=target))
+        if skipped:
+            return NotFound(f"Its file is in the folder, but was skipped. {reason}")
+        return NotFound(
+            "The folder holds nothing with these UIDs. Search /studies for what it has."
+        )
+
+
+def _identity(file: File) -> bytes:
+    return b"%d %d " % (file.stamp.size, file.stamp.modified)
+
+
+def _version(file: File) -> str:
+    return version_of(_identity(file))

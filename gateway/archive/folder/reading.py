@@ -1,0 +1,73 @@
+"""Reads one file for the index."""
+
+from contextlib import suppress
+
+import msgspec
+import structlog
+
+from gateway.archive.folder.index import Finding
+from gateway.archive.folder.tree import UNKNOWN, Entry
+from gateway.archive.source import Changed, FileSource
+from gateway.dicom import filters, record, tags
+from gateway.dicom.bulk import BulkRules
+from gateway.dicom.describe import Describer
+from gateway.dicom.events import Event
+from gateway.dicom.layout import Target
+from gateway.dicom.query import levels
+from gateway.dicom.values import is_uid
+from gateway.errors import Damaged, Unavailable
+
+_SEARCHABLE = frozenset[int]().union(*levels.LISTED.values())
+_log = structlog.get_logger()
+
+
+async def examine(entry: Entry, source: FileSource, rules: BulkRules) -> Finding:
+    """Never raises: a file that can't be served gets its reason, and the scan goes on."""
+    if entry.problem:
+        return Finding(entry.path, entry.stamp, Target(""), entry.problem)
+    describer, stamp = None, entry.stamp
+    try:
+        with source:
+            describer = await Describer.start(source, rules)
+            return await _describe(entry, describer)
+    except Damaged as error:
+        problem = str(error)
+    except Changed:
+        stamp, problem = UNKNOWN, "It was being written. It will be read again."
+    except Unavailable as error:
+        stamp, problem = UNKNOWN, str(error)
+    except Exception as error:
+        _log.exception("file_not_understood")
+        problem = f"The gateway failed on it with {type(error).__name__}. Please report this."
+    return Finding(entry.path, stamp, _owner(describer), problem)
+
+
+async def _describe(entry: Entry, describer: Describer) -> Finding:
+    keep, kept = filters.Select(_SEARCHABLE), list[Event]()
+    while not describer.done:
+        kept += keep(await describer.step())
+    description = describer.finish()
+    layout = description.layout
+    found = record.from_events(kept)
+    found |= record.attribute(tags.AVAILABLE_SYNTAX, layout.available_syntax)
+    for tag, uid in zip((tags.STUDY, tags.SERIES, tags.SOP_INSTANCE), layout.target, strict=True):
+        found |= record.attribute(tag, uid)
+    number = next(iter(record.values_of(found, levels.INSTANCE_NUMBER)), 0)
+    return Finding(
+        entry.path,
+        entry.stamp,
+        layout.target,
+        sop_class=layout.sop_class,
+        number=number if isinstance(number, int) and abs(number) < 1 << 62 else 0,
+        record=msgspec.json.encode(found),
+        description=description.to_bytes(),
+    )
+
+
+def _owner(describer: Describer | None) -> Target:
+    """What a damaged file belongs to, as far as it was read."""
+    if not describer:
+        return Target("")
+    with suppress(Damaged):
+        return describer.layout().target
+    return Target(describer.study if is_uid(describer.study) else "")

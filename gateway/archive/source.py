@@ -1,0 +1,198 @@
+"""Bytes that can be read at an offset, and may still be arriving."""
+
+import asyncio
+import os
+import tempfile
+from collections.abc import AsyncIterator
+from pathlib import Path
+from typing import NamedTuple, Protocol, Self
+
+from gateway import limits
+from gateway.archive.descriptor import Descriptor
+from gateway.archive.pacing import share_loop
+from gateway.dicom.reader import Chunk, Reader
+from gateway.errors import GatewayError, Unavailable
+
+CHUNK = 512 * limits.KIB
+"""The most that one stream holds at a time."""
+
+# Never follow a link or wait on a pipe that was put in a file's place.
+_READING = sum(
+    getattr(os, flag, 0) for flag in ("O_RDONLY", "O_BINARY", "O_NOFOLLOW", "O_NONBLOCK")
+)
+
+
+class Source(Reader, Protocol):
+    @property
+    def size(self) -> int | None:
+        """None while bytes are arriving."""
+        ...
+
+
+class Stamp(NamedTuple):
+    """What tells one state of a file from another."""
+
+    size: int
+    modified: int
+    changed: int
+    """Unlike `modified`, no tool can set this back, and a rename moves it too."""
+
+    @classmethod
+    def of(cls, status: os.stat_result) -> "Stamp":
+        return cls(status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+
+
+class Changed(Unavailable):
+    def __init__(self) -> None:
+        super().__init__("A file changed or moved while it was being read. Ask again.")
+
+
+def disk_fault(error: OSError) -> Unavailable:
+    """Explain a disk's failure without the file's name, which may be a patient's."""
+    return Unavailable(f"A disk failed: {error.strerror}. Check its mount, space and permissions.")
+
+
+class FileSource:
+    """A finished file. Every read proves that it is still the file that `stamp` describes.
+
+    It is opened by the first read, and closed when its last user leaves its `with` block.
+    """
+
+    def __init__(self, path: str | bytes | Path, stamp: Stamp) -> None:
+        self.stamp = stamp
+        self._path = path
+        self._file: Descriptor | None = None
+        self._users = 0
+
+    @property
+    def size(self) -> int:
+        return self.stamp.size
+
+    def __enter__(self) -> Self:
+        self._users += 1
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._users -= 1
+        if not self._users:
+            self._file = None
+
+    async def read(self, offset: int, length: int) -> Chunk:
+        length = min(length, self.stamp.size - offset)
+        if length <= 0:
+            return b""
+        await share_loop()
+        try:
+            if (file := self._file) and (data := file.read_cached(offset, length)):
+                self._verify(file)
+                return data
+            return await asyncio.to_thread(self._read, offset, length)
+        except (FileNotFoundError, NotADirectoryError):
+            raise Changed from None
+        except OSError as error:
+            raise disk_fault(error) from error
+
+    async def is_current(self) -> bool:
+        """Whether the file is open, and has not been changed, moved or replaced since."""
+        if not (file := self._file):
+            return False
+        try:
+            if file.local:
+                return Stamp.of(os.fstat(file.number)) == self.stamp
+            return Stamp.of(await asyncio.to_thread(os.lstat, self._path)) == self.stamp
+        except OSError:
+            return False
+
+    def open(self) -> Descriptor:
+        """May block. Call it in a thread that is at hand, to save the first read a hop."""
+        file = Descriptor(os.open(self._path, _READING))
+        if Stamp.of(os.fstat(file.number)) != self.stamp:
+            raise Changed
+        self._file = file
+        return file
+
+    def _read(self, offset: int, length: int) -> bytes:
+        file = self._file or self.open()
+        data = file.read(offset, length)
+        self._verify(file)
+        return data
+
+    def _verify(self, file: Descriptor) -> None:
+        # A file that was only renamed or unlinked still holds the same bytes.
+        status = os.fstat(file.number)
+        if status.st_size != self.stamp.size or status.st_mtime_ns != self.stamp.modified:
+            raise Changed
+
+
+class GrowingSource:
+    """A file that one task fills while any number of others follow it."""
+
+    def __init__(self, file: Descriptor) -> None:
+        self.size: int | None = None
+        self.written = 0
+        self._file: Descriptor | None = file
+        self._error: GatewayError | None = None
+        self._grown = asyncio.Event()
+
+    @classmethod
+    async def temporary(cls, folder: Path) -> Self:
+        """A file with no name, which not even a crash can leave behind."""
+
+        def create() -> Descriptor:
+            with tempfile.TemporaryFile(dir=folder, buffering=0) as file:
+                return Descriptor(os.dup(file.fileno()))
+
+        try:
+            return cls(await asyncio.to_thread(create))
+        except OSError as error:
+            raise disk_fault(error) from error
+
+    async def append(self, data: Chunk | memoryview) -> None:
+        try:
+            await asyncio.to_thread(self._open_file().write, self.written, data)
+        except OSError as error:
+            self.fail(fault := disk_fault(error))
+            raise fault from error
+        self.written += len(data)
+        self._wake()
+
+    def finish(self) -> None:
+        self.size = self.written
+        self._wake()
+
+    def fail(self, error: GatewayError) -> None:
+        """Make every read raise from now on: what has arrived is no longer to be trusted."""
+        self._error, self._file = self._error or error, None
+        self._wake()
+
+    def close(self) -> None:
+        self.fail(Changed())
+
+    async def read(self, offset: int, length: int) -> Chunk:
+        await share_loop()
+        while offset >= self.written and self.size is None and not self._error:
+            await self._grown.wait()
+        file, length = self._open_file(), min(length, self.written - offset)
+        if length <= 0:
+            return b""
+        try:
+            cached = file.read_cached(offset, length)
+            return cached or await asyncio.to_thread(file.read, offset, length)
+        except OSError as error:
+            raise disk_fault(error) from error
+
+    def _open_file(self) -> Descriptor:
+        if not self._file:
+            assert self._error
+            raise self._error.with_traceback(None)
+        return self._file
+
+    def _wake(self) -> None:
+        self._grown.set()
+        self._grown.clear()
+
+
+async def chunks_of(source: Reader, offset: int = 0) -> AsyncIterator[Chunk]:
+    while chunk := await source.read(offset, CHUNK):
+        offset += len(chunk)
+        yield chunk

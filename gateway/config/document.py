@@ -1,0 +1,136 @@
+"""Reads YAML with every scalar as text, remembering where each came from.
+
+Ordinary YAML typing would read the AE title `NO` as false and the tag `00100010` as 32776.
+Here the setting's own type converts the text.
+"""
+
+import codecs
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from gateway.errors import SetupError
+
+Location = tuple[str | int, ...]
+
+_LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)  # libyaml allows tabs between words
+_NULLS = frozenset({"", "~", "null", "Null", "NULL"})
+_DEPTH = 8
+_WORD_PROCESSOR = re.compile("^[^#\"']*?([\u00a0\u200b\u2018\u2019\u201c\u201d\ufeff])")
+_HINTS = (
+    (r"^ *\t", "It is indented with a tab. Use spaces."),
+    (r"[\s\[,]\*", 'Put quotes around a value that starts with *, as in "*".'),
+    (r'".*\\', "In double quotes a backslash is an escape. Use single quotes."),
+)
+
+
+class Text(str):
+    """A scalar that knows the folder which a relative path in it starts at."""
+
+    base = Path()
+
+
+class Document:
+    """Settings as plain data, and for each the place to name in an error."""
+
+    def __init__(self) -> None:
+        self.data: dict[str, Any] = {}
+        self.origins: dict[Location, str] = {}
+
+    def read_file(self, path: Path) -> None:
+        text = _decode(path)
+        for number, line in enumerate(text.splitlines(), 1):
+            if found := _WORD_PROCESSOR.match(line):
+                raise SetupError(
+                    f"{path}, line {number}: U+{ord(found[1]):04X} looks like a space or a quote, "
+                    "but isn't one. Type it again, or put plain quotes around the value."
+                )
+        self.origins[()] = str(path)
+        data = self._parse(
+            text, (), lambda line: f"{path}, line {line + 1}", path.absolute().parent
+        )
+        if not isinstance(data, dict | None):
+            raise SetupError(f"{path}, line 1: expected sections such as `archive:`.")
+        self.data = data or {}
+
+    def override(self, location: tuple[str, ...], value: str, origin: str, *, flow: bool) -> None:
+        """Set one value from outside the file. With `flow`, it may be `null`, `[…]` or `{…}`."""
+        self.origins = {at: o for at, o in self.origins.items() if at[: len(location)] != location}
+        section = self.data
+        for depth, name in enumerate(location[:-1], 1):
+            if not isinstance(section.get(name), dict):
+                section[name] = {}
+                self.origins[location[:depth]] = origin
+            section = section[name]
+        self.origins[location] = origin
+        if flow and (value.lstrip().startswith(("[", "{")) or value in _NULLS):
+            section[location[-1]] = self._parse(value, location, lambda _: origin, Path())
+        else:
+            section[location[-1]] = Text(value)
+
+    def origin(self, location: Location) -> str:
+        """The nearest place that is known."""
+        known = (location[:length] for length in range(len(location), -1, -1))
+        return next((self.origins[at] for at in known if at in self.origins), "")
+
+    def _parse(self, text: str, location: Location, place: Callable[[int], str], base: Path) -> Any:
+        def convert(node: yaml.Node, at: Location) -> Any:
+            if len(at) > _DEPTH:
+                raise SetupError(f"{place(node.start_mark.line)}: this is nested too deeply.")
+            if isinstance(node, yaml.ScalarNode):
+                scalar = Text(node.value)
+                scalar.base = base
+                return None if not node.style and scalar in _NULLS else scalar
+            listed = isinstance(node, yaml.SequenceNode)
+            children: dict[str | int, Any] = {}
+            for number, child in enumerate(node.value):
+                key, value = (child, child) if listed else child
+                name = number if listed else str(key.value)
+                if name in children:
+                    raise SetupError(
+                        f"{place(key.start_mark.line)}: `{name}` is repeated (first at "
+                        f"{self.origins[*at, name]}). Keep one."
+                    )
+                self.origins[*at, name] = place(key.start_mark.line)
+                children[name] = convert(value, (*at, name))
+            return list(children.values()) if listed else children
+
+        try:
+            roots = [n for n in yaml.compose_all(text, _LOADER) if n.value != ""]
+        except yaml.YAMLError as error:
+            line, problem = _explain(error, text)
+            raise SetupError(f"{place(line)}: {problem}") from None
+        if len(roots) > 1:
+            raise SetupError(f"{place(roots[1].start_mark.line)}: a second document. Keep one.")
+        return convert(roots[0], location) if roots else None
+
+
+def _decode(path: Path) -> str:
+    try:
+        data = path.read_bytes()
+    except OSError as error:
+        raise SetupError(f"Can't read {path}: {error.strerror}. Check the path.") from None
+    wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        return data.decode("utf-16" if wide else "utf-8-sig")
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise SetupError(
+            f"{path}, line {line}: this isn't UTF-8. Save the file as UTF-8."
+        ) from None
+
+
+def _explain(error: yaml.YAMLError, text: str) -> tuple[int, str]:
+    """The line, from 0, and the cause. The line itself is never shown, as it may hold a token."""
+    if not isinstance(error, yaml.MarkedYAMLError) or not error.problem_mark:
+        control = re.search(r"[\0-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f]", text)
+        return text.count("\n", 0, control.start() if control else 0), "remove a control character."
+    line = error.problem_mark.line
+    content = "".join(text.split("\n")[line : line + 1])
+    hint = next((hint for pattern, hint in _HINTS if re.search(pattern, content)), None)
+    if hint is None and error.context_mark and "simple key" in str(error.context):
+        line = error.context_mark.line
+    return line, hint or f"{error.problem}. Check the indentation, quotes and `key: value` form."

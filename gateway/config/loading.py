@@ -1,0 +1,149 @@
+"""Merges the file, the environment and flags, and explains the first thing that is wrong."""
+
+import difflib
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, get_args
+from urllib.parse import unquote, urlsplit
+
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+
+from gateway.config.document import Document, Location
+from gateway.config.settings import Settings
+from gateway.config.types import Misfit
+from gateway.errors import SetupError
+
+_PREFIX = "GATEWAY_"
+_KINDS = {"folder": "pacs", "pacs": "folder"}
+_PLAIN_WORDS = {
+    "bool_parsing": "must be true or false",
+    "int_parsing": "must be a whole number",
+    "missing": "is required",
+    "model_type": "must be a section, with indented `key: value` lines below it",
+    "string_type": "must be a single value",
+}
+
+
+def load(
+    file: Path | None = None,
+    *,
+    archive: str | None = None,
+    port: int | None = None,
+    environment: Mapping[str, str] = os.environ,
+) -> Settings:
+    """Touches no file but `file`, and no network."""
+    document = Document()
+    if file:
+        document.read_file(file)
+    _apply(document, dict(_variables(environment)), flow=True)
+    flags = dict(_archive_flag(archive)) if archive else {}
+    if port is not None:
+        flags["server", "port"] = str(port), "--port"
+    _apply(document, flags, flow=False)
+    try:
+        return Settings.model_validate(_without_nulls(document.data))
+    except ValidationError as error:
+        # A misspelt key is often the cause of the other complaints.
+        first = min(error.errors(), key=lambda detail: detail["type"] != "extra_forbidden")
+        raise SetupError(_explain(first, document)) from None
+
+
+Overrides = Iterator[tuple[tuple[str, ...], tuple[str, str]]]
+
+
+def _variables(environment: Mapping[str, str]) -> Overrides:
+    for name in sorted(environment):
+        location = tuple(name.removeprefix(_PREFIX).lower().split("__"))
+        # Kubernetes sets GATEWAY_PORT and the like for a Service that is named gateway.
+        if name.startswith(_PREFIX) and (len(location) > 1 or location[0] in Settings.model_fields):
+            yield location, (environment[name], name)
+
+
+def _archive_flag(archive: str) -> Overrides:
+    if "://" not in archive:
+        yield ("archive", "folder"), (archive, "ARCHIVE")
+        return
+    try:
+        url = urlsplit(archive)
+        parts = {"ae_title": unquote(url.username or ""), "host": url.hostname, "port": url.port}
+    except ValueError:
+        parts = {}
+    if not (parts.get("ae_title") and parts["host"] and url.scheme == "dicom"):
+        raise SetupError("ARCHIVE must be a folder, or a PACS as dicom://AE_TITLE@host:port.")
+    for name, value in parts.items():
+        if value is not None:
+            yield ("archive", "pacs", name), (str(value), "ARCHIVE")
+
+
+def _apply(
+    document: Document, overrides: dict[tuple[str, ...], tuple[str, str]], *, flow: bool
+) -> None:
+    """Naming one kind of archive displaces the other kind that a weaker source named."""
+    named = {
+        at[1] for at, (value, _) in overrides.items() if at[0] == "archive" and at[1:] and value
+    }
+    if isinstance(section := document.data.get("archive"), dict):
+        for kind in named & _KINDS.keys():
+            section.pop(_KINDS[kind], None)
+    for location, (value, origin) in overrides.items():
+        document.override(location, value, origin, flow=flow)
+
+
+def _without_nulls(data: Any, model: type[BaseModel] | None = Settings) -> Any:
+    """A key with no value takes its default. An unknown one stays, to be reported."""
+    if not isinstance(data, dict) or not model:
+        return data
+    return {
+        name: _without_nulls(value, _section(model, name))
+        for name, value in data.items()
+        if value is not None or name not in model.model_fields
+    }
+
+
+def _section(model: type[BaseModel], name: str | int) -> type[BaseModel] | None:
+    if isinstance(name, int):
+        return model
+    candidates = [field.annotation] if (field := model.model_fields.get(name)) else []
+    for candidate in candidates:
+        if isinstance(candidate, type) and issubclass(candidate, BaseModel):
+            return candidate
+        candidates.extend(get_args(candidate))
+    return None
+
+
+def _keys(model: type[BaseModel], at: Location = ()) -> Iterator[Location]:
+    for name in model.model_fields:
+        yield (*at, name)
+        if section := _section(model, name):
+            yield from _keys(section, (*at, name))
+
+
+def _nearest(location: Location) -> str:
+    """The valid key that was most likely meant: the same name elsewhere, or a similar one here."""
+    *parent, name = (step for step in location if isinstance(step, str))
+    keys = list(_keys(Settings))
+    siblings = {str(key[-1]): key for key in keys if list(key[:-1]) == parent}
+    close = difflib.get_close_matches(name.lower(), siblings, 1, cutoff=0.7)
+    elsewhere = [key for key in keys if key[-1] == name]
+    if elsewhere and not close:
+        return _dotted(elsewhere[0])
+    return _dotted(siblings[difflib.get_close_matches(name.lower(), siblings, 1, cutoff=0)[0]])
+
+
+def _dotted(location: Location) -> str:
+    return ".".join(step for step in location if isinstance(step, str))
+
+
+def _explain(detail: ErrorDetails, document: Document) -> str:
+    location, cause = detail["loc"], detail.get("ctx", {}).get("error")
+    if isinstance(cause, Misfit):
+        location += cause.location
+    if detail["type"] == "extra_forbidden":
+        problem = f"is not a setting. Did you mean {_nearest(location)}?"
+    else:
+        said = str(cause) if cause else detail["msg"].replace("Input should", "must")
+        problem = _PLAIN_WORDS.get(detail["type"], said).rstrip(".") + "."
+    origin = document.origin(location)
+    return f"{origin}{origin and ': '}{_dotted(location)} {problem}"

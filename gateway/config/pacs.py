@@ -1,0 +1,72 @@
+"""The settings under `archive.pacs` and `cache`."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import model_validator
+
+from gateway.config.types import (
+    AeTitle,
+    Count,
+    Duration,
+    File,
+    Host,
+    Listed,
+    Misfit,
+    Network,
+    Port,
+    Section,
+    Size,
+    Timeout,
+    written,
+)
+
+
+class PacsTls(Section):
+    ca: File | None = None
+    """The certificates that vouch for the PACS, in both directions. Default: the system's."""
+    certificate: File | None = None
+    """Our own certificate, in PEM. C-MOVE needs one."""
+    key: File | None = None
+    """Its key, unless the certificate's file holds it."""
+    server_name: Host | None = None
+    """The name in the PACS's certificate, if it isn't `host`."""
+
+
+class Pacs(Section):
+    host: Host
+    """The PACS's name or address."""
+    port: Port = 104
+    """Its DICOM port."""
+    ae_title: AeTitle = "PACS"
+    """Its AE title."""
+    calling_ae_title: AeTitle = "GATEWAY"
+    """Our AE title, which is also the destination of C-MOVE."""
+    retrieve: Literal["auto", "get", "move"] = "auto"
+    """`auto` tries C-GET, and then C-MOVE."""
+    move_port: Port | None = None
+    """Where C-MOVE sends to `calling_ae_title`."""
+    move_host: Host | None = None
+    """The address to listen on for C-MOVE. Default: the interface that reaches the PACS."""
+    move_senders: Annotated[tuple[Network, ...], Listed] = ()
+    """The networks that may connect to `move_port`. Default: the addresses of `host`."""
+    max_associations: Count = 4
+    """The most at once. With two or more, one is kept for searches."""
+    timeout: Timeout = written("30s")
+    """How long the PACS may be silent. It doesn't limit a whole transfer."""
+    tls: PacsTls | None = None
+    """DIMSE over TLS, in both directions."""
+
+    @model_validator(mode="after")
+    def _move_needs_a_port(self) -> Self:
+        if self.retrieve == "move" and self.move_port is None:
+            raise Misfit("retrieve", "is move, so set move_port to where the PACS sends")
+        if self.move_port is not None and self.tls and not self.tls.certificate:
+            raise Misfit("tls", "needs a certificate, since move_port listens with TLS")
+        return self
+
+
+class Cache(Section):
+    size: Size = written("10GiB")
+    """Disk space for what came from a PACS. 0 keeps nothing once it has been read."""
+    ttl: Duration = written("1h")
+    """Nothing is served longer than this after it was fetched."""

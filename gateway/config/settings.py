@@ -1,0 +1,196 @@
+"""Every setting, with its default. The docstrings are the schema's and the manual's text."""
+
+import os
+import re
+import sys
+from hashlib import blake2b
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import ValidatorFunctionWrapHandler, field_validator, model_validator
+from pydicom.datadict import keyword_for_tag
+
+from gateway.config.auth import Auth
+from gateway.config.pacs import Cache, Pacs
+from gateway.config.types import (
+    Count,
+    Duration,
+    File,
+    Host,
+    Listed,
+    Misfit,
+    Network,
+    Origin,
+    Port,
+    Section,
+    Size,
+    Tags,
+    Timeout,
+    Url,
+    is_loopback,
+    written,
+)
+from gateway.dicom import tags, vr
+from gateway.dicom.bulk import PALETTES, BulkRules
+from gateway.errors import SetupError
+
+
+class ServerTls(Section):
+    certificate: File
+    """The certificate and its chain, in PEM."""
+    key: File | None = None
+    """Its key, unless the certificate's file holds it."""
+
+
+class Server(Section):
+    host: Host = "127.0.0.1"
+    """The address to listen on. Any but loopback needs `auth`."""
+    port: Port = 8080
+    """0 takes any free port."""
+    prefix: str = "/dicomweb"
+    """The path of the DICOMweb service."""
+    ops_port: Port | None = None
+    """Moves `/healthz`, `/readyz` and `/metrics` to this port, on all interfaces."""
+    public_url: Url | None = None
+    """What clients see in place of `scheme://host/prefix`."""
+    trusted_proxies: Annotated[tuple[Network, ...], Listed] = ()
+    """The networks whose `Forwarded` and `X-Forwarded-*` headers count."""
+    cors_origins: Annotated[tuple[Origin, ...], Listed] = ()
+    """The origins whose pages may call the service. `"*"` needs `auth`."""
+    tls: ServerTls | None = None
+    """Serve HTTPS."""
+    max_streams: Count = 512
+    """The most requests at once. More get 503."""
+    client_timeout: Timeout = written("60s")
+    """How long a client may stall in mid-transfer before it is cut off."""
+    shutdown_timeout: Duration = written("25s")
+    """How long streams may go on after SIGTERM."""
+
+    @field_validator("prefix")
+    @classmethod
+    def _is_a_path(cls, prefix: str) -> str:
+        if not re.fullmatch(r"[\w.~/-]*", prefix, re.ASCII):
+            raise ValueError("must be a path such as /dicomweb")
+        return "".join(f"/{step}" for step in prefix.split("/") if step)
+
+    @model_validator(mode="after")
+    def _ports_differ(self) -> Self:
+        if self.ops_port == self.port != 0:
+            raise Misfit("ops_port", "must differ from port")
+        return self
+
+
+class Archive(Section):
+    folder: File | None = None
+    """A tree of DICOM files. Set exactly one of `folder` and `pacs`."""
+    pacs: Pacs | None = None
+    """An archive that speaks DIMSE."""
+    writable: bool = False
+    """Accept STOW-RS."""
+
+    @model_validator(mode="after")
+    def _is_one_kind(self) -> Self:
+        if self.folder and self.pacs:
+            raise Misfit("", "has both folder and pacs. Keep one")
+        if not (self.folder or self.pacs):
+            raise Misfit("", "is not set. Name a folder, or a PACS as dicom://AE_TITLE@host:port")
+        return self
+
+
+class BulkData(Section):
+    threshold: Size = written("1KiB")
+    """Longer OB, OD, OF, OL, OV, OW and UN values become BulkDataURIs."""
+    value_threshold: Size = written("64KiB")
+    """The same for the text and number VRs that may be bulk data."""
+    always: Tags = written([])
+    """Tags or keywords that are BulkDataURIs at any length."""
+    never: Tags = written([keyword_for_tag(tag) for tag in sorted(PALETTES)])
+    """Those that stay inline. OHIF needs the palette tables so."""
+
+    @model_validator(mode="after")
+    def _is_possible(self) -> Self:
+        for tag in sorted(self.always):
+            name, listed = keyword_for_tag(tag) or f"{tag:08X}", vr.listed(tag)
+            if listed[:2] not in vr.MAY_BE_BULK:
+                raise Misfit("always", f"holds {name}, but a {listed} value can't be bulk data")
+            if tag in self.never and "never" in self.model_fields_set:
+                raise Misfit("always", f"holds {name}, and so does never. Keep one")
+        if self.never & tags.PIXELS:
+            raise Misfit("never", "holds Pixel Data, which is always bulk data. Remove it")
+        return self
+
+    @property
+    def rules(self) -> BulkRules:
+        return BulkRules(self.threshold, self.value_threshold, self.always, self.never)
+
+
+class Compat(Section):
+    wildcard_as_stored: bool = False
+    """Answer `application/octet-stream; transfer-syntax=*` with frames as they are stored."""
+    empty_search_as_200: bool = False
+    """Answer a search without matches with `200 []` in place of 204, for Weasis."""
+
+
+class Log(Section):
+    level: Literal["debug", "info", "warning", "error"] = "info"
+    """`debug` adds a line for each request that succeeds."""
+    format: Literal["auto", "json", "text"] = "auto"
+    """`auto` is text on a terminal, and JSON elsewhere. Logs go to standard error."""
+
+
+class Audit(Section):
+    file: File | None = None
+    """Where to append a JSON line for each access, such as `/dev/stdout`. Default: nowhere."""
+
+
+class Settings(Section):
+    """The settings of dicomweb-gateway."""
+
+    server: Server = written({})
+    archive: Archive = written({})
+    state_dir: File | None = None
+    """For the index and cache, on a local disk. Default: in the user's cache folder."""
+    cache: Cache = written({})
+    bulkdata: BulkData = written({})
+    compat: Compat = written({})
+    auth: Auth | Literal["anonymous"] | None = None
+    """Who may use the service. While it is unset, the gateway serves only on loopback."""
+    log: Log = written({})
+    audit: Audit = written({})
+
+    @field_validator("auth", mode="wrap")
+    @classmethod
+    def _auth(cls, value: Any, _: ValidatorFunctionWrapHandler) -> Any:
+        """Pick the form first, so that an error speaks of that form alone."""
+        if value in (None, "anonymous"):
+            return value and str(value)
+        if isinstance(value, str):
+            raise ValueError("must be `anonymous`, or have tokens or oidc")
+        return Auth.model_validate(value)
+
+    @model_validator(mode="after")
+    def _is_closed_by_default(self) -> Self:
+        fix = "Set auth to tokens or oidc, or to `anonymous` if something else controls access"
+        if self.auth is None and not is_loopback(self.server.host):
+            raise Misfit("server.host", f"would open the archive to the network. {fix}")
+        if self.auth is None and "*" in self.server.cors_origins:
+            raise Misfit("server.cors_origins", f"would open the archive to every web page. {fix}")
+        return self
+
+    def state_folder(self) -> Path:
+        """`state_dir`, or one of this archive's own in the user's cache folder."""
+        if self.state_dir:
+            return self.state_dir
+        folder, pacs = self.archive.folder, self.archive.pacs
+        name = f"{pacs.ae_title}@{pacs.host}:{pacs.port}" if pacs else folder and folder.resolve()
+        digest = blake2b(os.fsencode(str(name)), digest_size=8).hexdigest()
+        return _user_cache() / "dicomweb-gateway" / digest
+
+
+def _user_cache() -> Path:
+    if named := os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA"):
+        return Path(named)
+    try:
+        return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
+    except RuntimeError:
+        raise SetupError("This user has no home folder. Set state_dir.") from None

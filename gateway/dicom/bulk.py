@@ -1,0 +1,33 @@
+"""Which values are bulk data."""
+
+from dataclasses import dataclass
+
+from gateway import limits
+from gateway.dicom import tags, vr
+
+PALETTES = frozenset({*range(0x00281201, 0x00281205), *range(0x00281221, 0x00281225)})
+
+
+@dataclass(frozen=True, slots=True)
+class BulkRules:
+    threshold: int = limits.KIB
+    value_threshold: int = 64 * limits.KIB
+    always: frozenset[int] = frozenset()
+    never: frozenset[int] = PALETTES
+
+    def is_bulk(self, tag: int, representation: str, length: int) -> bool:
+        if not length or representation not in vr.MAY_BE_BULK:
+            return False
+        if tag in tags.PIXELS or tag in self.always or length > limits.INLINE_VALUE_BYTES:
+            return True
+        threshold = self.threshold if representation in vr.BINARY else self.value_threshold
+        return length > threshold and tag not in self.never
+
+    @property
+    def shortest(self) -> int:
+        """No value up to this length is bulk data, pixels apart."""
+        return 0 if self.always else min(self.threshold, self.value_threshold)
+
+    def __str__(self) -> str:
+        """The same text for the same rules, to key what they shaped."""
+        return f"{self.threshold} {self.value_threshold} {sorted(self.always)} {sorted(self.never)}"

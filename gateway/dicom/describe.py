@@ -1,0 +1,237 @@
+"""One pass over an instance, which yields its `Description`."""
+
+import re
+from collections import defaultdict
+
+from msgspec.structs import replace
+from zlib_ng import zlib_ng
+
+from gateway import limits
+from gateway.dicom import filters, syntaxes, tags, values
+from gateway.dicom.bulk import BulkRules
+from gateway.dicom.events import (
+    Bulk,
+    Element,
+    Encapsulated,
+    EncapsulatedEnd,
+    Event,
+    Fragment,
+    ItemEnd,
+)
+from gateway.dicom.fragments import Extent, FrameFinder
+from gateway.dicom.image import Image
+from gateway.dicom.json_model import JsonWriter
+from gateway.dicom.layout import Description, Layout, Pixels, Target, available_syntax, bulk_line
+from gateway.dicom.part10 import Header, read_header
+from gateway.dicom.reader import Reader
+from gateway.dicom.scan import next_events
+from gateway.dicom.scanner import Scanner
+from gateway.errors import Damaged
+
+_UIDS = {tags.STUDY: "Study", tags.SERIES: "Series", tags.SOP_INSTANCE: "SOP"}
+_NOTED = frozenset(
+    {
+        *_UIDS,
+        tags.SOP_CLASS,
+        tags.CHARACTER_SET,
+        tags.SAMPLES,
+        tags.PHOTOMETRIC,
+        tags.PLANAR,
+        tags.FRAMES,
+        tags.ROWS,
+        tags.COLUMNS,
+        tags.BITS_ALLOCATED,
+        tags.BITS_STORED,
+        tags.PIXEL_REPRESENTATION,
+        tags.DOCUMENT_TYPE,
+        tags.DOCUMENT_LENGTH,
+    }
+)
+_FLOAT_BITS = {0x7FE00008: 32, 0x7FE00009: 64}
+_MEDIA_TYPE = re.compile(r"[a-z0-9.+-]+/[a-z0-9.+-]+")
+_READY_MADE_BYTES = 4 * limits.MIB
+_DICOMDIR = "1.2.840.10008.1.3.10"
+
+
+class Describer:
+    """Reads an instance step by step, so that one that is still arriving can be used early."""
+
+    def __init__(
+        self, file: Reader, header: Header, meta: dict[int, Element], rules: BulkRules
+    ) -> None:
+        self._data = header.open(file)
+        self._header = header
+        self._meta = meta
+        self._scanner = Scanner(header.encoding, rules.is_bulk, header.start)
+        self._noted: defaultdict[str, dict[int, Element]] = defaultdict(dict)
+        self._pixels: dict[str, Pixels] = {}
+        self._finders: dict[str, FrameFinder] = {}
+        self._ends: dict[str, int] = {}
+        self._bulk = bytearray()
+        self._json = JsonWriter(rules)
+        self._promised_syntax = available_syntax(self._syntax())
+        self._amend = add_available_syntax(self._promised_syntax)
+        self._deflater = zlib_ng.compressobj(2)
+        self._metadata = bytearray()
+
+    @classmethod
+    async def start(cls, file: Reader, rules: BulkRules) -> "Describer":
+        header, meta = await read_header(file)
+        if values.first(meta.get(tags.META_SOP_CLASS)) == _DICOMDIR:
+            raise Damaged("It is a DICOMDIR, which only lists other files.")
+        return cls(file, header, meta, rules)
+
+    @property
+    def done(self) -> bool:
+        return self._scanner.done
+
+    @property
+    def study(self) -> str:
+        """The Study Instance UID, if it has been seen, even in a data set that proved damaged."""
+        return values.first(self._noted[""].get(tags.STUDY))
+
+    @property
+    def has_layout(self) -> bool:
+        """Whether `layout` can be asked for: the scan has ended or reached the pixels."""
+        return self.done or ("" in self._pixels and self._noted[""].keys() >= _UIDS.keys())
+
+    async def step(self) -> list[Event]:
+        """Scan the next block."""
+        events = await next_events(self._scanner, self._data)
+        for event in events:
+            if type(event) is not Element:
+                self._structure(event)
+            elif event.tag in _NOTED:
+                self._noted[event.parent][event.tag] = event
+        if not self._scanner.ordered and self._scanner.count > limits.UNORDERED_ELEMENTS:
+            raise filters.too_disordered()
+        if len(self._metadata) <= _READY_MADE_BYTES:
+            text = self._json.write(self._amend(filters.without_file_meta(events)))
+            self._metadata += self._deflater.compress(text)
+        return events
+
+    def early_frame(self, parent: str, index: int) -> list[Extent] | None:
+        """Where a compressed frame is, if the scan has come far enough to be sure."""
+        several = self._pixels[parent].frames > 1
+        return self._finders[parent].early_frame(index) if several else None
+
+    def layout(self) -> Layout:
+        noted, header, syntax = self._noted[""], self._header, self._syntax()
+        target = Target(*(_uid(noted.get(tag), name) for tag, name in _UIDS.items()))
+        said_class = values.first(self._meta.get(tags.META_SOP_CLASS))
+        sop_class = values.first(noted.get(tags.SOP_CLASS)) or said_class
+        said = values.first(self._meta.get(tags.META_SOP_INSTANCE)), said_class, header.declared
+        truthful = (
+            header.has_preamble
+            and said == (target.instance, sop_class, syntax)
+            and header.encoding.implicit == (syntax == syntaxes.IMPLICIT)
+        )
+        charset = noted.get(tags.CHARACTER_SET)
+        encoding = replace(
+            header.encoding,
+            signed=values.integer(noted.get(tags.PIXEL_REPRESENTATION)) == 1,
+            charset=charset.value[:256] if charset else b"",
+        )
+        document_type = values.first(noted.get(tags.DOCUMENT_TYPE)).lower()
+        return Layout(
+            target=target,
+            sop_class=sop_class,
+            syntax=syntax,
+            header=replace(header, encoding=encoding),
+            conformant=truthful and self._scanner.conformant and self._scanner.ordered,
+            ordered=self._scanner.ordered,
+            pixels={parent: self._described(parent) for parent in self._pixels},
+            document_type=document_type if _MEDIA_TYPE.fullmatch(document_type) else "",
+            document_length=values.integer(noted.get(tags.DOCUMENT_LENGTH)),
+        )
+
+    def finish(self) -> Description:
+        """Call once, when `done`."""
+        layout = self.layout()
+        # The JSON was written as the bytes came, and what came later may have belied it.
+        sound = (
+            layout.ordered
+            and layout.available_syntax == self._promised_syntax
+            and not (self._scanner.guessed_sign and layout.header.encoding.signed)
+            and len(self._metadata) <= _READY_MADE_BYTES
+        )
+        metadata = b""
+        if sound:
+            rest = self._json.write(self._amend.close()) + self._json.close()
+            metadata = bytes(
+                self._metadata + self._deflater.compress(rest) + self._deflater.flush()
+            )
+        tables = {
+            parent: finder.close(self._described(parent).frames, self._ends[parent])
+            for parent, finder in self._finders.items()
+        }
+        return Description(layout, tables, bytes(self._bulk), metadata)
+
+    def _structure(self, event: Event) -> None:
+        if isinstance(event, Fragment):
+            self._finders[event.parent].add(event)
+        elif isinstance(event, EncapsulatedEnd):
+            self._ends[event.parent] = event.offset
+        elif isinstance(event, Encapsulated):
+            self._pixels[event.parent] = _pixels(event, self._noted[event.parent])
+            codec = syntaxes.lookup(self._header.declared).codec
+            self._finders[event.parent] = FrameFinder(codec)
+        elif isinstance(event, Bulk):
+            self._bulk += bulk_line(event)
+            if event.tag in tags.PIXELS:
+                self._pixels[event.parent] = _pixels(event, self._noted[event.parent])
+        elif isinstance(event, ItemEnd) and self._noted and event.inside not in self._pixels:
+            self._noted.pop(event.inside, None)
+
+    def _described(self, parent: str) -> Pixels:
+        """Pixels with their attributes, which in a file out of order may have come after them."""
+        return _pixels(self._pixels[parent].value, self._noted[parent])
+
+    def _syntax(self) -> str:
+        """The data set rules: File Meta may be absent or wrong."""
+        header, top = self._header, self._pixels.get("")
+        compressed = header.declared and header.encoding.compressed and not (top and top.native)
+        return header.declared if compressed else header.native_syntax
+
+
+def add_available_syntax(syntax: str) -> filters.Amend:
+    edits = {tags.AVAILABLE_SYNTAX: values.text(tags.AVAILABLE_SYNTAX, syntax)}
+    return filters.Amend(lambda parent: {} if parent else edits)
+
+
+async def describe(file: Reader, rules: BulkRules) -> Description:
+    describer = await Describer.start(file, rules)
+    while not describer.done:
+        await describer.step()
+    return describer.finish()
+
+
+def _uid(element: Element | None, name: str) -> str:
+    uid = values.first(element)
+    if not values.is_uid(uid):
+        fault = "an invalid" if uid else "no"
+        raise Damaged(f"It has {fault} {name} Instance UID, so no URL can name it.")
+    return uid
+
+
+def _pixels(value: Bulk | Encapsulated, noted: dict[int, Element]) -> Pixels:
+    def number(tag: int) -> int:
+        return values.integer(noted.get(tag))
+
+    bits = _FLOAT_BITS.get(value.tag) or number(tags.BITS_ALLOCATED)
+    samples = number(tags.SAMPLES) or 1
+    image = Image(
+        rows=number(tags.ROWS),
+        columns=number(tags.COLUMNS),
+        samples=samples,
+        bits_allocated=bits,
+        bits_stored=number(tags.BITS_STORED) or bits,
+        signed=number(tags.PIXEL_REPRESENTATION) == 1,
+        photometric=values.first(noted.get(tags.PHOTOMETRIC)).upper(),
+        planar=samples > 1 and number(tags.PLANAR) == 1,
+        floating=value.tag in _FLOAT_BITS,
+    )
+    frames = number(tags.FRAMES) or 1
+    if isinstance(value, Encapsulated):
+        return Pixels(None, value, image, frames)
+    return Pixels(value, None, image, frames)

@@ -1,0 +1,96 @@
+"""What the scanner finds in a data set, in the order of its bytes.
+
+Each event says where it is. `parent` is the path of the item that holds it, such as
+`00880200/1/`, and is empty at the top level. So a consumer needs no stack of its own.
+"""
+
+import msgspec
+
+
+class Located(msgspec.Struct, frozen=True, gc=False, array_like=True):
+    parent: str
+    tag: int
+
+    @property
+    def path(self) -> str:
+        """As it ends a BulkDataURI: `00880200/1/7FE00010`."""
+        return f"{self.parent}{self.tag:08X}"
+
+
+class Element(Located, frozen=True, gc=False):
+    """An attribute with its value, little endian whatever the file is."""
+
+    vr: str
+    value: bytes
+    charset: bytes = b""
+    """The Specific Character Set in force, as stored."""
+
+
+class Bulk(Located, frozen=True, gc=False):
+    """An attribute whose value was left where it is."""
+
+    vr: str
+    offset: int
+    length: int
+    word: int
+    """The size of the words whose bytes are in big endian order, or 1."""
+
+
+class Encapsulated(Located, frozen=True, gc=False):
+    """Compressed pixels begin. Fragments follow, the offset table first (PS3.5 A.4)."""
+
+    offset: int
+
+    @property
+    def vr(self) -> str:
+        """Always OB, though some writers say OW."""
+        return "OB"
+
+
+class Fragment(Located, frozen=True, gc=False):
+    offset: int
+    length: int
+    head: bytes
+    """Its first bytes; all of them if it is a Basic Offset Table."""
+    tail: bytes
+
+
+class EncapsulatedEnd(Located, frozen=True, gc=False):
+    offset: int
+    """Where the closing delimiter starts."""
+
+
+class Sequence(Located, frozen=True, gc=False):
+    pass
+
+
+class SequenceEnd(Located, frozen=True, gc=False):
+    pass
+
+
+class Item(Located, frozen=True, gc=False):
+    number: int
+
+    @property
+    def inside(self) -> str:
+        """The `parent` of this item's attributes."""
+        return f"{self.parent}{self.tag:08X}/{self.number}/"
+
+
+class ItemEnd(Item, frozen=True, gc=False):
+    pass
+
+
+Event = (
+    Element
+    | Bulk
+    | Encapsulated
+    | Fragment
+    | EncapsulatedEnd
+    | Sequence
+    | SequenceEnd
+    | Item
+    | ItemEnd
+)
+Value = Element | Bulk | Encapsulated
+"""The events that a BulkDataURI can name."""

@@ -1,0 +1,107 @@
+"""Events to the DICOM JSON Model (PS3.18 F.2), a batch at a time."""
+
+from base64 import b64encode
+from collections.abc import Callable, Iterable
+from functools import lru_cache
+
+from msgspec.json import encode
+
+from gateway.dicom import values, vr
+from gateway.dicom.bulk import BulkRules
+from gateway.dicom.events import (
+    Bulk,
+    Element,
+    Encapsulated,
+    Event,
+    Item,
+    ItemEnd,
+    Sequence,
+    SequenceEnd,
+    Value,
+)
+from gateway.dicom.scanner import ALWAYS_READ
+
+BASE = b"\0"
+"""Stands for the start of each BulkDataURI in ready-made JSON, where no NUL can occur."""
+
+Refer = Callable[[Value], tuple[str, str]]
+"""For a bulk value: `URI` or `UUID`, and that reference."""
+
+_EXACT_IN_JAVASCRIPT = 1 << 53
+
+
+class JsonWriter:
+    """Writes one data set as one object. Without `refer`, each URI starts with `BASE`."""
+
+    def __init__(self, rules: BulkRules, refer: Refer | None = None) -> None:
+        self._rules = rules
+        self._refer = refer
+        self._separator = b"{"
+
+    def write(self, events: Iterable[Event]) -> bytes:
+        pieces: list[bytes] = []
+        separator, inline = self._separator, min(self._rules.shortest, ALWAYS_READ)
+        for event in events:
+            if type(event) is Element and len(event.value) <= inline:
+                pieces += separator, _remembered(event.tag, event.vr, event.value, event.charset)
+            elif isinstance(event, Element | Bulk | Encapsulated):
+                pieces += separator, self._attribute(event)
+            elif isinstance(event, Sequence):
+                pieces += separator, b'"%08X":{"vr":"SQ"' % event.tag
+                separator = b""
+                continue
+            elif isinstance(event, ItemEnd):
+                pieces.append(b"}")
+            elif isinstance(event, Item):
+                pieces.append(b",{" if event.number > 1 else b',"Value":[{')
+                separator = b""
+                continue
+            elif isinstance(event, SequenceEnd):
+                pieces.append(b"]}" if separator else b"}")
+            separator = b","
+        self._separator = separator
+        return b"".join(pieces)
+
+    def close(self) -> bytes:
+        return b"{}" if self._separator == b"{" else b"}"
+
+    def _attribute(self, value: Value) -> bytes:
+        if isinstance(value, Element) and not self._rules.is_bulk(
+            value.tag, value.vr, len(value.value)
+        ):
+            return member(value)
+        if self._refer:
+            kind, reference = self._refer(value)
+            link = b'"BulkData%s":%s' % (kind.encode(), encode(reference))
+        else:
+            link = b'"BulkDataURI":"%s%s"' % (BASE, value.path.encode())
+        return b'"%08X":{"vr":"%s",%s}' % (value.tag, value.vr.encode(), link)
+
+
+@lru_cache(maxsize=8192)
+def _remembered(tag: int, representation: str, value: bytes, charset: bytes) -> bytes:
+    """Most attributes repeat across a series; not converting them again is 4 times as fast."""
+    return member(Element("", tag, representation, value, charset))
+
+
+def member(element: Element) -> bytes:
+    """One attribute with its value inline, as `"tag":{...}`."""
+    opening = b'"%08X":{"vr":"%s"' % (element.tag, element.vr.encode())
+    if element.value and element.vr in vr.BINARY:
+        return b'%s,"InlineBinary":"%s"}' % (opening, b64encode(element.value))
+    texts = values.strings(element)
+    if not texts:
+        return opening + b"}"
+    return b'%s,"Value":[%s]}' % (opening, b",".join([_value(element.vr, t) for t in texts]))
+
+
+def _value(representation: str, text: str) -> bytes:
+    if representation == "PN":
+        return encode(values.name_groups(text) or None)
+    if representation in ("SV", "UV") and abs(int(text)) > _EXACT_IN_JAVASCRIPT:
+        return encode(text)
+    numeric = representation in vr.NUMBERS or representation in ("DS", "IS")
+    if numeric and (number := values.decimal(text)):
+        return number.encode()
+    # What is no JSON number, such as NaN or a scanner's junk, stays text.
+    return encode(text or None)

@@ -1,0 +1,170 @@
+"""Search keys, and how each kind matches (PS3.4 C.2.2.2)."""
+
+import fnmatch
+import re
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from datetime import date
+from typing import Any
+
+from pydicom.datadict import keyword_for_tag
+
+from gateway.dicom import record, values, vr
+from gateway.dicom.record import Record
+from gateway.errors import BadRequest
+
+# For each VR: its form, its first and last moment, and an example.
+_MOMENTS = {
+    "DA": (r"\d{8}", "0" * 8, "9" * 8, "20240131"),
+    "TM": (r"\d\d(\d\d(\d\d(\.\d{1,6})?)?)?", "0" * 12, "9" * 12, "1430"),
+    "DT": (r"\d{4}(\d\d){0,5}|\d{14}\.\d{1,6}", "0" * 20, "9" * 20, "202401311430"),
+}
+_NUMERIC = frozenset({*vr.NUMBERS, "DS", "IS"})
+_LISTS = frozenset({"UI", "CS"})
+_LONGEST_VALUE = 1024
+
+
+@dataclass(frozen=True, slots=True)
+class Key:
+    """A condition on one attribute. A key that anything matches has no `values`."""
+
+    path: tuple[int, ...]
+    """The attribute's tag, after those of the sequences that hold it."""
+    vr: str
+    values: tuple[str, ...]
+    """Any one of them may match."""
+    _test: Callable[[Any], bool] = field(compare=False, repr=False)
+
+    @classmethod
+    def parse(cls, path: tuple[int, ...], texts: Iterable[str]) -> "Key":
+        """Make a key from each occurrence of its query parameter."""
+        name, label = vr.implied(path[-1], 0, signed=False), _label(path)
+        if name in _LISTS:
+            texts = (value for text in texts for value in re.split(r"[,\\]", text))
+        wanted = tuple(dict.fromkeys(filter(None, (text.strip() for text in texts))))
+        if any(not value.strip("*") for value in wanted):
+            wanted = ()
+        if len(wanted) > 1 and name not in _LISTS:
+            raise BadRequest(f"{label} is given twice. Only UIDs and codes can be lists.")
+        if any(len(v) > _LONGEST_VALUE or not v.isprintable() or "\\" in v for v in wanted):
+            raise BadRequest(f"{label} is too long, or holds a backslash or control character.")
+        return cls(path, name, wanted, _test(label, name, wanted) if wanted else bool)
+
+    @property
+    def is_range(self) -> bool:
+        return self.vr in _MOMENTS and any("-" in value for value in self.values)
+
+    @property
+    def bounds(self) -> tuple[str, str]:
+        """The first and last moment that a date or time key matches, as `moment` spells them."""
+        return _bounds(_label(self.path), self.vr, self.values[0])
+
+    @property
+    def literal(self) -> str:
+        """Text that each match contains, whatever the case: enough to narrow a search by."""
+        if len(self.values) != 1 or self.vr in _MOMENTS or self.vr in _NUMERIC:
+            return ""
+        return max(re.findall(r"\w+", self.values[0].casefold()), key=len, default="")
+
+    def accepts(self, value: object) -> bool:
+        return self._test(value)
+
+
+def matches(keys: Iterable[Key], found: Record, depth: int = 0) -> bool:
+    """Whether a record meets every key. Keys into one sequence must be met by the same item."""
+    plain: list[Key] = []
+    nested: dict[int, list[Key]] = {}
+    for key in keys:
+        if key.values and len(key.path) > depth + 1:
+            nested.setdefault(key.path[depth], []).append(key)
+        elif key.values:
+            plain.append(key)
+    for day, time in _combined(plain):
+        if not _within(day, time, found):
+            return False
+        plain = [key for key in plain if key not in (day, time)]
+    for tag, inner in nested.items():
+        items = [item for item in record.values_of(found, tag) if isinstance(item, dict)]
+        if not any(matches(inner, item, depth + 1) for item in items):
+            return False
+    return all(any(map(key.accepts, record.values_of(found, key.path[-1]))) for key in plain)
+
+
+def moment(name: str, stored: object) -> str:
+    """A stored date or time as digits that sort. Old files put dots and colons between them."""
+    digits = re.sub(r"\D", "", re.sub(r"[+-]\d{4}$", "", str(stored)))
+    first = _MOMENTS[name][1]
+    return digits and digits[: len(first)] + first[len(digits) :]
+
+
+def _combined(keys: list[Key]) -> list[tuple[Key, Key]]:
+    """The dates and times that are both ranges, and so make one range (PS3.4 C.2.2.2.5)."""
+    ranges = {keyword_for_tag(key.path[-1]): key for key in keys if key.is_range}
+    pairs = ((key, ranges.get(name.replace("Date", "Time"))) for name, key in ranges.items())
+    return [(day, time) for day, time in pairs if time and (day.vr, time.vr) == ("DA", "TM")]
+
+
+def _within(day: Key, time: Key, found: Record) -> bool:
+    first, last = (d + t for d, t in zip(day.bounds, time.bounds, strict=True))
+    stored_day = moment("DA", record.text_of(found, day.path[-1]))
+    stored_time = moment("TM", record.text_of(found, time.path[-1]) or "00")
+    return bool(stored_day) and first <= stored_day + stored_time <= last
+
+
+def _test(label: str, name: str, wanted: tuple[str, ...]) -> Callable[[Any], bool]:
+    if name in _MOMENTS:
+        first, last = _bounds(label, name, wanted[0])
+        return lambda stored: first <= moment(name, stored) <= last
+    if name in _NUMERIC:
+        if not (number := values.decimal(wanted[0])):
+            raise BadRequest(f"{label} must be a number.")
+        return lambda stored: isinstance(stored, int | float) and stored == float(number)
+    if name == "UI":
+        if not all(map(values.is_uid, wanted)):
+            raise BadRequest(f"{label} must be a UID or a list of them, without wildcards.")
+        uids = frozenset(wanted)
+        return lambda stored: str(stored) in uids
+    if name in vr.BINARY or name == "SQ":
+        raise BadRequest(f"{label} is private, binary or a sequence, so it can't be matched.")
+    if name == "PN":
+        pattern = _pattern([wanted[0].casefold().rstrip("^= ")])
+        return lambda stored: any(map(pattern.match, _spellings(stored)))
+    pattern = _pattern(wanted)
+    return lambda stored: bool(pattern.match(str(stored).strip()))
+
+
+def _pattern(wanted: Iterable[str]) -> re.Pattern[str]:
+    # fnmatch's expressions don't backtrack without bound. Only * and ? are wildcards here.
+    return re.compile("|".join(fnmatch.translate(text.replace("[", "[[]")) for text in wanted))
+
+
+def _spellings(name: object) -> list[str]:
+    """A person name whole and by group, with and without its empty trailing components."""
+    groups = name if isinstance(name, dict) else values.name_groups(str(name))
+    texts = [groups.get(group, "").casefold().strip().rstrip("^") for group in values.NAME_GROUPS]
+    return ["=".join(texts).rstrip("="), *(t + "^" * n for t in texts if t for n in range(5))]
+
+
+def _bounds(label: str, name: str, text: str) -> tuple[str, str]:
+    form, first, last, example = _MOMENTS[name]
+    start, dash, end = text.replace(":", "").partition("-")
+    ends = [start, end if dash else start]
+    valid = any(ends) and all(re.fullmatch(form, given, re.ASCII) for given in ends if given)
+    if not valid or (name == "DA" and not all(map(_is_date, filter(None, ends)))):
+        raise BadRequest(f"{label} must look like {example}, or be a range such as {example}-.")
+    start, end = (given.replace(".", "") for given in ends)
+    if name != "TM" and start and end and start > end + last[len(end) :]:
+        raise BadRequest(f"The range of {label} ends before it starts.")
+    return start + first[len(start) :], end + last[len(end) :]
+
+
+def _is_date(digits: str) -> bool:
+    try:
+        date.fromisoformat(digits)
+    except ValueError:
+        return False
+    return True
+
+
+def _label(path: tuple[int, ...]) -> str:
+    return ".".join(keyword_for_tag(tag) or record.key(tag) for tag in path)

@@ -1,0 +1,96 @@
+"""Which attributes belong to a study, a series or an instance, and which a search returns."""
+
+from enum import IntEnum
+
+from pydicom.datadict import keyword_dict
+
+from gateway.dicom import tags
+
+
+class Level(IntEnum):
+    STUDY = 0
+    SERIES = 1
+    INSTANCE = 2
+
+    @property
+    def uid(self) -> int:
+        return (tags.STUDY, tags.SERIES, tags.SOP_INSTANCE)[self]
+
+
+def _tags(keywords: str) -> frozenset[int]:
+    return frozenset(keyword_dict[keyword] for keyword in keywords.split())
+
+
+# PS3.18 Tables 10.6.3-3 to -5. These are returned even when empty.
+REQUIRED = {
+    Level.STUDY: _tags(
+        """StudyDate StudyTime AccessionNumber ModalitiesInStudy ReferringPhysicianName
+        PatientName PatientID PatientBirthDate PatientSex StudyInstanceUID StudyID
+        NumberOfStudyRelatedSeries NumberOfStudyRelatedInstances"""
+    ),
+    Level.SERIES: _tags("Modality SeriesInstanceUID SeriesNumber NumberOfSeriesRelatedInstances"),
+    Level.INSTANCE: _tags("SOPClassUID SOPInstanceUID InstanceNumber"),
+}
+IF_KNOWN = {
+    Level.STUDY: _tags("StudyDescription TimezoneOffsetFromUTC"),
+    Level.SERIES: _tags(
+        """SeriesDescription PerformedProcedureStepStartDate PerformedProcedureStepStartTime
+        RequestAttributesSequence TimezoneOffsetFromUTC"""
+    ),
+    Level.INSTANCE: _tags(
+        """Rows Columns BitsAllocated NumberOfFrames AvailableTransferSyntaxUID
+        TimezoneOffsetFromUTC"""
+    ),
+}
+_ON_REQUEST = {
+    Level.STUDY: _tags(
+        """IssuerOfPatientID IssuerOfPatientIDQualifiersSequence OtherPatientIDs
+        OtherPatientIDsSequence OtherPatientNames PatientBirthName PatientBirthTime PatientAge
+        PatientSize PatientWeight PatientAddress PatientComments EthnicGroup Occupation
+        AdditionalPatientHistory PatientSpeciesDescription PatientBreedDescription
+        PatientIdentityRemoved DeidentificationMethod PregnancyStatus MedicalAlerts Allergies
+        AdmissionID AdmittingDiagnosesDescription IssuerOfAccessionNumberSequence
+        NameOfPhysiciansReadingStudy PhysiciansOfRecord ProcedureCodeSequence
+        ReferencedStudySequence ReferencedPatientSequence RequestingPhysician RequestingService
+        RequestedProcedureDescription SOPClassesInStudy StudyComments InstitutionName
+        InstitutionalDepartmentName ClinicalTrialSponsorName ClinicalTrialProtocolID
+        ClinicalTrialSiteID ClinicalTrialSubjectID ClinicalTrialTimePointID"""
+    ),
+    Level.SERIES: _tags(
+        """SeriesDate SeriesTime BodyPartExamined Laterality ProtocolName PatientPosition
+        PerformingPhysicianName OperatorsName Manufacturer ManufacturerModelName StationName
+        DeviceSerialNumber SoftwareVersions InstitutionName InstitutionalDepartmentName
+        PerformedProcedureStepID PerformedProcedureStepDescription FrameOfReferenceUID
+        SeriesDescriptionCodeSequence"""
+    ),
+    Level.INSTANCE: _tags(
+        """ImageType ContentDate ContentTime AcquisitionDate AcquisitionTime AcquisitionDateTime
+        AcquisitionNumber InstanceCreationDate InstanceCreationTime ImagePositionPatient
+        ImageOrientationPatient SliceLocation SliceThickness PixelSpacing SamplesPerPixel
+        PhotometricInterpretation BitsStored ContainerIdentifier ContentLabel DocumentTitle
+        CompletionFlag VerificationFlag ConceptNameCodeSequence"""
+    ),
+}
+LISTED = {level: REQUIRED[level] | IF_KNOWN[level] | _ON_REQUEST[level] for level in Level}
+"""What `includefield=all` means at each level, and what an index keeps."""
+
+MODALITY = keyword_dict["Modality"]
+MODALITIES_IN_STUDY = keyword_dict["ModalitiesInStudy"]
+CLASSES_IN_STUDY = keyword_dict["SOPClassesInStudy"]
+STUDY_SERIES_COUNT = keyword_dict["NumberOfStudyRelatedSeries"]
+STUDY_INSTANCE_COUNT = keyword_dict["NumberOfStudyRelatedInstances"]
+SERIES_INSTANCE_COUNT = keyword_dict["NumberOfSeriesRelatedInstances"]
+STUDY_DATE = keyword_dict["StudyDate"]
+STUDY_TIME = keyword_dict["StudyTime"]
+PATIENT_ID = keyword_dict["PatientID"]
+SERIES_NUMBER = keyword_dict["SeriesNumber"]
+INSTANCE_NUMBER = keyword_dict["InstanceNumber"]
+AVAILABILITY = keyword_dict["InstanceAvailability"]
+RETRIEVE_URL = keyword_dict["RetrieveURL"]
+
+
+def level_of(tag: int, searched: Level) -> Level:
+    """The level that has an attribute: the nearest at or above `searched` that lists it."""
+    listing = [level for level in Level if tag in LISTED[level]]
+    above = [level for level in listing if level <= searched]
+    return above[-1] if above else listing[0] if listing else Level.INSTANCE

@@ -1,0 +1,45 @@
+"""The one thing that this package asks of its caller: bytes at an offset."""
+
+from typing import Protocol
+
+from gateway.errors import Damaged
+
+Chunk = bytes | bytearray
+
+
+class Reader(Protocol):
+    async def read(self, offset: int, length: int) -> Chunk:
+        """Return between one and `length` bytes, or none at the end."""
+        ...
+
+
+class MemoryReader:
+    def __init__(self, data: bytes) -> None:
+        self._data = data
+
+    async def read(self, offset: int, length: int) -> bytes:
+        return self._data[offset : offset + length]
+
+
+async def read_up_to(reader: Reader, offset: int, length: int) -> Chunk:
+    """Return `length` bytes, or fewer only at the end."""
+    chunks = []
+    while length and (chunk := await reader.read(offset, length)):
+        chunks.append(chunk)
+        offset += len(chunk)
+        length -= len(chunk)
+    return chunks[0] if len(chunks) == 1 else b"".join(chunks)
+
+
+async def read_exactly(reader: Reader, offset: int, length: int) -> Chunk:
+    data = await read_up_to(reader, offset, length)
+    if len(data) < length:
+        raise cut_short(offset + len(data))
+    return data
+
+
+def cut_short(offset: int) -> Damaged:
+    return Damaged(
+        f"The data is cut short, in an attribute near byte {offset}. "
+        "If it isn't still being copied, restore it from its source."
+    )

@@ -1,0 +1,37 @@
+"""Runs the scanner over a `Reader`."""
+
+from collections.abc import AsyncIterator
+
+from gateway import limits
+from gateway.dicom import filters, tags
+from gateway.dicom.events import Event
+from gateway.dicom.layout import Layout
+from gateway.dicom.reader import Reader
+from gateway.dicom.scanner import Scanner, Skips
+
+BLOCK = 16 * limits.KIB
+"""A block of the densest header takes about 2 ms, which is how long other work may wait."""
+
+_SORTED_BATCH = 1000
+
+
+async def next_events(scanner: Scanner, data: Reader) -> list[Event]:
+    return scanner.feed(await data.read(scanner.position, max(BLOCK, scanner.missing)))
+
+
+async def events(
+    data: Reader, layout: Layout, skips: Skips, last: int = tags.ALL[-1]
+) -> AsyncIterator[list[Event]]:
+    """The events of a described data set in tag order, at least up to top-level tag `last`."""
+    wanted = range(last + 1) if layout.ordered else tags.ALL
+    scanner = Scanner(layout.header.encoding, skips, layout.header.start, wanted)
+    held: list[Event] = []
+    while not scanner.done:
+        batch = await next_events(scanner, data)
+        if layout.ordered:
+            yield filters.without_file_meta(batch)
+        else:
+            held += batch
+    held = filters.without_file_meta(filters.in_order(held))
+    for start in range(0, len(held), _SORTED_BATCH):
+        yield held[start : start + _SORTED_BATCH]

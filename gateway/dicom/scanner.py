@@ -1,0 +1,411 @@
+"""The one parser of data sets: bytes in, events out (PS3.5 section 7).
+
+The scanner says which bytes it wants next, so its caller never fetches a skipped value:
+
+    while not scanner.done:
+        events = scanner.feed(read(scanner.position))
+
+It reads what real writers produce, and raises `Damaged` where the structure is in doubt.
+Group lengths and trailing padding describe an encoding, not a data set, and yield no event.
+"""
+
+import struct
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+
+import msgspec
+
+from gateway import limits
+from gateway.dicom import tags, vr
+from gateway.dicom.events import (
+    Bulk,
+    Element,
+    Encapsulated,
+    EncapsulatedEnd,
+    Event,
+    Fragment,
+    Item,
+    ItemEnd,
+    Sequence,
+    SequenceEnd,
+)
+from gateway.dicom.reader import Chunk, cut_short
+from gateway.errors import Damaged
+
+UNDEFINED = 0xFFFFFFFF
+ALWAYS_READ = 256
+"""Values up to this length come as an `Element`, pixels apart."""
+
+_NO_END = 1 << 62
+_HEAD = 64  # enough of a value to tell what it is
+_TAIL = 4  # enough of a fragment to see its end marker behind padding
+_ZERO_PADDING = 4096
+_VRS = {name.encode(): name for name in vr.ALL}
+_HEADER = {False: struct.Struct("<HH2sH").unpack_from, True: struct.Struct(">HH2sH").unpack_from}
+_LENGTH = {False: struct.Struct("<I").unpack_from, True: struct.Struct(">I").unpack_from}
+_NOTED = frozenset({tags.CHARACTER_SET, tags.PIXEL_REPRESENTATION})
+
+Skips = Callable[[int, str, int], bool]
+"""Given a tag, VR and length: whether to leave the value unread."""
+
+
+class Encoding(msgspec.Struct, frozen=True, array_like=True):
+    """How to read a data set."""
+
+    implicit: bool = False
+    big: bool = False
+    compressed: bool = False
+    signed: bool = False
+    """Pixel Representation, for the attributes that come before it."""
+    charset: bytes = b""
+    """Specific Character Set, likewise."""
+
+
+class _Kind(Enum):
+    DATA_SET = auto()
+    SEQUENCE = auto()
+    FRAGMENTS = auto()
+
+
+@dataclass(slots=True)
+class _Level:
+    """An open data set, sequence or run of fragments."""
+
+    kind: _Kind
+    path: str
+    implicit: bool
+    big: bool
+    signed: bool
+    charset: bytes
+    end: int = _NO_END
+    bound: int = _NO_END  # the nearest end, its own or an ancestor's
+    tag: int = -1  # of a data set, the latest; else its own
+    items: int = 0
+    unknown: bool = False  # stored as UN, so its items should be implicit
+
+
+class _Starved(Exception):
+    """The next step needs the bytes up to `args[0]`."""
+
+
+class Scanner:
+    def __init__(
+        self, encoding: Encoding, skips: Skips, start: int = 0, wanted: range = tags.ALL
+    ) -> None:
+        """Scan from byte `start`, until a top-level tag is outside `wanted`."""
+        self.done = False
+        self.offset = start
+        """Where the next header starts."""
+        self.position = start
+        """Where the bytes that `feed` takes next must start."""
+        self.ordered = True
+        """Whether tags have been ascending and unique."""
+        self.conformant = True
+        """Whether nothing has had to be forgiven."""
+        self.guessed_sign = False
+        """Whether a VR has been chosen before Pixel Representation was read."""
+        self.count = 0
+        self._skips = skips
+        self._wanted = wanted
+        self._compressed = encoding.compressed
+        top = _Level(
+            _Kind.DATA_SET, "", encoding.implicit, encoding.big, encoding.signed, encoding.charset
+        )
+        self._levels = [top]
+        self._chunks: list[Chunk] = []
+        self._base = start  # the offset of the first byte in `_chunks`
+        self._needed = start + 8
+        self._events: list[Event] = []
+        self._fragment: Fragment | None = None  # waiting for its tail
+        self._closed_at = -1  # where a defined length last ran out
+        self._past_pixels = False
+        self._zeros = 0
+        self._read = 0
+
+    @property
+    def missing(self) -> int:
+        """How many bytes it takes to make progress."""
+        return self._needed - self.position
+
+    def feed(self, data: Chunk) -> list[Event]:
+        """Take any number of bytes from `position`; none means the end of the data."""
+        self._chunks.append(data)
+        self.position += len(data)
+        if data and self.position < self._needed:
+            return []
+        buffer = b"".join(self._chunks)
+        self._events = []
+        try:
+            while not self.done:
+                self._step(buffer)
+        except _Starved as starved:
+            self._needed = starved.args[0]
+            if not data:
+                self._finish(buffer[self.offset - self._base :])
+        # Keeping the bytes before the next header also proves that a skipped value is all there.
+        keep = max(self.offset - _TAIL, self._base)
+        self._chunks = [buffer[keep - self._base :]]
+        self._base, self.position = keep, max(self.position, keep)
+        self._check_limits()
+        return self._events
+
+    def _step(self, buffer: bytes) -> None:
+        level = self._levels[-1]
+        if self.offset > self.position:
+            raise _Starved(self.offset)
+        if self.offset >= level.end:
+            self._close(buffer)
+            self._closed_at = self.offset
+        elif level.kind is _Kind.DATA_SET:
+            self._attributes(buffer, level)
+        else:
+            self._item(buffer, level)
+
+    def _attributes(self, buffer: bytes, level: _Level) -> None:
+        """Read a run of short, ordinary attributes, and then one of any kind.
+
+        Nearly every attribute ends in this loop, which is 3 times as fast as `_attribute`.
+        """
+        if not (level.implicit or level.big) and level.tag > 0:
+            header, append, base = _HEADER[False], self._events.append, self._base
+            at, stop = self.offset - base, min(len(buffer), level.bound - base)
+            latest, last = level.tag, min(self._wanted.stop, min(tags.PIXELS))
+            while at + 8 <= stop:
+                group, number, code, length = header(buffer, at)
+                tag, name, end = group << 16 | number, _VRS.get(code), at + 8 + length
+                if name is None or name in vr.LONG or length > ALWAYS_READ or end > stop:
+                    break
+                if not (number and latest < tag < last) or tag in _NOTED:
+                    break
+                if name in vr.VALUE_SIZE and length % vr.VALUE_SIZE[name]:
+                    break
+                append(Element(level.path, tag, name, buffer[at + 8 : end], level.charset))
+                at, latest = end, tag
+            self._read += base + at - self.offset
+            self.offset, level.tag = base + at, latest
+        if self.offset < level.end:
+            self._attribute(buffer, level)
+
+    def _attribute(self, buffer: bytes, level: _Level) -> None:
+        head = self._peek(buffer, self.offset, 8)
+        group, number, code, length = _HEADER[level.big](head)
+        tag, start = group << 16 | number, self.offset + 8
+        if not level.path and tag not in self._wanted:
+            self.done = True
+            return
+        if group == 0xFFFE:
+            self._delimiter(buffer, tag)
+            return
+        if head == bytes(8) and not level.path:
+            self._zero_padding()
+            return
+        if level.tag < 0 and level.path:
+            self._settle_item_encoding(level, code, length)
+        name, big = _VRS.get(code), level.big
+        if level.implicit or not (code.isalpha() and code.isupper()):
+            self.conformant &= level.implicit
+            name, (length,) = None, _LENGTH[big](head, 4)
+        elif name in vr.LONG or (name is None and not length):
+            (length,) = _LENGTH[big](self._peek(buffer, start, 4))
+            start += 4
+        unknown = name == "UN"
+        if name is None or unknown:
+            # What is stored as UN is little endian in any syntax (PS3.5 6.2.2).
+            name, big = self._imply(buffer, level, tag, start, length, unknown), big and not unknown
+        self._value(buffer, level, tag, name, start, length, big=big, unknown=unknown)
+        self.ordered &= tag > level.tag
+        level.tag = tag
+
+    def _settle_item_encoding(self, level: _Level, code: bytes, length: int) -> None:
+        """In an explicit data set, the first header of each item tells how that item is written."""
+        name = _VRS.get(code)
+        if level.unknown:
+            level.implicit = name is None or not (length or name in vr.LONG)
+        elif not level.implicit and not (code.isalpha() and code.isupper()):
+            level.implicit, self.conformant = True, False
+
+    def _imply(
+        self, buffer: bytes, level: _Level, tag: int, start: int, length: int, unknown: bool
+    ) -> str:
+        name = vr.implied(tag, length, signed=level.signed)
+        if name == "US" and vr.listed(tag) == "US or SS":
+            self.guessed_sign |= self._levels[0].tag < tags.PIXEL_REPRESENTATION
+        if length == UNDEFINED or not (unknown or name == "SQ"):
+            return name
+        return (
+            name if vr.fits(name, length, self._peek(buffer, start, min(length, _HEAD))) else "UN"
+        )
+
+    def _value(
+        self,
+        buffer: bytes,
+        level: _Level,
+        tag: int,
+        name: str,
+        start: int,
+        length: int,
+        *,
+        big: bool,
+        unknown: bool,
+    ) -> None:
+        end = self._end(start, length)
+        if tag == tags.PIXEL_DATA and self._holds_fragments(buffer, start, length):
+            self._open(_Kind.FRAGMENTS, start, end, tag=tag, big=level.big)
+            self._events.append(Encapsulated(level.path, tag, start))
+            return
+        if name == "SQ" or length == UNDEFINED:
+            self._open(_Kind.SEQUENCE, start, end, tag=tag, big=big).unknown = unknown
+            self._events.append(Sequence(level.path, tag))
+            return
+        if length % vr.VALUE_SIZE.get(name, 1):
+            name = "UN"  # No numbers fill these bytes, so they stay bytes.
+        word = vr.WORD.get(name, 1) if big else 1
+        if not tag & 0xFFFF or tag == tags.TRAILING_PADDING:
+            pass
+        elif length and tag in tags.PIXELS:
+            self._past_pixels |= not level.path
+            name = name if name in vr.BINARY else "OW"
+            self._events.append(Bulk(level.path, tag, name, start, length, word))
+        elif length > ALWAYS_READ and self._skips(tag, name, length):
+            self._events.append(Bulk(level.path, tag, name, start, length, word))
+        else:
+            value = self._load(buffer, start, length)
+            value = vr.swap(value, word) if word > 1 else value
+            if tag == tags.CHARACTER_SET:
+                level.charset = value[:ALWAYS_READ]
+            elif tag == tags.PIXEL_REPRESENTATION:
+                level.signed = value[:1] == b"\1"
+            self._events.append(Element(level.path, tag, name, value, level.charset))
+        self.offset = end
+
+    def _holds_fragments(self, buffer: bytes, start: int, length: int) -> bool:
+        if length == UNDEFINED:
+            return True
+        # Some writers give encapsulated pixels a defined length.
+        found = (
+            self._compressed and length >= 8 and vr.fits("SQ", length, self._peek(buffer, start, 4))
+        )
+        self.conformant &= not found
+        return found
+
+    def _item(self, buffer: bytes, level: _Level) -> None:
+        head = self._peek(buffer, self.offset, 8)
+        group, number, _, _ = _HEADER[level.big](head)
+        tag, start, (length,) = group << 16 | number, self.offset + 8, _LENGTH[level.big](head, 4)
+        if tag != tags.ITEM:
+            self._delimiter(buffer, tag)
+            return
+        end = self._end(start, length)
+        if level.kind is _Kind.SEQUENCE:
+            level.items += 1
+            item = Item(level.path, level.tag, level.items)
+            self._open(_Kind.DATA_SET, start, end, tag=-1, big=level.big).path = item.inside
+            self._events.append(item)
+            return
+        if length == UNDEFINED:
+            raise self._damaged("a fragment of pixel data has no length")
+        head = self._peek(buffer, start, min(length, 8))
+        if not level.items and head.startswith(bytes(4)) and length <= limits.INLINE_VALUE_BYTES:
+            head = self._peek(buffer, start, length)
+        self._end_fragment(buffer)
+        self._fragment = Fragment(level.path, level.tag, start, length, head, b"")
+        level.items += 1
+        self.offset = end
+
+    def _end_fragment(self, buffer: bytes) -> None:
+        if self._fragment:
+            tail = self._peek(buffer, self.offset - _TAIL, _TAIL)
+            self._events.append(msgspec.structs.replace(self._fragment, tail=tail))
+            self._fragment = None
+
+    def _delimiter(self, buffer: bytes, tag: int) -> None:
+        level = self._levels[-1]
+        in_item = level.kind is _Kind.DATA_SET and bool(level.path)
+        in_sequence = level.kind is not _Kind.DATA_SET
+        closes = in_item if tag == tags.ITEM_END else in_sequence
+        if tag not in (tags.ITEM_END, tags.SEQUENCE_END):
+            raise self._damaged("an item is out of place")
+        if closes and (level.end in (_NO_END, self.offset + 8)):
+            self._close(buffer)
+        elif self.offset == self._closed_at or (self._past_pixels and len(self._levels) == 1):
+            self.conformant = False  # a delimiter for what had already ended
+        elif in_item and level.end == self._levels[-2].end == _NO_END:
+            self.conformant = False  # the last item's own delimiter is missing
+            self._close(buffer)
+            self._close(buffer)
+        else:
+            raise self._damaged("a delimiter is out of place")
+        self.offset = self._end(self.offset, 8)
+
+    def _zero_padding(self) -> None:
+        """Allow zeros after the last attribute, but not a file that was allocated and left."""
+        self.conformant = False
+        self._zeros += 8
+        if self._past_pixels:
+            self.done = True
+        elif self._zeros > _ZERO_PADDING:
+            raise self._damaged("there are only zeros where attributes should follow")
+        else:
+            self.offset += 8
+
+    def _open(self, kind: _Kind, start: int, end: int, *, tag: int, big: bool) -> _Level:
+        if len(self._levels) > 2 * limits.NESTING:
+            raise Damaged(f"Sequences nest deeper than the limit of {limits.NESTING}.")
+        outer = self._levels[-1]
+        level = replace(outer, kind=kind, end=end, bound=min(end, outer.bound), tag=tag, big=big)
+        level.items, level.unknown = 0, outer.unknown and kind is _Kind.DATA_SET
+        self._levels.append(level)
+        self.offset = start
+        return level
+
+    def _close(self, buffer: bytes) -> None:
+        level = self._levels.pop()
+        if level.kind is _Kind.DATA_SET:
+            sequence = self._levels[-1]
+            self._events.append(ItemEnd(sequence.path, sequence.tag, sequence.items))
+        elif level.kind is _Kind.SEQUENCE:
+            self._events.append(SequenceEnd(level.path, level.tag))
+        else:
+            self._end_fragment(buffer)
+            self._events.append(EncapsulatedEnd(level.path, level.tag, self.offset))
+            self._past_pixels |= not level.path
+
+    def _finish(self, rest: bytes) -> None:
+        stray = len(rest) < 8 and (self._past_pixels or not any(rest))
+        if len(self._levels) > 1 or self.offset > self.position or not stray:
+            raise cut_short(min(self.offset, self.position))
+        self.conformant &= not rest
+        self.done = True
+
+    def _end(self, start: int, length: int) -> int:
+        if length == UNDEFINED:
+            return _NO_END
+        if start + length > self._levels[-1].bound:
+            raise self._damaged("a value runs past the end of its item or sequence")
+        return start + length
+
+    def _peek(self, buffer: bytes, offset: int, length: int) -> bytes:
+        if offset + length > self.position:
+            raise _Starved(offset + length)
+        return buffer[offset - self._base : offset - self._base + length]
+
+    def _load(self, buffer: bytes, offset: int, length: int) -> bytes:
+        if length > limits.INLINE_VALUE_BYTES:
+            raise self._damaged(
+                f"a value that can't be bulk data is over the limit of "
+                f"{limits.INLINE_VALUE_BYTES} bytes"
+            )
+        value = self._peek(buffer, offset, length)
+        self._read += length + 8
+        return value
+
+    def _check_limits(self) -> None:
+        self.count += len(self._events)
+        if self.count > limits.ELEMENTS:
+            raise Damaged(f"The data set is over the limit of {limits.ELEMENTS} elements.")
+        if self._read > limits.HEADER_BYTES:
+            raise Damaged(f"The header is over the limit of {limits.HEADER_BYTES} bytes.")
+
+    def _damaged(self, what: str) -> Damaged:
+        return Damaged(f"The data set is damaged at byte {self.offset}: {what}.")

@@ -1,0 +1,51 @@
+"""Writes lines from a thread, so that a slow disk or a full pipe never holds the event loop."""
+
+import threading
+from collections import deque
+from collections.abc import Callable
+
+_BACKLOG = 20_000
+_GATHERING_SECONDS = 0.02
+
+
+class LineWriter:
+    def __init__(self, write: Callable[[bytes], None]) -> None:
+        self.failure: OSError | None = None
+        """Why lines are waiting. They are tried again until they are written."""
+        self._write = write
+        self._lines: deque[bytes] = deque()
+        self._pending = threading.Event()
+        self._closing = threading.Event()
+        self._thread = threading.Thread(target=self._run, name="lines", daemon=True)
+        self._thread.start()
+
+    @property
+    def is_full(self) -> bool:
+        return len(self._lines) >= _BACKLOG
+
+    def add(self, line: bytes) -> None:
+        self._lines.append(line)
+        if not self._pending.is_set():
+            self._pending.set()
+
+    def close(self) -> None:
+        self._closing.set()
+        self._pending.set()
+        self._thread.join(2)
+
+    def _run(self) -> None:
+        while self._pending.wait():
+            closing = self._closing.wait(1 if self.failure else _GATHERING_SECONDS)
+            self._pending.clear()
+            batch = [self._lines.popleft() for _ in range(len(self._lines))]
+            try:
+                self._write(b"".join(batch))
+                self.failure = None
+            except OSError as error:
+                self.failure = error
+                self._lines.extendleft(reversed(batch))
+                self._pending.set()
+            if closing:
+                return
+            if self._closing.is_set():
+                self._pending.set()

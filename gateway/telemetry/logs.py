@@ -1,0 +1,87 @@
+"""Structured logs. Only what this project writes on purpose reaches them.
+
+Libraries put names, queries and file paths in their messages, and so do exceptions. Of those,
+a log line keeps the place in the code and nothing else.
+"""
+
+import logging
+import sys
+import traceback
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import PurePath
+from types import SimpleNamespace
+
+import structlog
+from structlog.typing import EventDict, Processor, WrappedLogger
+
+from gateway.telemetry.lines import LineWriter
+
+_QUIET = ("pydicom", "pynetdicom", "watchfiles", "PIL", "imagecodecs")
+
+
+@contextmanager
+def logging_to_stderr(level: str, style: str) -> Iterator[None]:
+    writer = LineWriter(_write_stderr)
+
+    def emit(line: str) -> None:
+        if not writer.is_full:
+            writer.add(f"{line}\n".encode(errors="backslashreplace"))
+
+    sink = SimpleNamespace(debug=emit, info=emit, warning=emit, error=emit, critical=emit)
+    text = style == "text" or (style == "auto" and sys.stderr.isatty())
+    renderer: Processor = (
+        structlog.dev.ConsoleRenderer(colors=False, repr_native_str=True)
+        if text
+        else structlog.processors.JSONRenderer()
+    )
+    structlog.configure(
+        processors=[
+            structlog.processors.add_log_level,
+            structlog.processors.TimeStamper(fmt="iso", utc=True),
+            _exception_without_values,
+            renderer,
+        ],
+        wrapper_class=structlog.make_filtering_bound_logger(level),
+        logger_factory=lambda *_: sink,
+    )
+    logging.basicConfig(level=logging.WARNING, handlers=[_Libraries()], force=True)
+    quiet_libraries()
+    try:
+        yield
+    finally:
+        writer.close()
+
+
+def quiet_libraries() -> None:
+    """These warn of every oddity in a file, quoting its values."""
+    warnings.simplefilter("ignore")
+    for name in _QUIET:
+        logging.getLogger(name).setLevel(logging.CRITICAL + 1)
+
+
+def _write_stderr(data: bytes) -> None:
+    sys.stderr.write(data.decode())
+    sys.stderr.flush()
+
+
+def _exception_without_values(_: WrappedLogger, __: str, event: EventDict) -> EventDict:
+    given = event.pop("exc_info", None)
+    if given and (error := given if isinstance(given, BaseException) else sys.exception()):
+        event["error"] = type(error).__name__
+        event["stack"] = [
+            f"{'/'.join(PurePath(frame.f_code.co_filename).parts[-2:])}:{line}"
+            for frame, line in traceback.walk_tb(error.__traceback__)
+        ]
+    return event
+
+
+class _Libraries(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        structlog.get_logger().warning(
+            "library_message",
+            library=record.name,
+            place=f"{record.module}.{record.funcName}:{record.lineno}",
+            exc_info=record.exc_info and record.exc_info[1],
+        )
