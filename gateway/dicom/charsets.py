@@ -1,9 +1,10 @@
 """Character sets: reading those that files declare, and writing those that clients ask for."""
 
+import re
 from functools import lru_cache
 from typing import NamedTuple
 
-from pydicom.charset import convert_encodings, decode_bytes, python_encoding
+from pydicom.charset import convert_encodings, decode_bytes, encode_string, python_encoding
 from pydicom.valuerep import TEXT_VR_DELIMS
 
 
@@ -62,3 +63,15 @@ def decode(value: bytes, declared: bytes) -> str:
     if value.isascii() and b"\x1b" not in value:
         return value.decode("ascii")
     return decode_bytes(value, _codecs(declared), TEXT_VR_DELIMS)
+
+
+def encode(text: str, declared: bytes) -> bytes:
+    """The bytes that `decode` reads as `text`. Raises `UnicodeError` if there are none."""
+    if text.isascii() or not declared.strip():
+        return text.encode("ascii")
+    # Each delimiter is written in the first character set (PS3.5 6.1.2.5.3).
+    runs = re.split(r"([\\^=\r\n\t\f])", text)
+    value = b"".join(encode_string(run, _codecs(declared)) for run in runs if run)
+    if decode(value, declared) != text:
+        raise UnicodeError
+    return value

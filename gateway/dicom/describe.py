@@ -43,6 +43,7 @@ _NOTED = frozenset(
         tags.BITS_ALLOCATED,
         tags.BITS_STORED,
         tags.PIXEL_REPRESENTATION,
+        tags.LOSSY_COMPRESSION,
         tags.DOCUMENT_TYPE,
         tags.DOCUMENT_LENGTH,
     }
@@ -143,6 +144,7 @@ class Describer:
             pixels={parent: self._described(parent) for parent in self._pixels},
             document_type=document_type if _MEDIA_TYPE.fullmatch(document_type) else "",
             document_length=values.integer(noted.get(tags.DOCUMENT_LENGTH)),
+            said_lossless=values.first(noted.get(tags.LOSSY_COMPRESSION)) == "00",
         )
 
     def finish(self) -> Description:
@@ -185,7 +187,10 @@ class Describer:
 
     def _described(self, parent: str) -> Pixels:
         """Pixels with their attributes, which in a file out of order may have come after them."""
-        return _pixels(self._pixels[parent].value, self._noted[parent])
+        pixels = _pixels(self._pixels[parent].value, self._noted[parent])
+        if pixels.native and self._header.encoding.big and pixels.image.bits_allocated == 16:
+            return replace(pixels, native=replace(pixels.native, word=2))  # even if called OB
+        return pixels
 
     def _syntax(self) -> str:
         """The data set rules: File Meta may be absent or wrong."""
@@ -234,4 +239,7 @@ def _pixels(value: Bulk | Encapsulated, noted: dict[int, Element]) -> Pixels:
     frames = number(tags.FRAMES) or 1
     if isinstance(value, Encapsulated):
         return Pixels(None, value, image, frames)
+    full = replace(image, photometric="YBR_FULL")
+    if image.photometric == "YBR_FULL_422" and value.length - full.frame_bytes * frames in (0, 1):
+        image = full  # A decompressor kept the label. Cutting by it would split every frame.
     return Pixels(value, None, image, frames)

@@ -57,6 +57,8 @@ class Layout(msgspec.Struct, frozen=True, array_like=True):
     document_type: str
     """The media type of an Encapsulated Document."""
     document_length: int
+    said_lossless: bool
+    """Whether Lossy Image Compression is 00."""
 
     @property
     def available_syntax(self) -> str:

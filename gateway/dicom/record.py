@@ -113,6 +113,10 @@ def _text(name: str, item: object) -> str:
         return "=".join(item.get(group) or "" for group in values.NAME_GROUPS).rstrip("=")
     if isinstance(item, int | float) and name in ("DS", "IS"):
         return _decimal(item)
+    if isinstance(item, str) and name == "DS" and len(item) > _DS_LENGTH and values.decimal(item):
+        return _decimal(float(item))
+    if isinstance(item, str) and name == "IS":
+        return item.removesuffix(".0")
     if isinstance(item, str | None):
         return item or ""
     raise TypeError

@@ -14,7 +14,7 @@ from gateway.archive.database import Database
 from gateway.archive.folder import index, publish
 from gateway.archive.folder.finder import Finder
 from gateway.archive.folder.index import File
-from gateway.archive.folder.indexer import Indexer, Progress
+from gateway.archive.folder.indexer import Indexer
 from gateway.archive.folder.tree import Tree
 from gateway.archive.folder.upkeep import Upkeep
 from gateway.archive.instance import Instance, version_of
@@ -36,8 +36,6 @@ class FolderArchive:
     def __init__(
         self, root: Path, state_dir: Path, rules: BulkRules, *, writable: bool = False
     ) -> None:
-        self.progress: Progress | None = None
-        """Follows the first scan."""
         self._root = root
         self._writable = writable
         self._tree = Tree(root, state_dir)
@@ -68,7 +66,7 @@ class FolderArchive:
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
         async with self.opened():
-            upkeep = asyncio.create_task(self._upkeep.run(self.progress, self._tidy))
+            upkeep = asyncio.create_task(self._upkeep.run(self._tidy))
             try:
                 yield
             finally:
@@ -76,10 +74,15 @@ class FolderArchive:
                 await asyncio.wait([upkeep])
 
     async def scan(self) -> None:
-        await self._upkeep.scan(self.progress)
+        await self._upkeep.scan()
 
     async def scanned(self) -> None:
         await self._upkeep.scanned.wait()
+
+    @property
+    def files_seen(self) -> int:
+        """How far the first scan has come."""
+        return self._indexer.seen
 
     async def count_files(self) -> int:
         return await asyncio.to_thread(self._tree.count)

@@ -16,9 +16,6 @@ from gateway.archive.source import Changed, FileSource
 from gateway.dicom.bulk import BulkRules
 from gateway.errors import Unavailable
 
-Progress = Callable[[int], None]
-"""Told how many more files have been dealt with."""
-
 _BATCH = 256
 _OPEN_AT_ONCE = 64
 _READERS = 4  # enough to hide a slow disk's latency, and few enough to leave the loop responsive
@@ -31,12 +28,14 @@ class Indexer:
     def __init__(
         self, tree: Tree, db: Database, rules: BulkRules, on_change: Callable[[], None]
     ) -> None:
+        self.seen = 0
+        """Files dealt with so far."""
         self._tree = tree
         self._db = db
         self._rules = rules
         self._on_change = on_change
 
-    async def sync(self, tops: Sequence[bytes], progress: Progress | None = None) -> None:
+    async def sync(self, tops: Sequence[bytes]) -> None:
         """Index what is new or changed at or below some paths, and only then drop what is gone.
 
         In that order, a file that was moved is never missing from its study.
@@ -47,10 +46,9 @@ class Indexer:
         while batch := await asyncio.to_thread(lambda: list(islice(entries, _BATCH))):
             known = await self._db.read(partial(index.stamps, paths=[e.path for e in batch]))
             stale = [entry for entry in batch if known.get(entry.path) != entry.stamp]
-            if progress:
-                progress(len(batch) - len(stale))
+            self.seen += len(batch) - len(stale)
             for start in range(0, len(stale), _OPEN_AT_ONCE):
-                await self._read(stale[start : start + _OPEN_AT_ONCE], progress)
+                await self._read(stale[start : start + _OPEN_AT_ONCE])
             seen += len(batch)
         # Everything seen is in the index now. If nothing else is, nothing has gone.
         if await self._db.read(lambda db: sum(index.count_under(db, top) for top in tops)) != seen:
@@ -69,7 +67,7 @@ class Indexer:
         if known != identity and not empty:
             await self._db.write(partial(index.note_mount, identity=identity))
 
-    async def _read(self, entries: list[Entry], progress: Progress | None) -> None:
+    async def _read(self, entries: list[Entry]) -> None:
         waiting = iter(await asyncio.to_thread(self._open, entries))
         findings: list[index.Finding] = []
 
@@ -80,8 +78,7 @@ class Indexer:
         async def read(waiting: Iterator[tuple[Entry, FileSource]]) -> None:
             for entry, source in waiting:
                 findings.append(await examine(entry, source, self._rules))
-                if progress:
-                    progress(1)
+                self.seen += 1
                 if sum(len(found.description) for found in findings) > _UNSAVED_BYTES:
                     await save()
 

@@ -10,7 +10,7 @@ import structlog
 
 from gateway.archive.database import Corrupt, Database
 from gateway.archive.folder import index
-from gateway.archive.folder.indexer import Indexer, Progress
+from gateway.archive.folder.indexer import Indexer
 from gateway.archive.folder.tree import Tree
 from gateway.archive.folder.watcher import watching
 from gateway.errors import GatewayError, Unavailable
@@ -54,7 +54,7 @@ class Upkeep:
             raise Unavailable("Files have moved, and are being looked for. Ask again.") from None
         self.require_complete()
 
-    async def scan(self, progress: Progress | None = None) -> None:
+    async def scan(self) -> None:
         """One whole scan, which also repairs the index."""
         if self.problem == _STARTING:
             with suppress(Corrupt):
@@ -63,32 +63,32 @@ class Upkeep:
             _log.warning("index_damaged_rebuilding")
             self.problem = _STARTING
             await self._db.reset()
-        await self._indexer.sync([b""], progress)
+        await self._indexer.sync([b""])
         await self.count()
         self.problem = None
 
     async def count(self) -> None:
         self.figures = await self._db.read(index.figures)
 
-    async def run(self, progress: Progress | None, tidy: Callable[[], None]) -> None:
+    async def run(self, tidy: Callable[[], None]) -> None:
         with watching(os.fsdecode(self._tree.root), self._changed):
             due = 0.0
             while True:
                 hints, self._hints = self._hints, set()
                 self._wanted.clear()
                 if b"" in hints or self.problem or self._db.corrupt or monotonic() >= due:
-                    due = await self._whole_scan(None if self.scanned.is_set() else progress)
+                    due = await self._whole_scan()
                     await asyncio.to_thread(tidy)
                 else:
                     await self._guarded(self._partial_scan(hints))
                 with suppress(TimeoutError):
                     await asyncio.wait_for(self._wanted.wait(), due - monotonic())
 
-    async def _whole_scan(self, progress: Progress | None) -> float:
+    async def _whole_scan(self) -> float:
         """Returns when the next is due."""
         ended, self._next_scan = self._next_scan, asyncio.Event()
         started, before = monotonic(), self.figures
-        await self._guarded(self.scan(progress))
+        await self._guarded(self.scan())
         ended.set()
         self.scanned.set()
         if self.figures != before:

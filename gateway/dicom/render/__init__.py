@@ -5,13 +5,14 @@ this frame's item in Per-frame Functional Groups Sequence.
 """
 
 from gateway.dicom.render.animation import GIF_TRAILER, gif_frame
-from gateway.dicom.render.attributes import ATTRIBUTES
+from gateway.dicom.render.attributes import ATTRIBUTES, FUNCTIONAL_GROUPS
 from gateway.dicom.render.omissions import warnings
 from gateway.dicom.render.options import Options, parse_options, parse_uri_options
 from gateway.dicom.render.picture import MEDIA_TYPES, can_render, render
 
 __all__ = [
     "ATTRIBUTES",
+    "FUNCTIONAL_GROUPS",
     "GIF_TRAILER",
     "MEDIA_TYPES",
     "Options",

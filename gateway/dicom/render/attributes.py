@@ -43,6 +43,14 @@ _KEYWORDS = (
 )
 
 ATTRIBUTES: frozenset[int] = frozenset((*(int(Tag(name)) for name in _KEYWORDS), *OVERLAY_ROWS))
+_GROUPS = (
+    "FrameDisplayShutterSequence",
+    "FrameVOILUTSequence",
+    "OpticalPathIdentificationSequence",
+    "PixelValueTransformationSequence",
+)
+FUNCTIONAL_GROUPS: frozenset[int] = frozenset(int(Tag(name)) for name in _GROUPS)
+"""All that rendering reads of a frame's own item."""
 
 
 def values(dataset: Dataset, keyword: str) -> list[Any]:
@@ -87,5 +95,6 @@ def item(dataset: Dataset, keyword: str) -> Dataset:
 
 def functional_group(attributes: Dataset, keyword: str) -> Dataset:
     """This frame's item of a functional group, else the shared one, else the top level."""
+    assert keyword in _GROUPS
     own = item(item(attributes, "PerFrameFunctionalGroupsSequence"), keyword)
     return own or item(item(attributes, "SharedFunctionalGroupsSequence"), keyword) or attributes

@@ -1,0 +1,64 @@
+"""The `index` command, and the progress bar that `serve` shares with it."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+import click
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
+
+from gateway.archive.folder import FolderArchive
+from gateway.cli.archives import archive_of
+from gateway.cli.commands import printable
+from gateway.config import Settings
+from gateway.errors import SetupError
+from gateway.telemetry.logs import logging_to_stderr
+
+
+async def index(settings: Settings) -> None:
+    archive = archive_of(settings)
+    if not isinstance(archive, FolderArchive):
+        raise SetupError(
+            "Only a folder has an index. To try a PACS, run `dicomweb-gateway doctor`."
+        )
+    with logging_to_stderr("warning", settings.log.format):
+        async with archive.opened():
+            async with progress_bar(archive):
+                await archive.scan()
+            async for path, remark in archive.remarks():
+                click.echo(printable(f"{path}: {remark}"))
+    click.echo(summary(archive))
+
+
+@asynccontextmanager
+async def progress_bar(archive: FolderArchive) -> AsyncIterator[None]:
+    """Follows the first scan, on a terminal."""
+    console = Console(stderr=True)
+    if not console.is_terminal:
+        yield
+        return
+    columns = "Indexing", BarColumn(), MofNCompleteColumn(), "files", TimeRemainingColumn()
+    with Progress(*columns, console=console, transient=True) as bar:
+        task = bar.add_task("", total=None)
+
+        async def follow() -> None:
+            bar.update(task, total=await archive.count_files())
+            while True:
+                bar.update(task, completed=archive.files_seen)
+                await asyncio.sleep(0.1)
+
+        following = asyncio.create_task(follow())
+        try:
+            yield
+        finally:
+            following.cancel()
+
+
+def summary(archive: FolderArchive) -> str:
+    figures = archive.health().figures
+    return (
+        f"Indexed: {figures['index_instances']} instances in {figures['index_studies']} studies. "
+        f"Skipped: {figures['index_skipped_files']} files. "
+        f"Repeated: {figures['index_repeated_files']} files."
+    )

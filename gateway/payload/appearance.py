@@ -1,0 +1,76 @@
+"""Gathers the attributes that say how an instance's frames should look."""
+
+from array import array
+from io import BytesIO
+from weakref import WeakKeyDictionary
+
+from pydicom import Dataset
+from pydicom.filereader import read_dataset
+
+from gateway import limits
+from gateway.archive import Instance
+from gateway.dicom import encoder, render, tags
+from gateway.dicom.events import Element, Event, Item, ItemEnd, Sequence, SequenceEnd
+from gateway.dicom.scanner import UNDEFINED
+
+_PER_FRAME = f"{tags.PER_FRAME_GROUPS:08X}/"
+_OPENING = encoder.header(tags.PER_FRAME_GROUPS, "SQ", UNDEFINED)
+_OPENING += encoder.bare_header(tags.ITEM, UNDEFINED)
+_CLOSING = encoder.bare_header(tags.ITEM_END, 0) + encoder.SEQUENCE_END
+_IMAGE_PIXEL_GROUP = 0x0028
+
+
+class Appearance:
+    """Frames mostly look alike, so each distinct per-frame item is kept once."""
+
+    def __init__(self) -> None:
+        self._common = bytearray()
+        self._items: dict[bytes, int] = {}
+        self._distinct: list[bytes] = []
+        self._of_frame = array("I")
+        self._item = bytearray()
+        self._keeping = False
+
+    def add(self, event: Event) -> None:
+        if not isinstance(event, Element | Sequence | SequenceEnd | Item):
+            return
+        if event.parent.startswith(_PER_FRAME):
+            if event.parent.count("/") == 2:
+                self._keeping = event.tag in render.FUNCTIONAL_GROUPS
+            if self._keeping:
+                self._item += encoder.encode(event)
+        elif event.tag != tags.PER_FRAME_GROUPS or event.parent:
+            self._common += encoder.encode(event)
+        elif isinstance(event, ItemEnd):
+            item, self._item = bytes(self._item), bytearray()
+            if item not in self._items:
+                self._items[item] = len(self._distinct)
+                self._distinct.append(item)
+            self._of_frame.append(self._items[item])
+
+    def attributes(self, index: int) -> Dataset:
+        """What `gateway.dicom.render` takes for one frame."""
+        known = index < len(self._of_frame)
+        own = _OPENING + self._distinct[self._of_frame[index]] + _CLOSING if known else b""
+        return read_dataset(
+            BytesIO(self._common + own), is_implicit_VR=False, is_little_endian=True
+        )
+
+
+# An archive keeps an instance while a viewer steps through its frames, and this goes with it.
+_known: WeakKeyDictionary[Instance, Appearance] = WeakKeyDictionary()
+
+
+async def appearance_of(instance: Instance) -> Appearance:
+    if instance not in _known:
+        found = Appearance()
+        async for events in instance.select(render.ATTRIBUTES, _skips, max(render.ATTRIBUTES)):
+            for event in events:
+                found.add(event)
+        _known[instance] = found
+    return _known[instance]
+
+
+def _skips(tag: int, _: str, length: int) -> bool:
+    """Of the long values, only tables and colour profiles matter."""
+    return tag >> 16 != _IMAGE_PIXEL_GROUP or length > limits.INLINE_VALUE_BYTES

@@ -1,0 +1,45 @@
+"""The frame numbers in a URL: `3,1,2`, and as an extension `1,10-20`."""
+
+import re
+from collections.abc import Iterator
+from itertools import chain
+
+from gateway import limits
+from gateway.errors import BadRequest, NotFound, TooLarge
+
+_RUN = re.compile(r"0*([1-9][0-9]{0,19})(?:-0*([1-9][0-9]{0,19}))?")
+
+
+class FrameList:
+    """Yields indices from 0, in the order asked for."""
+
+    def __init__(self, *runs: range) -> None:
+        self.runs = runs
+        self.count = sum(run.stop - run.start for run in runs)
+
+    @classmethod
+    def parse(cls, text: str) -> "FrameList":
+        runs = []
+        for field in text.split(","):
+            found = _RUN.fullmatch(field)
+            if not found or int(found[2] or found[1]) < int(found[1]):
+                raise BadRequest("Frames count from 1. List them like 3,1,2 or 1,10-20.")
+            runs.append(range(int(found[1]) - 1, int(found[2] or found[1])))
+        return cls(*runs)
+
+    def require_within(self, frames: int) -> None:
+        if max(run.stop for run in self.runs) > frames:
+            raise NotFound(f"The last frame is number {frames}.")
+        if self.count > limits.FRAME_LIST:
+            raise TooLarge(f"The list is over the limit of {limits.FRAME_LIST} frames. Split it.")
+
+    def __iter__(self) -> Iterator[int]:
+        return chain.from_iterable(self.runs)
+
+    def __str__(self) -> str:
+        """As it ends a Content-Location, where a comma is escaped (CP-1483)."""
+        # JavaScript clients need a part's headers to end within 1,000 bytes.
+        if self.count <= 64:
+            return "%2C".join([str(index + 1) for index in self])
+        ends = ((run.start + 1, run.stop) for run in self.runs)
+        return "%2C".join(f"{first}-{last}" if first < last else str(last) for first, last in ends)

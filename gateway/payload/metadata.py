@@ -1,0 +1,108 @@
+"""The metadata resources, in JSON and XML."""
+
+from collections.abc import AsyncIterator, Sequence
+from contextlib import aclosing
+from functools import partial
+
+from zlib_ng import zlib_ng
+
+from gateway.archive import Instance, Listing
+from gateway.dicom.charsets import UTF_8, Charset
+from gateway.dicom.describe import add_available_syntax
+from gateway.dicom.events import Event, Value
+from gateway.dicom.json_model import BASE, JsonWriter
+from gateway.dicom.xml_model import XmlWriter
+from gateway.payload import media
+from gateway.payload.answer import Answer, Context, Part, Parts, multipart, single
+from gateway.payload.negotiation import Choice, Container
+from gateway.payload.pieces import FLUSH, Lazy, Pieces
+from gateway.payload.stream import BATCH, measure
+
+
+def xml_type(charset: Charset | None) -> str:
+    return f"{media.XML}; charset={charset.name}" if charset else media.XML
+
+
+async def written(writer: JsonWriter | XmlWriter, batches: AsyncIterator[list[Event]]) -> Pieces:
+    async for events in batches:
+        yield writer.write(events)
+    yield writer.close()
+
+
+async def _events(context: Context, instance: Instance) -> AsyncIterator[list[Event]]:
+    await instance.described()
+    amend = add_available_syntax(instance.layout.available_syntax)
+    async for events in instance.events(context.rules.is_bulk):
+        yield list(amend(events))
+    yield list(amend.close())
+
+
+def _scanned(context: Context, instance: Instance, media_type: str, charset: Charset) -> Lazy:
+    def refer(value: Value) -> tuple[str, str]:
+        return "URI", context.bulk_url(instance, value.path)
+
+    def pieces() -> Pieces:
+        xml = media_type == media.XML
+        writer = (
+            XmlWriter(context.rules, refer, charset) if xml else JsonWriter(context.rules, refer)
+        )
+        return written(writer, _events(context, instance))
+
+    return Lazy(pieces)
+
+
+async def _json(context: Context, instance: Instance) -> Pieces:
+    """Ready-made text with the base URL spliced in is 30 times as fast as a scan."""
+    packed = (await instance.described()).metadata
+    if not packed:
+        yield _scanned(context, instance, media.JSON, UTF_8)
+        return
+    base, inflater = context.bulk_url(instance).encode(), zlib_ng.decompressobj()
+    while text := inflater.decompress(packed, BATCH):
+        yield text.replace(BASE, base)
+        packed = inflater.unconsumed_tail
+
+
+async def answer(context: Context, listing: Listing, choices: Sequence[Choice]) -> Answer:
+    choice = choices[0]
+    xml = choice.media_type == media.XML
+    charset = choice.charset if xml else None  # JSON is UTF-8 (RFC 8259 8.1).
+    etag = context.etag(
+        listing.version, "metadata", choice.container.value, choice.media_type, charset
+    )
+
+    def part(instance: Instance) -> Part:
+        location = f"{context.url(*instance.layout.target)}/metadata"
+        if xml:
+            document = _scanned(context, instance, media.XML, charset or UTF_8)
+            return Part(xml_type(charset), [document], location)
+        return Part(media.JSON, [b"[", Lazy(partial(_json, context, instance)), b"]"], location)
+
+    async def parts() -> Parts:
+        async with aclosing(listing.instances()) as instances:
+            async for instance in instances:
+                yield part(instance)
+
+    async def array() -> Pieces:
+        separator = b"["
+        async with aclosing(listing.instances()) as instances:
+            async for instance in instances:
+                yield separator
+                yield Lazy(partial(_json, context, instance))
+                if listing.version is None:
+                    yield FLUSH  # The next instance has yet to arrive.
+                separator = b","
+        yield b"]"
+
+    if charset and charset != UTF_8:
+        async with aclosing(listing.preview()) as instances:
+            async for instance in instances:
+                await measure(part(instance).content)  # Raises for text that it can't hold.
+    if choice.container is Container.MULTIPART:
+        made = multipart(choice.media_type, parts(), etag)
+    elif xml:
+        made = single(part(await anext(listing.instances())), etag)
+    else:
+        made = Answer(choice.media_type, [Lazy(array)], etag)
+    made.compressible, made.seekable = True, False
+    return made

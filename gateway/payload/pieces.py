@@ -1,0 +1,60 @@
+"""A body as a plan: nothing is read or computed until `gateway.payload.stream` gets to it."""
+
+from collections.abc import AsyncGenerator, Callable, Sequence
+from typing import NamedTuple
+
+from gateway.dicom.reader import Chunk, Reader
+
+
+class Span(NamedTuple):
+    source: Reader
+    offset: int
+    length: int | None
+    """None reaches to the end of a source that is still growing."""
+
+
+class Computed(NamedTuple):
+    """What a function makes of some bytes. It runs in a thread, so it may take its time."""
+
+    inputs: "Content"
+    function: Callable[[bytes], bytes]
+    length: int | None
+    weight: int
+    """Roughly the memory that it holds until it is sent."""
+
+    def then(self, function: Callable[[bytes], bytes]) -> "Computed":
+        return Computed(self.inputs, lambda data: function(self.function(data)), None, self.weight)
+
+
+class Lazy(NamedTuple):
+    """Pieces that are made one by one. Each is sent whole before the next is asked for."""
+
+    pieces: Callable[[], "Pieces"]
+    length: int | None = None
+
+
+class Mark:
+    """Has no bytes, and reaches a container in its place among those that do."""
+
+
+FLUSH = Mark()
+"""What came before should be sent now, since the next piece may be long in coming."""
+
+Piece = Chunk | Span | Computed | Lazy | Mark
+Pieces = AsyncGenerator[Piece, None]
+Content = Sequence[Piece]
+
+
+def length_of_piece(piece: Piece) -> int | None:
+    if isinstance(piece, Span | Computed | Lazy):
+        return piece.length
+    return 0 if isinstance(piece, Mark) else len(piece)
+
+
+def length_of(content: Content) -> int | None:
+    total = 0
+    for piece in content:
+        if (length := length_of_piece(piece)) is None:
+            return None
+        total += length
+    return total

@@ -1,0 +1,175 @@
+"""The bytes of values and frames in each transfer syntax, as plans."""
+
+from collections.abc import Iterator
+from functools import partial
+from itertools import accumulate, islice, pairwise
+
+from gateway.archive import Instance
+from gateway.archive.source import CHUNK
+from gateway.dicom import bits, codecs, encoder, syntaxes, tags, vr
+from gateway.dicom.events import Bulk
+from gateway.dicom.image import Image
+from gateway.dicom.layout import Layout, Pixels
+from gateway.dicom.reader import Reader
+from gateway.errors import Damaged
+from gateway.payload.frame_list import FrameList
+from gateway.payload.pieces import Computed, Content, Lazy, Piece, Pieces, Span, length_of
+
+_LONGEST_VALUE = 0xFFFFFFFE
+_EMPTY_OFFSET_TABLE = encoder.bare_header(tags.ITEM, 0)
+
+
+def can_decode(layout: Layout, pixels: Pixels) -> bool:
+    """Whether the pixels can be had uncompressed and little endian."""
+    if pixels.native:
+        return not is_ambiguous(layout, pixels)
+    return codecs.can_decode(layout.syntax, pixels.image)
+
+
+def is_ambiguous(layout: Layout, pixels: Pixels) -> bool:
+    """Writers disagree on the order of the words in a wide big endian sample."""
+    return layout.header.encoding.big and pixels.image.bits_allocated > 16
+
+
+def can_encode(layout: Layout, pixels: Pixels, syntax: str) -> bool:
+    return can_decode(layout, pixels) and codecs.can_encode(syntax, native_image(layout, pixels))
+
+
+def fits_native_value(layout: Layout, pixels: Pixels) -> bool:
+    return native_length(layout, pixels, pixels.frames) <= _LONGEST_VALUE or bool(pixels.native)
+
+
+def stays_by_default(layout: Layout, pixels: Pixels) -> bool:
+    """Whether the pixels go as stored when no syntax is named (PS3.18 8.7.3.4)."""
+    lossy = bool(pixels.encapsulated) and syntaxes.lookup(layout.syntax).lossy
+    return lossy or not (can_decode(layout, pixels) and fits_native_value(layout, pixels))
+
+
+def native_image(layout: Layout, pixels: Pixels) -> Image:
+    return pixels.image if pixels.native else codecs.decoded_image(layout.syntax, pixels.image)
+
+
+def native_length(layout: Layout, pixels: Pixels, frames: int) -> int:
+    return (native_image(layout, pixels).frame_bits * frames + 7) // 8
+
+
+def is_video(layout: Layout, pixels: Pixels) -> bool:
+    return not pixels.native and syntaxes.lookup(layout.syntax).codec is syntaxes.Codec.VIDEO
+
+
+def stored_bytes(data: Reader, value: Bulk, start: int = 0, length: int | None = None) -> Piece:
+    """Some or all of a value that isn't encapsulated, little endian."""
+    stop = value.length if length is None else start + length
+    if value.word == 1:
+        return Span(data, value.offset + start, stop - start)
+
+    def swapped(low: int, high: int) -> Computed:
+        first, last = low - low % value.word, min(high + -high % value.word, value.length)
+        whole_words = Span(data, value.offset + first, last - first)
+        return Computed(
+            [whole_words],
+            lambda words: vr.swap(words, value.word)[low - first : high - first],
+            high - low,
+            high - low,
+        )
+
+    async def pieces() -> Pieces:
+        for low in range(start, stop, CHUNK):
+            yield swapped(low, min(low + CHUNK, stop))
+
+    return Lazy(pieces, stop - start)
+
+
+def require_stored(pixels: Pixels, frames: FrameList) -> None:
+    """Raise now, before the first byte, if native frames are missing."""
+    size, last = pixels.image.frame_bits, max(run.stop for run in frames.runs)
+    if pixels.native and not 0 < last * size <= 8 * pixels.native.length:
+        raise Damaged(
+            "The pixel data doesn't hold the frames that its attributes describe. "
+            "Its BulkDataURI gives what is there."
+        )
+
+
+async def bit_stream(instance: Instance, pixels: Pixels, index: int) -> Content:
+    """One stored frame, or a whole video: its fragments without their item tags."""
+    extents = await instance.frame(pixels.value.parent, index)
+    return [Span(instance.data, offset, length) for offset, length in extents]
+
+
+async def native_frame(instance: Instance, pixels: Pixels, index: int) -> Computed:
+    """One whole frame in memory, for a codec or a renderer to go on with."""
+    image = native_image(instance.layout, pixels)
+    if not pixels.native:
+        decode = partial(codecs.decode, syntax=instance.layout.syntax, image=pixels.image)
+        stream = await bit_stream(instance, pixels, index)
+        return Computed(stream, decode, image.frame_bytes, image.frame_bytes)
+    require_stored(pixels, FrameList(range(index, index + 1)))
+    start, skip = divmod(index * image.frame_bits, 8)
+    stored = stored_bytes(instance.data, pixels.native, start, (skip + image.frame_bits + 7) // 8)
+    align = partial(bits.extract, skip=skip, count=image.frame_bits)
+    function = align if image.frame_bits % 8 else bytes
+    return Computed([stored], function, image.frame_bytes, image.frame_bytes)
+
+
+def native_frames(instance: Instance, pixels: Pixels, frames: FrameList) -> Content:
+    """Uncompressed frames, one after another with no padding."""
+    require_stored(pixels, frames)
+    size = native_image(instance.layout, pixels).frame_bits
+    if (value := pixels.native) and not size % 8:
+        spans = ((run.start * size // 8, len(run) * size // 8) for run in frames.runs)
+        return [stored_bytes(instance.data, value, start, length) for start, length in spans]
+
+    async def pieces() -> Pieces:
+        indices = iter(frames)
+        # Eight frames of any size end on a byte.
+        while group := list(islice(indices, 8 if size % 8 else 1)):
+            each = [await native_frame(instance, pixels, index) for index in group]
+            yield _packed(each, size) if size % 8 else each[0]
+
+    return [Lazy(pieces, native_length(instance.layout, pixels, frames.count))]
+
+
+def _packed(frames: list[Computed], size: int) -> Computed:
+    ends = [0, *accumulate(length_of(frame.inputs) or 0 for frame in frames)]
+
+    def each(data: bytes) -> Iterator[bytes]:
+        for frame, (start, stop) in zip(frames, pairwise(ends), strict=True):
+            yield frame.function(data[start:stop])
+
+    length = (size * len(frames) + 7) // 8
+    inputs = [piece for frame in frames for piece in frame.inputs]
+    return Computed(inputs, lambda data: bits.join(each(data), size), length, length)
+
+
+def native_value(instance: Instance, pixels: Pixels) -> Content:
+    """The whole Value Field, uncompressed."""
+    if pixels.native:
+        return [stored_bytes(instance.data, pixels.native)]
+    length = native_length(instance.layout, pixels, pixels.frames)
+    return [*native_frames(instance, pixels, FrameList(range(pixels.frames))), bytes(length % 2)]
+
+
+async def compressed_frame(instance: Instance, pixels: Pixels, index: int, syntax: str) -> Content:
+    if pixels.encapsulated and syntax == instance.layout.syntax:
+        return await bit_stream(instance, pixels, index)
+    return [await _encoded(instance, pixels, index, syntax)]
+
+
+async def _encoded(instance: Instance, pixels: Pixels, index: int, syntax: str) -> Computed:
+    encode = partial(codecs.encode, syntax=syntax, image=native_image(instance.layout, pixels))
+    return (await native_frame(instance, pixels, index)).then(encode)
+
+
+async def encapsulated_value(instance: Instance, pixels: Pixels, syntax: str) -> Content:
+    """The Value Field with its offset table and item tags, but no closing delimiter (CP-1483)."""
+    if (value := pixels.encapsulated) and syntax == instance.layout.syntax:
+        end = (await instance.described()).frames[value.parent].end
+        return [Span(instance.data, value.offset, end - value.offset)]
+
+    async def items() -> Pieces:
+        yield _EMPTY_OFFSET_TABLE
+        for index in range(pixels.frames):
+            frame = await _encoded(instance, pixels, index, syntax)
+            yield frame.then(lambda stream: encoder.bare_header(tags.ITEM, len(stream)) + stream)
+
+    return [Lazy(items)]

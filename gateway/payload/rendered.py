@@ -1,0 +1,180 @@
+"""Rendered resources: pictures of frames, and video and documents passed through (PS3.18 8.7.4)."""
+
+from collections.abc import Sequence
+from contextlib import AsyncExitStack, aclosing
+from dataclasses import dataclass
+from functools import partial
+
+from gateway.archive import Instance, Listing
+from gateway.archive.pacing import share_loop
+from gateway.dicom import render, syntaxes, tags
+from gateway.dicom.layout import Layout, Pixels
+from gateway.dicom.render import Options
+from gateway.errors import NotAcceptable, NotFound
+from gateway.payload import pixels as px
+from gateway.payload import values
+from gateway.payload.answer import Answer, Context, Part, Parts, multipart, prepend, single
+from gateway.payload.appearance import appearance_of
+from gateway.payload.frame_list import FrameList
+from gateway.payload.negotiation import Choice, Container
+from gateway.payload.pieces import Lazy, Pieces
+from gateway.payload.stream import collect
+
+_GIF = "image/gif"
+_FIRST = FrameList(range(1))
+_FIRST_ONLY = "Only frame 1 is shown. Ask for image/gif, multipart, or a frame's own resource."
+
+
+def picture_pixels(layout: Layout) -> Pixels | None:
+    """The pixels, if a picture can be made of them."""
+    pixels = layout.pixels.get("")
+    if (
+        pixels
+        and px.can_decode(layout, pixels)
+        and render.can_render(px.native_image(layout, pixels))
+    ):
+        return pixels
+    return None
+
+
+def _own_type(layout: Layout) -> str | None:
+    """The type of a video or document, which a browser shows as it is."""
+    pixels = layout.pixels.get("")
+    if pixels and px.is_video(layout, pixels):
+        return syntaxes.lookup(layout.syntax).media_type
+    return layout.document_type
+
+
+def _suitable(layout: Layout, choices: Sequence[Choice]) -> list[Choice]:
+    types = render.MEDIA_TYPES if picture_pixels(layout) else [_own_type(layout)]
+    return [choice for choice in choices if choice.media_type in types]
+
+
+def _refusal() -> NotAcceptable:
+    return NotAcceptable(
+        "There is no image, video or document here that can be shown in an accepted type. "
+        "Several images need multipart or image/gif. Anything can be had as application/dicom."
+    )
+
+
+@dataclass(frozen=True)
+class Rendering:
+    context: Context
+    options: Options
+
+    async def of_instance(
+        self,
+        instance: Instance,
+        frames: FrameList | None,
+        choices: Sequence[Choice],
+        *,
+        still: bool = False,
+    ) -> Answer:
+        """With `still`, one picture even of many frames."""
+        layout, pixels = instance.layout, picture_pixels(instance.layout)
+        if frames:
+            if "" not in layout.pixels:
+                raise NotFound("There is no pixel data here, so there are no frames.")
+            frames.require_within(layout.pixels[""].frames)
+        several = bool(pixels and frames and frames.count > 1 and not still)
+        for choice in _suitable(layout, choices):
+            joinable = choice.media_type == _GIF and choice.named
+            if not several or joinable or choice.container is Container.MULTIPART:
+                break
+        else:
+            raise _refusal()
+        kind = choice.media_type
+        form = layout.target, str(frames), still, choice.container.value, kind, self.options
+        etag = self.context.etag(instance.version, *form)
+        warnings = await self._warnings(instance, frames or _FIRST)
+        if choice.container is Container.MULTIPART:
+            answer = multipart(kind, self._parts(instance, frames, kind), etag)
+        elif not pixels:
+            answer = single(await self._passed_through(instance, kind), etag)
+        else:
+            listed = frames or FrameList(range(pixels.frames))
+            if kind == _GIF and listed.count > 1 and not still:
+                answer = Answer(
+                    kind, [Lazy(lambda: self._animation(instance, pixels, listed))], etag
+                )
+            else:
+                part = await self._picture(instance, pixels, next(iter(listed)), kind)
+                answer = single(part._replace(content=[await collect(part.content)]), etag)
+                warnings += [_FIRST_ONLY] if listed.count > 1 and not still else []
+        answer.warnings = warnings
+        return answer
+
+    async def of_listing(
+        self, listing: Listing, choices: Sequence[Choice], stack: AsyncExitStack
+    ) -> Answer:
+        async def each() -> Parts:
+            async with aclosing(listing.instances()) as instances:
+                async for instance in instances:
+                    for choice in _suitable(instance.layout, choices)[:1]:
+                        async for part in self._parts(instance, None, choice.media_type):
+                            yield part
+
+        warnings: dict[str, None] = {}
+        seen: set[str] = set()
+        async with aclosing(listing.preview()) as instances:
+            async for instance in instances:
+                await share_loop()
+                if not _suitable(instance.layout, choices):
+                    warnings["Instances that can't be shown in an accepted type are left out."] = (
+                        None
+                    )
+                elif instance.layout.target.series not in seen:
+                    seen.add(instance.layout.target.series)
+                    warnings |= dict.fromkeys(await self._warnings(instance, _FIRST))
+        parts = await stack.enter_async_context(aclosing(each()))
+        if not (first := await anext(parts, None)):
+            raise _refusal()
+        etag = self.context.etag(listing.version, [c.media_type for c in choices], self.options)
+        answer = multipart(first.media_type, prepend(first, parts), etag)
+        answer.warnings = list(warnings)
+        return answer
+
+    async def _warnings(self, instance: Instance, frames: FrameList) -> list[str]:
+        if not (pixels := picture_pixels(instance.layout)):
+            untouched = self.options == Options()
+            return [] if untouched else ["Rendering parameters don't apply to video or documents."]
+        attributes = (await appearance_of(instance)).attributes(next(iter(frames)))
+        return render.warnings(attributes, px.native_image(instance.layout, pixels), self.options)
+
+    async def _parts(self, instance: Instance, frames: FrameList | None, kind: str) -> Parts:
+        if not (pixels := picture_pixels(instance.layout)):
+            yield await self._passed_through(instance, kind)
+            return
+        for index in frames or range(pixels.frames):
+            yield await self._picture(instance, pixels, index, kind)
+
+    async def _passed_through(self, instance: Instance, kind: str) -> Part:
+        if kind == instance.layout.document_type:
+            document = await values.find(instance, f"{tags.DOCUMENT:08X}")
+            content = values.document_part(self.context, instance, document).content
+        else:
+            content = await px.bit_stream(instance, instance.layout.pixels[""], 0)
+        return Part(kind, content, f"{self.context.url(*instance.layout.target)}/rendered")
+
+    async def _picture(self, instance: Instance, pixels: Pixels, index: int, kind: str) -> Part:
+        image, appearance = px.native_image(instance.layout, pixels), await appearance_of(instance)
+        picture = (await px.native_frame(instance, pixels, index)).then(
+            lambda frame: render.render(
+                frame, image, appearance.attributes(index), self.options, kind
+            )
+        )
+        location = f"{self.context.url(*instance.layout.target)}/frames/{index + 1}/rendered"
+        return Part(kind, [picture], location)
+
+    async def _animation(self, instance: Instance, pixels: Pixels, frames: FrameList) -> Pieces:
+        image, appearance = px.native_image(instance.layout, pixels), await appearance_of(instance)
+
+        def draw(index: int, first: bool, frame: bytes) -> bytes:
+            attributes = appearance.attributes(index)
+            return render.gif_frame(frame, image, attributes, self.options, first=first)
+
+        for position, index in enumerate(frames):
+            yield (await px.native_frame(instance, pixels, index)).then(
+                partial(draw, index, not position)
+            )
+        yield render.GIF_TRAILER

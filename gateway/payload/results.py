@@ -1,0 +1,103 @@
+"""Search results and other records, in JSON and XML."""
+
+import asyncio
+from collections.abc import AsyncGenerator
+from contextlib import aclosing, suppress
+from dataclasses import dataclass, field
+
+import msgspec
+
+from gateway import limits
+from gateway.archive import Matches
+from gateway.dicom import record, tags
+from gateway.dicom.charsets import UTF_8, Charset
+from gateway.dicom.query import Level, Query, levels
+from gateway.dicom.record import Record
+from gateway.dicom.xml_model import XmlWriter
+from gateway.errors import TooLarge
+from gateway.payload import media
+from gateway.payload.answer import Answer, Context, Part, Parts, multipart
+from gateway.payload.metadata import xml_type
+from gateway.payload.negotiation import Choice
+from gateway.payload.pieces import Lazy, Pieces
+
+# Counting what is left would undo the saving of a limit, so only a few more are counted.
+_COUNTED = 100
+_COUNTING_SECONDS = 0.05
+
+
+def encoded(found: Record, media_type: str, charset: Charset | None = None) -> bytes:
+    if media_type != media.XML:
+        return msgspec.json.encode(found, order="sorted")
+    writer = XmlWriter(record.INLINE, lambda _: ("URI", ""), charset or UTF_8)
+    return writer.write(record.to_events(found)) + writer.close()
+
+
+@dataclass
+class Page:
+    """Gathered whole before it is sent, since its status and warnings depend on how it ends."""
+
+    choice: Choice
+    documents: list[bytes] = field(default_factory=list)
+    studies: set[str] = field(default_factory=set)
+    warnings: list[str] = field(default_factory=list)
+
+    def answer(self, *, empty_as_200: bool) -> Answer:
+        if self.choice.media_type == media.XML:
+            made = multipart(media.XML, self._parts(), None)
+        else:
+            made = Answer(self.choice.media_type, [Lazy(self._array)])
+        if not self.documents and (not empty_as_200 or self.choice.media_type == media.XML):
+            made = Answer("", [], status=204)
+        made.warnings, made.compressible = self.warnings, bool(self.documents)
+        return made
+
+    async def _parts(self) -> Parts:
+        for document in self.documents:
+            yield Part(xml_type(self.choice.charset), [document])
+
+    async def _array(self) -> Pieces:
+        yield b"["
+        for number, document in enumerate(self.documents):
+            yield b"," + document if number else document
+        yield b"]"
+
+
+async def gather(context: Context, query: Query, matches: Matches, choice: Choice) -> Page:
+    page, skipped = Page(choice), 0
+    async with aclosing(matches.records) as records:
+        async for found in records:
+            if skipped < query.offset:
+                skipped += 1
+            elif len(page.documents) == query.limit:
+                left = await _count(records)
+                page.warnings.append(f"There are {left} additional results that can be requested")
+                break
+            elif len(page.documents) == limits.SEARCH_RESULTS:
+                raise TooLarge(
+                    f"The search has over the limit of {limits.SEARCH_RESULTS} results. "
+                    "Narrow it, or page through it with limit and offset."
+                )
+            else:
+                result = _result(context, query, found)
+                page.documents.append(encoded(result, choice.media_type, choice.charset))
+                page.studies.add(record.text_of(found, tags.STUDY))
+    page.warnings += *query.warnings, *matches.warnings
+    return page
+
+
+def _result(context: Context, query: Query, found: Record) -> Record:
+    uids = [record.text_of(found, level.uid) for level in Level if level <= query.level]
+    return query.project(found) | record.attribute(levels.RETRIEVE_URL, context.url(*uids))
+
+
+async def _count(records: AsyncGenerator[Record, None]) -> str:
+    """How many are left, one having been taken."""
+    left = 1
+    with suppress(TimeoutError):
+        async with asyncio.timeout(_COUNTING_SECONDS):
+            while left < _COUNTED:
+                if await anext(records, None) is None:
+                    return str(left)
+                left += 1
+    return f"at least {left}"

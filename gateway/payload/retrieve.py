@@ -1,0 +1,185 @@
+"""A study, series or instance in each of its forms."""
+
+from collections.abc import AsyncGenerator, Callable, Sequence
+from contextlib import AsyncExitStack, aclosing
+from dataclasses import dataclass
+from functools import partial
+from hashlib import blake2b
+
+from gateway.archive import Instance, Listing
+from gateway.archive.pacing import share_loop
+from gateway.dicom import charsets, tags
+from gateway.dicom.events import Value
+from gateway.dicom.layout import Target
+from gateway.errors import NotAcceptable
+from gateway.payload import bundles, conversion, delivery, files, media, menus, values
+from gateway.payload.answer import Answer, Context, Part, Parts, multipart, prepend, single
+from gateway.payload.bundles import Bundle
+from gateway.payload.conversion import Conversion
+from gateway.payload.negotiation import Choice, Container, cheapest
+from gateway.payload.pieces import Lazy
+from gateway.payload.zip import Entry, zipped
+
+_BULK = frozenset({*menus.BULK_TYPES, *menus.DOCUMENTS})
+
+Planner = Callable[[Instance], Conversion]
+
+
+@dataclass(frozen=True)
+class Retrieval:
+    context: Context
+    target: Target
+    listing: Listing
+    stack: AsyncExitStack
+    """Outlives the answer."""
+
+    async def answer(self, choices: Sequence[Choice]) -> Answer:
+        """The best form that every instance which can be examined ahead can take."""
+        forms: dict[tuple[Container, str], list[Choice]] = {}
+        for choice in choices:
+            kind = media.OCTETS if choice.media_type in _BULK else choice.media_type
+            forms.setdefault((choice.container, kind), []).append(choice)
+        listed = forms.pop((Container.ZIP, media.OCTETS), [])
+        refusals = []
+        for (container, kind), alike in forms.items():
+            try:
+                if kind == media.OCTETS:
+                    return await self.bulk_data(alike, pixels_only=False)
+                return await self._instances(container, kind, alike, listed)
+            except NotAcceptable as refusal:
+                refusals.append(refusal)
+        hint = f'Bulk types in a ZIP need metadata: also accept {media.ZIP}; type="{media.JSON}".'
+        raise refusals[0] if refusals else NotAcceptable(hint)
+
+    async def _instances(
+        self, container: Container, kind: str, choices: list[Choice], listed: list[Choice]
+    ) -> Answer:
+        def plan(instance: Instance) -> Conversion:
+            layout = instance.layout
+            fit = conversion.fit if kind == media.DICOM else partial(bundles.fit, listed=listed)
+            if found := cheapest(choices, lambda choice: fit(layout, choice)):
+                return found
+            raise delivery.refusal(layout)
+
+        plans = await self._examine(plan)
+        etag = self.context.etag(self.listing.version, self.target, container.value, kind, plans)
+        if container is Container.ZIP:
+            content = [Lazy(lambda: zipped(self._entries(kind, plan)))]
+            return Answer(media.ZIP, content, etag, filename=self._filename("zip"))
+        parts = await self.stack.enter_async_context(aclosing(self._parts(kind, plan)))
+        if kind != media.DICOM or not self.target.instance:
+            return multipart(kind, parts, etag)
+        if container is Container.MULTIPART:
+            return multipart(kind, await anext(parts), etag)
+        answer = single(await anext(parts), etag)
+        answer.filename = self._filename("dcm")
+        return answer
+
+    async def _examine(self, plan: Planner) -> str:
+        """Refuse before the first byte what can be foreseen. Returns a digest of the plans."""
+        digest = blake2b(digest_size=8)
+        async with aclosing(self.listing.preview()) as instances:
+            async for instance in instances:
+                await share_loop()
+                planned = plan(instance)
+                digest.update(f"{planned.syntax} {planned.verbatim} {planned.charset}".encode())
+                if planned.charset not in (None, charsets.UTF_8):
+                    async for _ in conversion.events(instance, planned, self.context.rules):
+                        pass
+        return digest.hexdigest()
+
+    async def _parts(self, kind: str, plan: Planner) -> Parts:
+        async with aclosing(self.listing.instances()) as instances:
+            async for instance in instances:
+                planned = plan(instance)
+                if kind != media.DICOM:
+                    bundle = Bundle(instance, planned, kind, self.context.rules)
+                    async for part in bundle.parts(self.context.bulk_url(instance)):
+                        yield part
+                    continue
+                label = media.labelled(kind, planned.syntax)
+                if planned.charset:
+                    label += f"; charset={planned.charset.name}"
+                location = self.context.url(*instance.layout.target)
+                yield Part(label, await files.file_of(instance, planned), location)
+
+    async def _entries(self, kind: str, plan: Planner) -> AsyncGenerator[Entry, None]:
+        """Names are mere numbers: unique, safe on every system, and free of patient data."""
+        series: dict[str, tuple[int, int]] = {}
+        async with aclosing(self.listing.instances()) as instances:
+            async for instance in instances:
+                layout = instance.layout
+                number, count = series.get(layout.target.series, (len(series) + 1, 0))
+                series[layout.target.series] = number, count + 1
+                folder, stem = f"series-{number:03}", f"{count + 1:05}"
+                if kind == media.DICOM:
+                    content = await files.file_of(instance, plan(instance), inert=True)
+                    text = not (layout.pixels or layout.document_type or layout.header.deflated)
+                    yield Entry(f"{folder}/{stem}.dcm", content, deflate=text)
+                    continue
+                bundle = Bundle(instance, plan(instance), kind, self.context.rules)
+                async for entry in bundle.entries(folder, stem):
+                    yield entry
+
+    def _filename(self, extension: str) -> str:
+        level = ("study", "series", "instance")[len(list(filter(None, self.target))) - 1]
+        return (
+            f"{level}-{blake2b(str(self.target).encode(), digest_size=4).hexdigest()}.{extension}"
+        )
+
+    async def bulk_data(self, choices: Sequence[Choice], *, pixels_only: bool) -> Answer:
+        """Every value that can be had in the accepted types. A Warning counts pixels left out."""
+        if choices[0].container is Container.SINGLE:
+            return await self._only_value(choices)
+        choices = [choice for choice in choices if choice.container is Container.MULTIPART]
+        left_out = 0
+        async with aclosing(self.listing.preview()) as instances:
+            async for instance in instances:
+                await share_loop()
+                if pixels := instance.layout.pixels.get(""):
+                    left_out += not values.choose(
+                        self.context, instance.layout, pixels, choices, None
+                    )
+        parts = await self.stack.enter_async_context(aclosing(self._values(choices, pixels_only)))
+        if not (first := await anext(parts, None)):
+            raise NotAcceptable("There is no bulk data here that can be had in the accepted types.")
+        form = [
+            (choice.media_type, choice.named, choice.syntax, choice.quality) for choice in choices
+        ]
+        etag = self.context.etag(self.listing.version, self.target, pixels_only, form)
+        answer = multipart(first.media_type, prepend(first, parts), etag)
+        if left_out:
+            answer.warnings = [f"Instances whose pixels are in no accepted type: {left_out}"]
+        return answer
+
+    async def _values(self, choices: Sequence[Choice], pixels_only: bool) -> Parts:
+        async with aclosing(self.listing.instances()) as instances:
+            async for instance in instances:
+                async for value in self._values_of(instance, pixels_only):
+                    async for part in values.parts_of(self.context, instance, value, choices):
+                        yield part
+
+    async def _values_of(
+        self, instance: Instance, pixels_only: bool
+    ) -> AsyncGenerator[Value, None]:
+        if pixels_only:
+            if pixels := instance.layout.pixels.get(""):
+                yield pixels.value
+            return
+        async for events in instance.events(self.context.rules.is_bulk):
+            for event in events:
+                if value := values.as_bulk(self.context.rules, event):
+                    if value.tag in tags.PIXELS and not values.pixels_of(instance.layout, value):
+                        await instance.described()  # an icon that follows the image
+                    yield value
+
+    async def _only_value(self, choices: Sequence[Choice]) -> Answer:
+        """An instance as a single part is its document or its pixels."""
+        instance = await anext(self.listing.instances())
+        if pixels := instance.layout.pixels.get(""):
+            value: Value = pixels.value
+        elif instance.layout.document_type:
+            value = await values.find(instance, f"{tags.DOCUMENT:08X}")
+        else:
+            raise NotAcceptable("Only pixels or a document go as a single part. Accept multipart.")
+        return await values.value_answer(self.context, instance, value, choices)

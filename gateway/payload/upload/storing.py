@@ -1,0 +1,150 @@
+"""Takes the instances out of an upload, and gives each its own verdict."""
+
+import asyncio
+from collections.abc import AsyncGenerator, AsyncIterator, Callable
+from contextlib import aclosing, closing, suppress
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+
+from gateway import limits
+from gateway.archive import Archive, Instance, Receipt
+from gateway.archive.source import GrowingSource, Source
+from gateway.dicom import documents
+from gateway.dicom.describe import Describer
+from gateway.dicom.layout import Layout, Target
+from gateway.dicom.reader import read_up_to
+from gateway.dicom.record import Record
+from gateway.errors import (
+    ArchiveFault,
+    BadRequest,
+    Damaged,
+    NotAcceptable,
+    Unavailable,
+    UnsupportedMedia,
+)
+from gateway.payload import media
+from gateway.payload.answer import Answer, Context
+from gateway.payload.negotiation import Choice
+from gateway.payload.stream import batches
+from gateway.payload.upload import receipts
+from gateway.payload.upload.assembly import Assembly, BulkParts
+from gateway.payload.upload.body import Section, receive
+from gateway.payload.upload.receipts import Verdict
+
+_PROCESSING, _NOT_AUTHORIZED, _RESOURCES, _UNREADABLE = 0x0110, 0x0124, 0xA700, 0xC000
+_MODELS = {media.JSON: media.JSON, media.PLAIN_JSON: media.JSON, media.XML: media.XML}
+
+
+@dataclass
+class Upload:
+    context: Context
+    archive: Archive
+    spool: Path
+    study: str
+    """The only study that the path allows, if it names one."""
+    permits: Callable[[str], bool]
+    verdicts: list[Verdict] = field(default_factory=list)
+
+    async def answer(
+        self, content_type: str, chunks: AsyncIterator[bytes], reply: Choice
+    ) -> Answer:
+        kind, boundary = _form(content_type)
+        with closing(await GrowingSource.temporary(self.spool)) as body:
+            sections = await receive(chunks, body, boundary)
+            parts = BulkParts(sections)
+            for number, section in enumerate(sections):
+                # Only the first part of metadata with bulk data can do without its type.
+                its_type = section.media.name or (kind if kind == media.DICOM or not number else "")
+                if model := _MODELS.get(its_type):
+                    await self._store_described(section, model, parts)
+                elif kind == media.DICOM or its_type == media.DICOM:
+                    await self._store(section)
+        if not self.verdicts:
+            raise BadRequest("The upload holds no instance. Give each part its Content-Type.")
+        return receipts.answer(self.context, self.verdicts, reply)
+
+    async def _store_described(self, section: Section, model: str, parts: BulkParts) -> None:
+        try:
+            async with aclosing(_readers(section, model)) as readers:
+                async for read in readers:
+                    await self._store_assembled(read, parts)
+        except Damaged as error:
+            self.verdicts.append(Verdict(None, "", Receipt(_UNREADABLE, str(error))))
+
+    async def _store_assembled(self, read: Callable[[], Record], parts: BulkParts) -> None:
+        data_set: Record = {}
+        with closing(await GrowingSource.temporary(self.spool)) as file:
+            try:
+                data_set = await asyncio.to_thread(read)
+                async with aclosing(batches(await Assembly(data_set, parts).content())) as chunks:
+                    async for chunk in chunks:
+                        await file.append(chunk)
+            except (Damaged, NotAcceptable) as error:
+                self.verdicts.append(receipts.unread(data_set, Receipt(_UNREADABLE, str(error))))
+                return
+            file.finish()
+            await self._store(file)
+
+    async def _store(self, source: Source) -> None:
+        describer, layout = None, None
+        try:
+            describer = await Describer.start(source, self.context.rules)
+            while not describer.done:
+                await describer.step()
+            description = describer.finish()
+            layout = description.layout
+            receipt = self._objection(layout.target) or await self.archive.store(
+                Instance(source, "", layout, description)
+            )
+        except Damaged as error:
+            receipt, layout = Receipt(_UNREADABLE, str(error)), _as_far_as_known(describer)
+        except (ArchiveFault, Unavailable) as error:
+            if not any(verdict.receipt.stored for verdict in self.verdicts):
+                raise
+            receipt = Receipt(_RESOURCES, str(error))
+        target, sop_class = (layout.target, layout.sop_class) if layout else (None, "")
+        self.verdicts.append(Verdict(target, sop_class, receipt))
+
+    def _objection(self, target: Target) -> Receipt | None:
+        if self.study not in ("", target.study):
+            return Receipt(_PROCESSING, "It belongs to another study than the path names.")
+        if not self.permits(target.study):
+            return Receipt(_NOT_AUTHORIZED, "The token doesn't cover its study.")
+        return None
+
+
+def _as_far_as_known(describer: Describer | None) -> Layout | None:
+    with suppress(Damaged):
+        return describer.layout() if describer else None
+    return None
+
+
+def _form(content_type: str) -> tuple[str, str | None]:
+    """The type of the instances, and the boundary between them."""
+    outer = media.parse(content_type)
+    if outer.name == media.DICOM:
+        return media.DICOM, None
+    kind = media.parse(outer.parameters.get("type", media.DICOM)).name
+    if outer.name != media.MULTIPART or kind not in (media.DICOM, *_MODELS):
+        raise UnsupportedMedia(
+            f"Send {media.MULTIPART} with a type of {media.DICOM}, {media.JSON} or {media.XML}."
+        )
+    if not (boundary := outer.parameters.get("boundary")):
+        raise BadRequest("Content-Type names no boundary.")
+    return kind, boundary
+
+
+async def _readers(section: Section, model: str) -> AsyncGenerator[Callable[[], Record], None]:
+    """For each data set in a part, a function that parses it."""
+    if section.size > limits.UPLOAD_METADATA_BYTES:
+        raise Damaged(
+            f"The metadata is over the limit of {limits.UPLOAD_METADATA_BYTES} bytes in one part. "
+            f"Split it, or send {media.DICOM}."
+        )
+    document = bytes(await read_up_to(section, 0, section.size))
+    if model == media.XML:
+        yield partial(documents.from_xml, document)
+        return
+    for data_set in await asyncio.to_thread(documents.split_json, document):
+        yield partial(documents.from_json, data_set)

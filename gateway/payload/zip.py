@@ -1,0 +1,133 @@
+"""A ZIP written front to back, within ISO/IEC 21320-1.
+
+Every entry is deflated and followed by its sizes, since Java refuses that of a stored entry.
+Pixels pass through at level 0.
+"""
+
+import struct
+from collections.abc import AsyncGenerator, Iterator
+from contextlib import aclosing
+from dataclasses import dataclass
+
+from zlib_ng import zlib_ng
+
+from gateway.dicom.reader import Chunk
+from gateway.payload.pieces import FLUSH, Content, Lazy, Mark, Pieces
+from gateway.payload.stream import BATCH, resolve
+
+_LOCAL = struct.Struct("<4s5H3I2H")
+_CENTRAL = struct.Struct("<4s6H3I5H2I")
+_END = struct.Struct("<4s4H2IH")
+_END_64 = struct.Struct("<4sQ2H2I4Q")
+_LOCATOR_64 = struct.Struct("<4sIQI")
+
+_MAX_16, _MAX_32 = 0xFFFF, 0xFFFFFFFF
+_NEEDS_DEFLATE, _NEEDS_64 = 20, 45
+_MADE_ON_UNIX = 3 << 8 | _NEEDS_64
+_PLAIN_FILE = 0o100644 << 16
+# Sizes follow the data; deflate; midnight of 1980-01-01, so that equal answers have equal bytes.
+_FLAGS_METHOD_TIME = (0x08, 8, 0, 0x21)
+_TEXT_LEVEL = 2
+
+
+@dataclass(frozen=True)
+class Entry(Mark):
+    name: str
+    """ASCII."""
+    content: Content
+    deflate: bool = False
+
+
+class _OpenEntry:
+    def __init__(self, entry: Entry, offset: int) -> None:
+        self._name = entry.name.encode("ascii")
+        self._offset = offset
+        self._deflater = zlib_ng.compressobj(_TEXT_LEVEL if entry.deflate else 0, wbits=-15)
+        self._crc = self._size = self._packed = 0
+
+    def header(self) -> bytes:
+        fields = _NEEDS_DEFLATE, *_FLAGS_METHOD_TIME, 0, 0, 0, len(self._name), 0
+        return _LOCAL.pack(b"PK\3\4", *fields) + self._name
+
+    def add(self, data: Chunk) -> bytes:
+        self._crc = zlib_ng.crc32(data, self._crc)
+        self._size += len(data)
+        packed = self._deflater.compress(data)
+        self._packed += len(packed)
+        return packed
+
+    def trailer(self) -> bytes:
+        rest = self._deflater.flush()
+        self._packed += len(rest)
+        # Java takes 64-bit sizes only from an entry that needs them.
+        layout = "<4sIQQ" if max(self._size, self._packed) > _MAX_32 else "<4s3I"
+        return rest + struct.pack(layout, b"PK\7\x08", self._crc, self._packed, self._size)
+
+    def directory_record(self) -> bytes:
+        numbers = self._size, self._packed, self._offset
+        large = max(numbers) >= _MAX_32
+        extra = struct.pack("<2H3Q", 1, 24, *numbers) if large else b""
+        size, packed, offset = (_MAX_32,) * 3 if large else numbers
+        versions = _MADE_ON_UNIX, _NEEDS_64 if large else _NEEDS_DEFLATE
+        lengths = self._crc, packed, size, len(self._name), len(extra), 0
+        fields = *versions, *_FLAGS_METHOD_TIME, *lengths, 0, 0, _PLAIN_FILE, offset
+        return _CENTRAL.pack(b"PK\1\2", *fields) + self._name + extra
+
+
+class _Directory:
+    """The one thing that must be held to the end. Compressed, it takes some 15 bytes an entry."""
+
+    def __init__(self) -> None:
+        self._deflater = zlib_ng.compressobj(_TEXT_LEVEL)
+        self._packed = bytearray()
+        self._count = self._size = 0
+
+    def add(self, record: bytes) -> None:
+        self._packed += self._deflater.compress(record)
+        self._count += 1
+        self._size += len(record)
+
+    def close(self, offset: int) -> Iterator[bytes]:
+        packed, inflater = bytes(self._packed + self._deflater.flush()), zlib_ng.decompressobj()
+        while records := inflater.decompress(packed, BATCH):
+            yield records
+            packed = inflater.unconsumed_tail
+        count, size = self._count, self._size
+        if count >= _MAX_16 or max(size, offset) >= _MAX_32:
+            fields = _END_64.size - 12, _MADE_ON_UNIX, _NEEDS_64, 0, 0, count, count, size, offset
+            yield _END_64.pack(b"PK\6\6", *fields)
+            yield _LOCATOR_64.pack(b"PK\6\7", 0, offset + size, 1)
+        count = min(count, _MAX_16)
+        yield _END.pack(b"PK\5\6", 0, 0, count, count, min(size, _MAX_32), min(offset, _MAX_32), 0)
+
+
+async def zipped(entries: AsyncGenerator[Entry, None]) -> Pieces:
+    """All entries pass through one stream, so that codecs work ahead across them."""
+
+    async def marked() -> Pieces:
+        async with aclosing(entries):
+            async for entry in entries:
+                for piece in (entry, *entry.content, _ENTRY_END):
+                    yield piece
+
+    directory, offset = _Directory(), 0
+    async with aclosing(resolve([Lazy(marked)])) as items:
+        async for item in items:
+            if isinstance(item, Entry):
+                current = _OpenEntry(item, offset)
+                data = current.header()
+            elif item is _ENTRY_END:
+                data = current.trailer()
+                directory.add(current.directory_record())
+            elif isinstance(item, Mark):
+                yield FLUSH
+                continue
+            else:
+                data = current.add(item)
+            offset += len(data)
+            yield data
+    for data in directory.close(offset):
+        yield data
+
+
+_ENTRY_END = Mark()

@@ -1,0 +1,1 @@
+"""HTTP: routes, access, statuses and the writer."""

@@ -1,0 +1,6 @@
+"""Who may do what."""
+
+from gateway.web.access.gate import Gate
+from gateway.web.access.principal import Principal, Right
+
+__all__ = ["Gate", "Principal", "Right"]

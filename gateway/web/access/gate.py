@@ -1,0 +1,60 @@
+"""Turns a bearer token into a principal."""
+
+from hashlib import sha256
+
+from gateway.config import Settings
+from gateway.config.auth import Auth, Token, is_token
+from gateway.errors import SetupError, Unauthenticated
+from gateway.web.access.principal import ANYONE, Principal
+
+
+class Gate:
+    def __init__(self, settings: Settings) -> None:
+        auth = settings.auth if isinstance(settings.auth, Auth) else None
+        self._open = auth is None
+        # Looking up a digest takes a time that tells nothing of the token.
+        self._known = {
+            _digest(_secret(token)): Principal.of(
+                token.name or f"token-{number}",
+                read=token.read,
+                store=token.store,
+                studies=token.studies,
+            )
+            for number, token in enumerate(auth.tokens if auth else (), 1)
+        }
+        if auth and len(self._known) < len(auth.tokens):
+            raise SetupError("auth.tokens has the same token twice. Give each its own.")
+        self._issuer = None
+        if auth and auth.oidc:
+            from gateway.web.access.oidc import Issuer  # Its cryptography takes 10 MiB.
+
+            self._issuer = Issuer(auth.oidc)
+
+    async def principal(self, authorization: str) -> Principal:
+        if self._open:
+            return ANYONE
+        scheme, _, token = authorization.strip().partition(" ")
+        if scheme.lower() != "bearer" or not is_token(token := token.strip()):
+            raise Unauthenticated("Send a token, as `Authorization: Bearer TOKEN`.")
+        if known := self._known.get(_digest(token)):
+            return known
+        if not self._issuer:
+            raise Unauthenticated("The token isn't known. Ask the administrator for one.")
+        return await self._issuer.principal(token)
+
+
+def _digest(token: str) -> bytes:
+    return sha256(token.encode()).digest()
+
+
+def _secret(token: Token) -> str:
+    if token.token:
+        return token.token.get_secret_value()
+    assert token.token_file
+    try:
+        secret = token.token_file.read_text("utf-8-sig", errors="replace").strip()
+    except OSError as error:
+        raise SetupError(f"Can't read token_file {token.token_file}: {error.strerror}.") from None
+    if not is_token(secret):
+        raise SetupError(f"token_file {token.token_file} must hold one token, in ASCII.")
+    return secret

@@ -1,0 +1,116 @@
+"""Who is calling and at which URL, as far as `Host` and trusted proxies can be believed."""
+
+import re
+from collections.abc import Mapping
+from functools import lru_cache
+from ipaddress import IPv6Address, ip_address
+from typing import NamedTuple
+from urllib.parse import urlsplit
+
+from aiohttp import web
+
+from gateway.config import Settings
+from gateway.config.types import is_loopback
+from gateway.errors import BadRequest, Forbidden
+
+_AUTHORITY = re.compile(r"(\[[0-9A-Fa-f:.]+\]|[A-Za-z0-9_.-]{1,253})(?::([0-9]{1,5}))?")
+_PATH = re.compile(r"(/[\w.~%+-]+)*", re.ASCII)
+_DEFAULT_PORT = {"http": "80", "https": "443"}
+
+
+class Caller(NamedTuple):
+    address: str
+    base: str
+    """The service's URL, as the caller sees it."""
+
+
+class Addresses:
+    def __init__(self, settings: Settings) -> None:
+        server = settings.server
+        self._prefix = server.prefix
+        self._public_url = server.public_url and server.public_url.rstrip("/")
+        self._public_host = urlsplit(server.public_url or "").hostname
+        self._proxies = server.trusted_proxies
+        self._scheme = "https" if server.tls else "http"
+        self._loopback_only = settings.auth is None
+        self._checked = lru_cache(maxsize=64)(self._check)
+
+    def caller(self, request: web.BaseRequest) -> Caller:
+        peer = request.remote or ""
+        name, port = self._checked(request.headers.get("Host") or _own_authority(request))
+        if self._proxies and self._is_proxy(peer):
+            return self._forwarded(request, peer, name, port)
+        if not port and _drops_the_port(request):
+            port = _own_authority(request).rpartition(":")[2]
+        return Caller(peer, self._base(self._scheme, name, port, ""))
+
+    def _check(self, authority: str) -> tuple[str, str]:
+        name, port = _split(authority)
+        known = is_loopback(name.strip("[]")) or name.strip("[]").lower() == self._public_host
+        if self._loopback_only and not known:
+            # Else any web page could reach the archive, by pointing its own name at loopback.
+            raise Forbidden(
+                "Without auth, the gateway answers only to localhost and to the host of "
+                "server.public_url. Set one of the two."
+            )
+        return name, port
+
+    def _base(self, scheme: str, name: str, port: str, path: str) -> str:
+        authority = name if port in ("", _DEFAULT_PORT[scheme]) else f"{name}:{port}"
+        return self._public_url or f"{scheme}://{authority}{path}{self._prefix}"
+
+    def _is_proxy(self, node: str) -> bool:
+        try:
+            address = ip_address(node)
+        except ValueError:
+            return False
+        plain = (isinstance(address, IPv6Address) and address.ipv4_mapped) or address
+        return any(plain in network for network in self._proxies)
+
+    def _forwarded(self, request: web.BaseRequest, peer: str, name: str, port: str) -> Caller:
+        def listed(header: str) -> list[str]:
+            return [v.strip() for v in ",".join(request.headers.getall(header, ())).split(",")]
+
+        hops: list[Mapping[str, str]] = list(request.forwarded)
+        hops = hops or [{"for": node} for node in listed("X-Forwarded-For")]
+        # A client can write anything at the start of the list. Proxies add to its end.
+        while len(hops) > 1 and self._is_proxy(_node(hops[-1])):
+            hops.pop()
+        scheme = (hops[-1].get("proto") or listed("X-Forwarded-Proto")[0] or self._scheme).lower()
+        if host := hops[-1].get("host") or listed("X-Forwarded-Host")[0]:
+            name, port = _split(host)
+        port = port or listed("X-Forwarded-Port")[0]
+        path = listed("X-Forwarded-Prefix")[0].rstrip("/")
+        if (
+            scheme not in _DEFAULT_PORT
+            or not _PATH.fullmatch(path)
+            or not re.fullmatch("[0-9]*", port)
+        ):
+            raise BadRequest("The proxy forwarded an invalid scheme, port or prefix.")
+        if not (port or host or _node(hops[-1])) and _drops_the_port(request):
+            port = _own_authority(request).rpartition(":")[2]
+        return Caller(_node(hops[-1]) or peer, self._base(scheme, name, port, path))
+
+
+def _split(authority: str) -> tuple[str, str]:
+    if not (found := _AUTHORITY.fullmatch(authority)):
+        raise BadRequest("The Host header must be a name or address, with or without a port.")
+    return found[1], found[2] or ""
+
+
+def _node(hop: Mapping[str, str]) -> str:
+    node = hop.get("for", "")[:64]
+    found = _AUTHORITY.fullmatch(node)
+    return found[1].strip("[]") if found else node
+
+
+def _drops_the_port(request: web.BaseRequest) -> bool:
+    """Python's dicomweb-client leaves the port out of `Host`."""
+    headers = request.headers
+    direct = not any(name.lower().startswith(("forwarded", "x-forwarded-")) for name in headers)
+    return direct and headers.get("User-Agent", "").startswith("python-requests")
+
+
+def _own_authority(request: web.BaseRequest) -> str:
+    host, port, *_ = request.get_extra_info("sockname") or ("localhost", 0)
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"

@@ -1,0 +1,57 @@
+"""One request, as a handler sees it."""
+
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack
+from dataclasses import dataclass
+from time import monotonic
+
+from aiohttp import http_exceptions, web
+
+from gateway.archive import Archive, Instance, Listing
+from gateway.config import Settings
+from gateway.dicom.layout import Target
+from gateway.errors import BadRequest
+from gateway.payload.answer import Context
+from gateway.payload.negotiation import Choice
+from gateway.web.access import Principal
+from gateway.web.writer import Writer
+
+
+@dataclass(slots=True)
+class Call:
+    request: web.Request
+    settings: Settings
+    archive: Archive
+    context: Context
+    principal: Principal
+    target: Target
+    """Its study is empty where the request names none. The principal may touch it."""
+    choices: tuple[Choice, ...]
+    stack: AsyncExitStack
+    """Holds what the answer reads from, until it has been sent."""
+    writer: Writer
+    headers: dict[str, str]
+    studies: set[str]
+    """Those that the call touched, for the audit trail."""
+
+    async def instance(self, target: Target | None = None, *, prefetch: bool = True) -> Instance:
+        opening = self.archive.instance(target or self.target, prefetch=prefetch)
+        return await self.stack.enter_async_context(opening)
+
+    async def listing(self, *, metadata_only: bool = False) -> Listing:
+        opening = self.archive.listing(self.target, metadata_only=metadata_only)
+        return await self.stack.enter_async_context(opening)
+
+
+async def body_of(request: web.Request, writer: Writer) -> AsyncIterator[bytes]:
+    """The request's body. A client that stalls in it is cut off, as in an answer."""
+    while True:
+        writer.waiting_since = monotonic()
+        try:
+            chunk = await request.content.readany()
+        except (http_exceptions.HttpProcessingError, web.RequestPayloadError):
+            raise BadRequest("The body is cut off or badly encoded. Send it again.") from None
+        writer.waiting_since = 0
+        if not chunk:
+            return
+        yield chunk

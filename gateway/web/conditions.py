@@ -1,0 +1,66 @@
+"""Conditional and range requests (RFC 9110 sections 13 and 14)."""
+
+import re
+from collections.abc import Mapping
+
+from gateway.payload.answer import Answer, multipart
+from gateway.payload.pieces import Content, length_of
+from gateway.payload.stream import measure, window
+from gateway.web.problems import HttpError
+
+_RANGE = re.compile(r"\s*bytes\s*=\s*([0-9]{0,30})\s*-\s*([0-9]{0,30})\s*", re.IGNORECASE)
+
+
+def is_unchanged(asked: Mapping[str, str], etag: str | None) -> bool:
+    """Whether the answer is 304. Raises for 412."""
+    if (wanted := asked.get("If-Match")) and not {"*", etag}.intersection(_tags(wanted)):
+        raise HttpError(412, "The resource has changed. Ask without If-Match.")
+    if not (held := asked.get("If-None-Match")):
+        return False
+    return any(tag == "*" or tag.removeprefix("W/") == etag for tag in _tags(held))
+
+
+def _tags(header: str) -> list[str]:
+    return [tag.strip() for tag in header.split(",")]
+
+
+def byte_range(header: str, length: int) -> range | None:
+    """None for what may be ignored: another unit, several ranges, or bad syntax."""
+    found = _RANGE.fullmatch(header)
+    if not found or not (found[1] or found[2]):
+        return None
+    if not found[1]:
+        wanted = range(max(length - int(found[2]), 0), length)
+    elif found[2] and int(found[2]) < int(found[1]):
+        return None
+    else:
+        wanted = range(int(found[1]), min(int(found[2] or length) + 1, length))
+    if not wanted:
+        raise HttpError(
+            416,
+            f"The range lies outside the {length} bytes.",
+            {"Content-Range": f"bytes */{length}"},
+        )
+    return wanted
+
+
+async def apply_range(asked: Mapping[str, str], answer: Answer, headers: dict[str, str]) -> None:
+    """Cut an answer down to the range that was asked for, if it can be."""
+    content: Content = answer.only_part.content if answer.only_part else answer.content
+    if asked.get("If-Range", headers.get("ETag")) != headers.get("ETag"):
+        return
+    if (length := length_of(content) or await measure(content)) is None:
+        return
+    if not (wanted := byte_range(asked["Range"], length)):
+        return
+    content = [window(content, wanted.start, wanted.stop)]
+    extent = f"bytes {wanted.start}-{wanted.stop - 1}/{length}"
+    answer.status = 206
+    if part := answer.only_part:
+        # The range counts the value's bytes and not the body's, so no cache may join such answers.
+        part = part._replace(content=content, headers=f"Content-Range: {extent}\r\n")
+        content = multipart(part.media_type, part, answer.etag).content
+        headers["Cache-Control"] = "no-store"
+    else:
+        headers["Content-Range"] = extent
+    answer.content = content

@@ -1,0 +1,180 @@
+"""The life of every request: admission, the rule for failures, and the record of how it ended."""
+
+import asyncio
+import re
+import secrets
+from collections.abc import Awaitable, Callable
+from datetime import UTC, datetime
+from itertools import count
+from time import monotonic
+
+import structlog
+from aiohttp import web
+
+from gateway.config import Settings
+from gateway.errors import GatewayError, Unavailable
+from gateway.telemetry.audit import Access, AuditTrail
+from gateway.telemetry.metrics import Metrics
+from gateway.web.addresses import Addresses, Caller
+from gateway.web.cors import Cors
+from gateway.web.problems import problem
+from gateway.web.writer import Writer
+
+_REQUEST_ID = re.compile(r"[0-9a-f-]{16,64}")  # as proxies make them, and no one's name
+_CLIENT_LEFT = 499
+_log = structlog.get_logger()
+
+
+class Exchange:
+    __slots__ = (
+        "aborted", "began", "caller", "detail", "headers", "id", "request", "route", "studies",
+        "who", "writer",
+    )  # fmt: skip
+
+    def __init__(self, request: web.Request, request_id: str, headers: dict[str, str]) -> None:
+        self.request = request
+        self.id = request_id
+        self.headers = headers
+        """What every answer to it carries."""
+        self.writer = Writer(request)
+        self.began = monotonic()
+        self.caller = Caller(request.remote or "", "")
+        self.route = "Other"
+        self.who: str | None = None
+        self.studies: set[str] = set()
+        self.aborted: str | None = None
+        self.detail: str | None = None
+
+    def abort(self, cause: str) -> None:
+        self.aborted = self.aborted or cause
+        self.writer.reset()
+
+
+Responder = Callable[[Exchange], Awaitable[web.StreamResponse]]
+
+
+class Exchanges:
+    def __init__(self, settings: Settings, metrics: Metrics, audit: AuditTrail | None) -> None:
+        self.active: set[Exchange] = set()
+        self.draining = False
+        self.addresses = Addresses(settings)
+        self._server = settings.server
+        self._cors = Cors(settings.server.cors_origins)
+        self._metrics = metrics
+        self._audit = audit
+        self._verbose = settings.log.level == "debug"
+        self._run, self._numbers = secrets.token_hex(6), count()
+
+    async def handle(self, respond: Responder, request: web.Request) -> web.StreamResponse:
+        given = request.headers.get("X-Request-Id", "")
+        name = given if _REQUEST_ID.fullmatch(given) else f"{self._run}-{next(self._numbers):06x}"
+        headers = self._cors.headers(request)
+        headers |= {"X-Request-Id": name, "X-Content-Type-Options": "nosniff"}
+        exchange = Exchange(request, name, headers)
+        self.active.add(exchange)
+        try:
+            response = await self._outcome(exchange, respond)
+            if not (exchange.aborted or response.prepared):
+                await exchange.writer.finish(response)
+            return response
+        except ConnectionError:
+            exchange.abort("client")
+            return web.Response(status=_CLIENT_LEFT)
+        except asyncio.CancelledError:
+            if not exchange.writer.finished:
+                exchange.abort("client")
+            raise
+        finally:
+            self.active.discard(exchange)
+            self._record(exchange)
+
+    async def _outcome(self, exchange: Exchange, respond: Responder) -> web.StreamResponse:
+        try:
+            exchange.caller = self.addresses.caller(exchange.request)
+            self._admit(exchange)
+            return await respond(exchange)
+        except GatewayError as error:
+            failure = error
+        except ConnectionError:
+            raise
+        except Exception:
+            _log.exception("unexpected_error", request_id=exchange.id, route=exchange.route)
+            failure = GatewayError(f"The gateway failed. Please report request {exchange.id}.")
+        try:
+            exchange.detail = str(failure)
+            if exchange.writer.response is None:
+                return problem(failure, exchange.headers)
+        finally:
+            del failure  # Its traceback would keep the request's files and buffers alive.
+        if not exchange.writer.finished:
+            # The status is out. Only a broken connection can tell that the body is incomplete.
+            exchange.abort("failure")
+        return exchange.writer.response
+
+    def _admit(self, exchange: Exchange) -> None:
+        if self.draining:
+            exchange.headers["Connection"] = "close"
+            raise Unavailable("The gateway is shutting down. Ask again.")
+        if len(self.active) > self._server.max_streams:
+            raise Unavailable("The gateway is at server.max_streams. Ask again, or raise it.")
+        if self._audit:
+            self._audit.require_working()
+
+    def _record(self, exchange: Exchange) -> None:
+        request, writer, now = exchange.request, exchange.writer, monotonic()
+        status = _CLIENT_LEFT if writer.response is None else writer.response.status
+        wait = (writer.started or now) - exchange.began
+        self._metrics.count(exchange.route, status, wait, writer.sent, exchange.aborted)
+        if self._verbose or status >= 400 or exchange.aborted:
+            ours = status >= 500 or exchange.aborted == "failure"
+            (_log.warning if ours else _log.info)(
+                "request",
+                request_id=exchange.id,
+                route=exchange.route,
+                status=status,
+                bytes=writer.sent,
+                seconds=round(now - exchange.began, 4),
+                aborted=exchange.aborted,
+                # What is wrong with a request may quote it.
+                detail=exchange.detail if ours else None,
+            )
+        if self._audit:
+            access = Access(
+                time=datetime.now(UTC),
+                request_id=exchange.id,
+                who=exchange.who,
+                address=exchange.caller.address,
+                method=request.method,
+                path=_text(request.rel_url.raw_path),
+                query=_TOKEN.sub("", _text(request.rel_url.raw_query_string)),
+                studies=sorted(exchange.studies),
+                status=status,
+                complete=not exchange.aborted,
+                bytes=writer.sent,
+            )
+            self._audit.record(access)
+
+    async def watch(self) -> None:
+        """Cut off clients that stall. One sweep costs less than a timer for each write."""
+        timeout = self._server.client_timeout
+        while True:
+            await asyncio.sleep(min(timeout / 4, 1))
+            for exchange in list(self.active):
+                if 0 < exchange.writer.waiting_since < monotonic() - timeout:
+                    exchange.abort("stalled")
+
+    async def drain(self) -> None:
+        """Let streams finish until the deadline, and then break the rest."""
+        self.draining = True
+        deadline = monotonic() + self._server.shutdown_timeout
+        while self.active and monotonic() < deadline:  # noqa: ASYNC110 - keeps it off the hot path
+            await asyncio.sleep(0.02)
+        for exchange in list(self.active):
+            exchange.abort("shutdown")
+
+
+_TOKEN = re.compile(r"(?<=access_token=)[^&]*")
+
+
+def _text(raw: str) -> str:
+    return raw.encode(errors="backslashreplace").decode()

@@ -1,0 +1,53 @@
+"""The one mapping from errors to HTTP statuses, and their bodies (RFC 9457)."""
+
+from http import HTTPStatus
+
+import msgspec
+from aiohttp import web
+
+from gateway import errors
+from gateway.errors import GatewayError
+
+
+class HttpError(GatewayError):
+    """A failure that only HTTP has."""
+
+    def __init__(self, status: int, detail: str, headers: dict[str, str] | None = None) -> None:
+        super().__init__(detail)
+        self.status = status
+        self.headers = headers or {}
+
+
+_STATUS: dict[type, int] = {
+    errors.BadRequest: 400,
+    errors.Unauthenticated: 401,
+    errors.Forbidden: 403,
+    errors.NotFound: 404,
+    errors.NotAcceptable: 406,
+    errors.Gone: 410,
+    errors.TooLarge: 413,
+    errors.UnsupportedMedia: 415,
+    GatewayError: 500,
+    errors.ArchiveFault: 502,
+    errors.Unavailable: 503,
+    errors.ArchiveTimeout: 504,
+}
+_HEADERS = {401: {"WWW-Authenticate": "Bearer"}, 503: {"Retry-After": "2"}}
+
+
+def status_of(error: GatewayError) -> int:
+    if isinstance(error, HttpError):
+        return error.status
+    return next(_STATUS[kind] for kind in type(error).__mro__ if kind in _STATUS)
+
+
+def problem(error: GatewayError, headers: dict[str, str]) -> web.Response:
+    status = status_of(error)
+    own = error.headers if isinstance(error, HttpError) else _HEADERS.get(status, {})
+    body = {"title": HTTPStatus(status).phrase, "status": status, "detail": str(error)}
+    return web.Response(
+        status=status,
+        body=msgspec.json.encode(body) + b"\n",
+        content_type="application/problem+json",
+        headers=headers | own | {"Cache-Control": "no-store"},
+    )

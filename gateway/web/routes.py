@@ -1,0 +1,93 @@
+"""Every resource of the service. Routing, negotiation, access and capabilities all read this."""
+
+from collections.abc import Awaitable, Callable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+from gateway.dicom.query import Level
+from gateway.payload import menus
+from gateway.payload.answer import Answer
+from gateway.payload.negotiation import Menu
+from gateway.web import handlers, wado_uri
+from gateway.web.access import Right
+from gateway.web.call import Call
+
+STUDY = "/studies/{study}"
+SERIES = f"{STUDY}/series/{{series}}"
+INSTANCE = f"{SERIES}/instances/{{instance}}"
+FRAMES = "/frames/{frames}"
+BULK_DATA_URI = f"{INSTANCE}/bulkdata/{{version}}/{{path}}"
+WADO_URI = "/wado"
+
+PATTERNS = {"{path}": "{path:(?:[0-9A-Fa-f]{8}/[1-9][0-9]*/)*[0-9A-Fa-f]{8}}"}
+"""For the variables that aren't one path segment."""
+
+_NEGOTIATING = ("accept", "charset")
+_RENDERING = ("accept", "annotation", "quality", "viewport", "window", "iccprofile")
+_SEARCHING = (*_NEGOTIATING, "{attribute}", "includefield", "limit", "offset", "fuzzymatching")
+
+
+class Route(NamedTuple):
+    name: str
+    """The transaction, as capabilities, logs and metrics call it."""
+    path: str
+    handler: Callable[[Call], Awaitable[Answer]]
+    menu: Menu
+    parameters: tuple[str, ...] = _NEGOTIATING
+    method: str = "GET"
+
+    @property
+    def right(self) -> Right:
+        return Right.STORE if self.method == "POST" else Right.READ
+
+
+def _retrieving(level: str, path: str) -> Iterator[Route]:
+    one = path == INSTANCE
+    pixel_data = partial(handlers.bulk_data, pixels_only=True)
+    values = menus.VALUE if one else menus.VALUES
+    metadata = menus.INSTANCE_METADATA if one else menus.METADATA
+    yield Route(
+        f"Retrieve{level}", path, handlers.instances, menus.INSTANCE if one else menus.INSTANCES
+    )
+    yield Route(f"Retrieve{level}Metadata", f"{path}/metadata", handlers.attributes, metadata)
+    yield Route(f"Retrieve{level}Bulkdata", f"{path}/bulkdata", handlers.bulk_data, values)
+    yield Route(f"Retrieve{level}PixelData", f"{path}/pixeldata", pixel_data, values)
+    yield from _rendering(level, path, menus.RENDERED if one else menus.RENDERED_INSTANCES)
+
+
+def _rendering(level: str, path: str, menu: Menu) -> Iterator[Route]:
+    yield Route(f"RetrieveRendered{level}", f"{path}/rendered", handlers.rendered, menu, _RENDERING)
+    yield Route(
+        f"Retrieve{level}Thumbnail",
+        f"{path}/thumbnail",
+        handlers.thumbnail,
+        menus.THUMBNAIL,
+        ("accept", "viewport"),
+    )
+
+
+def _searching(name: str, path: str, level: Level) -> Route:
+    return Route(
+        f"SearchFor{name}", path, partial(handlers.search, level=level), menus.SEARCH, _SEARCHING
+    )
+
+
+# The router tries these in turn, so the busiest come first.
+ROUTES = (
+    Route("RetrieveFrames", INSTANCE + FRAMES, handlers.frames, menus.FRAMES),
+    Route("RetrieveBulkdata", BULK_DATA_URI, handlers.value, menus.VALUE),
+    Route("RetrieveBulkdataFrames", BULK_DATA_URI + FRAMES, handlers.value_frames, menus.FRAMES),
+    *_retrieving("Instance", INSTANCE),
+    *_retrieving("Series", SERIES),
+    *_retrieving("Study", STUDY),
+    *_rendering("Frames", INSTANCE + FRAMES, menus.RENDERED),
+    _searching("Studies", "/studies", Level.STUDY),
+    _searching("Series", "/series", Level.SERIES),
+    _searching("Instances", "/instances", Level.INSTANCE),
+    _searching("StudySeries", f"{STUDY}/series", Level.SERIES),
+    _searching("StudyInstances", f"{STUDY}/instances", Level.INSTANCE),
+    _searching("StudySeriesInstances", f"{SERIES}/instances", Level.INSTANCE),
+    Route("StoreInstances", "/studies", handlers.store, menus.RECEIPT, ("accept",), "POST"),
+    Route("StoreStudyInstances", STUDY, handlers.store, menus.RECEIPT, ("accept",), "POST"),
+    Route("RetrieveByUri", WADO_URI, wado_uri.instance, menus.WADO_URI, wado_uri.PARAMETERS),
+)

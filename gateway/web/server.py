@@ -1,0 +1,156 @@
+"""Puts the routes on sockets, and takes them off again without cutting streams short."""
+
+import asyncio
+import errno
+import os
+import ssl
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager, closing
+from functools import partial
+from typing import NamedTuple
+
+from aiohttp import web
+from aiohttp.typedefs import Handler
+
+from gateway import limits
+from gateway.archive import Archive
+from gateway.config import Settings
+from gateway.config.settings import ServerTls
+from gateway.errors import GatewayError, NotFound, SetupError
+from gateway.telemetry.audit import AuditTrail
+from gateway.telemetry.metrics import Metrics
+from gateway.web import operations, site
+from gateway.web.addresses import Addresses
+from gateway.web.exchange import Exchange, Exchanges
+from gateway.web.problems import problem
+from gateway.web.routes import PATTERNS
+from gateway.web.service import Service
+
+_LINE_BYTES = 64 * limits.KIB  # for long UID lists and tokens
+_IDLE_SECONDS = 120  # longer than proxies keep their connections, so that they close first
+
+
+class Running(NamedTuple):
+    url: str
+    """Of the page. The service is at its prefix."""
+    ops_url: str
+    app: web.Application
+
+
+@asynccontextmanager
+async def serving(settings: Settings, archive: Archive) -> AsyncIterator[Running]:
+    server = settings.server
+
+    def figures() -> dict[str, int]:
+        health = archive.health()
+        return health.figures | {"ready": int(health.ready), "streams": len(exchanges.active)}
+
+    async with AsyncExitStack() as stack:
+        path = settings.audit.file
+        audit = stack.enter_context(closing(AuditTrail(path))) if path else None
+        metrics = Metrics(figures)
+        exchanges = Exchanges(settings, metrics, audit)
+        ops = operations.routes(archive, exchanges, metrics)
+        beside = site.routes(server.prefix) + (ops if server.ops_port is None else [])
+        app = _application(settings, Service(settings, archive), exchanges, beside)
+        tls = _tls(server.tls) if server.tls else None
+        await stack.enter_async_context(archive.running())
+        ops_url = ""
+        if server.ops_port is not None:
+            ops_app = web.Application()
+            ops_app.add_routes(ops)
+            _, ops_url = await _listen(stack, ops_app, None, server.ops_port, None)
+        listener, url = await _listen(stack, app, server.host, server.port, tls)
+        stack.callback(asyncio.create_task(exchanges.watch()).cancel)
+        try:
+            yield Running(url, ops_url or url, app)
+        finally:
+            await listener.stop()
+            await exchanges.drain()
+
+
+def _application(
+    settings: Settings, service: Service, exchanges: Exchanges, beside: list[web.RouteDef]
+) -> web.Application:
+    prefix = settings.server.prefix
+
+    async def unknown(_: Exchange) -> web.StreamResponse:
+        raise NotFound(f"There is no such resource. Studies are at {prefix}/studies.")
+
+    app = web.Application()
+    for route in beside:
+        assert not isinstance(route.handler, type)
+        app.router.add_get(route.path, partial(_checking_host, exchanges.addresses, route.handler))
+    for ending in ("", "/"):
+        for path, methods in service.resources().items():
+            for variable, pattern in PATTERNS.items():
+                path = path.replace(variable, pattern)
+            handler = partial(exchanges.handle, partial(service.answer, methods=methods))
+            if prefix + path:
+                app.router.add_route("*", prefix + path + ending, handler)
+            elif ending:
+                app.router.add_route("OPTIONS", "/", handler)
+    app.router.add_route("*", "/{rest:(?s:.*)}", partial(exchanges.handle, unknown))
+    return app
+
+
+async def _checking_host(
+    addresses: Addresses, handler: Handler, request: web.Request
+) -> web.StreamResponse:
+    try:
+        addresses.caller(request)
+    except GatewayError as error:
+        return problem(error, {})
+    return await handler(request)
+
+
+async def _listen(
+    stack: AsyncExitStack,
+    app: web.Application,
+    host: str | None,
+    port: int,
+    tls: ssl.SSLContext | None,
+) -> tuple[web.TCPSite, str]:
+    runner = web.AppRunner(
+        app,
+        access_log=None,  # It would keep queries, and so patients' names.
+        handler_cancellation=True,
+        keepalive_timeout=_IDLE_SECONDS,
+        max_line_size=_LINE_BYTES,
+        max_field_size=_LINE_BYTES,
+        shutdown_timeout=1,
+    )
+    await runner.setup()
+    stack.push_async_callback(runner.cleanup)
+    listener = web.TCPSite(runner, host, port, ssl_context=tls, backlog=1024)
+    try:
+        await listener.start()
+    except OSError as error:
+        raise SetupError(_refusal(error, host, port)) from None
+    port = min(runner.addresses, key=len)[1]
+    name = "127.0.0.1" if host in (None, "0.0.0.0") else "::1" if host == "::" else str(host)
+    authority = f"[{name}]:{port}" if ":" in name else f"{name}:{port}"
+    return listener, f"{'https' if tls else 'http'}://{authority}"
+
+
+def _refusal(error: OSError, host: str | None, port: int) -> str:
+    setting = "--port or server.port" if host else "server.ops_port"
+    if error.errno == errno.EADDRINUSE:
+        return f"Port {port} is already in use. Choose another with {setting}."
+    if error.errno == errno.EACCES:
+        return f"This user may not listen on port {port}. Choose one above 1023 with {setting}."
+    cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
+    return f"Can't listen on {host}: {cause}. Set server.host to an address of this machine."
+
+
+def _tls(files: ServerTls) -> ssl.SSLContext:
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    context.minimum_version = ssl.TLSVersion.TLSv1_2
+    try:
+        context.load_cert_chain(files.certificate, files.key, password="")
+    except OSError as error:
+        raise SetupError(
+            f"Can't load server.tls from {files.certificate}: {error.strerror}. "
+            "It needs a PEM certificate and its unencrypted key."
+        ) from None
+    return context

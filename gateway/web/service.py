@@ -1,0 +1,132 @@
+"""From a request to its handler, checking method, token, target and Accept in that order."""
+
+import re
+from collections.abc import Mapping
+from contextlib import AsyncExitStack
+from functools import partial
+from urllib.parse import parse_qs
+
+from aiohttp import web
+
+from gateway import __version__, limits
+from gateway.archive import Archive
+from gateway.config import Settings
+from gateway.dicom.layout import FORMAT, Target
+from gateway.dicom.values import is_uid
+from gateway.errors import BadRequest, UnsupportedMedia
+from gateway.payload import menus
+from gateway.payload.answer import Context
+from gateway.payload.negotiation import Choice, negotiate
+from gateway.web import capabilities, cors, wado_uri
+from gateway.web.access import Gate
+from gateway.web.call import Call, body_of
+from gateway.web.exchange import Exchange
+from gateway.web.problems import HttpError
+from gateway.web.routes import ROUTES, WADO_URI, Route
+
+_FORM = "application/x-www-form-urlencoded"
+_FORM_BYTES = 64 * limits.KIB
+_LOST_PLUS = re.compile(r"(?<=\w) (?=\w)")
+
+
+class Service:
+    def __init__(self, settings: Settings, archive: Archive) -> None:
+        self._settings = settings
+        self._archive = archive
+        self._gate = Gate(settings)
+        self._rules = settings.bulkdata.rules
+        self._as_stored = settings.compat.wildcard_as_stored
+        self._salt = f"{__version__} {FORMAT} {self._rules} {self._as_stored}"
+        self._routes = [r for r in ROUTES if r.method != "POST" or settings.archive.writable]
+
+    def resources(self) -> dict[str, dict[str, Route]]:
+        """For each path, the route of each method."""
+        found: dict[str, dict[str, Route]] = {}
+        for path in dict.fromkeys([*(route.path for route in self._routes), ""]):
+            found[path] = methods = {r.method: r for r in self._routes if r.path == path}
+            if "GET" in methods:
+                methods["HEAD"] = methods["GET"]
+            describe = partial(capabilities.describe, routes=self._routes, template=path)
+            methods["OPTIONS"] = Route("RetrieveCapabilities", path, describe, menus.CAPABILITIES)
+        return found
+
+    async def answer(self, exchange: Exchange, methods: Mapping[str, Route]) -> web.StreamResponse:
+        request = exchange.request
+        if cors.is_preflight(request):
+            return cors.preflight(exchange.headers)
+        method, authorization = request.method, request.headers.get("Authorization", "")
+        if (
+            method == "POST"
+            and request.content_type == _FORM
+            and (token := await _form_token(exchange))
+        ):
+            method, authorization = "GET", f"Bearer {token}"
+        if not (route := methods.get(method)):
+            raise _wrong_method(method, methods)
+        exchange.route = route.name
+        if method == "OPTIONS":
+            exchange.headers["Allow"] = ", ".join(methods)
+        principal = await self._gate.principal(authorization)
+        exchange.who = principal.name
+        target = _target(request, route.path == WADO_URI and method != "OPTIONS")
+        if target.study:
+            exchange.studies.add(target.study)
+        if method != "OPTIONS":
+            principal.require(route.right, target.study)
+        async with AsyncExitStack() as stack:
+            call = Call(
+                request,
+                self._settings,
+                self._archive,
+                Context(exchange.caller.base, self._rules, self._as_stored, self._salt),
+                principal,
+                target,
+                _choices(request, route),
+                stack,
+                exchange.writer,
+                exchange.headers,
+                exchange.studies,
+            )
+            answer = await route.handler(call)
+            return await exchange.writer.send(answer, exchange.headers, exchange.caller.base)
+
+
+async def _form_token(exchange: Exchange) -> str:
+    """A form may carry the token (RFC 6750 2.2): a page can start a download no other way."""
+    body = b""
+    async for chunk in body_of(exchange.request, exchange.writer):
+        if len(body := body + chunk) > _FORM_BYTES:
+            raise UnsupportedMedia("A form may hold only access_token. Upload multipart/related.")
+    return parse_qs(body.decode("latin-1")).get("access_token", [""])[0]
+
+
+def _wrong_method(method: str, methods: Mapping[str, Route]) -> HttpError:
+    path = methods["OPTIONS"].path
+    could_store = any(route.method == method and route.path == path for route in ROUTES)
+    fix = "The archive is read-only. Set archive.writable." if could_store else "See Allow."
+    return HttpError(
+        405, f"This resource doesn't take that method. {fix}", {"Allow": ", ".join(methods)}
+    )
+
+
+def _target(request: web.Request, by_query: bool) -> Target:
+    named = request.match_info
+    uids = (
+        wado_uri.uids(request.query)
+        if by_query
+        else [named[n] for n in Target._fields if n in named]
+    )
+    if not all(map(is_uid, uids)):
+        raise BadRequest("A UID here must be one whole UID, with no wildcard, list or slash.")
+    return Target(*uids) if uids else Target("")
+
+
+def _choices(request: web.Request, route: Route) -> tuple[Choice, ...]:
+    headers, charset = request.headers, ""
+    accept = ",".join(headers.getall("Accept", ()))
+    if request.query_string:
+        name = "contentType" if "contentType" in route.parameters else "accept"
+        # The + of application/dicom+json arrives as a space unless it was escaped.
+        accept = _LOST_PLUS.sub("+", ",".join(request.query.getall(name, ()))) or accept
+        charset = ",".join(request.query.getall("charset", ()))
+    return negotiate(route.menu, accept, charset, headers.get("Accept-Charset", ""))

@@ -1,0 +1,34 @@
+"""The page at `/`: a few static files, which hold no data and so need no token."""
+
+from collections.abc import Awaitable, Callable
+from importlib.resources import files
+
+from aiohttp import web
+
+_TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
+_HEADERS = {
+    "Cache-Control": "no-cache",
+    "Content-Security-Policy": (
+        "default-src 'self'; img-src 'self' blob:; base-uri 'none'; frame-ancestors 'none'"
+    ),
+    "Referrer-Policy": "no-referrer",
+    "X-Content-Type-Options": "nosniff",
+}
+
+
+def routes(prefix: str) -> list[web.RouteDef]:
+    found = []
+    for file in files("gateway.web").joinpath("page").iterdir():
+        if kind := _TYPES.get(file.name.rpartition(".")[2]):
+            # A relative address still holds behind a proxy that adds a prefix.
+            text = file.read_text("utf-8").replace("%SERVICE%", f".{prefix}")
+            path = "/" if file.name == "index.html" else f"/page/{file.name}"
+            found.append(web.get(path, _serving(text, kind)))
+    return found
+
+
+def _serving(text: str, kind: str) -> Callable[[web.Request], Awaitable[web.Response]]:
+    async def serve(_: web.Request) -> web.Response:
+        return web.Response(text=text, content_type=kind, headers=_HEADERS)
+
+    return serve

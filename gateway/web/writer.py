@@ -1,0 +1,127 @@
+"""The one writer: moves an answer to the socket, or breaks the connection so that it shows."""
+
+import socket
+import struct
+import sys
+from collections.abc import AsyncGenerator
+from contextlib import aclosing, suppress
+from time import monotonic
+
+from aiohttp import web
+from zlib_ng import zlib_ng
+
+from gateway.dicom.reader import Chunk
+from gateway.errors import GatewayError
+from gateway.payload import media
+from gateway.payload.answer import Answer
+from gateway.payload.pieces import length_of
+from gateway.payload.stream import batches
+from gateway.web import conditions
+
+_NO_LINGER = struct.pack("HH" if sys.platform == "win32" else "ii", 1, 0)
+# A browser may run what an archive holds as XML. This leaves it no script, origin or request.
+_INERT = "sandbox; default-src 'none'"
+
+
+class Writer:
+    def __init__(self, request: web.BaseRequest) -> None:
+        self.response: web.StreamResponse | None = None
+        """Set once the status is out, after which a failure can only be shown by `reset`."""
+        self.started = 0.0
+        self.finished = False
+        self.sent = 0
+        self.waiting_since = 0.0
+        """When the client last kept us waiting, or 0."""
+        self._request = request
+
+    async def send(self, answer: Answer, headers: dict[str, str], base: str) -> web.StreamResponse:
+        request, asked = self._request, self._request.headers
+        gzip = answer.compressible and _takes_gzip(asked.get("Accept-Encoding", ""))
+        headers = _headers(answer, headers, gzip=gzip)
+        if answer.status == 200 and request.method != "POST":
+            if conditions.is_unchanged(asked, headers.get("ETag")):
+                answer.status, answer.content = 304, []
+            elif "Range" in asked and (answer.seekable or answer.only_part):
+                await conditions.apply_range(asked, answer, headers)
+        response = web.StreamResponse(status=answer.status, headers=headers)
+        for warning in answer.warnings:
+            response.headers.add("Warning", f"299 {base}: {warning}")
+        length = None if gzip or answer.status in (204, 304) else length_of(answer.content)
+        response.content_length = length
+        if request.method != "HEAD" and answer.content:
+            chunks = batches(answer.content)
+            async with aclosing(_gzipped(chunks) if gzip else chunks) as body:
+                async for chunk in body:
+                    await self._write(response, chunk, length)
+            if length not in (None, self.sent):
+                raise GatewayError("The answer came out shorter than planned. Please report this.")
+        await self.finish(response)
+        return response
+
+    async def finish(self, response: web.StreamResponse) -> None:
+        await self._start(response)
+        self.waiting_since = monotonic()
+        await response.write_eof()
+        self.waiting_since, self.finished = 0, True
+
+    def reset(self) -> None:
+        """Clients overlook a missing boundary, and to HTTP/1.0 a plain close is a clean end."""
+        if transport := self._request.transport:
+            with suppress(OSError, AttributeError):
+                connection = transport.get_extra_info("socket")
+                connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _NO_LINGER)
+            transport.abort()
+
+    async def _start(self, response: web.StreamResponse) -> None:
+        if self.response is None:
+            self.response, self.started = response, monotonic()
+            await response.prepare(self._request)
+
+    async def _write(self, response: web.StreamResponse, chunk: Chunk, length: int | None) -> None:
+        if length is not None and self.sent + len(chunk) > length:  # aiohttp would drop the rest.
+            raise GatewayError("The answer came out longer than planned. Please report this.")
+        await self._start(response)
+        self.sent += len(chunk)
+        self.waiting_since = monotonic()
+        await response.write(chunk)
+        self.waiting_since = 0
+
+
+def _headers(answer: Answer, common: dict[str, str], *, gzip: bool) -> dict[str, str]:
+    headers = common | {
+        "Cache-Control": "private, no-cache" if answer.etag else "private, no-store"
+    }
+    varies = (
+        "Accept, Accept-Charset, Accept-Encoding"
+        if answer.compressible
+        else "Accept, Accept-Charset"
+    )
+    headers["Vary"] = f"{varies}, Origin" if "Vary" in common else varies
+    if answer.content_type:
+        headers["Content-Type"] = answer.content_type
+        if "xml" in answer.content_type:
+            headers["Content-Security-Policy"] = _INERT
+    if answer.etag:
+        headers["ETag"] = f'"{answer.etag}-gzip"' if gzip else f'"{answer.etag}"'
+    if gzip:
+        headers["Content-Encoding"] = "gzip"
+    if answer.location:
+        headers["Content-Location"] = answer.location
+    if answer.seekable or answer.only_part:
+        headers["Accept-Ranges"] = "bytes"
+    if answer.filename:
+        headers["Content-Disposition"] = f'attachment; filename="{answer.filename}"'
+    return headers
+
+
+def _takes_gzip(header: str) -> bool:
+    return any(entry.name == "gzip" and entry.quality for entry in media.parse_list(header))
+
+
+async def _gzipped(chunks: AsyncGenerator[Chunk, None]) -> AsyncGenerator[Chunk, None]:
+    """Level 1 shrinks metadata tenfold, and takes a batch 0.2 ms: no work for a thread."""
+    deflater = zlib_ng.compressobj(1, wbits=16 + zlib_ng.MAX_WBITS)
+    async with aclosing(chunks):
+        async for chunk in chunks:
+            yield deflater.compress(chunk) + deflater.flush(zlib_ng.Z_SYNC_FLUSH)
+    yield deflater.flush()

@@ -1,0 +1,83 @@
+from contextlib import AsyncExitStack
+from itertools import count
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from gateway.telemetry.logs import logging_to_stderr
+from tests.support.gateway import running_gateway
+from tests.support.instances import PLANTED_NAME, to_bytes
+from tests.support.pacs import Pacs
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+async def start(tmp_path, capsys):
+    """Starts gateways with any settings. Afterwards, their logs and metrics must name nobody."""
+    gateways, numbers = [], count()
+
+    async def start(**settings):
+        settings.setdefault("state_dir", tmp_path / f"state-{next(numbers)}")
+        settings.setdefault("log", {"level": "debug"})
+        gateways.append(await stack.enter_async_context(running_gateway(**settings)))
+        return gateways[-1]
+
+    with logging_to_stderr("debug", "json"):
+        async with AsyncExitStack() as stack:
+            yield start
+            metrics = [
+                await gateway.get(f"{gateway.running.ops_url}/metrics", ssl=False)
+                for gateway in gateways
+            ]
+    log = capsys.readouterr().err
+    print(log)
+    told = log + "".join(reply.body.decode() for reply in metrics)
+    assert not any(word in told for word in (*PLANTED_NAME.split("^"), "1.2.3.99."))
+    assert "unexpected_error" not in log
+
+
+@pytest.fixture
+def serve_folder(start, tmp_path):
+    """Serves a new folder of these instances, given as data sets or bytes."""
+    numbers = count()
+
+    async def serve(*instances, writable=False, **settings):
+        folder = tmp_path / f"archive-{next(numbers)}"
+        folder.mkdir()
+        for number, instance in enumerate(instances):
+            (folder / f"{PLANTED_NAME}-{number:04}.dcm").write_bytes(to_bytes(instance))
+        return await start(archive={"folder": folder, "writable": writable}, **settings)
+
+    return serve
+
+
+@pytest.fixture
+def serve_pacs(start, request):
+    """Serves a new PACS that holds these instances."""
+
+    async def serve(*instances, writable=False, **settings):
+        pacs = Pacs()
+        pacs.start()
+        request.addfinalizer(pacs.stop)
+        for instance in instances:
+            pacs.add(to_bytes(instance))
+        address = {"host": "127.0.0.1", "port": pacs.port, "ae_title": pacs.ae_title}
+        gateway = await start(archive={"pacs": address, "writable": writable}, **settings)
+        gateway.pacs = pacs
+        return gateway
+
+    return serve
+
+
+@pytest.fixture(params=["folder", "pacs"])
+def serve(request, serve_folder, serve_pacs):
+    """Runs a test against each kind of archive."""
+    return serve_folder if request.param == "folder" else serve_pacs
