@@ -8,6 +8,7 @@ from contextlib import asynccontextmanager, suppress
 from dataclasses import replace
 from typing import Self
 
+from gateway.dicom.reader import Chunk
 from gateway.dicom.syntaxes import lookup
 from gateway.dimse import negotiation
 from gateway.dimse.commands import Command, Verb
@@ -84,6 +85,12 @@ class Association:
         """Whether it is open and idle. Whatever a PACS sends unasked is a goodbye."""
         return not (self._busy or self._link.connection.closed or self._link.has_unread)
 
+    def choose(self, *sop_classes: str) -> str:
+        """The first of these that was accepted. Raises `ContextRefused` if none was."""
+        accepted = {context.sop_class for context in self.accepted}
+        chosen = next((each for each in sop_classes if each in accepted), sop_classes[0])
+        return self._context(chosen).sop_class
+
     @property
     def next_message_id(self) -> int:
         """What the instances of the next move may give as `originator_message_id`."""
@@ -127,7 +134,7 @@ class Association:
             return await operation.outcome(progress=progress)
 
     async def store(
-        self, sop_class: str, sop_instance: str, syntax: str, data_set: AsyncIterable[bytes]
+        self, sop_class: str, sop_instance: str, syntax: str, data_set: AsyncIterable[Chunk]
     ) -> Outcome:
         """Send a data set, without File Meta. If it raises, we abort, and nothing is stored."""
         context = self._context(sop_class, syntax)

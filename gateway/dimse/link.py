@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import AsyncIterable
 
 from gateway import limits
+from gateway.dicom.reader import Chunk
 from gateway.dimse.commands import Command, encode_command
 from gateway.dimse.connection import Connection
 from gateway.dimse.errors import LinkLost, ProtocolViolation, Released
@@ -84,7 +85,7 @@ class Link:
             pdus += encode_data(context_id, identifier, length, command=False)
         self.connection.write(pdus)
 
-    async def stream(self, context_id: int, chunks: AsyncIterable[bytes], *, pad: bool) -> None:
+    async def stream(self, context_id: int, chunks: AsyncIterable[Chunk], *, pad: bool) -> None:
         """Send a data set in large writes of even length, whatever the size of its chunks."""
         length = self.terms.max_length
         held = bytearray()

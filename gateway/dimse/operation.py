@@ -16,6 +16,7 @@ from gateway.errors import ArchiveFault
 CANCEL_SECONDS = 1.0
 """How long a PACS has to honour C-CANCEL. Some never do, and a new association is cheap."""
 
+_LOOK_AHEAD = 64
 _CANCELLABLE = (Verb.FIND, Verb.GET, Verb.MOVE)
 _COUNTERS = ("completed", "failed", "warned")
 
@@ -71,7 +72,10 @@ class Operation:
     async def _cancel(self) -> bool:
         """Stop the operation, and tell whether the association is fit for another."""
         # The end of a short search is often here already, and then nothing needs cancelling.
-        while self._request.verb == Verb.FIND and self._link.has_unread and not self._final:
+        for _ in range(_LOOK_AHEAD if self._request.verb == Verb.FIND else 0):
+            await self._link.skip_data()
+            if self._final or not self._link.has_unread:
+                break
             await self._step()
         ended_unasked = self._final is not None
         if not ended_unasked:
