@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import model_validator
+from pydantic import AfterValidator, model_validator
 
 from gateway.config.types import (
     AeTitle,
@@ -19,6 +19,16 @@ from gateway.config.types import (
     Timeout,
     written,
 )
+from gateway.dicom import charsets
+
+
+def _charset(name: str) -> str:
+    if not charsets.writable(name):
+        raise ValueError("must be a character set such as ISO_IR 100, ISO_IR 192 or GB18030")
+    return name
+
+
+CharsetName = Annotated[str, AfterValidator(_charset)]
 
 
 class PacsTls(Section):
@@ -55,6 +65,16 @@ class Pacs(Section):
     """How long the PACS may be silent. It doesn't limit a whole transfer."""
     tls: PacsTls | None = None
     """DIMSE over TLS, in both directions."""
+    uncompressed_only: bool = False
+    """Take no compressed syntax, for a PACS that accepts one and then fails to send it."""
+    query_charset: CharsetName = "ISO_IR 192"
+    """The character set of our queries, for a PACS that finds nothing by UTF-8."""
+    fallback_charset: CharsetName = "ISO_IR 100"
+    """The character set of search results that name none."""
+    star_for_any: bool = False
+    """Send `*` in place of an empty patient name, patient ID, accession number or study ID."""
+    max_results: Count | None = None
+    """Where the PACS cuts a list of matches off without saying so."""
 
     @model_validator(mode="after")
     def _move_needs_a_port(self) -> Self:

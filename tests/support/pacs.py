@@ -55,6 +55,7 @@ class Pacs:
     implicit_only: bool = False
     """For identifiers."""
     refused_classes: Collection[str] = ()
+    refused_syntaxes: Collection[str] = ()
 
     # Any request
     statuses: dict[str, int] = field(default_factory=dict)

@@ -77,6 +77,8 @@ class Session:
             if self.pacs.implicit_only and context.abstract_syntax.startswith(QUERY_RETRIEVE):
                 offered = [ImplicitVRLittleEndian]
             context.result = 0 if self._supports(context.abstract_syntax) else 3
+            if offered[0] in self.pacs.refused_syntaxes:
+                context.result = 4
             context.transfer_syntax = offered[:1]
         roles = [
             item

@@ -1,0 +1,37 @@
+# DICOMweb in front of a PACS that speaks only DIMSE. docs/pacs.md explains each setting.
+#
+#   dicomweb-gateway doctor --config config/pacs.yaml
+#   dicomweb-gateway serve --config config/pacs.yaml
+
+archive:
+  pacs:
+    host: pacs.example
+    port: 104
+    ae_title: PACS
+    calling_ae_title: GATEWAY   # The PACS must allow this title to query and retrieve.
+    retrieve: auto              # C-GET, or C-MOVE where that fails and move_port is set
+    max_associations: 4         # One of them is kept for searches.
+    timeout: 30s                # of silence, not of a whole transfer
+
+    # For C-MOVE, register calling_ae_title with this host and this port in the PACS.
+    # move_port: 11112
+    # move_host: 0.0.0.0            # Default: the interface that reaches the PACS.
+    # move_senders: [10.1.2.0/24]   # Default: the addresses of host.
+
+    # tls:
+    #   ca: pacs-ca.pem
+    #   certificate: gateway.pem
+    #   key: gateway.key
+
+    # For quirks that the gateway can't detect:
+    # uncompressed_only: true       # It accepts a compressed syntax, and then fails to send it.
+    # query_charset: ISO_IR 100     # It finds no name with accents when asked in UTF-8.
+    # fallback_charset: ISO_IR 144  # Its results name no character set, and aren't Latin-1.
+    # star_for_any: true            # It wants * where a key is to match anything.
+    # max_results: 500              # It cuts lists off here without saying so.
+
+  writable: false   # true lets STOW-RS store into the PACS, by C-STORE
+
+cache:
+  size: 10GiB   # 0 keeps nothing once it has been read.
+  ttl: 1h       # An instance that is changed in the PACS is seen within this time.

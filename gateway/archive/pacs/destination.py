@@ -1,0 +1,73 @@
+"""Where C-MOVE sends to: a listener that only the PACS may reach."""
+
+import asyncio
+import socket
+import ssl
+from ipaddress import IPv4Address, IPv6Address, ip_address
+
+from gateway.archive.pacs import tls
+from gateway.config.pacs import Pacs
+from gateway.dimse import Listener, Receiver, Unreachable
+
+
+class Destination:
+    def __init__(self, settings: Pacs, port: int, receiver: Receiver) -> None:
+        self._settings = settings
+        self._port = port
+        self._receiver = receiver
+        self._tls = tls.context(settings.tls, ssl.Purpose.CLIENT_AUTH)
+        self._listener: Listener | None = None
+        self._senders: set[IPv4Address | IPv6Address] = set()
+        self._starting = asyncio.Lock()
+
+    async def prepare(self) -> tuple[str, str, int]:
+        """Listen, and return the AE title, host and port for the PACS to send to.
+
+        The PACS's name is looked up each time, since it may have had no address, or another.
+        """
+        settings = self._settings
+        async with self._starting:
+            self._senders, facing = await asyncio.to_thread(_locate, settings.host, settings.port)
+            if not self._listener:
+                listener = Listener(
+                    self._receiver,
+                    settings.move_host or facing,
+                    self._port,
+                    timeout=settings.timeout,
+                    tls=self._tls,
+                    admits=self._admits,
+                    uncompressed_only=settings.uncompressed_only,
+                )
+                await listener.start()
+                self._listener = listener
+        host = facing if self._listener.host in ("0.0.0.0", "::") else self._listener.host
+        return settings.calling_ae_title, host, self._listener.port
+
+    async def close(self) -> None:
+        if self._listener:
+            await self._listener.close()
+
+    def _admits(self, text: str) -> bool:
+        address = _address(text)
+        if self._settings.move_senders:
+            return any(address in network for network in self._settings.move_senders)
+        return address in self._senders
+
+
+def _locate(host: str, port: int) -> tuple[set[IPv4Address | IPv6Address], str]:
+    """The PACS's addresses, and ours on the interface that reaches it. May block."""
+    try:
+        found = socket.getaddrinfo(host, port, type=socket.SOCK_DGRAM)
+        # Of a name that has both kinds, IPv4 is what archives send to.
+        family, kind, *_, address = min(found, key=lambda entry: entry[0] != socket.AF_INET)
+        with socket.socket(family, kind) as probe:
+            probe.connect(address)  # This picks a route, and sends nothing.
+            return {_address(str(entry[4][0])) for entry in found}, probe.getsockname()[0]
+    except OSError as error:
+        raise Unreachable(
+            f"The PACS's host {host} can't be found: {error.strerror}. Check the name."
+        ) from None
+
+
+def _address(text: str) -> IPv4Address | IPv6Address:
+    return ip_address(text.partition("%")[0])

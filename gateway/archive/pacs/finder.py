@@ -1,0 +1,167 @@
+"""Searches by C-FIND. The PACS narrows a search, and `gateway.dicom.query` decides it."""
+
+from collections.abc import AsyncGenerator, Callable
+
+import msgspec
+from pydicom.datadict import keyword_for_tag
+
+from gateway import limits
+from gateway.archive.pacs.identifiers import LEVEL, asking, count_of
+from gateway.archive.pacs.queries import Ending, Queries
+from gateway.archive.pacs.summary import summarize
+from gateway.dicom import record, tags, vr
+from gateway.dicom.layout import Target, available_syntax
+from gateway.dicom.query import Key, Level, Query, levels
+from gateway.dicom.query.keys import matches
+from gateway.dicom.record import Record
+from gateway.errors import TooLarge
+
+_SUMMED = {
+    Level.STUDY: {
+        levels.MODALITIES_IN_STUDY,
+        levels.CLASSES_IN_STUDY,
+        levels.STUDY_SERIES_COUNT,
+        levels.STUDY_INSTANCE_COUNT,
+    },
+    Level.SERIES: {levels.SERIES_INSTANCE_COUNT},
+    Level.INSTANCE: set[int](),
+}
+_CHILD_COUNT = {
+    Level.SERIES: levels.STUDY_SERIES_COUNT,
+    Level.INSTANCE: levels.SERIES_INSTANCE_COUNT,
+}
+# Archives compare times and numbers as text, so that `4` misses `+4`, and those are matched here.
+_SAFE_TO_SEND = vr.TEXT | {"AE", "AS", "CS", "DA", "UI"}
+_LONGEST_UID_LIST = 256
+_PAST_THE_LIMIT = 4
+_GROWTH = 8
+_decode = msgspec.json.Decoder(Record).decode
+
+
+class Finder:
+    """Lists one level at a time for `gateway.archive.search.walk`.
+
+    Each list is read, as far as the search is likely to need it, before any of it is yielded.
+    So no association is held while the level below is asked for, or while a client is slow.
+    """
+
+    def __init__(self, query: Query, queries: Queries) -> None:
+        self.warnings: list[str] = []
+        self._query = query
+        self._queries = queries
+        self._lists = 0
+        self._given = set[int]()
+        self._blank = set[int]()
+
+    async def children(self, level: Level, parents: Record) -> AsyncGenerator[Record, None]:
+        query = self._query
+        self._lists += 1
+        if self._lists > limits.SEARCHED_PARENTS:
+            raise TooLarge(
+                f"The search would look into more than the limit of {limits.SEARCHED_PARENTS} "
+                "studies and series. Narrow it by a patient, a date or a study."
+            )
+        if query.uids_at(level) == []:
+            return
+        within = Target(*(record.text_of(parents, above.uid) for above in Level))
+        keys, wanted = query.keys_at(level), query.tags_at(level)
+        summed = wanted & _SUMMED[level]
+        early = [key for key in keys if key.path[0] not in summed]
+        if level < query.level:
+            wanted.add(_CHILD_COUNT[Level(level + 1)])
+        names = set(map(record.key, wanted))
+        async for found in self._rows(level, parents, self._identifier(level, wanted), early):
+            if lacking := {tag for tag in summed if not _has(found, tag)}:
+                own = within._replace(**{level.name.lower(): record.text_of(found, level.uid)})
+                found |= await summarize(self._queries, own, lacking)
+            if syntax := record.text_of(found, tags.AVAILABLE_SYNTAX):
+                found |= record.attribute(tags.AVAILABLE_SYNTAX, available_syntax(syntax))
+            if self._meets([key for key in keys if key not in early], found):
+                yield {name: found[name] for name in names & found.keys()}
+        if level is Level.STUDY:
+            for tag in self._blank - self._given:
+                self._warn(f"The PACS gave no value of {_name(tag)}, so matches may be missing.")
+
+    async def _rows(
+        self, level: Level, parents: Record, identifier: Record, keys: list[Key]
+    ) -> AsyncGenerator[Record, None]:
+        """C-FIND has no paging, so a search that needs more asks again, and passes over the old."""
+        query, seen = self._query, set[str]()
+        within = Target(*(record.text_of(parents, above.uid) for above in Level))
+        limit = limits.SEARCH_RESULTS if query.limit is None else query.limit
+        most, ending = query.offset + limit + _PAST_THE_LIMIT, Ending.STOPPED
+        while ending is Ending.STOPPED:
+            page: list[bytes] = []
+            most = min(most, limits.SEARCH_RESULTS + _PAST_THE_LIMIT)
+            visit = self._collector(level, keys, seen, page, most)
+            ending = await self._queries.find(level, within, identifier, visit)
+            if ending is Ending.CAPPED:
+                self._warn("The PACS stopped at its limit, so matches may be missing. Narrow it.")
+            elif ending is Ending.WHOLE and level in _CHILD_COUNT and not query.keys_at(level):
+                self._compare(len(seen), count_of(parents, _CHILD_COUNT[level]))
+            for text in page:
+                yield _decode(text)
+            most *= _GROWTH
+
+    def _collector(
+        self, level: Level, keys: list[Key], seen: set[str], page: list[bytes], most: int
+    ) -> Callable[[Record], bool]:
+        def collect(found: Record) -> bool:
+            uid = record.text_of(found, level.uid)
+            if uid not in seen and self._meets(keys, found):
+                seen.add(uid)
+                page.append(msgspec.json.encode(found))  # a tenth of the memory of a record
+            return len(page) < most
+
+        return collect
+
+    def _identifier(self, level: Level, wanted: set[int]) -> Record:
+        askable = (
+            tag
+            for tag in wanted - {LEVEL}
+            if tag > tags.CHARACTER_SET and vr.implied(tag, 0, signed=False) not in vr.BINARY
+        )
+        identifier = asking(*askable)
+        for key in self._query.keys_at(level):
+            values = self._query.uids_at(level) if key.path == (level.uid,) else None
+            if self._is_sendable(key) and record.key(key.path[0]) in identifier:
+                identifier |= record.attribute(key.path[0], *(values or key.values))
+        return identifier
+
+    def _is_sendable(self, key: Key) -> bool:
+        """Whether every PACS finds at least what we would, and the query can spell it."""
+        writable = self._queries.identifiers.can_write if key.vr in vr.TEXT else str.isascii
+        return (
+            len(key.path) == 1
+            and key.vr in _SAFE_TO_SEND
+            and len(key.values) <= (_LONGEST_UID_LIST if key.vr == "UI" else 1)
+            and all(map(writable, key.values))
+        )
+
+    def _meets(self, keys: list[Key], found: Record) -> bool:
+        """Match again, since a PACS may ignore a key. One that it doesn't return is waived."""
+        checkable = []
+        for key in keys:
+            tag = key.path[0]
+            if record.key(tag) in found:
+                checkable.append(key)
+                (self._given if record.values_of(found, tag) else self._blank).add(tag)
+            else:
+                self._warn(f"The PACS doesn't return {_name(tag)}, and may not have matched it.")
+        return matches(checkable, found)
+
+    def _compare(self, listed: int, counted: int | None) -> None:
+        if counted and listed < counted:
+            self._warn("The PACS listed fewer matches than it counts, so some are missing.")
+
+    def _warn(self, warning: str) -> None:
+        if warning not in self.warnings:
+            self.warnings.append(warning)
+
+
+def _has(found: Record, tag: int) -> bool:
+    return any(record.values_of(found, tag))
+
+
+def _name(tag: int) -> str:
+    return keyword_for_tag(tag) or record.key(tag)

@@ -1,0 +1,81 @@
+"""The identifiers of C-FIND, C-GET and C-MOVE, to and from records."""
+
+from msgspec.structs import replace
+
+from gateway.config.pacs import Pacs
+from gateway.dicom import charsets, encoder, record, tags
+from gateway.dicom.events import Element, Event, Sequence, SequenceEnd
+from gateway.dicom.layout import Target
+from gateway.dicom.query import Level
+from gateway.dicom.record import Record
+from gateway.dicom.scanner import Encoding, Scanner
+from gateway.dicom.syntaxes import IMPLICIT
+
+LEVEL = 0x00080052
+_NAMES = {Level.STUDY: "STUDY", Level.SERIES: "SERIES", Level.INSTANCE: "IMAGE"}
+
+
+def addressing(level: Level, target: Target) -> Record:
+    """The level, and the unique key of each level down to it (PS3.4 C.4.1.2.1)."""
+    keys = record.attribute(LEVEL, _NAMES[level])
+    for above, uid in zip(Level, target[: level + 1], strict=False):
+        keys |= record.attribute(above.uid, *filter(None, [uid]))
+    return keys
+
+
+def asking(*wanted: int) -> Record:
+    """Keys that match anything, and have the attribute returned."""
+    return {name: empty for tag in wanted for name, empty in record.attribute(tag).items()}
+
+
+def count_of(found: Record, tag: int) -> int | None:
+    """A count that can be believed. Some archives write 0 for one that they don't keep."""
+    number = next(iter(record.values_of(found, tag)), None)
+    return number if isinstance(number, int) and number > 0 else None
+
+
+class Identifiers:
+    """Speaks the character sets of one PACS."""
+
+    def __init__(self, settings: Pacs) -> None:
+        self._charset = charsets.writable(settings.query_charset) or charsets.UTF_8
+        fallback = charsets.writable(settings.fallback_charset) or charsets.UTF_8
+        self._fallback = fallback.term.encode()
+
+    def can_write(self, text: str) -> bool:
+        return text.encode(self._charset.name, "ignore").decode(self._charset.name) == text
+
+    def encode(self, keys: Record, syntax: str) -> bytes:
+        """Sequences go empty, which asks for all that they hold."""
+        pieces = []
+        for event in record.to_events(keys, charset=self._charset.name):
+            if isinstance(event, Element):
+                pieces.append(_element(event, syntax))
+            elif isinstance(event, Sequence):
+                pieces.append(_element(Element("", event.tag, "SQ", b""), syntax))
+            else:
+                assert isinstance(event, SequenceEnd)
+        return b"".join(pieces)
+
+    def declaration(self) -> Record:
+        """Some archives name the character set of an answer only if the query names one."""
+        return record.attribute(tags.CHARACTER_SET, self._charset.term)
+
+    def decode(self, identifier: bytes, syntax: str) -> Record:
+        scanner = Scanner(Encoding(implicit=syntax == IMPLICIT), record.INLINE.is_bulk)
+        events: list[Event] = []
+        while not scanner.done:
+            events += scanner.feed(identifier[scanner.position :])
+        return record.from_events(map(self._declared, events))
+
+    def _declared(self, event: Event) -> Event:
+        if isinstance(event, Element) and not event.charset.strip():
+            return replace(event, charset=self._fallback)
+        return event
+
+
+def _element(element: Element, syntax: str) -> bytes:
+    if syntax != IMPLICIT:
+        return encoder.encode(element)
+    value = element.value + encoder.padding(element.vr, len(element.value))
+    return encoder.bare_header(element.tag, len(value)) + value

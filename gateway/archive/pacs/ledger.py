@@ -1,0 +1,227 @@
+"""The cache's tables, and every statement on them. Those that drop files return their names."""
+
+import json
+from collections.abc import Collection, Container, Iterable, Sequence
+from hashlib import blake2b
+from sqlite3 import Connection
+from typing import NamedTuple
+
+from gateway.archive.source import Stamp
+from gateway.dicom.layout import Description, Target
+
+SCHEMA = """
+PRAGMA secure_delete = FAST;
+CREATE TABLE IF NOT EXISTS copies (
+    id INTEGER PRIMARY KEY,
+    study TEXT NOT NULL, series TEXT NOT NULL, instance TEXT NOT NULL, version TEXT NOT NULL,
+    file TEXT UNIQUE,  -- NULL once only the description is left
+    size INTEGER NOT NULL, modified INTEGER NOT NULL, changed INTEGER NOT NULL,
+    synced INTEGER NOT NULL,  -- whether the file would outlast a power cut
+    ready_made INTEGER NOT NULL,  -- whether the description holds the metadata
+    weight INTEGER NOT NULL,  -- what it takes on disk without its file
+    fetched REAL NOT NULL, used REAL NOT NULL,
+    UNIQUE (study, series, instance)
+);
+CREATE INDEX IF NOT EXISTS by_instance ON copies (instance);
+CREATE INDEX IF NOT EXISTS by_age ON copies (fetched);
+CREATE INDEX IF NOT EXISTS by_eviction ON copies (file IS NULL, used);
+CREATE INDEX IF NOT EXISTS unsynced ON copies (id) WHERE file IS NOT NULL AND NOT synced;
+CREATE TABLE IF NOT EXISTS descriptions (id INTEGER PRIMARY KEY, description BLOB NOT NULL);
+CREATE TABLE IF NOT EXISTS rosters (
+    study TEXT NOT NULL, series TEXT NOT NULL, digest BLOB NOT NULL, noted REAL NOT NULL,
+    PRIMARY KEY (study, series)
+);
+CREATE TABLE IF NOT EXISTS totals (only INTEGER PRIMARY KEY, bytes INTEGER, copies INTEGER);
+INSERT OR IGNORE INTO totals VALUES (1, 0, 0);
+CREATE TRIGGER IF NOT EXISTS added AFTER INSERT ON copies BEGIN
+    UPDATE totals SET copies = copies + 1,
+        bytes = bytes + new.weight + new.size * (new.file IS NOT NULL);
+END;
+CREATE TRIGGER IF NOT EXISTS stripped AFTER UPDATE OF file ON copies
+WHEN old.file IS NOT NULL BEGIN
+    UPDATE totals SET bytes = bytes - old.size;
+END;
+CREATE TRIGGER IF NOT EXISTS dropped AFTER DELETE ON copies BEGIN
+    DELETE FROM descriptions WHERE id = old.id;
+    UPDATE totals SET copies = copies - 1,
+        bytes = bytes - old.weight - old.size * (old.file IS NOT NULL);
+END;
+"""
+
+_ROW_BYTES = 1024  # a row with its entries in the indexes
+_IS = "study = ? AND series = ? AND instance = ?"
+_IN_LIST = "IN (SELECT value FROM json_each(?))"
+
+
+class Copy(NamedTuple):
+    """An instance as it was once fetched."""
+
+    description: Description
+    version: str
+    file: str | None
+    stamp: Stamp
+    fetched: float
+
+
+class Totals(NamedTuple):
+    bytes: int = 0
+    copies: int = 0
+
+
+def totals(db: Connection) -> Totals:
+    return Totals(*db.execute("SELECT bytes, copies FROM totals").fetchone())
+
+
+def copy_of(db: Connection, target: Target) -> Copy | None:
+    row = db.execute(
+        f"""SELECT description, version, file, size, modified, changed, fetched
+        FROM copies JOIN descriptions USING (id) WHERE {_IS}""",
+        target,
+    ).fetchone()
+    if not row:
+        return None
+    copy = Copy(Description.from_bytes(row[0]), row[1], row[2], Stamp(*row[3:6]), row[6])
+    if copy.description.layout.target != target:
+        raise ValueError("a row holds another instance's description")
+    return copy
+
+
+def holdings(db: Connection, scope: Target, since: float, *, metadata_only: bool) -> set[Target]:
+    rows = db.execute(
+        """SELECT series, instance FROM copies WHERE study = ?1 AND ?2 IN ('', series)
+        AND fetched >= ?3 AND (file IS NOT NULL OR (ready_made AND ?4))""",
+        (scope.study, scope.series, since, metadata_only),
+    )
+    shared: dict[str, str] = {}
+    return {Target(scope.study, shared.setdefault(series, series), uid) for series, uid in rows}
+
+
+def add(db: Connection, copies: Iterable[Copy]) -> list[str]:
+    replaced = []
+    for copy in copies:
+        target, packed = copy.description.layout.target, copy.description.to_bytes()
+        replaced += _drop(db, _IS, target)
+        ready_made, weight = bool(copy.description.metadata), len(packed) + _ROW_BYTES
+        row = db.execute(
+            "INSERT INTO copies VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, 0, ?, ?, ?, ?)",
+            (
+                *target,
+                copy.version,
+                copy.file,
+                *copy.stamp,
+                ready_made,
+                weight,
+                *[copy.fetched] * 2,
+            ),
+        )
+        db.execute("INSERT INTO descriptions VALUES (?, ?)", (row.lastrowid, packed))
+    return replaced
+
+
+def touch(db: Connection, uses: dict[Target, float]) -> None:
+    rows = ((used, *target) for target, used in uses.items())
+    db.executemany(f"UPDATE copies SET used = ? WHERE {_IS}", rows)
+
+
+def evict(db: Connection, room: int, pinned: Container[Target]) -> list[str]:
+    """Make the cache fit: the least recently used go first, and all files before any metadata."""
+    names = []
+    for bare, statement in (
+        (False, "UPDATE copies SET file = NULL WHERE id = ?"),
+        (True, "DELETE FROM copies WHERE id = ?"),
+    ):
+        excess, chosen = totals(db).bytes - room, []
+        rows = db.execute(
+            """SELECT id, file, size, weight, study, series, instance FROM copies
+            WHERE (file IS NULL) = ? ORDER BY used""",
+            [bare],
+        )
+        while excess > 0 and (row := rows.fetchone()):
+            number, file, size, weight, *uids = row
+            if Target(*uids) not in pinned:
+                chosen.append([number])
+                names += [file] if file else []
+                excess -= size if file else weight
+        rows.close()
+        db.executemany(statement, chosen)
+    return names
+
+
+def expire(db: Connection, before: float, pinned: Container[Target]) -> list[str]:
+    db.execute("DELETE FROM rosters WHERE noted < ?", [before])
+    rows = db.execute("SELECT id, study, series, instance FROM copies WHERE fetched < ?", [before])
+    numbers = [number for number, *uids in rows if Target(*uids) not in pinned]
+    return _drop(db, f"id {_IN_LIST}", [json.dumps(numbers)])
+
+
+def forget(db: Connection, target: Target) -> list[str]:
+    """Drop an instance under whatever parents, and what was known of its study as a whole."""
+    forget_rosters(db, target.study)
+    return _drop(db, "instance = ?", [target.instance])
+
+
+def unsynced(db: Connection, count: int) -> list[str]:
+    query = "SELECT file FROM copies WHERE file IS NOT NULL AND NOT synced LIMIT ?"
+    return [name for (name,) in db.execute(query, [count])]
+
+
+def note_synced(db: Connection, synced: Sequence[str], failed: Sequence[str]) -> list[str]:
+    db.execute(f"UPDATE copies SET synced = 1 WHERE file {_IN_LIST}", [json.dumps(synced)])
+    return _drop(db, f"file {_IN_LIST}", [json.dumps(failed)])
+
+
+def drop_unsynced(db: Connection) -> list[str]:
+    """After a power cut, such a file may have its size and times, and not its bytes."""
+    return _drop(db, "file IS NOT NULL AND NOT synced", [])
+
+
+def unknown(db: Connection, names: Sequence[str]) -> list[str]:
+    query = (
+        "SELECT value FROM json_each(?) WHERE NOT EXISTS (SELECT 1 FROM copies WHERE file = value)"
+    )
+    return [name for (name,) in db.execute(query, [json.dumps(names)])]
+
+
+def is_roster(db: Connection, scope: Target, instances: Collection[Target], since: float) -> bool:
+    """Whether these are the very instances that a study or series was last proved to have."""
+    query = "SELECT digest FROM rosters WHERE study = ? AND series = ? AND noted >= ?"
+    return bool(db.execute(query, (*scope[:2], since)).fetchone() == (_digest(instances),))
+
+
+def note_roster(db: Connection, scope: Target, instances: set[Target], now: float) -> list[str]:
+    """Record all that a study or series has, and drop what it no longer has."""
+    if not is_roster(db, scope, instances, 0):
+        stale = "DELETE FROM rosters WHERE study = ?1 AND (?2 = '' OR series IN ('', ?2))"
+        db.execute(stale, scope[:2])
+    groups: dict[str, list[Target]] = {}
+    for target in instances:
+        for series in {target.series, scope.series}:
+            groups.setdefault(series, []).append(target)
+    db.executemany(
+        "INSERT OR REPLACE INTO rosters VALUES (?, ?, ?, ?)",
+        ((scope.study, series, _digest(group), now) for series, group in groups.items()),
+    )
+    rows = db.execute(
+        "SELECT id, study, series, instance FROM copies WHERE study = ?1 AND ?2 IN ('', series)",
+        scope[:2],
+    )
+    gone = [number for number, *uids in rows if Target(*uids) not in instances]
+    return _drop(db, f"id {_IN_LIST}", [json.dumps(gone)])
+
+
+def forget_rosters(db: Connection, study: str) -> list[str]:
+    db.execute("DELETE FROM rosters WHERE study = ?", [study])
+    return []
+
+
+def _digest(instances: Collection[Target]) -> bytes:
+    digest = blake2b(digest_size=16)
+    for target in sorted(instances):
+        digest.update(f"{target.series}/{target.instance}/".encode())
+    return digest.digest()
+
+
+def _drop(db: Connection, condition: str, values: Sequence[object]) -> list[str]:
+    rows = db.execute(f"SELECT file FROM copies WHERE {condition}", values).fetchall()
+    db.execute(f"DELETE FROM copies WHERE {condition}", values)
+    return [name for (name,) in rows if name]

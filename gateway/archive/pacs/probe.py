@@ -1,0 +1,157 @@
+"""Tries each service of a PACS, and finds settings that work. It stores nothing."""
+
+import asyncio
+import tempfile
+from collections.abc import AsyncIterator, Awaitable
+from dataclasses import dataclass
+from hashlib import blake2b
+from pathlib import Path
+from time import monotonic
+from typing import Literal
+
+from gateway.archive.pacs.archive import PacsArchive
+from gateway.archive.pacs.census import Census
+from gateway.archive.pacs.client import Client
+from gateway.archive.pacs.queries import Queries
+from gateway.archive.source import chunks_of
+from gateway.config.pacs import Cache, Pacs
+from gateway.dicom import record
+from gateway.dicom.bulk import BulkRules
+from gateway.dicom.layout import Target
+from gateway.dicom.query import Level
+from gateway.dicom.record import Record
+from gateway.dimse import STUDY_ROOT_FIND, Association, OperationFailed
+from gateway.errors import GatewayError, NotFound
+
+USUAL_MOVE_PORT = 11112
+
+Verdict = Literal["ok", "warning", "failed", "skipped"]
+
+
+@dataclass(frozen=True, slots=True)
+class Check:
+    name: str
+    verdict: Verdict
+    detail: str
+    seconds: float | None = None
+
+
+class Probe:
+    def __init__(self, settings: Pacs) -> None:
+        self.working: Pacs | None = None
+        """Once the checks have run: settings by which an instance could be retrieved."""
+        self._settings = settings
+        self._client = Client(settings)
+        self._queries = Queries(self._client, settings)
+        self._sample = Target("")
+
+    async def checks(self) -> AsyncIterator[Check]:
+        async with self._client.pool:
+            yield (connected := await _timed("connect", self._connect()))
+            if connected.verdict == "failed":
+                return
+            yield await _timed("echo", self._echo())
+            yield await _timed("find", self._find())
+        if not self._sample.series:
+            for name in ("get", "move"):
+                yield Check(name, "skipped", "It needs an instance that C-FIND has found.")
+            return
+        # C-MOVE comes last, and counts only if C-GET fails or the settings insist on it.
+        given = self._settings
+        port = USUAL_MOVE_PORT if given.move_port is None else given.move_port
+        yield await _timed("get", self._retrieve(given.model_copy(update={"retrieve": "get"})))
+        if given.tls and not given.tls.certificate:
+            yield Check("move", "skipped", "Listening with TLS needs tls.certificate.")
+        else:
+            moving = given.model_copy(update={"retrieve": "move", "move_port": port})
+            yield await _timed("move", self._retrieve(moving))
+        if self.working:
+            yield await _timed("repeat", self._repeat(self.working))
+
+    async def _connect(self) -> tuple[Verdict, str]:
+        async def greet(_: Association) -> None:
+            pass
+
+        await self._client.run(greet)
+        return "ok", f"{self._client.pool.peer} accepts {self._settings.calling_ae_title}."
+
+    async def _echo(self) -> tuple[Verdict, str]:
+        await self._client.run(Association.echo)
+        return "ok", ""
+
+    async def _find(self) -> tuple[Verdict, str]:
+        async def has_study_root(association: Association) -> bool:
+            return any(context.sop_class == STUDY_ROOT_FIND for context in association.accepted)
+
+        notes = ["Study Root." if await self._client.run(has_study_root) else "Patient Root only."]
+        try:
+            for level in Level:
+                if not (uid := await self._first(level)):
+                    return "warning", f"The PACS lists no {level.name.lower()}. Send it a study."
+                self._sample = self._sample._replace(**{level.name.lower(): uid})
+        except OperationFailed:
+            if not self._sample.series:
+                raise
+            notes.append("It doesn't list instances, so they can't be searched for.")
+        if not await Census(self._queries).count(Target(self._sample.study)):
+            notes.append("It keeps no counts, so searches and the checks on retrieves are slower.")
+        return "ok" if self._sample.instance else "warning", " ".join(notes)
+
+    async def _first(self, level: Level) -> str:
+        uids = []
+
+        def take(found: Record) -> bool:
+            uids.append(record.text_of(found, level.uid))
+            return False
+
+        await self._queries.find(level, self._sample, {}, take)
+        return uids[0] if uids else ""
+
+    async def _retrieve(self, settings: Pacs) -> tuple[Verdict, str]:
+        detail = ""
+        try:
+            await self._fingerprint(settings)
+        except OperationFailed as error:
+            settings = settings.model_copy(update={"uncompressed_only": True})
+            try:
+                await self._fingerprint(settings)
+            except GatewayError:
+                raise error from None
+            detail = "It works only without compression."
+        if not self.working or settings.retrieve == self._settings.retrieve:
+            self.working = settings
+        return "warning" if detail else "ok", detail
+
+    async def _repeat(self, settings: Pacs) -> tuple[Verdict, str]:
+        if await self._fingerprint(settings) == await self._fingerprint(settings):
+            return "ok", "Two retrieves gave the same bytes."
+        return "warning", (
+            "Two retrieves of one instance differ, so a BulkDataURI may answer 410 once its "
+            "instance has left the cache. Keep cache.size and cache.ttl large."
+        )
+
+    async def _fingerprint(self, settings: Pacs) -> bytes:
+        """Retrieve the sample just as `serve` would, and keep nothing of it but a hash."""
+        digest = blake2b()
+        folder = await asyncio.to_thread(tempfile.TemporaryDirectory)
+        archive = PacsArchive(settings, Cache(size=0), Path(folder.name), BulkRules())
+        try:
+            async with archive.running(), archive.listing(self._sample) as listing:
+                async for instance in listing.preview():
+                    self._sample = instance.layout.target
+                    async for chunk in chunks_of(instance.source):
+                        digest.update(chunk)
+        except NotFound:
+            raise NotFound("The instance left the PACS during the test. Run it again.") from None
+        finally:
+            await asyncio.to_thread(folder.cleanup)
+        return digest.digest()
+
+
+async def _timed(name: str, attempt: Awaitable[tuple[Verdict, str]]) -> Check:
+    started = monotonic()
+    try:
+        verdict, detail = await attempt
+    except GatewayError as error:
+        verdict, detail = "failed", str(error)
+    return Check(name, verdict, detail, monotonic() - started)

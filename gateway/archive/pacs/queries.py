@@ -1,0 +1,144 @@
+"""C-FIND at one level, under whichever root the PACS has."""
+
+from collections.abc import Callable
+from enum import Enum, auto
+
+from gateway import limits
+from gateway.archive.pacing import share_loop
+from gateway.archive.pacs.client import Client
+from gateway.archive.pacs.identifiers import LEVEL, Identifiers, addressing, asking
+from gateway.config.pacs import Pacs
+from gateway.dicom import record, tags
+from gateway.dicom.layout import Target
+from gateway.dicom.query import Level
+from gateway.dicom.query.levels import PATIENT_ID
+from gateway.dicom.record import Record
+from gateway.dimse import PATIENT_ROOT_FIND, STUDY_ROOT_FIND, Association
+from gateway.errors import ArchiveFault, TooLarge
+
+Visit = Callable[[Record], bool]
+"""Takes one match, and tells whether to go on. It can't wait, since an association is held."""
+
+_IDENTIFYING = tuple(map(record.key, (0x00080050, 0x00100010, PATIENT_ID, 0x00200010)))
+_OF_A_PATIENT = tuple(map(record.key, (0x00100010, PATIENT_ID, 0x00100021, 0x00100030, 0x00100040)))
+_REMEMBERED_STUDIES = 4096
+
+
+class Ending(Enum):
+    WHOLE = auto()
+    STOPPED = auto()
+    """By the visitor, so the C-FIND was cancelled."""
+    CAPPED = auto()
+    """After exactly `max_results` matches, so there may be more."""
+
+
+class Queries:
+    def __init__(self, client: Client, settings: Pacs) -> None:
+        self.identifiers = Identifiers(settings)
+        self._client = client
+        self._settings = settings
+        self._patients: dict[str, str] = {}
+
+    async def find(self, level: Level, within: Target, keys: Record, visit: Visit) -> Ending:
+        """Visit the matches that lie `within` a target. One may come more than once."""
+        keys = keys | {
+            name: content
+            for name, content in addressing(level, within).items()
+            if "Value" in content or name not in keys
+        }
+
+        def checked(found: Record) -> bool:
+            uids = [record.text_of(found, above.uid) for above in Level if above <= level]
+            if not uids[-1]:
+                raise ArchiveFault("The PACS listed a match without its UID. Its log may tell why.")
+            # A PACS may ignore a key, and need not return those of the levels above.
+            pairs = zip(within, uids, strict=False)
+            return any(asked and given and asked != given for asked, given in pairs) or visit(found)
+
+        async def ask(association: Association) -> Ending:
+            if association.choose(STUDY_ROOT_FIND, PATIENT_ROOT_FIND) == STUDY_ROOT_FIND:
+                return await self._ask(association, STUDY_ROOT_FIND, keys, checked)
+            if level is Level.STUDY:
+                return await self._studies(association, within.study, keys, checked)
+            return await self._below_study(association, within.study, keys, checked)
+
+        return await self._client.run(ask)
+
+    async def _below_study(
+        self, association: Association, study: str, keys: Record, visit: Visit
+    ) -> Ending:
+        if study not in self._patients:
+            lookup = addressing(Level.STUDY, Target(study))
+            await self._studies(association, study, lookup, lambda _: True)
+        if study not in self._patients:
+            return Ending.WHOLE
+        keys = keys | record.attribute(PATIENT_ID, self._patients[study])
+        return await self._ask(association, PATIENT_ROOT_FIND, keys, visit)
+
+    async def _studies(
+        self, association: Association, study: str, keys: Record, visit: Visit
+    ) -> Ending:
+        """Patient Root lists studies only for an exact Patient ID, so patients come first."""
+        personal = asking(PATIENT_ID) | {name: keys[name] for name in _OF_A_PATIENT if name in keys}
+        others = {name: content for name, content in keys.items() if name not in personal}
+        endings = set[Ending]()
+
+        async def search(wanted: Record) -> bool:
+            """Tell whether the search is over."""
+            patients, ending = await self._list_patients(association, wanted)
+            endings.add(ending)
+            for patient in patients:
+                name = record.text_of(patient, PATIENT_ID)
+
+                def note(found: Record, patient: Record = patient, name: str = name) -> bool:
+                    self._remember(record.text_of(found, tags.STUDY), name)
+                    return visit(found | patient)
+
+                exact = others | record.attribute(PATIENT_ID, name)
+                endings.add(await self._ask(association, PATIENT_ROOT_FIND, exact, note))
+                if Ending.STOPPED in endings or study in self._patients:
+                    return True
+            return False
+
+        # The study may have passed to another patient since it was last seen.
+        known = self._patients.pop(study, None)
+        if not (known and await search(personal | record.attribute(PATIENT_ID, known))):
+            await search(personal)
+        return next(e for e in (Ending.STOPPED, Ending.CAPPED, Ending.WHOLE) if e in endings)
+
+    async def _list_patients(
+        self, association: Association, keys: Record
+    ) -> tuple[list[Record], Ending]:
+        patients: list[Record] = []
+
+        def add(found: Record) -> bool:
+            if len(patients) == limits.SEARCHED_PARENTS:
+                raise TooLarge(
+                    "The PACS finds studies only by patient, and more than the limit of "
+                    f"{limits.SEARCHED_PARENTS} patients match. Search by PatientID first."
+                )
+            patients.append({name: found[name] for name in keys.keys() & found.keys()})
+            return True
+
+        level = record.attribute(LEVEL, "PATIENT")
+        return patients, await self._ask(association, PATIENT_ROOT_FIND, keys | level, add)
+
+    def _remember(self, study: str, patient: str) -> None:
+        if len(self._patients) >= _REMEMBERED_STUDIES:
+            del self._patients[next(iter(self._patients))]
+        if study:
+            self._patients[study] = patient
+
+    async def _ask(self, association: Association, root: str, keys: Record, visit: Visit) -> Ending:
+        keys = keys | self.identifiers.declaration()
+        if self._settings.star_for_any:
+            empty = (name for name in _IDENTIFYING if name in keys and "Value" not in keys[name])
+            keys |= {name: keys[name] | {"Value": ["*"]} for name in empty}
+        syntax, count = association.syntax_for(root), 0
+        async with association.find(root, self.identifiers.encode(keys, syntax)) as matches:
+            async for match in matches:
+                count += 1
+                if not visit(self.identifiers.decode(match, syntax)):
+                    return Ending.STOPPED
+                await share_loop()
+        return Ending.CAPPED if count == self._settings.max_results else Ending.WHOLE

@@ -1,0 +1,78 @@
+"""A small PACS for `demo --pacs`, made with pynetdicom. It answers C-ECHO, C-FIND and C-GET."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from copy import deepcopy
+from pathlib import Path
+
+from pydicom import Dataset, dcmread
+from pydicom.dataelem import DataElement
+from pynetdicom import AE, evt
+from pynetdicom.events import Event
+
+from gateway.dimse import STUDY_ROOT_FIND, STUDY_ROOT_GET, VERIFICATION
+
+_AE_TITLE = "DEMO"
+_PENDING, _CANCELLED = 0xFF00, 0xFE00
+_UIDS = {"STUDY": "StudyInstanceUID", "SERIES": "SeriesInstanceUID", "IMAGE": "SOPInstanceUID"}
+
+
+@contextmanager
+def embedded_pacs(folder: Path) -> Iterator[tuple[str, int]]:
+    """Hold the files of a folder, and give the AE title and the loopback port."""
+    instances = [dcmread(path, force=True) for path in sorted(folder.iterdir())]
+    entity = AE(_AE_TITLE)
+    for service in (VERIFICATION, STUDY_ROOT_FIND, STUDY_ROOT_GET):
+        entity.add_supported_context(service)
+    for instance in instances:
+        syntax = instance.file_meta.TransferSyntaxUID
+        entity.add_supported_context(instance.SOPClassUID, syntax, scu_role=False, scp_role=True)
+    server = entity.start_server(
+        ("127.0.0.1", 0),
+        block=False,
+        evt_handlers=[(evt.EVT_C_FIND, _find, [instances]), (evt.EVT_C_GET, _get, [instances])],
+    )
+    assert server
+    try:
+        yield _AE_TITLE, server.server_address[1]
+    finally:
+        entity.shutdown()
+
+
+def _named(identifier: Dataset, instances: list[Dataset]) -> list[Dataset]:
+    """Only UIDs are matched. The gateway matches the other keys again anyway."""
+    for keyword in _UIDS.values():
+        if wanted := identifier.get(keyword):
+            uids = [wanted] if isinstance(wanted, str) else list(wanted)
+            instances = [instance for instance in instances if instance.get(keyword) in uids]
+    return instances
+
+
+def _find(event: Event, instances: list[Dataset]) -> Iterator[tuple[int, Dataset | None]]:
+    identifier = event.identifier
+    groups: dict[str, list[Dataset]] = {}
+    for instance in _named(identifier, instances):
+        groups.setdefault(instance[_UIDS[identifier.QueryRetrieveLevel]].value, []).append(instance)
+    for group in groups.values():
+        if event.is_cancelled:
+            yield _CANCELLED, None
+            return
+        first, match = deepcopy(group[0]), Dataset()
+        first.decode()
+        first.SpecificCharacterSet = "ISO_IR 192"
+        first.QueryRetrieveLevel = identifier.QueryRetrieveLevel
+        first.SOPClassesInStudy = sorted({instance.SOPClassUID for instance in group})
+        first.NumberOfStudyRelatedInstances = first.NumberOfSeriesRelatedInstances = len(group)
+        for key in identifier:
+            match.add(first[key.tag] if key.tag in first else DataElement(key.tag, key.VR, None))
+        yield _PENDING, match
+
+
+def _get(event: Event, instances: list[Dataset]) -> Iterator[int | tuple[int, Dataset | None]]:
+    wanted = _named(event.identifier, instances)
+    yield len(wanted)
+    for instance in wanted:
+        if event.is_cancelled:
+            yield _CANCELLED, None
+            return
+        yield _PENDING, deepcopy(instance)

@@ -1,0 +1,94 @@
+"""The `doctor` command: what works, why the rest doesn't, and settings to start from."""
+
+from pathlib import Path
+from time import monotonic
+from typing import Any
+
+import yaml
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from gateway.archive.folder import FolderArchive
+from gateway.archive.pacs.probe import Check, Probe
+from gateway.cli.indexing import summary
+from gateway.config import Settings
+from gateway.config.pacs import Pacs
+from gateway.errors import GatewayError
+from gateway.telemetry.logs import logging_to_stderr
+
+_COLOURS = {"ok": "green", "warning": "yellow", "failed": "red", "skipped": "dim"}
+_ADDRESS = ("host", "port", "ae_title", "calling_ae_title", "retrieve")
+
+Findings = tuple[list[Check], dict[str, Any] | None]
+"""The checks, and the `archive` section that works, if there is one."""
+
+
+async def doctor(settings: Settings, console: Console) -> bool:
+    """Tell whether the printed settings can serve the archive."""
+    folder, pacs = settings.archive.folder, settings.archive.pacs
+    with logging_to_stderr("error", settings.log.format), console.status("Probing the archive"):
+        if folder:
+            checks, archive = await _examine_folder(folder, settings)
+        else:
+            assert pacs
+            checks, archive = await _examine_pacs(pacs)
+    console.print(_table(checks))
+    if archive is None:
+        console.print("\nThe archive can't be served yet. Mend the above, and run this again.")
+        return False
+    if settings.archive.writable:
+        archive["writable"] = True
+    console.print("\n# These settings work. Save them, and run `serve --config FILE`.")
+    console.out(yaml.safe_dump({"archive": archive}, sort_keys=False), highlight=False, end="")
+    return True
+
+
+async def _examine_pacs(pacs: Pacs) -> Findings:
+    probe = Probe(pacs)
+    checks = [check async for check in probe.checks()]
+    if not (working := probe.working):
+        return checks, None
+    section = {name: getattr(working, name) for name in _ADDRESS}
+    for name, default in Pacs(host=working.host):
+        if (value := getattr(working, name)) != default:
+            section[name] = _plain(value)
+    return checks, {"pacs": section}
+
+
+async def _examine_folder(folder: Path, settings: Settings) -> Findings:
+    archive = FolderArchive(folder, settings.state_folder(), settings.bulkdata.rules)
+    checks, started = list[Check](), monotonic()
+    try:
+        async with archive.opened():
+            files = await archive.count_files()
+            checks.append(Check("read", "ok", f"Files: {files}.", monotonic() - started))
+            started = monotonic()
+            await archive.scan()
+    except GatewayError as error:
+        return [*checks, Check("index" if checks else "read", "failed", str(error))], None
+    figures, detail = archive.health().figures, summary(archive)
+    if doubtful := figures["index_skipped_files"] or not figures["index_instances"]:
+        detail += " `dicomweb-gateway index` gives the reason for each file that is skipped."
+    checks.append(Check("index", "warning" if doubtful else "ok", detail, monotonic() - started))
+    return checks, {"folder": str(folder)}
+
+
+def _plain(value: Any) -> Any:
+    """A setting as YAML can hold it."""
+    if isinstance(value, tuple):
+        return [_plain(item) for item in value]
+    if hasattr(value, "model_fields_set"):
+        return {name: _plain(inner) for name, inner in value if inner is not None}
+    return value if isinstance(value, int | float) else str(value)
+
+
+def _table(checks: list[Check]) -> Table:
+    table = Table("Check", "Result", box=None, pad_edge=False)
+    table.add_column("Time", justify="right", no_wrap=True)
+    table.add_column("Detail", overflow="fold")
+    for check in checks:
+        time = "" if check.seconds is None else f"{check.seconds * 1000:.0f} ms"
+        verdict = Text(check.verdict, _COLOURS[check.verdict])
+        table.add_row(check.name, verdict, time, Text(check.detail))
+    return table

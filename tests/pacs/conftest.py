@@ -1,0 +1,61 @@
+from contextlib import AsyncExitStack, asynccontextmanager
+
+import pytest
+
+from gateway.archive.pacs import PacsArchive
+from gateway.config.pacs import Cache
+from gateway.config.pacs import Pacs as PacsSettings
+from gateway.dicom.bulk import BulkRules
+from tests.dimse.helpers import instance
+from tests.support.pacs import Pacs
+from tests.support.peers import free_ports
+
+
+@pytest.fixture
+def pacs():
+    """A PACS that holds one series of three instances, and knows where to move them."""
+    with Pacs(destinations={"GATEWAY": free_ports(1)[0]}) as pacs:
+        for number in range(3):
+            pacs.add(instance(number))
+        yield pacs
+    assert "malformed" not in pacs.endings
+
+
+@pytest.fixture
+def state(tmp_path):
+    return tmp_path / "state"
+
+
+@pytest.fixture
+def files(state):
+    """Lists the cache's files of instances."""
+    return lambda: sorted(state.glob("cache-*/instances/*"))
+
+
+@pytest.fixture
+def running(pacs, state):
+    """Runs an archive in front of the PACS, for as long as a `with` block."""
+
+    @asynccontextmanager
+    async def run(size="1GiB", ttl="1h", **settings):
+        if settings.get("retrieve") == "move":
+            settings.setdefault("move_port", pacs.destinations.get("GATEWAY"))
+        defaults = {"host": "127.0.0.1", "port": pacs.port, "timeout": 5}
+        cache = Cache(size=size, ttl=ttl)
+        archive = PacsArchive(PacsSettings(**defaults | settings), cache, state, BulkRules())
+        async with archive.running():
+            yield archive
+
+    return run
+
+
+@pytest.fixture
+async def start(running):
+    """The same, until the test ends."""
+    async with AsyncExitStack() as stack:
+        yield lambda **settings: stack.enter_async_context(running(**settings))
+
+
+@pytest.fixture(params=["get", "move"])
+def method(request):
+    return request.param

@@ -1,0 +1,66 @@
+"""Reads whole answers from an archive, and compares them with what a PACS holds."""
+
+from contextlib import aclosing
+
+from gateway.archive.instance import Instance
+from gateway.archive.source import chunks_of
+from gateway.dicom.bulk import BulkRules
+from gateway.dicom.describe import describe
+from gateway.dicom.layout import Target
+from gateway.dicom.query import Query
+from gateway.dicom.reader import MemoryReader
+from tests.dimse.helpers import SERIES, STUDY
+
+WHOLE_STUDY, WHOLE_SERIES = Target(STUDY), Target(STUDY, SERIES)
+
+
+def target(number):
+    return Target(STUDY, SERIES, f"{SERIES}.{number}")
+
+
+def held(pacs):
+    return {uid: stored.data for uid, stored in pacs.instances.items()}
+
+
+async def data_set(instance):
+    start = instance.layout.header.data_offset
+    return b"".join([chunk async for chunk in chunks_of(instance.source, start)])
+
+
+async def fetch(archive, wanted, prefetch=False):
+    async with archive.instance(wanted, prefetch=prefetch) as instance:
+        return await data_set(instance)
+
+
+async def fetch_all(archive, scope=WHOLE_STUDY):
+    async with archive.listing(scope) as listing, aclosing(listing.instances()) as instances:
+        found = [(i.layout.target.instance, await data_set(i)) async for i in instances]
+    assert len(dict(found)) == len(found)
+    return dict(found)
+
+
+async def describe_all(archive, scope=WHOLE_STUDY):
+    async with archive.listing(scope, metadata_only=True) as listing:
+        return [await instance.described() async for instance in listing.instances()]
+
+
+async def search(archive, level, scope=(), **parameters):
+    """The projected matches, as far as the limit, and the warnings."""
+    query, found = Query.parse(level, scope, parameters.items()), []
+    async with archive.search(query) as matches:
+        async for match in matches.records:
+            found.append(query.project(match))
+            if len(found) == query.limit:
+                break
+    return found, matches.warnings
+
+
+async def upload(part10):
+    source = MemoryReader(part10)
+    description = await describe(source, BulkRules())
+    return Instance(source, "", description.layout, description)
+
+
+def is_quiet(archive):
+    figures = archive.health().figures
+    return not (figures["retrieves_active"] or figures["associations_busy"])

@@ -1,0 +1,219 @@
+"""What the cache keeps, what it lets go, and what it survives."""
+
+import asyncio
+import errno
+import shutil
+import sqlite3
+import stat
+from contextlib import closing
+
+import pytest
+
+from gateway.archive.database import Database
+from gateway.archive.descriptor import Descriptor
+from gateway.errors import NotFound, Unavailable
+from tests.dimse.helpers import STUDY, instance, until
+from tests.pacs.helpers import (
+    WHOLE_SERIES,
+    data_set,
+    describe_all,
+    fetch,
+    fetch_all,
+    held,
+    target,
+)
+
+LARGE = 400  # rows, which make an instance of about 100 kB
+
+
+def cached_bytes(archive):
+    return archive.health().figures["cache_bytes"]
+
+
+@pytest.mark.parametrize("deviation", [{}, {"counts": False}, {"image_find": False}], ids=str)
+async def test_a_study_is_fetched_once_even_across_a_restart(pacs, running, deviation):
+    vars(pacs).update(deviation)
+    for _ in range(2):
+        async with running() as archive:
+            assert await fetch_all(archive) == await fetch_all(archive, WHOLE_SERIES) == held(pacs)
+
+    assert len(pacs.sent) == 3
+
+
+async def test_a_hot_instance_needs_no_sql_and_no_pacs(pacs, start, monkeypatch):
+    archive = await start()
+    await fetch_all(archive)
+    await fetch(archive, target(0))
+    pacs.stop()
+    monkeypatch.setattr(Database, "read", lambda *_: pytest.fail("The ledger was read"))
+
+    assert await fetch(archive, target(0)) == held(pacs)[target(0).instance]
+
+
+async def test_files_are_private_and_named_without_uids(start, state, files):
+    await fetch_all(await start())
+
+    assert len(files()) == 3
+    for path in (state, *state.rglob("*")):
+        assert stat.S_IMODE(path.stat().st_mode) == (0o700 if path.is_dir() else 0o600)
+        assert STUDY not in path.name
+
+
+@pytest.mark.parametrize("counts", [True, False])
+async def test_a_series_that_changed_is_noticed_at_the_next_listing(pacs, start, counts):
+    pacs.counts = counts
+    archive = await start()
+    await fetch_all(archive, WHOLE_SERIES)
+
+    pacs.add(instance(3))
+    assert await fetch_all(archive, WHOLE_SERIES) == held(pacs)
+    pacs.add(instance(4))
+    pacs.remove(target(0).instance)
+    assert await fetch_all(archive, WHOLE_SERIES) == held(pacs)
+    with pytest.raises(NotFound):
+        await fetch(archive, target(0))
+
+    pacs.instances.clear()
+    for absent in (WHOLE_SERIES, target(1)):
+        with pytest.raises(NotFound):
+            await fetch_all(archive, absent)
+
+
+async def test_nothing_is_served_past_its_ttl_and_the_old_version_goes(pacs, start, files):
+    archive = await start(ttl="300ms")
+    await fetch(archive, target(0))
+    await fetch(archive, target(0))
+    pacs.add(instance(0, PatientName="Roe"))
+    await asyncio.sleep(0.35)
+
+    assert await fetch(archive, target(0)) == held(pacs)[target(0).instance]
+    await until(lambda: len(files()) == 1)
+
+
+@pytest.mark.parametrize("settings", [{"size": 0}, {"ttl": 0}, {"size": 100}], ids=str)
+async def test_everything_works_with_no_cache_to_speak_of(pacs, start, settings):
+    archive = await start(**settings)
+
+    assert await fetch_all(archive) == await fetch_all(archive) == held(pacs)
+    assert len(pacs.sent) == 6
+
+
+async def test_size_0_leaves_nothing_on_disk(start, state, files):
+    await fetch_all(await start(size=0))
+    await until(lambda: not files())
+
+    assert not any(STUDY.encode() in p.read_bytes() for p in state.rglob("*") if p.is_file())
+
+
+async def test_the_least_recently_used_pixels_go_first_and_metadata_stays(pacs, start, files):
+    for number in range(3):
+        pacs.add(instance(number, rows=LARGE))
+    archive = await start(size=250_000)
+    for number in (0, 1, 0, 2):
+        await fetch(archive, target(number))
+    await until(lambda: len(files()) == 2 and cached_bytes(archive) <= 250_000)
+
+    assert len(await describe_all(archive)) == 3
+    await fetch(archive, target(0))
+    assert len(pacs.sent) == 3
+    assert await fetch(archive, target(1)) == held(pacs)[target(1).instance]
+    assert len(pacs.sent) == 4
+
+
+async def test_an_instance_larger_than_the_cache_evicts_nothing(pacs, start, files):
+    pacs.add(instance(3, rows=LARGE))
+    archive = await start(size=50_000)
+    await fetch(archive, target(0))
+
+    assert await fetch(archive, target(3)) == held(pacs)[target(3).instance]
+    await until(lambda: len(files()) == 1)
+    await fetch(archive, target(0))
+    assert len(pacs.sent) == 2
+
+
+async def test_a_study_larger_than_the_cache_waits_for_its_reader(pacs, start):
+    for number in range(10):
+        pacs.add(instance(number, rows=LARGE))
+    archive = await start(size=250_000)
+
+    async with archive.listing(WHOLE_SERIES) as listing:
+        await until(lambda: cached_bytes(archive) > 1_000_000)
+        await asyncio.sleep(0.2)
+        assert [await data_set(i) async for i in listing.instances()] == [*held(pacs).values()]
+
+    assert len(pacs.sent) == 10
+    await until(lambda: cached_bytes(archive) <= 250_000)
+
+
+def scribble(state, pattern):
+    for path in state.glob(pattern):
+        path.write_bytes(b"x" * path.stat().st_size)
+
+
+def alter(state, statement):
+    with closing(sqlite3.connect(next(state.glob("*/*.sqlite")))) as db, db:
+        db.execute(statement)
+
+
+DAMAGE = {
+    "files overwritten": lambda state: scribble(state, "*/instances/*"),
+    "files removed": lambda state: shutil.rmtree(next(state.glob("*/instances"))),
+    "ledger overwritten": lambda state: scribble(state, "*/*.sqlite"),
+    "descriptions spoiled": lambda state: alter(state, "UPDATE descriptions SET description=x'00'"),
+    "ledger removed": lambda state: next(state.glob("*/*.sqlite")).unlink(),
+    "power cut before the sync": lambda state: alter(state, "UPDATE copies SET synced = 0"),
+}
+
+
+@pytest.mark.parametrize("damage", DAMAGE)
+async def test_a_damaged_cache_is_fetched_again(pacs, running, state, files, damage):
+    async with running() as archive:
+        await fetch_all(archive)
+    DAMAGE[damage](state)
+
+    async with running() as archive:
+        assert await fetch_all(archive) == held(pacs)
+        assert len(pacs.sent) == 6
+    async with running() as archive:
+        assert await fetch_all(archive) == held(pacs)
+        await until(lambda: len(files()) == 3)
+
+
+async def test_a_cache_that_is_removed_in_use_is_made_again(pacs, start, state):
+    archive = await start()
+    await fetch_all(archive)
+    shutil.rmtree(state)
+
+    assert await fetch_all(archive) == held(pacs)
+
+
+async def test_the_cache_of_one_pacs_does_not_serve_for_another(pacs, running):
+    async with running() as archive:
+        await fetch_all(archive)
+    pacs.ae_title = "OTHER"
+    pacs.add(instance(0, PatientName="Roe"))
+
+    async with running(ae_title="OTHER") as archive:
+        assert await fetch_all(archive) == held(pacs)
+
+
+async def test_two_gateways_can_share_a_state_dir(pacs, running, files):
+    async with running() as one, running(size=0) as other:
+        assert await fetch_all(one) == await fetch_all(other) == await fetch_all(one) == held(pacs)
+
+    assert len(pacs.sent) == 6
+    assert len(files()) == 3
+
+
+async def test_a_full_disk_is_reported_and_then_forgotten(pacs, start, files, monkeypatch):
+    def write(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    archive = await start()
+    with monkeypatch.context() as patch:
+        patch.setattr(Descriptor, "write", write)
+        with pytest.raises(Unavailable, match="No space"):
+            await fetch_all(archive)
+
+    await until(lambda: not files())
+    assert await fetch_all(archive) == held(pacs)

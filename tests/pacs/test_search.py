@@ -1,0 +1,174 @@
+"""Searches give what a folder of the same files gives, whatever the PACS leaves undone."""
+
+import pytest
+from pydicom import uid
+
+from gateway.archive.folder import FolderArchive
+from gateway.dicom.bulk import BulkRules
+from gateway.dicom.query import Level
+from gateway.errors import ArchiveFault
+from tests.dimse.helpers import SERIES, STUDY, instance, until
+from tests.pacs.helpers import search
+from tests.support import pacs_matching
+from tests.support.pacs_wire import dataset
+
+FIRST = {"StudyDate": "20240131", "StudyTime": "0930", "PatientBirthDate": "19700101"}
+SECOND = {
+    "StudyInstanceUID": "2.25.2",
+    "SeriesInstanceUID": "2.25.2.1",
+    "PatientID": "P2",
+    "SpecificCharacterSet": "ISO_IR 100",
+    "PatientName": "Müller^Jörg",
+    "StudyDate": "20240201",
+    "StudyTime": "0800",
+    "Modality": "US",
+    "RequestAttributesSequence": [dataset(RequestedProcedureID="R1", AccessionNumber="A")],
+}
+FILES = [
+    *(instance(n, SeriesNumber="+4", InstanceNumber=n, **FIRST) for n in range(3)),
+    instance(
+        3, SeriesInstanceUID="2.25.1.2", Modality="MR", SOPClassUID=uid.MRImageStorage, **FIRST
+    ),
+    instance(4, **SECOND),
+]
+SEARCHES = [
+    (Level.STUDY, (), {"includefield": "SOPClassesInStudy"}),
+    (Level.STUDY, (), {"PatientName": "mül*"}),
+    (Level.STUDY, (), {"PatientName": "*", "PatientBirthDate": "19700101"}),
+    (Level.STUDY, (), {"ModalitiesInStudy": "MR,XA"}),
+    (Level.STUDY, (), {"StudyDate": "20240131-20240201", "StudyTime": "0900-0830"}),
+    (Level.STUDY, (), {"StudyInstanceUID": "2.25.2,2.25.3", "includefield": "all"}),
+    (Level.SERIES, (), {}),
+    (Level.SERIES, (STUDY,), {"SeriesNumber": "4"}),
+    (Level.SERIES, (), {"RequestAttributesSequence.RequestedProcedureID": "R1"}),
+    (Level.INSTANCE, (), {"PatientID": "P1", "Modality": "CT"}),
+    (Level.INSTANCE, (STUDY, SERIES), {"InstanceNumber": "2", "includefield": "HighBit"}),
+]
+DEVIATIONS = {
+    "none": {},
+    "strict, with one association": {"strict_hierarchy": True, "max_associations": 1},
+    "patient root only": {"study_root": False, "strict_hierarchy": True},
+    "no summaries": {"omitted_keys": list(pacs_matching.SUMMARIES)},
+    "keys ignored": {"ignored_keys": ["PatientName", "PatientBirthDate", "StudyInstanceUID"]},
+    "no bare wildcard": {"refuse_bare_wildcard": True},
+    "character set undeclared": {"declare_charset": False},
+    "implicit identifiers": {"implicit_only": True},
+}
+
+
+@pytest.fixture
+def pacs(pacs):
+    for file in FILES:
+        pacs.add(file)
+    return pacs
+
+
+@pytest.fixture
+async def folder(tmp_path):
+    (root := tmp_path / "folder").mkdir()
+    for number, file in enumerate(FILES):
+        (root / f"{number}.dcm").write_bytes(file)
+    archive = FolderArchive(root, tmp_path / "index", BulkRules())
+    async with archive.opened():
+        await archive.scan()
+        yield archive
+
+
+def ordered(records):
+    return sorted(records, key=lambda found: str(sorted(found.items())))
+
+
+@pytest.mark.parametrize("deviation", DEVIATIONS)
+async def test_results_equal_those_of_a_folder(pacs, start, folder, deviation):
+    vars(pacs).update(DEVIATIONS[deviation])
+    archive = await start(max_associations=pacs.max_associations or 4)
+
+    for level, scope, keys in SEARCHES:
+        expected, _ = await search(folder, level, scope, **keys)
+        found, warnings = await search(archive, level, scope, **keys)
+
+        assert expected
+        assert (ordered(found), warnings) == (ordered(expected), [])
+    assert all("SpecificCharacterSet" in request.identifier for request in pacs.asked("find"))
+
+
+async def test_the_limit_cancels_an_endless_list(pacs, start, monkeypatch):
+    def studies(*_):
+        return [pacs.instances[f"{SERIES}.0"]] * 100_000
+
+    def answer(*_, numbers=iter(range(100_000))):  # noqa: B008
+        return dataset(StudyInstanceUID=f"2.25.{next(numbers)}", **counts)
+
+    counts = {"NumberOfStudyRelatedSeries": 1, "NumberOfStudyRelatedInstances": 1}
+    counts["ModalitiesInStudy"] = "CT"
+    monkeypatch.setattr(pacs_matching, "select", studies)
+    monkeypatch.setattr(pacs_matching, "answer", answer)
+
+    found, _ = await search(await start(), Level.STUDY, limit="25")
+
+    assert len(found) == 25
+    await until(lambda: pacs.asked("find")[0].cancelled)
+
+
+async def test_a_search_reads_on_when_its_first_matches_lead_nowhere(pacs, start):
+    for number in range(10, 30):
+        study, modality = f"2.25.{number}", "XA" if number == 29 else "CT"
+        pacs.add(
+            instance(number, StudyInstanceUID=study, SeriesInstanceUID=study, Modality=modality)
+        )
+
+    [found], _ = await search(await start(), Level.SERIES, Modality="XA", limit="1")
+
+    assert found["0020000D"]["Value"] == ["2.25.29"]
+
+
+async def test_a_key_that_is_neither_matched_nor_returned_is_warned_of(pacs, start):
+    pacs.ignored_keys = pacs.omitted_keys = ["PatientBirthDate"]
+
+    found, [warning] = await search(await start(), Level.STUDY, PatientBirthDate="19700101")
+
+    assert len(found) == 2
+    assert "PatientBirthDate" in warning
+
+
+async def test_a_key_that_always_comes_back_empty_is_warned_of(pacs, start):
+    pacs.ignored_keys = ["PatientSex"]
+
+    found, [warning] = await search(await start(), Level.STUDY, PatientSex="F")
+
+    assert not found
+    assert "PatientSex" in warning
+
+
+async def test_a_list_that_is_cut_off_is_warned_of(pacs, running):
+    pacs.max_matches = 2
+    async with running(max_results=2) as archive:
+        assert "its limit" in (await search(archive, Level.STUDY))[1][0]
+    async with running() as archive:
+        assert "fewer" in (await search(archive, Level.INSTANCE, (STUDY, SERIES)))[1][0]
+
+
+async def test_a_refused_search_is_a_fault_and_not_an_empty_list(pacs, start):
+    pacs.refuse_over = 1
+
+    with pytest.raises(ArchiveFault, match="Narrow"):
+        await search(await start(), Level.STUDY)
+
+
+async def test_star_for_any_fills_the_identifying_keys(pacs, start):
+    found, _ = await search(await start(star_for_any=True), Level.STUDY)
+
+    sent = pacs.asked("find")[0].identifier
+    assert (len(found), sent.PatientID, sent.StudyDate) == (2, "*", "")
+
+
+async def test_the_character_sets_can_be_set(pacs, start):
+    pacs.add(instance(4, **SECOND | {"SpecificCharacterSet": "ISO_IR 144", "PatientName": "Иван"}))
+    pacs.declare_charset = False
+    archive = await start(query_charset="ISO_IR 144", fallback_charset="ISO_IR 144")
+
+    [found], _ = await search(archive, Level.STUDY, PatientName="Иван")
+
+    assert found["00100010"]["Value"] == [{"Alphabetic": "Иван"}]
+    assert pacs.asked("find")[0].identifier.SpecificCharacterSet == "ISO_IR 144"
+    assert (await search(archive, Level.STUDY, PatientName="山田"))[0] == []
