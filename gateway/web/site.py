@@ -4,12 +4,14 @@ from collections.abc import Awaitable, Callable
 from importlib.resources import files
 
 from aiohttp import web
+from pydicom.datadict import DicomDictionary, RepeatersDictionary
 
 _TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
 _HEADERS = {
     "Cache-Control": "no-cache",
     "Content-Security-Policy": (
-        "default-src 'self'; img-src 'self' blob:; base-uri 'none'; frame-ancestors 'none'"
+        "default-src 'self'; img-src 'self' blob:; base-uri 'none'; form-action 'self'; "
+        "frame-ancestors 'none'"
     ),
     "Referrer-Policy": "no-referrer",
     "X-Content-Type-Options": "nosniff",
@@ -17,7 +19,7 @@ _HEADERS = {
 
 
 def routes(prefix: str) -> list[web.RouteDef]:
-    found = []
+    found = [web.get("/page/names.json", _names)]
     for file in files("gateway.web").joinpath("page").iterdir():
         if kind := _TYPES.get(file.name.rpartition(".")[2]):
             # A relative address still holds behind a proxy that adds a prefix.
@@ -32,3 +34,10 @@ def _serving(text: str, kind: str) -> Callable[[web.Request], Awaitable[web.Resp
         return web.Response(text=text, content_type=kind, headers=_HEADERS)
 
     return serve
+
+
+async def _names(_: web.Request) -> web.Response:
+    """The name of each tag, which the JSON model lacks. A repeating group is as in `60xx3000`."""
+    names = {f"{tag:08X}": entry[2] for tag, entry in DicomDictionary.items()}
+    names |= {mask: entry[2] for mask, entry in RepeatersDictionary.items()}
+    return web.json_response(names, headers=_HEADERS)

@@ -1,0 +1,116 @@
+// An instance's attributes. An enhanced multi-frame has tens of thousands, so a sequence gets
+// its rows only when it is opened, and long lists come a batch at a time.
+
+import { counted, textOf } from "./dataset.js";
+import { byId, element, quiet, showFailure, warningNotices } from "./dom.js";
+import { downloadLink, getDatasets, superseding } from "./service.js";
+
+const BATCH = 300;
+const LONGEST_TEXT = 300;
+const SETTLE_MS = 120;
+const BELOW_SERVICE = /\/studies\/[^/]+\/series\/[^/]+\/instances\/[^/]+\/bulkdata\/[\w./-]+$/;
+// The bare value if it can be had, and else whatever form the gateway has.
+const ANY_VALUE = "application/octet-stream,*/*;q=0.1";
+
+const place = byId("attributes");
+const notices = byId("attribute-notices");
+const newSignal = superseding();
+let names = null;
+let shown = {};
+
+byId("filter").oninput = showRows;
+
+export function clearAttributes() {
+  newSignal();
+  shown = {};
+  place.replaceChildren();
+  notices.replaceChildren();
+}
+
+/** Calls `loaded` with the data set, unless another instance has been chosen by then. */
+export async function showAttributes(path, loaded) {
+  const signal = newSignal();
+  place.ariaBusy = true;
+  try {
+    // A slider that is being dragged passes instances that nobody reads.
+    await new Promise((resolve) => setTimeout(resolve, SETTLE_MS));
+    names ??= await fetch("page/names.json", { signal }).then((response) => response.json());
+    const { datasets, warnings } = await getDatasets(`${path}/metadata`, signal);
+    [shown] = datasets;
+    notices.replaceChildren(...warningNotices(warnings));
+    showRows();
+    loaded(shown);
+  } catch (error) {
+    if (signal.aborted) return;
+    clearAttributes();
+    showFailure(notices, error, () => showAttributes(path, loaded));
+  }
+  place.ariaBusy = false;
+}
+
+function showRows() {
+  const plain = (words) => words.toLowerCase().replace(/'s|[^a-z\d]/g, "");
+  const wanted = plain(byId("filter").value);
+  const all = entriesOf(shown);
+  const kept = all.filter(([tag]) => plain(tag + nameOf(tag)).includes(wanted));
+  place.replaceChildren(...batched(kept, row));
+  if (all.length && !kept.length) place.append(quiet("No top-level attribute matches."));
+}
+
+// JavaScript lists keys that look like integers first, whatever their order in the JSON.
+const entriesOf = (dataset) => Object.entries(dataset).sort(([a], [b]) => (a < b ? -1 : 1));
+
+function nameOf(tag) {
+  if (parseInt(tag[3], 16) % 2) return /^.{4}00[^0]/.test(tag) ? "Private Creator" : "Private";
+  return names[tag] ?? names[`${tag.slice(0, 2)}xx${tag.slice(4)}`] ?? "Unknown";
+}
+
+function batched(things, make, start = 0) {
+  const end = start + BATCH;
+  const made = things.slice(start, end).map((thing, index) => make(thing, start + index));
+  if (end >= things.length) return made;
+  const more = element("button", { type: "button" }, `Show more (${things.length - end} left)`);
+  more.onclick = () => {
+    const next = batched(things, make, end);
+    more.replaceWith(...next);
+    next[0].querySelector("summary")?.focus();
+  };
+  return [...made, more];
+}
+
+function row([tag, attribute]) {
+  const code = element("code", {}, `${tag.slice(0, 4)},${tag.slice(4)} ${attribute.vr}`);
+  const label = element("span", {}, code, nameOf(tag));
+  const line = (name, value) => element(name, { className: "row" }, label, element("span", {}, value));
+  const items = attribute.vr === "SQ" ? (attribute.Value ?? []) : [];
+  if (!items.length) return line("div", valueOf(attribute));
+  return unfolding({}, line("summary", counted(items.length, "item")), () =>
+    items.length === 1 ? rowsOf(items[0]) : batched(items, item),
+  );
+}
+
+const rowsOf = (dataset) => batched(entriesOf(dataset), row);
+
+const item = (dataset, index) =>
+  unfolding({ className: "item" }, element("summary", {}, `Item ${index + 1}`), () => rowsOf(dataset));
+
+function unfolding(properties, summary, content) {
+  const details = element("details", properties, summary);
+  const fill = () => details.append(element("div", {}, ...content()));
+  details.addEventListener("toggle", fill, { once: true });
+  return details;
+}
+
+function valueOf(attribute) {
+  const { BulkDataURI: uri, InlineBinary: inline } = attribute;
+  if (uri) return bulkLink(uri);
+  if (inline) return quiet(`${counted(atob(inline).length, "byte")}, inline`);
+  const words = textOf(attribute);
+  return words.length > LONGEST_TEXT ? `${words.slice(0, LONGEST_TEXT)}…` : words;
+}
+
+// With server.public_url the URI may name another origin, where the token must not go.
+function bulkLink(uri) {
+  const [path] = uri.match(BELOW_SERVICE) ?? [];
+  return path ? downloadLink(path, ANY_VALUE, { textContent: "BulkDataURI", title: uri }) : uri;
+}

@@ -1,0 +1,51 @@
+// Reads data sets in the DICOM JSON model, and puts their values into words.
+
+const TAGS = {
+  AccessionNumber: "00080050",
+  InstanceNumber: "00200013",
+  ModalitiesInStudy: "00080061",
+  Modality: "00080060",
+  NumberOfFrames: "00280008",
+  NumberOfSeriesRelatedInstances: "00201209",
+  NumberOfStudyRelatedInstances: "00201208",
+  PatientID: "00100020",
+  PatientName: "00100010",
+  SeriesDescription: "0008103E",
+  SeriesInstanceUID: "0020000E",
+  SeriesNumber: "00200011",
+  SOPInstanceUID: "00080018",
+  StudyDate: "00080020",
+  StudyDescription: "00081030",
+  StudyInstanceUID: "0020000D",
+};
+
+export function textOf(attribute) {
+  // A person name is an object of up to three spellings, and an empty value is null.
+  const spelled = (value) => (value instanceof Object ? Object.values(value).join(" = ") : value);
+  return (attribute?.Value ?? []).map(spelled).join(", ");
+}
+
+export const text = (dataset, keyword) => textOf(dataset[TAGS[keyword]]);
+
+export const number = (dataset, keyword) => Number(text(dataset, keyword)) || 0;
+
+export const segment = (dataset, keyword) => encodeURIComponent(text(dataset, keyword));
+
+export const sortedBy = (datasets, keyword) =>
+  datasets.toSorted((a, b) => number(a, keyword) - number(b, keyword));
+
+export const patient = (study) =>
+  text(study, "PatientName").replace(/\^+(?= =|$)/g, "").replace(/\^+/g, " ").trim() || "No name";
+
+export const date = (study) => text(study, "StudyDate").replace(/^(\d{4})(\d\d)(\d\d)$/, "$1-$2-$3");
+
+export const counted = (count, one, many = `${one}s`) =>
+  `${count.toLocaleString("en")} ${count === 1 ? one : many}`;
+
+/** Empty if the archive doesn't count them, as some PACS don't. */
+export function instanceCount(dataset, keyword) {
+  const count = number(dataset, keyword);
+  return count ? counted(count, "instance") : "";
+}
+
+export const joined = (...parts) => parts.filter(Boolean).join(" · ");
