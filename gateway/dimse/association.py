@@ -50,8 +50,6 @@ class Association:
         self._requests = 0
         self.proposed = frozenset(proposed)
         self.accepted = tuple(link.terms.contexts.values())
-        self.local_host = link.connection.local_host
-        """Our address on the interface that reaches the PACS."""
 
     @classmethod
     async def open(cls, peer: Peer, contexts: Sequence[Context]) -> Self:
@@ -90,11 +88,6 @@ class Association:
         accepted = {context.sop_class for context in self.accepted}
         chosen = next((each for each in sop_classes if each in accepted), sop_classes[0])
         return self._context(chosen).sop_class
-
-    @property
-    def next_message_id(self) -> int:
-        """What the instances of the next move may give as `originator_message_id`."""
-        return self._requests % 0xFFFF + 1
 
     def syntax_for(self, sop_class: str) -> str:
         """The syntax of this service's identifiers. Raises `ContextRefused` if there is none."""
@@ -177,7 +170,9 @@ class Association:
     ) -> AsyncIterator[Operation]:
         if self._busy:
             raise RuntimeError("An association runs one operation at a time, until its release")
-        request = replace(request, sop_class=context.sop_class, message_id=self.next_message_id)
+        request = replace(
+            request, sop_class=context.sop_class, message_id=self._requests % 0xFFFF + 1
+        )
         operation = Operation(self._link, context, request)
         self._requests += 1
         self._busy = True

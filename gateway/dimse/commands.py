@@ -43,8 +43,6 @@ class Command:
     completed: int | None = None
     failed: int | None = None
     warned: int | None = None
-    originator_ae_title: str | None = None
-    originator_message_id: int | None = None
 
 
 _FIELDS = {
@@ -62,8 +60,6 @@ _FIELDS = {
     0x1021: ("completed", "US"),
     0x1022: ("failed", "US"),
     0x1023: ("warned", "US"),
-    0x1030: ("originator_ae_title", "AE"),
-    0x1031: ("originator_message_id", "US"),
 }
 
 

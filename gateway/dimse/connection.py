@@ -57,10 +57,6 @@ class Connection(asyncio.Protocol):
         self._changed.set()
 
     @property
-    def local_host(self) -> str:
-        return str(self._transport.get_extra_info("sockname")[0])
-
-    @property
     def has_unread(self) -> bool:
         return bool(self._chunks)
 

@@ -37,8 +37,6 @@ class Accepted:
     id: int
     sop_class: str
     syntax: str
-    receives: bool = False
-    """Whether our role as SCP was confirmed."""
 
 
 def choose_syntax(offered: Sequence[str], *, uncompressed_only: bool) -> str | None:

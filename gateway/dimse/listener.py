@@ -61,10 +61,6 @@ class Listener:
     async def __aexit__(self, *_: object) -> None:
         await self.close()
 
-    @property
-    def connections(self) -> int:
-        return len(self._serving)
-
     async def start(self) -> None:
         loop = asyncio.get_running_loop()
         try:

@@ -24,7 +24,7 @@ _FIXED_FIELDS = 68
 _TITLES = slice(4, 36)
 # We judge no title that a peer sends, and pynetdicom fails on blank or NUL-padded ones.
 _ANY_TITLES = b"ANY".ljust(16) * 2
-_PROPOSED, _ANSWERED, _USER_INFORMATION, _MAX_LENGTH, _ROLE = 0x20, 0x21, 0x50, 0x51, 0x54
+_PROPOSED, _ANSWERED, _USER_INFORMATION, _MAX_LENGTH = 0x20, 0x21, 0x50, 0x51
 _ACCEPTANCE, _SYNTAXES_NOT_SUPPORTED = 0, 4
 
 _TRANSIENT, _PRESENTATION_SOURCE = 2, 3
@@ -85,16 +85,13 @@ def read_answer(answer: Control, peer: Peer, contexts: Sequence[Context]) -> Ter
     if answer.kind is not Kind.ASSOCIATE_AC:
         raise ProtocolViolation("neither an acceptance nor a rejection")
     pdu = _decode(A_ASSOCIATE_AC(), answer)
-    roles = pdu.user_information.role_selection if pdu.user_information else {}
-    receivable = {str(sop_class) for sop_class, role in roles.items() if role.scp_role}
     proposed = dict(_numbered(contexts))
     accepted = {}
     for item in pdu.presentation_context:
         number, syntax = item.context_id or 0, str(item.transfer_syntax)
         context = proposed.get(number)
         if context and syntax in context.syntaxes:
-            receives = context.receives and context.sop_class in receivable
-            accepted[number] = Accepted(number, context.sop_class, syntax, receives)
+            accepted[number] = Accepted(number, context.sop_class, syntax)
     return Terms(dict(sorted(accepted.items())), _max_length(pdu))
 
 
@@ -108,7 +105,7 @@ def accept(request: Control, *, uncompressed_only: bool) -> tuple[bytes, Terms]:
         number, offered = item.context_id or 0, [str(uid) for uid in item.transfer_syntax if uid]
         syntax = choose_syntax(offered, uncompressed_only=uncompressed_only)
         if syntax:
-            accepted[number] = Accepted(number, str(item.abstract_syntax), syntax, receives=True)
+            accepted[number] = Accepted(number, str(item.abstract_syntax), syntax)
         answers.append(
             _item(
                 items.PresentationContextItemAC,
@@ -190,7 +187,7 @@ def _needed_items(data: bytes, *, nested: bool = False) -> bytes:
         position += _ITEM_HEADER.size + length
         value = data[position - length : position]
         if nested:
-            needed = kind in (_MAX_LENGTH, _ROLE)
+            needed = kind == _MAX_LENGTH
         elif needed := kind == _USER_INFORMATION:
             value = _needed_items(value, nested=True)
         else:

@@ -16,9 +16,6 @@ class Incoming:
     sop_class: str
     sop_instance: str
     syntax: str
-    originator_ae_title: str | None = None
-    """Like `originator_message_id`, only a hint: archives omit these, or give their own."""
-    originator_message_id: int | None = None
 
 
 class Sink(Protocol):
@@ -46,13 +43,7 @@ async def receive(link: Link, request: Message, receiver: Receiver) -> int:
         raise link.violation("a C-STORE without a data set or its UID")
     context = link.terms.contexts[request.context_id]
     sink = await receiver(
-        Incoming(
-            command.sop_class or context.sop_class,
-            command.sop_instance,
-            context.syntax,
-            command.originator_ae_title,
-            command.originator_message_id,
-        )
+        Incoming(command.sop_class or context.sop_class, command.sop_instance, context.syntax)
     )
     if isinstance(sink, int):
         await link.skip_data()

@@ -53,7 +53,6 @@ async def test_an_association_is_released_at_the_end(pacs):
     async with await Association.open(peer_of(pacs), ECHO) as association:
         await association.echo()
         assert association.reusable
-        assert association.local_host == "127.0.0.1"
 
     assert not association.reusable
     assert pacs.endings == ["released"]
@@ -105,10 +104,10 @@ async def test_a_port_that_never_answers_times_out(pacs):
         await Association.open(peer_of(pacs, port=mute.getsockname()[1], timeout=0.05), ECHO)
 
 
-async def test_refused_contexts_and_roles_can_be_seen(pacs):
-    pacs.get = pacs.roles = False
+async def test_refused_contexts_can_be_seen(pacs):
+    pacs.get = False
     async with await Association.open(peer_of(pacs), GET) as association:
-        assert {(c.sop_class, c.receives) for c in association.accepted} == {(CT, False)}
+        assert {context.sop_class for context in association.accepted} == {CT}
         with pytest.raises(ContextRefused):
             await association.get(STUDY_ROOT_GET, WHOLE_STUDY, Inbox())
         assert association.reusable

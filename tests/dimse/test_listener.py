@@ -40,12 +40,8 @@ async def move(pacs, receiver, progress=None, timeout=10):
         return await association.move(STUDY_ROOT_MOVE, WHOLE_STUDY, "GATEWAY", progress)
 
 
-@pytest.mark.parametrize(
-    ("originator", "hints"),
-    [("caller", ("GATEWAY", 1)), ("own", ("PACS", 1)), (None, (None, None))],
-)
-async def test_a_move_brings_any_class_as_stored(pacs, originator, hints):
-    pacs.originator, pacs.move_offers_first = originator, [JPEG_BASELINE]
+async def test_a_move_brings_any_class_as_stored(pacs):
+    pacs.move_offers_first = [JPEG_BASELINE]
     pixels = encapsulate([b"\xff\xd8\xff\xd9"])
     pacs.add(instance(3, SOPClassUID="2.25.999", syntax=JPEG_LS_LOSSLESS, pixels=pixels))
     inbox = Inbox()
@@ -56,8 +52,6 @@ async def test_a_move_brings_any_class_as_stored(pacs, originator, hints):
     assert [(c.incoming.sop_class, c.incoming.syntax, c.data) for c in inbox] == [
         (s.sop_class, s.syntax, s.data) for s in pacs.instances.values()
     ]
-    first = inbox[0].incoming
-    assert (first.originator_ae_title, first.originator_message_id) == hints
 
 
 def test_a_move_works_on_uvloop(pacs):
@@ -156,7 +150,6 @@ async def test_a_silent_peer_loses_its_place_to_one_that_waits():
             await second.echo()
 
             assert not silent.reusable
-            assert listener.connections == 1
         silent.abort()
 
 
