@@ -50,7 +50,7 @@ def running(pacs, state):
 
 
 @pytest.fixture
-async def start(running):
+async def open_archive(running):
     """The same, until the test ends."""
     async with AsyncExitStack() as stack:
         yield lambda **settings: stack.enter_async_context(running(**settings))

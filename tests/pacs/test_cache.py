@@ -40,8 +40,8 @@ async def test_a_study_is_fetched_once_even_across_a_restart(pacs, running, devi
     assert len(pacs.sent) == 3
 
 
-async def test_a_hot_instance_needs_no_sql_and_no_pacs(pacs, start, monkeypatch):
-    archive = await start()
+async def test_a_hot_instance_needs_no_sql_and_no_pacs(pacs, open_archive, monkeypatch):
+    archive = await open_archive()
     await fetch_all(archive)
     await fetch(archive, target(0))
     pacs.stop()
@@ -50,8 +50,8 @@ async def test_a_hot_instance_needs_no_sql_and_no_pacs(pacs, start, monkeypatch)
     assert await fetch(archive, target(0)) == held(pacs)[target(0).instance]
 
 
-async def test_files_are_private_and_named_without_uids(start, state, files):
-    await fetch_all(await start())
+async def test_files_are_private_and_named_without_uids(open_archive, state, files):
+    await fetch_all(await open_archive())
 
     assert len(files()) == 3
     for path in (state, *state.rglob("*")):
@@ -60,9 +60,9 @@ async def test_files_are_private_and_named_without_uids(start, state, files):
 
 
 @pytest.mark.parametrize("counts", [True, False])
-async def test_a_series_that_changed_is_noticed_at_the_next_listing(pacs, start, counts):
+async def test_a_series_that_changed_is_noticed_at_the_next_listing(pacs, open_archive, counts):
     pacs.counts = counts
-    archive = await start()
+    archive = await open_archive()
     await fetch_all(archive, WHOLE_SERIES)
 
     pacs.add(instance(3))
@@ -79,8 +79,8 @@ async def test_a_series_that_changed_is_noticed_at_the_next_listing(pacs, start,
             await fetch_all(archive, absent)
 
 
-async def test_nothing_is_served_past_its_ttl_and_the_old_version_goes(pacs, start, files):
-    archive = await start(ttl="300ms")
+async def test_nothing_is_served_past_its_ttl_and_the_old_version_goes(pacs, open_archive, files):
+    archive = await open_archive(ttl="300ms")
     await fetch(archive, target(0))
     await fetch(archive, target(0))
     pacs.add(instance(0, PatientName="Roe"))
@@ -91,24 +91,26 @@ async def test_nothing_is_served_past_its_ttl_and_the_old_version_goes(pacs, sta
 
 
 @pytest.mark.parametrize("settings", [{"size": 0}, {"ttl": 0}, {"size": 100}], ids=str)
-async def test_everything_works_with_no_cache_to_speak_of(pacs, start, settings):
-    archive = await start(**settings)
+async def test_everything_works_with_no_cache_to_speak_of(pacs, open_archive, settings):
+    archive = await open_archive(**settings)
 
     assert await fetch_all(archive) == await fetch_all(archive) == held(pacs)
     assert len(pacs.sent) == 6
 
 
-async def test_size_0_leaves_nothing_on_disk(start, state, files):
-    await fetch_all(await start(size=0))
+async def test_size_0_leaves_nothing_on_disk(open_archive, state, files):
+    await fetch_all(await open_archive(size=0))
     await until(lambda: not files())
 
     assert not any(STUDY.encode() in p.read_bytes() for p in state.rglob("*") if p.is_file())
 
 
-async def test_the_least_recently_used_pixels_go_first_and_metadata_stays(pacs, start, files):
+async def test_the_least_recently_used_pixels_go_first_and_metadata_stays(
+    pacs, open_archive, files
+):
     for number in range(3):
         pacs.add(instance(number, rows=LARGE))
-    archive = await start(size=250_000)
+    archive = await open_archive(size=250_000)
     for number in (0, 1, 0, 2):
         await fetch(archive, target(number))
     await until(lambda: len(files()) == 2 and cached_bytes(archive) <= 250_000)
@@ -120,9 +122,9 @@ async def test_the_least_recently_used_pixels_go_first_and_metadata_stays(pacs, 
     assert len(pacs.sent) == 4
 
 
-async def test_an_instance_larger_than_the_cache_evicts_nothing(pacs, start, files):
+async def test_an_instance_larger_than_the_cache_evicts_nothing(pacs, open_archive, files):
     pacs.add(instance(3, rows=LARGE))
-    archive = await start(size=50_000)
+    archive = await open_archive(size=50_000)
     await fetch(archive, target(0))
 
     assert await fetch(archive, target(3)) == held(pacs)[target(3).instance]
@@ -131,10 +133,10 @@ async def test_an_instance_larger_than_the_cache_evicts_nothing(pacs, start, fil
     assert len(pacs.sent) == 2
 
 
-async def test_a_study_larger_than_the_cache_waits_for_its_reader(pacs, start):
+async def test_a_study_larger_than_the_cache_waits_for_its_reader(pacs, open_archive):
     for number in range(10):
         pacs.add(instance(number, rows=LARGE))
-    archive = await start(size=250_000)
+    archive = await open_archive(size=250_000)
 
     async with archive.listing(WHOLE_SERIES) as listing:
         await until(lambda: cached_bytes(archive) > 1_000_000)
@@ -179,8 +181,8 @@ async def test_a_damaged_cache_is_fetched_again(pacs, running, state, files, dam
         await until(lambda: len(files()) == 3)
 
 
-async def test_a_cache_that_is_removed_in_use_is_made_again(pacs, start, state):
-    archive = await start()
+async def test_a_cache_that_is_removed_in_use_is_made_again(pacs, open_archive, state):
+    archive = await open_archive()
     await fetch_all(archive)
     shutil.rmtree(state)
 
@@ -205,11 +207,11 @@ async def test_two_gateways_can_share_a_state_dir(pacs, running, files):
     assert len(files()) == 3
 
 
-async def test_a_full_disk_is_reported_and_then_forgotten(pacs, start, files, monkeypatch):
+async def test_a_full_disk_is_reported_and_then_forgotten(pacs, open_archive, files, monkeypatch):
     def write(*_):
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    archive = await start()
+    archive = await open_archive()
     with monkeypatch.context() as patch:
         patch.setattr(Descriptor, "write", write)
         with pytest.raises(Unavailable, match="No space"):

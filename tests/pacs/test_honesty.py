@@ -37,10 +37,10 @@ SHORTFALLS = {
 
 
 @pytest.mark.parametrize("shortfall", SHORTFALLS)
-async def test_a_shortfall_is_a_fault_until_the_pacs_mends(pacs, start, method, shortfall):
+async def test_a_shortfall_is_a_fault_until_the_pacs_mends(pacs, open_archive, method, shortfall):
     before = {name: getattr(pacs, name) for name in SHORTFALLS[shortfall]}
     vars(pacs).update(SHORTFALLS[shortfall])
-    archive = await start(retrieve=method, timeout=0.3 if method == "move" else 5)
+    archive = await open_archive(retrieve=method, timeout=0.3 if method == "move" else 5)
 
     with pytest.raises(ArchiveFault):
         await fetch_all(archive)
@@ -50,39 +50,39 @@ async def test_a_shortfall_is_a_fault_until_the_pacs_mends(pacs, start, method, 
 
 
 @pytest.mark.parametrize("counts", [True, False])
-async def test_what_a_success_left_out_is_asked_for_again(pacs, start, counts):
+async def test_what_a_success_left_out_is_asked_for_again(pacs, open_archive, counts):
     pacs.send_at_most, pacs.counts = 2, counts
 
-    assert await fetch_all(await start()) == held(pacs)
+    assert await fetch_all(await open_archive()) == held(pacs)
 
 
-async def test_a_listed_instance_that_is_not_sent_is_a_fault_and_not_absent(pacs, start):
+async def test_a_listed_instance_that_is_not_sent_is_a_fault_and_not_absent(pacs, open_archive):
     pacs.send_at_most = 0
 
     with pytest.raises(ArchiveFault, match="sent 0 of the 1"):
-        await fetch(await start(), target(0))
+        await fetch(await open_archive(), target(0))
 
 
-async def test_an_overloaded_pacs_is_asked_again(pacs, start):
+async def test_an_overloaded_pacs_is_asked_again(pacs, open_archive):
     def recover(request):
         pacs.send_at_most = None if len(pacs.asked("get")) > 1 else 0
 
     pacs.hook = recover
 
-    assert await fetch_all(await start()) == held(pacs)
+    assert await fetch_all(await open_archive()) == held(pacs)
 
 
-async def test_a_short_list_without_counts_does_not_shrink_a_cached_study(pacs, start):
+async def test_a_short_list_without_counts_does_not_shrink_a_cached_study(pacs, open_archive):
     pacs.counts, pacs.max_matches = False, 2
-    archive = await start()
+    archive = await open_archive()
 
     assert await fetch_all(archive) == await fetch_all(archive) == held(pacs)
 
 
-async def test_a_link_lost_in_mid_study_is_a_fault(pacs, start, method):
+async def test_a_link_lost_in_mid_study_is_a_fault(pacs, open_archive, method):
     pacs.counts, pacs.counter_values = False, 0
     pacs.abort_after(instances=1)
-    archive = await start(retrieve=method)
+    archive = await open_archive(retrieve=method)
 
     with pytest.raises(ArchiveFault):
         await fetch_all(archive)
@@ -90,15 +90,15 @@ async def test_a_link_lost_in_mid_study_is_a_fault(pacs, start, method):
     assert await fetch_all(archive) == held(pacs)
 
 
-async def test_a_link_lost_before_the_first_byte_is_tried_again(pacs, start, method):
+async def test_a_link_lost_before_the_first_byte_is_tried_again(pacs, open_archive, method):
     pacs.abort_after(instances=0)
 
-    assert await fetch_all(await start(retrieve=method)) == held(pacs)
+    assert await fetch_all(await open_archive(retrieve=method)) == held(pacs)
 
 
-async def test_a_stall_times_out_and_leaves_no_partial_copy(pacs, start, files, method):
+async def test_a_stall_times_out_and_leaves_no_partial_copy(pacs, open_archive, files, method):
     pacs.stall_after(size=3000)
-    archive = await start(retrieve=method, timeout=0.4)
+    archive = await open_archive(retrieve=method, timeout=0.4)
 
     with pytest.raises(ArchiveTimeout):
         await fetch(archive, target(0))
@@ -107,10 +107,10 @@ async def test_a_stall_times_out_and_leaves_no_partial_copy(pacs, start, files, 
     assert await fetch(archive, target(0)) == held(pacs)[target(0).instance]
 
 
-async def test_an_instance_that_the_pacs_cuts_short_has_no_clean_end(pacs, start, method):
+async def test_an_instance_that_the_pacs_cuts_short_has_no_clean_end(pacs, open_archive, method):
     stored = pacs.instances[target(2).instance]
     stored.data = stored.data[:-100]
-    archive = await start(retrieve=method)
+    archive = await open_archive(retrieve=method)
 
     with pytest.raises(Damaged, match="cut short"):
         await fetch(archive, target(2))
@@ -119,24 +119,24 @@ async def test_an_instance_that_the_pacs_cuts_short_has_no_clean_end(pacs, start
     assert await fetch(archive, target(0)) == held(pacs)[target(0).instance]
 
 
-async def test_an_unregistered_destination_is_named(pacs, start):
+async def test_an_unregistered_destination_is_named(pacs, open_archive):
     port = pacs.destinations.pop("GATEWAY")
-    archive = await start(retrieve="move", move_port=port)
+    archive = await open_archive(retrieve="move", move_port=port)
 
     with pytest.raises(ArchiveFault, match=f"A801.*GATEWAY at host 127.0.0.1, port {port}"):
         await fetch_all(archive)
 
 
-async def test_a_pacs_without_get_is_told_how_to_move(pacs, start):
+async def test_a_pacs_without_get_is_told_how_to_move(pacs, open_archive):
     pacs.get = False
 
     with pytest.raises(ArchiveFault, match="set move_port"):
-        await fetch_all(await start())
+        await fetch_all(await open_archive())
 
 
-async def test_the_gateway_starts_without_the_pacs_and_reports_it(pacs, start, method):
+async def test_the_gateway_starts_without_the_pacs_and_reports_it(pacs, open_archive, method):
     pacs.stop()
-    archive = await start(retrieve=method)
+    archive = await open_archive(retrieve=method)
     await until(lambda: archive.health().problem)
 
     assert archive.health().ready
@@ -149,11 +149,11 @@ async def test_the_gateway_starts_without_the_pacs_and_reports_it(pacs, start, m
     assert archive.health().problem is None
 
 
-async def test_an_outage_serves_a_cached_study_only_if_it_is_whole(pacs, start):
+async def test_an_outage_serves_a_cached_study_only_if_it_is_whole(pacs, open_archive):
     other = target(9)._replace(study="2.25.2")
     for number in (8, 9):
         pacs.add(instance(number, StudyInstanceUID=other.study, SeriesInstanceUID="2.25.2.1"))
-    archive = await start()
+    archive = await open_archive()
     whole = await fetch_all(archive)
     await fetch(archive, other := other._replace(series="2.25.2.1"))
     pacs.stop()
@@ -167,9 +167,9 @@ async def test_an_outage_serves_a_cached_study_only_if_it_is_whole(pacs, start):
 
 
 @pytest.mark.parametrize("size", [0, "1GiB"])
-async def test_a_pacs_killed_in_mid_instance_leaks_nothing(pacs, start, files, method, size):
+async def test_a_pacs_killed_in_mid_instance_leaks_nothing(pacs, open_archive, files, method, size):
     pacs.add(instance(3, rows=4096))
-    archive = await start(retrieve=method, size=size)
+    archive = await open_archive(retrieve=method, size=size)
     await until(lambda: pacs.asked("echo") and is_quiet(archive))
     tasks = len(asyncio.all_tasks())
     pacs.stall_after(size=500_000)

@@ -50,12 +50,12 @@ DEVIATIONS = {
 
 
 @pytest.mark.parametrize("deviation", DEVIATIONS)
-async def test_each_level_is_retrieved_exactly(pacs, start, method, deviation):
+async def test_each_level_is_retrieved_exactly(pacs, open_archive, method, deviation):
     series = held(pacs)
     pacs.add(instance(9, SeriesInstanceUID="2.25.1.2"))
     pacs.add(instance(8, StudyInstanceUID="2.25.2", SeriesInstanceUID="2.25.2.1", PatientID="P2"))
     vars(pacs).update(DEVIATIONS[deviation])
-    archive = await start(retrieve=method)
+    archive = await open_archive(retrieve=method)
 
     assert await fetch(archive, target(1)) == series[target(1).instance]
     assert await fetch_all(archive, WHOLE_SERIES) == series
@@ -70,53 +70,53 @@ async def test_each_level_is_retrieved_exactly(pacs, start, method, deviation):
     [Target("9"), Target(STUDY, "9"), target(9), target(0)._replace(series="9")],
     ids=["study", "series", "instance", "wrong parent"],
 )
-async def test_what_the_pacs_denies_is_not_found(pacs, start, method, absent):
+async def test_what_the_pacs_denies_is_not_found(pacs, open_archive, method, absent):
     pacs.ignored_keys = ["SeriesInstanceUID"]
-    archive = await start(retrieve=method)
+    archive = await open_archive(retrieve=method)
 
     with pytest.raises(NotFound):
         await fetch_all(archive, absent)
 
 
-async def test_auto_falls_back_to_move_and_remembers(pacs, start):
+async def test_auto_falls_back_to_move_and_remembers(pacs, open_archive):
     pacs.get = False
-    archive = await start(size=0, move_port=pacs.destinations["GATEWAY"])
+    archive = await open_archive(size=0, move_port=pacs.destinations["GATEWAY"])
 
     assert await fetch_all(archive) == await fetch_all(archive) == held(pacs)
     assert sum(len(proposal) > 10 for proposal in pacs.proposals) == 1
 
 
-async def test_auto_moves_what_get_could_not_bring(pacs, start):
+async def test_auto_moves_what_get_could_not_bring(pacs, open_archive):
     pacs.roles = False
-    archive = await start(move_port=pacs.destinations["GATEWAY"])
+    archive = await open_archive(move_port=pacs.destinations["GATEWAY"])
 
     assert await fetch_all(archive) == held(pacs)
 
 
-async def test_every_syntax_and_a_private_class_come_as_stored(pacs, start, method):
+async def test_every_syntax_and_a_private_class_come_as_stored(pacs, open_archive, method):
     pacs.add(instance(3, syntax=IMPLICIT))
     pacs.add(instance(4, syntax=DEFLATED))
     pacs.add(instance(5, syntax=RLE, pixels=encapsulate([b"run"]), SOPClassUID="2.25.77"))
 
-    assert await fetch_all(await start(retrieve=method)) == held(pacs)
+    assert await fetch_all(await open_archive(retrieve=method)) == held(pacs)
 
 
-async def test_a_rare_class_is_found_though_the_pacs_names_none(pacs, start):
+async def test_a_rare_class_is_found_though_the_pacs_names_none(pacs, open_archive):
     pacs.add(instance(3, SOPClassUID=uid.BreastTomosynthesisImageStorage))
     pacs.counts, pacs.omitted_keys = False, ["SOPClassesInStudy", "SOPClassUID"]
 
-    assert await fetch_all(await start()) == held(pacs)
+    assert await fetch_all(await open_archive()) == held(pacs)
 
 
-async def test_uncompressed_only_proposes_no_compressed_syntax(pacs, start):
-    await fetch_all(await start(uncompressed_only=True))
+async def test_uncompressed_only_proposes_no_compressed_syntax(pacs, open_archive):
+    await fetch_all(await open_archive(uncompressed_only=True))
 
     proposed = {s for proposal in pacs.proposals for _, syntaxes in proposal for s in syntaxes}
     assert proposed == {EXPLICIT, IMPLICIT, uid.ExplicitVRBigEndian}
 
 
-async def test_a_cold_study_is_retrieved_without_listing_its_instances(pacs, start):
-    await fetch_all(await start())
+async def test_a_cold_study_is_retrieved_without_listing_its_instances(pacs, open_archive):
+    await fetch_all(await open_archive())
 
     assert [(r.verb, r.level) for r in pacs.asked("find", "get")] == [
         ("find", "STUDY"),
@@ -125,10 +125,12 @@ async def test_a_cold_study_is_retrieved_without_listing_its_instances(pacs, sta
 
 
 @pytest.mark.parametrize("size", [0, "1GiB"])
-async def test_a_native_frame_is_read_while_the_rest_is_still_coming(pacs, start, method, size):
+async def test_a_native_frame_is_read_while_the_rest_is_still_coming(
+    pacs, open_archive, method, size
+):
     pacs.add(instance(3, rows=4096))
     pacs.stall_after(size=100_000)
-    archive = await start(retrieve=method, size=size)
+    archive = await open_archive(retrieve=method, size=size)
 
     async with archive.instance(target(3), prefetch=False) as arriving:
         offset = arriving.layout.pixels[""].value.offset
@@ -141,12 +143,12 @@ async def test_a_native_frame_is_read_while_the_rest_is_still_coming(pacs, start
     assert head == whole[-4096 * 256 :][:4096]
 
 
-async def test_a_compressed_frame_is_found_while_the_rest_is_still_coming(pacs, start):
+async def test_a_compressed_frame_is_found_while_the_rest_is_still_coming(pacs, open_archive):
     frames = [b"\xff\xd8\xff" + bytes([n]) * 49_995 + b"\xff\xd9" for n in range(8)]
     pacs.add(instance(3, syntax=JPEG_BASELINE, pixels=encapsulate(frames), NumberOfFrames=8))
     pacs.stall_after(size=200_000)
 
-    async with (await start()).instance(target(3)) as arriving:
+    async with (await open_archive()).instance(target(3)) as arriving:
         [extent] = await arriving.frame("", 0)
         assert await read_exactly(arriving.data, *extent) == frames[0]
         pacs.resume()
@@ -169,12 +171,12 @@ async def test_the_version_depends_on_the_header_and_not_on_how_it_came(pacs, ru
 
 @pytest.mark.parametrize("image_retrieve", [True, False])
 async def test_a_flood_of_frames_is_queued_and_fetches_nothing_twice(
-    pacs, start, method, image_retrieve
+    pacs, open_archive, method, image_retrieve
 ):
     for number in range(60):
         pacs.add(instance(number))
     pacs.max_associations, pacs.image_retrieve = 2, image_retrieve
-    archive = await start(retrieve=method)
+    archive = await open_archive(retrieve=method)
 
     async def view(number):
         await asyncio.sleep(number / 1000)
@@ -186,13 +188,13 @@ async def test_a_flood_of_frames_is_queued_and_fetches_nothing_twice(
     assert len(pacs.asked(method)) < 25 or not image_retrieve
 
 
-async def test_one_absent_instance_does_not_spoil_its_batch(pacs, start):
+async def test_one_absent_instance_does_not_spoil_its_batch(pacs, open_archive):
     def refuse_lists_with_a_stranger(request):
         stranger = request.verb == "get" and f"{SERIES}.9" in request.identifier.SOPInstanceUID
         pacs.statuses = {"get": 0xC000} if stranger else {}
 
     pacs.hook = refuse_lists_with_a_stranger
-    archive = await start()
+    archive = await open_archive()
 
     found, absent = await asyncio.gather(
         fetch(archive, target(0)), fetch(archive, target(9)), return_exceptions=True
@@ -202,8 +204,8 @@ async def test_one_absent_instance_does_not_spoil_its_batch(pacs, start):
     assert isinstance(absent, NotFound)
 
 
-async def test_metadata_and_then_frames_fetch_each_instance_once(pacs, start, method):
-    archive = await start(retrieve=method)
+async def test_metadata_and_then_frames_fetch_each_instance_once(pacs, open_archive, method):
+    archive = await open_archive(retrieve=method)
 
     await describe_all(archive, WHOLE_SERIES)
     frames = [await fetch(archive, target(number), prefetch=True) for number in range(3)]
@@ -212,8 +214,8 @@ async def test_metadata_and_then_frames_fetch_each_instance_once(pacs, start, me
     assert len(pacs.sent) == 3
 
 
-async def test_a_thumbnail_fetches_one_instance(pacs, start):
-    archive = await start()
+async def test_a_thumbnail_fetches_one_instance(pacs, open_archive):
+    archive = await open_archive()
 
     await fetch(archive, target(1), prefetch=False)
     await until(lambda: is_quiet(archive))
@@ -222,9 +224,9 @@ async def test_a_thumbnail_fetches_one_instance(pacs, start):
 
 
 @pytest.mark.parametrize("size", [0, "1GiB"])
-async def test_a_request_joins_a_retrieve_under_way(pacs, start, method, size):
+async def test_a_request_joins_a_retrieve_under_way(pacs, open_archive, method, size):
     pacs.stall_after(instances=1)
-    archive = await start(retrieve=method, size=size)
+    archive = await open_archive(retrieve=method, size=size)
     early = asyncio.create_task(fetch_all(archive))
     await until(pacs.stalled.is_set)
     late = asyncio.gather(fetch_all(archive, WHOLE_SERIES), fetch(archive, target(2)))
@@ -235,10 +237,10 @@ async def test_a_request_joins_a_retrieve_under_way(pacs, start, method, size):
     assert pacs.sent.count(target(2).instance) == 1
 
 
-async def test_an_awaited_instance_overtakes_a_long_retrieve(pacs, start, monkeypatch):
+async def test_an_awaited_instance_overtakes_a_long_retrieve(pacs, open_archive, monkeypatch):
     monkeypatch.setattr(gathering, "PATIENCE_SECONDS", 0.05)
     pacs.stall_after(instances=1)
-    archive = await start()
+    archive = await open_archive()
     study = asyncio.create_task(fetch_all(archive))
     await until(pacs.stalled.is_set)
 
@@ -249,11 +251,11 @@ async def test_an_awaited_instance_overtakes_a_long_retrieve(pacs, start, monkey
 
 
 @pytest.mark.parametrize("ignore_cancel", [False, True])
-async def test_a_retrieve_that_nobody_wants_is_cancelled(pacs, start, method, ignore_cancel):
+async def test_a_retrieve_that_nobody_wants_is_cancelled(pacs, open_archive, method, ignore_cancel):
     for number in range(100):
         pacs.add(instance(number))
     pacs.pace, pacs.ignore_cancel = 0.05, ignore_cancel
-    archive = await start(retrieve=method)
+    archive = await open_archive(retrieve=method)
 
     async with archive.listing(WHOLE_STUDY):
         pass
@@ -263,14 +265,14 @@ async def test_a_retrieve_that_nobody_wants_is_cancelled(pacs, start, method, ig
     assert len(pacs.sent) < 100
 
 
-async def test_a_move_may_be_silent_while_its_instances_arrive(pacs, start):
+async def test_a_move_may_be_silent_while_its_instances_arrive(pacs, open_archive):
     pacs.pending, pacs.pace = False, 0.25
 
-    assert await fetch_all(await start(retrieve="move", timeout=0.6)) == held(pacs)
+    assert await fetch_all(await open_archive(retrieve="move", timeout=0.6)) == held(pacs)
 
 
-async def test_a_slow_client_does_not_stall_the_pacs(pacs, start, method):
-    async with (await start(retrieve=method, size=0)).listing(WHOLE_STUDY) as listing:
+async def test_a_slow_client_does_not_stall_the_pacs(pacs, open_archive, method):
+    async with (await open_archive(retrieve=method, size=0)).listing(WHOLE_STUDY) as listing:
         await until(lambda: len(pacs.asked(method)[0].statuses) == 3)
 
         assert [await data_set(i) async for i in listing.instances()] == [*held(pacs).values()]
@@ -278,14 +280,14 @@ async def test_a_slow_client_does_not_stall_the_pacs(pacs, start, method):
 
 @pytest.mark.parametrize("counts", [True, False])
 async def test_unread_instances_are_bounded_and_the_rest_come_later(
-    pacs, start, files, method, counts, monkeypatch
+    pacs, open_archive, files, method, counts, monkeypatch
 ):
     monkeypatch.setattr("gateway.archive.pacs.cache.SPARE_BYTES", 20_000)
     monkeypatch.setattr(dispatcher, "PAUSE_SECONDS", 0.2)
     for number in range(30):
         pacs.add(instance(number))
     pacs.counts = counts
-    archive = await start(retrieve=method, size=0)
+    archive = await open_archive(retrieve=method, size=0)
 
     async with archive.listing(WHOLE_STUDY) as listing:
         await until(lambda: is_quiet(archive))
@@ -295,8 +297,10 @@ async def test_unread_instances_are_bounded_and_the_rest_come_later(
     assert found == held(pacs)
 
 
-async def test_an_association_closed_for_idleness_or_rejected_for_now_is_replaced(pacs, start):
-    archive = await start(size=0)
+async def test_an_association_closed_for_idleness_or_rejected_for_now_is_replaced(
+    pacs, open_archive
+):
+    archive = await open_archive(size=0)
     await fetch_all(archive)
     pacs.drop_associations()
     pacs.rejections = [(2, 3, 1), (2, 3, 2)]
@@ -311,8 +315,8 @@ async def push(pacs, part10):
         return (await association.store(CT, stored.uid, EXPLICIT, chunks(stored.data))).status
 
 
-async def test_the_listener_refuses_what_was_not_asked_for(pacs, start):
-    archive, stranger = await start(retrieve="move"), instance(9, StudyInstanceUID="2.25.2")
+async def test_the_listener_refuses_what_was_not_asked_for(pacs, open_archive):
+    archive, stranger = await open_archive(retrieve="move"), instance(9, StudyInstanceUID="2.25.2")
     assert await push(pacs, instance(0, PatientName="Roe")) == 0x0124
 
     pacs.stall_after(instances=1)
@@ -324,15 +328,15 @@ async def test_the_listener_refuses_what_was_not_asked_for(pacs, start):
     assert await study == held(pacs)
 
 
-async def test_the_listener_admits_only_the_named_senders(pacs, start):
-    await start(retrieve="move", move_senders="192.0.2.0/24")
+async def test_the_listener_admits_only_the_named_senders(pacs, open_archive):
+    await open_archive(retrieve="move", move_senders="192.0.2.0/24")
 
     with pytest.raises(Exception, match="hung up"):
         await push(pacs, instance(0))
 
 
-async def test_a_stored_instance_replaces_what_was_cached(pacs, start):
-    archive = await start()
+async def test_a_stored_instance_replaces_what_was_cached(pacs, open_archive):
+    archive = await open_archive()
     await fetch_all(archive)
     await fetch(archive, target(0))
 
@@ -344,9 +348,9 @@ async def test_a_stored_instance_replaces_what_was_cached(pacs, start):
     assert await fetch_all(archive) == held(pacs)
 
 
-async def test_a_retrieve_under_way_does_not_bring_back_what_a_store_replaced(pacs, start):
+async def test_a_retrieve_under_way_does_not_bring_back_what_a_store_replaced(pacs, open_archive):
     pacs.stall_after(instances=1)
-    archive = await start()
+    archive = await open_archive()
     study = asyncio.create_task(fetch_all(archive))
     await until(pacs.stalled.is_set)
 
@@ -357,8 +361,8 @@ async def test_a_retrieve_under_way_does_not_bring_back_what_a_store_replaced(pa
     assert await fetch(archive, target(2)) == pacs.received[0].data
 
 
-async def test_a_refused_store_says_why(pacs, start):
-    archive, numbers = await start(), itertools.count(3)
+async def test_a_refused_store_says_why(pacs, open_archive):
+    archive, numbers = await open_archive(), itertools.count(3)
 
     async def status(**values):
         return (await archive.store(await upload(instance(next(numbers), **values)))).status

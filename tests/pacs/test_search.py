@@ -79,9 +79,9 @@ def ordered(records):
 
 
 @pytest.mark.parametrize("deviation", DEVIATIONS)
-async def test_results_equal_those_of_a_folder(pacs, start, folder, deviation):
+async def test_results_equal_those_of_a_folder(pacs, open_archive, folder, deviation):
     vars(pacs).update(DEVIATIONS[deviation])
-    archive = await start(max_associations=pacs.max_associations or 4)
+    archive = await open_archive(max_associations=pacs.max_associations or 4)
 
     for level, scope, keys in SEARCHES:
         expected, _ = await search(folder, level, scope, **keys)
@@ -92,7 +92,7 @@ async def test_results_equal_those_of_a_folder(pacs, start, folder, deviation):
     assert all("SpecificCharacterSet" in request.identifier for request in pacs.asked("find"))
 
 
-async def test_the_limit_cancels_an_endless_list(pacs, start, monkeypatch):
+async def test_the_limit_cancels_an_endless_list(pacs, open_archive, monkeypatch):
     def studies(*_):
         return [pacs.instances[f"{SERIES}.0"]] * 100_000
 
@@ -104,37 +104,37 @@ async def test_the_limit_cancels_an_endless_list(pacs, start, monkeypatch):
     monkeypatch.setattr(pacs_matching, "select", studies)
     monkeypatch.setattr(pacs_matching, "answer", answer)
 
-    found, _ = await search(await start(), Level.STUDY, limit="25")
+    found, _ = await search(await open_archive(), Level.STUDY, limit="25")
 
     assert len(found) == 25
     await until(lambda: pacs.asked("find")[0].cancelled)
 
 
-async def test_a_search_reads_on_when_its_first_matches_lead_nowhere(pacs, start):
+async def test_a_search_reads_on_when_its_first_matches_lead_nowhere(pacs, open_archive):
     for number in range(10, 30):
         study, modality = f"2.25.{number}", "XA" if number == 29 else "CT"
         pacs.add(
             instance(number, StudyInstanceUID=study, SeriesInstanceUID=study, Modality=modality)
         )
 
-    [found], _ = await search(await start(), Level.SERIES, Modality="XA", limit="1")
+    [found], _ = await search(await open_archive(), Level.SERIES, Modality="XA", limit="1")
 
     assert found["0020000D"]["Value"] == ["2.25.29"]
 
 
-async def test_a_key_that_is_neither_matched_nor_returned_is_warned_of(pacs, start):
+async def test_a_key_that_is_neither_matched_nor_returned_is_warned_of(pacs, open_archive):
     pacs.ignored_keys = pacs.omitted_keys = ["PatientBirthDate"]
 
-    found, [warning] = await search(await start(), Level.STUDY, PatientBirthDate="19700101")
+    found, [warning] = await search(await open_archive(), Level.STUDY, PatientBirthDate="19700101")
 
     assert len(found) == 2
     assert "PatientBirthDate" in warning
 
 
-async def test_a_key_that_always_comes_back_empty_is_warned_of(pacs, start):
+async def test_a_key_that_always_comes_back_empty_is_warned_of(pacs, open_archive):
     pacs.ignored_keys = ["PatientSex"]
 
-    found, [warning] = await search(await start(), Level.STUDY, PatientSex="F")
+    found, [warning] = await search(await open_archive(), Level.STUDY, PatientSex="F")
 
     assert not found
     assert "PatientSex" in warning
@@ -148,24 +148,24 @@ async def test_a_list_that_is_cut_off_is_warned_of(pacs, running):
         assert "fewer" in (await search(archive, Level.INSTANCE, (STUDY, SERIES)))[1][0]
 
 
-async def test_a_refused_search_is_a_fault_and_not_an_empty_list(pacs, start):
+async def test_a_refused_search_is_a_fault_and_not_an_empty_list(pacs, open_archive):
     pacs.refuse_over = 1
 
     with pytest.raises(ArchiveFault, match="Narrow"):
-        await search(await start(), Level.STUDY)
+        await search(await open_archive(), Level.STUDY)
 
 
-async def test_star_for_any_fills_the_identifying_keys(pacs, start):
-    found, _ = await search(await start(star_for_any=True), Level.STUDY)
+async def test_star_for_any_fills_the_identifying_keys(pacs, open_archive):
+    found, _ = await search(await open_archive(star_for_any=True), Level.STUDY)
 
     sent = pacs.asked("find")[0].identifier
     assert (len(found), sent.PatientID, sent.StudyDate) == (2, "*", "")
 
 
-async def test_the_character_sets_can_be_set(pacs, start):
+async def test_the_character_sets_can_be_set(pacs, open_archive):
     pacs.add(instance(4, **SECOND | {"SpecificCharacterSet": "ISO_IR 144", "PatientName": "Иван"}))
     pacs.declare_charset = False
-    archive = await start(query_charset="ISO_IR 144", fallback_charset="ISO_IR 144")
+    archive = await open_archive(query_charset="ISO_IR 144", fallback_charset="ISO_IR 144")
 
     [found], _ = await search(archive, Level.STUDY, PatientName="Иван")
 

@@ -84,9 +84,6 @@ class PacsArchive:
             gathering = await self._gather(target, held, metadata_only=metadata_only)
             first = await self._next(gathering)
             assert first
-            if target.instance:
-                yield Listing.of(first)
-                return
 
             async def instances() -> Instances:
                 instance: Instance | None = first
@@ -95,7 +92,8 @@ class PacsArchive:
                     await instance.described()  # Its reader may have stopped short of a fault.
                     instance = await self._next(gathering)
 
-            yield Listing(instances, Listing.of(first).preview, warnings=gathering.warnings)
+            version = first.version if target.instance else None
+            yield Listing(instances, Listing.of(first).preview, version, gathering.warnings)
 
     @asynccontextmanager
     async def search(self, query: Query) -> AsyncIterator[Matches]:

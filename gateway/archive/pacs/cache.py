@@ -45,11 +45,11 @@ class Cache:
     _store: Store
 
     def __init__(self, settings: pacs.Cache, state_dir: Path, shape: str) -> None:
-        self.size = settings.size
+        self.size = settings.size if settings.ttl else 0
         self._ttl = settings.ttl
         self._state_dir = state_dir
         self._shape = shape
-        self._room = settings.size
+        self._room = self.size
         self._pins: Counter[Target] = Counter()
         self._arriving: dict[Target, Arrival] = {}
         self._unsaved: dict[Target, Copy] = {}

@@ -1,5 +1,6 @@
 """Searches by C-FIND. The PACS narrows a search, and `gateway.dicom.query` decides it."""
 
+import re
 from collections.abc import AsyncGenerator, Callable
 
 import msgspec
@@ -69,11 +70,15 @@ class Finder:
         early = [key for key in keys if key.path[0] not in summed]
         if level < query.level:
             wanted.add(_CHILD_COUNT[Level(level + 1)])
-        names = set(map(record.key, wanted))
-        async for found in self._rows(level, parents, self._identifier(level, wanted), early):
+        names, identifier = set(map(record.key, wanted)), self._identifier(level, wanted)
+        counted = count_of(parents, _CHILD_COUNT[level]) if level and not keys else None
+        async for found in self._rows(level, within, identifier, early, counted):
             if lacking := {tag for tag in summed if not _has(found, tag)}:
                 own = within._replace(**{level.name.lower(): record.text_of(found, level.uid)})
                 found |= await summarize(self._queries, own, lacking)
+            for tag in summed & {levels.MODALITIES_IN_STUDY, levels.CLASSES_IN_STUDY}:
+                if listed := record.values_of(found, tag):
+                    found |= record.attribute(tag, *sorted(set(map(str, listed))))
             if syntax := record.text_of(found, tags.AVAILABLE_SYNTAX):
                 found |= record.attribute(tags.AVAILABLE_SYNTAX, available_syntax(syntax))
             if self._meets([key for key in keys if key not in early], found):
@@ -83,11 +88,10 @@ class Finder:
                 self._warn(f"The PACS gave no value of {_name(tag)}, so matches may be missing.")
 
     async def _rows(
-        self, level: Level, parents: Record, identifier: Record, keys: list[Key]
+        self, level: Level, within: Target, identifier: Record, keys: list[Key], counted: int | None
     ) -> AsyncGenerator[Record, None]:
         """C-FIND has no paging, so a search that needs more asks again, and passes over the old."""
         query, seen = self._query, set[str]()
-        within = Target(*(record.text_of(parents, above.uid) for above in Level))
         limit = limits.SEARCH_RESULTS if query.limit is None else query.limit
         most, ending = query.offset + limit + _PAST_THE_LIMIT, Ending.STOPPED
         while ending is Ending.STOPPED:
@@ -96,9 +100,9 @@ class Finder:
             visit = self._collector(level, keys, seen, page, most)
             ending = await self._queries.find(level, within, identifier, visit)
             if ending is Ending.CAPPED:
-                self._warn("The PACS stopped at its limit, so matches may be missing. Narrow it.")
-            elif ending is Ending.WHOLE and level in _CHILD_COUNT and not query.keys_at(level):
-                self._compare(len(seen), count_of(parents, _CHILD_COUNT[level]))
+                self._warn("The PACS stopped at its limit, so some matches may be missing.")
+            elif ending is Ending.WHOLE and len(seen) < (counted or 0):
+                self._warn("The PACS listed fewer matches than it counts, so some are missing.")
             for text in page:
                 yield _decode(text)
             most *= _GROWTH
@@ -123,9 +127,8 @@ class Finder:
         )
         identifier = asking(*askable)
         for key in self._query.keys_at(level):
-            values = self._query.uids_at(level) if key.path == (level.uid,) else None
             if self._is_sendable(key) and record.key(key.path[0]) in identifier:
-                identifier |= record.attribute(key.path[0], *(values or key.values))
+                identifier |= record.attribute(key.path[0], *_widened(key))
         return identifier
 
     def _is_sendable(self, key: Key) -> bool:
@@ -150,13 +153,15 @@ class Finder:
                 self._warn(f"The PACS doesn't return {_name(tag)}, and may not have matched it.")
         return matches(checkable, found)
 
-    def _compare(self, listed: int, counted: int | None) -> None:
-        if counted and listed < counted:
-            self._warn("The PACS listed fewer matches than it counts, so some are missing.")
-
     def _warn(self, warning: str) -> None:
         if warning not in self.warnings:
             self.warnings.append(warning)
+
+
+def _widened(key: Key) -> list[str]:
+    """To Orthanc and dcmqrscp, `?` stands for one byte, which may be less than a character."""
+    values = (re.sub(r"[?*]+", "*", value) if key.vr in vr.TEXT else value for value in key.values)
+    return [value for value in values if value != "*"]
 
 
 def _has(found: Record, tag: int) -> bool:

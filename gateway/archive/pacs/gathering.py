@@ -207,7 +207,7 @@ class Gathering:
             elif roster and roster.listed and not self._known:
                 raise absence()
             elif roster and (roster.listed or not retrieve.grace_left):
-                self._certain = clean and bool(retrieve.received)
+                self._certain = clean and any(map(self._scope.holds, retrieve.received))
             if self._certain:
                 await self._cache.note_roster(self._scope, demand.found | demand.missing)
 

@@ -97,10 +97,10 @@ def holdings(db: Connection, scope: Target, since: float, *, metadata_only: bool
 
 
 def add(db: Connection, copies: Iterable[Copy]) -> list[str]:
-    replaced = []
+    replaced: list[str] = []
     for copy in copies:
         target, packed = copy.description.layout.target, copy.description.to_bytes()
-        replaced += _drop(db, _IS, target)
+        replaced += set(_drop(db, _IS, target)) - {copy.file}
         ready_made, weight = bool(copy.description.metadata), len(packed) + _ROW_BYTES
         row = db.execute(
             "INSERT INTO copies VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, 0, ?, ?, ?, ?)",

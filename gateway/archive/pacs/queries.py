@@ -1,7 +1,8 @@
 """C-FIND at one level, under whichever root the PACS has."""
 
 from collections.abc import Callable
-from enum import Enum, auto
+from enum import IntEnum, auto
+from functools import partial
 
 from gateway import limits
 from gateway.archive.pacing import share_loop
@@ -24,12 +25,12 @@ _OF_A_PATIENT = tuple(map(record.key, (0x00100010, PATIENT_ID, 0x00100021, 0x001
 _REMEMBERED_STUDIES = 4096
 
 
-class Ending(Enum):
+class Ending(IntEnum):
     WHOLE = auto()
-    STOPPED = auto()
-    """By the visitor, so the C-FIND was cancelled."""
     CAPPED = auto()
     """After exactly `max_results` matches, so there may be more."""
+    STOPPED = auto()
+    """By the visitor, so the C-FIND was cancelled."""
 
 
 class Queries:
@@ -67,12 +68,20 @@ class Queries:
     async def _below_study(
         self, association: Association, study: str, keys: Record, visit: Visit
     ) -> Ending:
-        if study not in self._patients:
+        patient = self._patients.get(study)
+
+        def note(found: Record) -> bool:
+            nonlocal patient
+            if record.text_of(found, tags.STUDY) == study:
+                patient = record.text_of(found, PATIENT_ID)
+            return True
+
+        if patient is None:
             lookup = addressing(Level.STUDY, Target(study))
-            await self._studies(association, study, lookup, lambda _: True)
-        if study not in self._patients:
-            return Ending.WHOLE
-        keys = keys | record.attribute(PATIENT_ID, self._patients[study])
+            ending = await self._studies(association, study, lookup, note)
+            if patient is None:
+                return ending
+        keys = keys | record.attribute(PATIENT_ID, patient)
         return await self._ask(association, PATIENT_ROOT_FIND, keys, visit)
 
     async def _studies(
@@ -81,30 +90,30 @@ class Queries:
         """Patient Root lists studies only for an exact Patient ID, so patients come first."""
         personal = asking(PATIENT_ID) | {name: keys[name] for name in _OF_A_PATIENT if name in keys}
         others = {name: content for name, content in keys.items() if name not in personal}
-        endings = set[Ending]()
+        is_found, worst = False, Ending.WHOLE
 
-        async def search(wanted: Record) -> bool:
-            """Tell whether the search is over."""
-            patients, ending = await self._list_patients(association, wanted)
-            endings.add(ending)
-            for patient in patients:
-                name = record.text_of(patient, PATIENT_ID)
-
-                def note(found: Record, patient: Record = patient, name: str = name) -> bool:
-                    self._remember(record.text_of(found, tags.STUDY), name)
-                    return visit(found | patient)
-
-                exact = others | record.attribute(PATIENT_ID, name)
-                endings.add(await self._ask(association, PATIENT_ROOT_FIND, exact, note))
-                if Ending.STOPPED in endings or study in self._patients:
-                    return True
-            return False
+        def note(patient: Record, found: Record) -> bool:
+            nonlocal is_found
+            if uid := record.text_of(found, tags.STUDY):
+                self._remember(uid, record.text_of(patient, PATIENT_ID))
+                is_found |= uid == study
+            return visit(found | patient)
 
         # The study may have passed to another patient since it was last seen.
-        known = self._patients.pop(study, None)
-        if not (known and await search(personal | record.attribute(PATIENT_ID, known))):
-            await search(personal)
-        return next(e for e in (Ending.STOPPED, Ending.CAPPED, Ending.WHOLE) if e in endings)
+        known = self._patients.get(study)
+        likely = [personal | record.attribute(PATIENT_ID, known)] if known else []
+        for wanted in (*likely, personal):
+            patients, ending = await self._list_patients(association, wanted)
+            worst = max(worst, ending)
+            for patient in patients:
+                exact = others | record.attribute(PATIENT_ID, record.text_of(patient, PATIENT_ID))
+                ending = await self._ask(
+                    association, PATIENT_ROOT_FIND, exact, partial(note, patient)
+                )
+                worst = max(worst, ending)
+                if is_found or ending is Ending.STOPPED:
+                    return worst
+        return worst
 
     async def _list_patients(
         self, association: Association, keys: Record
@@ -126,8 +135,7 @@ class Queries:
     def _remember(self, study: str, patient: str) -> None:
         if len(self._patients) >= _REMEMBERED_STUDIES:
             del self._patients[next(iter(self._patients))]
-        if study:
-            self._patients[study] = patient
+        self._patients[study] = patient
 
     async def _ask(self, association: Association, root: str, keys: Record, visit: Visit) -> Ending:
         keys = keys | self.identifiers.declaration()

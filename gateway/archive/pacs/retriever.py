@@ -138,7 +138,8 @@ class Retriever:
         elif retrieve.uids and retrieve.received and self.by_instance is None:
             self.by_instance = True
         only_warned = status.is_warning(code) and outcome.failed == 0
-        if (code == status.SUCCESS or only_warned) and not (outcome.failed or outcome.failed_uids):
+        left_out = outcome.failed or outcome.failed_uids or outcome.remaining
+        if (code == status.SUCCESS or only_warned) and not left_out:
             return None
         said = dimse.explain(code or status.SOME_FAILED, outcome.comment, destination=address)
         if outcome.failed:
