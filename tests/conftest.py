@@ -1,10 +1,11 @@
 from contextlib import AsyncExitStack
+from io import BytesIO
 from itertools import count
 
 import pytest
 from hypothesis import HealthCheck, settings
 
-from gateway.telemetry.logs import logging_to_stderr
+from gateway.telemetry import logs
 from tests.support.gateway import running_gateway
 from tests.support.instances import PLANTED_NAME, to_bytes
 from tests.support.pacs import Pacs
@@ -20,9 +21,10 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture
-async def start(tmp_path, capsys):
+async def start(tmp_path, monkeypatch):
     """Starts gateways with any settings. Afterwards, their logs and metrics must name nobody."""
-    gateways, numbers = [], count()
+    gateways, numbers, lines = [], count(), BytesIO()
+    monkeypatch.setattr(logs, "_write_stderr", lines.write)
 
     async def start(**settings):
         settings.setdefault("state_dir", tmp_path / f"state-{next(numbers)}")
@@ -30,14 +32,14 @@ async def start(tmp_path, capsys):
         gateways.append(await stack.enter_async_context(running_gateway(**settings)))
         return gateways[-1]
 
-    with logging_to_stderr("debug", "json"):
+    with logs.logging_to_stderr("debug", "json"):
         async with AsyncExitStack() as stack:
             yield start
             metrics = [
                 await gateway.get(f"{gateway.running.ops_url}/metrics", ssl=False)
                 for gateway in gateways
             ]
-    log = capsys.readouterr().err
+    log = lines.getvalue().decode()
     print(log)
     told = log + "".join(reply.body.decode() for reply in metrics)
     assert not any(word in told for word in (*PLANTED_NAME.split("^"), "1.2.3.99."))

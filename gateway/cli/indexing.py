@@ -57,8 +57,14 @@ async def progress_bar(archive: FolderArchive) -> AsyncIterator[None]:
 
 def summary(archive: FolderArchive) -> str:
     figures = archive.health().figures
+
+    def counted(figure: str, one: str, many: str) -> str:
+        number = figures[f"index_{figure}"]
+        return f"{number:,} {one if number == 1 else many}"
+
     return (
-        f"Indexed: {figures['index_instances']} instances in {figures['index_studies']} studies. "
-        f"Skipped: {figures['index_skipped_files']} files. "
-        f"Repeated: {figures['index_repeated_files']} files."
+        f"Indexed: {counted('instances', 'instance', 'instances')} "
+        f"in {counted('studies', 'study', 'studies')}. "
+        f"Skipped: {counted('skipped_files', 'file', 'files')}. "
+        f"Repeated: {counted('repeated_files', 'file', 'files')}."
     )

@@ -4,7 +4,7 @@ import asyncio
 import os
 from array import array
 from collections.abc import AsyncIterator, Sequence
-from contextlib import aclosing, asynccontextmanager, suppress
+from contextlib import aclosing, asynccontextmanager
 from functools import partial
 from hashlib import blake2b
 from pathlib import Path
@@ -29,7 +29,6 @@ from gateway.errors import NotFound, SetupError
 
 _PAGE = 128
 _ATTEMPTS = 3
-_DUPLICATE, _INVALID_UID = 0x0111, 0x0117
 
 
 class FolderArchive:
@@ -45,6 +44,7 @@ class FolderArchive:
         self._recent = Recent()
         self._indexer = Indexer(self._tree, self._db, rules, self._recent.clear)
         self._upkeep = Upkeep(self._tree, self._db, self._indexer)
+        self._publisher = publish.Publisher(self._tree, self._db, self._indexer, self.instance)
 
     @asynccontextmanager
     async def opened(self) -> AsyncIterator[None]:
@@ -124,32 +124,15 @@ class FolderArchive:
 
     @asynccontextmanager
     async def search(self, query: Query) -> AsyncIterator[Matches]:
-        self._upkeep.require_complete()
+        await self._require_complete()
         async with aclosing(
             walk(query, Finder(query, self._db, self.instance).children)
         ) as records:
             yield Matches(records)
 
     async def store(self, instance: Instance) -> Receipt:
-        self._upkeep.require_complete()
-        await self._indexer.require_folder()
-        target = instance.layout.target
-        if not (path := publish.path_for(target)):
-            return Receipt(_INVALID_UID, "Its UIDs must be digits and dots, 64 at most.")
-        owners = await self._db.read(partial(index.owners, instance=target.instance))
-        if not owners:
-            try:
-                published = await publish.publish(self._tree, path, instance)
-            except OSError as error:
-                raise disk_fault(error) from error
-            await self._indexer.sync([path])
-            if published:
-                return Receipt()
-        with suppress(NotFound):
-            async with self.instance(target) as stored:
-                if await publish.same_data_set(instance, stored):
-                    return Receipt()
-        return Receipt(_DUPLICATE, "Other bytes are stored under its UID. Give it a new one.")
+        await self._require_complete()
+        return await self._publisher.store(instance)
 
     def _tidy(self) -> None:
         if self._writable:
@@ -169,7 +152,7 @@ class FolderArchive:
             try:
                 await asyncio.to_thread(source.open)
             except (Changed, OSError):
-                await self._mend([file])
+                await self._mend(target, [file])
             else:
                 self._recent.keep(instance, source, description.weight)
                 return instance, source
@@ -185,27 +168,35 @@ class FolderArchive:
             for start in range(0, len(ids), _PAGE):
                 page = await self._db.read(partial(index.page, wanted=ids[start : start + _PAGE]))
                 files = [file for file in page if file]
-                if await self._mend(files) or len(files) < len(page):
+                if await self._mend(target, files) or len(files) < len(page):
                     settled = False
                 version.update(b"".join(file.path + _identity(file) for file in files))
             if settled:
                 return ids, version.hexdigest()
         raise Changed
 
-    async def _mend(self, files: list[File]) -> bool:
-        """Index again any of the files that has changed, and tell whether one had."""
+    async def _mend(self, target: Target, files: list[File]) -> bool:
+        """Index again any of a target's files that has changed, and tell whether one had."""
         try:
             now = await asyncio.to_thread(lambda: [self._tree.stamp(file.path) for file in files])
         except OSError as error:
             raise disk_fault(error) from error
-        if None in now:
-            await self._indexer.require_folder()
-            self._upkeep.require_complete()
-            await self._upkeep.catch_up()
         stale = [file.path for file, stamp in zip(files, now, strict=True) if stamp != file.stamp]
-        if stale:
+        if not stale:
+            return False
+        members = partial(index.ids, target=target)
+        before = len(await self._db.read(members))
+        if None not in now:
             await self._indexer.sync(stale)
-        return bool(stale)
+        if None in now or len(await self._db.read(members)) < before:
+            # What has left its path may be under another, which only a whole scan can show.
+            await self._require_complete()
+            await self._upkeep.catch_up()
+        return True
+
+    async def _require_complete(self) -> None:
+        self._upkeep.require_complete()
+        await self._indexer.require_folder()
 
     async def _instances(self, ids: Sequence[int]) -> Instances:
         def load(db: Connection, start: int) -> list[tuple[File, Description]]:
@@ -223,8 +214,7 @@ class FolderArchive:
                 done += 1
 
     async def _absence(self, target: Target) -> NotFound:
-        self._upkeep.require_complete()
-        await self._indexer.require_folder()
+        await self._require_complete()
         skipped, reason = await self._db.read(partial(index.problems, target=target))
         if skipped:
             return NotFound(f"Its file is in the folder, but was skipped. {reason}")

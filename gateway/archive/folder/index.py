@@ -103,10 +103,10 @@ def described(db: Connection, listed: Iterable[File]) -> list[tuple[File, Descri
     return found
 
 
-def owners(db: Connection, instance: str) -> int:
-    """How many files are served with a SOP Instance UID, in any series."""
-    query = "SELECT count(*) FROM files WHERE instance = ? AND problem IS NULL"
-    return int(db.execute(query, [instance]).fetchone()[0])
+def owners(db: Connection, instance: str) -> list[bytes]:
+    """The files that have a SOP Instance UID, in any series."""
+    query = "SELECT path FROM files WHERE instance = ? AND problem IS NULL"
+    return [path for (path,) in db.execute(query, [instance])]
 
 
 def problems(db: Connection, target: Target) -> tuple[int, str]:

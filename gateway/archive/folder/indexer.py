@@ -60,10 +60,10 @@ class Indexer:
         try:
             identity, empty = await asyncio.to_thread(self._tree.identity)
         except OSError as error:
-            raise _away(f"can't be read ({error.strerror})") from None
+            raise self._away(f"can't be read ({error.strerror})") from None
         known = await self._db.read(index.mounted)
         if known not in (None, identity) and empty:
-            raise _away("has been replaced by an empty one")
+            raise self._away("has been replaced by an empty one")
         if known != identity and not empty:
             await self._db.write(partial(index.note_mount, identity=identity))
 
@@ -111,6 +111,6 @@ class Indexer:
         await self._db.write(work)
         self._on_change()
 
-
-def _away(how: str) -> Unavailable:
-    return Unavailable(f"The archive's folder {how}. Check that it is mounted.")
+    def _away(self, how: str) -> Unavailable:
+        self._on_change()
+        return Unavailable(f"The archive's folder {how}. Check that it is mounted.")

@@ -49,7 +49,8 @@ class Upkeep:
         ended = self._next_scan
         self._hint([b""])
         try:
-            await asyncio.wait_for(ended.wait(), _CATCH_UP_SECONDS)
+            async with asyncio.timeout(_CATCH_UP_SECONDS):
+                await ended.wait()
         except TimeoutError:
             raise Unavailable("Files have moved, and are being looked for. Ask again.") from None
         self.require_complete()
@@ -82,7 +83,8 @@ class Upkeep:
                 else:
                     await self._guarded(self._partial_scan(hints))
                 with suppress(TimeoutError):
-                    await asyncio.wait_for(self._wanted.wait(), due - monotonic())
+                    async with asyncio.timeout(due - monotonic()):
+                        await self._wanted.wait()
 
     async def _whole_scan(self) -> float:
         """Returns when the next is due."""

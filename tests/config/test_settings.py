@@ -1,0 +1,174 @@
+"""Settings as people write them: each works, or the error names the line and the cause."""
+
+from pathlib import Path
+
+import pytest
+
+from gateway.config import load
+from gateway.errors import SetupError
+
+FOLDER = "archive:\n  folder: data\n"
+PACS = "archive:\n  pacs:\n    host: pacs\n"
+ROOT = Path(__file__).parents[2]
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text, encoding="utf-8", environment=None, **flags):
+        (file := tmp_path / "gateway.yaml").write_bytes(text.encode(encoding))
+        return load(file, environment=environment or {}, **flags)
+
+    return read
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        (FOLDER, "utf-8-sig"),
+        (FOLDER, "utf-16"),
+        (FOLDER.replace("\n", "\r\n"), "utf-8"),
+        ("---\narchive:\t\n  folder:\tdata\t# café\n...\n", "utf-8"),
+        ('{"archive": {"folder": "data"}}', "utf-8"),
+        (FOLDER + "server:\nstate_dir: ~\nauth: null\n---\n", "utf-8"),
+    ],
+)
+def test_a_file_is_read_however_it_was_saved(read, tmp_path, text, encoding):
+    assert read(text, encoding) == load(archive=str(tmp_path / "data"), environment={})
+
+
+@pytest.mark.parametrize(
+    ("text", "setting", "value"),
+    [
+        (FOLDER + "cache: {size: 10 GB}", "cache.size", 10**10),
+        (FOLDER + "cache: {size: 1.5Gi}", "cache.size", 3 << 29),
+        (FOLDER + "cache: {size: 0}", "cache.size", 0),
+        (FOLDER + "cache: {ttl: 1h 30 min}", "cache.ttl", 5400),
+        (FOLDER + "cache: {ttl: 90}", "cache.ttl", 90),
+        (FOLDER + "  writable: yes", "archive.writable", True),
+        (FOLDER + "  writable: Off", "archive.writable", False),
+        (FOLDER + "state_dir: ~/state", "state_dir", Path.home() / "state"),
+        (FOLDER + "server: {port: '0104'}", "server.port", 104),
+        (FOLDER + "server: {prefix: dicom-web/}", "server.prefix", "/dicom-web"),
+        (FOLDER + "server: {host: '[::1]'}", "server.host", "::1"),
+        (FOLDER + "server: {cors_origins: 'HTTPS://Viewer:443/'}", "server.cors_origins", ("https://viewer",)),
+        (PACS + "    ae_title: NO", "archive.pacs.ae_title", "NO"),
+        (PACS + "    ae_title: 0104", "archive.pacs.ae_title", "0104"),
+        (PACS + "    ae_title: 1.20", "archive.pacs.ae_title", "1.20"),
+        (FOLDER + "bulkdata: {never: [00100010]}", "bulkdata.never", {0x00100010}),
+        (FOLDER + "bulkdata: {never: [(0010,0010), Rows]}", "bulkdata.never", {0x00100010, 0x00280010}),
+        (FOLDER + "bulkdata:\n  never:\n  - 0010,0010\n  - (0029, 10a1)", "bulkdata.never", {0x00100010, 0x002910A1}),
+        (FOLDER + "bulkdata: {never: []}", "bulkdata.never", set()),
+        (FOLDER + "auth: anonymous", "auth", "anonymous"),
+    ],
+)  # fmt: skip
+def test_a_value_means_what_it_says(read, text, setting, value):
+    found = read(text)
+    for name in setting.split("."):
+        found = getattr(found, name)
+
+    assert found == value
+
+
+@pytest.mark.parametrize(
+    ("text", "line", "cause"),
+    [
+        (FOLDER + "server:\n  prot: 80", 4, "Did you mean server.port?"),
+        (FOLDER + "Server:", 3, "Did you mean server?"),
+        (FOLDER + "port: 80", 3, "Did you mean server.port?"),
+        ("archive:\n  foldr: data", 2, "Did you mean archive.folder?"),
+        (FOLDER + "auth:\n  tokens:\n  - tokn: SECRET", 5, "Did you mean auth.tokens.token?"),
+        (FOLDER + "  folder: other", 3, "`folder` is repeated"),
+        ("archive:\n\tfolder: data", 2, "tab"),
+        ("archive:\n\u00a0\u00a0folder: data", 2, "U+00A0"),
+        ("archive:\n  folder: \u201cdata\u201d", 2, "U+201C"),
+        ('archive:\n  folder: "C:\\Users\\data"', 2, "single quotes"),
+        (FOLDER + "server:\n  cors_origins: [*]", 4, "quotes"),
+        (FOLDER + "server:\n  port:80", 3, "must be a section"),
+        (FOLDER + "server:\n  port: 80a", 4, "whole number"),
+        (FOLDER + "server:\n  port: 70000", 4, "65535"),
+        (FOLDER + "server:\n  host: http://a", 4, "no scheme"),
+        (FOLDER + "server:\n  host: 0.0.0.0", 4, "Set auth"),
+        (FOLDER + "server:\n  cors_origins: ['*']", 4, "Set auth"),
+        (FOLDER + "server:\n  trusted_proxies:\n  - 10.0.0.0/8\n  - proxy", 6, "networks"),
+        (FOLDER + "cache:\n  size: 1,5 GB", 4, "a size"),
+        (FOLDER + "cache:\n  size: 1.000", 4, "a size"),
+        (FOLDER + "cache:\n  ttl: soon", 4, "a time"),
+        (FOLDER + "bulkdata:\n  always: [PatientName]", 4, "PN value can't be bulk data"),
+        (FOLDER + "bulkdata:\n  always: [ContentSequence]", 4, "SQ value"),
+        (FOLDER + "bulkdata:\n  never: [PixelData]", 4, "always bulk data"),
+        (FOLDER + "bulkdata:\n  never: [Nonsense]", 4, "`Nonsense`"),
+        (FOLDER + "  pacs: {host: a}", 1, "both folder and pacs"),
+        (PACS + "    ae_title: A_TITLE_THAT_IS_TOO_LONG", 4, "16"),
+        (PACS + "    retrieve: move", 4, "move_port"),
+        (PACS + "    retrieve: fetch", 4, "'auto', 'get' or 'move'"),
+        (FOLDER + "auth: yes", 3, "anonymous"),
+        (FOLDER + "auth:\n  tokens: []", 3, "tokens or oidc"),
+        (FOLDER + "auth:\n  tokens: [SECRET SECRET]", 4, "no spaces"),
+        (FOLDER + "auth:\n  tokens:\n  - token: SECRET\n    studies:", 6, "is blank"),
+        (FOLDER + "auth:\n  tokens: ['SECRET", 4, "quotes"),
+        (FOLDER + "---\nserver: {}", 4, "second document"),
+        ("a: &a [*a]", 1, "too deeply"),
+        ("- archive", 1, "sections"),
+    ],
+)
+def test_an_error_is_one_line_with_the_place_and_the_cause(read, text, line, cause):
+    with pytest.raises(SetupError) as raised:
+        read(text)
+
+    message = str(raised.value)
+    assert (f"gateway.yaml, line {line}:" in message, cause in message) == (True, True), message
+    assert "\n" not in message
+    assert "SECRET" not in message
+
+
+def test_flags_beat_the_environment_which_beats_the_file(read):
+    text = FOLDER + "server: {port: 1, prefix: /file, ops_port: 4}\nstate_dir: state"
+    environment = {
+        "GATEWAY_SERVER__PORT": "2",
+        "GATEWAY_SERVER__OPS_PORT": "",
+        "GATEWAY_STATE_DIR": "here",
+        "GATEWAY_AUTH__TOKENS": "[a, {token: b, store: yes}]",
+        "GATEWAY_PORT": "tcp://set.by.kubernetes:80",
+    }
+
+    settings = read(text, environment=environment)
+
+    assert (settings.server.port, settings.server.prefix, settings.server.ops_port) == (
+        2,
+        "/file",
+        None,
+    )
+    assert settings.state_dir == Path.cwd() / "here"
+    assert [token.store for token in settings.auth.tokens] == [False, True]
+    assert read(text, environment=environment, port=3).server.port == 3
+
+
+def test_an_error_in_the_environment_names_its_variable(read):
+    with pytest.raises(SetupError, match=r"GATEWAY_SERVER__PROT: .* Did you mean server\.port"):
+        read(FOLDER, environment={"GATEWAY_SERVER__PROT": "1"})
+
+
+def test_the_archive_argument_displaces_the_files(read):
+    pacs = read(
+        PACS + "    calling_ae_title: US", archive="dicom://My%20PACS@[::1]:11112"
+    ).archive.pacs
+
+    assert (pacs.ae_title, pacs.host, pacs.port, pacs.calling_ae_title) == (
+        "My PACS",
+        "::1",
+        11112,
+        "US",
+    )
+    assert read(PACS, archive="[odd]").archive.folder == Path.cwd() / "[odd]"
+    assert read(FOLDER, archive="dicom://A@b").archive.folder is None
+
+
+@pytest.mark.parametrize("archive", ["dicom://host:104", "dicom://A@host:port", "http://A@host"])
+def test_a_bad_pacs_address_shows_the_right_form(archive):
+    with pytest.raises(SetupError, match="dicom://AE_TITLE@host:port"):
+        load(archive=archive, environment={})
+
+
+@pytest.mark.parametrize("example", sorted(ROOT.glob("config/*.yaml")), ids=lambda path: path.name)
+def test_the_examples_are_valid(example):
+    assert load(example, environment={}).server.port == 8080
