@@ -9,6 +9,9 @@ import msgspec
 from gateway.errors import SetupError, Unavailable
 from gateway.telemetry.lines import LineWriter
 
+_STANDARD_OUTPUT = Path("/dev/stdout")
+_STRANGER_CHARACTERS = 512
+
 
 class Access(msgspec.Struct):
     time: datetime
@@ -42,13 +45,24 @@ class AuditTrail:
             raise Unavailable("The audit trail can't be written. Check the disk of audit.file.")
 
     def record(self, access: Access) -> None:
-        if not self._writer.is_full:
-            self._writer.add(msgspec.json.encode(access) + b"\n")
+        if access.who is None:
+            # Anyone can cause these, and they reached no data, so they get little room.
+            if self._writer.is_full:
+                return
+            access.path = access.path[:_STRANGER_CHARACTERS]
+            access.query = access.query[:_STRANGER_CHARACTERS]
+        self._writer.add(msgspec.json.encode(access) + b"\n")
 
     def close(self) -> None:
         self._writer.close()
 
-    def _append(self, data: bytes) -> None:
+    def _append(self, data: bytes) -> int:
+        if self._path == _STANDARD_OUTPUT:  # Under systemd it is a socket, which can't be opened.
+            return os.write(1, data)
         # Opened for each batch, so that the file can be rotated with no signal.
-        with open(self._path, "ab", opener=lambda path, flags: os.open(path, flags, 0o600)) as file:
-            file.write(data)
+        with open(self._path, "ab", buffering=0, opener=_private) as file:
+            return file.write(data)
+
+
+def _private(path: str, flags: int) -> int:
+    return os.open(path, flags, 0o600)

@@ -9,11 +9,13 @@ _GATHERING_SECONDS = 0.02
 
 
 class LineWriter:
-    def __init__(self, write: Callable[[bytes], None]) -> None:
+    def __init__(self, write: Callable[[bytes], int]) -> None:
+        """`write` returns how many bytes it took, which may be fewer than it was given."""
         self.failure: OSError | None = None
         """Why lines are waiting. They are tried again until they are written."""
         self._write = write
         self._lines: deque[bytes] = deque()
+        self._batch = b""
         self._pending = threading.Event()
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._run, name="lines", daemon=True)
@@ -37,15 +39,23 @@ class LineWriter:
         while self._pending.wait():
             closing = self._closing.wait(1 if self.failure else _GATHERING_SECONDS)
             self._pending.clear()
-            batch = [self._lines.popleft() for _ in range(len(self._lines))]
             try:
-                self._write(b"".join(batch))
+                self._flush()
                 self.failure = None
             except OSError as error:
                 self.failure = error
-                self._lines.extendleft(reversed(batch))
                 self._pending.set()
             if closing:
                 return
             if self._closing.is_set():
                 self._pending.set()
+
+    def _flush(self) -> None:
+        """A disk may fill in mid-line. Going on from that byte tears and repeats nothing."""
+        self._write_batch()
+        self._batch = b"".join([self._lines.popleft() for _ in range(len(self._lines))])
+        self._write_batch()
+
+    def _write_batch(self) -> None:
+        while self._batch:
+            self._batch = self._batch[self._write(self._batch) :]

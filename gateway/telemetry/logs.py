@@ -5,6 +5,7 @@ a log line keeps the place in the code and nothing else.
 """
 
 import logging
+import re
 import sys
 import traceback
 import warnings
@@ -19,6 +20,7 @@ from structlog.typing import EventDict, Processor, WrappedLogger
 from gateway.telemetry.lines import LineWriter
 
 _QUIET = ("pydicom", "pynetdicom", "watchfiles", "PIL", "imagecodecs")
+_QUOTATION = re.compile('".*"', re.DOTALL)
 
 
 @contextmanager
@@ -41,6 +43,7 @@ def logging_to_stderr(level: str, style: str) -> Iterator[None]:
             structlog.processors.add_log_level,
             structlog.processors.TimeStamper(fmt="iso", utc=True),
             _exception_without_values,
+            _detail_without_quotations,
             renderer,
         ],
         wrapper_class=structlog.make_filtering_bound_logger(level),
@@ -61,9 +64,15 @@ def quiet_libraries() -> None:
         logging.getLogger(name).setLevel(logging.CRITICAL + 1)
 
 
-def _write_stderr(data: bytes) -> None:
+def without_quotations(message: str) -> str:
+    """An error may quote the PACS, whose words are for the caller: they may name a patient."""
+    return _QUOTATION.sub('"..."', message)
+
+
+def _write_stderr(data: bytes) -> int:
     sys.stderr.write(data.decode())
     sys.stderr.flush()
+    return len(data)
 
 
 def _exception_without_values(_: WrappedLogger, __: str, event: EventDict) -> EventDict:
@@ -74,6 +83,12 @@ def _exception_without_values(_: WrappedLogger, __: str, event: EventDict) -> Ev
             f"{'/'.join(PurePath(frame.f_code.co_filename).parts[-2:])}:{line}"
             for frame, line in traceback.walk_tb(error.__traceback__)
         ]
+    return event
+
+
+def _detail_without_quotations(_: WrappedLogger, __: str, event: EventDict) -> EventDict:
+    if detail := event.get("detail"):
+        event["detail"] = without_quotations(detail)
     return event
 
 

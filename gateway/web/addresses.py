@@ -1,7 +1,7 @@
 """Who is calling and at which URL, as far as `Host` and trusted proxies can be believed."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from ipaddress import IPv6Address, ip_address
 from typing import NamedTuple
@@ -16,6 +16,8 @@ from gateway.errors import BadRequest, Forbidden
 _AUTHORITY = re.compile(r"(\[[0-9A-Fa-f:.]+\]|[A-Za-z0-9_.-]{1,253})(?::([0-9]{1,5}))?")
 _PATH = re.compile(r"(/[\w.~%+-]+)*", re.ASCII)
 _DEFAULT_PORT = {"http": "80", "https": "443"}
+
+_Hop = Mapping[str, str]
 
 
 class Caller(NamedTuple):
@@ -71,13 +73,14 @@ class Addresses:
         def listed(header: str) -> list[str]:
             return [v.strip() for v in ",".join(request.headers.getall(header, ())).split(",")]
 
-        hops: list[Mapping[str, str]] = list(request.forwarded)
-        hops = hops or [{"for": node} for node in listed("X-Forwarded-For")]
-        # A client can write anything at the start of the list. Proxies add to its end.
-        while len(hops) > 1 and self._is_proxy(_node(hops[-1])):
-            hops.pop()
-        scheme = (hops[-1].get("proto") or listed("X-Forwarded-Proto")[0] or self._scheme).lower()
-        if host := hops[-1].get("host") or listed("X-Forwarded-Host")[0]:
+        hop = self._client_hop([{"for": node} for node in listed("X-Forwarded-For")])
+        if request.forwarded:
+            standard = self._client_hop(request.forwarded)
+            # A proxy that writes one header passes the other on as the client wrote it. When
+            # they differ, nothing tells which is forged, so neither may name the caller.
+            hop = standard if _node(hop) in ("", _node(standard)) else {"for": peer}
+        scheme = (hop.get("proto") or listed("X-Forwarded-Proto")[0] or self._scheme).lower()
+        if host := hop.get("host") or listed("X-Forwarded-Host")[0]:
             name, port = _split(host)
         port = port or listed("X-Forwarded-Port")[0]
         path = listed("X-Forwarded-Prefix")[0].rstrip("/")
@@ -87,9 +90,13 @@ class Addresses:
             or not re.fullmatch("[0-9]*", port)
         ):
             raise BadRequest("The proxy forwarded an invalid scheme, port or prefix.")
-        if not (port or host or _node(hops[-1])) and _drops_the_port(request):
+        if not port and _drops_the_port(request):
             port = _own_authority(request).rpartition(":")[2]
-        return Caller(_node(hops[-1]) or peer, self._base(scheme, name, port, path))
+        return Caller(_node(hop) or peer, self._base(scheme, name, port, path))
+
+    def _client_hop(self, hops: Sequence[_Hop]) -> _Hop:
+        """A client can write anything at the start of the list. Proxies add to its end."""
+        return next((hop for hop in reversed(hops) if not self._is_proxy(_node(hop))), hops[0])
 
 
 def _split(authority: str) -> tuple[str, str]:
@@ -98,7 +105,7 @@ def _split(authority: str) -> tuple[str, str]:
     return found[1], found[2] or ""
 
 
-def _node(hop: Mapping[str, str]) -> str:
+def _node(hop: _Hop) -> str:
     node = hop.get("for", "")[:64]
     found = _AUTHORITY.fullmatch(node)
     return found[1].strip("[]") if found else node

@@ -163,11 +163,12 @@ class Exchanges:
                 if 0 < exchange.writer.waiting_since < monotonic() - timeout:
                     exchange.abort("stalled")
 
-    async def drain(self) -> None:
+    async def drain(self, has_unsent: Callable[[], bool]) -> None:
         """Let streams finish until the deadline, and then break the rest."""
         self.draining = True
         deadline = monotonic() + self._server.shutdown_timeout
-        while self.active and monotonic() < deadline:  # noqa: ASYNC110 - keeps it off the hot path
+        # Polling keeps this off the hot path.
+        while (self.active or has_unsent()) and monotonic() < deadline:  # noqa: ASYNC110
             await asyncio.sleep(0.02)
         for exchange in list(self.active):
             exchange.abort("shutdown")

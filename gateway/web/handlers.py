@@ -1,15 +1,9 @@
 """What each resource answers: a few lines that join the archive to the payload layer."""
 
-from collections.abc import AsyncGenerator
-from contextlib import aclosing
-from dataclasses import replace
-
-from gateway.archive import Instance, Listing, Matches
-from gateway.dicom import record, render, tags
+from gateway.archive import Instance, Listing
+from gateway.dicom import render
 from gateway.dicom.events import Value
-from gateway.dicom.query import Key, Level, Query
-from gateway.dicom.record import Record
-from gateway.dicom.values import is_uid
+from gateway.dicom.query import Level, Query
 from gateway.errors import Gone
 from gateway.payload import media, metadata, results, thumbnails, values
 from gateway.payload.answer import Answer
@@ -17,6 +11,7 @@ from gateway.payload.frame_list import FrameList
 from gateway.payload.rendered import Rendering
 from gateway.payload.retrieve import Retrieval
 from gateway.payload.upload import Upload
+from gateway.web.access import search_within
 from gateway.web.call import Call, body_of
 
 
@@ -93,25 +88,10 @@ def _frames_if_any(call: Call) -> FrameList | None:
 
 async def search(call: Call, *, level: Level) -> Answer:
     query = Query.parse(level, tuple(filter(None, call.target)), call.request.query.items())
-    permitted = call.principal.studies
-    if permitted is not None:
-        # The archive is asked for these alone, and its answer is checked again below.
-        confinement = Key.parse((tags.STUDY,), filter(is_uid, sorted(permitted)))
-        query = replace(query, keys=(*query.keys, confinement))
-
-    async def allowed(records: AsyncGenerator[Record, None]) -> AsyncGenerator[Record, None]:
-        async with aclosing(records):
-            async for found in records:
-                if call.principal.permits(record.text_of(found, tags.STUDY)):
-                    yield found
-
-    async with call.archive.search(query) as matches:
-        page = await results.gather(
-            call.context,
-            query,
-            Matches(allowed(matches.records), matches.warnings),
-            call.choices[0],
-        )
+    archive, only = call.archive, call.principal.studies
+    searching = archive.search(query) if only is None else search_within(archive, query, only)
+    async with searching as matches:
+        page = await results.gather(call.context, query, matches, call.choices[0])
     call.studies |= page.studies
     return page.answer(empty_as_200=call.settings.compat.empty_search_as_200)
 

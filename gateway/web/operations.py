@@ -5,6 +5,7 @@ from aiohttp import web
 from gateway import __version__
 from gateway.archive import Archive
 from gateway.telemetry import metrics
+from gateway.telemetry.logs import without_quotations
 from gateway.telemetry.metrics import Metrics
 from gateway.web.exchange import Exchanges
 
@@ -18,10 +19,11 @@ def routes(archive: Archive, exchanges: Exchanges, counts: Metrics) -> list[web.
     async def ready(_: web.Request) -> web.Response:
         health = archive.health()
         is_ready = health.ready and not exchanges.draining
+        problem = "The gateway is shutting down." if exchanges.draining else health.problem
         body = {
             "ready": is_ready,
             "archive": health.kind,
-            "problem": "The gateway is shutting down." if exchanges.draining else health.problem,
+            "problem": problem and without_quotations(problem),
             "version": __version__,
             "figures": health.figures,
         }

@@ -60,13 +60,22 @@ async def serving(settings: Settings, archive: Archive) -> AsyncIterator[Running
             ops_app = web.Application()
             ops_app.add_routes(ops)
             _, ops_url = await _listen(stack, ops_app, None, server.ops_port, None)
-        listener, url = await _listen(stack, app, server.host, server.port, tls)
+        runner, url = await _listen(stack, app, server.host, server.port, tls)
         stack.callback(asyncio.create_task(exchanges.watch()).cancel)
         try:
             yield Running(url, ops_url or url, app)
         finally:
-            await listener.stop()
-            await exchanges.drain()
+            for listener in runner.sites:
+                await listener.stop()
+            await exchanges.drain(partial(_has_unsent, runner))
+
+
+def _has_unsent(runner: web.AppRunner) -> bool:
+    """A finished answer's last bytes may still be in this process, and would be lost with it."""
+    assert runner.server
+    return any(
+        c.transport and c.transport.get_write_buffer_size() for c in runner.server.connections
+    )
 
 
 def _application(
@@ -110,7 +119,7 @@ async def _listen(
     host: str | None,
     port: int,
     tls: ssl.SSLContext | None,
-) -> tuple[web.TCPSite, str]:
+) -> tuple[web.AppRunner, str]:
     runner = web.AppRunner(
         app,
         access_log=None,  # It would keep queries, and so patients' names.
@@ -130,7 +139,7 @@ async def _listen(
     port = min(runner.addresses, key=len)[1]
     name = "127.0.0.1" if host in (None, "0.0.0.0") else "::1" if host == "::" else str(host)
     authority = f"[{name}]:{port}" if ":" in name else f"{name}:{port}"
-    return listener, f"{'https' if tls else 'http'}://{authority}"
+    return runner, f"{'https' if tls else 'http'}://{authority}"
 
 
 def _refusal(error: OSError, host: str | None, port: int) -> str:

@@ -1,5 +1,6 @@
 """From a request to its handler, checking method, token, target and Accept in that order."""
 
+import asyncio
 import re
 from collections.abc import Mapping
 from contextlib import AsyncExitStack
@@ -58,7 +59,7 @@ class Service:
         if (
             method == "POST"
             and request.content_type == _FORM
-            and (token := await _form_token(exchange))
+            and (token := await _form_token(exchange, self._settings.server.client_timeout))
         ):
             method, authorization = "GET", f"Bearer {token}"
         if not (route := methods.get(method)):
@@ -91,12 +92,20 @@ class Service:
             return await exchange.writer.send(answer, exchange.headers, exchange.caller.base)
 
 
-async def _form_token(exchange: Exchange) -> str:
+async def _form_token(exchange: Exchange, timeout: float) -> str:
     """A form may carry the token (RFC 6750 2.2): a page can start a download no other way."""
     body = b""
-    async for chunk in body_of(exchange.request, exchange.writer):
-        if len(body := body + chunk) > _FORM_BYTES:
-            raise UnsupportedMedia("A form may hold only access_token. Upload multipart/related.")
+    try:
+        # One deadline for the whole form, since its sender has shown no token yet.
+        async with asyncio.timeout(timeout):
+            async for chunk in body_of(exchange.request, exchange.writer):
+                if len(body := body + chunk) > _FORM_BYTES:
+                    raise UnsupportedMedia(
+                        "A form may hold only access_token. Upload multipart/related."
+                    )
+    except TimeoutError:
+        exchange.writer.waiting_since = 0
+        raise HttpError(408, "The form took too long to arrive. Send it again.") from None
     return parse_qs(body.decode("latin-1")).get("access_token", [""])[0]
 
 

@@ -32,8 +32,10 @@ class Issuer:
         self._settings = settings
         self._keys = KeySet([])
         self._fetched = self._tried = -_OUTAGE_SECONDS * 2 + time.monotonic()
-        self._fetching = asyncio.Lock()
+        self._fetching: asyncio.Task[None] | None = None
+        self._reachable = True
         self._registry = jws.JWSRegistry(algorithms=settings.algorithms, strict_check_header=False)
+        self._registry.max_header_length = 16 * limits.KIB  # Some issuers add their certificates.
         self._claims = jwt.JWTClaimsRegistry(
             leeway=_LEEWAY_SECONDS,
             iss={"essential": True, "value": settings.issuer},
@@ -44,8 +46,8 @@ class Issuer:
         self._checked: dict[str, tuple[Principal, float]] = {}
 
     async def principal(self, token: str) -> Principal:
-        if time.monotonic() - self._fetched > KEYS_SECONDS:
-            await self._refresh(wait=False)
+        if (age := time.monotonic() - self._fetched) > KEYS_SECONDS:
+            await self._renew(usable=age < _OUTAGE_SECONDS)
         principal, expires = self._checked.get(token, (None, 0))
         if principal and time.time() < expires:
             return principal
@@ -67,7 +69,7 @@ class Issuer:
     async def _verified(self, token: str) -> dict[str, Any]:
         key_id = jws.extract_compact(token.encode(), registry=self._registry).headers().get("kid")
         if key_id and all(key.kid != key_id for key in self._keys):
-            await self._refresh(wait=True)
+            await self._renew(usable=False)
         return jwt.decode(token, self._keys, registry=self._registry).claims
 
     def _read(self, claims: dict[str, Any]) -> Principal:
@@ -80,21 +82,18 @@ class Issuer:
             studies=_words(claims[settings.studies_claim]) if confined else None,
         )
 
-    async def _refresh(self, *, wait: bool) -> None:
-        """Fetch the keys. With `wait`, a fetch that is too soon is delayed instead of skipped."""
-        asked = time.monotonic()
-        usable = asked - self._fetched < _OUTAGE_SECONDS
-        if usable and not wait and self._fetching.locked():
-            return
-        async with self._fetching:
-            pause = self._tried + REFETCH_SECONDS - time.monotonic()
-            if self._tried < asked and (wait or pause <= 0):
-                await asyncio.sleep(max(pause, 0))
-                await self._fetch()
-        if time.monotonic() - self._fetched > _OUTAGE_SECONDS:
+    async def _renew(self, *, usable: bool) -> None:
+        """Fetch the keys. `usable` says that those at hand will do if the issuer is down."""
+        if not self._fetching or self._fetching.done():
+            self._fetching = asyncio.create_task(self._fetch())
+        if usable and not self._reachable:
+            return  # Or each request of an outage would wait for the timeout.
+        await asyncio.shield(self._fetching)  # Others wait for it too, and this caller may leave.
+        if not (usable or self._reachable):
             raise Unavailable("The token's issuer can't be reached. Check auth.oidc.issuer.")
 
     async def _fetch(self) -> None:
+        await asyncio.sleep(self._tried + REFETCH_SECONDS - time.monotonic())
         issuer = self._settings.issuer
         try:
             async with aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(5)) as http:
@@ -102,9 +101,10 @@ class Issuer:
                 if found["issuer"] != issuer or not is_protected(found["jwks_uri"]):
                     raise ValueError("the document is for another issuer, or its keys lack https")
                 self._keys = KeySet.import_key_set(await _get(http, found["jwks_uri"]))
-            self._fetched = time.monotonic()
+            self._fetched, self._reachable = time.monotonic(), True
             self._checked.clear()
         except (aiohttp.ClientError, TimeoutError, *_MALFORMED) as error:
+            self._reachable = False
             _log.error("issuer_unreachable", detail=f"{type(error).__name__}: {error}")
         self._tried = time.monotonic()
 

@@ -1,0 +1,46 @@
+"""Narrows a search to the studies that a token covers."""
+
+from collections.abc import AsyncGenerator, AsyncIterator
+from contextlib import aclosing, asynccontextmanager
+from dataclasses import replace
+
+from gateway.archive import Archive, Matches
+from gateway.dicom import record, tags
+from gateway.dicom.query import Key, Query
+from gateway.dicom.record import Record
+from gateway.dicom.values import is_uid
+
+# Number of Patient Related Studies, Series and Instances, which count other studies too.
+_PATIENT_COUNTS = frozenset({0x00201200, 0x00201202, 0x00201204})
+_HIDDEN = frozenset(map(record.key, _PATIENT_COUNTS))
+
+
+@asynccontextmanager
+async def search_within(
+    archive: Archive, query: Query, studies: frozenset[str]
+) -> AsyncIterator[Matches]:
+    """Pages and counts are made from what this yields, so they tell nothing of other studies."""
+    uids = sorted(filter(is_uid, studies))
+    if not uids:  # A key with no values would match every study.
+        yield Matches(_nothing())
+        return
+    keys = (key for key in query.keys if key.path[0] not in _PATIENT_COUNTS)
+    narrowed = replace(query, keys=(*keys, Key.parse((tags.STUDY,), uids)))
+    async with archive.search(narrowed) as matches:
+        yield Matches(_checked(matches.records, studies), matches.warnings)
+
+
+async def _checked(
+    records: AsyncGenerator[Record, None], studies: frozenset[str]
+) -> AsyncGenerator[Record, None]:
+    """A PACS may ignore a key."""
+    async with aclosing(records):
+        async for found in records:
+            if record.text_of(found, tags.STUDY) in studies:
+                yield {name: value for name, value in found.items() if name not in _HIDDEN}
+
+
+async def _nothing() -> AsyncGenerator[Record, None]:
+    none: tuple[Record, ...] = ()
+    for found in none:
+        yield found

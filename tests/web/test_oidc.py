@@ -1,0 +1,184 @@
+import asyncio
+import hmac
+import json
+import time
+from base64 import urlsafe_b64encode
+
+import pytest
+
+from gateway.config import load
+from gateway.errors import SetupError
+from gateway.web.access import oidc
+from tests.support.gateway import eventually
+from tests.support.instances import STUDY, dataset, to_bytes
+from tests.support.issuer import AUDIENCE, new_key
+from tests.web.clients import bearer
+
+
+@pytest.fixture
+def guarded(serve_folder, issuer):
+    """Starts a gateway, and returns a function from a token to the status of a search."""
+
+    async def guarded(**settings):
+        auth = {"oidc": issuer.settings(**settings)}
+        gateway = await serve_folder(dataset(), writable=True, auth=auth)
+
+        async def status(token, *, storing=False):
+            if storing:
+                return (await gateway.store(to_bytes(dataset()), headers=bearer(token))).status
+            return (await gateway.get("/studies", headers=bearer(token))).status
+
+        return status
+
+    return guarded
+
+
+def encoded(part):
+    data = part if isinstance(part, bytes) else json.dumps(part).encode()
+    return urlsafe_b64encode(data).rstrip(b"=").decode()
+
+
+async def test_keys_are_discovered_once(guarded, issuer):
+    status = await guarded()
+
+    statuses = await asyncio.gather(*(status(issuer.token(sub=str(n))) for n in range(10)))
+
+    assert (statuses, issuer.fetches) == ([200] * 10, 1)
+
+
+async def test_each_claim_is_checked(guarded, issuer):
+    status, now = await guarded(), int(time.time())
+    faults = {
+        "iss": [None, f"{issuer.url}/", [issuer.url]],
+        "aud": [None, "", [], f"{AUDIENCE}-test", ["another"]],
+        "exp": [None, 0, now - 60, "never"],
+        "nbf": [now + 60],
+    }
+
+    assert await status(issuer.token(aud=["another", AUDIENCE])) == 200
+    for name, values in faults.items():
+        for value in values:
+            assert await status(issuer.token(**{name: value})) == 401, (name, value)
+
+
+async def test_a_remembered_token_still_expires(guarded, issuer, monkeypatch):
+    status, token = await guarded(), issuer.token()
+    assert await status(token) == 200
+    later = time.time() + 700
+
+    monkeypatch.setattr(time, "time", lambda: later)
+
+    assert await status(token) == 401
+
+
+async def test_only_pinned_algorithms_count(guarded, issuer):
+    elliptic = issuer.token()
+    issuer.keys.append(new_key("RS256"))
+    status = await guarded(algorithms=["RS256"])
+
+    assert await status(issuer.token(header={"alg": "RS256"})) == 200
+    assert await status(issuer.token(header={"alg": "PS256"})) == 401
+    assert await status(elliptic) == 401
+
+
+async def test_only_the_issuer_can_sign(guarded, issuer):
+    status, key, stranger = await guarded(), issuer.keys[0], new_key()
+    claims = encoded(issuer.claims())
+    header, _, signature = issuer.token(studies=[]).split(".")
+    confused = f"{encoded({'alg': 'HS256', 'kid': key.kid})}.{claims}"
+    forgeries = [
+        f"{encoded({'alg': 'none'})}.{claims}.",
+        f"{encoded({'alg': 'none', 'kid': key.kid})}.{claims}.",
+        f"{confused}.{encoded(hmac.digest(key.as_pem(private=False), confused.encode(), 'sha256'))}",
+        f"{header}.{claims}.{signature}",
+        f"{header}.{claims}.{encoded(bytes(64))}",
+        issuer.token(key=stranger),
+        issuer.token(key=stranger, header={"kid": key.kid}),
+        issuer.token(key=stranger, header={"jwk": stranger.as_dict(private=False)}),
+        *(f"{encoded(odd)}.{claims}.AA" for odd in ([], "alg", {"alg": []}, {"alg": 1, "kid": {}})),
+        "..",
+        "a.b.c.d.e",
+    ]
+
+    assert [await status(token) for token in forgeries] == [401] * len(forgeries)
+
+
+async def test_a_new_key_works_at_once_and_a_withdrawn_one_stops(guarded, issuer):
+    status, old = await guarded(), issuer.token()
+    assert await status(old) == 200
+
+    issuer.keys = [new_key()]
+
+    assert await status(issuer.token()) == 200
+    assert await status(old) == 401
+
+
+async def test_keys_are_fetched_again_when_they_are_old(guarded, issuer, monkeypatch):
+    status, old = await guarded(), issuer.token()
+    assert await status(old) == 200
+
+    issuer.keys = [new_key()]
+    monkeypatch.setattr(oidc, "KEYS_SECONDS", 0)
+
+    assert await status(old) == 401
+
+
+async def test_made_up_keys_do_not_flood_the_issuer(guarded, issuer, monkeypatch):
+    monkeypatch.setattr(oidc, "REFETCH_SECONDS", 0.5)
+    status, tokens = await guarded(), [issuer.token(key=new_key()) for _ in range(20)]
+
+    assert set(await asyncio.gather(*map(status, tokens))) == {401}
+    assert issuer.fetches <= 3
+
+
+async def test_an_outage_spares_known_keys_and_is_not_blamed_on_the_token(
+    guarded, issuer, monkeypatch
+):
+    status, issuer.down = await guarded(), True
+    assert await status(issuer.token()) == 503
+    issuer.down = False
+    assert await status(issuer.token()) == 200
+
+    issuer.down = True
+    monkeypatch.setattr(oidc, "KEYS_SECONDS", 0)
+    assert await status(issuer.token()) == 200
+    issuer.keys.append(new_key())
+    assert await status(issuer.token()) == 503
+
+    async def works():
+        return await status(issuer.token()) == 200
+
+    issuer.down = False
+    await eventually(works)
+
+
+@pytest.mark.parametrize("fault", [{"issuer": "https://another.invalid"}, {"jwks_uri": None}])
+async def test_a_wrong_discovery_document_admits_nobody(guarded, issuer, fault):
+    status, issuer.discovery = await guarded(), fault
+
+    assert await status(issuer.token()) == 503
+
+
+def test_an_issuer_beyond_loopback_needs_https():
+    environment = {"GATEWAY_AUTH__OIDC": "{issuer: 'http://login.invalid', audience: a}"}
+
+    with pytest.raises(SetupError, match="https"):
+        load(archive="/data", environment=environment)
+
+
+async def test_scopes_give_reading_and_storing_separately(guarded, issuer):
+    status = await guarded(read_scope="read")
+    reads, stores = issuer.token(scope="openid read"), issuer.token(scp=["dicomweb.store"])
+
+    assert [await status(reads), await status(reads, storing=True)] == [200, 403]
+    assert [await status(stores), await status(stores, storing=True)] == [403, 200]
+    assert await status(issuer.token(scope="reader")) == 403
+
+
+async def test_a_claim_confines_a_token_and_an_odd_one_grants_nothing(guarded, issuer):
+    status = await guarded()
+
+    for claim in ([STUDY], STUDY, f"1.5 {STUDY}", f"1.5,{STUDY}"):
+        assert await status(issuer.token(studies=claim)) == 200
+    for claim in ([], "", "*", "1.2", True, {STUDY: True}, [[STUDY]]):
+        assert await status(issuer.token(studies=claim)) == 204
