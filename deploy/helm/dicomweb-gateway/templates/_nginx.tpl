@@ -1,0 +1,56 @@
+{{- define "gateway.nginx" -}}
+pid /tmp/nginx.pid;
+worker_processes 2;
+events { worker_connections 4096; }
+
+http {
+    client_body_temp_path /tmp/body;
+    proxy_temp_path /tmp/proxy;
+    fastcgi_temp_path /tmp/fastcgi;
+    scgi_temp_path /tmp/scgi;
+    uwsgi_temp_path /tmp/uwsgi;
+    # Both would quote paths and queries, which hold UIDs and names.
+    access_log off;
+    error_log /dev/null;
+
+    map $request_uri $study {
+        "~^[^?]*/studies/([^/?]+)" $1;
+        "~[?&]studyUID=([^&]+)"    $1;
+        default                    $request_id;
+    }
+
+    upstream gateways {
+        hash $study consistent;
+        {{- range until (int .Values.replicas) }}
+        server {{ include "gateway.name" $ }}-{{ . }}:8080;
+        {{- end }}
+        keepalive 64;
+    }
+
+    server {
+        listen 8080;
+        large_client_header_buffers 4 64k;
+        client_max_body_size 0;
+
+        # HTTP/1.0 has no chunks, so an answer that broke off would look whole.
+        if ($server_protocol = HTTP/1.0) {
+            return 505;
+        }
+
+        location / {
+            proxy_pass http://gateways;
+            proxy_http_version 1.1;
+            proxy_buffering off;
+            proxy_request_buffering off;
+            proxy_buffer_size 256k;
+            proxy_buffers 4 256k;
+            proxy_connect_timeout 3s;
+            proxy_read_timeout 10m;
+            proxy_set_header Connection "";
+            proxy_set_header Host $http_host;
+            proxy_set_header Forwarded "";
+            proxy_set_header X-Forwarded-For $proxy_add_x_forwarded_for;
+        }
+    }
+}
+{{- end }}

@@ -1,0 +1,103 @@
+{{- $name := include "gateway.name" . }}
+{{- $movePort := include "gateway.movePort" . }}
+{{- $secret := .Values.secrets.existing | default (ternary "" $name (empty .Values.secrets.files)) }}
+# Replicas share nothing. Their lasting names keep each study, cache and AE title with one of them.
+apiVersion: apps/v1
+kind: StatefulSet
+metadata:
+  name: {{ $name }}
+  labels: {{- include "gateway.pods" . | nindent 4 }}
+spec:
+  replicas: {{ .Values.replicas }}
+  serviceName: {{ $name }}-ops
+  podManagementPolicy: Parallel
+  selector:
+    matchLabels: {{- include "gateway.pods" . | nindent 6 }}
+  template:
+    metadata:
+      labels: {{- include "gateway.pods" . | nindent 8 }}
+      annotations:
+        checksum/config: {{ list .Values.config .Values.secrets | toJson | sha256sum }}
+    spec:
+      {{- include "gateway.podSecurity" . | nindent 6 }}
+      {{- include "gateway.placement" . | nindent 6 }}
+      topologySpreadConstraints:
+        - maxSkew: 1
+          topologyKey: kubernetes.io/hostname
+          whenUnsatisfiable: ScheduleAnyway
+          labelSelector:
+            matchLabels: {{- include "gateway.pods" . | nindent 14 }}
+      containers:
+        - name: gateway
+          image: {{ required "Set image to one built from deploy/Dockerfile." .Values.image | quote }}
+          args: [serve, --config, /etc/gateway/gateway.yaml]
+          {{- if $movePort }}
+          {{- $title := .Values.config.archive.pacs.calling_ae_title | default "GATEWAY" }}
+          {{- if gt (len (print $title (sub .Values.replicas 1))) 16 }}
+          {{- fail "Shorten calling_ae_title: with a replica's number, it is over 16 characters." }}
+          {{- end }}
+          env:
+            - name: REPLICA
+              valueFrom:
+                fieldRef:
+                  fieldPath: metadata.labels['apps.kubernetes.io/pod-index']
+            - name: GATEWAY_ARCHIVE__PACS__CALLING_AE_TITLE
+              value: {{ print $title "$(REPLICA)" | quote }}
+          {{- end }}
+          ports:
+            - {name: http, containerPort: 8080}
+            - {name: ops, containerPort: 9090}
+            {{- if $movePort }}
+            - {name: move, containerPort: {{ $movePort }}}
+            {{- end }}
+          startupProbe:
+            httpGet: {path: /healthz, port: ops}
+            periodSeconds: 1
+            failureThreshold: 60
+          livenessProbe:
+            httpGet: {path: /healthz, port: ops}
+            timeoutSeconds: 5
+          readinessProbe:
+            httpGet: {path: /readyz, port: ops}
+            periodSeconds: 5
+            timeoutSeconds: 5
+          resources: {{- toYaml .Values.resources | nindent 12 }}
+          {{- include "gateway.container" . | nindent 10 }}
+          volumeMounts:
+            - {name: config, mountPath: /etc/gateway, readOnly: true}
+            - {name: state, mountPath: /state}
+            {{- if $secret }}
+            - {name: secrets, mountPath: /etc/gateway-secrets, readOnly: true}
+            {{- end }}
+            {{- if .Values.archiveVolume }}
+            - {name: archive, mountPath: /data, readOnly: {{ not (.Values.config.archive).writable }}}
+            {{- end }}
+      volumes:
+        - name: config
+          configMap: {name: {{ $name }}}
+        {{- if not .Values.state.persistent }}
+        - name: state
+          emptyDir: {sizeLimit: {{ .Values.state.size }}}
+        {{- end }}
+        {{- if $secret }}
+        - name: secrets
+          secret: {secretName: {{ $secret }}}
+        {{- end }}
+        {{- with .Values.archiveVolume }}
+        - name: archive
+          {{- toYaml . | nindent 10 }}
+        {{- end }}
+  {{- if .Values.state.persistent }}
+  # The cache holds patient data, so it goes when its replica does.
+  persistentVolumeClaimRetentionPolicy: {whenDeleted: Delete, whenScaled: Delete}
+  volumeClaimTemplates:
+    - metadata:
+        name: state
+      spec:
+        accessModes: [ReadWriteOnce]
+        {{- with .Values.state.storageClass }}
+        storageClassName: {{ . }}
+        {{- end }}
+        resources:
+          requests: {storage: {{ .Values.state.size }}}
+  {{- end }}

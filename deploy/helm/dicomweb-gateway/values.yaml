@@ -1,0 +1,78 @@
+# Required. Build it from deploy/Dockerfile, and push it to your registry.
+image: ""
+imagePullSecrets: []
+replicas: 2
+
+# The gateway's settings, as in docs/configuration.md. `server.public_url`, `archive` and `auth`
+# are required. The chart sets the host, the ports and `state_dir`.
+# They go into a ConfigMap, so give a token as `token_file`.
+config:
+  server:
+    prefix: /dicomweb
+    # Add the pods' network, or the audit trail records the router's address for every client.
+    trusted_proxies: []
+  cache:
+    size: 10GiB
+  audit:
+    file: /dev/stdout
+
+# Tokens, keys and certificates, which appear in /etc/gateway-secrets. Use one of the two.
+secrets:
+  existing: "" # the name of a Secret
+  files: {} # file names and their contents
+
+# For a folder archive: any volume, such as {persistentVolumeClaim: {claimName: images}}.
+# It appears at /data, so set `config.archive.folder` to that. User 10001 must be able to read it.
+# With `state.persistent`, Kubernetes may give its files to group 10001 unless it is `readOnly`.
+archiveVolume: {}
+
+# For the index and the cache. Leave room beyond `config.cache.size` for what is being read.
+state:
+  size: 20Gi
+  persistent: false # true keeps it across restarts. It needs a block volume, not NFS.
+  storageClass: ""
+
+# With `config.archive.pacs.move_port`, replica N is the AE title `calling_ae_title` + N, as in
+# GATEWAY0, behind the Service NAME-N-move. The PACS must be told of each.
+move:
+  serviceType: LoadBalancer
+  serviceAnnotations: {} # Ask your provider for an internal address here.
+
+resources:
+  requests: {cpu: 500m, memory: 256Mi}
+  limits: {memory: 1Gi}
+nodeSelector: {}
+tolerations: []
+# Longer than `config.server.shutdown_timeout`, and the 5 seconds that a pod waits before it.
+terminationGracePeriodSeconds: 35
+
+# With more than one replica, nginx sends each study to one of them, so that it is fetched once.
+router:
+  enabled: true
+  image: nginxinc/nginx-unprivileged:stable-alpine
+  replicas: 2
+  resources:
+    requests: {cpu: 100m, memory: 64Mi}
+    limits: {memory: 512Mi}
+
+# For the host of `public_url`, whose path must be `prefix`.
+ingress:
+  enabled: false
+  className: ""
+  tlsSecret: ""
+  # Turn off your controller's buffering, body limit and logging of URLs here.
+  annotations: {}
+
+# Each list holds NetworkPolicy peers.
+networkPolicy:
+  enabled: true
+  clients: # may reach the service. Add the ingress controller.
+    - podSelector: {}
+  monitoring: # may read the probes and metrics
+    - namespaceSelector: {}
+  pacs: [] # may reach `move_port`. Empty leaves that to the gateway's `move_senders`.
+  egress: [] # whole rules, for the PACS and the OIDC issuer. DNS is added. Empty allows all.
+
+serviceMonitor:
+  enabled: false
+  labels: {}

@@ -1,0 +1,30 @@
+# helm install imaging deploy/helm/dicomweb-gateway -f deploy/helm/example.yaml
+
+image: registry.example/dicomweb-gateway:0.1.0
+replicas: 2
+
+config:
+  server:
+    public_url: https://imaging.example/dicomweb
+  archive:
+    pacs:
+      host: pacs.internal
+      port: 104
+      ae_title: PACS
+  auth:
+    tokens:
+      - name: viewer
+        token_file: /etc/gateway-secrets/viewer.token
+
+# kubectl create secret generic gateway-secrets --from-file=viewer.token
+secrets:
+  existing: gateway-secrets
+
+ingress:
+  enabled: true
+  tlsSecret: imaging-tls
+
+networkPolicy:
+  clients:
+    - namespaceSelector:
+        matchLabels: {kubernetes.io/metadata.name: ingress}

@@ -1,0 +1,19 @@
+# For the gateways behind dicomweb.conf. Each needs its own port and state:
+#
+#   GATEWAY_STATE_DIR=/var/cache/dicomweb-gateway/1 dicomweb-gateway serve --config gateway.yaml --port 8081
+#   GATEWAY_STATE_DIR=/var/cache/dicomweb-gateway/2 dicomweb-gateway serve --config gateway.yaml --port 8082
+
+server:
+  # URLs take their scheme, host, port and prefix from nginx's headers.
+  trusted_proxies: [127.0.0.1]
+archive:
+  pacs:
+    host: pacs.internal
+    port: 104
+    ae_title: PACS
+auth:
+  tokens:
+    - name: viewer
+      token_file: /etc/dicomweb-gateway/viewer.token
+audit:
+  file: /var/log/dicomweb-gateway/audit.jsonl
