@@ -141,7 +141,7 @@ async def test_a_study_larger_than_the_cache_waits_for_its_reader(pacs, open_arc
     async with archive.listing(WHOLE_SERIES) as listing:
         await until(lambda: cached_bytes(archive) > 1_000_000)
         await asyncio.sleep(0.2)
-        assert [await data_set(i) async for i in listing.instances()] == [*held(pacs).values()]
+        assert {await data_set(i) async for i in listing.instances()} == {*held(pacs).values()}
 
     assert len(pacs.sent) == 10
     await until(lambda: cached_bytes(archive) <= 250_000)

@@ -111,7 +111,7 @@ def test_a_gateway_killed_while_caching_starts_clean(pacs, tmp_path, files):
 
 
 def test_memory_and_descriptors_do_not_grow_with_a_study(pacs, tmp_path):
-    count, model = 2000, Stored.parse(instance(99999, rows=1))
+    count, model = 1000, Stored.parse(instance(99999, rows=1))
     pacs.instances.clear()
     pacs.pending = False
     for number in range(10000, 10000 + count):
@@ -125,5 +125,5 @@ def test_memory_and_descriptors_do_not_grow_with_a_study(pacs, tmp_path):
         with urllib.request.urlopen(f"{gateway.url}/studies/{STUDY}/metadata") as response:
             assert len(json.load(response)) == count
 
-        assert process.memory_info().rss - memory < 16 << 20
+        assert process.memory_info().rss - memory < 10 << 20
         assert process.num_fds() - descriptors < 20

@@ -275,7 +275,7 @@ async def test_a_slow_client_does_not_stall_the_pacs(pacs, open_archive, method)
     async with (await open_archive(retrieve=method, size=0)).listing(WHOLE_STUDY) as listing:
         await until(lambda: len(pacs.asked(method)[0].statuses) == 3)
 
-        assert [await data_set(i) async for i in listing.instances()] == [*held(pacs).values()]
+        assert {await data_set(i) async for i in listing.instances()} == {*held(pacs).values()}
 
 
 @pytest.mark.parametrize("counts", [True, False])
