@@ -1,10 +1,12 @@
 import asyncio
+from contextlib import AsyncExitStack
 
+import aiohttp
 import pytest
 
 from gateway.web import server
-from tests.support.gateway import eventually
-from tests.support.instances import PLANTED_NAME, STUDY, dataset, image
+from tests.support.gateway import eventually, running_gateway
+from tests.support.instances import PLANTED_NAME, STUDY, dataset, image, to_bytes
 from tests.web.clients import connection, large_instance, metrics_of, request, rest_of
 
 IMPATIENT = {"client_timeout": "200ms"}
@@ -92,6 +94,29 @@ async def test_overload_is_503_until_a_stream_ends(serve_folder):
 
     await eventually(lambda: reaches(gateway, "gateway_streams", 0))
     assert (await gateway.get("/studies")).status == 200
+
+
+async def test_while_streams_finish_new_requests_are_turned_away(tmp_path):
+    (folder := tmp_path / "archive").mkdir()
+    (folder / "large.dcm").write_bytes(to_bytes(large_instance()))
+    settings = {"archive": {"folder": folder}, "state_dir": tmp_path, "server": {"ops_port": 0}}
+
+    async with AsyncExitStack() as life, aiohttp.ClientSession() as http:
+        gateway = await life.enter_async_context(running_gateway(**settings))
+        await (await http.get(f"{gateway.url}/studies")).read()  # Its connection stays open.
+
+        async def is_unready():
+            async with http.get(f"{gateway.running.ops_url}/readyz") as answer:
+                return answer.status == 503
+
+        async with connection(gateway.url, request(f"/studies/{STUDY}")) as receive:
+            await receive()
+            stopping = asyncio.create_task(life.aclose())
+            await eventually(is_unready)
+
+            async with http.get(f"{gateway.url}/studies") as refused:
+                assert (refused.status, refused.headers["Connection"]) == (503, "close")
+        await stopping
 
 
 async def test_a_reader_that_stalls_is_reset(serve_folder):
