@@ -52,6 +52,9 @@ class _Lane:
     async def disconnect(self) -> None:
         await asyncio.get_running_loop().run_in_executor(self._thread, self._disconnect)
 
+    def end(self) -> None:
+        self._thread.shutdown(wait=False)
+
     def _run(self, work: Work[T], begin: str) -> T:
         self._connection = self._connection or self._connect()
         with self._connection:
@@ -96,8 +99,9 @@ class Database:
             ) from None
 
     async def close(self) -> None:
-        await self._reader.disconnect()
-        await self._writer.disconnect()
+        for lane in (self._reader, self._writer):
+            await lane.disconnect()
+            lane.end()
 
     async def read(self, work: Work[T]) -> T:
         return await self._run(self._reader, work, "BEGIN")
@@ -117,7 +121,8 @@ class Database:
 
     async def reset(self) -> None:
         self.corrupt = True
-        await self.close()
+        await self._reader.disconnect()
+        await self._writer.disconnect()
         await asyncio.to_thread(self._remove, self.path)
         await asyncio.to_thread(self._prepare)
         self.corrupt = False

@@ -43,7 +43,8 @@ async def serving(settings: Settings, archive: Archive) -> AsyncIterator[Running
 
     def figures() -> dict[str, int]:
         health = archive.health()
-        return health.figures | {"ready": int(health.ready), "streams": len(exchanges.active)}
+        own = {"streams": len(exchanges.active), "tasks": len(asyncio.all_tasks())}
+        return health.figures | own | {"ready": int(health.ready)}
 
     async with AsyncExitStack() as stack:
         path = settings.audit.file

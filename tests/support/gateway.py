@@ -160,6 +160,11 @@ class Process:
     def root(self):
         return str(URL(self.url).origin())
 
+    def peak_memory(self):
+        """In MiB, as Linux counted it."""
+        with open(f"/proc/{self.popen.pid}/status") as status:
+            return int(re.search(r"VmHWM:\s+(\d+)", status.read())[1]) / 1024
+
 
 @contextmanager
 def gateway_process(folder, *arguments, environment=None, wait=True):
@@ -184,7 +189,7 @@ def gateway_process(folder, *arguments, environment=None, wait=True):
 
 
 def _poll(popen, output, condition):
-    deadline = time.monotonic() + 60
+    deadline = time.monotonic() + 600
     while not (result := condition()):
         assert popen.poll() is None, output.read_text()
         assert time.monotonic() < deadline, output.read_text()

@@ -10,6 +10,7 @@ import signal
 import socket
 import ssl
 import subprocess
+import sys
 import tempfile
 import time
 import urllib.request
@@ -86,7 +87,9 @@ def free_ports(count):
 
 
 def program(name):
-    search = os.pathsep.join([os.environ.get("PATH", os.defpath), "/usr/sbin"])
+    # pynetdicom installs scripts under the names of DCMTK's programs.
+    folders = [f for f in os.get_exec_path() if Path(f) != Path(sys.executable).parent]
+    search = os.pathsep.join([*folders, "/usr/sbin"])
     return shutil.which(name, path=search) or _missing(name)
 
 
@@ -133,7 +136,7 @@ def orthanc(*, modalities=None, dicomweb=False, tls=None, settings=None):
         path = Path(folder, "orthanc.json")
         path.write_text(json.dumps(config | (settings or {})))
         # Orthanc opens its HTTP port after its DICOM port.
-        with _running([executable, path], folder, http_port):
+        with running([executable, path], folder, http_port):
             yield Orthanc("ORTHANC", port, f"http://127.0.0.1:{http_port}")
 
 
@@ -160,12 +163,12 @@ def dcmqrscp(instances=(), *, modalities=None):
             "VendorTable BEGIN\nVendorTable END\n"
             f"AETable BEGIN\nDCMQRSCP {folder} RW (500, 1024mb) ANY\nAETable END\n"
         )
-        with _running([executable, "--config", path], folder, port):
+        with running([executable, "--config", path], folder, port):
             yield Archive("DCMQRSCP", port)
 
 
 @contextmanager
-def _running(command, folder, port):
+def running(command, folder, port):
     log = Path(folder, "log")
     with log.open("wb") as output:
         # A group of its own, because dcmqrscp forks for each association.

@@ -1,0 +1,1 @@
+"""Runs the gateway beside Orthanc, nginx and getscu. docs/performance.md gives the method."""

@@ -1,0 +1,86 @@
+"""The results, as a Markdown table and as a chart."""
+
+import math
+from html import escape
+from typing import NamedTuple
+
+
+class Row(NamedTuple):
+    work: str
+    unit: str
+    ours: float
+    against: str
+    theirs: float
+    target: float
+    """The least `speed` that will do."""
+    orthanc: float | None = None
+
+    @property
+    def speed(self):
+        """Ours as a multiple of theirs. More is always better."""
+        return self.ours / self.theirs if self.unit == "/s" else self.theirs / self.ours
+
+    @property
+    def met(self):
+        return self.speed >= self.target
+
+    def __str__(self):
+        theirs = f"{self.against}: {_figure(self.theirs, self.unit)}"
+        if self.orthanc:
+            theirs += f"; Orthanc: {_figure(self.orthanc, self.unit)}"
+        ratio, target = self._ratio(self.speed), self._ratio(self.target)
+        if self.unit == "MiB":
+            theirs, ratio, target = "", "", _figure(self.theirs, self.unit)
+        cells = self.work, _figure(self.ours, self.unit), theirs, ratio, target
+        return f"| {' | '.join(cells)} | {'yes' if self.met else '**no**'} |"
+
+    def _ratio(self, speed):
+        if self.target > 1:
+            return f"{speed:.3g}× as fast" if speed < 1000 else f"{speed:,.0f}× as fast"
+        return f"{speed:.2f} of its rate" if self.unit == "/s" else f"{1 / speed:.2f}× its time"
+
+
+def memory_row(work, mebibytes, most):
+    return Row(work, "MiB", mebibytes, "", most, 1)
+
+
+HEADER = "| Work | Gateway | Against | Ratio | Target | Met |\n|---|--:|---|---|---|---|"
+
+
+def _figure(value, unit):
+    if unit == "s":
+        return f"{value:.2f} s" if value >= 1 else f"{value * 1000:.3g} ms"
+    return f"{value:,.0f}{unit}" if unit == "/s" else f"{value:.0f} {unit}"
+
+
+def chart(rows):
+    """A bar for each row's speed, from equal speed, on a logarithmic axis."""
+    rows = [row for row in rows if row.unit != "MiB"]
+    bottom = 44 + 24 * len(rows)
+
+    def x(speed):
+        return round(600 + 95 * math.log10(min(max(speed, 0.05), 2000)))
+
+    shapes = [
+        '<text x="10" y="20" font-weight="bold">Speed as a multiple of the comparison. Ticks mark the targets.</text>'
+    ]
+    for speed in (0.1, 1, 10, 100, 1000):
+        shapes.append(f'<path d="M{x(speed)} 34V{bottom}" stroke="#ccc"/>')
+        shapes.append(
+            f'<text x="{x(speed)}" y="{bottom + 16}" text-anchor="middle">{speed}×</text>'
+        )
+    for number, row in enumerate(rows):
+        y, (left, right) = 42 + 24 * number, sorted((x(1), x(row.speed)))
+        colour = "#2a7ab0" if row.met else "#c8552b"
+        shapes += [
+            f'<text x="10" y="{y + 12}">{escape(row.work)} <tspan fill="#666">({escape(row.against)})</tspan></text>',
+            f'<rect x="{left}" y="{y}" width="{max(right - left, 2)}" height="15" fill="{colour}"/>',
+            f'<path d="M{x(row.target)} {y - 3}v21" stroke="#000" stroke-width="2"/>',
+            f'<text x="{right + 6}" y="{y + 12}">{row.speed:.3g}×</text>',
+        ]
+    return (
+        f'<svg xmlns="http://www.w3.org/2000/svg" width="970" height="{bottom + 28}" '
+        'font-family="sans-serif" font-size="13">\n<rect width="100%" height="100%" fill="#fff"/>\n'
+        + "\n".join(shapes)
+        + "\n</svg>\n"
+    )

@@ -1,0 +1,180 @@
+"""Each parser that we wrote, as a function of arbitrary bytes, with inputs to start from.
+
+A target may raise a `GatewayError`. Anything else is a finding.
+"""
+
+import asyncio
+import json
+from contextlib import aclosing, suppress
+from functools import cache
+from pathlib import Path
+from tempfile import gettempdir
+from urllib.parse import parse_qsl
+
+from pydicom import uid
+
+from gateway.archive import Instance, Listing, Receipt
+from gateway.dicom import record
+from gateway.dicom.bulk import BulkRules
+from gateway.dicom.describe import describe
+from gateway.dicom.query import Level, Query
+from gateway.dicom.query.keys import matches
+from gateway.errors import GatewayError
+from gateway.payload import conversion, files, menus, metadata, results, values
+from gateway.payload.answer import Context
+from gateway.payload.frame_list import FrameList
+from gateway.payload.negotiation import negotiate
+from gateway.payload.stream import batches, collect
+from gateway.payload.upload import Upload
+from gateway.web.conditions import byte_range
+from tests.dicom.reading import Dribble
+from tests.fuzz import dimse
+from tests.support.gateway import AS_STORED, OCTETS, XML
+from tests.support.instances import dataset, encapsulated, example, fake_jpeg, image, item, to_bytes
+
+CONTEXT = Context("http://gateway", BulkRules(300), False, "")
+
+
+@cache
+def _loop():
+    return asyncio.new_event_loop()
+
+
+def _text(data):
+    return data.decode(errors="surrogateescape")  # as aiohttp does
+
+
+def scanner(data):
+    _loop().run_until_complete(_scan(data))
+
+
+async def _scan(data):
+    source = Dribble(data, [len(data) % 97 + 16])
+    source.size = len(data)
+    description = await describe(source, CONTEXT.rules)
+    instance = Instance(source, "v", description.layout, description)
+    for accept in ("application/dicom+json", XML):
+        choices = negotiate(menus.METADATA, accept)
+        text = await collect(
+            (await metadata.answer(CONTEXT, Listing.of(instance), choices)).content
+        )
+        if accept != XML:
+            assert len(json.loads(text)) == 1
+    with suppress(GatewayError):
+        pixels, choices = (
+            instance.layout.pixels.get(""),
+            negotiate(menus.FRAMES, "*/*;transfer-syntax=*"),
+        )
+        answer = await values.frames_answer(CONTEXT, instance, pixels, FrameList(range(1)), choices)
+        await collect(answer.content)
+    if plan := conversion.fit(instance.layout, negotiate(menus.INSTANCE, AS_STORED, "utf-8")[0]):
+        async with aclosing(batches(await files.file_of(instance, plan))) as chunks:
+            async for _ in chunks:
+                pass
+
+
+def _instances():
+    nested = {
+        "ContentSequence": [item(CodeMeaning="倍", ContentSequence=[item(GraphicData=[1.5])])]
+    }
+    nested |= {
+        "SpecificCharacterSet": "\\ISO 2022 IR 87",
+        "ICCProfile": bytes(400),
+        "PixelSpacing": [1, 2],
+    }
+    made = [
+        image(b"abcd" * 2, frames=2, syntax=syntax, **nested)
+        for syntax in uid.UncompressedTransferSyntaxes
+    ]
+    made += [
+        encapsulated([fake_jpeg(1), fake_jpeg(2)], fragments=2),
+        image(b"ab", bits=1, rows=3, frames=2),
+    ]
+    return [*map(to_bytes, made), example("rtstruct.dcm"), example("rtplan.dcm")]
+
+
+def accept(data):
+    for menu in (menus.INSTANCE, menus.METADATA, menus.RENDERED):
+        assert negotiate.__wrapped__(menu, _text(data), _text(data[::-1]), _text(data))
+
+
+def ranges(data):
+    wanted = byte_range(_text(data), 1000)
+    assert wanted is None or 0 <= wanted.start < wanted.stop <= 1000
+
+
+def frame_list(data):
+    listed = FrameList.parse(_text(data))
+    listed.require_within(1000)
+    assert list(FrameList.parse(str(listed).replace("%2C", ","))) == list(listed)
+
+
+_RECORD = dataset(
+    StudyDate="2024.01.31",
+    StudyTime="08:30",
+    SeriesNumber=4,
+    ImageType=["A", ""],
+    RequestAttributesSequence=[item(RequestedProcedureID="R")],
+).to_json_dict()
+
+
+def search_keys(data):
+    query = Query.parse(Level.INSTANCE, (), parse_qsl(_text(data), keep_blank_values=True))
+    for level in Level:
+        matches(query.keys_at(level), _RECORD)
+        assert all(isinstance(key.literal, str) for key in query.keys_at(level))
+    assert all(warning.isascii() and warning.isprintable() for warning in query.warnings)
+    assert results.encoded(query.project(_RECORD), "application/dicom+xml")
+
+
+class _Sink:
+    async def store(self, _):
+        return Receipt()
+
+
+def upload(data):
+    async def chunks():
+        yield data
+
+    async def post():
+        reply = negotiate(menus.RECEIPT, "application/dicom+xml")[0]
+        posted = Upload(CONTEXT, _Sink(), Path(gettempdir()), "", lambda _: True)
+        await posted.answer(
+            'multipart/related; type="application/dicom+json"; boundary=B', chunks(), reply
+        )
+
+    _loop().run_until_complete(post())
+
+
+def _uploads():
+    model = (
+        _RECORD
+        | record.attribute(0x00080005, "ISO_IR 100")
+        | record.attribute(0x00280009, "00181063")
+    )
+    model["00282000"] = {"vr": "OB", "InlineBinary": "YWI="}
+    bulk = {"7FE00010": {"vr": "OB", "BulkDataURI": "p"}}
+    part = b"--B\r\nContent-Type: application/%s\r\nContent-Location: p\r\n\r\n%s\r\n"
+    documents = {
+        b"dicom": to_bytes(dataset()),
+        b"dicom+json": json.dumps([model | bulk]).encode(),
+        b"dicom+xml": results.encoded(model, "application/dicom+xml"),
+    }
+    ending = part % (b"octet-stream", b"abcd") + b"--B--"
+    return [(part % entry).replace(b": p", b": m") + ending for entry in documents.items()]
+
+
+TARGETS = {
+    scanner: _instances,
+    dimse.dimse: dimse.seeds,
+    accept: lambda: [
+        f'{OCTETS}; transfer-syntax=*; q=0.5, image/*, */*;q=0.1, application/zip;charset="gbk"'.encode()
+    ],
+    ranges: lambda: [b"bytes=0-99", b"bytes=-5", b"bytes=7-"],
+    frame_list: lambda: [b"3,1,2", b"1,10-200"],
+    search_keys: lambda: [
+        b"PatientName=*a?^b&StudyDate=20240101-&StudyTime=-093000.5&limit=1&includefield=all,00081030",
+        b"00400275.00401001=R&SeriesNumber=4&0020000D=1.2,1.3&AcquisitionDateTime=2024-&fuzzymatching=true",
+    ],
+    upload: _uploads,
+}

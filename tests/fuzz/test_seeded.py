@@ -1,0 +1,46 @@
+"""A short, seeded run of each fuzz target."""
+
+import random
+
+import pytest
+
+from gateway.errors import GatewayError
+from tests.fuzz.targets import TARGETS
+
+SPECIAL = [
+    b"\0",
+    b"\xff" * 4,
+    b"\xfe\xff\0\xe0",
+    b"\xfe\xff\xdd\xe0",
+    b"UN",
+    b"SQ",
+    b'"',
+    b"-",
+    b"9" * 30,
+]
+
+
+def mutated(pick, data):
+    data = bytearray(data)
+    for _ in range(pick.randint(1, 3)):
+        at = pick.randrange(len(data) + 1)
+        new = pick.choice(
+            [pick.randbytes(1), pick.choice(SPECIAL), data[pick.randrange(at + 1) :][:8]]
+        )
+        data[at : at + pick.choice([0, len(new), len(new), 9])] = new
+    return bytes(data)
+
+
+@pytest.mark.parametrize("target", TARGETS, ids=lambda target: target.__name__)
+def test_only_our_own_errors_come_out(target):
+    pick, seeds, refused = random.Random(0), TARGETS[target](), 0
+    for seed in seeds:
+        target(seed)
+
+    for _ in range(600):
+        try:
+            target(mutated(pick, pick.choice(seeds)))
+        except GatewayError:
+            refused += 1
+
+    assert refused < 600, "no input got past the first check"
