@@ -40,7 +40,9 @@ export async function search(keys = shown.keys, offset = shown.offset) {
   const query = new URLSearchParams({ ...keys, limit: PAGE, offset });
   shown = { keys, offset };
   list.ariaBusy = true;
-  if (!list.children.length && !notices.children.length) notices.append(notice("", "Searching…"));
+  if (!list.children.length && !notices.querySelector(".warning")) {
+    notices.replaceChildren(notice("", "Searching…"));
+  }
   try {
     showPage(await getDatasets(`/studies?${query}`, signal));
   } catch (error) {

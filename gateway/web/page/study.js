@@ -22,7 +22,8 @@ export async function openStudy(uid) {
   byId("no-study").hidden = Boolean(uid);
   if (!uid) return;
   byId("patient").textContent = "Loading…";
-  byId("patient").focus();
+  byId("patient").focus({ preventScroll: true });
+  byId("study").scrollIntoView({ block: "nearest" });
   const path = `/studies/${encodeURIComponent(uid)}`;
   try {
     const [studies, series] = await Promise.all([
