@@ -7,9 +7,14 @@ _TURN = 0.0005
 _turn_ends = 0.0
 
 
+def begin_turn() -> None:
+    """Call it where a task has just been given the loop, to spare it a needless pause."""
+    global _turn_ends
+    _turn_ends = monotonic() + _TURN
+
+
 async def share_loop() -> None:
     """Let other tasks run, if this turn has lasted long enough."""
-    global _turn_ends
     if monotonic() > _turn_ends:
         await asyncio.sleep(0)
-        _turn_ends = monotonic() + _TURN
+        begin_turn()

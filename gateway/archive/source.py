@@ -13,7 +13,7 @@ from gateway.archive.pacing import share_loop
 from gateway.dicom.reader import Chunk, Reader
 from gateway.errors import GatewayError, Unavailable
 
-CHUNK = 512 * limits.KIB
+CHUNK = 256 * limits.KIB
 """The most that one stream holds at a time."""
 
 # Never follow a link or wait on a pipe that was put in a file's place.

@@ -4,6 +4,7 @@ Sequences and items get undefined lengths, so nothing has to be measured or held
 """
 
 import struct
+from functools import lru_cache
 
 from gateway.dicom import tags, vr
 from gateway.dicom.events import Element, Item, ItemEnd, Sequence, SequenceEnd
@@ -28,6 +29,7 @@ _MARKS = {
 }
 
 
+@lru_cache(maxsize=4096)
 def header(tag: int, representation: str, length: int) -> bytes:
     """The header for a value of `length` bytes that `padding` will follow."""
     if length != UNDEFINED:
@@ -46,8 +48,8 @@ def padding(representation: str, length: int) -> bytes:
 
 def encode(event: Element | Sequence | SequenceEnd | Item) -> bytes:
     if isinstance(event, Element):
-        length = len(event.value)
-        return header(event.tag, event.vr, length) + event.value + padding(event.vr, length)
+        value = event.value + padding(event.vr, 1) if len(event.value) % 2 else event.value
+        return header(event.tag, event.vr, len(value)) + value
     if isinstance(event, Sequence):
         return header(event.tag, "SQ", UNDEFINED)
     return _MARKS[type(event)]

@@ -13,8 +13,7 @@ from gateway.payload.media import MULTIPART
 from gateway.payload.pieces import FLUSH, Content, Lazy, Pieces, length_of
 
 
-@dataclass(frozen=True, slots=True)
-class Context:
+class Context(NamedTuple):
     """The settings and address that shape answers."""
 
     base: str
@@ -24,9 +23,9 @@ class Context:
     salt: str
     """Differs whenever the same request to the same archive could give other bytes."""
 
-    def url(self, *uids: str) -> str:
-        steps = zip(("studies", "series", "instances"), uids, strict=False)
-        return self.base + "".join([f"/{name}/{uid}" for name, uid in steps if uid])
+    def url(self, study: str, series: str = "", instance: str = "") -> str:
+        below = f"/instances/{instance}" if instance else ""
+        return f"{self.base}/studies/{study}" + (f"/series/{series}{below}" if series else "")
 
     def bulk_url(self, instance: Instance, path: str = "") -> str:
         return f"{self.url(*instance.layout.target)}/bulkdata/{instance.version}/{path}"

@@ -39,19 +39,17 @@ async def _rewritten(instance: Instance, plan: Conversion) -> Pieces:
     async for events in conversion.events(instance, plan, _STREAMED):
         literals: list[bytes] = []
         for event in events:
-            for piece in await _pieces(instance, plan, event):
-                if isinstance(piece, bytes):
-                    literals.append(piece)
-                else:
-                    yield b"".join(literals)
-                    yield piece
-                    literals = []
+            if not isinstance(event, (Bulk, Encapsulated, Fragment, EncapsulatedEnd)):
+                literals.append(encoder.encode(event))
+                continue
+            for piece in (b"".join(literals), *await _pieces(instance, plan, event)):
+                yield piece
+            literals = []
         yield b"".join(literals)
 
 
 async def _pieces(instance: Instance, plan: Conversion, event: Event) -> Content:
-    if not isinstance(event, Bulk | Encapsulated | Fragment | EncapsulatedEnd):
-        return [encoder.encode(event)]
+    """For an event whose bytes the scanner left where they are."""
     if not (pixels := pixels_of(instance.layout, event)):
         assert isinstance(event, Bulk)
         return list(attribute(instance.data, event))

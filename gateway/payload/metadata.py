@@ -2,7 +2,6 @@
 
 from collections.abc import AsyncIterator, Sequence
 from contextlib import aclosing
-from functools import partial
 
 from zlib_ng import zlib_ng
 
@@ -15,7 +14,7 @@ from gateway.dicom.xml_model import XmlWriter
 from gateway.payload import media
 from gateway.payload.answer import Answer, Context, Part, Parts, multipart, single
 from gateway.payload.negotiation import Choice, Container
-from gateway.payload.pieces import FLUSH, Lazy, Pieces
+from gateway.payload.pieces import FLUSH, Content, Lazy, Pieces
 from gateway.payload.stream import BATCH, measure
 
 
@@ -51,16 +50,19 @@ def _scanned(context: Context, instance: Instance, media_type: str, charset: Cha
     return Lazy(pieces)
 
 
-async def _json(context: Context, instance: Instance) -> Pieces:
+async def _json(context: Context, instance: Instance) -> Content:
     """Ready-made text with the base URL spliced in is 30 times as fast as a scan."""
     packed = (await instance.described()).metadata
     if not packed:
-        yield _scanned(context, instance, media.JSON, UTF_8)
-        return
+        return [_scanned(context, instance, media.JSON, UTF_8)]
     base, inflater = context.bulk_url(instance).encode(), zlib_ng.decompressobj()
-    while text := inflater.decompress(packed, BATCH):
-        yield text.replace(BASE, base)
-        packed = inflater.unconsumed_tail
+    first = inflater.decompress(packed, BATCH).replace(BASE, base)
+
+    async def rest() -> Pieces:
+        while text := inflater.decompress(inflater.unconsumed_tail, BATCH):
+            yield text.replace(BASE, base)
+
+    return [first] if inflater.eof else [first, Lazy(rest)]
 
 
 async def answer(context: Context, listing: Listing, choices: Sequence[Choice]) -> Answer:
@@ -71,24 +73,25 @@ async def answer(context: Context, listing: Listing, choices: Sequence[Choice]) 
         listing.version, "metadata", choice.container.value, choice.media_type, charset
     )
 
-    def part(instance: Instance) -> Part:
+    async def part(instance: Instance) -> Part:
         location = f"{context.url(*instance.layout.target)}/metadata"
         if xml:
             document = _scanned(context, instance, media.XML, charset or UTF_8)
             return Part(xml_type(charset), [document], location)
-        return Part(media.JSON, [b"[", Lazy(partial(_json, context, instance)), b"]"], location)
+        return Part(media.JSON, [b"[", *await _json(context, instance), b"]"], location)
 
     async def parts() -> Parts:
         async with aclosing(listing.instances()) as instances:
             async for instance in instances:
-                yield part(instance)
+                yield await part(instance)
 
     async def array() -> Pieces:
         separator = b"["
         async with aclosing(listing.instances()) as instances:
             async for instance in instances:
                 yield separator
-                yield Lazy(partial(_json, context, instance))
+                for piece in await _json(context, instance):
+                    yield piece
                 if listing.version is None:
                     yield FLUSH  # The next instance has yet to arrive.
                 separator = b","
@@ -97,11 +100,11 @@ async def answer(context: Context, listing: Listing, choices: Sequence[Choice]) 
     if charset and charset != UTF_8:
         async with aclosing(listing.preview()) as instances:
             async for instance in instances:
-                await measure(part(instance).content)  # Raises for text that it can't hold.
+                await measure((await part(instance)).content)  # Raises for text that it can't hold.
     if choice.container is Container.MULTIPART:
         made = multipart(choice.media_type, parts(), etag)
     elif xml:
-        made = single(part(await anext(listing.instances())), etag)
+        made = single(await part(await anext(listing.instances())), etag)
     else:
         made = Answer(choice.media_type, [Lazy(array)], etag)
     made.compressible, made.seekable = True, False

@@ -36,6 +36,8 @@ class Lazy(NamedTuple):
 class Mark:
     """Has no bytes, and reaches a container in its place among those that do."""
 
+    length = 0
+
 
 FLUSH = Mark()
 """What came before should be sent now, since the next piece may be long in coming."""
@@ -46,9 +48,7 @@ Content = Sequence[Piece]
 
 
 def length_of_piece(piece: Piece) -> int | None:
-    if isinstance(piece, Span | Computed | Lazy):
-        return piece.length
-    return 0 if isinstance(piece, Mark) else len(piece)
+    return len(piece) if isinstance(piece, (bytes, bytearray)) else piece.length
 
 
 def length_of(content: Content) -> int | None:

@@ -10,7 +10,7 @@ from contextlib import aclosing
 from gateway import limits
 from gateway.archive.pacing import share_loop
 from gateway.archive.source import CHUNK
-from gateway.dicom.reader import Chunk, cut_short
+from gateway.dicom.reader import Chunk, cut_short, read_exactly
 from gateway.payload.pieces import (
     FLUSH,
     Computed,
@@ -31,16 +31,28 @@ _WORKERS = min(_CORES, 16)
 _codecs = ThreadPoolExecutor(_WORKERS, "codec")
 
 
-class _Budget:
-    """The memory that all streams share, so that many slow clients hold little each."""
+class Budget:
+    """The memory that all answers share, so that many slow clients hold little each.
 
-    TOTAL = 16 * limits.MIB
-    streams = 0
+    Each answer is sent inside `with BUDGET`.
+    """
 
-    @classmethod
-    def share(cls) -> int:
-        return max(cls.TOTAL // cls.streams, BATCH)
+    def __init__(self, total: int) -> None:
+        self._total = total
+        self._answers = 0
 
+    def __enter__(self) -> None:
+        self._answers += 1
+
+    def __exit__(self, *_: object) -> None:
+        self._answers -= 1
+
+    @property
+    def share(self) -> int:
+        return max(self._total // (self._answers or 1), BATCH)
+
+
+BUDGET = Budget(12 * limits.MIB)
 
 Item = Chunk | Mark
 
@@ -75,7 +87,7 @@ class _Ahead:
             return False
         first = self._items[0][0]
         ready = not isinstance(first, asyncio.Future) or first.done()
-        return ready or self._running > 2 * _WORKERS or self._weight > _Budget.share()
+        return ready or self._running > 2 * _WORKERS or self._weight > BUDGET.share
 
     async def take(self) -> Item:
         item, weight = self._items.popleft()
@@ -94,17 +106,19 @@ class _Ahead:
 async def resolve(content: Content) -> AsyncGenerator[Item, None]:
     """The bytes and marks of a plan, in order. A `FLUSH` follows whatever had to be waited for."""
     ahead = _Ahead()
-    _Budget.streams += 1
     try:
         async with aclosing(flatten(content)) as pieces:
             async for piece in pieces:
+                if isinstance(piece, (bytes, Mark)) and not ahead:
+                    yield piece
+                    continue
                 if isinstance(piece, Computed):
                     await ahead.start(piece)
                     ahead.add(FLUSH)
                 elif isinstance(piece, Span):
                     offset, left = piece.offset, piece.length
                     while left != 0:
-                        size = min(CHUNK, _Budget.share(), left or CHUNK)
+                        size = min(CHUNK, BUDGET.share, left or CHUNK)
                         if not (chunk := await piece.source.read(offset, size)):
                             if left:
                                 raise cut_short(offset)
@@ -122,7 +136,6 @@ async def resolve(content: Content) -> AsyncGenerator[Item, None]:
         while ahead:
             yield await ahead.take()
     finally:
-        _Budget.streams -= 1
         ahead.cancel()
 
 
@@ -172,9 +185,23 @@ async def batches(content: Content) -> AsyncGenerator[Chunk, None]:
         yield b"".join(held)
 
 
+def is_small(content: Content, length: int | None) -> bool:
+    """Whether a plan, such as one frame's, may be collected and written at once."""
+    fits = length is not None and length <= min(BUDGET.share, limits.MIB)
+    return fits and Lazy not in map(type, content)
+
+
 async def collect(content: Content) -> bytes:
-    """All of something that is known to be small, such as one frame."""
-    return b"".join([item async for item in resolve(content) if not isinstance(item, Mark)])
+    """All of something that is known to be small."""
+    chunks: list[Chunk] = []
+    for piece in content:
+        if isinstance(piece, bytes):
+            chunks.append(piece)
+        elif isinstance(piece, Span) and piece.length is not None:
+            chunks.append(await read_exactly(piece.source, piece.offset, piece.length))
+        else:
+            chunks += [item async for item in resolve([piece]) if not isinstance(item, Mark)]
+    return b"".join(chunks)
 
 
 async def measure(content: Content) -> int | None:

@@ -11,6 +11,7 @@ from time import monotonic
 import structlog
 from aiohttp import web
 
+from gateway.archive.pacing import begin_turn
 from gateway.config import Settings
 from gateway.errors import GatewayError, Unavailable
 from gateway.telemetry.audit import Access, AuditTrail
@@ -66,8 +67,10 @@ class Exchanges:
         self._run, self._numbers = secrets.token_hex(6), count()
 
     async def handle(self, respond: Responder, request: web.Request) -> web.StreamResponse:
-        given = request.headers.get("X-Request-Id", "")
-        name = given if _REQUEST_ID.fullmatch(given) else f"{self._run}-{next(self._numbers):06x}"
+        begin_turn()
+        name = request.headers.get("X-Request-Id")
+        if not (name and _REQUEST_ID.fullmatch(name)):
+            name = f"{self._run}-{next(self._numbers):06x}"
         headers = self._cors.headers(request)
         headers |= {"X-Request-Id": name, "X-Content-Type-Options": "nosniff"}
         exchange = Exchange(request, name, headers)

@@ -14,13 +14,18 @@ from gateway.dicom.reader import Chunk
 from gateway.errors import GatewayError
 from gateway.payload import media
 from gateway.payload.answer import Answer
-from gateway.payload.pieces import length_of
-from gateway.payload.stream import batches
+from gateway.payload.pieces import Content, length_of
+from gateway.payload.stream import BUDGET, batches, collect, is_small
 from gateway.web import conditions
 
 _NO_LINGER = struct.pack("HH" if sys.platform == "win32" else "ii", 1, 0)
 # A browser may run what an archive holds as XML. This leaves it no script, origin or request.
 _INERT = "sandbox; default-src 'none'"
+
+
+class _Response(web.StreamResponse):
+    # As aiohttp's own Response does, send the headers along with the first chunk.
+    _send_headers_immediately = False
 
 
 class Writer:
@@ -43,19 +48,15 @@ class Writer:
                 answer.status, answer.content = 304, []
             elif "Range" in asked and (answer.seekable or answer.only_part):
                 await conditions.apply_range(asked, answer, headers)
-        response = web.StreamResponse(status=answer.status, headers=headers)
+        response = _Response(status=answer.status, headers=headers)
         for warning in answer.warnings:
             response.headers.add("Warning", f"299 {base}: {warning}")
         length = None if gzip or answer.status in (204, 304) else length_of(answer.content)
         response.content_length = length
-        if request.method != "HEAD" and answer.content:
-            chunks = batches(answer.content)
-            async with aclosing(_gzipped(chunks) if gzip else chunks) as body:
-                async for chunk in body:
-                    await self._write(response, chunk, length)
-            if length not in (None, self.sent):
-                raise GatewayError("The answer came out shorter than planned. Please report this.")
-        await self.finish(response)
+        with BUDGET:
+            if request.method != "HEAD" and answer.content:
+                await self._body(response, answer.content, length, gzip=gzip)
+            await self.finish(response)
         return response
 
     async def finish(self, response: web.StreamResponse) -> None:
@@ -71,6 +72,19 @@ class Writer:
                 connection = transport.get_extra_info("socket")
                 connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _NO_LINGER)
             transport.abort()
+
+    async def _body(
+        self, response: web.StreamResponse, content: Content, length: int | None, *, gzip: bool
+    ) -> None:
+        if is_small(content, length):
+            # One write for headers and body nearly doubles the rate of tiles.
+            await self._write(response, await collect(content), length)
+        else:
+            async with aclosing(_gzipped(batches(content)) if gzip else batches(content)) as chunks:
+                async for chunk in chunks:
+                    await self._write(response, chunk, length)
+        if length not in (None, self.sent):
+            raise GatewayError("The answer came out shorter than planned. Please report this.")
 
     async def _start(self, response: web.StreamResponse) -> None:
         if self.response is None:

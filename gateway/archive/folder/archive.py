@@ -8,7 +8,6 @@ from contextlib import aclosing, asynccontextmanager
 from functools import partial
 from hashlib import blake2b
 from pathlib import Path
-from sqlite3 import Connection
 
 from gateway.archive.database import Database
 from gateway.archive.folder import index, publish
@@ -27,7 +26,7 @@ from gateway.dicom.layout import FORMAT, Description, Target
 from gateway.dicom.query import Query
 from gateway.errors import NotFound, SetupError
 
-_PAGE = 128
+_PAGE = 256
 _ATTEMPTS = 3
 
 
@@ -144,7 +143,7 @@ class FolderArchive:
 
     async def _open(self, target: Target) -> tuple[Instance, FileSource]:
         for _ in range(_ATTEMPTS):
-            found = await self._db.read(lambda db: index.described(db, index.files(db, target)))
+            found = await self._db.read(lambda db: index.described(db, index.ids(db, target)))
             if not found:
                 raise await self._absence(target)
             [(file, description)] = found
@@ -166,8 +165,8 @@ class FolderArchive:
                 raise await self._absence(target)
             version, settled = blake2b(digest_size=8), True
             for start in range(0, len(ids), _PAGE):
-                page = await self._db.read(partial(index.page, wanted=ids[start : start + _PAGE]))
-                files = [file for file in page if file]
+                page = ids[start : start + _PAGE]
+                files = await self._db.read(partial(index.page, wanted=page))
                 if await self._mend(target, files) or len(files) < len(page):
                     settled = False
                 version.update(b"".join(file.path + _identity(file) for file in files))
@@ -199,15 +198,10 @@ class FolderArchive:
         await self._indexer.require_folder()
 
     async def _instances(self, ids: Sequence[int]) -> Instances:
-        def load(db: Connection, start: int) -> list[tuple[File, Description]]:
-            page = index.page(db, ids[start : start + _PAGE])
-            if None in page:
-                raise Changed
-            return index.described(db, filter(None, page))
-
         done = 0
         while done < len(ids):
-            for file, description in await self._db.read(partial(load, start=done)):
+            load = partial(index.described, wanted=ids[done : done + _PAGE])
+            for file, description in await self._db.read(load):
                 instance, source = self._make(file, description)
                 with source:
                     yield instance

@@ -8,13 +8,14 @@ import json
 import os
 from array import array
 from collections.abc import Iterable, Sequence
+from contextlib import closing
 from sqlite3 import Connection
 from typing import NamedTuple
 
 from gateway import limits
 from gateway.archive.folder import catalog
 from gateway.archive.folder.tree import span
-from gateway.archive.source import Stamp
+from gateway.archive.source import Changed, Stamp
 from gateway.dicom.layout import Description, Target
 
 SCHEMA = f"""
@@ -38,7 +39,9 @@ CREATE TABLE IF NOT EXISTS mount (only INTEGER PRIMARY KEY, identity TEXT NOT NU
 {catalog.SCHEMA}
 """
 
-_PAGE_BYTES = 2 * limits.MIB
+_PAGE_BYTES = limits.MIB // 2
+_FILE = "files.path, size, modified, changed"
+_LISTED = "json_each(?) AS wanted CROSS JOIN files ON files.id = wanted.value"  # keeps their order
 
 
 class Finding(NamedTuple):
@@ -56,7 +59,6 @@ class Finding(NamedTuple):
 
 
 class File(NamedTuple):
-    id: int
     path: bytes
     stamp: Stamp
 
@@ -66,40 +68,37 @@ def _within(target: Target) -> tuple[str, list[str]]:
     return " AND ".join(f"{column} = ?" for column in named), list(named.values())
 
 
-def files(db: Connection, target: Target) -> Iterable[File]:
+def ids(db: Connection, target: Target) -> "array[int]":
     """The files that are served for a target, in the order of series and Instance Number."""
     condition, uids = _within(target)
     rows = db.execute(
-        f"""SELECT id, min(path), size, modified, changed FROM files
-        WHERE {condition} AND problem IS NULL
+        f"""SELECT id, min(path) FROM files WHERE {condition} AND problem IS NULL
         GROUP BY series, instance ORDER BY series, number, instance""",
         uids,
     )
-    return (File(row[0], row[1], Stamp(*row[2:])) for row in rows)
+    return array("q", [row[0] for row in rows])
 
 
-def ids(db: Connection, target: Target) -> "array[int]":
-    return array("q", (file.id for file in files(db, target)))
+def page(db: Connection, wanted: Sequence[int]) -> list[File]:
+    """Without any file that has changed or gone since its id was listed."""
+    rows = db.execute(f"SELECT {_FILE} FROM {_LISTED}", [json.dumps(list(wanted))])
+    return [File(path, Stamp(size, modified, changed)) for path, size, modified, changed in rows]
 
 
-def page(db: Connection, wanted: Sequence[int]) -> list[File | None]:
-    """None stands for a file that has changed or gone since its id was listed."""
-    rows = db.execute(
-        """SELECT files.id, files.path, size, modified, changed
-        FROM json_each(?) AS wanted LEFT JOIN files ON files.id = wanted.value""",
-        [json.dumps(list(wanted))],
-    )
-    return [File(row[0], row[1], Stamp(*row[2:])) if row[0] else None for row in rows]
-
-
-def described(db: Connection, listed: Iterable[File]) -> list[tuple[File, Description]]:
+def described(db: Connection, wanted: Sequence[int]) -> list[tuple[File, Description]]:
     """As many of the files, from the first on, as memory should hold."""
     found, room = [], _PAGE_BYTES
-    for file in listed:
-        (blob,) = db.execute("SELECT description FROM contents WHERE id = ?", [file.id]).fetchone()
-        found.append((file, Description.from_bytes(blob)))
-        if (room := room - len(blob)) < 0:
-            break
+    query = f"""SELECT files.id, {_FILE}, description
+        FROM {_LISTED} CROSS JOIN contents ON contents.id = files.id"""
+    with closing(db.execute(query, [json.dumps(list(wanted))])) as rows:
+        for expected in wanted:
+            row = rows.fetchone()
+            if not row or row[0] != expected:
+                raise Changed
+            _, path, size, modified, changed, blob = row
+            found.append((File(path, Stamp(size, modified, changed)), Description.from_bytes(blob)))
+            if (room := room - len(blob)) < 0:
+                break
     return found
 
 
