@@ -87,7 +87,7 @@ class _Ahead:
             return False
         first = self._items[0][0]
         ready = not isinstance(first, asyncio.Future) or first.done()
-        return ready or self._running > 2 * _WORKERS or self._weight > BUDGET.share
+        return ready or self._running > 4 * _WORKERS or self._weight > BUDGET.share
 
     async def take(self) -> Item:
         item, weight = self._items.popleft()
