@@ -143,19 +143,24 @@ def first_frame(run):
 def cold_pacs(run):
     peer, size = run.orthanc, run.workload.slices * w.FRAME_BYTES
     keys = ["-k", "QueryRetrieveLevel=STUDY", "-k", f"StudyInstanceUID={w.ROOT}.{w.CT}"]
-    getscu = [program("getscu"), "-S", "--ignore", "-pdu", "131072", "-aec", peer.ae_title, *keys]
+    getscu = [program("getscu"), "-S", "-pdu", "131072", "-aec", peer.ae_title, *keys]
 
-    def receive():
-        started = time.perf_counter()
-        subprocess.run([*getscu, "127.0.0.1", str(peer.port)], check=True)
-        return time.perf_counter() - started
+    def receive(*options):
+        with run.scratch() as folder:
+            started = time.perf_counter()
+            subprocess.run([*getscu, *options, "127.0.0.1", str(peer.port)], check=True, cwd=folder)
+            return time.perf_counter() - started
 
     def relay():
         with servers.gateway(peer.url) as cold:
             return curl(cold.url + w.study_path(w.CT), AS_STORED, at_least=size)
 
-    ours, limit = medians(ROUNDS, relay, receive)
-    yield Row("The CT from a PACS to an HTTP client, cold", "s", ours, "getscu", limit, 1 / 1.3)
+    ours, dropping, keeping = medians(
+        ROUNDS, relay, lambda: receive("--ignore"), lambda: receive("+B")
+    )
+    work = "The CT from a PACS to an HTTP client, cold"
+    yield Row(work, "s", ours, "getscu, discarding it", dropping, 1 / 1.3)
+    yield Row(work, "s", ours, "getscu, writing files", keeping, 1 / 1.3)
 
 
 def cached_pacs(run):

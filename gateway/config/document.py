@@ -21,6 +21,7 @@ _NULLS = frozenset({"", "~", "null", "Null", "NULL"})
 _DEPTH = 8
 _WORD_PROCESSOR = re.compile("^[^#\"']*?([\u00a0\u200b\u2018\u2019\u201c\u201d\ufeff])")
 _HINTS = (
+    (r"^```", "Remove the ``` lines, which are Markdown."),
     (r"^ *\t", "It is indented with a tab. Use spaces."),
     (r"[\s\[,]\*", 'Put quotes around a value that starts with *, as in "*".'),
     (r'".*\\', "In double quotes a backslash is an escape. Use single quotes."),

@@ -58,7 +58,7 @@ class Server(Section):
     cors_origins: Annotated[tuple[Origin, ...], Listed] = ()
     """The origins whose pages may call the service. `"*"` needs `auth`."""
     tls: ServerTls | None = None
-    """Serve HTTPS."""
+    """Serves HTTPS."""
     max_streams: Count = 512
     """The most requests at once. More get 503."""
     client_timeout: Timeout = written("60s")
@@ -105,7 +105,7 @@ class BulkData(Section):
     always: Tags = written([])
     """Tags or keywords that are BulkDataURIs at any length."""
     never: Tags = written([keyword_for_tag(tag) for tag in sorted(PALETTES)])
-    """Those that stay inline. OHIF needs the palette tables so."""
+    """Those that stay inline. Default: the palette tables, which OHIF needs inline."""
 
     @model_validator(mode="after")
     def _is_possible(self) -> Self:

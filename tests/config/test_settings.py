@@ -108,6 +108,7 @@ def test_a_value_means_what_it_says(read, text, setting, value):
         (FOLDER + "auth:\n  tokens: ['SECRET", 4, "quotes"),
         (FOLDER + "---\nserver: {}", 4, "second document"),
         ("a: &a [*a]", 1, "too deeply"),
+        ("```yaml\n" + FOLDER + "```", 1, "Markdown"),
         ("- archive", 1, "sections"),
     ],
 )
