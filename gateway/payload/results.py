@@ -9,6 +9,7 @@ import msgspec
 
 from gateway import limits
 from gateway.archive import Matches
+from gateway.archive.pacing import share_loop
 from gateway.dicom import record, tags
 from gateway.dicom.charsets import UTF_8, Charset
 from gateway.dicom.query import Level, Query, levels
@@ -19,11 +20,13 @@ from gateway.payload import media
 from gateway.payload.answer import Answer, Context, Part, Parts, multipart
 from gateway.payload.metadata import xml_type
 from gateway.payload.negotiation import Choice
+from gateway.payload.packed import Packed
 from gateway.payload.pieces import Lazy, Pieces
 
 # Counting what is left would undo the saving of a limit, so only a few more are counted.
 _COUNTED = 100
 _COUNTING_SECONDS = 0.05
+_BETWEEN = b"\0"  # Neither JSON nor XML can hold it.
 
 
 def encoded(found: Record, media_type: str, charset: Charset | None = None) -> bytes:
@@ -38,7 +41,7 @@ class Page:
     """Gathered whole before it is sent, since its status and warnings depend on how it ends."""
 
     choice: Choice
-    documents: list[bytes] = field(default_factory=list)
+    documents: Packed = field(default_factory=Packed)
     studies: set[str] = field(default_factory=set)
     warnings: list[str] = field(default_factory=list)
 
@@ -47,19 +50,24 @@ class Page:
             made = multipart(media.XML, self._parts(), None)
         else:
             made = Answer(self.choice.media_type, [Lazy(self._array)])
-        if not self.documents and (not empty_as_200 or self.choice.media_type == media.XML):
+        if not self.documents.count and (not empty_as_200 or self.choice.media_type == media.XML):
             made = Answer("", [], status=204)
-        made.warnings, made.compressible = self.warnings, bool(self.documents)
+        made.warnings, made.compressible = self.warnings, bool(self.documents.count)
         return made
 
+    def add(self, result: Record) -> None:
+        self.documents.add(_BETWEEN + encoded(result, self.choice.media_type, self.choice.charset))
+
     async def _parts(self) -> Parts:
-        for document in self.documents:
-            yield Part(xml_type(self.choice.charset), [document])
+        for run in self.documents:
+            for document in run.split(_BETWEEN)[1:]:
+                yield Part(xml_type(self.choice.charset), [document])
 
     async def _array(self) -> Pieces:
         yield b"["
-        for number, document in enumerate(self.documents):
-            yield b"," + document if number else document
+        for number, run in enumerate(self.documents):
+            yield (run if number else run[1:]).replace(_BETWEEN, b",")
+            await share_loop()
         yield b"]"
 
 
@@ -69,18 +77,17 @@ async def gather(context: Context, query: Query, matches: Matches, choice: Choic
         async for found in records:
             if skipped < query.offset:
                 skipped += 1
-            elif len(page.documents) == query.limit:
+            elif page.documents.count == query.limit:
                 left = await _count(records)
                 page.warnings.append(f"There are {left} additional results that can be requested")
                 break
-            elif len(page.documents) == limits.SEARCH_RESULTS:
+            elif page.documents.count == limits.SEARCH_RESULTS:
                 raise TooLarge(
                     f"The search has over the limit of {limits.SEARCH_RESULTS} results. "
                     "Narrow it, or page through it with limit and offset."
                 )
             else:
-                result = _result(context, query, found)
-                page.documents.append(encoded(result, choice.media_type, choice.charset))
+                page.add(_result(context, query, found))
                 page.studies.add(record.text_of(found, tags.STUDY))
     page.warnings += *query.warnings, *matches.warnings
     return page

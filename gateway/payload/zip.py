@@ -12,8 +12,9 @@ from dataclasses import dataclass
 from zlib_ng import zlib_ng
 
 from gateway.dicom.reader import Chunk
+from gateway.payload.packed import Packed
 from gateway.payload.pieces import FLUSH, Content, Lazy, Mark, Pieces
-from gateway.payload.stream import BATCH, resolve
+from gateway.payload.stream import resolve
 
 _LOCAL = struct.Struct("<4s5H3I2H")
 _CENTRAL = struct.Struct("<4s6H3I5H2I")
@@ -74,31 +75,16 @@ class _OpenEntry:
         return _CENTRAL.pack(b"PK\1\2", *fields) + self._name + extra
 
 
-class _Directory:
-    """The one thing that must be held to the end. Compressed, it takes some 15 bytes an entry."""
-
-    def __init__(self) -> None:
-        self._deflater = zlib_ng.compressobj(_TEXT_LEVEL)
-        self._packed = bytearray()
-        self._count = self._size = 0
-
-    def add(self, record: bytes) -> None:
-        self._packed += self._deflater.compress(record)
-        self._count += 1
-        self._size += len(record)
-
-    def close(self, offset: int) -> Iterator[bytes]:
-        packed, inflater = bytes(self._packed + self._deflater.flush()), zlib_ng.decompressobj()
-        while records := inflater.decompress(packed, BATCH):
-            yield records
-            packed = inflater.unconsumed_tail
-        count, size = self._count, self._size
-        if count >= _MAX_16 or max(size, offset) >= _MAX_32:
-            fields = _END_64.size - 12, _MADE_ON_UNIX, _NEEDS_64, 0, 0, count, count, size, offset
-            yield _END_64.pack(b"PK\6\6", *fields)
-            yield _LOCATOR_64.pack(b"PK\6\7", 0, offset + size, 1)
-        count = min(count, _MAX_16)
-        yield _END.pack(b"PK\5\6", 0, 0, count, count, min(size, _MAX_32), min(offset, _MAX_32), 0)
+def _closing(directory: Packed, offset: int) -> Iterator[bytes]:
+    """The central directory, which starts at `offset`, and the records that locate it."""
+    yield from directory
+    count, size = directory.count, directory.size
+    if count >= _MAX_16 or max(size, offset) >= _MAX_32:
+        fields = _END_64.size - 12, _MADE_ON_UNIX, _NEEDS_64, 0, 0, count, count, size, offset
+        yield _END_64.pack(b"PK\6\6", *fields)
+        yield _LOCATOR_64.pack(b"PK\6\7", 0, offset + size, 1)
+    count = min(count, _MAX_16)
+    yield _END.pack(b"PK\5\6", 0, 0, count, count, min(size, _MAX_32), min(offset, _MAX_32), 0)
 
 
 async def zipped(entries: AsyncGenerator[Entry, None]) -> Pieces:
@@ -110,7 +96,7 @@ async def zipped(entries: AsyncGenerator[Entry, None]) -> Pieces:
                 for piece in (entry, *entry.content, _ENTRY_END):
                     yield piece
 
-    directory, offset = _Directory(), 0
+    directory, offset = Packed(), 0
     async with aclosing(resolve([Lazy(marked)])) as items:
         async for item in items:
             if isinstance(item, Entry):
@@ -126,7 +112,7 @@ async def zipped(entries: AsyncGenerator[Entry, None]) -> Pieces:
                 data = current.add(item)
             offset += len(data)
             yield data
-    for data in directory.close(offset):
+    for data in _closing(directory, offset):
         yield data
 
 
