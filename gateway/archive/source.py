@@ -20,6 +20,8 @@ CHUNK = 256 * limits.KIB
 _READING = sum(
     getattr(os, flag, 0) for flag in ("O_RDONLY", "O_BINARY", "O_NOFOLLOW", "O_NONBLOCK")
 )
+# SQLite holds no more, and Windows dates a file of unknown age to 1601, which is beyond it.
+_TIMES = 1 << 63
 
 
 class Source(Reader, Protocol):
@@ -39,7 +41,7 @@ class Stamp(NamedTuple):
 
     @classmethod
     def of(cls, status: os.stat_result) -> "Stamp":
-        return cls(status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+        return cls(status.st_size, status.st_mtime_ns % _TIMES, status.st_ctime_ns % _TIMES)
 
 
 class Changed(Unavailable):
@@ -120,7 +122,7 @@ class FileSource:
     def _verify(self, file: Descriptor) -> None:
         # A file that was only renamed or unlinked still holds the same bytes.
         status = os.fstat(file.number)
-        if status.st_size != self.stamp.size or status.st_mtime_ns != self.stamp.modified:
+        if status.st_size != self.stamp.size or status.st_mtime_ns % _TIMES != self.stamp.modified:
             raise Changed
 
 

@@ -1,11 +1,19 @@
 """Character sets: reading those that files declare, and writing those that clients ask for."""
 
 import re
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
-from pydicom.charset import convert_encodings, decode_bytes, encode_string, python_encoding
-from pydicom.valuerep import TEXT_VR_DELIMS
+from pydicom.charset import (
+    CODES_TO_ENCODINGS,
+    STAND_ALONE_ENCODINGS,
+    default_encoding,
+    encode_string,
+    python_encoding,
+)
+
+from gateway.dicom import vr
 
 
 class Charset(NamedTuple):
@@ -39,9 +47,19 @@ def _squeeze(name: str) -> str:
 
 
 _BY_NAME = {_squeeze(name): charset for charset in _WRITABLE for name in charset if name}
-_TERMS = {_squeeze(term): term for term in python_encoding}
-_TERMS |= {_squeeze(c.name): c.term for c in _WRITABLE if c.term in python_encoding}
-_LATIN_9 = ("ISOIR203", "ISO2022IR203")  # newer than pydicom's table
+_CODECS = {_squeeze(term): codec for term, codec in python_encoding.items()}
+_CODECS |= dict.fromkeys(("ISOIR203", "ISO2022IR203"), "iso8859_15")  # newer than pydicom's table
+_CODECS |= {_squeeze(c.name): _CODECS[_squeeze(c.term)] for c in _WRITABLE}
+_STAND_ALONE = frozenset(python_encoding[term] for term in STAND_ALONE_ENCODINGS)
+
+# ISO 2022 has one set for the bytes below 128 and one for the rest (PS3.3 Tables C.12-3, C.12-4).
+_ESC = b"\x1b"
+_ROMAN = (b"\x1b(B", b"\x1b(J")
+_KANJI = (b"\x1b$B", b"\x1b$(D")
+_ESCAPES = CODES_TO_ENCODINGS | {b"\x1b-b": "iso8859_15"}
+_LOWER_ONLY = frozenset({default_encoding, *(_ESCAPES[escape] for escape in _KANJI)})
+_RUNS = re.compile(rb"\x1b[$()-]+[A-Za-z]|[\x80-\xff]+|[!-~]+|.", re.DOTALL)
+_CONTROLS = b"\r\n\t\f"
 
 
 def writable(name: str) -> Charset | None:
@@ -52,26 +70,50 @@ def writable(name: str) -> Charset | None:
 @lru_cache(maxsize=256)
 def _codecs(declared: bytes) -> list[str]:
     """Python's codecs for a Specific Character Set. An unknown term reads as Latin-1."""
-    names = [_squeeze(term) for term in declared.decode("latin-1").split("\\")]
-    if names[0] in _LATIN_9:
-        return ["iso8859_15"]
-    return convert_encodings([_TERMS.get(name, "") for name in names])
+    terms = declared.decode("latin-1").split("\\")
+    return [_CODECS.get(_squeeze(term), default_encoding) for term in terms]
 
 
-def decode(value: bytes, declared: bytes) -> str:
+def decode(value: bytes, declared: bytes, representation: str) -> str:
     """Decode a whole value. Split it only afterwards: a 5C byte may be half of a character."""
-    if value.isascii() and b"\x1b" not in value:
+    if value.isascii() and _ESC not in value:
         return value.decode("ascii")
-    return decode_bytes(value, _codecs(declared), TEXT_VR_DELIMS)
+    codecs = _codecs(declared)
+    # Writers leave out the escape sequence where only one declared set could be meant.
+    upper = next((codec for codec in codecs if codec not in _LOWER_ONLY), default_encoding)
+    if _ESC not in value or upper in _STAND_ALONE:
+        return value.decode(upper, "replace")
+    delimiters = _CONTROLS + (b"" if representation in vr.SINGLE else b"\\")
+    delimiters += b"^=" if representation == "PN" else b""
+    return "".join(_switching(value, upper, delimiters if upper == codecs[0] else b""))
 
 
-def encode(text: str, declared: bytes) -> bytes:
+def _switching(value: bytes, first: str, delimiters: bytes) -> Iterator[str]:
+    """Follow escape sequences. A delimiter brings back the first set (PS3.5 6.1.2.5.3)."""
+    upper, kanji = first, b""
+    for run in _RUNS.findall(value):
+        if run in _ESCAPES:
+            kanji = run if run in _KANJI else b""
+            upper = upper if kanji or run in _ROMAN else _ESCAPES[run]
+        elif not run.isascii():
+            yield run.decode(upper, "replace")
+        elif kanji and run[0] > 0x20:
+            yield (kanji + run).decode(_ESCAPES[kanji], "replace")
+        else:
+            kanji = b"" if run in _CONTROLS else kanji
+            upper = first if run.translate(None, delimiters) != run else upper
+            yield run.decode("ascii")
+
+
+def encode(text: str, declared: bytes, representation: str) -> bytes:
     """The bytes that `decode` reads as `text`. Raises `UnicodeError` if there are none."""
     if text.isascii() or not declared.strip():
         return text.encode("ascii")
+    codecs = _codecs(declared)
     # Each delimiter is written in the first character set (PS3.5 6.1.2.5.3).
-    runs = re.split(r"([\\^=\r\n\t\f])", text)
-    value = b"".join(encode_string(run, _codecs(declared)) for run in runs if run)
-    if decode(value, declared) != text:
+    runs = [encode_string(run, codecs) for run in re.split(r"([\\^=\r\n\t\f])", text) if run]
+    needs_escapes = len(codecs) > 1 and codecs[0] in _LOWER_ONLY
+    unannounced = needs_escapes and not all(run.isascii() or _ESC in run for run in runs)
+    if unannounced or decode(b"".join(runs), declared, representation) != text:
         raise UnicodeError
-    return value
+    return b"".join(runs)

@@ -51,6 +51,7 @@ _NOTED = frozenset(
 _FLOAT_BITS = {0x7FE00008: 32, 0x7FE00009: 64}
 _MEDIA_TYPE = re.compile(r"[a-z0-9.+-]+/[a-z0-9.+-]+")
 _READY_MADE_BYTES = 4 * limits.MIB
+_BULK_LINES_BYTES = 4 * limits.MIB
 _DICOMDIR = "1.2.840.10008.1.3.10"
 
 
@@ -67,6 +68,7 @@ class Describer:
         self._noted: defaultdict[str, dict[int, Element]] = defaultdict(dict)
         self._pixels: dict[str, Pixels] = {}
         self._finders: dict[str, FrameFinder] = {}
+        self._fragments = 0
         self._ends: dict[str, int] = {}
         self._bulk = bytearray()
         self._json = JsonWriter(rules)
@@ -98,14 +100,19 @@ class Describer:
 
     async def step(self) -> list[Event]:
         """Scan the next block."""
-        events = await next_events(self._scanner, self._data)
+        try:
+            events = await next_events(self._scanner, self._data)
+        except Damaged:
+            # The UIDs before the damage tell which study must not look whole.
+            self._noted[""] |= {
+                e.tag: e for e in self._scanner.events if type(e) is Element and not e.parent
+            }
+            raise
         for event in events:
             if type(event) is not Element:
                 self._structure(event)
             elif event.tag in _NOTED:
                 self._noted[event.parent][event.tag] = event
-        if not self._scanner.ordered and self._scanner.count > limits.UNORDERED_ELEMENTS:
-            raise filters.too_disordered()
         if len(self._metadata) <= _READY_MADE_BYTES:
             text = self._json.write(self._amend(filters.without_file_meta(events)))
             self._metadata += self._deflater.compress(text)
@@ -150,6 +157,9 @@ class Describer:
     def finish(self) -> Description:
         """Call once, when `done`."""
         layout = self.layout()
+        top = layout.pixels.get("")
+        if self._scanner.has_trailer and top and (top.surplus or 0) < 0:
+            raise Damaged("Its pixel data has a wrong length, so where it ends is in doubt.")
         # The JSON was written as the bytes came, and what came later may have belied it.
         sound = (
             layout.ordered
@@ -167,35 +177,50 @@ class Describer:
             parent: finder.close(self._described(parent).frames, self._ends[parent])
             for parent, finder in self._finders.items()
         }
-        return Description(layout, tables, bytes(self._bulk), metadata)
+        self._finders.clear()  # Those of a large slide take as much memory as its tables.
+        # Out of order, a value may have been overruled by a later one of the same tag.
+        return Description(layout, tables, bytes(self._bulk) if layout.ordered else b"", metadata)
 
     def _structure(self, event: Event) -> None:
         if isinstance(event, Fragment):
+            self._fragments += 1
+            if self._fragments > limits.FRAGMENTS:
+                raise Damaged(f"Pixel data is over the limit of {limits.FRAGMENTS} fragments.")
             self._finders[event.parent].add(event)
         elif isinstance(event, EncapsulatedEnd):
             self._ends[event.parent] = event.offset
         elif isinstance(event, Encapsulated):
-            self._pixels[event.parent] = _pixels(event, self._noted[event.parent])
+            self._note_pixels(event)
             codec = syntaxes.lookup(self._header.declared).codec
             self._finders[event.parent] = FrameFinder(codec)
         elif isinstance(event, Bulk):
-            self._bulk += bulk_line(event)
+            if len(self._bulk) < _BULK_LINES_BYTES:
+                self._bulk += bulk_line(event)
             if event.tag in tags.PIXELS:
-                self._pixels[event.parent] = _pixels(event, self._noted[event.parent])
+                self._note_pixels(event)
         elif isinstance(event, ItemEnd) and self._noted and event.inside not in self._pixels:
             self._noted.pop(event.inside, None)
+
+    def _note_pixels(self, value: Bulk | Encapsulated) -> None:
+        self._pixels[value.parent] = _pixels(value, self._noted[value.parent])
+        if len(self._pixels) > limits.PIXEL_VALUES:
+            raise Damaged(f"It is over the limit of {limits.PIXEL_VALUES} images and icons.")
 
     def _described(self, parent: str) -> Pixels:
         """Pixels with their attributes, which in a file out of order may have come after them."""
         pixels = _pixels(self._pixels[parent].value, self._noted[parent])
-        if pixels.native and self._header.encoding.big and pixels.image.bits_allocated == 16:
+        if pixels.native and self._header.has_big_pixels and pixels.image.bits_allocated == 16:
             return replace(pixels, native=replace(pixels.native, word=2))  # even if called OB
         return pixels
 
     def _syntax(self) -> str:
-        """The data set rules: File Meta may be absent or wrong."""
-        header, top = self._header, self._pixels.get("")
-        compressed = header.declared and header.encoding.compressed and not (top and top.native)
+        """The data set rules: File Meta may be absent or wrong.
+
+        Only its length tells a native value from a bit stream that was never put into items.
+        """
+        header = self._header
+        native = "" in self._pixels and self._described("").surplus in (0, 1)
+        compressed = header.declared and header.encoding.compressed and not native
         return header.declared if compressed else header.native_syntax
 
 

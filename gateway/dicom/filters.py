@@ -4,7 +4,6 @@ from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 
 from msgspec.structs import replace
 
-from gateway import limits
 from gateway.dicom import charsets, tags, values, vr
 from gateway.dicom.events import (
     Bulk,
@@ -15,11 +14,12 @@ from gateway.dicom.events import (
     ItemEnd,
     Sequence,
 )
-from gateway.errors import Damaged, NotAcceptable
+from gateway.errors import NotAcceptable
 
 Edits = Mapping[int, Element | None]
 """Attributes to set in one data set; None removes one."""
 
+_PLAIN = (Element, Bulk)
 _ATTRIBUTES = frozenset({Element, Bulk, Encapsulated, Sequence})
 
 
@@ -81,18 +81,18 @@ class Amend:
 
 
 def without_file_meta(events: list[Event]) -> list[Event]:
-    """Drop the copies of File Meta that some writers leave inside the data set."""
-    if events and events[0].tag > tags.FILE_META.stop and not events[0].parent:
+    """Drop the copies of File Meta that some writers leave at the top of the data set."""
+    if events and events[0].tag >= tags.FILE_META.stop and not events[0].parent:
         return events
-    return [e for e in events if not (type(e) is Element and e.tag in tags.FILE_META)]
+    return [
+        e for e in events if e.parent or e.tag not in tags.FILE_META or not isinstance(e, _PLAIN)
+    ]
 
 
 def in_order(events: Iterable[Event]) -> list[Event]:
     """Sort a whole data set by tag. Of a repeated tag the last counts, as in pydicom."""
     open_sets: list[dict[int, list[Event]]] = [{}]
-    for count, event in enumerate(events):
-        if count > limits.UNORDERED_ELEMENTS:
-            raise too_disordered()
+    for event in events:
         if isinstance(event, ItemEnd):
             item = open_sets.pop()
             open_sets[-1][event.tag] += (e for tag in sorted(item) for e in item[tag])
@@ -102,13 +102,6 @@ def in_order(events: Iterable[Event]) -> list[Event]:
         if type(event) is Item:
             open_sets.append({})
     return [event for tag in sorted(open_sets[0]) for event in open_sets[0][tag]]
-
-
-def too_disordered() -> Damaged:
-    return Damaged(
-        f"Tags are out of order in a data set over the limit of {limits.UNORDERED_ELEMENTS} "
-        "elements. Rewrite the file, for example with DCMTK's dcmconv."
-    )
 
 
 def recode(event: Event, charset: charsets.Charset) -> Event:
@@ -123,7 +116,7 @@ def recode(event: Event, charset: charsets.Charset) -> Event:
     if event.vr not in vr.TEXT or event.charset.rstrip() == term != b"":
         return event
     try:
-        text = charsets.decode(event.value, event.charset).rstrip("\0 ")
+        text = charsets.decode(event.value, event.charset, event.vr).rstrip("\0 ")
         return replace(event, value=text.encode(charset.name), charset=term)
     except UnicodeEncodeError:
         raise NotAcceptable(

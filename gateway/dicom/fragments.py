@@ -6,12 +6,11 @@ evidence to check, never addresses to trust, and an Extended Offset Table isn't 
 
 import struct
 from array import array
-from bisect import bisect_left
-from collections.abc import Sequence
+from collections.abc import Iterable
+from itertools import chain
 
 import msgspec
 
-from gateway import limits
 from gateway.dicom.events import Fragment
 from gateway.dicom.syntaxes import Codec
 from gateway.errors import Damaged
@@ -20,7 +19,7 @@ Extent = tuple[int, int]
 """An offset and a length."""
 
 _EXTENT = struct.Struct("<QI")
-_BOUNDS = struct.Struct("<II")
+_BOUNDS = struct.Struct("II")
 _BOX = b"\0\0\0\x0c"
 _START_MARKERS = {
     Codec.JPEG: (b"\xff\xd8\xff",),
@@ -63,7 +62,7 @@ class FrameFinder:
         self._table: bytes | None = None
         self._origin = 0
         self._extents = bytearray()
-        self._offsets = array("Q")
+        self._count = 0
         self._marked = array("I")  # fragments that start with a start marker
         self._certain = array("I")  # those of them that also follow an end marker
         self._after_end = True
@@ -79,10 +78,8 @@ class FrameFinder:
                 return
         if not fragment.length:
             return
-        index = len(self._offsets)
-        if index == limits.FRAGMENTS:
-            raise Damaged(f"Pixel data is over the limit of {limits.FRAGMENTS} fragments.")
-        self._offsets.append(fragment.offset)
+        index = self._count
+        self._count += 1
         self._extents += _EXTENT.pack(fragment.offset, fragment.length)
         if marked:
             self._marked.append(index)
@@ -104,11 +101,11 @@ class FrameFinder:
         return self._certain[0] == 0 and self._certain[count - 1] == self._marked[count - 1]
 
     def close(self, frames: int, end: int) -> FrameTable:
-        bounds = self._bounds(1 if self._codec is Codec.VIDEO else frames)
-        return FrameTable(bytes(self._extents), struct.pack(f"<{len(bounds)}I", *bounds), end)
+        bounds = array("I", self._bounds(1 if self._codec is Codec.VIDEO else frames))
+        return FrameTable(bytes(self._extents), bounds.tobytes(), end)
 
-    def _bounds(self, frames: int) -> Sequence[int]:
-        count = len(self._offsets)
+    def _bounds(self, frames: int) -> Iterable[int]:
+        count = self._count
         if count < frames:
             return ()
         if frames == 1:
@@ -117,21 +114,21 @@ class FrameFinder:
             return range(count + 1)
         for starts in (self._from_table(), self._certain, self._marked):
             if len(starts) == frames and starts[0] == 0:
-                return [*starts, count]
+                return chain(starts, [count])
         if len(self._certain) > frames and self._undisputed(frames + 1):
             return self._certain[: frames + 1]  # More frames are stored than are declared.
         return ()
 
-    def _from_table(self) -> list[int]:
+    def _from_table(self) -> "array[int]":
         """The fragments that the Basic Offset Table names, if every entry is believable."""
-        table, starts = self._table or b"", list[int]()
+        table, starts = self._table or b"", array("I")
+        # Each search goes on from the last, so entries that don't ascend are never found.
+        offsets, marked = enumerate(_EXTENT.iter_unpack(self._extents)), iter(self._marked)
         for (entry,) in struct.iter_unpack("<I", table[: len(table) // 4 * 4]):
-            index = bisect_left(self._offsets, self._origin + entry)
-            on_item = index < len(self._offsets) and self._offsets[index] == self._origin + entry
-            if not on_item or (starts and index <= starts[-1]):
-                return []
+            index = next((n for n, (at, _) in offsets if at == self._origin + entry), None)
+            if index is None:
+                return array("I")
             starts.append(index)
         # Where markers can be seen, they must agree, unless there is no other way to divide.
-        if self._marked and len(starts) < len(self._offsets) and set(starts) - set(self._marked):
-            return []
-        return starts
+        disputed = self._marked and not all(start in marked for start in starts)
+        return array("I") if disputed and len(starts) < self._count else starts

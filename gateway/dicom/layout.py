@@ -11,7 +11,7 @@ from gateway.dicom.fragments import FrameTable
 from gateway.dicom.image import Image
 from gateway.dicom.part10 import Header
 
-FORMAT = 1
+FORMAT = 2
 """Raise this when a `Description`, or what the scanner puts in one, changes: stores rebuild."""
 
 
@@ -39,6 +39,12 @@ class Pixels(msgspec.Struct, frozen=True, array_like=True):
         value = self.native or self.encapsulated
         assert value
         return value
+
+    @property
+    def surplus(self) -> int | None:
+        """How many more bytes a native value has than its attributes describe."""
+        needed = (self.image.frame_bits * self.frames + 7) // 8
+        return self.native.length - needed if self.native else None
 
 
 class Layout(msgspec.Struct, frozen=True, array_like=True):
@@ -78,7 +84,7 @@ class Description(msgspec.Struct, frozen=True, array_like=True):
     frames: dict[str, FrameTable]
     """For each encapsulated entry of `layout.pixels`."""
     bulk: bytes
-    """Where the skipped values are, as lines that `bulk_line` makes."""
+    """Where skipped values are, as lines that `bulk_line` makes. A scan finds any others."""
     metadata: bytes
     """Ready-made JSON, compressed. Empty where it has to be made for each request."""
 

@@ -45,7 +45,13 @@ class Header(msgspec.Struct, frozen=True, array_like=True):
             return syntaxes.DEFLATED
         if self.encoding.big:
             return syntaxes.BIG_ENDIAN
-        return syntaxes.IMPLICIT if self.encoding.implicit else syntaxes.EXPLICIT
+        if not self.encoding.implicit:
+            return syntaxes.EXPLICIT
+        return self.declared if self.declared == syntaxes.GE_PRIVATE else syntaxes.IMPLICIT
+
+    @property
+    def has_big_pixels(self) -> bool:
+        return self.encoding.big or self.native_syntax == syntaxes.GE_PRIVATE
 
 
 async def read_header(file: Reader) -> tuple[Header, dict[int, Element]]:

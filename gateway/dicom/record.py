@@ -14,7 +14,7 @@ from gateway.dicom.bulk import BulkRules
 from gateway.dicom.charsets import UTF_8
 from gateway.dicom.events import Element, Event, Item, ItemEnd, Sequence, SequenceEnd
 from gateway.dicom.json_model import JsonWriter
-from gateway.errors import Damaged
+from gateway.errors import Damaged, TooLarge
 
 Attribute = dict[str, Any]
 Record = dict[str, Attribute]
@@ -43,11 +43,30 @@ def text_of(record: Record, tag: int) -> str:
     return str(next(iter(values_of(record, tag)), ""))
 
 
+class Builder:
+    """Makes a record a batch at a time. Values that the scanner skipped come out empty."""
+
+    def __init__(self) -> None:
+        self._writer = JsonWriter(INLINE, lambda _: ("URI", ""))
+        self._text = bytearray()
+
+    def add(self, events: Iterable[Event]) -> None:
+        if len(self._text) > limits.SEARCH_RESULT_BYTES:
+            raise TooLarge(
+                f"The attributes of one search result are over the limit of "
+                f"{limits.SEARCH_RESULT_BYTES} bytes. Only metadata can hold that much."
+            )
+        self._text += self._writer.write(events)
+
+    def close(self) -> Record:
+        text = (self._text + self._writer.close()).replace(b',"BulkDataURI":""', b"")
+        return msgspec.json.decode(text, type=Record)
+
+
 def from_events(events: Iterable[Event]) -> Record:
-    """Values that the scanner skipped come out empty."""
-    writer = JsonWriter(INLINE, lambda _: ("URI", ""))
-    text = (writer.write(events) + writer.close()).replace(b',"BulkDataURI":""', b"")
-    return msgspec.json.decode(text, type=Record)
+    builder = Builder()
+    builder.add(events)
+    return builder.close()
 
 
 def to_events(

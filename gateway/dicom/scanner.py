@@ -85,6 +85,15 @@ class _Level:
     unknown: bool = False  # stored as UN, so its items should be implicit
 
 
+def _is_filler(head: bytes, tag: int, level: _Level) -> bool:
+    """Whether eight bytes are what fills up a block of some medium, and start no attribute."""
+    (length,) = _LENGTH[level.big](head, 4)
+    if not any(head) or tag > tags.SEQUENCE_END:
+        return True
+    unheard_of = vr.listed(tag) == "UN" and tag >> 16 != level.tag >> 16
+    return unheard_of and head[4:6] not in _VRS and limits.INLINE_VALUE_BYTES < length < UNDEFINED
+
+
 class _Starved(Exception):
     """The next step needs the bytes up to `args[0]`."""
 
@@ -105,7 +114,11 @@ class Scanner:
         """Whether nothing has had to be forgiven."""
         self.guessed_sign = False
         """Whether a VR has been chosen before Pixel Representation was read."""
-        self.count = 0
+        self.has_trailer = False
+        """Whether bytes after the pixels were left unread, as being no attributes."""
+        self.events: list[Event] = []
+        """What the latest `feed` found, even if it then met damage."""
+        self._count = 0
         self._skips = skips
         self._wanted = wanted
         self._compressed = encoding.compressed
@@ -116,11 +129,10 @@ class Scanner:
         self._chunks: list[Chunk] = []
         self._base = start  # the offset of the first byte in `_chunks`
         self._needed = start + 8
-        self._events: list[Event] = []
         self._fragment: Fragment | None = None  # waiting for its tail
         self._closed_at = -1  # where a defined length last ran out
         self._past_pixels = False
-        self._zeros = 0
+        self._zeros = self._zeros_end = 0  # the length and the end of the latest run
         self._read = 0
 
     @property
@@ -135,7 +147,7 @@ class Scanner:
         if data and self.position < self._needed:
             return []
         buffer = b"".join(self._chunks)
-        self._events = []
+        self.events = []
         try:
             while not self.done:
                 self._step(buffer)
@@ -148,7 +160,7 @@ class Scanner:
         self._chunks = [buffer[keep - self._base :]]
         self._base, self.position = keep, max(self.position, keep)
         self._check_limits()
-        return self._events
+        return self.events
 
     def _step(self, buffer: bytes) -> None:
         level = self._levels[-1]
@@ -168,7 +180,7 @@ class Scanner:
         Nearly every attribute ends in this loop, which is 3 times as fast as `_attribute`.
         """
         if not (level.implicit or level.big) and level.tag > 0:
-            header, append, base = _HEADER[False], self._events.append, self._base
+            header, append, base = _HEADER[False], self.events.append, self._base
             at, stop = self.offset - base, min(len(buffer), level.bound - base)
             latest, last = level.tag, min(self._wanted.stop, min(tags.PIXELS))
             while at + 8 <= stop:
@@ -197,7 +209,10 @@ class Scanner:
         if group == 0xFFFE:
             self._delimiter(buffer, tag)
             return
-        if head == bytes(8) and not level.path:
+        if self._past_pixels and not level.path and _is_filler(head, tag, level):
+            self.done, self.has_trailer, self.conformant = True, True, False
+            return
+        if head == bytes(8):
             self._zero_padding()
             return
         if level.tag < 0 and level.path:
@@ -252,23 +267,23 @@ class Scanner:
         end = self._end(start, length)
         if tag == tags.PIXEL_DATA and self._holds_fragments(buffer, start, length):
             self._open(_Kind.FRAGMENTS, start, end, tag=tag, big=level.big)
-            self._events.append(Encapsulated(level.path, tag, start))
+            self.events.append(Encapsulated(level.path, tag, start))
             return
         if name == "SQ" or length == UNDEFINED:
             self._open(_Kind.SEQUENCE, start, end, tag=tag, big=big).unknown = unknown
-            self._events.append(Sequence(level.path, tag))
+            self.events.append(Sequence(level.path, tag))
             return
         if length % vr.VALUE_SIZE.get(name, 1):
             name = "UN"  # No numbers fill these bytes, so they stay bytes.
         word = vr.WORD.get(name, 1) if big else 1
         if not tag & 0xFFFF or tag == tags.TRAILING_PADDING:
-            pass
+            self._count += 1
         elif length and tag in tags.PIXELS:
             self._past_pixels |= not level.path
             name = name if name in vr.BINARY else "OW"
-            self._events.append(Bulk(level.path, tag, name, start, length, word))
+            self.events.append(Bulk(level.path, tag, name, start, length, word))
         elif length > ALWAYS_READ and self._skips(tag, name, length):
-            self._events.append(Bulk(level.path, tag, name, start, length, word))
+            self.events.append(Bulk(level.path, tag, name, start, length, word))
         else:
             value = self._load(buffer, start, length)
             value = vr.swap(value, word) if word > 1 else value
@@ -276,11 +291,12 @@ class Scanner:
                 level.charset = value[:ALWAYS_READ]
             elif tag == tags.PIXEL_REPRESENTATION:
                 level.signed = value[:1] == b"\1"
-            self._events.append(Element(level.path, tag, name, value, level.charset))
+            self.events.append(Element(level.path, tag, name, value, level.charset))
         self.offset = end
 
     def _holds_fragments(self, buffer: bytes, start: int, length: int) -> bool:
         if length == UNDEFINED:
+            self.conformant &= self._compressed
             return True
         # Some writers give encapsulated pixels a defined length.
         found = (
@@ -301,7 +317,7 @@ class Scanner:
             level.items += 1
             item = Item(level.path, level.tag, level.items)
             self._open(_Kind.DATA_SET, start, end, tag=-1, big=level.big).path = item.inside
-            self._events.append(item)
+            self.events.append(item)
             return
         if length == UNDEFINED:
             raise self._damaged("a fragment of pixel data has no length")
@@ -316,7 +332,7 @@ class Scanner:
     def _end_fragment(self, buffer: bytes) -> None:
         if self._fragment:
             tail = self._peek(buffer, self.offset - _TAIL, _TAIL)
-            self._events.append(msgspec.structs.replace(self._fragment, tail=tail))
+            self.events.append(msgspec.structs.replace(self._fragment, tail=tail))
             self._fragment = None
 
     def _delimiter(self, buffer: bytes, tag: int) -> None:
@@ -330,6 +346,7 @@ class Scanner:
             self._close(buffer)
         elif self.offset == self._closed_at or (self._past_pixels and len(self._levels) == 1):
             self.conformant = False  # a delimiter for what had already ended
+            self._count += 1
         elif in_item and level.end == self._levels[-2].end == _NO_END:
             self.conformant = False  # the last item's own delimiter is missing
             self._close(buffer)
@@ -339,15 +356,13 @@ class Scanner:
         self.offset = self._end(self.offset, 8)
 
     def _zero_padding(self) -> None:
-        """Allow zeros after the last attribute, but not a file that was allocated and left."""
+        """Allow a few zeros after an attribute, but not a file that was allocated and left."""
         self.conformant = False
-        self._zeros += 8
-        if self._past_pixels:
-            self.done = True
-        elif self._zeros > _ZERO_PADDING:
+        self._count += 1
+        self._zeros = 8 + (self._zeros if self.offset == self._zeros_end else 0)
+        if self._zeros > _ZERO_PADDING:
             raise self._damaged("there are only zeros where attributes should follow")
-        else:
-            self.offset += 8
+        self.offset = self._zeros_end = self._end(self.offset, 8)
 
     def _open(self, kind: _Kind, start: int, end: int, *, tag: int, big: bool) -> _Level:
         if len(self._levels) > 2 * limits.NESTING:
@@ -363,12 +378,12 @@ class Scanner:
         level = self._levels.pop()
         if level.kind is _Kind.DATA_SET:
             sequence = self._levels[-1]
-            self._events.append(ItemEnd(sequence.path, sequence.tag, sequence.items))
+            self.events.append(ItemEnd(sequence.path, sequence.tag, sequence.items))
         elif level.kind is _Kind.SEQUENCE:
-            self._events.append(SequenceEnd(level.path, level.tag))
+            self.events.append(SequenceEnd(level.path, level.tag))
         else:
             self._end_fragment(buffer)
-            self._events.append(EncapsulatedEnd(level.path, level.tag, self.offset))
+            self.events.append(EncapsulatedEnd(level.path, level.tag, self.offset))
             self._past_pixels |= not level.path
 
     def _finish(self, rest: bytes) -> None:
@@ -401,11 +416,19 @@ class Scanner:
         return value
 
     def _check_limits(self) -> None:
-        self.count += len(self._events)
-        if self.count > limits.ELEMENTS:
+        self._count += len(self.events)
+        if self._count > limits.ELEMENTS:
             raise Damaged(f"The data set is over the limit of {limits.ELEMENTS} elements.")
         if self._read > limits.HEADER_BYTES:
             raise Damaged(f"The header is over the limit of {limits.HEADER_BYTES} bytes.")
+        # Sorting holds the whole data set.
+        large = self._count > limits.UNORDERED_ELEMENTS or self._read > limits.UNORDERED_BYTES
+        if large and not self.ordered:
+            raise Damaged(
+                f"Tags are out of order in a data set over the limit of {limits.UNORDERED_ELEMENTS}"
+                f" elements or {limits.UNORDERED_BYTES} bytes. Rewrite the file, for example with "
+                "DCMTK's dcmconv."
+            )
 
     def _damaged(self, what: str) -> Damaged:
         return Damaged(f"The data set is damaged at byte {self.offset}: {what}.")

@@ -36,6 +36,8 @@ IMPLICIT = "1.2.840.10008.1.2"
 EXPLICIT = f"{IMPLICIT}.1"
 BIG_ENDIAN = f"{IMPLICIT}.2"
 DEFLATED = f"{IMPLICIT}.1.99"
+GE_PRIVATE = "1.2.840.113619.5.2"
+"""Implicit VR Little Endian, but with big endian pixels."""
 ENCAPSULATED_UNCOMPRESSED = f"{IMPLICIT}.1.98"
 DEFLATED_FRAMES = f"{IMPLICIT}.8.1"
 RLE = f"{IMPLICIT}.5"
@@ -60,6 +62,7 @@ SYNTAXES = {
         Syntax(EXPLICIT, Codec.NATIVE),
         Syntax(IMPLICIT, Codec.NATIVE),
         Syntax(BIG_ENDIAN, Codec.NATIVE),
+        Syntax(GE_PRIVATE, Codec.NATIVE),
         Syntax(DEFLATED, Codec.NATIVE, deflated=True),
         Syntax(f"{IMPLICIT}.4.94", Codec.NATIVE),  # JPIP: the pixels are elsewhere
         Syntax(f"{IMPLICIT}.4.95", Codec.NATIVE, deflated=True),

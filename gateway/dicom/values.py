@@ -9,7 +9,6 @@ from gateway.dicom.events import Element
 
 NAME_GROUPS = ("Alphabetic", "Ideographic", "Phonetic")
 
-_SINGLE = frozenset({"LT", "ST", "UR", "UT"})  # in these a backslash is text
 _LEADING_SPACE_IS_PADDING = frozenset({"AE", "CS", "DS", "IS", "UI"})
 _LUT_DESCRIPTORS = frozenset({0x00281101, 0x00281102, 0x00281103, 0x00283002})
 _DECIMAL = re.compile(r"([+-]?)(?=\.?[0-9])([0-9]*)(?:\.([0-9]*))?([eE][+-]?[0-9]+)?")
@@ -30,8 +29,8 @@ def strings(element: Element) -> list[str]:
     if element.vr == "AT":
         return [f"{group:04X}{number:04X}" for group, number in _unpack("<HH", element)]
     declared = element.charset if element.vr in vr.TEXT else b""
-    whole = charsets.decode(element.value, declared).rstrip("\0 ")
-    if not whole or element.vr in _SINGLE:
+    whole = charsets.decode(element.value, declared, element.vr).rstrip("\0 ")
+    if not whole or element.vr in vr.SINGLE:
         return [whole] if whole else []
     strip = str.strip if element.vr in _LEADING_SPACE_IS_PADDING else str.rstrip
     return [strip(value, "\0 ") for value in whole.split("\\")]

@@ -12,6 +12,8 @@ NUMBERS = {"FD": "d", "FL": "f", "SL": "i", "SS": "h", "SV": "q", "UL": "I", "US
 """Binary numbers, with their `struct` codes."""
 TEXT = frozenset({"LO", "LT", "PN", "SH", "ST", "UC", "UT"})
 """Those that Specific Character Set governs."""
+SINGLE = frozenset({"LT", "ST", "UR", "UT"})
+"""Those in which a backslash is text."""
 ASCII = frozenset({"AE", "AS", "CS", "DA", "DS", "DT", "IS", "TM", "UI", "UR"})
 ALL = BINARY | TEXT | ASCII | {*NUMBERS, "AT", "SQ"}
 LONG = BINARY | {"SQ", "SV", "UC", "UR", "UT", "UV"}
@@ -27,6 +29,8 @@ WORD = {
 """The unit that byte order applies to."""
 VALUE_SIZE = {vr: WORD[vr] for vr in NUMBERS} | {"AT": 4}
 
+_LISTS = ALL - LONG - MAY_BE_BULK
+_LONGEST_LIST = 1 << 18
 _NOT_IN_TEXT = bytes(set(range(32)) - set(b"\t\n\f\r\x1b"))
 
 
@@ -48,6 +52,8 @@ def listed(tag: int) -> str:
 def implied(tag: int, length: int, *, signed: bool) -> str:
     """The one VR of a tag that is stored without one (PS3.5 A.1)."""
     entry = listed(tag)
+    if length > _LONGEST_LIST and entry in _LISTS:
+        return "UN"  # As Explicit VR would have it, and so it can be bulk data (PS3.5 6.2.2).
     if len(entry) == 2:
         return entry
     if entry == "US or SS":

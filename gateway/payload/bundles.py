@@ -12,7 +12,7 @@ from gateway.dicom.bulk import BulkRules
 from gateway.dicom.charsets import UTF_8
 from gateway.dicom.events import Bulk, Element, Encapsulated, Event, Value
 from gateway.dicom.json_model import JsonWriter, Refer
-from gateway.dicom.layout import Layout, Pixels
+from gateway.dicom.layout import Layout, Pixels, available_syntax
 from gateway.dicom.xml_model import XmlWriter
 from gateway.payload import conversion, files, media, metadata
 from gateway.payload import pixels as px
@@ -51,8 +51,10 @@ def fit(layout: Layout, choice: Choice, listed: Sequence[Choice] = ()) -> Conver
 def _syntaxes(layout: Layout, named: str | None, listed: Sequence[Choice]) -> list[str]:
     """The syntaxes to try, best first. Bulk data is little endian, so all native ones are one."""
     stored = layout.available_syntax
+    if named == ANY_SYNTAX:
+        return [stored]
     if named:
-        return [stored if named == ANY_SYNTAX else named]
+        return [named] if named == available_syntax(named) else []
     its_type = syntaxes.lookup(stored).media_type or media.OCTETS
     if any(
         c.syntax == ANY_SYNTAX or (c.media_type == its_type and c.syntax in (None, stored))

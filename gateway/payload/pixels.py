@@ -22,13 +22,20 @@ _EMPTY_OFFSET_TABLE = encoder.bare_header(tags.ITEM, 0)
 def can_decode(layout: Layout, pixels: Pixels) -> bool:
     """Whether the pixels can be had uncompressed and little endian."""
     if pixels.native:
-        return not is_ambiguous(layout, pixels)
+        return not (is_ambiguous(layout, pixels) or is_bare_stream(layout, pixels))
     return codecs.can_decode(layout.syntax, pixels.image)
 
 
 def is_ambiguous(layout: Layout, pixels: Pixels) -> bool:
     """Writers disagree on the order of the words in a wide big endian sample."""
-    return layout.header.encoding.big and pixels.image.bits_allocated > 16
+    return layout.header.has_big_pixels and pixels.image.bits_allocated > 16
+
+
+def is_bare_stream(layout: Layout, pixels: Pixels) -> bool:
+    """Whether compressed pixels were stored as one plain value, without items."""
+    if not pixels.native or pixels.native.parent:
+        return False
+    return layout.header.encoding.compressed and layout.syntax == layout.header.declared
 
 
 def can_encode(layout: Layout, pixels: Pixels, syntax: str) -> bool:

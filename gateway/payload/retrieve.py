@@ -5,6 +5,7 @@ from contextlib import AsyncExitStack, aclosing
 from dataclasses import dataclass
 from functools import partial
 from hashlib import blake2b
+from itertools import takewhile
 
 from gateway.archive import Instance, Listing
 from gateway.archive.pacing import share_loop
@@ -129,9 +130,14 @@ class Retrieval:
 
     async def bulk_data(self, choices: Sequence[Choice], *, pixels_only: bool) -> Answer:
         """Every value that can be had in the accepted types. A Warning counts pixels left out."""
-        if choices[0].container is Container.SINGLE:
-            return await self._only_value(choices)
+        singles = list(takewhile(lambda choice: choice.container is Container.SINGLE, choices))
         choices = [choice for choice in choices if choice.container is Container.MULTIPART]
+        if singles:
+            try:
+                return await self._only_value(singles)
+            except NotAcceptable:
+                if not choices:
+                    raise
         left_out = 0
         async with aclosing(self.listing.preview()) as instances:
             async for instance in instances:

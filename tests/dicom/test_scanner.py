@@ -141,6 +141,33 @@ def test_character_sets_are_known_however_they_are_spelt(declared, value, text):
 
 
 @pytest.mark.parametrize(
+    ("declared", "vr", "value", "texts"),
+    [
+        ("\\ISO 2022 IR 58", "PN", b"Zhang=\x1b$)A\xd5\xc5^\x1b$)A\xd0\xa1", ["Zhang=张^小"]),
+        ("\\ISO 2022 IR 149", "PN", b"\xc8\xab^\xb1\xe6", ["홍^길"]),
+        ("\\ISO 2022 IR 149", "LT", b"\x1b$)C\xc8\xab\r\n\xb1\xe6", ["홍\r\n길"]),
+        ("ISO 2022 IR 100\\ISO 2022 IR 144", "PN", b"\x1b-L\xb6^\xe9", ["Ж^é"]),
+        ("ISO 2022 IR 100\\ISO 2022 IR 144", "LO", b"\x1b-L\xb6^\xb6\\\xe9", ["Ж^Ж", "é"]),
+        ("ISO 2022 IR 100\\ISO 2022 IR 144", "LT", b"\x1b-L\xb6\\\xb6\n\xe9", ["Ж\\Ж\né"]),
+        ("ISO 2022 IR 100\\ISO 2022 IR 203", "LO", b"\xa4\x1b-b\xa4", ["¤€"]),
+        ("ISO 2022 IR 13\\ISO 2022 IR 87", "LO", b"\x1b$B;3\x1b(B\xd4\xcf", ["山ﾔﾏ"]),
+        ("ISO 2022 IR 87", "LO", b"\x1b$B;3 ED ", ["山 田"]),
+        ("\\ISO 2022 IR 87\\ISO 2022 IR 159", "LO", b"\x1b$B?9\x1b$(Dl?\x1b(B", ["森鷗"]),
+        ("", "PN", b"A=\x1b$B;3\x1b(B", ["A=山"]),
+        ("GBK", "LO", b"\x81\\\\A", ["乗", "A"]),
+        ("ISO_IR 100", "LT", b"\x1b[0m\xe9", ["\x1b[0mé"]),
+    ],
+)
+def test_escape_sequences_are_followed_as_writers_use_them(declared, vr, value, texts):
+    inner = explicit(0x00080005, "CS", declared.encode()) + explicit(CODE, vr, value)
+
+    [item] = model_of(HEAD + sequence(implicit(ITEM, inner)))["0040A730"]["Value"]
+
+    found = item["00080100"]["Value"]
+    assert ["=".join(text.values()) if vr == "PN" else text for text in found] == texts
+
+
+@pytest.mark.parametrize(
     "path", [p for p in sorted(get_charset_files("chr*.dcm")) if "SQ" not in p]
 )
 def test_pydicoms_character_set_examples_read_the_same(path):
@@ -172,6 +199,13 @@ def test_tags_out_of_order_are_sorted_and_the_last_of_a_repeated_one_counts():
 @pytest.mark.parametrize("trailer", [bytes(3), bytes(100_000), b"\r\n", SEQUENCE_END])
 def test_what_trails_the_pixels_is_ignored(trailer):
     assert model_of(HEAD + PIXELS + trailer) == model_of(HEAD + PIXELS)
+
+
+@pytest.mark.parametrize("sizes", [(1,), (1 << 20,)])
+def test_a_tag_of_file_meta_inside_an_item_is_kept(sizes):
+    model = model_of(HEAD + sequence(implicit(ITEM, explicit(0x00020010, "UI", b"1.2\0"))), sizes)
+
+    assert model["0040A730"]["Value"] == [{"00020010": {"vr": "UI", "Value": ["1.2"]}}]
 
 
 def test_a_stored_command_group_does_not_hide_an_explicit_data_set():
@@ -209,13 +243,15 @@ def test_the_syntax_is_found_with_or_without_file_meta(name, syntax):
         (HEAD + sequence(INNER) + AFTER, "out of place"),
         (HEAD + implicit(ITEM, b"") + AFTER, "out of place"),
         (HEAD + bytes(100_000), "only zeros"),
+        (HEAD + sequence(implicit(ITEM, INNER + bytes(100_000))), "only zeros"),
+        (IMPLICIT_HEAD + implicit(0x7FE00010, b"ab") + implicit(0x7FE10010, b"ACME") + implicit(0x7FE11001, b"ab", 1 << 30), "cut short"),
         (example("image_dfl.dcm")[:-200], "cut short"),
         (example("DICOMDIR"), "DICOMDIR"),
         (to_bytes(dataset(SeriesInstanceUID=None)), "no Series Instance UID"),
         (to_bytes(dataset(StudyInstanceUID="1/../2")), "invalid Study Instance UID"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
-)
+)  # fmt: skip
 def test_what_cannot_be_read_is_refused_with_its_reason(data, reason):
     with pytest.raises(Damaged, match=reason):
         described(data)
@@ -240,10 +276,19 @@ def test_nesting_is_read_up_to_its_limit():
         described(nested(100_000))
 
 
+def test_a_data_set_out_of_order_is_refused_if_it_is_too_large_to_sort(monkeypatch):
+    monkeypatch.setattr(limits, "UNORDERED_BYTES", 1000)
+
+    with pytest.raises(Damaged, match="or 1000 bytes"):
+        described(HEAD + AFTER + sequence(implicit(ITEM, INNER) * 100))
+
+
 @pytest.mark.parametrize(
     ("limit", "data"),
     [
         ("ELEMENTS", HEAD + sequence(implicit(ITEM, b"") * 1000)),
+        ("ELEMENTS", HEAD + explicit(0x00290000, "UL", bytes(4)) * 2000),
+        ("PIXEL_VALUES", HEAD + sequence(implicit(ITEM, PIXELS) * 2000)),
         ("HEADER_BYTES", HEAD + sequence(implicit(ITEM, INNER) * 1000)),
         ("INLINE_VALUE_BYTES", HEAD + explicit(0x00400254, "LO", b"a" * 2000)),
         ("UNORDERED_ELEMENTS", HEAD + AFTER + sequence(implicit(ITEM, b"") * 1000)),

@@ -10,6 +10,7 @@ import pytest
 from gateway.archive.folder import indexer, upkeep
 from tests.support.gateway import AS_STORED, eventually
 from tests.support.instances import dataset, image, path_of, read, to_bytes
+from tests.support.oracle import explicit
 
 
 @pytest.fixture(params=["watched", "network mount"])
@@ -169,3 +170,24 @@ async def test_a_restart_reads_only_what_changed_unless_the_thresholds_did(
     assert ((await again.get(path_of(ds), AS_STORED)).bodies, examined) == ([to_bytes(ds)], [])
     stricter = await start(**same, bulkdata={"threshold": 10})
     assert "BulkDataURI" in (await stricter.metadata(path_of(ds)))["00282000"]
+
+
+async def test_a_file_dated_beyond_64_bits_of_nanoseconds_stops_nothing(serve_folder):
+    gateway, ds = await serve_folder(), dataset()
+    (draft := gateway.folder.parent / "draft").write_bytes(to_bytes(ds))
+    os.utime(draft, (0, 14_000_000_000))
+
+    draft.rename(gateway.folder / "future")
+
+    await until_listed(gateway, ds)
+    assert (await gateway.get(path_of(ds), AS_STORED)).bodies == [to_bytes(ds)]
+
+
+async def test_a_file_with_a_damaged_header_is_missed_by_its_study(serve_folder):
+    ds = dataset()
+    gateway = await serve_folder(dataset(), to_bytes(ds) + explicit(0x0040A730, "SQ", b"no items"))
+
+    study = await gateway.get("/studies/1.2.3")
+
+    assert "left out: 1" in study.headers["Warning"]
+    assert "out of place" in (await gateway.get(path_of(ds))).detail

@@ -74,5 +74,7 @@ class Finder:
         """Attributes that the index doesn't keep come from the file. Bulk data comes out empty."""
         target = Target(*(record.text_of(found, level.uid) for level in Level))
         async with self._open_instance(target) as instance:
-            batches = instance.select(wanted, BulkRules().is_bulk, max(wanted))
-            return record.from_events([event async for batch in batches for event in batch])
+            builder = record.Builder()
+            async for events in instance.select(wanted, BulkRules().is_bulk, max(wanted)):
+                builder.add(events)
+            return builder.close()

@@ -11,11 +11,10 @@ from gateway.archive.source import Changed, FileSource
 from gateway.dicom import filters, record, tags
 from gateway.dicom.bulk import BulkRules
 from gateway.dicom.describe import Describer
-from gateway.dicom.events import Event
 from gateway.dicom.layout import Target
 from gateway.dicom.query import levels
 from gateway.dicom.values import is_uid
-from gateway.errors import Damaged, Unavailable
+from gateway.errors import Damaged, TooLarge, Unavailable
 
 _SEARCHABLE = frozenset[int]().union(*levels.LISTED.values())
 _log = structlog.get_logger()
@@ -30,7 +29,7 @@ async def examine(entry: Entry, source: FileSource, rules: BulkRules) -> Finding
         with source:
             describer = await Describer.start(source, rules)
             return await _describe(entry, describer)
-    except Damaged as error:
+    except (Damaged, TooLarge) as error:
         problem = str(error)
     except Changed:
         stamp, problem = UNKNOWN, "It was being written. It will be read again."
@@ -43,12 +42,12 @@ async def examine(entry: Entry, source: FileSource, rules: BulkRules) -> Finding
 
 
 async def _describe(entry: Entry, describer: Describer) -> Finding:
-    keep, kept = filters.Select(_SEARCHABLE), list[Event]()
+    keep, builder = filters.Select(_SEARCHABLE), record.Builder()
     while not describer.done:
-        kept += keep(await describer.step())
+        builder.add(keep(await describer.step()))
     description = describer.finish()
     layout = description.layout
-    found = record.from_events(kept)
+    found = builder.close()
     found |= record.attribute(tags.AVAILABLE_SYNTAX, layout.available_syntax)
     for tag, uid in zip((tags.STUDY, tags.SERIES, tags.SOP_INSTANCE), layout.target, strict=True):
         found |= record.attribute(tag, uid)

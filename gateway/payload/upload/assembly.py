@@ -126,7 +126,8 @@ def _as_declared(events: Iterable[Event]) -> Iterator[Event]:
         elif isinstance(event, Element) and event.tag == tags.CHARACTER_SET:
             declared[-1] = event.value
         elif isinstance(event, Element) and event.vr in vr.TEXT:
-            event = replace(event, value=charsets.encode(event.value.decode(), declared[-1]))
+            value = charsets.encode(event.value.decode(), declared[-1], event.vr)
+            event = replace(event, value=value)
         yield event
 
 
