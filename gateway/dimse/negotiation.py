@@ -25,6 +25,13 @@ _TITLES = slice(4, 36)
 # We judge no title that a peer sends, and pynetdicom fails on blank or NUL-padded ones.
 _ANY_TITLES = b"ANY".ljust(16) * 2
 _PROPOSED, _ANSWERED, _USER_INFORMATION, _MAX_LENGTH = 0x20, 0x21, 0x50, 0x51
+_ABSTRACT_SYNTAX, _TRANSFER_SYNTAX = 0x30, 0x40
+_CHILDREN = {
+    None: (_PROPOSED, _ANSWERED, _USER_INFORMATION),
+    _PROPOSED: (_ABSTRACT_SYNTAX, _TRANSFER_SYNTAX),
+    _ANSWERED: (_TRANSFER_SYNTAX,),
+    _USER_INFORMATION: (_MAX_LENGTH,),
+}
 _ACCEPTANCE, _SYNTAXES_NOT_SUPPORTED = 0, 4
 
 _TRANSIENT, _PRESENTATION_SOURCE = 2, 3
@@ -178,22 +185,20 @@ def _decode(pdu: _Pdu, control: Control) -> _Pdu:
     return pdu
 
 
-def _needed_items(data: bytes, *, nested: bool = False) -> bytes:
-    """Drop the items that we don't read, since pynetdicom fails on unknown or sloppy ones."""
+def _needed_items(data: bytes, parent: int | None = None) -> bytes:
+    """Drop the items that we don't read: pynetdicom fails on unknown, sloppy or misplaced ones."""
     kept = bytearray()
     position = 0
     while position + _ITEM_HEADER.size <= len(data):
         kind, length = _ITEM_HEADER.unpack_from(data, position)
         position += _ITEM_HEADER.size + length
         value = data[position - length : position]
-        if nested:
-            needed = kind == _MAX_LENGTH
-        elif needed := kind == _USER_INFORMATION:
-            value = _needed_items(value, nested=True)
-        else:
-            needed = kind == _PROPOSED or (kind == _ANSWERED and value[2:3] == b"\0")
-        if needed:
-            kept += _ITEM_HEADER.pack(kind, len(value)) + value
+        if kind not in _CHILDREN[parent] or (kind == _ANSWERED and value[2:3] != b"\0"):
+            continue
+        if kind in _CHILDREN:
+            fixed = 0 if kind == _USER_INFORMATION else 4
+            value = value[:fixed] + _needed_items(value[fixed:], kind)
+        kept += _ITEM_HEADER.pack(kind, len(value)) + value
     return bytes(kept)
 
 

@@ -146,3 +146,9 @@ def test_a_request_with_nul_padded_titles_is_answered():
     _, terms = negotiation.accept(Control(Kind.ASSOCIATE_RQ, body), uncompressed_only=False)
 
     assert list(terms.contexts) == [1, 3]
+
+
+def test_an_item_in_the_wrong_place_accepts_nothing():
+    body = b"\0\1" + bytes(66) + item(0x21, b"\1\0\0\0" + item(0x30, EXPLICIT.encode()))
+
+    assert negotiation.read_answer(Control(Kind.ASSOCIATE_AC, body), PEER, CONTEXTS).contexts == {}
