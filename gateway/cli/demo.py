@@ -1,5 +1,6 @@
 """The `demo` command: pydicom's examples, in a folder that is gone afterwards."""
 
+import os
 import shutil
 import tempfile
 from contextlib import ExitStack
@@ -29,8 +30,9 @@ def run_demo(*, through_pacs: bool, port: int | None) -> None:
             ae_title, pacs_port = stack.enter_context(embedded_pacs(folder))
             archive = f"dicom://{ae_title}@127.0.0.1:{pacs_port}"
             click.echo(f"The PACS is at {archive}")
-        settings = load(archive=archive, port=port).model_copy(update={"state_dir": home / "state"})
-        runtime.run(serve(settings, _print_urls))
+        quiet = {"GATEWAY_LOG__LEVEL": "warning"}
+        environment = quiet | dict(os.environ) | {"GATEWAY_STATE_DIR": str(home / "state")}
+        runtime.run(serve(load(archive=archive, port=port, environment=environment), _print_urls))
 
 
 def _print_urls(service: str) -> None:

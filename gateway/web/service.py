@@ -45,9 +45,11 @@ class Service:
         found: dict[str, dict[str, Route]] = {}
         for path in dict.fromkeys([*(route.path for route in self._routes), ""]):
             found[path] = methods = {r.method: r for r in self._routes if r.path == path}
+            describe = partial(capabilities.describe, routes=self._routes, template=path)
+            if not path:  # The service's own URL is the first that people try in a browser.
+                methods["GET"] = Route("RetrieveCapabilities", path, describe, menus.OVERVIEW)
             if "GET" in methods:
                 methods["HEAD"] = methods["GET"]
-            describe = partial(capabilities.describe, routes=self._routes, template=path)
             methods["OPTIONS"] = Route("RetrieveCapabilities", path, describe, menus.CAPABILITIES)
         return found
 

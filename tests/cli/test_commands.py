@@ -34,11 +34,9 @@ def test_the_demo_prints_urls_that_work_and_stops_cleanly(tmp_path, flags):
     with gateway_process(tmp_path, "demo", "--port", 0, *flags) as demo:
         while "Ctrl-C" not in demo.output.read_text():
             time.sleep(0.02)
-        urls = re.findall(
-            r"^(?: +|Browse it at +)(http\S+)$", demo.output.read_text(), re.MULTILINE
-        )
+        urls = re.findall(r"http://\S+", demo.output.read_text())
 
-        assert [requests.get(url).status_code for url in urls] == [200] * 6
+        assert [requests.get(url).status_code for url in urls] == [200] * 7
         assert len(requests.get(f"{demo.url}/instances").json()) == 10
     assert demo.popen.returncode == 0
 

@@ -72,7 +72,9 @@ async def test_every_data_route_refuses_all_but_the_right_token(gateway, accesse
                 assert reply.status in (401, 405), url
             else:
                 assert (reply.status, reply.headers["WWW-Authenticate"]) == (401, "Bearer"), url
-        if way == "OPTIONS":  # Capabilities tell nothing of the archive.
+        if (
+            way == "OPTIONS" or url.rstrip("/") == gateway.url
+        ):  # Capabilities tell nothing of the archive.
             continue
         for token in confined:
             reply = await ask(gateway, way, url, token)
