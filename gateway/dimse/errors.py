@@ -11,6 +11,10 @@ class Busy(Unavailable):
     """The PACS rejected an association for now."""
 
 
+class Overloaded(Unavailable):
+    """None of our associations came free in time."""
+
+
 class Rejected(ArchiveFault):
     """The PACS rejected an association, and will again until a setting changes."""
 
@@ -46,3 +50,8 @@ class OperationFailed(ArchiveFault):
     def __init__(self, message: str, status: int) -> None:
         super().__init__(message)
         self.status = status
+
+    @property
+    def is_passing(self) -> bool:
+        """Whether the PACS only lacked resources, and so has said nothing of what it can do."""
+        return self.status >> 8 == 0xA7

@@ -27,6 +27,7 @@ class Operation:
         self._context = context
         self._request = request
         self._counters: dict[str, int] = {}
+        self._announced: int | None = None
         self._unanswered: Message | None = None
         self._final: Command | None = None
         self.heard = False
@@ -50,7 +51,7 @@ class Operation:
         return Outcome(
             self._final.status or 0,
             self._final.comment or "",
-            self._final.remaining,
+            self._left_undone(self._final),
             failed_uids=failed_instances(identifier, explicit=self._context.syntax != IMPLICIT),
             **self._counters,
         )
@@ -68,6 +69,12 @@ class Operation:
         finally:
             if not idle:
                 self._link.abort()
+
+    def _left_undone(self, final: Command) -> int | None:
+        """A final response need not count what remains, but the first one gave the total."""
+        if final.remaining or final.completed is None or self._announced is None:
+            return final.remaining
+        return max(0, self._announced - sum(self._counters.values())) or final.remaining
 
     async def _cancel(self) -> bool:
         """Stop the operation, and tell whether the association is fit for another."""
@@ -106,6 +113,8 @@ class Operation:
         for name in _COUNTERS:
             if (count := getattr(command, name)) is not None:
                 self._counters[name] = count
+        if self._announced is None and command.remaining is not None:
+            self._announced = command.remaining + sum(self._counters.values())
         return True
 
     async def _answer(self, store: Message, receiver: Receiver | None) -> None:

@@ -3,20 +3,23 @@
 import asyncio
 import itertools
 from collections.abc import AsyncIterator, Sequence
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
 from enum import IntEnum
+from time import monotonic
 from typing import Self
 
 from gateway.dimse.association import Association
 from gateway.dimse.contexts import Context
-from gateway.dimse.errors import Busy, LinkLost, StaleAssociation
+from gateway.dimse.errors import Busy, LinkLost, Overloaded, StaleAssociation
 from gateway.dimse.peer import Peer
 from gateway.errors import Unavailable
 
 BACKOFF_SECONDS = (0.1, 0.2, 0.4, 0.8, 1.6)
 RECOVERY_SECONDS = 30.0
 """How long we keep to a lower bound that the PACS has shown, before trying ours again."""
+STANDSTILL_SECONDS = 30.0
+"""How long to wait in a queue that doesn't move, unless the peer's timeout is longer."""
 
 
 class Priority(IntEnum):
@@ -76,6 +79,7 @@ class Pool:
         self._idle: dict[Association, asyncio.TimerHandle] = {}
         self._releasing: set[asyncio.Task[None]] = set()
         self._recovery: asyncio.TimerHandle | None = None
+        self._served = {True: 0.0, False: 0.0}  # when a search, and a transfer, last went well
         self._opened = self._rejected = 0
         self._closed = False
 
@@ -100,7 +104,7 @@ class Pool:
     async def lease(
         self, contexts: Sequence[Context], ticket: Ticket | None = None
     ) -> AsyncIterator[Association]:
-        """Wait, however long it takes, for an association that proposed these contexts.
+        """Wait for an association that proposed these contexts, or raise `Overloaded`.
 
         After `StaleAssociation` no idle one is left, so a second try gets a new one.
         """
@@ -113,6 +117,7 @@ class Pool:
             self._holding[claim] = association
             self._check_open()
             yield association
+            self._served[claim.is_search] = monotonic()
         except StaleAssociation:
             self._retire_all()
             raise
@@ -144,8 +149,22 @@ class Pool:
         claim.granted.clear()
         self._waiting.add(claim)
         self._dispatch()
-        await claim.granted.wait()
+        await self._await_turn(claim)
         self._check_open()
+
+    async def _await_turn(self, claim: _Claim) -> None:
+        """A long queue is no overload while those ahead are being served."""
+        patience, joined = max(STANDSTILL_SECONDS, self.peer.timeout), monotonic()
+        while not claim.granted.is_set():
+            left = max(joined, self._served[claim.is_search]) + patience - monotonic()
+            if left <= 0:
+                raise Overloaded(
+                    f"The queue for the PACS has not moved for {patience:g} s. Try again soon, "
+                    "or raise max_associations if the PACS allows more."
+                )
+            with suppress(TimeoutError):
+                async with asyncio.timeout(left):
+                    await claim.granted.wait()
 
     def _dispatch(self) -> None:
         """Give each free slot to the most urgent claim that may have it."""

@@ -223,10 +223,10 @@ async def test_failed_instances_are_named(pacs, implicit):
 
 async def test_a_receiver_may_wait_past_the_timeout_and_refuse(pacs):
     async def refuse(incoming):
-        await asyncio.sleep(0.4 if incoming.sop_instance.endswith(".0") else 0)
+        await asyncio.sleep(1.1 if incoming.sop_instance.endswith(".0") else 0)
         return 0x0124
 
-    outcome = await get(pacs, refuse, timeout=0.3)
+    outcome = await get(pacs, refuse, timeout=1)
 
     assert outcome.failed == 3
     assert pacs.requests[0].statuses == [0x0124] * 3
@@ -267,7 +267,7 @@ async def test_a_broken_transfer_fails_its_sink(pacs, fault, error):
     inbox = Inbox()
 
     with pytest.raises(error) as raised:
-        await get(pacs, inbox, timeout=0.3)
+        await get(pacs, inbox, timeout=1)
 
     assert [copy.ends for copy in inbox] == [["finished"], [raised.value]]
     await until(lambda: pacs.active == 0)
@@ -284,8 +284,8 @@ async def test_an_abort_between_instances_is_never_a_success(pacs):
 
 
 async def test_the_timeout_bounds_silence_and_not_the_whole(pacs):
-    with Relay(pacs.port, bytes_per_second=30_000) as relay:
-        assert (await get(pacs, Inbox(), port=relay.port, timeout=0.3)).completed == 3
+    with Relay(pacs.port, bytes_per_second=12_000) as relay:
+        assert (await get(pacs, Inbox(), port=relay.port, timeout=1)).completed == 3
 
         relay.cut_after = relay.passed + 2000
         with pytest.raises(LinkLost):
@@ -378,7 +378,7 @@ async def test_a_store_that_the_pacs_stops_reading_times_out(pacs):
 
     with Relay(pacs.port, upstream=True) as relay:
         relay.stall_after = 10_000
-        association = await Association.open(peer_of(pacs, port=relay.port, timeout=0.3), STORE)
+        association = await Association.open(peer_of(pacs, port=relay.port, timeout=1), STORE)
 
         with pytest.raises(ArchiveTimeout, match="took no data"):
             await association.store(CT, "2.25.7", EXPLICIT, endless())

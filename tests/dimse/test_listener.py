@@ -78,7 +78,7 @@ async def test_an_unknown_destination_says_what_to_register(pacs):
 
 
 async def test_arriving_bytes_and_our_own_waits_keep_a_silent_move_alive(pacs):
-    pacs.pending, pacs.pace = False, 0.12
+    pacs.pending, pacs.pace = False, 0.4
     progress = Progress()
 
     class Noting(Copy):
@@ -88,10 +88,10 @@ async def test_arriving_bytes_and_our_own_waits_keep_a_silent_move_alive(pacs):
     async def receiver(incoming):
         if incoming.sop_instance.endswith(".0"):
             with progress.paused():
-                await asyncio.sleep(0.4)
+                await asyncio.sleep(1.1)
         return Noting(incoming)
 
-    assert (await move(pacs, receiver, progress, timeout=0.3)).completed == 3
+    assert (await move(pacs, receiver, progress, timeout=1)).completed == 3
 
 
 async def test_a_move_without_progress_times_out_and_fails_its_sink(pacs):
@@ -99,13 +99,13 @@ async def test_a_move_without_progress_times_out_and_fails_its_sink(pacs):
     inbox = Inbox()
 
     with pytest.raises(ArchiveTimeout):
-        await move(pacs, inbox, Progress(), timeout=0.3)
+        await move(pacs, inbox, Progress(), timeout=1)
 
     assert [[isinstance(end, Exception) for end in copy.ends] for copy in inbox] == [[True]]
 
 
 async def test_cancelling_a_move_stops_the_pacs(pacs):
-    pacs.pace = 0.15
+    pacs.pace = 0.4
     inbox = Inbox()
     task = asyncio.create_task(move(pacs, inbox))
     await until(lambda: inbox)
@@ -144,7 +144,7 @@ async def test_a_peer_that_is_not_admitted_is_hung_up_on():
 
 
 async def test_a_silent_peer_loses_its_place_to_one_that_waits():
-    async with listen(max_connections=1, timeout=0.3) as listener:
+    async with listen(max_connections=1, timeout=1) as listener:
         silent = await call(listener)
         async with await call(listener) as second:
             await second.echo()

@@ -7,6 +7,7 @@ from gateway.dimse import (
     VERIFICATION,
     Busy,
     Context,
+    Overloaded,
     Pool,
     Priority,
     Rejected,
@@ -48,6 +49,22 @@ async def test_one_slot_is_kept_for_searches(pacs):
 
             assert (pool.counts.busy, pool.counts.idle, pool.counts.waiting) == (1, 1, 1)
         await second
+
+
+async def test_a_queue_that_moves_may_take_longer_than_one_that_stands(pacs, monkeypatch):
+    monkeypatch.setattr(pool_module, "STANDSTILL_SECONDS", 0)
+
+    async def work():
+        async with pool.lease(ECHO) as association:
+            await asyncio.sleep(0.05)
+            return association
+
+    async with Pool(peer_of(pacs, timeout=1), 1) as pool:
+        assert len(set(await asyncio.gather(*(work() for _ in range(25))))) == 1
+        async with pool.lease(ECHO):
+            with pytest.raises(Overloaded):
+                await work()
+        assert (pool.counts.busy, pool.counts.waiting) == (0, 0)
 
 
 async def test_awaited_work_goes_before_prefetch_even_if_promoted_late(pacs):

@@ -1,14 +1,21 @@
-from contextlib import AsyncExitStack, asynccontextmanager
+import os
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from pathlib import Path
 
 import pytest
 
-from gateway.archive.pacs import PacsArchive
+from gateway.archive.pacs import PacsArchive, gathering
 from gateway.config.pacs import Cache
 from gateway.config.pacs import Pacs as PacsSettings
 from gateway.dicom.bulk import BulkRules
 from tests.dimse.helpers import instance
 from tests.support.pacs import Pacs
 from tests.support.peers import free_ports
+
+
+@pytest.fixture(autouse=True)
+def short_retries(monkeypatch):
+    monkeypatch.setattr(gathering, "RETRY_SECONDS", (0.01, 0.02))
 
 
 @pytest.fixture
@@ -30,6 +37,20 @@ def state(tmp_path):
 def files(state):
     """Lists the cache's files of instances."""
     return lambda: sorted(state.glob("cache-*/instances/*"))
+
+
+@pytest.fixture
+def open_files(state):
+    """Lists those that are open, linked or not."""
+
+    def paths():
+        for descriptor in Path("/proc/self/fd").iterdir():
+            with suppress(FileNotFoundError):
+                yield descriptor.readlink()
+
+    if not os.path.isdir("/proc/self/fd"):
+        pytest.skip("Only Linux shows unlinked files")
+    return lambda: [path for path in paths() if path.match(f"{state}/*/instances/*")]
 
 
 @pytest.fixture

@@ -45,9 +45,10 @@ async def test_a_hot_instance_needs_no_sql_and_no_pacs(pacs, open_archive, monke
     await fetch_all(archive)
     await fetch(archive, target(0))
     pacs.stop()
-    monkeypatch.setattr(Database, "read", lambda *_: pytest.fail("The ledger was read"))
 
-    assert await fetch(archive, target(0)) == held(pacs)[target(0).instance]
+    with monkeypatch.context() as patch:
+        patch.setattr(Database, "read", lambda *_: pytest.fail("The ledger was read"))
+        assert await fetch(archive, target(0)) == held(pacs)[target(0).instance]
 
 
 async def test_files_are_private_and_named_without_uids(open_archive, state, files):
@@ -98,10 +99,18 @@ async def test_everything_works_with_no_cache_to_speak_of(pacs, open_archive, se
     assert len(pacs.sent) == 6
 
 
-async def test_size_0_leaves_nothing_on_disk(open_archive, state, files):
-    await fetch_all(await open_archive(size=0))
-    await until(lambda: not files())
+async def test_size_0_names_no_file_and_frees_each_once_read(
+    pacs, open_archive, state, files, open_files
+):
+    archive = await open_archive(size=0)
 
+    async with archive.listing(WHOLE_SERIES) as listing:
+        await until(lambda: archive.health().figures["cache_instances"] == 3)
+        assert (len(open_files()), files()) == (3, [])
+        assert {await data_set(i) async for i in listing.instances()} == {*held(pacs).values()}
+    del listing
+
+    await until(lambda: not open_files())
     assert not any(STUDY.encode() in p.read_bytes() for p in state.rglob("*") if p.is_file())
 
 

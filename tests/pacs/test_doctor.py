@@ -52,6 +52,18 @@ async def test_a_pacs_without_get_is_set_to_move(pacs, examine):
     assert (verdicts["get"], verdicts["move"], archive.pacs.retrieve) == ("failed", "ok", "move")
 
 
+async def test_a_pacs_that_lists_only_studies_is_still_tried(pacs, examine):
+    def refuse_lower_levels(request):
+        lower = request.verb == "find" and request.level != "STUDY"
+        pacs.statuses = {"find": 0xC000} if lower else {}
+
+    pacs.hook = refuse_lower_levels
+
+    verdicts, _, archive = await examine()
+
+    assert (verdicts["find"], verdicts["get"], archive.pacs.retrieve) == ("warning", "ok", "get")
+
+
 async def test_an_unregistered_destination_gets_its_fix(pacs, examine):
     pacs.get, port = False, pacs.destinations.pop("GATEWAY")
 

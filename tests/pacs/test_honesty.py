@@ -3,7 +3,6 @@
 import asyncio
 import gc
 
-import psutil
 import pytest
 
 from gateway.errors import ArchiveFault, ArchiveTimeout, Damaged, GatewayError, Unavailable
@@ -33,6 +32,12 @@ SHORTFALLS = {
     "success with nothing": {"send_at_most": 0},
     "too few, in a short list too": {"send_at_most": 2, "max_matches": 2},
     "too few, and no list": {"send_at_most": 2, "image_find": False},
+    "fewer than announced, and nothing else to go by": {
+        "send_at_most": 2,
+        "overstated": 1,
+        "image_find": False,
+        "counts": False,
+    },
 }
 
 
@@ -40,7 +45,7 @@ SHORTFALLS = {
 async def test_a_shortfall_is_a_fault_until_the_pacs_mends(pacs, open_archive, method, shortfall):
     before = {name: getattr(pacs, name) for name in SHORTFALLS[shortfall]}
     vars(pacs).update(SHORTFALLS[shortfall])
-    archive = await open_archive(retrieve=method, timeout=0.3 if method == "move" else 5)
+    archive = await open_archive(retrieve=method, timeout=1 if method == "move" else 5)
 
     with pytest.raises(ArchiveFault):
         await fetch_all(archive)
@@ -61,6 +66,17 @@ async def test_a_listed_instance_that_is_not_sent_is_a_fault_and_not_absent(pacs
 
     with pytest.raises(ArchiveFault, match="sent 0 of the 1"):
         await fetch(await open_archive(), target(0))
+
+
+async def test_a_later_success_with_nothing_does_not_hide_a_failure(pacs, open_archive):
+    def send_only_once(_):
+        pacs.send_at_most = 0 if len(pacs.asked("get")) > 1 else None
+
+    pacs.counts, pacs.image_find, pacs.omitted_keys = False, False, ["SOPClassesInStudy"]
+    pacs.failing, pacs.hook = FAILING, send_only_once
+
+    with pytest.raises(ArchiveFault, match="failed to send 1 of 3"):
+        await fetch_all(await open_archive())
 
 
 async def test_an_overloaded_pacs_is_asked_again(pacs, open_archive):
@@ -98,7 +114,7 @@ async def test_a_link_lost_before_the_first_byte_is_tried_again(pacs, open_archi
 
 async def test_a_stall_times_out_and_leaves_no_partial_copy(pacs, open_archive, files, method):
     pacs.stall_after(size=3000)
-    archive = await open_archive(retrieve=method, timeout=0.4)
+    archive = await open_archive(retrieve=method, timeout=1)
 
     with pytest.raises(ArchiveTimeout):
         await fetch(archive, target(0))
@@ -167,7 +183,9 @@ async def test_an_outage_serves_a_cached_study_only_if_it_is_whole(pacs, open_ar
 
 
 @pytest.mark.parametrize("size", [0, "1GiB"])
-async def test_a_pacs_killed_in_mid_instance_leaks_nothing(pacs, open_archive, files, method, size):
+async def test_a_pacs_killed_in_mid_instance_leaks_nothing(
+    pacs, open_archive, files, open_files, method, size
+):
     pacs.add(instance(3, rows=4096))
     archive = await open_archive(retrieve=method, size=size)
     await until(lambda: pacs.asked("echo") and is_quiet(archive))
@@ -180,8 +198,8 @@ async def test_a_pacs_killed_in_mid_instance_leaks_nothing(pacs, open_archive, f
             pacs.stop()
             with pytest.raises(GatewayError):
                 await data_set(arriving)
-        await until(lambda: is_quiet(archive) and len(asyncio.all_tasks()) == tasks and not files())
-        assert not [f for f in psutil.Process().open_files() if "/instances/" in f.path]
+        await until(lambda: is_quiet(archive) and len(asyncio.all_tasks()) <= tasks and not files())
+        assert not open_files()
     finally:
         gc.enable()
 

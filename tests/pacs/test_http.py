@@ -8,6 +8,7 @@ import aiohttp
 import psutil
 import pytest
 
+from gateway.dimse import pool
 from tests.dimse.helpers import SERIES, STUDY, instance
 from tests.pacs.helpers import held, is_quiet
 from tests.support.gateway import AS_STORED, eventually, gateway_process
@@ -59,6 +60,21 @@ async def test_50_frames_at_once_from_a_pacs_that_allows_2_associations(pacs, in
 
     assert [reply.bodies for reply in replies] == [[data[-4096:]] for data in held(pacs).values()]
     assert sorted(pacs.sent) == sorted(pacs.instances)
+
+
+async def test_a_queue_that_stands_still_is_told_to_come_back(pacs, in_front, monkeypatch):
+    monkeypatch.setattr(pool, "STANDSTILL_SECONDS", 0)
+    for number in range(3, 100):
+        pacs.add(instance(number, rows=1))
+    pacs.add(instance(999, StudyInstanceUID="2.25.2"))
+    pacs.pace = 0.05
+    gateway = await in_front(max_associations=2, timeout=1)
+
+    async with gateway.open(f"/studies/{STUDY}", AS_STORED):
+        refused = await gateway.get("/studies/2.25.2")
+
+    assert (refused.status, "Retry-After" in refused.headers) == (503, True)
+    assert gateway.archive.health().problem is None
 
 
 async def test_a_pacs_killed_in_mid_instance_breaks_the_answer_and_no_other(pacs, in_front):

@@ -108,6 +108,13 @@ async def test_a_rare_class_is_found_though_the_pacs_names_none(pacs, open_archi
     assert await fetch_all(await open_archive()) == held(pacs)
 
 
+async def test_a_private_class_is_found_though_only_its_instance_names_it(pacs, open_archive):
+    pacs.add(instance(3, SOPClassUID="2.25.77"))
+    pacs.omitted_keys = ["SOPClassesInStudy"]
+
+    assert await fetch_all(await open_archive()) == held(pacs)
+
+
 async def test_uncompressed_only_proposes_no_compressed_syntax(pacs, open_archive):
     await fetch_all(await open_archive(uncompressed_only=True))
 
@@ -171,8 +178,9 @@ async def test_the_version_depends_on_the_header_and_not_on_how_it_came(pacs, ru
 
 @pytest.mark.parametrize("image_retrieve", [True, False])
 async def test_a_flood_of_frames_is_queued_and_fetches_nothing_twice(
-    pacs, open_archive, method, image_retrieve
+    pacs, open_archive, method, image_retrieve, monkeypatch
 ):
+    monkeypatch.setattr(gathering, "PATIENCE_SECONDS", 60)
     for number in range(60):
         pacs.add(instance(number))
     pacs.max_associations, pacs.image_retrieve = 2, image_retrieve
@@ -224,13 +232,14 @@ async def test_a_thumbnail_fetches_one_instance(pacs, open_archive):
 
 
 @pytest.mark.parametrize("size", [0, "1GiB"])
-async def test_a_request_joins_a_retrieve_under_way(pacs, open_archive, method, size):
+async def test_a_request_joins_a_retrieve_under_way(pacs, open_archive, method, size, monkeypatch):
+    monkeypatch.setattr(gathering, "PATIENCE_SECONDS", 60)
     pacs.stall_after(instances=1)
     archive = await open_archive(retrieve=method, size=size)
     early = asyncio.create_task(fetch_all(archive))
     await until(pacs.stalled.is_set)
     late = asyncio.gather(fetch_all(archive, WHOLE_SERIES), fetch(archive, target(2)))
-    await asyncio.sleep(0.3)
+    await until(lambda: any(find.level == "SERIES" for find in pacs.asked("find")))
     pacs.resume()
 
     assert [await early, *await late] == [held(pacs), held(pacs), held(pacs)[target(2).instance]]
@@ -266,9 +275,11 @@ async def test_a_retrieve_that_nobody_wants_is_cancelled(pacs, open_archive, met
 
 
 async def test_a_move_may_be_silent_while_its_instances_arrive(pacs, open_archive):
-    pacs.pending, pacs.pace = False, 0.25
+    for number in range(12):
+        pacs.add(instance(number))
+    pacs.pending, pacs.pace = False, 0.1
 
-    assert await fetch_all(await open_archive(retrieve="move", timeout=0.6)) == held(pacs)
+    assert await fetch_all(await open_archive(retrieve="move", timeout=1)) == held(pacs)
 
 
 async def test_a_slow_client_does_not_stall_the_pacs(pacs, open_archive, method):
@@ -280,7 +291,7 @@ async def test_a_slow_client_does_not_stall_the_pacs(pacs, open_archive, method)
 
 @pytest.mark.parametrize("counts", [True, False])
 async def test_unread_instances_are_bounded_and_the_rest_come_later(
-    pacs, open_archive, files, method, counts, monkeypatch
+    pacs, open_archive, open_files, method, counts, monkeypatch
 ):
     monkeypatch.setattr("gateway.archive.pacs.cache.SPARE_BYTES", 20_000)
     monkeypatch.setattr(dispatcher, "PAUSE_SECONDS", 0.2)
@@ -291,8 +302,33 @@ async def test_unread_instances_are_bounded_and_the_rest_come_later(
 
     async with archive.listing(WHOLE_STUDY) as listing:
         await until(lambda: is_quiet(archive))
-        assert len(files()) < 15
+        assert len(open_files()) < 15
         found = {i.layout.target.instance: await data_set(i) async for i in listing.instances()}
+
+    assert found == held(pacs)
+
+
+async def test_a_stalled_client_piles_nothing_up_while_another_keeps_its_retrieve_going(
+    pacs, open_archive, open_files, monkeypatch
+):
+    monkeypatch.setattr("gateway.archive.pacs.cache.SPARE_BYTES", 20_000)
+    for number in range(40):
+        pacs.add(instance(number))
+    pacs.add(instance(99, SeriesInstanceUID="2.25.1.2"))
+    pacs.stall_after(instances=1)
+    archive = await open_archive(size=0)
+
+    async with archive.listing(WHOLE_STUDY) as stalled:
+        other = asyncio.create_task(fetch_all(archive, Target(STUDY, "2.25.1.2")))
+        await until(
+            lambda: (
+                len(pacs.asked("find")) == 3 and archive.health().figures["associations_busy"] == 1
+            )
+        )
+        pacs.resume()
+        assert len(await other) == 1
+        assert len(open_files()) < 20
+        found = {i.layout.target.instance: await data_set(i) async for i in stalled.instances()}
 
     assert found == held(pacs)
 

@@ -2,13 +2,14 @@
 
 import pytest
 from pydicom import uid
+from pydicom.encaps import encapsulate
 
 from gateway.archive.folder import FolderArchive
 from gateway.dicom.bulk import BulkRules
 from gateway.dicom.query import Level
 from gateway.errors import ArchiveFault
 from tests.dimse.helpers import SERIES, STUDY, instance, until
-from tests.pacs.helpers import search
+from tests.pacs.helpers import fetch, search, target
 from tests.support import pacs_matching
 from tests.support.pacs_wire import dataset
 
@@ -120,6 +121,20 @@ async def test_a_search_reads_on_when_its_first_matches_lead_nowhere(pacs, open_
     [found], _ = await search(await open_archive(), Level.SERIES, Modality="XA", limit="1")
 
     assert found["0020000D"]["Value"] == ["2.25.29"]
+
+
+async def test_the_syntax_that_a_pacs_omits_is_given_where_the_cache_knows_it(pacs, running):
+    async def syntaxes(archive):
+        found, _ = await search(archive, Level.INSTANCE, (STUDY, SERIES))
+        return [match.get("00083002", {}).get("Value") for match in found]
+
+    pacs.add(instance(1, syntax=uid.RLELossless, pixels=encapsulate([b"run"])))
+    pacs.omitted_keys = ["AvailableTransferSyntaxUID"]
+    async with running() as archive:
+        await fetch(archive, target(1))
+        assert await syntaxes(archive) == [None, [uid.RLELossless], None]
+    async with running() as archive:
+        assert await syntaxes(archive) == [None, [uid.RLELossless], None]
 
 
 async def test_a_key_that_is_neither_matched_nor_returned_is_warned_of(pacs, open_archive):

@@ -89,6 +89,8 @@ class Pacs:
     """Keys below this level are ignored, so that more is sent than was asked for."""
     send_at_most: int | None = None
     """Report success after this many, as if there were no more."""
+    overstated: int = 0
+    """How many more instances its pending responses announce than it goes on to send."""
     failing: Collection[str] = ()
     """SOP Instance UIDs whose sub-operations fail."""
     always_success: bool = False

@@ -219,7 +219,7 @@ class Session:
         def report(status, data=None):
             counts = {"Completed": completed, "Failed": len(failed), "Warning": 0}
             if status in (PENDING, CANCELLED):
-                counts["Remaining"] = len(instances) - completed - len(failed)
+                counts["Remaining"] = len(instances) + pacs.overstated - completed - len(failed)
             fields = {
                 f"NumberOf{name}Suboperations": [count] * pacs.counter_values
                 for name, count in counts.items()

@@ -97,7 +97,7 @@ class PacsArchive:
 
     @asynccontextmanager
     async def search(self, query: Query) -> AsyncIterator[Matches]:
-        finder = Finder(query, self._queries)
+        finder = Finder(query, self._queries, self._cache)
         async with aclosing(walk(query, finder.children)) as records:
             yield Matches(records, finder.warnings)
 

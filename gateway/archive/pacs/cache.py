@@ -29,6 +29,7 @@ from gateway.dicom.layout import Description, Target
 SPARE_BYTES = 64 * limits.MIB
 """How far what clients have yet to read may take the cache past its size."""
 _UNSAVED_MEMORY = 8 * limits.MIB
+_UNLINKED_FILES = 256  # each takes a descriptor
 _SAVE_SECONDS = 0.05  # so that a fast retrieve shares each transaction among many instances
 _UPKEEP_SECONDS = 5.0
 
@@ -55,6 +56,7 @@ class Cache:
         self._unsaved: dict[Target, Copy] = {}
         self._unsaved_bytes = self._unsaved_memory = 0
         self._loose: set[str] = set()  # the files that the ledger doesn't know yet
+        self._unlinked: dict[str | None, Arrival] = {}  # with size 0, what holds each file open
         self._trash: list[str] = []
         self._uses: dict[Target, float] = {}
         self._recent = Recent()
@@ -85,7 +87,11 @@ class Cache:
     @property
     def crowded(self) -> bool:
         """Whether what can't be evicted yet has used up the allowed space."""
-        return self.totals.bytes > self.size + SPARE_BYTES or self._unsaved_memory > _UNSAVED_MEMORY
+        return (
+            self.totals.bytes > self.size + SPARE_BYTES
+            or self._unsaved_memory > _UNSAVED_MEMORY
+            or len(self._unlinked) > _UNLINKED_FILES
+        )
 
     def horizon(self) -> float:
         """A request that starts now may have only what was fetched since this time."""
@@ -139,6 +145,17 @@ class Cache:
         saved = partial(ledger.holdings, scope=scope, since=since, metadata_only=metadata_only)
         return held | (await self._store.look_up(saved) or set())
 
+    async def syntaxes(self, series: Target) -> dict[str, str]:
+        """The transfer syntax in which each instance of a series came, by its UID."""
+        since = self.horizon()
+        unsaved = {
+            target.instance: copy.description.layout.syntax
+            for target, copy in self._unsaved.items()
+            if series.holds(target) and copy.fetched >= since
+        }
+        saved = await self._store.look_up(partial(ledger.syntaxes, series=series, since=since))
+        return (saved or {}) | unsaved
+
     async def is_roster(self, scope: Target, instances: Collection[Target], since: float) -> bool:
         check = partial(ledger.is_roster, scope=scope, instances=instances, since=since)
         return bool(await self._store.look_up(check))
@@ -170,7 +187,9 @@ class Cache:
         name = self._store.shelf.name()
         self._loose.add(name)
         try:
-            return name, await asyncio.to_thread(self._store.shelf.create, name)
+            return name, await asyncio.to_thread(
+                self._store.shelf.create, name, linked=self.size > 0
+            )
         except OSError as error:
             self._loose.discard(name)
             raise disk_fault(error) from error
@@ -187,12 +206,15 @@ class Cache:
             return
         stamp = Stamp.of(os.fstat(file.number))
         del self._arriving[target]
+        if not self.size:
+            self._unlinked[name] = arrival
         self._set_unsaved(target, Copy(description, arrival.version, name, stamp, time.time()))
         self._let_go(target)
 
     def discard(self, arrival: Arrival | None, name: str) -> None:
         if arrival and self._arriving.get(arrival.layout.target) is arrival:
             del self._arriving[arrival.layout.target]
+        self._unlinked.pop(name, None)
         self._trash.append(name)
         self._untidy.set()
 
@@ -202,6 +224,8 @@ class Cache:
         self._untidy.set()
 
     async def _load(self, copy: Copy, held: ExitStack, metadata_only: bool) -> Instance | None:
+        if arrival := self._unlinked.get(copy.file):
+            return arrival
         source = held.enter_context(FileSource(self._store.shelf.path(copy.file or ""), copy.stamp))
         if not (metadata_only and copy.description.metadata):
             if not copy.file:

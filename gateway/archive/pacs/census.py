@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from gateway.archive.pacs.identifiers import asking, count_of
 from gateway.archive.pacs.queries import Ending, Queries
+from gateway.archive.pacs.summary import Summarizer
 from gateway.dicom import record, tags, values
 from gateway.dicom.layout import Target
 from gateway.dicom.query import Level, levels
@@ -29,7 +30,7 @@ class Roster(NamedTuple):
     total: int | None
     """How many there are by the PACS's own counts, if it keeps any."""
     listed: bool
-    """False if the PACS refused to list them, or is known to have stopped short."""
+    """False if the PACS refused, listed none at all, or is known to have stopped short."""
 
     @property
     def is_whole(self) -> bool:
@@ -54,11 +55,11 @@ class Census:
         if study and monotonic() - asked < _REMEMBERED_SECONDS:
             return study
         wanted = levels.PATIENT_ID, levels.CLASSES_IN_STUDY, levels.STUDY_INSTANCE_COUNT
-        rows = await self._require(Level.STUDY, Target(uid), *wanted)
-        classes = {str(c) for row in rows for c in record.values_of(row, levels.CLASSES_IN_STUDY)}
+        if not (rows := await self._rows(Level.STUDY, Target(uid), *wanted)):
+            raise absence()
         study = Study(
             record.text_of(rows[0], levels.PATIENT_ID),
-            frozenset(filter(values.is_uid, classes)),
+            _classes(rows),
             _count(rows, levels.STUDY_INSTANCE_COUNT),
         )
         if len(self._studies) >= _REMEMBERED_STUDIES:
@@ -72,17 +73,20 @@ class Census:
         study = await self.study(scope.study)
         if not scope.series:
             return study.total
-        rows = await self._require(Level.SERIES, scope, levels.SERIES_INSTANCE_COUNT)
+        rows = await self._look_up(Level.SERIES, scope, levels.SERIES_INSTANCE_COUNT)
         return _count(rows, levels.SERIES_INSTANCE_COUNT)
+
+    async def classes(self, scope: Target) -> frozenset[str]:
+        """The SOP classes that the instances of a study or series name, or none if any doesn't."""
+        summary = await Summarizer(self._queries).summarize(scope, {levels.CLASSES_IN_STUDY})
+        return _classes([summary])
 
     async def confirm(self, target: Target) -> bool:
         """Whether the PACS lists an instance, if it can tell. Raises `NotFound` if it denies it."""
-        try:
-            await self._require(Level.INSTANCE, target)
-        except OperationFailed:
-            await self._require(Level.SERIES, target._replace(instance=""))
-            return False
-        return True
+        if await self._look_up(Level.INSTANCE, target):
+            return True
+        await self.count(target._replace(instance=""))
+        return False
 
     async def roster(self, scope: Target, count: int | None) -> Roster:
         """List a study or series, of which `count` is what `Census.count` gave."""
@@ -106,14 +110,35 @@ class Census:
             for series in counts:
                 within = Target(scope.study, series)
                 endings.add(await self._queries.find(Level.INSTANCE, within, {}, add_instance))
-        except OperationFailed:
+        except OperationFailed as error:
+            # An overloaded PACS is the likeliest to send too few, and nothing else would show it.
+            if error.is_passing and not (count or any(counts.values())):
+                raise
             endings.add(Ending.STOPPED)
-        listed, summed = endings == {Ending.WHOLE}, sum(filter(None, counts.values()))
+        listed = bool(instances) and endings == {Ending.WHOLE}
+        summed = sum(filter(None, counts.values()))
         if count or (listed and all(counts.values())) or summed > len(instances):
             count = max(count or 0, summed) or None
         return Roster(list(instances), count, listed)
 
-    async def _require(self, level: Level, target: Target, *wanted: int) -> list[Record]:
+    async def _look_up(self, level: Level, target: Target, *wanted: int) -> list[Record]:
+        """A series' or instance's rows, or none if the PACS can't tell. Raises `NotFound`.
+
+        Some archives answer a level that they lack with success and no match, so that is a
+        denial only where they list a sibling.
+        """
+        try:
+            if rows := await self._rows(level, target, *wanted):
+                return rows
+            parent = Target(*target[:level])
+            if await self._queries.find(level, parent, {}, lambda _: False) is Ending.STOPPED:
+                raise absence()
+        except OperationFailed as error:
+            if error.is_passing:
+                raise
+        return []
+
+    async def _rows(self, level: Level, target: Target, *wanted: int) -> list[Record]:
         rows: list[Record] = []
 
         def add(found: Record) -> bool:
@@ -121,11 +146,14 @@ class Census:
             return True
 
         ending = await self._queries.find(level, target, asking(*wanted), add)
-        if rows:
-            return rows
-        if ending is Ending.CAPPED:
+        if ending is Ending.CAPPED and not rows:
             raise ArchiveFault("The PACS reached max_results before it listed what was asked for.")
-        raise absence()
+        return rows
+
+
+def _classes(rows: list[Record]) -> frozenset[str]:
+    named = (str(uid) for row in rows for uid in record.values_of(row, levels.CLASSES_IN_STUDY))
+    return frozenset(filter(values.is_uid, named))
 
 
 def _count(rows: list[Record], tag: int) -> int | None:

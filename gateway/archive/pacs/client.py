@@ -20,7 +20,8 @@ from gateway.errors import ArchiveTimeout, GatewayError
 
 T = TypeVar("T")
 
-OUTAGES = (dimse.Unreachable, dimse.Busy, dimse.Rejected, dimse.LinkLost, ArchiveTimeout)
+_NO_CONTACT = (dimse.Unreachable, dimse.Busy, dimse.Rejected, dimse.LinkLost, ArchiveTimeout)
+OUTAGES = (*_NO_CONTACT, dimse.Overloaded)
 """The failures that say nothing about what the PACS holds."""
 
 SERVICES = tuple(
@@ -75,7 +76,7 @@ class Client:
                 result = await attempt()
             except dimse.StaleAssociation:
                 result = await attempt()
-        except (*OUTAGES, dimse.ProtocolViolation) as error:
+        except (*_NO_CONTACT, dimse.ProtocolViolation) as error:
             self._note(str(error))
             raise
         except (dimse.OperationFailed, dimse.ContextRefused):

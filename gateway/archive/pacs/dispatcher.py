@@ -128,33 +128,25 @@ class Dispatcher:
         for owner in owners:
             owner.received.add(target)
         scopes = target, Target(*target[:2]), Target(target.study)
-        demands = [demand for scope in scopes for demand in self._demands.get(scope, ())]
-        # A client that is far behind the others must not hold them up. It fetches again later.
-        behind = [demand for demand in demands if demand.is_behind(_SKIP_AT)]
-        if len(behind) == sum(demand.reads for demand in demands):
-            behind = []
-        for demand in demands:
-            if demand in behind:
+        paced = owners if _outrun_readers(owners) else ()
+        for demand in (demand for scope in scopes for demand in self._demands.get(scope, ())):
+            # A client that is far behind must not hold up others. It fetches again later.
+            if demand.is_behind(_SKIP_AT) and demand.retrieve not in paced:
                 demand.expect([target])
             else:
                 demand.offer(target)
 
     async def pace(self, owners: list[Retrieve]) -> None:
         """Back-pressure between instances. Past a while, the association is better given up."""
-
-        def is_ahead() -> bool:
-            readers = [demand for owner in owners for demand in owner.followers if demand.reads]
-            return bool(readers) and all(demand.is_behind(_PAUSE_AT) for demand in readers)
-
-        if not is_ahead():
+        if not _outrun_readers(owners):
             return
         deadline = monotonic() + PAUSE_SECONDS
         with ExitStack() as stack:
             for owner in owners:
                 stack.enter_context(owner.progress.paused())
-            while is_ahead() and monotonic() < deadline:  # noqa: ASYNC110
+            while _outrun_readers(owners) and monotonic() < deadline:  # noqa: ASYNC110
                 await asyncio.sleep(_POLL)
-        if is_ahead():
+        if _outrun_readers(owners):
             for owner in owners:
                 owner.abandoned = True
                 if work := self._retrieves.get(owner):
@@ -250,6 +242,11 @@ class Dispatcher:
         self._intakes.add(intake)
         intake.task.add_done_callback(lambda _: self._intakes.discard(intake))
         return intake
+
+
+def _outrun_readers(retrieves: list[Retrieve]) -> bool:
+    readers = [demand for retrieve in retrieves for demand in retrieve.followers if demand.reads]
+    return bool(readers) and all(demand.is_behind(_PAUSE_AT) for demand in readers)
 
 
 def _joined(retrieve: Retrieve, priority: Priority) -> Retrieve:

@@ -7,9 +7,10 @@ import msgspec
 from pydicom.datadict import keyword_for_tag
 
 from gateway import limits
+from gateway.archive.pacs.cache import Cache
 from gateway.archive.pacs.identifiers import LEVEL, asking, count_of
 from gateway.archive.pacs.queries import Ending, Queries
-from gateway.archive.pacs.summary import summarize
+from gateway.archive.pacs.summary import Summarizer
 from gateway.dicom import record, tags, vr
 from gateway.dicom.layout import Target, available_syntax
 from gateway.dicom.query import Key, Level, Query, levels
@@ -46,10 +47,12 @@ class Finder:
     So no association is held while the level below is asked for, or while a client is slow.
     """
 
-    def __init__(self, query: Query, queries: Queries) -> None:
+    def __init__(self, query: Query, queries: Queries, cache: Cache) -> None:
         self.warnings: list[str] = []
         self._query = query
         self._queries = queries
+        self._cache = cache
+        self._summarizer = Summarizer(queries)
         self._lists = 0
         self._given = set[int]()
         self._blank = set[int]()
@@ -72,14 +75,17 @@ class Finder:
             wanted.add(_CHILD_COUNT[Level(level + 1)])
         names, identifier = set(map(record.key, wanted)), self._identifier(level, wanted)
         counted = count_of(parents, _CHILD_COUNT[level]) if level and not keys else None
+        # Few archives tell an instance's syntax, but that of a cached copy is what we serve.
+        cached = await self._cache.syntaxes(within) if level is Level.INSTANCE else {}
         async for found in self._rows(level, within, identifier, early, counted):
+            uid = record.text_of(found, level.uid)
             if lacking := {tag for tag in summed if not _has(found, tag)}:
-                own = within._replace(**{level.name.lower(): record.text_of(found, level.uid)})
-                found |= await summarize(self._queries, own, lacking)
+                own = within._replace(**{level.name.lower(): uid})
+                found |= await self._summarizer.summarize(own, lacking)
             for tag in summed & {levels.MODALITIES_IN_STUDY, levels.CLASSES_IN_STUDY}:
                 if listed := record.values_of(found, tag):
                     found |= record.attribute(tag, *sorted(set(map(str, listed))))
-            if syntax := record.text_of(found, tags.AVAILABLE_SYNTAX):
+            if syntax := cached.get(uid) or record.text_of(found, tags.AVAILABLE_SYNTAX):
                 found |= record.attribute(tags.AVAILABLE_SYNTAX, available_syntax(syntax))
             if self._meets([key for key in keys if key not in early], found):
                 yield {name: found[name] for name in names & found.keys()}

@@ -17,7 +17,7 @@ from gateway.errors import ArchiveFault, GatewayError, NotFound, SetupError
 
 PATIENCE_SECONDS = 1.0
 """How long one instance waits its turn in a whole study or series, before it is asked for."""
-_RETRY_SECONDS = (0.1, 0.4)
+RETRY_SECONDS = (0.1, 0.4)
 _FROM_MEMORY = "The PACS is not answering. These are the instances that it had when last asked"
 
 
@@ -204,8 +204,6 @@ class Gathering:
             if self._count:
                 proven = clean or bool(roster and roster.is_whole)
                 self._certain = proven and self._known >= self._count
-            elif roster and roster.listed and not self._known:
-                raise absence()
             elif roster and (roster.listed or not retrieve.grace_left):
                 self._certain = clean and any(map(self._scope.holds, retrieve.received))
             if self._certain:
@@ -223,7 +221,7 @@ class Gathering:
         if self._gains:
             self._setbacks = 0
             return
-        if self._setbacks == len(_RETRY_SECONDS):
+        if self._setbacks == len(RETRY_SECONDS):
             raise fault.with_traceback(None) if fault else self._shortfall()
         if retrieve.uids and not isinstance(fault, OUTAGES):
             # First rule out the other instances and the list itself, and then the level.
@@ -232,7 +230,7 @@ class Gathering:
             self._singly = True
             if self._widened and fault:
                 retriever.by_instance = False
-        await asyncio.sleep(_RETRY_SECONDS[self._setbacks])
+        await asyncio.sleep(RETRY_SECONDS[self._setbacks])
         self._setbacks += 1
 
     def _shortfall(self) -> ArchiveFault:

@@ -101,9 +101,13 @@ class Intake:
     def _claim(self, arrival: Arrival) -> bool:
         """Go by the data set's own UIDs: a PACS may ignore keys, and anyone may send to us."""
         target = arrival.layout.target
+        moves = [owner for owner in self.owners if owner.moving]
         self.owners = [owner for owner in self.owners if owner.asks_for(target)]
-        if not self.owners:
+        # What a C-GET brings unasked is only dropped, since a refusal would make it fail.
+        if moves and not self.owners:
             self._status = status.NOT_AUTHORIZED
+            for move in moves:
+                move.turned_away += move.scope.study == target.study
         if any(target.instance in owner.outdated for owner in self.owners):
             return False
         if all(target in owner.received for owner in self.owners):

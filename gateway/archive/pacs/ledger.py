@@ -14,6 +14,7 @@ PRAGMA secure_delete = FAST;
 CREATE TABLE IF NOT EXISTS copies (
     id INTEGER PRIMARY KEY,
     study TEXT NOT NULL, series TEXT NOT NULL, instance TEXT NOT NULL, version TEXT NOT NULL,
+    syntax TEXT NOT NULL,
     file TEXT UNIQUE,  -- NULL once only the description is left
     size INTEGER NOT NULL, modified INTEGER NOT NULL, changed INTEGER NOT NULL,
     synced INTEGER NOT NULL,  -- whether the file would outlast a power cut
@@ -96,6 +97,11 @@ def holdings(db: Connection, scope: Target, since: float, *, metadata_only: bool
     return {Target(scope.study, shared.setdefault(series, series), uid) for series, uid in rows}
 
 
+def syntaxes(db: Connection, series: Target, since: float) -> dict[str, str]:
+    query = "SELECT instance, syntax FROM copies WHERE study = ? AND series = ? AND fetched >= ?"
+    return dict(db.execute(query, (*series[:2], since)).fetchall())
+
+
 def add(db: Connection, copies: Iterable[Copy]) -> list[str]:
     replaced: list[str] = []
     for copy in copies:
@@ -103,10 +109,11 @@ def add(db: Connection, copies: Iterable[Copy]) -> list[str]:
         replaced += set(_drop(db, _IS, target)) - {copy.file}
         ready_made, weight = bool(copy.description.metadata), len(packed) + _ROW_BYTES
         row = db.execute(
-            "INSERT INTO copies VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, 0, ?, ?, ?, ?)",
+            "INSERT INTO copies VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, 0, ?, ?, ?, ?)",
             (
                 *target,
                 copy.version,
+                copy.description.layout.syntax,
                 copy.file,
                 *copy.stamp,
                 ready_made,

@@ -3,6 +3,7 @@
 import asyncio
 import tempfile
 from collections.abc import AsyncIterator, Awaitable
+from contextlib import suppress
 from dataclasses import dataclass
 from hashlib import blake2b
 from pathlib import Path
@@ -12,7 +13,7 @@ from typing import Literal
 from gateway.archive.pacs.archive import PacsArchive
 from gateway.archive.pacs.census import Census
 from gateway.archive.pacs.client import Client
-from gateway.archive.pacs.queries import Queries
+from gateway.archive.pacs.queries import Ending, Queries
 from gateway.archive.source import chunks_of
 from gateway.config.pacs import Cache, Pacs
 from gateway.dicom import record
@@ -52,9 +53,9 @@ class Probe:
                 return
             yield await _timed("echo", self._echo())
             yield await _timed("find", self._find())
-        if not self._sample.series:
+        if not self._sample.study:
             for name in ("get", "move"):
-                yield Check(name, "skipped", "It needs an instance that C-FIND has found.")
+                yield Check(name, "skipped", "It needs a study that C-FIND has found.")
             return
         # C-MOVE comes last, and counts only if C-GET fails or the settings insist on it.
         given = self._settings
@@ -84,28 +85,27 @@ class Probe:
             return any(context.sop_class == STUDY_ROOT_FIND for context in association.accepted)
 
         notes = ["Study Root." if await self._client.run(has_study_root) else "Patient Root only."]
-        try:
-            for level in Level:
-                if not (uid := await self._first(level)):
-                    return "warning", f"The PACS lists no {level.name.lower()}. Send it a study."
-                self._sample = self._sample._replace(**{level.name.lower(): uid})
-        except OperationFailed:
-            if not self._sample.series:
-                raise
-            notes.append("It doesn't list instances, so they can't be searched for.")
+        if not await self._narrow(Level.STUDY):
+            return "warning", "The PACS lists no study. Send it one."
+        with suppress(OperationFailed):
+            if await self._narrow(Level.SERIES):
+                await self._narrow(Level.INSTANCE)
+        if not self._sample.instance:
+            unlisted = "instances" if self._sample.series else "series or instances"
+            notes.append(f"It doesn't list {unlisted}, so they can't be searched for.")
         if not await Census(self._queries).count(Target(self._sample.study)):
             notes.append("It keeps no counts, so searches and the checks on retrieves are slower.")
         return "ok" if self._sample.instance else "warning", " ".join(notes)
 
-    async def _first(self, level: Level) -> str:
-        uids = []
+    async def _narrow(self, level: Level) -> bool:
+        """Make the first match at this level the sample, and tell whether there is one."""
 
         def take(found: Record) -> bool:
-            uids.append(record.text_of(found, level.uid))
+            uid = record.text_of(found, level.uid)
+            self._sample = self._sample._replace(**{level.name.lower(): uid})
             return False
 
-        await self._queries.find(level, self._sample, {}, take)
-        return uids[0] if uids else ""
+        return await self._queries.find(level, self._sample, {}, take) is Ending.STOPPED
 
     async def _retrieve(self, settings: Pacs) -> tuple[Verdict, str]:
         detail = ""

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from enum import IntEnum, auto
 from functools import partial
+from math import inf
 
 from gateway import limits
 from gateway.archive.pacing import share_loop
@@ -14,8 +15,8 @@ from gateway.dicom.layout import Target
 from gateway.dicom.query import Level
 from gateway.dicom.query.levels import PATIENT_ID
 from gateway.dicom.record import Record
-from gateway.dimse import PATIENT_ROOT_FIND, STUDY_ROOT_FIND, Association
-from gateway.errors import ArchiveFault, TooLarge
+from gateway.dimse import PATIENT_ROOT_FIND, STUDY_ROOT_FIND, Association, OperationFailed, status
+from gateway.errors import TooLarge
 
 Visit = Callable[[Record], bool]
 """Takes one match, and tells whether to go on. It can't wait, since an association is held."""
@@ -40,8 +41,14 @@ class Queries:
         self._settings = settings
         self._patients: dict[str, str] = {}
 
-    async def find(self, level: Level, within: Target, keys: Record, visit: Visit) -> Ending:
-        """Visit the matches that lie `within` a target. One may come more than once."""
+    async def find(
+        self, level: Level, within: Target, keys: Record, visit: Visit, *, strays: float = inf
+    ) -> Ending:
+        """Visit the matches that lie `within` a target. One may come more than once.
+
+        A list that is not of this level, or has more than `strays` matches from outside the
+        target, counts as a refusal: it raises `OperationFailed`.
+        """
         keys = keys | {
             name: content
             for name, content in addressing(level, within).items()
@@ -49,12 +56,17 @@ class Queries:
         }
 
         def checked(found: Record) -> bool:
+            nonlocal strays
             uids = [record.text_of(found, above.uid) for above in Level if above <= level]
             if not uids[-1]:
-                raise ArchiveFault("The PACS listed a match without its UID. Its log may tell why.")
+                raise _misheard(f"a match without its {level.name.lower()} UID")
             # A PACS may ignore a key, and need not return those of the levels above.
             pairs = zip(within, uids, strict=False)
-            return any(asked and given and asked != given for asked, given in pairs) or visit(found)
+            if not any(asked and given and asked != given for asked, given in pairs):
+                return visit(found)
+            if (strays := strays - 1) < 0:
+                raise _misheard("much that was not asked for")
+            return True
 
         async def ask(association: Association) -> Ending:
             if association.choose(STUDY_ROOT_FIND, PATIENT_ROOT_FIND) == STUDY_ROOT_FIND:
@@ -150,3 +162,9 @@ class Queries:
                     return Ending.STOPPED
                 await share_loop()
         return Ending.CAPPED if count == self._settings.max_results else Ending.WHOLE
+
+
+def _misheard(what: str) -> OperationFailed:
+    return OperationFailed(
+        f"The PACS listed {what}. It may lack this level of C-FIND.", status.NOT_UNDERSTOOD
+    )

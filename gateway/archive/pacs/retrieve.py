@@ -35,6 +35,8 @@ class Retrieve:
     refused: bool = False
     """Whether the PACS answered without trying to send anything."""
     error: GatewayError | None = None
+    turned_away: int = 0
+    """How many instances of its study were moved to us unasked. The PACS counts them as failed."""
     promised: int = 0
     """How many instances the PACS says that it has moved."""
     astray: GatewayError | None = None

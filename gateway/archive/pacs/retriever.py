@@ -1,7 +1,8 @@
 """Carries out one `Retrieve` by C-GET or C-MOVE, and judges what the PACS says of it."""
 
-from collections.abc import Awaitable, Callable
-from contextlib import suppress
+from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
+from contextlib import aclosing, suppress
+from functools import partial
 
 from gateway import dimse
 from gateway.archive.pacs.census import Census, Study
@@ -11,6 +12,7 @@ from gateway.archive.pacs.identifiers import Identifiers, addressing
 from gateway.archive.pacs.retrieve import Retrieve
 from gateway.config.pacs import Pacs
 from gateway.dicom import record, tags
+from gateway.dicom.layout import Target
 from gateway.dicom.query import Level, levels
 from gateway.dimse import Association, Context, ContextRefused, OperationFailed, Outcome, status
 from gateway.errors import ArchiveFault
@@ -63,25 +65,40 @@ class Retriever:
             identifier = self._identifier(retrieve, study, association, root)
             return await association.get(root, identifier, receiver) if identifier else None
 
-        plans = dimse.plan_get(
-            [Context(root) for root in _GETS],
-            study.classes,
-            uncompressed_only=self._settings.uncompressed_only,
-        )
         first_failure, total = None, 0
-        for contexts in plans:
-            outcome = await self._client.run(get, contexts, retrieve.ticket)
-            await settle()
-            if not (outcome and (failure := self._judge(retrieve, outcome))):
-                return
-            # Another set of contexts may bring what this one couldn't.
-            first_failure, total = first_failure or failure, max(total, _total(outcome))
-            if 0 < total <= len(retrieve.received) and outcome.failed:
-                return
-            if not (outcome.failed or outcome.status in (status.SOME_FAILED, status.ALL_FAILED)):
-                break
+        async with aclosing(self._plans(retrieve.scope, study)) as plans:
+            async for contexts in plans:
+                outcome = await self._client.run(get, contexts, retrieve.ticket)
+                await settle()
+                if not outcome:
+                    return
+                failure, total = self._judge(retrieve, outcome), max(total, _total(outcome))
+                if failure and not _may_lack_contexts(outcome):
+                    raise first_failure or failure
+                first_failure = first_failure or failure
+                # A set that fits nothing may be answered with success, and that mends nothing.
+                sent_all = not failure and (
+                    outcome.completed is None or 0 < total == _total(outcome)
+                )
+                if not first_failure or sent_all or 0 < total <= len(retrieve.received):
+                    return
         assert first_failure
         raise first_failure
+
+    async def _plans(self, scope: Target, study: Study) -> AsyncGenerator[Sequence[Context], None]:
+        """Sets of contexts, of which a later one may bring what the earlier ones couldn't."""
+        plan = partial(
+            dimse.plan_get,
+            [Context(root) for root in _GETS],
+            uncompressed_only=self._settings.uncompressed_only,
+        )
+        plans = plan(study.classes)
+        yield next(plans)
+        # Listing the classes is slow, but no guess finds a private one.
+        if not study.classes and (listed := await self._census.classes(scope)):
+            plans = plan(listed)
+        for contexts in plans:
+            yield contexts
 
     async def _move(self, retrieve: Retrieve, study: Study) -> None:
         async def move(association: Association) -> Outcome | None:
@@ -97,7 +114,7 @@ class Retriever:
             return
         if failure := self._judge(retrieve, outcome, address):
             raise failure
-        retrieve.promised = _total(outcome)
+        retrieve.promised = _total(outcome) - (outcome.failed or 0)
         retrieve.astray = ArchiveFault(
             "The PACS reported more instances as sent than arrived. Check that it has AE title "
             "{} at host {}, port {}, and that move_senders admits it.".format(*address)
@@ -137,20 +154,26 @@ class Retriever:
             self.by_instance = False  # It sends the whole series anyway, so that is best asked for.
         elif retrieve.uids and retrieve.received and self.by_instance is None:
             self.by_instance = True
-        only_warned = status.is_warning(code) and outcome.failed == 0
-        left_out = outcome.failed or outcome.failed_uids or outcome.remaining
+        failed = outcome.failed or len(outcome.failed_uids)
+        left_out = (0 if failed == retrieve.turned_away else failed) + (outcome.remaining or 0)
+        only_warned = status.is_warning(code) and outcome.failed is not None
         if (code == status.SUCCESS or only_warned) and not left_out:
             return None
-        said = dimse.explain(code or status.SOME_FAILED, outcome.comment, destination=address)
-        if outcome.failed:
-            said = f"The PACS failed to send {outcome.failed} of {total} instances. " + (
-                said if code else "It reported success all the same. Its log may tell why."
-            )
+        said = "It reported success all the same. Its log may tell why."
+        if code:
+            said = dimse.explain(code, outcome.comment, destination=address)
+        if left_out:
+            share = f"{left_out} of {total}" if total >= left_out else left_out
+            said = f"The PACS failed to send {share} instances. {said}"
         return OperationFailed(said, code)
 
 
 def _total(outcome: Outcome) -> int:
     return sum(filter(None, (outcome.completed, outcome.failed, outcome.warned, outcome.remaining)))
+
+
+def _may_lack_contexts(outcome: Outcome) -> bool:
+    return bool(outcome.failed) or outcome.status in (status.SOME_FAILED, status.ALL_FAILED)
 
 
 def _without_move(error: ContextRefused | OperationFailed, settings: Pacs) -> ArchiveFault:

@@ -61,12 +61,16 @@ class Shelf:
     def path(self, name: str) -> str:
         return os.path.join(self._files, name)
 
-    def create(self, name: str) -> Descriptor:
+    def create(self, name: str, *, linked: bool) -> Descriptor:
+        """Not even a crash leaves an unlinked file behind. Windows keeps it until `remove`."""
         try:
-            return Descriptor(os.open(self.path(name), _CREATING | os.O_EXCL, 0o600))
+            file = Descriptor(os.open(self.path(name), _CREATING | os.O_EXCL, 0o600))
         except FileNotFoundError:  # Someone has cleared the cache by removing it.
             self._make_folders()
-            return Descriptor(os.open(self.path(name), _CREATING | os.O_EXCL, 0o600))
+            file = Descriptor(os.open(self.path(name), _CREATING | os.O_EXCL, 0o600))
+        if not linked:
+            self.remove([name])
+        return file
 
     def sync(self, name: str) -> bool:
         """Tell whether the file's bytes are now safe from a power cut."""

@@ -9,50 +9,63 @@ from gateway.dicom.record import Record
 from gateway.dimse import OperationFailed
 
 _COUNTS = {levels.STUDY_INSTANCE_COUNT, levels.SERIES_INSTANCE_COUNT}
+_STRAYS = 256
+"""A PACS that ignores a parent's UID lists all that it has, and would again for every match."""
 
 
-async def summarize(queries: Queries, scope: Target, wanted: set[int]) -> Record:
-    """Those of the wanted attributes that can be known for sure. The rest are left out."""
-    summary: Record = {}
-    counts: dict[str, int | None] = {scope.series: None}
-    if not scope.series:
-        series = await _list(
-            queries, Level.SERIES, scope, levels.MODALITY, levels.SERIES_INSTANCE_COUNT
-        )
-        if series is None:
-            return {}
-        counts = {uid: count_of(row, levels.SERIES_INSTANCE_COUNT) for uid, row in series.items()}
-        modalities = {record.text_of(row, levels.MODALITY) for row in series.values()}
-        summary |= record.attribute(levels.STUDY_SERIES_COUNT, len(series))
-        summary |= record.attribute(levels.MODALITIES_IN_STUDY, *sorted(modalities - {""}))
-    classes, asked = set[str](), [tags.SOP_CLASS] if levels.CLASSES_IN_STUDY in wanted else []
-    for uid, count in counts.items():
-        if asked or (count is None and wanted & _COUNTS):
-            instances = await _list(queries, Level.INSTANCE, scope._replace(series=uid), *asked)
-            if instances is None:
-                classes.add("")
-                break
-            counts[uid] = count or len(instances)
-            classes.update(record.text_of(row, tags.SOP_CLASS) for row in instances.values())
-    if "" not in classes:
-        summary |= record.attribute(levels.CLASSES_IN_STUDY, *sorted(classes))
-    if None not in counts.values():
-        for tag in _COUNTS:
-            summary |= record.attribute(tag, sum(filter(None, counts.values())))
-    return {name: summary[name] for name in map(record.key, wanted) if name in summary}
+class Summarizer:
+    """Serves one search."""
 
+    def __init__(self, queries: Queries) -> None:
+        self._queries = queries
+        self._refused = set[Level]()
 
-async def _list(
-    queries: Queries, level: Level, within: Target, *wanted: int
-) -> dict[str, Record] | None:
-    """Each child by its UID, or None if the PACS won't list them all."""
-    keys, rows = asking(*wanted), dict[str, Record]()
+    async def summarize(self, scope: Target, wanted: set[int]) -> Record:
+        """Those of the wanted attributes that can be known for sure. The rest are left out."""
+        summary: Record = {}
+        counts: dict[str, int | None] = {scope.series: None}
+        if not scope.series:
+            series = await self._list(
+                Level.SERIES, scope, levels.MODALITY, levels.SERIES_INSTANCE_COUNT
+            )
+            if series is None:
+                return {}
+            counts = {
+                uid: count_of(row, levels.SERIES_INSTANCE_COUNT) for uid, row in series.items()
+            }
+            modalities = {record.text_of(row, levels.MODALITY) for row in series.values()}
+            summary |= record.attribute(levels.STUDY_SERIES_COUNT, len(series))
+            summary |= record.attribute(levels.MODALITIES_IN_STUDY, *sorted(modalities - {""}))
+        classes, asked = set[str](), [tags.SOP_CLASS] if levels.CLASSES_IN_STUDY in wanted else []
+        for uid, count in counts.items():
+            if asked or (count is None and wanted & _COUNTS):
+                instances = await self._list(Level.INSTANCE, scope._replace(series=uid), *asked)
+                if instances is None:
+                    classes.add("")
+                    break
+                counts[uid] = count or len(instances)
+                classes.update(record.text_of(row, tags.SOP_CLASS) for row in instances.values())
+        if "" not in classes:
+            summary |= record.attribute(levels.CLASSES_IN_STUDY, *sorted(classes))
+        if None not in counts.values():
+            for tag in _COUNTS:
+                summary |= record.attribute(tag, sum(filter(None, counts.values())))
+        return {name: summary[name] for name in map(record.key, wanted) if name in summary}
 
-    def add(found: Record) -> bool:
-        rows[record.text_of(found, level.uid)] = {n: found[n] for n in keys.keys() & found.keys()}
-        return True
+    async def _list(self, level: Level, within: Target, *wanted: int) -> dict[str, Record] | None:
+        """Each child by its UID, or None if the PACS won't list them all. No parent has none."""
+        keys, rows = asking(*wanted), dict[str, Record]()
 
-    try:
-        return rows if await queries.find(level, within, keys, add) is Ending.WHOLE else None
-    except OperationFailed:
-        return None
+        def add(found: Record) -> bool:
+            rows[record.text_of(found, level.uid)] = {n: found[n] for n in keys if n in found}
+            return True
+
+        if level in self._refused:
+            return None
+        try:
+            ending = await self._queries.find(level, within, keys, add, strays=_STRAYS)
+        except OperationFailed as error:
+            if not error.is_passing:
+                self._refused.add(level)
+            return None
+        return rows if rows and ending is Ending.WHOLE else None
