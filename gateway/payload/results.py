@@ -31,7 +31,8 @@ _BETWEEN = b"\0"  # Neither JSON nor XML can hold it.
 
 def encoded(found: Record, media_type: str, charset: Charset | None = None) -> bytes:
     if media_type != media.XML:
-        return msgspec.json.encode(found, order="sorted")
+        # Only the tags are sorted: streaming parsers need `vr` ahead of `Value`.
+        return msgspec.json.encode(dict(sorted(found.items())))
     writer = XmlWriter(record.INLINE, lambda _: ("URI", ""), charset or UTF_8)
     return writer.write(record.to_events(found)) + writer.close()
 

@@ -116,6 +116,7 @@ async def test_a_study_has_its_counts_modalities_and_url(serve):
     [result] = (await gateway.get("/studies?PatientID=ID1&includefield=Modality,PatientAge")).json
 
     assert list(result) == sorted(result)
+    assert {next(iter(attribute)) for attribute in result.values()} == {"vr"}
     assert [result[tag].get("Value") for tag in ("00201206", "00201208", "00080061", "00081190", "00101010")] == [
         [2], [3], ["CT", "PT"], [f"{gateway.url}/studies/1.1"], None,
     ]  # fmt: skip
