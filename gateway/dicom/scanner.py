@@ -11,7 +11,7 @@ Group lengths and trailing padding describe an encoding, not a data set, and yie
 
 import struct
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from enum import Enum, auto
 
 import msgspec
@@ -368,8 +368,9 @@ class Scanner:
         if len(self._levels) > 2 * limits.NESTING:
             raise Damaged(f"Sequences nest deeper than the limit of {limits.NESTING}.")
         outer = self._levels[-1]
-        level = replace(outer, kind=kind, end=end, bound=min(end, outer.bound), tag=tag, big=big)
-        level.items, level.unknown = 0, outer.unknown and kind is _Kind.DATA_SET
+        level = _Level(kind, outer.path, outer.implicit, big, outer.signed, outer.charset)
+        level.end, level.bound, level.tag = end, min(end, outer.bound), tag
+        level.unknown = outer.unknown and kind is _Kind.DATA_SET
         self._levels.append(level)
         self.offset = start
         return level
