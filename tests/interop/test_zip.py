@@ -6,7 +6,8 @@ import zipfile
 
 import pytest
 
-from tests.support.instances import dataset, encapsulated, fake_jpeg, image
+from tests.support.instances import dataset, encapsulated, fake_jpeg, image, to_bytes
+from tests.support.oracle import explicit
 from tests.support.peers import program
 
 READER = """
@@ -51,3 +52,23 @@ async def test_python_java_and_unzip_read_the_same_entries(
 
     (path := tmp_path / "study.zip").write_bytes(reply.body)
     assert len(await asyncio.to_thread(require_all_to_agree, path)) == entries
+
+
+@pytest.mark.timeout(600)
+async def test_offsets_past_4_gib(start, tmp_path):
+    (folder := tmp_path / "archive").mkdir()
+    for number in range(5):
+        with (folder / str(number)).open("wb") as file:
+            file.write(to_bytes(image(None, rows=1 << 15, columns=1 << 15)))
+            file.write(explicit(0x7FE00010, "OB", b"", 1 << 30))
+            file.truncate(file.tell() + (1 << 30))
+    gateway = await start(archive={"folder": folder})
+
+    async with gateway.open("/studies/1.2.3", "application/zip") as response:
+        with (path := tmp_path / "study.zip").open("wb") as file:
+            async for chunk in response.content.iter_any():
+                file.write(chunk)
+
+    entries = await asyncio.to_thread(require_all_to_agree, path)
+    path.unlink()
+    assert (len(entries), entries[-1].header_offset > 1 << 32) == (5, True)
