@@ -116,7 +116,8 @@ class Soak:
         with suppress(aiohttp.ClientError):
             async with self.session.get(url, headers={"Accept": accept}) as response:
                 for _ in range(self.pick.randrange(20)):
-                    await response.content.read(50_000)
+                    if not await response.content.read(50_000):
+                        break
                     await asyncio.sleep(0.5)
                 await asyncio.sleep(self.pick.choice([0, 0, 15]))
                 response.close()
@@ -160,7 +161,7 @@ class Soak:
                     "MiB": process.memory_info().rss >> 20,
                     "descriptors": process.num_fds(),
                     "tasks": int(tasks[1]),
-                    "associations": self.pacs.active,
+                    **({"associations": self.pacs.active} if name == "pacs" else {}),
                 }.items():
                     looks[name, what] = min(number, looks.get((name, what), number))
             await asyncio.sleep(0.3)

@@ -1,6 +1,7 @@
 """Sets the process up for its work, and runs it."""
 
 import asyncio
+import ctypes
 import sys
 from collections.abc import Coroutine
 from concurrent.futures import ThreadPoolExecutor
@@ -13,6 +14,7 @@ T = TypeVar("T")
 
 _DISK_THREADS = 16
 _OPEN_FILES = 65536
+_TRIM_SECONDS = 15
 
 
 def run(main: Coroutine[Any, Any, T]) -> T:
@@ -23,6 +25,14 @@ def run(main: Coroutine[Any, Any, T]) -> T:
     with asyncio.Runner(loop_factory=_new_loop) as runner:
         runner.get_loop().set_default_executor(ThreadPoolExecutor(_DISK_THREADS, "disk"))
         return runner.run(main)
+
+
+async def return_memory() -> None:
+    """glibc keeps what a burst of clients made it take, unless it is told to give that back."""
+    trim = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
+    while trim:
+        await asyncio.sleep(_TRIM_SECONDS)
+        await asyncio.to_thread(trim, 0)
 
 
 def _new_loop() -> asyncio.AbstractEventLoop:

@@ -12,7 +12,7 @@ import structlog
 from gateway import __version__
 from gateway.archive import Archive
 from gateway.archive.folder import FolderArchive
-from gateway.cli import indexing
+from gateway.cli import indexing, runtime
 from gateway.cli.archives import archive_of
 from gateway.config import Settings
 from gateway.telemetry.logs import logging_to_stderr
@@ -41,9 +41,11 @@ async def serve(settings: Settings, greeting: Greeting | None = None) -> None:
             service = running.url + settings.server.prefix
             _log.info("listening", url=service, version=__version__, archive=archive.health().kind)
             _say(f"DICOMweb is at {service}\nBrowse it at   {running.url}/")
-            announcing = asyncio.create_task(_announce(archive, service, greeting))
+            chores = _announce(archive, service, greeting), runtime.return_memory()
+            tasks = [asyncio.create_task(chore) for chore in chores]
             await stop.wait()
-            announcing.cancel()
+            for task in tasks:
+                task.cancel()
             _log.info("stopping")
 
 

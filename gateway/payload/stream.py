@@ -51,6 +51,11 @@ class Budget:
     def share(self) -> int:
         return max(self._total // (self._answers or 1), BATCH)
 
+    @property
+    def chunk(self) -> int:
+        """How much to read at a time. On its way to a stalled client, it is held a few times."""
+        return min(max(self.share // 4, BATCH), CHUNK)
+
 
 BUDGET = Budget(12 * limits.MIB)
 
@@ -118,7 +123,7 @@ async def resolve(content: Content) -> AsyncGenerator[Item, None]:
                 elif isinstance(piece, Span):
                     offset, left = piece.offset, piece.length
                     while left != 0:
-                        size = min(CHUNK, BUDGET.share, left or CHUNK)
+                        size = min(BUDGET.chunk, left or CHUNK)
                         if not (chunk := await piece.source.read(offset, size)):
                             if left:
                                 raise cut_short(offset)

@@ -1,7 +1,7 @@
 """A ZIP written front to back, within ISO/IEC 21320-1.
 
 Every entry is deflated and followed by its sizes, since Java refuses that of a stored entry.
-Pixels pass through at level 0.
+Pixels pass through in deflate's stored blocks.
 """
 
 import struct
@@ -16,6 +16,7 @@ from gateway.payload.packed import Packed
 from gateway.payload.pieces import FLUSH, Content, Lazy, Mark, Pieces
 from gateway.payload.stream import resolve
 
+_BLOCK = struct.Struct("<?2H")
 _LOCAL = struct.Struct("<4s5H3I2H")
 _CENTRAL = struct.Struct("<4s6H3I5H2I")
 _END = struct.Struct("<4s4H2IH")
@@ -39,11 +40,25 @@ class Entry(Mark):
     deflate: bool = False
 
 
+class _Stored:
+    """Deflate that only frames (RFC 1951 3.2.4). zlib's level 0 holds 300 KiB for each stream."""
+
+    def compress(self, data: Chunk) -> bytes:
+        view, pieces = memoryview(data), list[bytes | memoryview]()
+        for start in range(0, len(view), _MAX_16):
+            block = view[start : start + _MAX_16]
+            pieces += _BLOCK.pack(False, len(block), len(block) ^ _MAX_16), block
+        return b"".join(pieces)
+
+    def flush(self) -> bytes:
+        return _BLOCK.pack(True, 0, _MAX_16)
+
+
 class _OpenEntry:
     def __init__(self, entry: Entry, offset: int) -> None:
         self._name = entry.name.encode("ascii")
         self._offset = offset
-        self._deflater = zlib_ng.compressobj(_TEXT_LEVEL if entry.deflate else 0, wbits=-15)
+        self._deflater = zlib_ng.compressobj(_TEXT_LEVEL, wbits=-15) if entry.deflate else _Stored()
         self._crc = self._size = self._packed = 0
 
     def header(self) -> bytes:
