@@ -6,9 +6,10 @@ from enum import Enum
 from functools import lru_cache
 from typing import NamedTuple, Protocol, TypeVar
 
+from gateway import limits
 from gateway.dicom import charsets
 from gateway.dicom.charsets import Charset
-from gateway.errors import NotAcceptable
+from gateway.errors import NotAcceptable, TooLarge
 from gateway.payload import media
 
 ANY_SYNTAX = "*"
@@ -53,11 +54,12 @@ class Choice(NamedTuple):
 
 
 class _Want(NamedTuple):
+    place: int
     container: Container | None
     pattern: str
     quality: float
     syntax: str | None
-    charset: str
+    charset: Charset | None
 
     @property
     def precision(self) -> tuple[int, bool]:
@@ -73,41 +75,46 @@ class _Want(NamedTuple):
         return open_to_it and (kind == "*/" or offer.media_type.startswith(kind))
 
 
-@lru_cache(maxsize=256)
+@lru_cache(maxsize=64)
 def negotiate(
     menu: Menu, accept: str, charset: str = "", accept_charset: str = ""
 ) -> tuple[Choice, ...]:
     """The acceptable offers. Whether an instance can take a form is for `cheapest` to find."""
+    if len(accept + charset + accept_charset) > limits.ACCEPT_BYTES:
+        raise TooLarge(f"Accept and charset are over the limit of {limits.ACCEPT_BYTES} bytes.")
     wants = list(_wants(accept.strip() or "*/*"))
+    if len(wants) > limits.ACCEPT_ENTRIES:
+        raise TooLarge(f"Accept is over the limit of {limits.ACCEPT_ENTRIES} entries.")
+    asked, usual = _charset(charset), _charset(accept_charset)
     choices = []
-    for want in wants:
-        for offer in filter(want.covers, menu.offers):
-            rivals = [other for other in wants if other.covers(offer)]
-            # The most precise entry that covers an offer sets its quality.
-            if not want.quality or any(
-                o.precision > want.precision and not o.syntax for o in rivals
-            ):
+    for offer in menu.offers:
+        rivals = [want for want in wants if want.covers(offer)]
+        # The most precise entry that covers an offer sets its quality.
+        floor = max((want.precision for want in rivals if not want.syntax), default=(-3, False))
+        refused = frozenset(want.syntax for want in rivals if want.syntax and not want.quality)
+        for want in rivals:
+            if not want.quality or want.precision < floor:
                 continue
-            # Accept-Charset goes with every request of some clients. It must not alter originals.
-            header = "" if want.syntax == ANY_SYNTAX else accept_charset
             choice = Choice(
                 offer.container,
                 offer.media_type,
                 named="*" not in want.pattern,
                 syntax=want.syntax,
-                charset=_charset(want.charset) or _charset(charset) or _charset(header),
+                # Some clients send Accept-Charset with every request. It must not alter originals.
+                charset=want.charset or asked or (None if want.syntax == ANY_SYNTAX else usual),
                 quality=want.quality,
-                refused=frozenset(o.syntax for o in rivals if o.syntax and not o.quality),
+                refused=refused,
             )
-            choices.append(choice)
+            choices.append((want.place, choice))
     if not choices:
         offered = ", ".join(map(str, menu.offers))
         raise NotAcceptable(f"This resource has none of the accepted types. It has: {offered}.")
-    return tuple(sorted(choices, key=lambda choice: (-choice.quality, not choice.named)))
+    choices.sort(key=lambda placed: (-placed[1].quality, not placed[1].named, placed[0]))
+    return tuple(choice for _, choice in choices)
 
 
 def _wants(accept: str) -> Iterator[_Want]:
-    for entry in media.parse_list(accept):
+    for place, entry in enumerate(media.parse_list(accept)):
         if (quality := entry.quality) is None:
             continue
         inner = media.parse(entry.parameters.get("type", ""))
@@ -120,7 +127,9 @@ def _wants(accept: str) -> Iterator[_Want]:
         else:
             container, pattern = None if "*" in entry.name else Container.SINGLE, entry.name
         syntax = parameters.get("transfer-syntax") or None
-        yield _Want(container, pattern, quality, syntax, parameters.get("charset", ""))
+        yield _Want(
+            place, container, pattern, quality, syntax, _charset(parameters.get("charset", ""))
+        )
 
 
 def _charset(names: str) -> Charset | None:

@@ -255,3 +255,13 @@ async def test_the_prefix_can_be_anything(serve_folder, prefix):
     assert uri.startswith(f"{gateway.root}{prefix.rstrip('/')}/studies/")
     assert (await gateway.get(uri)).bodies == [b"abcd"]
     assert (await gateway.get("/", method="OPTIONS")).status == 200
+
+
+@pytest.mark.parametrize("entries", [65, 10_000])
+async def test_an_accept_header_past_its_limits_is_413(serve_folder, entries):
+    gateway = await serve_folder()
+
+    reply = await gateway.get("/studies", "*/*," * entries)
+
+    assert (reply.status, "over the limit" in reply.detail) == (413, True)
+    assert (await gateway.get("/studies", "*/*," * 64)).status == 204
