@@ -48,9 +48,8 @@ def nginx(root):
 @contextmanager
 def orthanc(storage):
     """Keeps what it is given in `storage`."""
-    os.environ["TCP_NODELAY"] = (
-        "1"  # DCMTK's switch. Without it, Orthanc and getscu take 30 times as long.
-    )
+    # Without DCMTK's switch, getscu spends most of its time waiting on Nagle's algorithm.
+    os.environ["TCP_NODELAY"] = "1"
     settings = {
         "StorageDirectory": str(storage),
         "IndexDirectory": str(storage),

@@ -120,5 +120,5 @@ _DECODER = msgspec.msgpack.Decoder(Description)
 
 
 def bulk_line(value: Bulk) -> bytes:
-    """Text takes a fifth of the memory of objects, and is searched as fast as it is loaded."""
+    """Text takes less memory than objects, and needs no decoding before it is searched."""
     return f"\n{value.path} {value.vr} {value.offset} {value.length} {value.word};".encode()

@@ -10,7 +10,7 @@ from gateway.dicom.reader import Reader
 from gateway.dicom.scanner import Scanner, Skips
 
 BLOCK = 16 * limits.KIB
-"""A block of the densest header takes about 2 ms, which is how long other work may wait."""
+"""A block of a dense header takes a few milliseconds, which is how long other work may wait."""
 
 _SORTED_BATCH = 1000
 

@@ -177,7 +177,7 @@ class Scanner:
     def _attributes(self, buffer: bytes, level: _Level) -> None:
         """Read a run of short, ordinary attributes, and then one of any kind.
 
-        Nearly every attribute ends in this loop, which is 3 times as fast as `_attribute`.
+        Nearly every attribute ends in this loop, which makes a CT header 2.7 times as fast.
         """
         if not (level.implicit or level.big) and level.tag > 0:
             header, append, base = _HEADER[False], self.events.append, self._base

@@ -51,7 +51,7 @@ def _scanned(context: Context, instance: Instance, media_type: str, charset: Cha
 
 
 async def _json(context: Context, instance: Instance) -> Content:
-    """Ready-made text with the base URL spliced in is 30 times as fast as a scan."""
+    """Ready-made text with the base URL spliced in is 20 times as fast as a scan."""
     packed = (await instance.described()).metadata
     if not packed:
         return [_scanned(context, instance, media.JSON, UTF_8)]

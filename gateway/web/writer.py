@@ -133,7 +133,7 @@ def _takes_gzip(header: str) -> bool:
 
 
 async def _gzipped(chunks: AsyncGenerator[Chunk, None]) -> AsyncGenerator[Chunk, None]:
-    """Level 1 shrinks metadata tenfold, and takes a batch 0.2 ms: no work for a thread."""
+    """Level 1 shrinks metadata tenfold, in less time than a hop to a thread would take."""
     deflater = zlib_ng.compressobj(1, wbits=16 + zlib_ng.MAX_WBITS)
     async with aclosing(chunks):
         async for chunk in chunks:
