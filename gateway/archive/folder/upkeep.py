@@ -35,6 +35,7 @@ class Upkeep:
         self._db = db
         self._indexer = indexer
         self._hints: set[bytes] = set()
+        self._last_took = 0.0
         self._wanted = asyncio.Event()
         self._next_scan = asyncio.Event()
 
@@ -95,10 +96,10 @@ class Upkeep:
         self.scanned.set()
         if self.figures != before:
             _log.info("folder_indexed", **self.figures)
-        # A scan that had files to read says little about how long the next will take.
-        routine = self.figures == before and not self.problem
-        pause = (monotonic() - started) / _RESCAN_SHARE if routine else 0
-        return monotonic() + max(RESCAN_SECONDS, pause)
+        # One slow scan, such as one with files to read, says little about the next.
+        took = monotonic() - started
+        usual, self._last_took = min(took, self._last_took), took
+        return monotonic() + max(RESCAN_SECONDS, 0 if self.problem else usual / _RESCAN_SHARE)
 
     async def _partial_scan(self, hints: set[bytes]) -> None:
         await self._indexer.sync(_outermost(hints))
