@@ -22,6 +22,7 @@ archive:
     #   ca: pacs-ca.pem
     #   certificate: gateway.pem
     #   key: gateway.key
+    #   server_name: pacs.example  # The name in its certificate, if that isn't `host`.
 
     # For quirks that the gateway can't detect:
     # uncompressed_only: true       # It accepts a compressed syntax, and then fails to send it.

@@ -40,7 +40,11 @@ def main() -> None:
 @_config
 @_port
 def serve(archive: str | None, file: Path | None, port: int | None) -> None:
-    """Serve ARCHIVE: a folder, or a PACS as dicom://AE_TITLE@host:port."""
+    """Serve ARCHIVE: a folder, or a PACS as dicom://AE_TITLE@host:port.
+
+    It listens on loopback. For other machines, set server.host and auth in the file, or as
+    GATEWAY_SERVER__HOST and GATEWAY_AUTH__TOKENS in the environment.
+    """
     from gateway.cli import runtime, serving
     from gateway.config import load
 

@@ -54,11 +54,15 @@ Overrides = Iterator[tuple[tuple[str, ...], tuple[str, str]]]
 
 
 def _variables(environment: Mapping[str, str]) -> Overrides:
-    for name in sorted(environment):
-        location = tuple(name.removeprefix(_PREFIX).lower().split("__"))
-        # Kubernetes sets GATEWAY_PORT and the like for a Service that is named gateway.
-        if name.startswith(_PREFIX) and (len(location) > 1 or location[0] in Settings.model_fields):
-            yield location, (environment[name], name)
+    mistyped = {"_".join(map(str, key)): "__".join(map(str, key)) for key in _keys(Settings)}
+    for name in sorted(name for name in environment if name.startswith(_PREFIX)):
+        value, rest = environment[name], name.removeprefix(_PREFIX).lower()
+        if "__" in rest or rest in Settings.model_fields:
+            yield tuple(rest.split("__")), (value, name)
+        # Other names may be Kubernetes': it sets GATEWAY_SERVER_PORT for a Service of that name.
+        elif rest in mistyped and not value.startswith("tcp://"):
+            meant = _PREFIX + mistyped[rest].upper()
+            raise SetupError(f"{name} is not a setting. Did you mean {meant}?")
 
 
 def _archive_flag(archive: str) -> Overrides:

@@ -43,7 +43,7 @@ class Inflated:
             except zlib.error as error:
                 raise Damaged(f"The deflated data set is damaged: {error}.") from None
             if not (data or output or inflater.eof):
-                raise cut_short(consumed)
+                raise cut_short()
             consumed += len(data) - len(inflater.unconsumed_tail)
             at += len(output)
             if at > limits.INFLATED_BYTES:

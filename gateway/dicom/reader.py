@@ -34,12 +34,12 @@ async def read_up_to(reader: Reader, offset: int, length: int) -> Chunk:
 async def read_exactly(reader: Reader, offset: int, length: int) -> Chunk:
     data = await read_up_to(reader, offset, length)
     if len(data) < length:
-        raise cut_short(offset + len(data))
+        raise cut_short()
     return data
 
 
-def cut_short(offset: int) -> Damaged:
+def cut_short() -> Damaged:
     return Damaged(
-        f"The data is cut short, in an attribute near byte {offset}. "
+        "The data is cut short, in the middle of an attribute. "
         "If it isn't still being copied, restore it from its source."
     )

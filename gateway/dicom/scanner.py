@@ -390,7 +390,7 @@ class Scanner:
     def _finish(self, rest: bytes) -> None:
         stray = len(rest) < 8 and (self._past_pixels or not any(rest))
         if len(self._levels) > 1 or self.offset > self.position or not stray:
-            raise cut_short(min(self.offset, self.position))
+            raise cut_short()
         self.conformant &= not rest
         self.done = True
 

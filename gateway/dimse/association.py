@@ -8,6 +8,8 @@ from contextlib import asynccontextmanager, suppress
 from dataclasses import replace
 from typing import Self
 
+from pydicom.uid import UID
+
 from gateway.dicom.reader import Chunk
 from gateway.dicom.syntaxes import lookup
 from gateway.dimse import negotiation
@@ -159,7 +161,9 @@ class Association:
         for context in self.accepted:
             if context.sop_class == sop_class and syntax in (None, context.syntax):
                 return context
-        what = f"SOP class {sop_class}" + (f" in transfer syntax {syntax}" if syntax else "")
+        what = f"SOP class {UID(sop_class).name}" + (
+            f" in transfer syntax {syntax}" if syntax else ""
+        )
         raise ContextRefused(
             f"The PACS did not accept {what}. If it can, enable that for the gateway's AE title."
         )

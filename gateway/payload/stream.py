@@ -126,7 +126,7 @@ async def resolve(content: Content) -> AsyncGenerator[Item, None]:
                         size = min(BUDGET.chunk, left or CHUNK)
                         if not (chunk := await piece.source.read(offset, size)):
                             if left:
-                                raise cut_short(offset)
+                                raise cut_short()
                             break
                         offset, left = offset + len(chunk), left and left - len(chunk)
                         ahead.add(chunk)

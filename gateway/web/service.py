@@ -103,7 +103,7 @@ async def _form_token(exchange: Exchange, timeout: float) -> str:
             async for chunk in body_of(exchange.request, exchange.writer):
                 if len(body := body + chunk) > _FORM_BYTES:
                     raise UnsupportedMedia(
-                        "A form may hold only access_token. Upload multipart/related."
+                        "A form holds only a token. Upload with `Content-Type: application/dicom`."
                     )
     except TimeoutError:
         exchange.writer.waiting_since = 0

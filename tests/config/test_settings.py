@@ -129,6 +129,7 @@ def test_flags_beat_the_environment_which_beats_the_file(read):
         "GATEWAY_SERVER__OPS_PORT": "",
         "GATEWAY_STATE_DIR": "here",
         "GATEWAY_AUTH__TOKENS": "[a, {token: b, store: yes}]",
+        "GATEWAY_SERVER_PORT": "tcp://set.by.kubernetes:80",
         "GATEWAY_PORT": "tcp://set.by.kubernetes:80",
     }
 
@@ -147,6 +148,11 @@ def test_flags_beat_the_environment_which_beats_the_file(read):
 def test_an_error_in_the_environment_names_its_variable(read):
     with pytest.raises(SetupError, match=r"GATEWAY_SERVER__PROT: .* Did you mean server\.port"):
         read(FOLDER, environment={"GATEWAY_SERVER__PROT": "1"})
+
+
+def test_a_variable_with_single_underscores_does_not_leave_auth_off(read):
+    with pytest.raises(SetupError, match="Did you mean GATEWAY_AUTH__TOKENS"):
+        read(FOLDER, environment={"GATEWAY_AUTH_TOKENS": "secret"})
 
 
 def test_the_archive_argument_displaces_the_files(read):

@@ -173,7 +173,7 @@ async def test_what_is_ignored_is_said(serve):
 
     assert reply.headers.getall("Warning") == [
         f"299 {gateway.url}: The fuzzymatching parameter is not supported. Only literal matching has been performed.",
-        f"299 {gateway.url}: These are no search keys here, and were ignored: PatientId, SeriesNumber, a??b",
+        f"299 {gateway.url}: These parameters can't be searched by here, and were ignored: PatientId, SeriesNumber, a??b",
     ]  # fmt: skip
 
 

@@ -65,7 +65,10 @@ class Probe:
             yield Check("move", "skipped", "Listening with TLS needs tls.certificate.")
         else:
             moving = given.model_copy(update={"retrieve": "move", "move_port": port})
-            yield await _timed("move", self._retrieve(moving))
+            moved = await _timed("move", self._retrieve(moving))
+            if moved.verdict == "failed" and self.working and given.retrieve != "move":
+                moved = moved._replace(detail=f"{moved.detail} C-GET works, so this isn't needed.")
+            yield moved
         if self.working:
             yield await _timed("repeat", self._repeat(self.working))
 

@@ -59,7 +59,9 @@ class Query:
             if _flag(name, given[name])
         ]
         if ignored:
-            warnings.append(f"These are no search keys here, and were ignored: {ignored}")
+            warnings.append(
+                f"These parameters can't be searched by here, and were ignored: {ignored}"
+            )
         return cls(
             level=level,
             scope=scope,

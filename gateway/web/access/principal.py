@@ -29,7 +29,10 @@ class Principal(NamedTuple):
     def require(self, right: Right, study: str) -> None:
         """`study` is empty where the handler itself confines what it touches."""
         if right not in self.rights:
-            raise Forbidden(f"The token has no right to {right.value}.")
+            raise Forbidden(
+                f"The token has no right to {right.value}. "
+                f"It needs `{right.value}: true`, or the issuer's {right.value}_scope."
+            )
         if study and not self.permits(study):
             raise Forbidden("The token doesn't cover this study.")
 
