@@ -113,3 +113,12 @@ async def test_the_demo_pacs_serves_its_folder(running, tmp_path):
             found = [await fetch_all(archive, Target(*s["0020000D"]["Value"])) for s in studies]
 
     assert list(map(len, found)) == [1] * 4
+
+
+async def test_a_pacs_without_move_is_told_that_get_will_do(pacs, examine):
+    pacs.move = False
+
+    _, text, archive = await examine()
+
+    assert re.search("Model - MOVE.* C-GET works, so this isn't needed", text)
+    assert archive.pacs.retrieve == "get"

@@ -4,7 +4,7 @@ import asyncio
 import tempfile
 from collections.abc import AsyncIterator, Awaitable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from hashlib import blake2b
 from pathlib import Path
 from time import monotonic
@@ -67,7 +67,7 @@ class Probe:
             moving = given.model_copy(update={"retrieve": "move", "move_port": port})
             moved = await _timed("move", self._retrieve(moving))
             if moved.verdict == "failed" and self.working and given.retrieve != "move":
-                moved = moved._replace(detail=f"{moved.detail} C-GET works, so this isn't needed.")
+                moved = replace(moved, detail=f"{moved.detail} C-GET works, so this isn't needed.")
             yield moved
         if self.working:
             yield await _timed("repeat", self._repeat(self.working))
