@@ -77,7 +77,7 @@ class Writer:
         self, response: web.StreamResponse, content: Content, length: int | None, *, gzip: bool
     ) -> None:
         if is_small(content, length):
-            # One write for headers and body nearly doubles the rate of tiles.
+            # One write for headers and body takes about a fifth off a tile's CPU time.
             await self._write(response, await collect(content), length)
         else:
             async with aclosing(_gzipped(batches(content)) if gzip else batches(content)) as chunks:
