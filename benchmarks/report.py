@@ -76,7 +76,7 @@ def chart(rows):
             f'<text x="10" y="{y + 12}">{escape(row.work)} <tspan fill="#666">({escape(row.against)})</tspan></text>',
             f'<rect x="{left}" y="{y}" width="{max(right - left, 2)}" height="15" fill="{colour}"/>',
             f'<path d="M{x(row.target)} {y - 3}v21" stroke="#000" stroke-width="2"/>',
-            f'<text x="{right + 6}" y="{y + 12}">{row.speed:.3g}×</text>',
+            f'<text x="{max(right, x(row.target)) + 6}" y="{y + 12}">{row.speed:.3g}×</text>',
         ]
     return (
         f'<svg xmlns="http://www.w3.org/2000/svg" width="970" height="{bottom + 28}" '
