@@ -60,7 +60,8 @@ def attributes(alphabet):
         "StudyDescription": word,
         "OtherPatientNames": many(st.builds("{}^{}".format, word, word)),
         "SoftwareVersions": many(word),
-        "ImageComments": st.builds("{}\\\r\n{}".format, word, word),
+        # pydicom misreads the Korean that it writes after a line break, so that line is ASCII.
+        "ImageComments": st.builds("{}\\\r\nend".format, word),
         "TextValue": st.builds(lambda text, n: text * n, word, st.sampled_from([1, 300])),
         "ContourData": st.builds(lambda v, n: v * n, many(decimal), st.sampled_from([1, 100])),
         "ReferencedFrameNumber": many(st.integers(-(2**31), 2**31 - 1)),
