@@ -13,14 +13,6 @@ class Reader(Protocol):
         ...
 
 
-class MemoryReader:
-    def __init__(self, data: bytes) -> None:
-        self._data = data
-
-    async def read(self, offset: int, length: int) -> bytes:
-        return self._data[offset : offset + length]
-
-
 async def read_up_to(reader: Reader, offset: int, length: int) -> Chunk:
     """Return `length` bytes, or fewer only at the end."""
     chunks = []
