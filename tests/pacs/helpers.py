@@ -8,7 +8,7 @@ from gateway.dicom.bulk import BulkRules
 from gateway.dicom.describe import describe
 from gateway.dicom.layout import Target
 from gateway.dicom.query import Query
-from gateway.dicom.reader import MemoryReader
+from tests.dicom.reading import Dribble
 from tests.dimse.helpers import SERIES, STUDY
 
 WHOLE_STUDY, WHOLE_SERIES = Target(STUDY), Target(STUDY, SERIES)
@@ -56,7 +56,7 @@ async def search(archive, level, scope=(), **parameters):
 
 
 async def upload(part10):
-    source = MemoryReader(part10)
+    source = Dribble(part10)
     description = await describe(source, BulkRules())
     return Instance(source, "", description.layout, description)
 
