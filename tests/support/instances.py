@@ -13,7 +13,7 @@ STUDY, SERIES = "1.2.3", "1.2.3.1"
 PLANTED_NAME = "Zanzibarov^Quillon"
 """Every test patient has it, so that no log or metric may."""
 
-_numbers = count(1)
+_numbers = count(100_000)  # of one length, so that UIDs sort in the order that they were made
 
 
 def dataset(syntax=uid.ExplicitVRLittleEndian, **attributes):
