@@ -43,6 +43,9 @@ class Stamp(NamedTuple):
     def of(cls, status: os.stat_result) -> "Stamp":
         return cls(status.st_size, status.st_mtime_ns % _TIMES, status.st_ctime_ns % _TIMES)
 
+    def fits(self, status: os.stat_result) -> bool:
+        return self == (status.st_size, status.st_mtime_ns % _TIMES, status.st_ctime_ns % _TIMES)
+
 
 class Changed(Unavailable):
     def __init__(self) -> None:
@@ -100,15 +103,15 @@ class FileSource:
             return False
         try:
             if file.local:
-                return Stamp.of(os.fstat(file.number)) == self.stamp
-            return Stamp.of(await asyncio.to_thread(os.lstat, self._path)) == self.stamp
+                return self.stamp.fits(os.fstat(file.number))
+            return self.stamp.fits(await asyncio.to_thread(os.lstat, self._path))
         except OSError:
             return False
 
     def open(self) -> Descriptor:
         """May block. Call it in a thread that is at hand, to save the first read a hop."""
         file = Descriptor(os.open(self._path, _READING))
-        if Stamp.of(os.fstat(file.number)) != self.stamp:
+        if not self.stamp.fits(os.fstat(file.number)):
             raise Changed
         self._file = file
         return file

@@ -24,7 +24,9 @@ async def read_up_to(reader: Reader, offset: int, length: int) -> Chunk:
 
 
 async def read_exactly(reader: Reader, offset: int, length: int) -> Chunk:
-    data = await read_up_to(reader, offset, length)
+    data = await reader.read(offset, length) if length else b""
+    if len(data) < length:
+        data += await read_up_to(reader, offset + len(data), length - len(data))
     if len(data) < length:
         raise cut_short()
     return data

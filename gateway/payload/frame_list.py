@@ -13,22 +13,23 @@ _RUN = re.compile(r"0*([1-9][0-9]{0,19})(?:-0*([1-9][0-9]{0,19}))?")
 class FrameList:
     """Yields indices from 0, in the order asked for."""
 
+    __slots__ = ("count", "runs", "stop", "text")
+
     def __init__(self, *runs: range) -> None:
         self.runs = runs
-        self.count = sum(run.stop - run.start for run in runs)
+        self.count = self.stop = 0
+        for run in runs:
+            self.count += run.stop - run.start
+            self.stop = max(self.stop, run.stop)
+        self.text = str(self.stop) if self.count == 1 else self._spelled()
+        """As it ends a Content-Location."""
 
     @classmethod
     def parse(cls, text: str) -> "FrameList":
-        runs = []
-        for field in text.split(","):
-            found = _RUN.fullmatch(field)
-            if not found or int(found[2] or found[1]) < int(found[1]):
-                raise BadRequest("Frames count from 1. List them like 3,1,2 or 1,10-20.")
-            runs.append(range(int(found[1]) - 1, int(found[2] or found[1])))
-        return cls(*runs)
+        return cls(*map(_run, text.split(",")))
 
     def require_within(self, frames: int) -> None:
-        if max(run.stop for run in self.runs) > frames:
+        if self.stop > frames:
             raise NotFound(f"The last frame is number {frames}.")
         if self.count > limits.FRAME_LIST:
             raise TooLarge(f"The list is over the limit of {limits.FRAME_LIST} frames. Split it.")
@@ -37,9 +38,20 @@ class FrameList:
         return chain.from_iterable(self.runs)
 
     def __str__(self) -> str:
-        """As it ends a Content-Location, where a comma is escaped (CP-1483)."""
+        return self.text
+
+    def _spelled(self) -> str:
+        """A comma is escaped (CP-1483)."""
         # JavaScript clients need a part's headers to end within 1,000 bytes.
         if self.count <= 64:
             return "%2C".join([str(index + 1) for index in self])
         ends = ((run.start + 1, run.stop) for run in self.runs)
         return "%2C".join(f"{first}-{last}" if first < last else str(last) for first, last in ends)
+
+
+def _run(field: str) -> range:
+    if found := _RUN.fullmatch(field):
+        first = int(found[1])
+        if (last := int(found[2] or first)) >= first:
+            return range(first - 1, last)
+    raise BadRequest("Frames count from 1. List them like 3,1,2 or 1,10-20.")

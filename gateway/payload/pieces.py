@@ -47,14 +47,13 @@ Pieces = AsyncGenerator[Piece, None]
 Content = Sequence[Piece]
 
 
-def length_of_piece(piece: Piece) -> int | None:
-    return len(piece) if isinstance(piece, (bytes, bytearray)) else piece.length
-
-
 def length_of(content: Content) -> int | None:
     total = 0
     for piece in content:
-        if (length := length_of_piece(piece)) is None:
+        if isinstance(piece, (bytes, bytearray)):
+            total += len(piece)
+        elif piece.length is None:
             return None
-        total += length
+        else:
+            total += piece.length
     return total

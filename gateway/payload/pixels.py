@@ -89,8 +89,7 @@ def stored_bytes(data: Reader, value: Bulk, start: int = 0, length: int | None =
 
 def require_stored(pixels: Pixels, frames: FrameList) -> None:
     """Raise now, before the first byte, if native frames are missing."""
-    size, last = pixels.image.frame_bits, max(run.stop for run in frames.runs)
-    if pixels.native and not 0 < last * size <= 8 * pixels.native.length:
+    if pixels.native and not 0 < frames.stop * pixels.image.frame_bits <= 8 * pixels.native.length:
         raise Damaged(
             "The pixel data doesn't hold the frames that its attributes describe. "
             "Its BulkDataURI gives what is there."

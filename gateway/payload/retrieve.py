@@ -17,6 +17,7 @@ from gateway.payload import bundles, conversion, delivery, files, media, menus, 
 from gateway.payload.answer import Answer, Context, Part, Parts, multipart, prepend, single
 from gateway.payload.bundles import Bundle
 from gateway.payload.conversion import Conversion
+from gateway.payload.frames import form_of
 from gateway.payload.negotiation import Choice, Container, cheapest
 from gateway.payload.pieces import Lazy
 from gateway.payload.zip import Entry, zipped
@@ -143,9 +144,7 @@ class Retrieval:
             async for instance in instances:
                 await share_loop()
                 if pixels := instance.layout.pixels.get(""):
-                    left_out += not values.choose(
-                        self.context, instance.layout, pixels, choices, None
-                    )
+                    left_out += not form_of(self.context, instance, pixels, choices)
         parts = await self.stack.enter_async_context(aclosing(self._values(choices, pixels_only)))
         if not (first := await anext(parts, None)):
             raise NotAcceptable("There is no bulk data here that can be had in the accepted types.")

@@ -20,7 +20,7 @@ from gateway.payload.pieces import (
     Piece,
     Pieces,
     Span,
-    length_of_piece,
+    length_of,
 )
 
 BATCH = 64 * limits.KIB
@@ -192,7 +192,7 @@ async def batches(content: Content) -> AsyncGenerator[Chunk, None]:
 
 def is_small(content: Content, length: int | None) -> bool:
     """Whether a plan, such as one frame's, may be collected and written at once."""
-    fits = length is not None and length <= min(BUDGET.share, limits.MIB)
+    fits = length is not None and (length <= BATCH or length <= min(BUDGET.share, limits.MIB))
     return fits and Lazy not in map(type, content)
 
 
@@ -214,7 +214,7 @@ async def measure(content: Content) -> int | None:
     total = 0
     async with aclosing(flatten(content)) as pieces:
         async for piece in pieces:
-            if (length := length_of_piece(piece)) is None:
+            if (length := length_of([piece])) is None:
                 return None
             total += length
     return total
@@ -227,7 +227,7 @@ def window(content: Content, start: int, stop: int) -> Lazy:
         offset = 0
         async with aclosing(flatten(content)) as whole:
             async for piece in whole:
-                length = length_of_piece(piece)
+                length = length_of([piece])
                 assert length is not None
                 low, high = max(start - offset, 0), min(stop - offset, length)
                 if low < high:

@@ -1,4 +1,4 @@
-"""Bulk data and frames as parts (CP-1483)."""
+"""Bulk data as parts (CP-1483)."""
 
 from collections.abc import Sequence
 from contextlib import aclosing
@@ -12,8 +12,7 @@ from gateway.errors import NotAcceptable, NotFound
 from gateway.payload import delivery, media
 from gateway.payload import pixels as px
 from gateway.payload.answer import Answer, Context, Part, Parts, multipart, single
-from gateway.payload.delivery import Delivery, Shape
-from gateway.payload.frame_list import FrameList
+from gateway.payload.frames import form_of
 from gateway.payload.negotiation import Choice, Container
 from gateway.payload.pieces import Piece
 
@@ -81,44 +80,6 @@ def _plain_part(
     return None
 
 
-async def _pixel_parts(
-    context: Context, instance: Instance, pixels: Pixels, plan: Delivery, frames: FrameList | None
-) -> Part | Parts:
-    """`frames` is None for the whole value."""
-    label, location = plan.content_type, context.bulk_url(instance, pixels.value.path)
-    if plan.shape is Shape.VALUE_FIELD:
-        return Part(label, await px.encapsulated_value(instance, pixels, plan.syntax), location)
-    if plan.shape is Shape.NATIVE and not frames:
-        return Part(label, px.native_value(instance, pixels), location)
-    if px.is_video(instance.layout, pixels) or (pixels.frames == 1 and not frames):
-        return Part(label, await px.compressed_frame(instance, pixels, 0, plan.syntax), location)
-    listed = frames or FrameList(range(pixels.frames))
-    px.require_stored(pixels, listed)
-
-    async def part(some: FrameList) -> Part:
-        if plan.shape is Shape.NATIVE:
-            content = px.native_frames(instance, pixels, some)
-        else:
-            content = await px.compressed_frame(instance, pixels, some.runs[0].start, plan.syntax)
-        return Part(label, content, f"{location}/frames/{some}")
-
-    async def each() -> Parts:
-        for index in listed:
-            yield await part(FrameList(range(index, index + 1)))
-
-    packed = plan.shape is Shape.NATIVE and px.native_image(instance.layout, pixels).frame_bits % 8
-    joined = listed.count == 1 or packed or plan.container is Container.SINGLE
-    return await part(listed) if joined else each()
-
-
-def choose(
-    context: Context, layout: Layout, pixels: Pixels, choices: Sequence[Choice], frames: int | None
-) -> Delivery | None:
-    return delivery.choose(
-        layout, pixels, choices, frames=frames, wildcard_as_stored=context.wildcard_as_stored
-    )
-
-
 async def parts_of(
     context: Context, instance: Instance, value: Value, choices: Sequence[Choice]
 ) -> Parts:
@@ -126,8 +87,8 @@ async def parts_of(
     made: Part | Parts | None = None
     if not (pixels := pixels_of(instance.layout, value)):
         made = (_plain_part(context, instance, value, choices) or (None, None))[1]
-    elif plan := choose(context, instance.layout, pixels, choices, None):
-        made = await _pixel_parts(context, instance, pixels, plan, None)
+    elif form := form_of(context, instance, pixels, choices):
+        made = await form.whole(instance)
     if isinstance(made, Part):
         yield made
     elif made:
@@ -140,52 +101,18 @@ async def value_answer(
     context: Context, instance: Instance, value: Value, choices: Sequence[Choice]
 ) -> Answer:
     """What a BulkDataURI answers."""
-    made: Part | Parts
     if pixels := pixels_of(instance.layout, value):
-        if not (plan := choose(context, instance.layout, pixels, choices, None)):
+        if not (form := form_of(context, instance, pixels, choices)):
             raise delivery.refusal(instance.layout)
-        container, label = plan.container, plan.content_type
-        made = await _pixel_parts(context, instance, pixels, plan, None)
+        made = await form.whole(instance)
+        answer = form.answer(made)
     elif plain := _plain_part(context, instance, value, choices):
         container, made = plain
-        label = made.content_type
+        etag = context.etag(instance.version, made.location, container, made.content_type)
+        in_multipart = container is Container.MULTIPART
+        answer = multipart(made.media_type, made, etag) if in_multipart else single(made, etag)
     else:
         raise NotAcceptable(f"This value isn't pixel data. Accept {media.OCTETS}.")
-    answer = _contain(context, instance, container, label, made, value.path)
-    if container is Container.MULTIPART and isinstance(made, Part):
+    if isinstance(made, Part) and not answer.seekable:
         answer.only_part = made
     return answer
-
-
-async def frames_answer(
-    context: Context,
-    instance: Instance,
-    pixels: Pixels | None,
-    frames: FrameList,
-    choices: Sequence[Choice],
-) -> Answer:
-    if not pixels:
-        raise NotFound("There is no pixel data here, so there are no frames.")
-    frames.require_within(pixels.frames)
-    if not (plan := choose(context, instance.layout, pixels, choices, frames.count)):
-        raise delivery.refusal(instance.layout)
-    made = await _pixel_parts(context, instance, pixels, plan, frames)
-    what = f"{pixels.value.path} {frames}"
-    return _contain(context, instance, plan.container, plan.content_type, made, what)
-
-
-def _contain(
-    context: Context,
-    instance: Instance,
-    container: Container,
-    label: str,
-    made: Part | Parts,
-    what: str,
-) -> Answer:
-    etag = context.etag(
-        instance.version, instance.layout.target.instance, what, container.value, label
-    )
-    if container is Container.MULTIPART:
-        return multipart(label.partition(";")[0], made, etag)
-    assert isinstance(made, Part)
-    return single(made, etag)

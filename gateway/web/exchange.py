@@ -23,6 +23,7 @@ from gateway.web.writer import Writer
 
 _REQUEST_ID = re.compile(r"[0-9a-f-]{16,64}")  # as proxies make them, and no one's name
 _CLIENT_LEFT = 499
+_UNKNOWN = Caller("", "")
 _log = structlog.get_logger()
 
 
@@ -39,7 +40,7 @@ class Exchange:
         """What every answer to it carries."""
         self.writer = Writer(request)
         self.began = monotonic()
-        self.caller = Caller(request.remote or "", "")
+        self.caller = _UNKNOWN
         self.route = "Other"
         self.who: str | None = None
         self.studies: set[str] = set()
@@ -72,7 +73,7 @@ class Exchanges:
         if not (name and _REQUEST_ID.fullmatch(name)):
             name = f"{self._run}-{next(self._numbers):06x}"
         headers = self._cors.headers(request)
-        headers |= {"X-Request-Id": name, "X-Content-Type-Options": "nosniff"}
+        headers["X-Request-Id"], headers["X-Content-Type-Options"] = name, "nosniff"
         exchange = Exchange(request, name, headers)
         self.active.add(exchange)
         try:
@@ -146,7 +147,7 @@ class Exchanges:
                 time=datetime.now(UTC),
                 request_id=exchange.id,
                 who=exchange.who,
-                address=exchange.caller.address,
+                address=exchange.caller.address or request.remote or "",
                 method=request.method,
                 path=_text(request.rel_url.raw_path),
                 query=_TOKEN.sub("", _text(request.rel_url.raw_query_string)),

@@ -5,7 +5,7 @@ from gateway.dicom import render
 from gateway.dicom.events import Value
 from gateway.dicom.query import Level, Query
 from gateway.errors import Gone
-from gateway.payload import media, metadata, results, thumbnails, values
+from gateway.payload import frames, media, metadata, results, thumbnails, values
 from gateway.payload.answer import Answer
 from gateway.payload.frame_list import FrameList
 from gateway.payload.rendered import Rendering
@@ -37,11 +37,11 @@ async def attributes(call: Call) -> Answer:
     return _with_warnings(await metadata.answer(call.context, listing, call.choices), listing)
 
 
-async def frames(call: Call) -> Answer:
+async def listed_frames(call: Call) -> Answer:
     listed = FrameList.parse(call.request.match_info["frames"])
     instance = await call.instance()
     pixels = instance.layout.pixels.get("")
-    return await values.frames_answer(call.context, instance, pixels, listed, call.choices)
+    return await frames.answer(call.context, instance, pixels, listed, call.choices)
 
 
 async def value(call: Call) -> Answer:
@@ -53,7 +53,7 @@ async def value_frames(call: Call) -> Answer:
     listed = FrameList.parse(call.request.match_info["frames"])
     instance, found = await _named_value(call)
     pixels = values.pixels_of(instance.layout, found)
-    return await values.frames_answer(call.context, instance, pixels, listed, call.choices)
+    return await frames.answer(call.context, instance, pixels, listed, call.choices)
 
 
 async def _named_value(call: Call) -> tuple[Instance, Value]:

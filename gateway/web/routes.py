@@ -74,7 +74,7 @@ def _searching(name: str, path: str, level: Level) -> Route:
 
 # The router tries these in turn, so the busiest come first.
 ROUTES = (
-    Route("RetrieveFrames", INSTANCE + FRAMES, handlers.frames, menus.FRAMES),
+    Route("RetrieveFrames", INSTANCE + FRAMES, handlers.listed_frames, menus.FRAMES),
     Route("RetrieveBulkdata", BULK_DATA_URI, handlers.value, menus.VALUE),
     Route("RetrieveBulkdataFrames", BULK_DATA_URI + FRAMES, handlers.value_frames, menus.FRAMES),
     *_retrieving("Instance", INSTANCE),

@@ -4,7 +4,7 @@ import asyncio
 import re
 from collections.abc import Mapping
 from contextlib import AsyncExitStack
-from functools import partial
+from functools import lru_cache, partial
 from urllib.parse import parse_qs
 
 from aiohttp import web
@@ -35,9 +35,9 @@ class Service:
         self._settings = settings
         self._archive = archive
         self._gate = Gate(settings)
-        self._rules = settings.bulkdata.rules
-        self._as_stored = settings.compat.wildcard_as_stored
-        self._salt = f"{__version__} {FORMAT} {self._rules} {self._as_stored}"
+        rules, as_stored = settings.bulkdata.rules, settings.compat.wildcard_as_stored
+        salt = f"{__version__} {FORMAT} {rules} {as_stored}"
+        self._context_at = lru_cache(64)(lambda base: Context(base, rules, as_stored, salt))
         self._routes = [r for r in ROUTES if r.method != "POST" or settings.archive.writable]
 
     def resources(self) -> dict[str, dict[str, Route]]:
@@ -71,7 +71,10 @@ class Service:
             exchange.headers["Allow"] = ", ".join(methods)
         principal = await self._gate.principal(authorization)
         exchange.who = principal.name
-        target = _target(request, route.path == WADO_URI and method != "OPTIONS")
+        if route.path == WADO_URI and method != "OPTIONS":
+            target = _target(*wado_uri.uids(request.query))
+        else:
+            target = _target(*map(request.match_info.get, Target._fields))
         if target.study:
             exchange.studies.add(target.study)
         if method != "OPTIONS":
@@ -81,7 +84,7 @@ class Service:
                 request,
                 self._settings,
                 self._archive,
-                Context(exchange.caller.base, self._rules, self._as_stored, self._salt),
+                self._context_at(exchange.caller.base),
                 principal,
                 target,
                 _choices(request, route),
@@ -120,22 +123,17 @@ def _wrong_method(method: str, methods: Mapping[str, Route]) -> HttpError:
     )
 
 
-def _target(request: web.Request, by_query: bool) -> Target:
-    named = request.match_info
-    uids = (
-        wado_uri.uids(request.query)
-        if by_query
-        else [named[n] for n in Target._fields if n in named]
-    )
-    if not all(map(is_uid, uids)):
+@lru_cache(maxsize=1024)
+def _target(*named: str | None) -> Target:
+    if not all(uid is None or is_uid(uid) for uid in named):
         raise BadRequest("A UID here must be one whole UID, with no wildcard, list or slash.")
-    return Target(*uids) if uids else Target("")
+    return Target(*(uid or "" for uid in named))
 
 
 def _choices(request: web.Request, route: Route) -> tuple[Choice, ...]:
     headers, charset = request.headers, ""
     accept = ",".join(headers.getall("Accept", ()))
-    if request.query_string:
+    if request.rel_url.raw_query_string:
         name = "contentType" if "contentType" in route.parameters else "accept"
         # The + of application/dicom+json arrives as a space unless it was escaped.
         accept = _LOST_PLUS.sub("+", ",".join(request.query.getall(name, ()))) or accept

@@ -48,21 +48,30 @@ class Writer:
                 answer.status, answer.content = 304, []
             elif "Range" in asked and (answer.seekable or answer.only_part):
                 await conditions.apply_range(asked, answer, headers)
+        length = None if gzip or answer.status in (204, 304) else length_of(answer.content)
+        if length is not None:
+            headers["Content-Length"] = str(length)
         response = _Response(status=answer.status, headers=headers)
         for warning in answer.warnings:
             response.headers.add("Warning", f"299 {base}: {warning}")
-        length = None if gzip or answer.status in (204, 304) else length_of(answer.content)
-        response.content_length = length
         with BUDGET:
-            if request.method != "HEAD" and answer.content:
-                await self._body(response, answer.content, length, gzip=gzip)
-            await self.finish(response)
+            if request.method == "HEAD" or not answer.content:
+                await self.finish(response)
+            elif is_small(answer.content, length):
+                # One write for headers and body takes about a fifth off a tile's time.
+                if len(body := await collect(answer.content)) != length:
+                    raise _misplanned()
+                await self.finish(response, body)
+            else:
+                await self._stream(response, answer.content, length, gzip=gzip)
         return response
 
-    async def finish(self, response: web.StreamResponse) -> None:
-        await self._start(response)
+    async def finish(self, response: web.StreamResponse, last: bytes = b"") -> None:
+        if self.response is None:
+            await self._start(response)
+        self.sent += len(last)
         self.waiting_since = monotonic()
-        await response.write_eof()
+        await response.write_eof(last)
         self.waiting_since, self.finished = 0, True
 
     def reset(self) -> None:
@@ -73,38 +82,35 @@ class Writer:
                 connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _NO_LINGER)
             transport.abort()
 
-    async def _body(
+    async def _stream(
         self, response: web.StreamResponse, content: Content, length: int | None, *, gzip: bool
     ) -> None:
-        if is_small(content, length):
-            # One write for headers and body takes about a fifth off a tile's CPU time.
-            await self._write(response, await collect(content), length)
-        else:
-            async with aclosing(_gzipped(batches(content)) if gzip else batches(content)) as chunks:
-                async for chunk in chunks:
-                    await self._write(response, chunk, length)
+        async with aclosing(_gzipped(batches(content)) if gzip else batches(content)) as chunks:
+            async for chunk in chunks:
+                if length is not None and self.sent + len(chunk) > length:
+                    raise _misplanned()  # aiohttp would drop the rest.
+                if self.response is None:
+                    await self._start(response)
+                self.sent += len(chunk)
+                self.waiting_since = monotonic()
+                await response.write(chunk)
+                self.waiting_since = 0
         if length not in (None, self.sent):
-            raise GatewayError("The answer came out shorter than planned. Please report this.")
+            raise _misplanned()
+        await self.finish(response)
 
     async def _start(self, response: web.StreamResponse) -> None:
-        if self.response is None:
-            self.response, self.started = response, monotonic()
-            await response.prepare(self._request)
+        self.response, self.started = response, monotonic()
+        await response.prepare(self._request)
 
-    async def _write(self, response: web.StreamResponse, chunk: Chunk, length: int | None) -> None:
-        if length is not None and self.sent + len(chunk) > length:  # aiohttp would drop the rest.
-            raise GatewayError("The answer came out longer than planned. Please report this.")
-        await self._start(response)
-        self.sent += len(chunk)
-        self.waiting_since = monotonic()
-        await response.write(chunk)
-        self.waiting_since = 0
+
+def _misplanned() -> GatewayError:
+    return GatewayError("The answer did not come out at its planned length. Please report this.")
 
 
 def _headers(answer: Answer, common: dict[str, str], *, gzip: bool) -> dict[str, str]:
-    headers = common | {
-        "Cache-Control": "private, no-cache" if answer.etag else "private, no-store"
-    }
+    headers = common.copy()
+    headers["Cache-Control"] = "private, no-cache" if answer.etag else "private, no-store"
     varies = (
         "Accept, Accept-Charset, Accept-Encoding"
         if answer.compressible

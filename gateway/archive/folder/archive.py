@@ -3,8 +3,9 @@
 import asyncio
 import os
 from array import array
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import aclosing, asynccontextmanager
+from dataclasses import dataclass, field
 from functools import partial
 from hashlib import blake2b
 from pathlib import Path
@@ -98,11 +99,8 @@ class FolderArchive:
         problem = self._upkeep.problem
         return Health("folder", not problem, problem, self._upkeep.figures)
 
-    @asynccontextmanager
-    async def instance(self, target: Target, *, prefetch: bool = True) -> AsyncIterator[Instance]:
-        instance, source = await self._recent.get(target) or await self._open(target)
-        with source:
-            yield instance
+    def instance(self, target: Target, *, prefetch: bool = True) -> "_Use":
+        return _Use(target, self._recent, self._open)
 
     @asynccontextmanager
     async def listing(
@@ -215,6 +213,24 @@ class FolderArchive:
         return NotFound(
             "The folder holds nothing with these UIDs. Search /studies for what it has."
         )
+
+
+@dataclass(slots=True)
+class _Use:
+    """Holds an instance's file open. As a generator, it would add a twentieth to a tile's time."""
+
+    target: Target
+    recent: Recent
+    open: Callable[[Target], Awaitable[tuple[Instance, FileSource]]]
+    source: FileSource = field(init=False)
+
+    async def __aenter__(self) -> Instance:
+        instance, source = await self.recent.get(self.target) or await self.open(self.target)
+        self.source = source.__enter__()
+        return instance
+
+    async def __aexit__(self, *_: object) -> None:
+        self.source.__exit__()
 
 
 def _identity(file: File) -> bytes:

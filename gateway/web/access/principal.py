@@ -1,13 +1,13 @@
 """A caller whose token has been checked."""
 
 from collections.abc import Iterable
-from enum import Enum
+from enum import StrEnum
 from typing import NamedTuple, Self
 
 from gateway.errors import Forbidden
 
 
-class Right(Enum):
+class Right(StrEnum):
     READ = "read"
     STORE = "store"
 

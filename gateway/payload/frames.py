@@ -1,0 +1,125 @@
+"""Pixels as parts, whole or frame by frame (CP-1483)."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+from zlib_ng import zlib_ng
+
+from gateway.archive import Instance
+from gateway.dicom.layout import Pixels
+from gateway.errors import NotFound
+from gateway.payload import delivery
+from gateway.payload import pixels as px
+from gateway.payload.answer import Answer, Context, Part, Parts, multipart, single
+from gateway.payload.delivery import Delivery, Shape
+from gateway.payload.frame_list import FrameList
+from gateway.payload.negotiation import Choice, Container
+
+
+class Form:
+    """How one value of pixels is sent: all that is the same for each of its frames."""
+
+    def __init__(self, context: Context, instance: Instance, pixels: Pixels, plan: Delivery):
+        layout = instance.layout
+        self._in_multipart = plan.container is Container.MULTIPART
+        self._pixels = pixels
+        self._plan = plan
+        self._media_type = plan.media_type
+        self._label = plan.content_type
+        self._location = context.bulk_url(instance, pixels.value.path)
+        self._etag = context.etag(instance.version, self._location, plan.container, self._label)
+        self._native = plan.shape is Shape.NATIVE
+        self._video = px.is_video(layout, pixels)
+        packed = self._native and px.native_image(layout, pixels).frame_bits % 8
+        self._joined = packed or not self._in_multipart
+
+    async def whole(self, instance: Instance) -> Part | Parts:
+        pixels, syntax = self._pixels, self._plan.syntax
+        if self._plan.shape is Shape.VALUE_FIELD:
+            content = await px.encapsulated_value(instance, pixels, syntax)
+        elif self._native:
+            content = px.native_value(instance, pixels)
+        elif self._video or pixels.frames == 1:
+            content = await px.compressed_frame(instance, pixels, 0, syntax)
+        else:
+            return await self.frames(instance, FrameList(range(pixels.frames)))
+        return Part(self._label, content, self._location)
+
+    async def frames(self, instance: Instance, listed: FrameList) -> Part | Parts:
+        if self._video:
+            return await self.whole(instance)
+        if listed.count == 1 or self._joined:
+            return await self._part(instance, listed)
+        px.require_stored(self._pixels, listed)
+        return self._each(instance, listed)
+
+    def answer(self, made: Part | Parts, listed: FrameList | None = None) -> Answer:
+        assert self._etag
+        # An ETag need only differ within one URL, so a checksum will do for the list.
+        etag = f"{self._etag[:24]}{zlib_ng.crc32(listed.text.encode()) if listed else 0:08x}"
+        if self._in_multipart:
+            return multipart(self._media_type, made, etag)
+        assert isinstance(made, Part)
+        return single(made, etag)
+
+    async def _each(self, instance: Instance, listed: FrameList) -> Parts:
+        for index in listed:
+            yield await self._part(instance, FrameList(range(index, index + 1)))
+
+    async def _part(self, instance: Instance, some: FrameList) -> Part:
+        if self._native:
+            content = px.native_frames(instance, self._pixels, some)
+        else:
+            index, syntax = some.runs[0].start, self._plan.syntax
+            content = await px.compressed_frame(instance, self._pixels, index, syntax)
+        return Part(self._label, content, f"{self._location}/frames/{some.text}")
+
+
+class _Asked(NamedTuple):
+    terms: tuple[object, ...]
+    form: Form
+
+
+# A viewer asks for frame after frame on the same terms, and an archive keeps the instance.
+_latest: WeakKeyDictionary[Instance, _Asked] = WeakKeyDictionary()
+
+
+def form_of(
+    context: Context, instance: Instance, pixels: Pixels, choices: Sequence[Choice], count: int = 0
+) -> Form | None:
+    """The best accepted form of `count` frames, or with none of the whole value."""
+    terms = context, pixels, choices, min(count, 2)
+    if (asked := _latest.get(instance)) and asked.terms == terms:
+        return asked.form  # This takes a tenth off a tile's time.
+    plan = delivery.choose(
+        instance.layout,
+        pixels,
+        choices,
+        frames=count or None,
+        wildcard_as_stored=context.wildcard_as_stored,
+    )
+    if not plan:
+        return None
+    _latest[instance] = asked = _Asked(terms, Form(context, instance, pixels, plan))
+    return asked.form
+
+
+def require_within(pixels: Pixels | None, listed: FrameList) -> Pixels:
+    if not pixels:
+        raise NotFound("There is no pixel data here, so there are no frames.")
+    listed.require_within(pixels.frames)
+    return pixels
+
+
+async def answer(
+    context: Context,
+    instance: Instance,
+    pixels: Pixels | None,
+    listed: FrameList,
+    choices: Sequence[Choice],
+) -> Answer:
+    pixels = require_within(pixels, listed)
+    if not (form := form_of(context, instance, pixels, choices, listed.count)):
+        raise delivery.refusal(instance.layout)
+    return form.answer(await form.frames(instance, listed), listed)
