@@ -1,6 +1,6 @@
 """One request, as a handler sees it."""
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Mapping
 from contextlib import AsyncExitStack
 from dataclasses import dataclass
 from time import monotonic
@@ -19,7 +19,9 @@ from gateway.web.writer import Writer
 
 @dataclass(slots=True)
 class Call:
-    request: web.Request
+    request: web.BaseRequest
+    named: Mapping[str, str]
+    """The variables of its path."""
     settings: Settings
     archive: Archive
     context: Context
@@ -43,7 +45,7 @@ class Call:
         return await self.stack.enter_async_context(opening)
 
 
-async def body_of(request: web.Request, writer: Writer) -> AsyncIterator[bytes]:
+async def body_of(request: web.BaseRequest, writer: Writer) -> AsyncIterator[bytes]:
     """The request's body. A client that stalls in it is cut off, as in an answer."""
     while True:
         writer.waiting_since = monotonic()

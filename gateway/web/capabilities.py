@@ -22,7 +22,7 @@ Node = dict[str, Any]
 async def describe(call: Call, *, routes: Iterable[Route], template: str) -> Answer:
     """`template` is the path of the resource that was asked about."""
     steps = template.split("/")[1:]
-    named = [step.format_map(call.request.match_info) for step in steps]
+    named = [step.format_map(call.named) for step in steps]
     root: Node = {"@base": call.context.base}
     for route in routes:
         path = route.path.split("/")[1:]

@@ -3,7 +3,7 @@
 import asyncio
 import re
 import secrets
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Mapping
 from datetime import UTC, datetime
 from itertools import count
 from time import monotonic
@@ -29,12 +29,19 @@ _log = structlog.get_logger()
 
 class Exchange:
     __slots__ = (
-        "aborted", "began", "caller", "detail", "headers", "id", "request", "route", "studies",
-        "who", "writer",
+        "aborted", "began", "caller", "detail", "headers", "id", "named", "request", "route",
+        "studies", "who", "writer",
     )  # fmt: skip
 
-    def __init__(self, request: web.Request, request_id: str, headers: dict[str, str]) -> None:
+    def __init__(
+        self,
+        request: web.BaseRequest,
+        named: Mapping[str, str],
+        request_id: str,
+        headers: dict[str, str],
+    ) -> None:
         self.request = request
+        self.named = named
         self.id = request_id
         self.headers = headers
         """What every answer to it carries."""
@@ -67,14 +74,16 @@ class Exchanges:
         self._verbose = settings.log.level == "debug"
         self._run, self._numbers = secrets.token_hex(6), count()
 
-    async def handle(self, respond: Responder, request: web.Request) -> web.StreamResponse:
+    async def handle(
+        self, respond: Responder, request: web.BaseRequest, named: Mapping[str, str]
+    ) -> web.StreamResponse:
         begin_turn()
         name = request.headers.get("X-Request-Id")
         if not (name and _REQUEST_ID.fullmatch(name)):
             name = f"{self._run}-{next(self._numbers):06x}"
         headers = self._cors.headers(request)
         headers["X-Request-Id"], headers["X-Content-Type-Options"] = name, "nosniff"
-        exchange = Exchange(request, name, headers)
+        exchange = Exchange(request, named, name, headers)
         self.active.add(exchange)
         try:
             response = await self._outcome(exchange, respond)
@@ -96,6 +105,8 @@ class Exchanges:
         try:
             exchange.caller = self.addresses.caller(exchange.request)
             self._admit(exchange)
+            if "Expect" in exchange.request.headers:
+                await exchange.writer.invite_body()
             return await respond(exchange)
         except GatewayError as error:
             failure = error

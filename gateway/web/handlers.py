@@ -38,7 +38,7 @@ async def attributes(call: Call) -> Answer:
 
 
 async def listed_frames(call: Call) -> Answer:
-    listed = FrameList.parse(call.request.match_info["frames"])
+    listed = FrameList.parse(call.named["frames"])
     instance = await call.instance()
     pixels = instance.layout.pixels.get("")
     return await frames.answer(call.context, instance, pixels, listed, call.choices)
@@ -50,7 +50,7 @@ async def value(call: Call) -> Answer:
 
 
 async def value_frames(call: Call) -> Answer:
-    listed = FrameList.parse(call.request.match_info["frames"])
+    listed = FrameList.parse(call.named["frames"])
     instance, found = await _named_value(call)
     pixels = values.pixels_of(instance.layout, found)
     return await frames.answer(call.context, instance, pixels, listed, call.choices)
@@ -58,9 +58,9 @@ async def value_frames(call: Call) -> Answer:
 
 async def _named_value(call: Call) -> tuple[Instance, Value]:
     instance = await call.instance()
-    if call.request.match_info["version"] != instance.version:
+    if call.named["version"] != instance.version:
         raise Gone("The instance has changed since this URI was made. Retrieve its metadata again.")
-    return instance, await values.find(instance, call.request.match_info["path"].upper())
+    return instance, await values.find(instance, call.named["path"].upper())
 
 
 async def rendered(call: Call) -> Answer:
@@ -82,7 +82,7 @@ async def thumbnail(call: Call) -> Answer:
 
 
 def _frames_if_any(call: Call) -> FrameList | None:
-    listed = call.request.match_info.get("frames")
+    listed = call.named.get("frames")
     return FrameList.parse(listed) if listed else None
 
 

@@ -8,15 +8,16 @@ from gateway.telemetry import metrics
 from gateway.telemetry.logs import without_quotations
 from gateway.telemetry.metrics import Metrics
 from gateway.web.exchange import Exchanges
+from gateway.web.router import Page
 
 _FRESH = {"Cache-Control": "no-store"}
 
 
-def routes(archive: Archive, exchanges: Exchanges, counts: Metrics) -> list[web.RouteDef]:
-    async def alive(_: web.Request) -> web.Response:
+def pages(archive: Archive, exchanges: Exchanges, counts: Metrics) -> dict[str, Page]:
+    async def alive(_: web.BaseRequest) -> web.Response:
         return web.json_response({"status": "ok"}, headers=_FRESH)
 
-    async def ready(_: web.Request) -> web.Response:
+    async def ready(_: web.BaseRequest) -> web.Response:
         health = archive.health()
         is_ready = health.ready and not exchanges.draining
         problem = "The gateway is shutting down." if exchanges.draining else health.problem
@@ -30,8 +31,8 @@ def routes(archive: Archive, exchanges: Exchanges, counts: Metrics) -> list[web.
         headers = _FRESH if is_ready else _FRESH | {"Retry-After": "2"}
         return web.json_response(body, status=200 if is_ready else 503, headers=headers)
 
-    async def measured(_: web.Request) -> web.Response:
+    async def measured(_: web.BaseRequest) -> web.Response:
         headers = _FRESH | {"Content-Type": metrics.CONTENT_TYPE}
         return web.Response(body=counts.exposition(), headers=headers)
 
-    return [web.get("/healthz", alive), web.get("/readyz", ready), web.get("/metrics", measured)]
+    return {"/healthz": alive, "/readyz": ready, "/metrics": measured}

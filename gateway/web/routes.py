@@ -19,9 +19,6 @@ FRAMES = "/frames/{frames}"
 BULK_DATA_URI = f"{INSTANCE}/bulkdata/{{version}}/{{path}}"
 WADO_URI = "/wado"
 
-PATTERNS = {"{path}": "{path:(?:[0-9A-Fa-f]{8}/[1-9][0-9]*/)*[0-9A-Fa-f]{8}}"}
-"""For the variables that aren't one path segment."""
-
 _NEGOTIATING = ("accept", "charset")
 _RENDERING = ("accept", "annotation", "quality", "viewport", "window", "iccprofile")
 _SEARCHING = (*_NEGOTIATING, "{attribute}", "includefield", "limit", "offset", "fuzzymatching")

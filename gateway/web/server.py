@@ -10,7 +10,6 @@ from functools import partial
 from typing import NamedTuple
 
 from aiohttp import web
-from aiohttp.typedefs import Handler
 
 from gateway import limits
 from gateway.archive import Archive
@@ -23,7 +22,7 @@ from gateway.web import operations, site
 from gateway.web.addresses import Addresses
 from gateway.web.exchange import Exchange, Exchanges
 from gateway.web.problems import problem
-from gateway.web.routes import PATTERNS
+from gateway.web.router import Page, Resource, Router
 from gateway.web.service import Service
 
 _LINE_BYTES = 64 * limits.KIB  # for long UID lists and tokens
@@ -34,7 +33,7 @@ class Running(NamedTuple):
     url: str
     """Of the page. The service is at its prefix."""
     ops_url: str
-    app: web.Application
+    router: Router
 
 
 @asynccontextmanager
@@ -51,27 +50,27 @@ async def serving(settings: Settings, archive: Archive) -> AsyncIterator[Running
         audit = stack.enter_context(closing(AuditTrail(path))) if path else None
         metrics = Metrics(figures)
         exchanges = Exchanges(settings, metrics, audit)
-        ops = operations.routes(archive, exchanges, metrics)
-        beside = site.routes(server.prefix) + (ops if server.ops_port is None else [])
-        app = _application(settings, Service(settings, archive), exchanges, beside)
+        ops = operations.pages(archive, exchanges, metrics)
+        pages = site.pages(server.prefix) | (ops if server.ops_port is None else {})
+        router = _router(server.prefix, Service(settings, archive), exchanges, pages)
         tls = _tls(server.tls) if server.tls else None
         await stack.enter_async_context(archive.running())
         ops_url = ""
         if server.ops_port is not None:
-            ops_app = web.Application()
-            ops_app.add_routes(ops)
-            _, ops_url = await _listen(stack, ops_app, None, server.ops_port, None)
-        runner, url = await _listen(stack, app, server.host, server.port, tls)
+            _, ops_url = await _listen(
+                stack, Router(ops, {}, _no_such_page), None, server.ops_port, None
+            )
+        runner, url = await _listen(stack, router, server.host, server.port, tls)
         stack.callback(asyncio.create_task(exchanges.watch()).cancel)
         try:
-            yield Running(url, ops_url or url, app)
+            yield Running(url, ops_url or url, router)
         finally:
             for listener in runner.sites:
                 await listener.stop()
             await exchanges.drain(partial(_has_unsent, runner))
 
 
-def _has_unsent(runner: web.AppRunner) -> bool:
+def _has_unsent(runner: web.ServerRunner) -> bool:
     """A finished answer's last bytes may still be in this process, and would be lost with it."""
     assert runner.server
     return any(
@@ -79,57 +78,50 @@ def _has_unsent(runner: web.AppRunner) -> bool:
     )
 
 
-def _application(
-    settings: Settings, service: Service, exchanges: Exchanges, beside: list[web.RouteDef]
-) -> web.Application:
-    prefix = settings.server.prefix
-
+def _router(prefix: str, service: Service, exchanges: Exchanges, pages: dict[str, Page]) -> Router:
     async def unknown(_: Exchange) -> web.StreamResponse:
         raise NotFound(f"There is no such resource. Studies are at {prefix}/studies.")
 
-    app = web.Application()
-    for route in beside:
-        assert not isinstance(route.handler, type)
-        app.router.add_get(route.path, partial(_checking_host, exchanges.addresses, route.handler))
-    for ending in ("", "/"):
-        for path, methods in service.resources().items():
-            for variable, pattern in PATTERNS.items():
-                path = path.replace(variable, pattern)
-            handler = partial(exchanges.handle, partial(service.answer, methods=methods))
-            if prefix + path:
-                app.router.add_route("*", prefix + path + ending, handler)
-            elif ending:
-                app.router.add_route("OPTIONS", "/", handler)
-    app.router.add_route("*", "/{rest:(?s:.*)}", partial(exchanges.handle, unknown))
-    return app
+    resources: dict[str, Resource] = {
+        prefix + path: partial(exchanges.handle, partial(service.answer, methods))
+        for path, methods in service.resources().items()
+    }
+    pages = {
+        path: partial(_checking_host, exchanges.addresses, page) for path, page in pages.items()
+    }
+    return Router(pages, resources, partial(exchanges.handle, unknown, named={}))
+
+
+async def _no_such_page(_: web.BaseRequest) -> web.StreamResponse:
+    return problem(NotFound("This port has only /healthz, /readyz and /metrics."), {})
 
 
 async def _checking_host(
-    addresses: Addresses, handler: Handler, request: web.Request
+    addresses: Addresses, page: Page, request: web.BaseRequest
 ) -> web.StreamResponse:
     try:
         addresses.caller(request)
     except GatewayError as error:
         return problem(error, {})
-    return await handler(request)
+    return await page(request)
 
 
 async def _listen(
     stack: AsyncExitStack,
-    app: web.Application,
+    router: Router,
     host: str | None,
     port: int,
     tls: ssl.SSLContext | None,
-) -> tuple[web.AppRunner, str]:
-    runner = web.AppRunner(
-        app,
+) -> tuple[web.ServerRunner, str]:
+    server = web.Server(
+        router,
         access_log=None,  # It would keep queries, and so patients' names.
         handler_cancellation=True,
         keepalive_timeout=_IDLE_SECONDS,
         max_line_size=_LINE_BYTES,
         max_field_size=_LINE_BYTES,
-        shutdown_timeout=1,
     )
+    runner = web.ServerRunner(server, shutdown_timeout=1)
     await runner.setup()
     stack.push_async_callback(runner.cleanup)
     listener = web.TCPSite(runner, host, port, ssl_context=tls, backlog=1024)

@@ -53,7 +53,7 @@ class Service:
             methods["OPTIONS"] = Route("RetrieveCapabilities", path, describe, menus.CAPABILITIES)
         return found
 
-    async def answer(self, exchange: Exchange, methods: Mapping[str, Route]) -> web.StreamResponse:
+    async def answer(self, methods: Mapping[str, Route], exchange: Exchange) -> web.StreamResponse:
         request = exchange.request
         if cors.is_preflight(request):
             return cors.preflight(exchange.headers)
@@ -74,7 +74,7 @@ class Service:
         if route.path == WADO_URI and method != "OPTIONS":
             target = _target(*wado_uri.uids(request.query))
         else:
-            target = _target(*map(request.match_info.get, Target._fields))
+            target = _target(*map(exchange.named.get, Target._fields))
         if target.study:
             exchange.studies.add(target.study)
         if method != "OPTIONS":
@@ -82,6 +82,7 @@ class Service:
         async with AsyncExitStack() as stack:
             call = Call(
                 request,
+                exchange.named,
                 self._settings,
                 self._archive,
                 self._context_at(exchange.caller.base),
@@ -130,7 +131,7 @@ def _target(*named: str | None) -> Target:
     return Target(*(uid or "" for uid in named))
 
 
-def _choices(request: web.Request, route: Route) -> tuple[Choice, ...]:
+def _choices(request: web.BaseRequest, route: Route) -> tuple[Choice, ...]:
     headers, charset = request.headers, ""
     accept = ",".join(headers.getall("Accept", ()))
     if request.rel_url.raw_query_string:

@@ -1,10 +1,11 @@
 """The page at `/`: a few static files, which hold no data and so need no token."""
 
-from collections.abc import Awaitable, Callable
 from importlib.resources import files
 
 from aiohttp import web
 from pydicom.datadict import DicomDictionary, RepeatersDictionary  # type: ignore[attr-defined]
+
+from gateway.web.router import Page
 
 _TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
 _HEADERS = {
@@ -18,25 +19,25 @@ _HEADERS = {
 }
 
 
-def routes(prefix: str) -> list[web.RouteDef]:
-    found = [web.get("/page/names.json", _names)]
+def pages(prefix: str) -> dict[str, Page]:
+    found: dict[str, Page] = {"/page/names.json": _names}
     for file in files("gateway.web").joinpath("page").iterdir():
         if kind := _TYPES.get(file.name.rpartition(".")[2]):
             # A relative address still holds behind a proxy that adds a prefix.
             text = file.read_text("utf-8").replace("%SERVICE%", f".{prefix}")
             path = "/" if file.name == "index.html" else f"/page/{file.name}"
-            found.append(web.get(path, _serving(text, kind)))
+            found[path] = _serving(text, kind)
     return found
 
 
-def _serving(text: str, kind: str) -> Callable[[web.Request], Awaitable[web.Response]]:
-    async def serve(_: web.Request) -> web.Response:
+def _serving(text: str, kind: str) -> Page:
+    async def serve(_: web.BaseRequest) -> web.Response:
         return web.Response(text=text, content_type=kind, headers=_HEADERS)
 
     return serve
 
 
-async def _names(_: web.Request) -> web.Response:
+async def _names(_: web.BaseRequest) -> web.Response:
     """The name of each tag, which the JSON model lacks. A repeating group is as in `60xx3000`."""
     names = {f"{tag:08X}": entry[2] for tag, entry in DicomDictionary.items()}
     names |= {mask: entry[2] for mask, entry in RepeatersDictionary.items()}

@@ -74,6 +74,13 @@ class Writer:
         await response.write_eof(last)
         self.waiting_since, self.finished = 0, True
 
+    async def invite_body(self) -> None:
+        """Answer `Expect: 100-continue` (RFC 9110 10.1.1)."""
+        request = self._request
+        if request.version >= (1, 1) and request.headers["Expect"].lower() == "100-continue":
+            await request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+            request.writer.output_size = 0  # Else aiohttp takes the answer to have begun.
+
     def reset(self) -> None:
         """Clients overlook a missing boundary, and to HTTP/1.0 a plain close is a clean end."""
         if transport := self._request.transport:

@@ -309,3 +309,21 @@ async def test_a_folder_warns_of_pixels_that_are_left_out(serve_folder):
         .headers["Warning"]
         .endswith("type: 1")
     )
+
+
+async def test_the_form_of_a_frame_never_depends_on_the_request_before(serve):
+    frames = [b"\1\2\3\4", b"\5\6\7\x08"]
+    gateway = await serve(ds := cine(frames))
+    url, alone = f"{path_of(ds)}/frames", "image/dicom-rle"
+
+    native = await gateway.get(f"{url}/1", OCTETS)
+    other = await gateway.get(f"{url}/2", OCTETS)
+    elsewhere = await gateway.get(f"{url}/2", OCTETS, headers={"Host": "localhost:9"})
+    encoded = await gateway.get(f"{url}/1", alone)
+    joined = await gateway.get(f"{url}/1,2", alone)
+
+    assert native.bodies + other.bodies == frames
+    assert elsewhere.parts[0].headers["Content-Location"].startswith("http://localhost:9/")
+    assert encoded.headers["Content-Type"].startswith(alone)
+    assert joined.status == 406
+    assert len({reply.headers["ETag"] for reply in (native, other, elsewhere, encoded)}) == 4

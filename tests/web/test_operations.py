@@ -173,3 +173,12 @@ async def test_unfinished_headers_take_no_stream_and_are_closed(serve_folder, mo
     async with connection(gateway.url, sent) as receive, asyncio.timeout(5):
         assert (await gateway.get("/studies")).status == 200
         assert await rest_of(receive) == b""
+
+
+async def test_a_client_that_waits_to_send_its_body_is_invited(serve_folder):
+    gateway, body = await serve_folder(writable=True), to_bytes(dataset())
+
+    async with asyncio.timeout(10):
+        reply = await gateway.store(body, expect100=True)
+
+    assert reply.status == 200

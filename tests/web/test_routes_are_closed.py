@@ -43,10 +43,13 @@ async def accesses(gateway):
     version = model["7FE00010"]["BulkDataURI"].split("/")[-2]
     values = UIDS | {"version": version, "path": "7FE00010", "frames": "1"}
     found = []
-    for resource in gateway.running.app.router.resources():
-        template = resource.canonical
-        if template in WITHOUT_DATA or template.startswith("/page/"):
-            continue
+    templates = [
+        template + ending
+        for template in gateway.running.router.templates
+        if template not in WITHOUT_DATA and not template.startswith("/page/")
+        for ending in ("", "/")
+    ]
+    for template in templates:
         url = gateway.root + template.format(**values) + (WADO if "/wado" in template else "")
         allowed = (await ask(gateway, "OPTIONS", url, "all")).headers["Allow"].split(", ")
         for way in allowed + ["form"] * ("GET" in allowed):
