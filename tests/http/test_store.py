@@ -11,9 +11,10 @@ from gateway import limits
 from gateway.payload.upload.body import Boundaries
 from tests.support import oracle
 from tests.support.gateway import AS_STORED, eventually, multipart
-from tests.support.instances import dataset, image, path_of, read, to_bytes
+from tests.support.instances import dataset, fake_jpeg, image, noise, path_of, read, rle, to_bytes
 
 JSON = "application/dicom+json"
+CITED_PIXELS = {"7FE00010": {"vr": "OB", "BulkDataURI": "urn:pixels"}}
 
 
 def stored_files(gateway):
@@ -158,6 +159,21 @@ async def test_bulk_parts_are_found_by_uri_or_uuid_in_any_order(serve):
     assert reply.status == 200
     got = read((await gateway.get(path_of(ds))).bodies[0])
     assert (got.PixelData, got.ICCProfile, got.OtherPatientNames) == (b"abcd", b"odd\0", "山田")
+
+
+async def test_compressed_pixels_are_never_stored_as_native_ones(serve_folder):
+    gateway = await serve_folder(writable=True)
+    fragments = {"7FE00010": {"vr": "OB", "DataFragment": [None, {"InlineBinary": "YWJjZA=="}]}}
+
+    reply = await gateway.store(
+        described(rle(noise()[1])),
+        described(image(None, rows=64, columns=64), **CITED_PIXELS),
+        ("Content-Location: urn:pixels", fake_jpeg(1)),
+        described(image(None), **fragments),
+        kind=JSON,
+    )
+
+    assert (reasons(reply, "00081198"), stored_files(gateway)) == ([0xC000] * 3, [])
 
 
 async def test_a_uri_that_names_no_part_is_never_fetched(serve_folder):

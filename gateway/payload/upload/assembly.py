@@ -7,12 +7,15 @@ from msgspec.structs import replace
 from gateway.archive.pacing import share_loop
 from gateway.dicom import charsets, encoder, filters, part10, record, syntaxes, tags, values, vr
 from gateway.dicom.events import Bulk, Element, Event, Item, ItemEnd, Sequence, SequenceEnd
-from gateway.dicom.layout import available_syntax
+from gateway.dicom.layout import Layout, available_syntax
+from gateway.dicom.reader import Reader, read_up_to
 from gateway.dicom.record import Attribute, Record
 from gateway.errors import Damaged
 from gateway.payload import files, media
 from gateway.payload.pieces import Content, Lazy, Pieces, Span
 from gateway.payload.upload.body import Section
+
+_ITEM_TAG = encoder.bare_header(tags.ITEM, 0)[:4]
 
 
 def _bare_id(text: str) -> str:
@@ -56,6 +59,8 @@ class Assembly:
             await share_loop()
             if isinstance(event, Element) and not event.parent and event.tag <= tags.SOP_INSTANCE:
                 meta[event.tag] = event
+            elif isinstance(event, Element) and event.tag in tags.PIXELS and not event.value:
+                raise Damaged("The pixel data is empty. Send it as bulk data or InlineBinary.")
         fits = await self._fits()
         sop_class, instance = (
             values.first(meta.get(t)) for t in (tags.SOP_CLASS, tags.SOP_INSTANCE)
@@ -107,6 +112,18 @@ class Assembly:
             elif event.tag not in tags.FILE_META:
                 assert isinstance(event, Element | Sequence | SequenceEnd | Item)
                 yield encoder.encode(event)
+
+
+async def check_pixels(file: Reader, layout: Layout) -> None:
+    """Pixels that name no syntax were taken for native ones. A wrong length shows they aren't."""
+    pixels = layout.pixels.get("")
+    if not pixels or not pixels.native or (surplus := pixels.surplus or 0) in (0, 1):
+        return
+    if surplus < 0 or await read_up_to(file, pixels.native.offset, 4) == _ITEM_TAG:
+        raise Damaged(
+            "The pixel data isn't the uncompressed image that its attributes describe. "
+            "Send compressed pixels as a bulk part whose Content-Type names their transfer-syntax."
+        )
 
 
 def _syntax_of(section: Section) -> str:

@@ -28,7 +28,7 @@ from gateway.payload.answer import Answer, Context
 from gateway.payload.negotiation import Choice
 from gateway.payload.stream import batches
 from gateway.payload.upload import receipts
-from gateway.payload.upload.assembly import Assembly, BulkParts
+from gateway.payload.upload.assembly import Assembly, BulkParts, check_pixels
 from gateway.payload.upload.body import Section, receive
 from gateway.payload.upload.receipts import Verdict
 
@@ -84,9 +84,9 @@ class Upload:
                 self.verdicts.append(receipts.unread(data_set, Receipt(_UNREADABLE, str(error))))
                 return
             file.finish()
-            await self._store(file)
+            await self._store(file, assembled=True)
 
-    async def _store(self, source: Source) -> None:
+    async def _store(self, source: Source, *, assembled: bool = False) -> None:
         describer, layout = None, None
         try:
             describer = await Describer.start(source, self.context.rules)
@@ -94,6 +94,8 @@ class Upload:
                 await describer.step()
             description = describer.finish()
             layout = description.layout
+            if assembled:
+                await check_pixels(source, layout)
             receipt = self._objection(layout.target) or await self.archive.store(
                 Instance(source, "", layout, description)
             )
