@@ -6,6 +6,7 @@ import json
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from pydicom import uid
 
 from gateway import limits
 from gateway.payload.upload.body import Boundaries
@@ -174,6 +175,22 @@ async def test_compressed_pixels_are_never_stored_as_native_ones(serve_folder):
     )
 
     assert (reasons(reply, "00081198"), stored_files(gateway)) == ([0xC000] * 3, [])
+
+
+@pytest.mark.parametrize("ending", [b"", b"\xfe\xff\xdd\xe0\0\0\0\0"])
+async def test_compressed_pixels_may_come_with_their_delimiter(serve_folder, ending):
+    gateway = await serve_folder(writable=True)
+    ds = rle(noise()[1])
+    head = f"Content-Type: application/octet-stream; transfer-syntax={uid.RLELossless}"
+
+    await gateway.store(
+        described(ds, **CITED_PIXELS),
+        (f"{head}\r\nContent-Location: urn:pixels", ds.PixelData + ending),
+        kind=JSON,
+    )
+
+    [stored] = (await gateway.get(path_of(ds), AS_STORED)).bodies
+    assert read(stored) == read(to_bytes(ds))
 
 
 async def test_a_uri_that_names_no_part_is_never_fetched(serve_folder):

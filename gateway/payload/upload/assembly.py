@@ -104,9 +104,8 @@ class Assembly:
                 compressed = (
                     event.tag == tags.PIXEL_DATA and _syntax_of(section) != syntaxes.EXPLICIT
                 )
-                whole = [Span(section, 0, section.size)]
                 for piece in (
-                    files.encapsulated(whole) if compressed else files.attribute(section, event)
+                    await _encapsulated(section) if compressed else files.attribute(section, event)
                 ):
                     yield piece
             elif event.tag not in tags.FILE_META:
@@ -124,6 +123,13 @@ async def check_pixels(file: Reader, layout: Layout) -> None:
             "The pixel data isn't the uncompressed image that its attributes describe. "
             "Send compressed pixels as a bulk part whose Content-Type names their transfer-syntax."
         )
+
+
+async def _encapsulated(section: Section) -> Content:
+    """Some clients send the closing delimiter too, and DCMTK can't read a file with two."""
+    size = len(encoder.SEQUENCE_END)
+    closed = await read_up_to(section, max(section.size - size, 0), size) == encoder.SEQUENCE_END
+    return files.encapsulated([Span(section, 0, section.size - size if closed else section.size)])
 
 
 def _syntax_of(section: Section) -> str:
