@@ -193,6 +193,17 @@ async def test_compressed_pixels_may_come_with_their_delimiter(serve_folder, end
     assert read(stored) == read(to_bytes(ds))
 
 
+async def test_a_part_that_goes_unused_is_a_failure(serve_folder):
+    gateway = await serve_folder(writable=True)
+    untyped = "Content-ID: <second>", described(dataset())[1]
+
+    reply = await gateway.store(
+        described(image(None)), ("Content-Location: urn:pixels", b"abcd"), untyped, kind=JSON
+    )
+
+    assert (reply.status, reasons(reply, "0008119A")) == (202, [0xC000] * 2)
+
+
 async def test_a_uri_that_names_no_part_is_never_fetched(serve_folder):
     held = image(b"abcd")
     gateway = await serve_folder(held, writable=True)

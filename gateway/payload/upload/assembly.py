@@ -26,6 +26,7 @@ class BulkParts:
     """A reference only ever names a part of the same request. Nothing is fetched."""
 
     def __init__(self, sections: Iterable[Section]) -> None:
+        self.cited: set[Section] = set()
         self._named: dict[tuple[str, str], Section | None] = {}
         for section in sections:
             names = (
@@ -43,6 +44,7 @@ class BulkParts:
             raise Damaged(f"Exactly one part must hold the bulk data of {record.key(tag)}.")
         if section.media.name not in (media.OCTETS, "", media.PDF):
             raise Damaged(f"The bulk data of {record.key(tag)} must be sent as {media.OCTETS}.")
+        self.cited.add(section)
         return section
 
 

@@ -52,7 +52,7 @@ class Upload:
         kind, boundary = _form(content_type)
         with closing(await GrowingSource.temporary(self.spool)) as body:
             sections = await receive(chunks, body, boundary)
-            parts = BulkParts(sections)
+            parts, others = BulkParts(sections), dict[int, Section]()
             for number, section in enumerate(sections):
                 # Only the first part of metadata with bulk data can do without its type.
                 its_type = section.media.name or (kind if kind == media.DICOM or not number else "")
@@ -60,8 +60,13 @@ class Upload:
                     await self._store_described(section, model, parts)
                 elif kind == media.DICOM or its_type == media.DICOM:
                     await self._store(section)
+                elif section.size:
+                    others[number + 1] = section
         if not self.verdicts:
             raise BadRequest("The upload holds no instance. Give each part its Content-Type.")
+        # Metadata that failed may not have come as far as citing its parts.
+        if all(verdict.receipt.stored for verdict in self.verdicts):
+            self.verdicts += (_unused(n) for n, other in others.items() if other not in parts.cited)
         return receipts.answer(self.context, self.verdicts, reply)
 
     async def _store_described(self, section: Section, model: str, parts: BulkParts) -> None:
@@ -114,6 +119,11 @@ class Upload:
         if not self.permits(target.study):
             return Receipt(_NOT_AUTHORIZED, "The token doesn't cover its study.")
         return None
+
+
+def _unused(number: int) -> Verdict:
+    cause = f"Part {number} was not stored: no metadata cites it, and its type is no instance's."
+    return Verdict(None, "", Receipt(_UNREADABLE, cause))
 
 
 def _as_far_as_known(describer: Describer | None) -> Layout | None:
