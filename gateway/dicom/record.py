@@ -23,6 +23,7 @@ Resolve = Callable[[str, int, Attribute], Event]
 
 INLINE = BulkRules(limits.INLINE_VALUE_BYTES, limits.INLINE_VALUE_BYTES)
 _DS_LENGTH = 16
+_REFERENCES = ("BulkDataURI", "BulkDataUUID")
 
 
 def key(tag: int) -> str:
@@ -78,13 +79,15 @@ def to_events(
     for tag, content in _by_tag(record):
         name, items = content["vr"], content.get("Value") or []
         if name == "SQ":
+            if any(map(content.get, (*_REFERENCES, "InlineBinary"))):
+                raise Damaged(f"Sequence {key(tag)} must give its items as its Value.")
             yield Sequence(parent, tag)
             for number, item in enumerate(items, 1):
                 yield (start := Item(parent, tag, number))
                 yield from to_events(item or {}, resolve, charset, start.inside)
                 yield ItemEnd(parent, tag, number)
             yield SequenceEnd(parent, tag)
-        elif resolve and content.keys() & {"BulkDataURI", "BulkDataUUID"}:
+        elif resolve and content.keys() & _REFERENCES:
             yield resolve(parent, tag, content)
         else:
             try:

@@ -204,6 +204,19 @@ async def test_a_part_that_goes_unused_is_a_failure(serve_folder):
     assert (reply.status, reasons(reply, "0008119A")) == (202, [0xC000] * 2)
 
 
+@pytest.mark.parametrize(
+    "content", [{"BulkDataURI": "urn:items"}, {"InlineBinary": "/v8A4AAAAAA="}]
+)
+async def test_a_sequence_sent_as_bytes_is_not_stored_empty(serve_folder, content):
+    gateway = await serve_folder(writable=True)
+
+    reply = await gateway.store(
+        described(dataset(), **{"0040A730": {"vr": "SQ"} | content}), kind=JSON
+    )
+
+    assert (reply.status, reasons(reply, "00081198")) == (409, [0xC000])
+
+
 async def test_a_uri_that_names_no_part_is_never_fetched(serve_folder):
     held = image(b"abcd")
     gateway = await serve_folder(held, writable=True)
