@@ -1,6 +1,6 @@
 """Reads the metadata that clients upload, in JSON or XML, into records."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NoReturn
 from xml.etree import ElementTree
 
@@ -15,6 +15,7 @@ from gateway.errors import Damaged
 # Numbers stay text, so that a DS keeps its digits.
 _JSON = msgspec.json.Decoder(Record, float_hook=str)
 _BLOCKS = range(0x10, 0x100)
+_MOST_LEFT_OUT = 64
 
 
 def split_json(document: bytes) -> list[msgspec.Raw]:
@@ -88,11 +89,29 @@ def _content(node: ElementTree.Element, depth: int) -> Iterator[tuple[str, objec
     yield (
         "Value",
         [
-            *(value.text for value in node.findall("{*}Value")),
-            *(_name(name) for name in node.findall("{*}PersonName")),
-            *(_data_set(item, depth + 1) for item in node.findall("{*}Item")),
+            *_numbered(node, "Value", lambda value: value.text),
+            *_numbered(node, "PersonName", _name),
+            *_numbered(node, "Item", lambda item: _data_set(item, depth + 1)),
         ],
     )
+
+
+def _numbered(
+    node: ElementTree.Element, name: str, read: Callable[[ElementTree.Element], object]
+) -> list[object]:
+    """Each value in the place that its number gives, since a writer may leave out empty ones."""
+    children = node.findall(f"{{*}}{name}")
+    placed: list[object] = []
+    for child in sorted(children, key=_number):
+        if (number := _number(child)) > len(children) + _MOST_LEFT_OUT:
+            raise Damaged(f"A {name} is numbered far past the others of its attribute.")
+        placed += *[None] * (number - 1 - len(placed)), read(child)
+    return placed
+
+
+def _number(node: ElementTree.Element) -> int:
+    text = node.get("number", "").strip()
+    return int(text[:9]) if text.isdecimal() else 0
 
 
 def _name(node: ElementTree.Element) -> Attribute:

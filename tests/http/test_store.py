@@ -11,7 +11,7 @@ from pydicom import uid
 from gateway import limits
 from gateway.payload.upload.body import Boundaries
 from tests.support import oracle
-from tests.support.gateway import AS_STORED, eventually, multipart
+from tests.support.gateway import AS_STORED, XML, eventually, multipart
 from tests.support.instances import dataset, fake_jpeg, image, noise, path_of, read, rle, to_bytes
 
 JSON = "application/dicom+json"
@@ -215,6 +215,18 @@ async def test_a_sequence_sent_as_bytes_is_not_stored_empty(serve_folder, conten
     )
 
     assert (reply.status, reasons(reply, "00081198")) == (409, [0xC000])
+
+
+async def test_xml_values_take_the_places_that_their_numbers_give(serve_folder):
+    ds = dataset(ImageType=["A", "", "C"])
+    source, sink = await serve_folder(ds), await serve_folder(writable=True)
+    [document] = (await source.get(f"{path_of(ds)}/metadata", XML)).bodies
+    before, _, after = document.partition(b'<Value number="2"></Value>')
+
+    await sink.store(before + after, kind="application/dicom+xml")
+
+    assert after
+    assert read((await sink.get(path_of(ds))).bodies[0]).ImageType == ["A", "", "C"]
 
 
 async def test_a_uri_that_names_no_part_is_never_fetched(serve_folder):
