@@ -1,5 +1,6 @@
 """Reads the metadata that clients upload, in JSON or XML, into records."""
 
+from codecs import BOM_UTF8
 from collections.abc import Callable, Iterator
 from typing import NoReturn
 from xml.etree import ElementTree
@@ -20,6 +21,7 @@ _MOST_LEFT_OUT = 64
 
 def split_json(document: bytes) -> list[msgspec.Raw]:
     """The data sets of an array, or the only one, not yet parsed."""
+    document = document.removeprefix(BOM_UTF8)
     try:
         if document.lstrip().startswith(b"{"):
             return [msgspec.Raw(document)]

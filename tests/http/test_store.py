@@ -229,6 +229,14 @@ async def test_xml_values_take_the_places_that_their_numbers_give(serve_folder):
     assert read((await sink.get(path_of(ds))).bodies[0]).ImageType == ["A", "", "C"]
 
 
+async def test_json_may_start_with_a_byte_order_mark(serve_folder):
+    gateway = await serve_folder(writable=True)
+
+    reply = await gateway.store(dataset().to_json().encode("utf-8-sig"), kind=JSON)
+
+    assert reply.status == 200
+
+
 async def test_a_uri_that_names_no_part_is_never_fetched(serve_folder):
     held = image(b"abcd")
     gateway = await serve_folder(held, writable=True)
