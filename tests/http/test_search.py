@@ -1,5 +1,7 @@
 """QIDO-RS: the same results from either archive."""
 
+from urllib.parse import quote
+
 import pytest
 from pydicom import uid
 
@@ -92,6 +94,19 @@ async def test_every_kind_of_matching(serve):
     got = {path: " ".join(found(await gateway.get(path), path)) for path in MATCHES}
 
     assert got == MATCHES
+
+
+@pytest.mark.parametrize(
+    ("name", "key"),
+    [
+        ("山田\u3000太郎", "山田\u3000太郎"),
+        ("Ali\u200creza", "Ali\u200cr*"),
+    ],
+)
+async def test_a_name_is_found_whatever_its_characters(serve, name, key):
+    gateway = await serve(study(4, name, "", "")(1, 1), *ARCHIVE)
+
+    assert found(await gateway.get(f"/studies?PatientName={quote(key)}"), "/studies") == ["1.4"]
 
 
 async def test_both_archives_give_the_same_attributes(serve_folder, serve_pacs):

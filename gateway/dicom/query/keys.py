@@ -22,6 +22,7 @@ _MOMENTS = {
 _NUMERIC = frozenset({*vr.NUMBERS, "DS", "IS"})
 _LISTS = frozenset({"UI", "CS"})
 _LONGEST_VALUE = 1024
+_UNSEARCHABLE = re.compile(r"[\0-\x1f\x7f-\x9f\\\ud800-\udfff]")
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,7 +47,7 @@ class Key:
             wanted = ()
         if len(wanted) > 1 and name not in _LISTS:
             raise BadRequest(f"{label} is given twice. Only UIDs and codes can be lists.")
-        if any(len(v) > _LONGEST_VALUE or not v.isprintable() or "\\" in v for v in wanted):
+        if any(len(v) > _LONGEST_VALUE or _UNSEARCHABLE.search(v) for v in wanted):
             raise BadRequest(f"{label} is too long, or holds a backslash or control character.")
         return cls(path, name, wanted, _test(label, name, wanted) if wanted else bool)
 
