@@ -101,6 +101,8 @@ async def test_every_kind_of_matching(serve):
     [
         ("山田\u3000太郎", "山田\u3000太郎"),
         ("Ali\u200creza", "Ali\u200cr*"),
+        ("Strauß^Jörg", "strau?^j?rg"),
+        ("İnce", "?nce"),
     ],
 )
 async def test_a_name_is_found_whatever_its_characters(serve, name, key):

@@ -128,8 +128,7 @@ def _test(label: str, name: str, wanted: tuple[str, ...]) -> Callable[[Any], boo
     if name in vr.BINARY or name == "SQ":
         raise BadRequest(f"{label} is private, binary or a sequence, so it can't be matched.")
     if name == "PN":
-        pattern = _pattern([wanted[0].casefold().rstrip("^= ")])
-        return lambda stored: any(map(pattern.match, _spellings(stored)))
+        return _name_test(wanted[0].rstrip("^= "))
     pattern = _pattern(wanted)
     return lambda stored: bool(pattern.match(str(stored).strip()))
 
@@ -139,10 +138,23 @@ def _pattern(wanted: Iterable[str]) -> re.Pattern[str]:
     return re.compile("|".join(fnmatch.translate(text.replace("[", "[[]")) for text in wanted))
 
 
-def _spellings(name: object) -> list[str]:
+def _name_test(wanted: str) -> Callable[[Any], bool]:
+    # Folding makes ss of ß, which ? must still match.
+    folds: list[Callable[[str], str]] = (
+        [str.casefold, _fold_singly] if "?" in wanted else [str.casefold]
+    )
+    patterns = [(fold, _pattern([fold(wanted)])) for fold in folds]
+    return lambda stored: any(any(map(p.match, _spellings(stored, fold))) for fold, p in patterns)
+
+
+def _fold_singly(text: str) -> str:
+    return "".join(folded if len(folded := c.casefold()) == 1 else c for c in text)
+
+
+def _spellings(name: object, fold: Callable[[str], str]) -> list[str]:
     """A person name whole and by group, with and without its empty trailing components."""
     groups = name if isinstance(name, dict) else values.name_groups(str(name))
-    texts = [groups.get(group, "").casefold().strip().rstrip("^") for group in values.NAME_GROUPS]
+    texts = [fold(groups.get(group, "")).strip().rstrip("^") for group in values.NAME_GROUPS]
     return ["=".join(texts).rstrip("="), *(t + "^" * n for t in texts if t for n in range(5))]
 
 
