@@ -2,7 +2,7 @@
 
 import fnmatch
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field
 from datetime import date
 from typing import Any
@@ -91,6 +91,16 @@ def matches(keys: Iterable[Key], found: Record, depth: int = 0) -> bool:
     return all(any(map(key.accepts, record.values_of(found, key.path[-1]))) for key in plain)
 
 
+def check_ranges(keys: Collection[Key]) -> None:
+    """Refuse a range that ends before it starts, as times across midnight do on their own."""
+    days = {time: day.bounds for day, time in _combined(keys)}
+    for key in (key for key in keys if key.is_range):
+        first, last = (d + t for d, t in zip(days.get(key, ("", "")), key.bounds, strict=True))
+        if first > last:
+            fix = " Across midnight, give a range of dates too." if key.vr == "TM" else ""
+            raise BadRequest(f"The range of {_label(key.path)} ends before it starts.{fix}")
+
+
 def moment(name: str, stored: object) -> str:
     """A stored date or time as digits that sort. Old files put dots and colons between them."""
     digits = re.sub(r"\D", "", re.sub(r"[+-]\d{4}$", "", str(stored)))
@@ -98,7 +108,7 @@ def moment(name: str, stored: object) -> str:
     return digits and digits[: len(first)] + first[len(digits) :]
 
 
-def _combined(keys: list[Key]) -> list[tuple[Key, Key]]:
+def _combined(keys: Iterable[Key]) -> list[tuple[Key, Key]]:
     """The dates and times that are both ranges, and so make one range (PS3.4 C.2.2.2.5)."""
     ranges = {keyword_for_tag(key.path[-1]): key for key in keys if key.is_range}
     pairs = ((key, ranges.get(name.replace("Date", "Time"))) for name, key in ranges.items())
@@ -166,8 +176,6 @@ def _bounds(label: str, name: str, text: str) -> tuple[str, str]:
     if not valid or (name == "DA" and not all(map(_is_date, filter(None, ends)))):
         raise BadRequest(f"{label} must look like {example}, or be a range such as {example}-.")
     start, end = (given.replace(".", "") for given in ends)
-    if name != "TM" and start and end and start > end + last[len(end) :]:
-        raise BadRequest(f"The range of {label} ends before it starts.")
     return start + first[len(start) :], end + last[len(end) :]
 
 

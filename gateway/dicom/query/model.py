@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from gateway import limits
 from gateway.dicom import record, tags
 from gateway.dicom.query import levels
-from gateway.dicom.query.keys import Key
+from gateway.dicom.query.keys import Key, check_ranges
 from gateway.dicom.query.levels import Level
 from gateway.dicom.record import Record
 from gateway.errors import BadRequest
@@ -45,6 +45,7 @@ class Query:
         for name, value in parameters:
             given[name].append(value)
         keys, ignored = _keys(level, {n: v for n, v in given.items() if n not in _NOT_KEYS})
+        check_ranges(keys)
         fields = [f.strip() for text in given["includefield"] for f in text.split(",") if f.strip()]
         named = {_field(field) for field in fields if field != "all"} | {k.path[0] for k in keys}
         # A search also returns the levels that its path leaves open.
