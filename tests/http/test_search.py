@@ -194,6 +194,14 @@ async def test_what_is_ignored_is_said(serve):
     ]  # fmt: skip
 
 
+async def test_a_field_that_a_level_cannot_give_is_named(serve):
+    gateway = await serve(*ARCHIVE)
+
+    reply = await gateway.get("/studies?includefield=Modality,PatientAge,ResponsiblePerson")
+
+    assert reply.headers["Warning"].endswith("were left out: 00102297")
+
+
 @pytest.mark.parametrize(
     "query",
     [

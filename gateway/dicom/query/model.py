@@ -63,6 +63,12 @@ class Query:
             warnings.append(
                 f"These parameters can't be searched by here, and were ignored: {ignored}"
             )
+        # A lower level's attributes are never due, but an unlisted one may belong to this level.
+        if left_out := sorted(named.difference(required, _OURS, *levels.LISTED.values())):
+            listed = ", ".join(map(record.key, left_out[:10]))
+            warnings.append(
+                f"Only instance searches give these fields, which were left out: {listed}"
+            )
         return cls(
             level=level,
             scope=scope,
