@@ -100,6 +100,14 @@ def test_junk_in_unused_bits_changes_nothing(pixels):
     assert row(dirty, "i2", stored=12) == row([value for value, _ in pixels], "i2", stored=12)
 
 
+def test_values_lie_where_high_bit_says_unless_the_pixels_belie_it():
+    window = {"stored": 12, "HighBit": 15, "WindowCenter": 128, "WindowWidth": 256}
+
+    assert row([0, 100 << 4, 4095 << 4], **window) == [0, 100, 255]
+    assert row([-2048 << 4, 100 << 4], "i2", **window) == [0, 100]
+    assert row([0, 100, 4095], **window) == [0, 100, 255]
+
+
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("image", [describe(bits=8), describe("RGB", 8)])
 @pytest.mark.parametrize("vr", ["DS", "US", "SQ", "OB", "CS", "FD"])

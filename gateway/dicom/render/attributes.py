@@ -17,6 +17,7 @@ _KEYWORDS = (
     "DoubleFloatPixelPaddingRangeLimit",
     "DoubleFloatPixelPaddingValue",
     "FrameTime",
+    "HighBit",
     "ICCProfile",
     "MaskSubtractionSequence",
     "ModalityLUTSequence",

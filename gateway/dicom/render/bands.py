@@ -17,6 +17,17 @@ def stored_bits(image: Image) -> int:
     return image.bits_stored if plausible else image.bits_allocated
 
 
+def right_aligned(cells: Samples, image: Image, high_bit: float | None) -> Samples:
+    """The cells with their values in the lowest bits, where old scanners didn't put them."""
+    shift = int(high_bit or 0) + 1 - stored_bits(image)
+    if image.floating or not 0 < shift <= image.bits_allocated - stored_bits(image):
+        return cells
+    # Some writers state a cell's top bit wherever the value lies. Then the lowest bits are in use.
+    if int(np.bitwise_or.reduce(cells, axis=None)) % (1 << shift):
+        return cells
+    return cells >> shift
+
+
 def stored_values(cells: Samples, image: Image) -> Iterator[Samples]:
     """Each band's values, without whatever the unused bits hold."""
     rows = max(1, _PIXELS // cells.shape[1])

@@ -9,7 +9,8 @@ from pydicom import Dataset
 from gateway import limits
 from gateway.dicom.codecs import native
 from gateway.dicom.image import Image
-from gateway.dicom.render import colour, geometry, grey, icc
+from gateway.dicom.render import bands, colour, geometry, grey, icc
+from gateway.dicom.render.attributes import number
 from gateway.dicom.render.options import Options
 from gateway.errors import NotAcceptable
 
@@ -48,7 +49,7 @@ def render(
         raise NotAcceptable(
             "Pixels with these attributes can't be rendered. Retrieve the frames or the instance."
         )
-    cells = native.unpack(frame, image)
+    cells = bands.right_aligned(native.unpack(frame, image), image, number(attributes, "HighBit"))
     part = geometry.crop(cells, options.region)
     if image.photometric in native.GREY:
         picture = PIL.Image.fromarray(
