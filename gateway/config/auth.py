@@ -11,6 +11,7 @@ from gateway.config.types import File, Listed, Misfit, Section, Url, is_loopback
 Algorithm = Literal[
     "RS256", "RS384", "RS512", "PS256", "PS384", "PS512", "ES256", "ES384", "ES512", "EdDSA"
 ]
+_PLACEHOLDER = re.compile(r"\$\{.+\}|\$\(\w+\)|\$[A-Z][A-Z_]*")
 
 
 def is_token(text: str) -> bool:
@@ -45,6 +46,11 @@ class Token(Section):
             raise Misfit("", "needs exactly one of token and token_file")
         if self.token is not None and not is_token(self.token.get_secret_value()):
             raise Misfit("token", "must be ASCII with no spaces, and not empty")
+        if self.token is not None and _PLACEHOLDER.fullmatch(self.token.get_secret_value()):
+            raise Misfit(
+                "token",
+                "names a variable, which isn't expanded. Use token_file or GATEWAY_AUTH__TOKENS",
+            )
         return self
 
 

@@ -19,6 +19,7 @@ Location = tuple[str | int, ...]
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)  # libyaml allows tabs between words
 _NULLS = frozenset({"", "~", "null", "Null", "NULL"})
 _DEPTH = 8
+_STANDARD_TAG = "tag:yaml.org,2002:"
 _WORD_PROCESSOR = re.compile("^[^#\"']*?([\u00a0\u200b\u2018\u2019\u201c\u201d\ufeff])")
 _HINTS = (
     (r"^```", "Remove the ``` lines, which are Markdown."),
@@ -81,6 +82,11 @@ class Document:
         def convert(node: yaml.Node, at: Location) -> Any:
             if len(at) > _DEPTH:
                 raise SetupError(f"{place(node.start_mark.line)}: this is nested too deeply.")
+            if not node.tag.startswith(_STANDARD_TAG):
+                raise SetupError(
+                    f"{place(node.start_mark.line)}: a value that starts with ! is a YAML tag, "
+                    "and none is known here. Write the value itself, in quotes."
+                )
             if isinstance(node, yaml.ScalarNode):
                 scalar = Text(node.value)
                 scalar.base = base

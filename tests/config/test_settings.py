@@ -105,6 +105,8 @@ def test_a_value_means_what_it_says(read, text, setting, value):
         (FOLDER + "auth:\n  tokens: []", 3, "tokens or oidc"),
         (FOLDER + "auth:\n  tokens: [SECRET SECRET]", 4, "no spaces"),
         (FOLDER + "auth:\n  tokens:\n  - token: SECRET\n    studies:", 6, "is blank"),
+        (FOLDER + "auth:\n  tokens:\n  - !secret SECRET", 5, "starts with !"),
+        (FOLDER + "auth:\n  tokens:\n  - ${SECRET}", 5, "token_file"),
         (FOLDER + "auth:\n  tokens: ['SECRET", 4, "quotes"),
         (FOLDER + "---\nserver: {}", 4, "second document"),
         ("a: &a [*a]", 1, "too deeply"),
