@@ -17,7 +17,7 @@ from gateway.errors import SetupError
 Location = tuple[str | int, ...]
 
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)  # libyaml allows tabs between words
-_NULLS = frozenset({"", "~", "null", "Null", "NULL"})
+NULLS = frozenset({"", "~", "null", "Null", "NULL"})
 _DEPTH = 8
 _STANDARD_TAG = "tag:yaml.org,2002:"
 _WORD_PROCESSOR = re.compile("^[^#\"']*?([\u00a0\u200b\u2018\u2019\u201c\u201d\ufeff])")
@@ -68,7 +68,7 @@ class Document:
                 self.origins[location[:depth]] = origin
             section = section[name]
         self.origins[location] = origin
-        if flow and (value.lstrip().startswith(("[", "{")) or value in _NULLS):
+        if flow and (value.lstrip().startswith(("[", "{")) or value in NULLS):
             section[location[-1]] = self._parse(value, location, lambda _: origin, Path())
         else:
             section[location[-1]] = Text(value)
@@ -90,7 +90,7 @@ class Document:
             if isinstance(node, yaml.ScalarNode):
                 scalar = Text(node.value)
                 scalar.base = base
-                return None if not node.style and scalar in _NULLS else scalar
+                return None if not node.style and scalar in NULLS else scalar
             listed = isinstance(node, yaml.SequenceNode)
             children: dict[str | int, Any] = {}
             for number, child in enumerate(node.value):

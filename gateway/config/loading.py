@@ -10,7 +10,7 @@ from urllib.parse import unquote, urlsplit
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
-from gateway.config.document import Document, Location
+from gateway.config.document import NULLS, Document, Location
 from gateway.config.settings import Settings
 from gateway.config.types import Misfit
 from gateway.errors import SetupError
@@ -86,7 +86,9 @@ def _apply(
 ) -> None:
     """Naming one kind of archive displaces the other kind that a weaker source named."""
     named = {
-        at[1] for at, (value, _) in overrides.items() if at[0] == "archive" and at[1:] and value
+        at[1]
+        for at, (value, _) in overrides.items()
+        if at[0] == "archive" and at[1:] and not (flow and value in NULLS)
     }
     if isinstance(section := document.data.get("archive"), dict):
         for kind in named & _KINDS.keys():

@@ -147,6 +147,11 @@ def test_flags_beat_the_environment_which_beats_the_file(read):
     assert read(text, environment=environment, port=3).server.port == 3
 
 
+def test_unsetting_one_kind_of_archive_leaves_the_other(read):
+    for nothing in ("", "null"):
+        assert read(FOLDER, environment={"GATEWAY_ARCHIVE__PACS": nothing}).archive.folder
+
+
 def test_an_error_in_the_environment_names_its_variable(read):
     with pytest.raises(SetupError, match=r"GATEWAY_SERVER__PROT: .* Did you mean server\.port"):
         read(FOLDER, environment={"GATEWAY_SERVER__PROT": "1"})
