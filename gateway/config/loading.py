@@ -23,6 +23,7 @@ _PLAIN_WORDS = {
     "missing": "is required",
     "model_type": "must be a section, with indented `key: value` lines below it",
     "string_type": "must be a single value",
+    "tuple_type": "must be a list, such as [a, b]",
 }
 
 

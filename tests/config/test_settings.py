@@ -101,6 +101,7 @@ def test_a_value_means_what_it_says(read, text, setting, value):
         (PACS + "    ae_title: A_TITLE_THAT_IS_TOO_LONG", 4, "16"),
         (PACS + "    retrieve: move", 4, "move_port"),
         (PACS + "    retrieve: fetch", 4, "'auto', 'get' or 'move'"),
+        (FOLDER + "auth:\n  tokens:\n    alice: SECRET", 4, "must be a list"),
         (FOLDER + "auth: yes", 3, "anonymous"),
         (FOLDER + "auth:\n  tokens: []", 3, "tokens or oidc"),
         (FOLDER + "auth:\n  tokens: [SECRET SECRET]", 4, "no spaces"),
