@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import threading
 
 import pytest
 from hypothesis import given
@@ -9,6 +10,7 @@ from hypothesis import strategies as st
 from pydicom import uid
 
 from gateway import limits
+from gateway.dicom import record
 from gateway.payload.upload.body import Boundaries
 from tests.support import oracle
 from tests.support.gateway import AS_STORED, XML, eventually, multipart
@@ -235,6 +237,19 @@ async def test_json_may_start_with_a_byte_order_mark(serve_folder):
     reply = await gateway.store(dataset().to_json().encode("utf-8-sig"), kind=JSON)
 
     assert reply.status == 200
+
+
+async def test_uploaded_numbers_are_spelt_off_the_event_loop(serve_folder, monkeypatch):
+    gateway, threads, spell = await serve_folder(writable=True), set(), record._decimal
+    monkeypatch.setattr(
+        record, "_decimal", lambda n: threads.add(threading.get_ident()) or spell(n)
+    )
+    ds = dataset()
+
+    await gateway.store(described(ds, **{"30060050": {"vr": "DS", "Value": [1 / 3]}}), kind=JSON)
+
+    assert threads
+    assert threading.get_ident() not in threads
 
 
 async def test_a_uri_that_names_no_part_is_never_fetched(serve_folder):

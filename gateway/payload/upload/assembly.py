@@ -1,10 +1,11 @@
 """Makes a PS3.10 file of uploaded metadata and the bulk parts that it cites."""
 
-from collections.abc import Iterable, Iterator
+import asyncio
+from collections.abc import AsyncIterator, Iterable, Iterator
+from itertools import islice
 
 from msgspec.structs import replace
 
-from gateway.archive.pacing import share_loop
 from gateway.dicom import charsets, encoder, filters, part10, record, syntaxes, tags, values, vr
 from gateway.dicom.events import Bulk, Element, Event, Item, ItemEnd, Sequence, SequenceEnd
 from gateway.dicom.layout import Layout, available_syntax
@@ -16,6 +17,7 @@ from gateway.payload.pieces import Content, Lazy, Pieces, Span
 from gateway.payload.upload.body import Section
 
 _ITEM_TAG = encoder.bare_header(tags.ITEM, 0)[:4]
+_BATCH = 256
 
 
 def _bare_id(text: str) -> str:
@@ -57,8 +59,7 @@ class Assembly:
     async def content(self) -> Content:
         """Text keeps the declared character set where that can hold it, else all is UTF-8."""
         meta: dict[int, Element] = {}
-        for event in self._events():
-            await share_loop()
+        async for event in _off_the_loop(self._events()):
             if isinstance(event, Element) and not event.parent and event.tag <= tags.SOP_INSTANCE:
                 meta[event.tag] = event
             elif isinstance(event, Element) and event.tag in tags.PIXELS and not event.value:
@@ -73,8 +74,8 @@ class Assembly:
 
     async def _fits(self) -> bool:
         try:
-            for _ in _as_declared(self._events()):
-                await share_loop()
+            async for _ in _off_the_loop(_as_declared(self._events())):
+                pass
         except UnicodeError:
             return False
         return True
@@ -99,8 +100,8 @@ class Assembly:
         return next(iter(compressed), syntaxes.EXPLICIT)
 
     async def _pieces(self, fits: bool) -> Pieces:
-        for event in _as_declared(self._events()) if fits else _as_utf_8(self._events()):
-            await share_loop()
+        recoded = _as_declared if fits else _as_utf_8
+        async for event in _off_the_loop(recoded(self._events())):
             if isinstance(event, Bulk):
                 section = self._sections[event.path]
                 compressed = (
@@ -125,6 +126,13 @@ async def check_pixels(file: Reader, layout: Layout) -> None:
             "The pixel data isn't the uncompressed image that its attributes describe. "
             "Send compressed pixels as a bulk part whose Content-Type names their transfer-syntax."
         )
+
+
+async def _off_the_loop(events: Iterator[Event]) -> AsyncIterator[Event]:
+    """One event can take seconds to make: a contour may have a million numbers to spell."""
+    while batch := await asyncio.to_thread(lambda: list(islice(events, _BATCH))):
+        for event in batch:
+            yield event
 
 
 async def _encapsulated(section: Section) -> Content:
