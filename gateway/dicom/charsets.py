@@ -107,9 +107,9 @@ def _switching(value: bytes, first: str, delimiters: bytes) -> Iterator[str]:
 
 def encode(text: str, declared: bytes, representation: str) -> bytes:
     """The bytes that `decode` reads as `text`. Raises `UnicodeError` if there are none."""
-    if text.isascii() or not declared.strip():
-        return text.encode("ascii")
     codecs = _codecs(declared)
+    if text.isascii() or codecs == [default_encoding]:  # Latin-1 is only our guess at such text.
+        return text.encode("ascii")
     # Each delimiter is written in the first character set (PS3.5 6.1.2.5.3).
     runs = [encode_string(run, codecs) for run in re.split(r"([\\^=\r\n\t\f])", text) if run]
     needs_escapes = len(codecs) > 1 and codecs[0] in _LOWER_ONLY

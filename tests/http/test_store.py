@@ -252,6 +252,19 @@ async def test_uploaded_numbers_are_spelt_off_the_event_loop(serve_folder, monke
     assert threading.get_ident() not in threads
 
 
+@pytest.mark.parametrize(
+    ("declared", "stored"), [("ISO_IR 6", "ISO_IR 192"), ("ISO_IR 100", "ISO_IR 100")]
+)
+async def test_text_is_stored_in_a_character_set_that_holds_it(serve_folder, declared, stored):
+    gateway = await serve_folder(writable=True)
+    ds = dataset(OtherPatientNames="Jörg")
+
+    await gateway.store(described(ds, **{"00080005": {"vr": "CS", "Value": [declared]}}), kind=JSON)
+
+    got = read((await gateway.get(path_of(ds))).bodies[0])
+    assert (got.SpecificCharacterSet, got.OtherPatientNames) == (stored, "Jörg")
+
+
 async def test_a_uri_that_names_no_part_is_never_fetched(serve_folder):
     held = image(b"abcd")
     gateway = await serve_folder(held, writable=True)
