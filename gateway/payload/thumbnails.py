@@ -47,7 +47,7 @@ def _is_image(found: Record) -> bool:
     if _SLIDE_LABELS.intersection(map(str, record.values_of(found, _IMAGE_TYPE))):
         return False
     sop_class = UID(record.text_of(found, tags.SOP_CLASS))
-    if "Video" in sop_class.keyword:
+    if "Video" in sop_class.keyword or "Spectroscopy" in sop_class.keyword:
         return False
     # A PACS may tell neither the size nor the class.
     sized = bool(record.values_of(found, tags.ROWS))

@@ -94,6 +94,13 @@ async def test_a_thumbnail_shows_an_image_and_never_a_slides_label(serve):
     assert (await gateway.get(f"{path_of(report)}/thumbnail")).status == 406
 
 
+async def test_a_spectrum_has_rows_but_is_no_thumbnail(serve_folder):
+    spectrum = dataset(SOPClassUID=uid.MRSpectroscopyStorage, Rows=1, Columns=1, InstanceNumber=1)
+    gateway = await serve_folder(spectrum, image(b"abcd", InstanceNumber=2))
+
+    assert (await gateway.get("/studies/1.2.3/thumbnail")).status == 200
+
+
 async def test_a_thumbnail_from_a_cold_pacs_fetches_one_instance(serve_pacs):
     gateway = await serve_pacs(*[image(b"abcd") for _ in range(30)])
 
