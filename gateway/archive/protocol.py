@@ -28,6 +28,8 @@ class Listing:
     version: str | None = None
     """Changes with any instance, where that can be known ahead."""
     warnings: tuple[str, ...] = ()
+    state: bytes | None = None
+    """Changes even where `version` misses a change. Unlike that, it differs between replicas."""
 
     @classmethod
     def of(cls, instance: Instance) -> "Listing":

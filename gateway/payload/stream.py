@@ -24,7 +24,7 @@ from gateway.payload.pieces import (
 )
 
 BATCH = 64 * limits.KIB
-"""Small pieces are gathered up to this size, to save writes."""
+"""A piece of this size is worth a write of its own."""
 
 _CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 _WORKERS = min(_CORES, 16)
@@ -180,7 +180,7 @@ async def batches(content: Content) -> AsyncGenerator[Chunk, None]:
             if not (large or isinstance(item, Mark)):
                 held.append(item)
                 size += len(item)
-            if size and (large or item is FLUSH or size >= BATCH):
+            if size and (large or item is FLUSH or size >= BUDGET.chunk):
                 yield b"".join(held)
                 held, size = [], 0
                 await share_loop()

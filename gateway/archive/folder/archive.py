@@ -111,13 +111,13 @@ class FolderArchive:
                 yield Listing.of(instance)
             return
         self._upkeep.require_complete()
-        ids, version = await self._survey(target)
+        ids, version, state = await self._survey(target)
         skipped, _ = await self._db.read(partial(index.problems, target=target))
         warning = (
             f"Damaged or unfinished files were left out: {skipped}. The index command lists them"
         )
         instances = partial(self._instances, ids)
-        yield Listing(instances, instances, version, (warning,) if skipped else ())
+        yield Listing(instances, instances, version, (warning,) if skipped else (), state)
 
     @asynccontextmanager
     async def search(self, query: Query) -> AsyncIterator[Matches]:
@@ -155,21 +155,22 @@ class FolderArchive:
                 return instance, source
         raise Changed
 
-    async def _survey(self, target: Target) -> tuple["array[int]", str]:
-        """The ids of a target's files, once all agree with the index, and their joint version."""
+    async def _survey(self, target: Target) -> tuple["array[int]", str, bytes]:
+        """The ids of a target's files, once all agree with the index; their version and state."""
         for _ in range(_ATTEMPTS):
             ids = await self._db.read(partial(index.ids, target=target))
             if not ids:
                 raise await self._absence(target)
-            version, settled = blake2b(digest_size=8), True
+            version, state, settled = blake2b(digest_size=8), blake2b(), True
             for start in range(0, len(ids), _PAGE):
                 page = ids[start : start + _PAGE]
                 files = await self._db.read(partial(index.page, wanted=page))
                 if await self._mend(target, files) or len(files) < len(page):
                     settled = False
                 version.update(b"".join(file.path + _identity(file) for file in files))
+                state.update(array("q", [file.stamp.changed for file in files]))
             if settled:
-                return ids, version.hexdigest()
+                return ids, version.hexdigest(), state.digest()
         raise Changed
 
     async def _mend(self, target: Target, files: list[File]) -> bool:
