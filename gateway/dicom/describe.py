@@ -2,6 +2,8 @@
 
 import re
 from collections import defaultdict
+from collections.abc import Callable
+from contextlib import suppress
 
 from msgspec.structs import replace
 from zlib_ng import zlib_ng
@@ -16,7 +18,10 @@ from gateway.dicom.events import (
     EncapsulatedEnd,
     Event,
     Fragment,
+    Item,
     ItemEnd,
+    Sequence,
+    SequenceEnd,
 )
 from gateway.dicom.fragments import Extent, FrameFinder
 from gateway.dicom.image import Image
@@ -48,6 +53,7 @@ _NOTED = frozenset(
         tags.DOCUMENT_LENGTH,
     }
 )
+_NESTING = frozenset({Sequence, SequenceEnd, Item})
 _FLOAT_BITS = {0x7FE00008: 32, 0x7FE00009: 64}
 _MEDIA_TYPE = re.compile(r"[a-z0-9.+-]+/[a-z0-9.+-]+")
 _READY_MADE_BYTES = 4 * limits.MIB
@@ -89,9 +95,12 @@ class Describer:
         return self._scanner.done
 
     @property
-    def study(self) -> str:
-        """The Study Instance UID, if it has been seen, even in a data set that proved damaged."""
-        return values.first(self._noted[""].get(tags.STUDY))
+    def identity(self) -> tuple[Target, str]:
+        """Its UIDs and class as far as they were read, even of a data set that proved damaged."""
+        with suppress(Damaged):
+            return (layout := self.layout()).target, layout.sop_class
+        study = values.first(self._noted[""].get(tags.STUDY))
+        return Target(study if values.is_uid(study) else ""), ""
 
     @property
     def has_layout(self) -> bool:
@@ -109,14 +118,24 @@ class Describer:
             }
             raise
         for event in events:
-            if type(event) is not Element:
-                self._structure(event)
-            elif event.tag in _NOTED:
-                self._noted[event.parent][event.tag] = event
+            if type(event) is Element:
+                if event.tag in _NOTED:
+                    self._noted[event.parent][event.tag] = event
+            elif type(event) is ItemEnd:
+                if len(self._noted) > 1 and event.inside not in self._pixels:
+                    self._noted.pop(event.inside, None)
+            elif type(event) not in _NESTING:
+                self._note_value(event)
         if len(self._metadata) <= _READY_MADE_BYTES:
             text = self._json.write(self._amend(filters.without_file_meta(events)))
             self._metadata += self._deflater.compress(text)
         return events
+
+    async def run(self, each: Callable[[list[Event]], object] = len) -> Description:
+        """Scan all that is left, and show each block's events to `each`."""
+        while not self.done:
+            each(await self.step())
+        return self.finish()
 
     def early_frame(self, parent: str, index: int) -> list[Extent] | None:
         """Where a compressed frame is, if the scan has come far enough to be sure."""
@@ -181,7 +200,7 @@ class Describer:
         # Out of order, a value may have been overruled by a later one of the same tag.
         return Description(layout, tables, bytes(self._bulk) if layout.ordered else b"", metadata)
 
-    def _structure(self, event: Event) -> None:
+    def _note_value(self, event: Event) -> None:
         if isinstance(event, Fragment):
             self._fragments += 1
             if self._fragments > limits.FRAGMENTS:
@@ -198,8 +217,6 @@ class Describer:
                 self._bulk += bulk_line(event)
             if event.tag in tags.PIXELS:
                 self._note_pixels(event)
-        elif isinstance(event, ItemEnd) and self._noted and event.inside not in self._pixels:
-            self._noted.pop(event.inside, None)
 
     def _note_pixels(self, value: Bulk | Encapsulated) -> None:
         self._pixels[value.parent] = _pixels(value, self._noted[value.parent])
@@ -226,14 +243,11 @@ class Describer:
 
 def add_available_syntax(syntax: str) -> filters.Amend:
     edits = {tags.AVAILABLE_SYNTAX: values.text(tags.AVAILABLE_SYNTAX, syntax)}
-    return filters.Amend(lambda parent: {} if parent else edits)
+    return filters.Amend(edits)
 
 
 async def describe(file: Reader, rules: BulkRules) -> Description:
-    describer = await Describer.start(file, rules)
-    while not describer.done:
-        await describer.step()
-    return describer.finish()
+    return await (await Describer.start(file, rules)).run()
 
 
 def _uid(element: Element | None, name: str) -> str:

@@ -1,6 +1,6 @@
 """Changes to a run of events. Each filter keeps its place from one batch to the next."""
 
-from collections.abc import Callable, Container, Iterable, Iterator, Mapping
+from collections.abc import Container, Iterable, Mapping
 
 from msgspec.structs import replace
 
@@ -41,43 +41,48 @@ class Select:
 
 
 class Amend:
-    """Sets and removes attributes, keeping tags in order. `edits` is asked for each data set."""
+    """Sets and removes attributes, keeping tags in order."""
 
-    def __init__(self, edits: Callable[[str], Edits]) -> None:
-        self._edits = edits
-        self._pending = [self._sorted("")]  # for each open data set, the lowest tag last
+    def __init__(self, edits: Edits) -> None:
+        """`edits` are for the top level."""
+        self._pending: dict[str, list[tuple[int, Element | None]]] = {}  # the lowest tag last
+        self.within("", edits)
 
-    def __call__(self, events: Iterable[Event]) -> Iterator[Event]:
-        pending = self._pending[-1]
-        for event in events:
-            kind = type(event)
-            if kind is ItemEnd:
-                yield from self.close()
-                pending = self._pending[-1]
-            elif type(event) is Item:
-                self._pending.append(pending := self._sorted(event.inside))
-            elif pending and pending[-1][0] <= event.tag and kind in _ATTRIBUTES:
-                due = dict(self._take(pending, event.tag))
-                if kind in (Sequence, Encapsulated):
-                    due.pop(event.tag, None)  # Only a plain value can be replaced.
-                yield from filter(None, due.values())
-                if event.tag in due:
-                    continue
-            yield event
+    def within(self, parent: str, edits: Edits) -> None:
+        """Edit a data set that has yet to come."""
+        if edits:
+            self._pending[parent] = sorted(edits.items(), reverse=True)
 
-    def close(self) -> list[Element]:
-        """What belongs after the last attribute of the data set."""
-        return [element for _, element in reversed(self._pending.pop()) if element]
+    def __call__(self, events: Iterable[Event]) -> list[Event]:
+        amended: list[Event] = []
+        rest, pending = iter(events), self._pending
+        for event in rest if pending else ():
+            edits = pending.get(event.parent)
+            if edits and edits[-1][0] <= event.tag and type(event) in _ATTRIBUTES:
+                amended += self._around(event)
+                if not pending:
+                    break
+                continue
+            if type(event) is ItemEnd:
+                amended += self.close(event.inside)
+            amended.append(event)
+        amended += rest
+        return amended
 
-    def _sorted(self, parent: str) -> list[tuple[int, Element | None]]:
-        return sorted(self._edits(parent).items(), reverse=True)
+    def close(self, parent: str = "") -> list[Event]:
+        """What belongs after the last attribute of a data set."""
+        return [element for _, element in reversed(self._pending.pop(parent, [])) if element]
 
-    @staticmethod
-    def _take(
-        pending: list[tuple[int, Element | None]], tag: int
-    ) -> Iterator[tuple[int, Element | None]]:
-        while pending and pending[-1][0] <= tag:
-            yield pending.pop()
+    def _around(self, event: Event) -> list[Event]:
+        """The edits that are due, and the attribute unless one takes its place."""
+        edits, due = self._pending[event.parent], dict[int, Event | None]()
+        while edits and edits[-1][0] <= event.tag:
+            due.update([edits.pop()])
+        if not edits:
+            del self._pending[event.parent]
+        if event.tag not in due or not isinstance(event, _PLAIN):  # Only these can be replaced.
+            due[event.tag] = event
+        return [kept for kept in due.values() if kept]
 
 
 def without_file_meta(events: list[Event]) -> list[Event]:

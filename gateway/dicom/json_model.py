@@ -9,9 +9,7 @@ from msgspec.json import encode
 from gateway.dicom import values, vr
 from gateway.dicom.bulk import BulkRules
 from gateway.dicom.events import (
-    Bulk,
     Element,
-    Encapsulated,
     Event,
     Item,
     ItemEnd,
@@ -44,20 +42,20 @@ class JsonWriter:
         for event in events:
             if type(event) is Element and len(event.value) <= inline:
                 pieces += separator, _remembered(event.tag, event.vr, event.value, event.charset)
-            elif isinstance(event, Element | Bulk | Encapsulated):
-                pieces += separator, self._attribute(event)
-            elif isinstance(event, Sequence):
+            elif type(event) is Sequence:
                 pieces += separator, b'"%08X":{"vr":"SQ"' % event.tag
                 separator = b""
                 continue
-            elif isinstance(event, ItemEnd):
-                pieces.append(b"}")
-            elif isinstance(event, Item):
+            elif type(event) is Item:
                 pieces.append(b",{" if event.number > 1 else b',"Value":[{')
                 separator = b""
                 continue
-            elif isinstance(event, SequenceEnd):
+            elif type(event) is ItemEnd:
+                pieces.append(b"}")
+            elif type(event) is SequenceEnd:
                 pieces.append(b"]}" if separator else b"}")
+            elif isinstance(event, Value):
+                pieces += separator, self._attribute(event)
             separator = b","
         self._separator = separator
         return b"".join(pieces)

@@ -11,8 +11,8 @@ Group lengths and trailing padding describe an encoding, not a data set, and yie
 
 import struct
 from collections.abc import Callable
-from dataclasses import dataclass
 from enum import Enum, auto
+from functools import lru_cache
 
 import msgspec
 
@@ -44,6 +44,10 @@ _ZERO_PADDING = 4096
 _VRS = {name.encode(): name for name in vr.ALL}
 _HEADER = {False: struct.Struct("<HH2sH").unpack_from, True: struct.Struct(">HH2sH").unpack_from}
 _LENGTH = {False: struct.Struct("<I").unpack_from, True: struct.Struct(">I").unpack_from}
+_SHORT_HEADER, _BARE_HEADER = _HEADER[False], struct.Struct("<HHI").unpack_from
+_PLAIN = {name: (name, vr.VALUE_SIZE.get(name, 1)) for name in vr.ALL - {"SQ"}}
+_PLAIN_BY_CODE = {name.encode(): plain for name, plain in _PLAIN.items() if name not in vr.LONG}
+_FIRST_PIXELS = min(tags.PIXELS)
 _NOTED = frozenset({tags.CHARACTER_SET, tags.PIXEL_REPRESENTATION})
 
 Skips = Callable[[int, str, int], bool]
@@ -68,8 +72,10 @@ class _Kind(Enum):
     FRAGMENTS = auto()
 
 
-@dataclass(slots=True)
-class _Level:
+_DATA_SET, _SEQUENCE, _FRAGMENTS = _Kind  # Looking one up in its class takes 0.1 µs.
+
+
+class _Level(msgspec.Struct, gc=False):
     """An open data set, sequence or run of fragments."""
 
     kind: _Kind
@@ -83,6 +89,12 @@ class _Level:
     tag: int = -1  # of a data set, the latest; else its own
     items: int = 0
     unknown: bool = False  # stored as UN, so its items should be implicit
+
+
+@lru_cache(maxsize=8192)
+def _plain_by_tag(tag: int) -> tuple[str, int] | None:
+    """The VR and the size of its values, if the dictionary leaves no choice."""
+    return _PLAIN.get(vr.listed(tag))
 
 
 def _is_filler(head: bytes, tag: int, level: _Level) -> bool:
@@ -123,7 +135,7 @@ class Scanner:
         self._wanted = wanted
         self._compressed = encoding.compressed
         top = _Level(
-            _Kind.DATA_SET, "", encoding.implicit, encoding.big, encoding.signed, encoding.charset
+            _DATA_SET, "", encoding.implicit, encoding.big, encoding.signed, encoding.charset
         )
         self._levels = [top]
         self._chunks: list[Chunk] = []
@@ -169,7 +181,7 @@ class Scanner:
         if self.offset >= level.end:
             self._close(buffer)
             self._closed_at = self.offset
-        elif level.kind is _Kind.DATA_SET:
+        elif level.kind is _DATA_SET:
             self._attributes(buffer, level)
         else:
             self._item(buffer, level)
@@ -177,22 +189,26 @@ class Scanner:
     def _attributes(self, buffer: bytes, level: _Level) -> None:
         """Read a run of short, ordinary attributes, and then one of any kind.
 
-        Nearly every attribute ends in this loop, which makes a CT header 2.7 times as fast.
+        Nearly every attribute ends in this loop, which makes a CT header three times as fast.
         """
-        if not (level.implicit or level.big) and level.tag > 0:
-            header, append, base = _HEADER[False], self.events.append, self._base
+        path, latest, implicit = level.path, level.tag, level.implicit
+        if not (level.big or (latest < 0 and (level.unknown or not path))):
+            append, charset, base = self.events.append, level.charset, self._base
             at, stop = self.offset - base, min(len(buffer), level.bound - base)
-            latest, last = level.tag, min(self._wanted.stop, min(tags.PIXELS))
+            last = _FIRST_PIXELS if path else min(self._wanted.stop, _FIRST_PIXELS)
             while at + 8 <= stop:
-                group, number, code, length = header(buffer, at)
-                tag, name, end = group << 16 | number, _VRS.get(code), at + 8 + length
-                if name is None or name in vr.LONG or length > ALWAYS_READ or end > stop:
+                if implicit:
+                    group, number, length = _BARE_HEADER(buffer, at)
+                    plain = _plain_by_tag(tag := group << 16 | number)
+                else:
+                    group, number, code, length = _SHORT_HEADER(buffer, at)
+                    plain, tag = _PLAIN_BY_CODE.get(code), group << 16 | number
+                if not (plain and number and latest < tag < last) or tag in _NOTED:
                     break
-                if not (number and latest < tag < last) or tag in _NOTED:
+                (name, size), end = plain, at + 8 + length
+                if length > ALWAYS_READ or end > stop or length % size:
                     break
-                if name in vr.VALUE_SIZE and length % vr.VALUE_SIZE[name]:
-                    break
-                append(Element(level.path, tag, name, buffer[at + 8 : end], level.charset))
+                append(Element(path, tag, name, buffer[at + 8 : end], charset))
                 at, latest = end, tag
             self._read += base + at - self.offset
             self.offset, level.tag = base + at, latest
@@ -212,7 +228,7 @@ class Scanner:
         if self._past_pixels and not level.path and _is_filler(head, tag, level):
             self.done, self.has_trailer, self.conformant = True, True, False
             return
-        if head == bytes(8):
+        if not tag and not any(head):
             self._zero_padding()
             return
         if level.tag < 0 and level.path:
@@ -266,11 +282,11 @@ class Scanner:
     ) -> None:
         end = self._end(start, length)
         if tag == tags.PIXEL_DATA and self._holds_fragments(buffer, start, length):
-            self._open(_Kind.FRAGMENTS, start, end, tag=tag, big=level.big)
+            self._open(_FRAGMENTS, start, end, tag=tag, big=level.big)
             self.events.append(Encapsulated(level.path, tag, start))
             return
         if name == "SQ" or length == UNDEFINED:
-            self._open(_Kind.SEQUENCE, start, end, tag=tag, big=big).unknown = unknown
+            self._open(_SEQUENCE, start, end, tag=tag, big=big).unknown = unknown
             self.events.append(Sequence(level.path, tag))
             return
         if length % vr.VALUE_SIZE.get(name, 1):
@@ -313,10 +329,10 @@ class Scanner:
             self._delimiter(buffer, tag)
             return
         end = self._end(start, length)
-        if level.kind is _Kind.SEQUENCE:
+        if level.kind is _SEQUENCE:
             level.items += 1
             item = Item(level.path, level.tag, level.items)
-            self._open(_Kind.DATA_SET, start, end, tag=-1, big=level.big).path = item.inside
+            self._open(_DATA_SET, start, end, tag=-1, big=level.big).path = item.inside
             self.events.append(item)
             return
         if length == UNDEFINED:
@@ -337,8 +353,8 @@ class Scanner:
 
     def _delimiter(self, buffer: bytes, tag: int) -> None:
         level = self._levels[-1]
-        in_item = level.kind is _Kind.DATA_SET and bool(level.path)
-        in_sequence = level.kind is not _Kind.DATA_SET
+        in_item = level.kind is _DATA_SET and bool(level.path)
+        in_sequence = level.kind is not _DATA_SET
         closes = in_item if tag == tags.ITEM_END else in_sequence
         if tag not in (tags.ITEM_END, tags.SEQUENCE_END):
             raise self._damaged("an item is out of place")
@@ -368,19 +384,19 @@ class Scanner:
         if len(self._levels) > 2 * limits.NESTING:
             raise Damaged(f"Sequences nest deeper than the limit of {limits.NESTING}.")
         outer = self._levels[-1]
-        level = _Level(kind, outer.path, outer.implicit, big, outer.signed, outer.charset)
-        level.end, level.bound, level.tag = end, min(end, outer.bound), tag
-        level.unknown = outer.unknown and kind is _Kind.DATA_SET
+        inherited = outer.path, outer.implicit, big, outer.signed, outer.charset
+        level = _Level(kind, *inherited, end, min(end, outer.bound), tag)
+        level.unknown = outer.unknown and kind is _DATA_SET
         self._levels.append(level)
         self.offset = start
         return level
 
     def _close(self, buffer: bytes) -> None:
         level = self._levels.pop()
-        if level.kind is _Kind.DATA_SET:
+        if level.kind is _DATA_SET:
             sequence = self._levels[-1]
             self.events.append(ItemEnd(sequence.path, sequence.tag, sequence.items))
-        elif level.kind is _Kind.SEQUENCE:
+        elif level.kind is _SEQUENCE:
             self.events.append(SequenceEnd(level.path, level.tag))
         else:
             self._end_fragment(buffer)

@@ -69,6 +69,8 @@ def first(element: Element | None) -> str:
 
 def integer(element: Element | None) -> int:
     """The first value as a count, or 0."""
+    if element and element.vr == "US":
+        return int.from_bytes(element.value[:2], "little")
     number = decimal(first(element))
     return int(float(number)) if number and 0 <= float(number) < 1 << 32 else 0
 

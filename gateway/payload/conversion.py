@@ -87,18 +87,22 @@ async def events(
     def changed(batch: list[Event]) -> list[Event]:
         return [filters.recode(e, plan.charset) for e in batch] if plan.charset else batch
 
-    amend = filters.Amend(lambda parent: dict(_edits(instance.layout, plan, parent)))
+    amend, known = filters.Amend(dict(_edits(instance.layout, plan, ""))), {""}
+
+    def note_icons() -> None:
+        for parent in instance.layout.pixels.keys() - known:
+            amend.within(parent, dict(_edits(instance.layout, plan, parent)))
+            known.add(parent)
+
+    note_icons()
     async for batch in instance.events(skips):
-        cut = next((n + 1 for n, e in enumerate(batch) if _is_image(e)), 0)
+        cut = next((n + 1 for n, e in enumerate(batch) if e.tag in tags.PIXELS and not e.parent), 0)
         if cut:
-            yield changed(list(amend(batch[:cut])))
+            yield changed(amend(batch[:cut]))
             await instance.described()  # Only now are the icons that follow known.
-        yield changed(list(amend(batch[cut:])))
-    yield changed(list(amend.close()))
-
-
-def _is_image(event: Event) -> bool:
-    return event.tag in tags.PIXELS and not event.parent
+            note_icons()
+        yield changed(amend(batch[cut:]))
+    yield changed(amend.close())
 
 
 def _edits(layout: Layout, plan: Conversion, parent: str) -> Iterator[tuple[int, Element | None]]:

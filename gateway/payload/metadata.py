@@ -37,8 +37,8 @@ async def _events(context: Context, instance: Instance) -> AsyncIterator[list[Ev
     await instance.described()
     amend = add_available_syntax(instance.layout.available_syntax)
     async for events in instance.events(context.rules.is_bulk):
-        yield list(amend(events))
-    yield list(amend.close())
+        yield amend(events)
+    yield amend.close()
 
 
 def _scanned(context: Context, instance: Instance, media_type: str, charset: Charset) -> Lazy:

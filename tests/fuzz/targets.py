@@ -20,7 +20,7 @@ from gateway.dicom.describe import describe
 from gateway.dicom.query import Level, Query
 from gateway.dicom.query.keys import matches
 from gateway.errors import GatewayError
-from gateway.payload import conversion, files, menus, metadata, results, values
+from gateway.payload import conversion, files, frames, menus, metadata, results
 from gateway.payload.answer import Context
 from gateway.payload.frame_list import FrameList
 from gateway.payload.negotiation import negotiate
@@ -65,7 +65,7 @@ async def _scan(data):
             instance.layout.pixels.get(""),
             negotiate(menus.FRAMES, "*/*;transfer-syntax=*"),
         )
-        answer = await values.frames_answer(CONTEXT, instance, pixels, FrameList(range(1)), choices)
+        answer = await frames.answer(CONTEXT, instance, pixels, FrameList(range(1)), choices)
         await collect(answer.content)
     if plan := conversion.fit(instance.layout, negotiate(menus.INSTANCE, AS_STORED, "utf-8")[0]):
         async with aclosing(batches(await files.file_of(instance, plan))) as chunks:

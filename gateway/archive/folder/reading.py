@@ -1,7 +1,5 @@
 """Reads one file for the index."""
 
-from contextlib import suppress
-
 import msgspec
 import structlog
 
@@ -13,7 +11,6 @@ from gateway.dicom.bulk import BulkRules
 from gateway.dicom.describe import Describer
 from gateway.dicom.layout import Target
 from gateway.dicom.query import levels
-from gateway.dicom.values import is_uid
 from gateway.errors import Damaged, TooLarge, Unavailable
 
 _SEARCHABLE = frozenset[int]().union(*levels.LISTED.values())
@@ -38,14 +35,12 @@ async def examine(entry: Entry, source: FileSource, rules: BulkRules) -> Finding
     except Exception as error:
         _log.exception("file_not_understood")
         problem = f"The gateway failed on it with {type(error).__name__}. Please report this."
-    return Finding(entry.path, stamp, _owner(describer), problem)
+    return Finding(entry.path, stamp, describer.identity[0] if describer else Target(""), problem)
 
 
 async def _describe(entry: Entry, describer: Describer) -> Finding:
     keep, builder = filters.Select(_SEARCHABLE), record.Builder()
-    while not describer.done:
-        builder.add(keep(await describer.step()))
-    description = describer.finish()
+    description = await describer.run(lambda events: builder.add(keep(events)))
     layout = description.layout
     found = builder.close()
     found |= record.attribute(tags.AVAILABLE_SYNTAX, layout.available_syntax)
@@ -61,12 +56,3 @@ async def _describe(entry: Entry, describer: Describer) -> Finding:
         record=msgspec.json.encode(found),
         description=description.to_bytes(),
     )
-
-
-def _owner(describer: Describer | None) -> Target:
-    """What a damaged file belongs to, as far as it was read."""
-    if not describer:
-        return Target("")
-    with suppress(Damaged):
-        return describer.layout().target
-    return Target(describer.study if is_uid(describer.study) else "")

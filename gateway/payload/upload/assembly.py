@@ -166,7 +166,8 @@ def _as_declared(events: Iterable[Event]) -> Iterator[Event]:
 
 def _as_utf_8(events: Iterable[Event]) -> Iterator[Event]:
     declaration = {tags.CHARACTER_SET: values.text(tags.CHARACTER_SET, charsets.UTF_8.term)}
-    for event in filters.Amend(lambda parent: {} if parent else declaration)(events):
+    amend = filters.Amend(declaration)
+    for event in (amended for one in events for amended in amend([one])):
         if isinstance(event, Bulk) and event.vr in vr.TEXT:
             raise Damaged("Some text doesn't fit Specific Character Set. Declare ISO_IR 192.")
         yield filters.recode(event, charsets.UTF_8)

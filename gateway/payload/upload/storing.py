@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncGenerator, AsyncIterator, Callable
-from contextlib import aclosing, closing, suppress
+from contextlib import aclosing, closing
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -12,7 +12,7 @@ from gateway.archive import Archive, Instance, Receipt
 from gateway.archive.source import GrowingSource, Source
 from gateway.dicom import documents
 from gateway.dicom.describe import Describer
-from gateway.dicom.layout import Layout, Target
+from gateway.dicom.layout import Target
 from gateway.dicom.reader import read_up_to
 from gateway.dicom.record import Record
 from gateway.errors import (
@@ -92,12 +92,10 @@ class Upload:
             await self._store(file, assembled=True)
 
     async def _store(self, source: Source, *, assembled: bool = False) -> None:
-        describer, layout = None, None
+        describer = None
         try:
             describer = await Describer.start(source, self.context.rules)
-            while not describer.done:
-                await describer.step()
-            description = describer.finish()
+            description = await describer.run()
             layout = description.layout
             if assembled:
                 await check_pixels(source, layout)
@@ -105,13 +103,13 @@ class Upload:
                 Instance(source, "", layout, description)
             )
         except Damaged as error:
-            receipt, layout = Receipt(_UNREADABLE, str(error)), _as_far_as_known(describer)
+            receipt = Receipt(_UNREADABLE, str(error))
         except (ArchiveFault, Unavailable) as error:
             if not any(verdict.receipt.stored for verdict in self.verdicts):
                 raise
             receipt = Receipt(_RESOURCES, str(error))
-        target, sop_class = (layout.target, layout.sop_class) if layout else (None, "")
-        self.verdicts.append(Verdict(target, sop_class, receipt))
+        target, sop_class = describer.identity if describer else (Target(""), "")
+        self.verdicts.append(Verdict(target if target.instance else None, sop_class, receipt))
 
     def _objection(self, target: Target) -> Receipt | None:
         if self.study not in ("", target.study):
@@ -124,12 +122,6 @@ class Upload:
 def _unused(number: int) -> Verdict:
     cause = f"Part {number} was not stored: no metadata cites it, and its type is no instance's."
     return Verdict(None, "", Receipt(_UNREADABLE, cause))
-
-
-def _as_far_as_known(describer: Describer | None) -> Layout | None:
-    with suppress(Damaged):
-        return describer.layout() if describer else None
-    return None
 
 
 def _form(content_type: str) -> tuple[str, str | None]:
