@@ -13,7 +13,8 @@ class Row(NamedTuple):
     theirs: float
     target: float
     """The least `speed` that will do."""
-    orthanc: float | None = None
+    beside: tuple[tuple[str, float], ...] = ()
+    """Other figures that help to judge it."""
 
     @property
     def speed(self):
@@ -25,9 +26,8 @@ class Row(NamedTuple):
         return self.speed >= self.target
 
     def __str__(self):
-        theirs = f"{self.against}: {_figure(self.theirs, self.unit)}"
-        if self.orthanc:
-            theirs += f"; Orthanc: {_figure(self.orthanc, self.unit)}"
+        others = (self.against, self.theirs), *self.beside
+        theirs = "; ".join(f"{name}: {_figure(value, self.unit)}" for name, value in others)
         ratio, target = self._ratio(self.speed), self._ratio(self.target)
         if self.unit == "MiB":
             theirs, ratio, target = "", "", _figure(self.theirs, self.unit)

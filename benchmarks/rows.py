@@ -18,6 +18,7 @@ from pydicom.encaps import generate_frames
 from benchmarks import servers
 from benchmarks import workload as w
 from benchmarks.clients import curl, fetch, wrk
+from benchmarks.relay import relay
 from benchmarks.report import Row, memory_row
 from tests.support.gateway import AS_STORED, DICOM, OCTETS, XML, multipart
 from tests.support.instances import read
@@ -59,7 +60,9 @@ def frames(run):
         _rate(run.nginx, files, w.FRAME_BYTES),
         _rate(run.orthanc.http, _ct_frames(run, "/dicom-web"), w.FRAME_BYTES),
     )
-    yield Row("CT frames a second, 6 connections", "/s", ours, "nginx", limit, 0.6, peer)
+    yield Row(
+        "CT frames a second, 6 connections", "/s", ours, "nginx", limit, 0.6, (("Orthanc", peer),)
+    )
 
 
 def tiles(run):
@@ -145,22 +148,42 @@ def cold_pacs(run):
     keys = ["-k", "QueryRetrieveLevel=STUDY", "-k", f"StudyInstanceUID={w.ROOT}.{w.CT}"]
     getscu = [program("getscu"), "-S", "-pdu", "131072", "-aec", peer.ae_title, *keys]
 
+    def warm():
+        """A virtual machine may hand idle memory to its host, and take long to get it back."""
+        with run.scratch() as folder, open(f"{folder}/pages", "wb") as file:
+            file.writelines([bytes(w.FRAME_BYTES)] * 2 * run.workload.slices)
+
     def receive(*options):
         with run.scratch() as folder:
+            warm()
             started = time.perf_counter()
             subprocess.run([*getscu, *options, "127.0.0.1", str(peer.port)], check=True, cwd=folder)
             return time.perf_counter() - started
 
-    def relay():
+    def bare(*, caching):
+        with run.scratch() as folder:
+            warm()
+            return relay(peer, f"{w.ROOT}.{w.CT}", at_least=size, cache=caching and folder)
+
+    def gateway():
         with servers.gateway(peer.url) as cold:
+            warm()
             return curl(cold.url + w.study_path(w.CT), AS_STORED, at_least=size)
 
-    ours, dropping, keeping = medians(
-        ROUNDS, relay, lambda: receive("--ignore"), lambda: receive("+B")
-    )
-    work = "The CT from a PACS to an HTTP client, cold"
-    yield Row(work, "s", ours, "getscu, discarding it", dropping, 1 / 1.3)
-    yield Row(work, "s", ours, "getscu, writing files", keeping, 1 / 1.3)
+    others = {
+        "getscu, writing files": lambda: receive("+B"),
+        "a bare relay": lambda: bare(caching=False),
+        "one that scans and caches": lambda: bare(caching=True),
+    }
+    ours, limit, *rest = medians(ROUNDS, gateway, lambda: receive("--ignore"), *others.values())
+    with servers.gateway(peer.url) as cold:
+        slices = map(read, fetch(cold.url + w.study_path(w.CT), AS_STORED).bodies)
+        right = {
+            ds.InstanceNumber for ds in slices if ds.PixelData == w.ct_pixels(ds.InstanceNumber)
+        }
+    assert len(right) == run.workload.slices
+    work, beside = "The CT from a PACS to an HTTP client, cold", zip(others, rest, strict=True)
+    yield Row(work, "s", ours, "getscu, discarding it", limit, 1 / 1.3, tuple(beside))
 
 
 def cached_pacs(run):
