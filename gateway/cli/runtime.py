@@ -3,11 +3,12 @@
 import asyncio
 import ctypes
 import sys
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any, TypeVar
 
+from gateway import limits
 from gateway.telemetry.logs import quiet_libraries
 
 T = TypeVar("T")
@@ -15,6 +16,7 @@ T = TypeVar("T")
 _DISK_THREADS = 16
 _OPEN_FILES = 65536
 _TRIM_SECONDS = 15
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
 def run(main: Coroutine[Any, Any, T]) -> T:
@@ -22,6 +24,7 @@ def run(main: Coroutine[Any, Any, T]) -> T:
     # By default, a thread that runs Python keeps the event loop waiting for 5 ms at a time.
     sys.setswitchinterval(0.0005)
     _allow_many_files()
+    _reuse_buffers()
     with asyncio.Runner(loop_factory=_new_loop) as runner:
         runner.get_loop().set_default_executor(ThreadPoolExecutor(_DISK_THREADS, "disk"))
         return runner.run(main)
@@ -29,10 +32,20 @@ def run(main: Coroutine[Any, Any, T]) -> T:
 
 async def return_memory() -> None:
     """glibc keeps what a burst of clients made it take, unless it is told to give that back."""
-    trim = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
-    while trim:
+    while trim := _from_glibc("malloc_trim"):
         await asyncio.sleep(_TRIM_SECONDS)
         await asyncio.to_thread(trim, 0)
+
+
+def _reuse_buffers() -> None:
+    """glibc hands each freed chunk to the kernel. Keeping a few saves nine page faults in ten."""
+    if set_option := _from_glibc("mallopt"):
+        set_option(_M_MMAP_THRESHOLD, 2 * limits.MIB)
+        set_option(_M_TRIM_THRESHOLD, 4 * limits.MIB)
+
+
+def _from_glibc(name: str) -> Callable[..., int] | None:
+    return getattr(ctypes.CDLL(None), name, None) if sys.platform == "linux" else None
 
 
 def _new_loop() -> asyncio.AbstractEventLoop:
