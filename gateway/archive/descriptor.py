@@ -47,10 +47,16 @@ class Descriptor:
             os.lseek(self.number, offset, os.SEEK_SET)
             return os.read(self.number, length)
 
-    def write(self, offset: int, data: bytes | bytearray | memoryview) -> None:
+    def write(self, offset: int, data: bytes) -> None:
         """May block."""
         rest = memoryview(data)
+        while rest:
+            count = self._write_some(offset, rest)
+            offset, rest = offset + count, rest[count:]
+
+    def _write_some(self, offset: int, data: memoryview) -> int:
+        if hasattr(os, "pwrite"):
+            return os.pwrite(self.number, data, offset)
         with self._seeking:
             os.lseek(self.number, offset, os.SEEK_SET)
-            while rest:
-                rest = rest[os.write(self.number, rest) :]
+            return os.write(self.number, data)

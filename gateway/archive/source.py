@@ -1,8 +1,7 @@
-"""Bytes that can be read at an offset, and may still be arriving."""
+"""Bytes that can be read at an offset, and a finished file as such a source."""
 
 import asyncio
 import os
-import tempfile
 from collections.abc import AsyncIterator
 from pathlib import Path
 from typing import NamedTuple, Protocol, Self
@@ -11,7 +10,7 @@ from gateway import limits
 from gateway.archive.descriptor import Descriptor
 from gateway.archive.pacing import share_loop
 from gateway.dicom.reader import Chunk, Reader
-from gateway.errors import GatewayError, Unavailable
+from gateway.errors import Unavailable
 
 CHUNK = 256 * limits.KIB
 """The most that one stream holds at a time."""
@@ -127,74 +126,6 @@ class FileSource:
         status = os.fstat(file.number)
         if status.st_size != self.stamp.size or status.st_mtime_ns % _TIMES != self.stamp.modified:
             raise Changed
-
-
-class GrowingSource:
-    """A file that one task fills while any number of others follow it."""
-
-    def __init__(self, file: Descriptor) -> None:
-        self.size: int | None = None
-        self.written = 0
-        self._file: Descriptor | None = file
-        self._error: GatewayError | None = None
-        self._grown = asyncio.Event()
-
-    @classmethod
-    async def temporary(cls, folder: Path) -> Self:
-        """A file with no name, which not even a crash can leave behind."""
-
-        def create() -> Descriptor:
-            with tempfile.TemporaryFile(dir=folder, buffering=0) as file:
-                return Descriptor(os.dup(file.fileno()))
-
-        try:
-            return cls(await asyncio.to_thread(create))
-        except OSError as error:
-            raise disk_fault(error) from error
-
-    async def append(self, data: Chunk | memoryview) -> None:
-        try:
-            await asyncio.to_thread(self._open_file().write, self.written, data)
-        except OSError as error:
-            self.fail(fault := disk_fault(error))
-            raise fault from error
-        self.written += len(data)
-        self._wake()
-
-    def finish(self) -> None:
-        self.size = self.written
-        self._wake()
-
-    def fail(self, error: GatewayError) -> None:
-        """Make every read raise from now on: what has arrived is no longer to be trusted."""
-        self._error, self._file = self._error or error, None
-        self._wake()
-
-    def close(self) -> None:
-        self.fail(Changed())
-
-    async def read(self, offset: int, length: int) -> Chunk:
-        await share_loop()
-        while offset >= self.written and self.size is None and not self._error:
-            await self._grown.wait()
-        file, length = self._open_file(), min(length, self.written - offset)
-        if length <= 0:
-            return b""
-        try:
-            cached = file.read_cached(offset, length)
-            return cached or await asyncio.to_thread(file.read, offset, length)
-        except OSError as error:
-            raise disk_fault(error) from error
-
-    def _open_file(self) -> Descriptor:
-        if not self._file:
-            assert self._error
-            raise self._error.with_traceback(None)
-        return self._file
-
-    def _wake(self) -> None:
-        self._grown.set()
-        self._grown.clear()
 
 
 async def chunks_of(source: Reader, offset: int = 0) -> AsyncIterator[Chunk]:

@@ -78,7 +78,7 @@ class Describer:
         self._ends: dict[str, int] = {}
         self._bulk = bytearray()
         self._json = JsonWriter(rules)
-        self._promised_syntax = available_syntax(self._syntax())
+        self._promised_syntax = available_syntax(self._syntax(None))
         self._amend = add_available_syntax(self._promised_syntax)
         self._deflater = zlib_ng.compressobj(2)
         self._metadata = bytearray()
@@ -143,7 +143,8 @@ class Describer:
         return self._finders[parent].early_frame(index) if several else None
 
     def layout(self) -> Layout:
-        noted, header, syntax = self._noted[""], self._header, self._syntax()
+        pixels = {parent: self._described(parent) for parent in self._pixels}
+        noted, header, syntax = self._noted[""], self._header, self._syntax(pixels.get(""))
         target = Target(*(_uid(noted.get(tag), name) for tag, name in _UIDS.items()))
         said_class = values.first(self._meta.get(tags.META_SOP_CLASS))
         sop_class = values.first(noted.get(tags.SOP_CLASS)) or said_class
@@ -167,7 +168,7 @@ class Describer:
             header=replace(header, encoding=encoding),
             conformant=truthful and self._scanner.conformant and self._scanner.ordered,
             ordered=self._scanner.ordered,
-            pixels={parent: self._described(parent) for parent in self._pixels},
+            pixels=pixels,
             document_type=document_type if _MEDIA_TYPE.fullmatch(document_type) else "",
             document_length=values.integer(noted.get(tags.DOCUMENT_LENGTH)),
             said_lossless=values.first(noted.get(tags.LOSSY_COMPRESSION)) == "00",
@@ -193,7 +194,7 @@ class Describer:
                 self._metadata + self._deflater.compress(rest) + self._deflater.flush()
             )
         tables = {
-            parent: finder.close(self._described(parent).frames, self._ends[parent])
+            parent: finder.close(layout.pixels[parent].frames, self._ends[parent])
             for parent, finder in self._finders.items()
         }
         self._finders.clear()  # Those of a large slide take as much memory as its tables.
@@ -230,13 +231,13 @@ class Describer:
             return replace(pixels, native=replace(pixels.native, word=2))  # even if called OB
         return pixels
 
-    def _syntax(self) -> str:
+    def _syntax(self, pixels: Pixels | None) -> str:
         """The data set rules: File Meta may be absent or wrong.
 
         Only its length tells a native value from a bit stream that was never put into items.
         """
         header = self._header
-        native = "" in self._pixels and self._described("").surplus in (0, 1)
+        native = pixels and pixels.surplus in (0, 1)
         compressed = header.declared and header.encoding.compressed and not native
         return header.declared if compressed else header.native_syntax
 

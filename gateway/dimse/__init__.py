@@ -38,7 +38,7 @@ from gateway.dimse.peer import Peer
 from gateway.dimse.planning import plan_get
 from gateway.dimse.pool import Pool, PoolCounts, Priority, Ticket
 from gateway.dimse.progress import Progress
-from gateway.dimse.receiving import Incoming, Receiver, Sink
+from gateway.dimse.receiving import Incoming, Receiver, Sink, given_up
 from gateway.dimse.status import Outcome, explain
 
 __all__ = [
@@ -73,5 +73,6 @@ __all__ = [
     "Ticket",
     "Unreachable",
     "explain",
+    "given_up",
     "plan_get",
 ]

@@ -36,6 +36,10 @@ class Receiver(Protocol):
         """Give a sink, or a status to refuse with. Time spent here is not the peer's silence."""
 
 
+def given_up() -> ArchiveFault:
+    return ArchiveFault("The transfer from the PACS was given up before its end.")
+
+
 async def receive(link: Link, request: Message, receiver: Receiver) -> int:
     """Hand a C-STORE's data set to the receiver, and return the status to `respond` with."""
     command = request.command
@@ -57,7 +61,7 @@ async def receive(link: Link, request: Message, receiver: Receiver) -> int:
         raise
     except BaseException:
         # The sink's readers are other tasks, to which our cancellation means nothing.
-        sink.fail(ArchiveFault("The transfer from the PACS was given up before its end."))
+        sink.fail(given_up())
         raise
     return await sink.finish()
 

@@ -24,7 +24,7 @@ from gateway.payload.pieces import (
 )
 
 BATCH = 64 * limits.KIB
-"""A piece of this size is worth a write of its own."""
+"""The least that an answer may hold, however many there are."""
 
 _CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 _WORKERS = min(_CORES, 16)
@@ -174,20 +174,24 @@ async def batches(content: Content) -> AsyncGenerator[Chunk, None]:
     """
     held: list[Chunk] = []
     size = 0
+
+    def take() -> Chunk:
+        nonlocal held, size
+        taken, held, size = held, [], 0
+        return taken[0] if len(taken) == 1 else b"".join(taken)
+
     async with aclosing(resolve(content)) as items:
         async for item in items:
-            large = not isinstance(item, Mark) and len(item) >= BATCH
-            if not (large or isinstance(item, Mark)):
+            if not isinstance(item, Mark):
+                if size and len(item) > CHUNK:  # A decoded frame isn't worth copying.
+                    yield take()
                 held.append(item)
                 size += len(item)
-            if size and (large or item is FLUSH or size >= BUDGET.chunk):
-                yield b"".join(held)
-                held, size = [], 0
+            if size and (item is FLUSH or size >= BUDGET.chunk):
+                yield take()
                 await share_loop()
-            if large and not isinstance(item, Mark):
-                yield item
     if size:
-        yield b"".join(held)
+        yield take()
 
 
 def is_small(content: Content, length: int | None) -> bool:

@@ -1,12 +1,13 @@
 """An instance that can be read while the PACS is still sending it."""
 
-import asyncio
 from hashlib import blake2b
 from typing import Self
 
+from gateway.archive.bell import Bell
+from gateway.archive.growing import GrowingSource
 from gateway.archive.instance import Instance, version_of
 from gateway.archive.pacs.spool import Spool
-from gateway.archive.source import CHUNK, GrowingSource
+from gateway.archive.source import CHUNK
 from gateway.dicom import tags
 from gateway.dicom.bulk import BulkRules
 from gateway.dicom.describe import Describer
@@ -26,38 +27,36 @@ class Arrival(Instance):
         self._growing = source
         self._describer: Describer | None = describer
         self._error: GatewayError | None = None
-        self._changed = asyncio.Event()
+        self._changed = Bell()
 
     @classmethod
-    async def begin(cls, spool: Spool, source: GrowingSource, rules: BulkRules) -> Self:
+    async def begin(cls, spool: Spool, rules: BulkRules) -> Self:
         """Read as far as it takes to know what the instance is."""
-        spool.attach(source)
         describer, pixels = await Describer.start(spool, rules), _NO_PIXELS
         while not describer.has_layout:
             pixels = min(pixels, _start_of_pixels(await describer.step()))
         layout = describer.layout()
-        return cls(source, await _version(spool, layout, pixels), layout, describer)
+        return cls(spool.source, await _version(spool, layout, pixels), layout, describer)
 
     async def complete(self, spool: Spool) -> Description:
         """Read the rest, and only if all is well let readers reach the end."""
         assert self._describer
         while not self._describer.done:
             await self._describer.step()
-            self._wake()
-        while await spool.pump():
-            pass
+            self._changed.ring()
+        await spool.drain()
         description = self._describer.finish()
         if description.layout.target != self.layout.target:
             raise Damaged("The data set has other UIDs after its pixels than before them.")
         self._description, self._describer = description, None
         self._growing.finish()
-        self._wake()
+        self._changed.ring()
         return description
 
     def fail(self, error: GatewayError) -> None:
         self._error, self._describer = error, None
         self._growing.fail(error)
-        self._wake()
+        self._changed.ring()
 
     async def described(self) -> Description:
         while not self._description:
@@ -76,10 +75,6 @@ class Arrival(Instance):
         if self._error:
             raise self._error.with_traceback(None)
         await self._changed.wait()
-
-    def _wake(self) -> None:
-        self._changed.set()
-        self._changed.clear()
 
 
 def _start_of_pixels(events: list[Event]) -> int:

@@ -5,7 +5,6 @@ its UIDs keeps it, whatever the cache's size, until the requests that want it ha
 """
 
 import asyncio
-import os
 import time
 from collections import Counter
 from collections.abc import AsyncIterator, Collection
@@ -15,21 +14,23 @@ from pathlib import Path
 from sqlite3 import Connection
 
 from gateway import limits
-from gateway.archive.descriptor import Descriptor
+from gateway.archive.growing import GrowingSource
 from gateway.archive.instance import Instance
 from gateway.archive.pacs import ledger
 from gateway.archive.pacs.arrival import Arrival
 from gateway.archive.pacs.ledger import Copy
 from gateway.archive.pacs.store import Store
 from gateway.archive.recent import Recent
-from gateway.archive.source import Changed, FileSource, Stamp, disk_fault
+from gateway.archive.source import Changed, FileSource, Stamp
 from gateway.config import pacs
 from gateway.dicom.layout import Description, Target
 
 SPARE_BYTES = 64 * limits.MIB
 """How far what clients have yet to read may take the cache past its size."""
 _UNSAVED_MEMORY = 8 * limits.MIB
-_UNLINKED_FILES = 256  # each takes a descriptor
+_OPEN_FILES = 256  # each takes a descriptor
+_HANDED_ON = 32
+"""So many arrivals stay open until they are read, which spares their readers SQL and a thread."""
 _SAVE_SECONDS = 0.05  # so that a fast retrieve shares each transaction among many instances
 _UPKEEP_SECONDS = 5.0
 
@@ -56,7 +57,7 @@ class Cache:
         self._unsaved: dict[Target, Copy] = {}
         self._unsaved_bytes = self._unsaved_memory = 0
         self._loose: set[str] = set()  # the files that the ledger doesn't know yet
-        self._unlinked: dict[str | None, Arrival] = {}  # with size 0, what holds each file open
+        self._open: dict[str | None, Arrival] = {}  # unsaved and pinned, by their files' names
         self._trash: list[str] = []
         self._uses: dict[Target, float] = {}
         self._recent = Recent()
@@ -90,7 +91,7 @@ class Cache:
         return (
             self.totals.bytes > self.size + SPARE_BYTES
             or self._unsaved_memory > _UNSAVED_MEMORY
-            or len(self._unlinked) > _UNLINKED_FILES
+            or len(self._open) > _OPEN_FILES
         )
 
     def horizon(self) -> float:
@@ -182,39 +183,32 @@ class Cache:
         self._forgettings += 1
         self._recent.clear()
 
-    async def create(self) -> tuple[str, Descriptor]:
-        """A file for an instance. Hand it back by `keep` or `discard`."""
+    def create(self) -> tuple[str, GrowingSource]:
+        """Room for an instance, and its file's name. Hand that back by `keep` or `discard`."""
         name = self._store.shelf.name()
         self._loose.add(name)
-        try:
-            return name, await asyncio.to_thread(
-                self._store.shelf.create, name, linked=self.size > 0
-            )
-        except OSError as error:
-            self._loose.discard(name)
-            raise disk_fault(error) from error
+        return name, GrowingSource(partial(self._store.shelf.create, name, linked=self.size > 0))
 
     def announce(self, arrival: Arrival) -> None:
         """From now on, this is the copy of its instance that is served."""
         self._withdraw(arrival.layout.target)
         self._arriving[arrival.layout.target] = arrival
 
-    def keep(self, arrival: Arrival, description: Description, name: str, file: Descriptor) -> None:
+    def keep(self, arrival: Arrival, description: Description, name: str, stamp: Stamp) -> None:
         target = arrival.layout.target
         if self._arriving.get(target) is not arrival:
             self.discard(None, name)
             return
-        stamp = Stamp.of(os.fstat(file.number))
         del self._arriving[target]
-        if not self.size:
-            self._unlinked[name] = arrival
+        if not self.size or len(self._open) < _HANDED_ON:  # With size 0, nothing else reaches it.
+            self._open[name] = arrival
         self._set_unsaved(target, Copy(description, arrival.version, name, stamp, time.time()))
         self._let_go(target)
 
     def discard(self, arrival: Arrival | None, name: str) -> None:
         if arrival and self._arriving.get(arrival.layout.target) is arrival:
             del self._arriving[arrival.layout.target]
-        self._unlinked.pop(name, None)
+        self._open.pop(name, None)
         self._trash.append(name)
         self._untidy.set()
 
@@ -224,7 +218,8 @@ class Cache:
         self._untidy.set()
 
     async def _load(self, copy: Copy, held: ExitStack, metadata_only: bool) -> Instance | None:
-        if arrival := self._unlinked.get(copy.file):
+        self._uses[copy.description.layout.target] = time.time()
+        if arrival := self._open.get(copy.file):
             return arrival
         source = held.enter_context(FileSource(self._store.shelf.path(copy.file or ""), copy.stamp))
         if not (metadata_only and copy.description.metadata):
@@ -235,7 +230,6 @@ class Cache:
                 await asyncio.to_thread(source.open)
             except (Changed, OSError):
                 return None
-        self._uses[copy.description.layout.target] = time.time()
         return _Cached(source, copy)
 
     def _withdraw(self, target: Target) -> None:
@@ -249,10 +243,12 @@ class Cache:
     def _let_go(self, target: Target) -> None:
         """Of a copy that doesn't fit, and that nobody reads, keep the description at most."""
         copy = self._unsaved.get(target)
-        if copy and copy.file and not self._fits(copy) and target not in self._pins:
-            self._withdraw(target)
-            if self.size:
-                self._set_unsaved(target, copy._replace(file=None))
+        if copy and copy.file and target not in self._pins:
+            self._open.pop(copy.file, None)
+            if not self._fits(copy):
+                self._withdraw(target)
+                if self.size:
+                    self._set_unsaved(target, copy._replace(file=None))
         if copy or self._store.totals.bytes > self._room:
             self._untidy.set()
 
@@ -286,7 +282,11 @@ class Cache:
             self._untidy.set()
 
     async def _save(self) -> None:
-        copies = {target: copy for target, copy in self._unsaved.items() if self._fits(copy)}
+        copies = {
+            target: copy
+            for target, copy in self._unsaved.items()
+            if self._fits(copy) and copy.file not in self._open
+        }
         trash, uses, room = self._trash[:], self._uses, self._room
         self._uses = {}
 

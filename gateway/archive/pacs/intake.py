@@ -9,12 +9,11 @@ from gateway.archive.pacs.arrival import Arrival
 from gateway.archive.pacs.cache import Cache
 from gateway.archive.pacs.retrieve import Retrieve
 from gateway.archive.pacs.spool import Spool
-from gateway.archive.source import GrowingSource
 from gateway.dicom import part10
 from gateway.dicom.bulk import BulkRules
 from gateway.dicom.layout import Target
-from gateway.dimse import Incoming, status
-from gateway.errors import ArchiveFault, Damaged, GatewayError, Unavailable
+from gateway.dimse import Incoming, given_up, status
+from gateway.errors import Damaged, GatewayError, Unavailable
 
 _log = structlog.get_logger()
 
@@ -50,12 +49,14 @@ class Intake:
         self._status = status.SUCCESS
         self._judged = asyncio.Event()
         meta = part10.file_meta(incoming.sop_class, incoming.sop_instance, incoming.syntax)
-        self._spool = Spool(part10.opening(meta))
-        self.task = asyncio.create_task(self._run())
+        name, source = cache.create()
+        source.add(part10.opening(meta))
+        self._spool = Spool(source)
+        self.task = asyncio.create_task(self._run(name))
 
     async def write(self, data: bytes) -> None:
         if self._aborted:
-            raise _given_up()
+            raise given_up()
         for owner in self.owners:
             owner.progress.note()
         await self._spool.put(data)
@@ -74,17 +75,19 @@ class Intake:
         """End the transfer, unless all of it has come."""
         if not self._spool.ended:
             self._aborted = True
-            self.fail(_given_up())
+            self.fail(given_up())
 
-    async def _run(self) -> None:
-        arrival = name = file = None
+    async def _run(self, name: str) -> None:
+        arrival, kept, spool = None, False, self._spool
         try:
-            name, file = await self._cache.create()
-            arrival = await Arrival.begin(self._spool, GrowingSource(file), self._rules)
+            arrival = await Arrival.begin(spool, self._rules)
+            if not any(owner.received for owner in self.owners):
+                await spool.source.flush()  # A full disk shows while a status can still say so.
             if self._claim(arrival):
                 self._judged.set()
-                self._cache.keep(arrival, await arrival.complete(self._spool), name, file)
-                name = None
+                description = await arrival.complete(spool)
+                self._cache.keep(arrival, description, name, spool.source.stamp())
+                kept = True
         except GatewayError as error:
             self._fail(arrival, error)
         except Exception as error:
@@ -92,11 +95,10 @@ class Intake:
             cause = f"The gateway failed on it with {type(error).__name__}. Please report this."
             self._fail(arrival, Damaged(cause))
         finally:
-            if name:
-                self._spool.fail(_given_up())
+            if not kept:
+                self._spool.fail(given_up())
                 self._cache.discard(arrival, name)
             self._judged.set()
-            file = None  # A traceback that outlives this task must not keep it open.
 
     def _claim(self, arrival: Arrival) -> bool:
         """Go by the data set's own UIDs: a PACS may ignore keys, and anyone may send to us."""
@@ -131,7 +133,3 @@ class Intake:
             for owner in self.owners:
                 owner.error = owner.error or error
                 owner.received.difference_update([self.target])
-
-
-def _given_up() -> ArchiveFault:
-    return ArchiveFault("The transfer from the PACS was given up before its end.")

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
 
+from gateway.archive.bell import Bell
 from gateway.archive.pacs.cache import Cache
 from gateway.dicom.layout import Target
 from gateway.dimse import Progress, Ticket
@@ -82,7 +83,7 @@ class Demand:
         """Each is pinned in the cache."""
         self.retrieve: Retrieve | None = None
         self._cache = cache
-        self._changed = asyncio.Event()
+        self._changed = Bell()
 
     def expect(self, targets: Iterable[Target]) -> None:
         self.missing.update(target for target in targets if target not in self.found)
@@ -113,8 +114,7 @@ class Demand:
             retrieve.followers.add(self)
 
     def wake(self) -> None:
-        self._changed.set()
-        self._changed.clear()
+        self._changed.ring()
 
     async def wait(self, timeout: float | None = None) -> None:
         """Until something is offered, or the retrieve is done."""

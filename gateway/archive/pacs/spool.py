@@ -1,9 +1,8 @@
-"""Carries a data set from an association into its file."""
-
-import asyncio
+"""Carries a data set from an association into its source."""
 
 from gateway import limits
-from gateway.archive.source import GrowingSource
+from gateway.archive.bell import Bell
+from gateway.archive.growing import GrowingSource
 from gateway.dicom.reader import Chunk
 from gateway.errors import GatewayError
 
@@ -17,58 +16,50 @@ class Spool:
     That task has to see the end of the data before anyone else is told that it is whole.
     """
 
-    def __init__(self, opening: bytes) -> None:
+    def __init__(self, source: GrowingSource) -> None:
+        self.source = source
         self.ended = False
-        self.error: GatewayError | None = None
-        self._source: GrowingSource | None = None
-        self._waiting = [opening]
-        self._bytes = 0
-        self._changed = asyncio.Event()
-
-    def attach(self, source: GrowingSource) -> None:
-        self._source = source
+        self._error: GatewayError | None = None
+        self._changed = Bell()
 
     async def put(self, data: bytes) -> None:
         """After a failure, the rest is dropped."""
-        if not self.error:
-            self._waiting.append(data)
-            self._bytes += len(data)
-            self._wake()
-        while self._bytes > _AHEAD and not self.error:
+        if not self._error:
+            self.source.add(data)
+            self._changed.ring()
+        while self._unwritten > 2 * _AHEAD and not self._error:
             await self._changed.wait()
 
     def end(self) -> None:
         self.ended = True
-        self._wake()
+        self._changed.ring()
 
     def fail(self, error: GatewayError) -> None:
-        self.error = self.error or error
-        self._waiting.clear()
-        if self._source:
-            self._source.fail(self.error)
-        self._wake()
+        self._error = self._error or error
+        self.source.fail(error)
+        self._changed.ring()
 
     async def read(self, offset: int, length: int) -> Chunk:
-        assert self._source
-        while offset >= self._source.written:
-            if not await self.pump():
-                return b""
-        return await self._source.read(offset, length)
+        await self._reach(offset)
+        return await self.source.read(offset, length) if offset < self.source.length else b""
 
-    async def pump(self) -> bool:
-        """Write all that has come, in one hop to a thread. False means that nothing more will."""
-        assert self._source
-        while not (self._waiting or self.ended or self.error):
-            await self._changed.wait()
-        if self.error:
-            raise self.error
-        if not self._waiting:
-            return False
-        data, self._waiting, self._bytes = b"".join(self._waiting), [], 0
-        self._wake()
-        await self._source.append(data)
-        return True
+    async def drain(self) -> None:
+        """Write all that is still to come."""
+        await self._reach(1 << 62)
+        await self.source.flush()
 
-    def _wake(self) -> None:
-        self._changed.set()
-        self._changed.clear()
+    async def _reach(self, offset: int) -> None:
+        """Wait for the byte at an offset, or for the end."""
+        while not self._error:
+            if self._unwritten > _AHEAD:
+                await self.source.flush()
+                self._changed.ring()
+            elif offset < self.source.length or self.ended:
+                return
+            else:
+                await self._changed.wait()
+        raise self._error
+
+    @property
+    def _unwritten(self) -> int:
+        return self.source.length - self.source.written

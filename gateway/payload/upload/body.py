@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from gateway import limits
-from gateway.archive.source import CHUNK, GrowingSource
+from gateway.archive.growing import GrowingSource
+from gateway.archive.source import CHUNK
 from gateway.dicom.reader import Chunk, Reader, read_up_to
 from gateway.errors import BadRequest, TooLarge
 from gateway.payload import media

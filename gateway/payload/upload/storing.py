@@ -9,7 +9,8 @@ from pathlib import Path
 
 from gateway import limits
 from gateway.archive import Archive, Instance, Receipt
-from gateway.archive.source import GrowingSource, Source
+from gateway.archive.growing import GrowingSource
+from gateway.archive.source import Source
 from gateway.dicom import documents
 from gateway.dicom.describe import Describer
 from gateway.dicom.layout import Target
@@ -50,7 +51,7 @@ class Upload:
         self, content_type: str, chunks: AsyncIterator[bytes], reply: Choice
     ) -> Answer:
         kind, boundary = _form(content_type)
-        with closing(await GrowingSource.temporary(self.spool)) as body:
+        with closing(GrowingSource.temporary(self.spool)) as body:
             sections = await receive(chunks, body, boundary)
             parts, others = BulkParts(sections), dict[int, Section]()
             for number, section in enumerate(sections):
@@ -79,7 +80,7 @@ class Upload:
 
     async def _store_assembled(self, read: Callable[[], Record], parts: BulkParts) -> None:
         data_set: Record = {}
-        with closing(await GrowingSource.temporary(self.spool)) as file:
+        with closing(GrowingSource.temporary(self.spool)) as file:
             try:
                 data_set = await asyncio.to_thread(read)
                 async with aclosing(batches(await Assembly(data_set, parts).content())) as chunks:
