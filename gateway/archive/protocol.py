@@ -12,9 +12,14 @@ from gateway.archive.instance import Instance
 from gateway.dicom.layout import Target
 from gateway.dicom.query import Query
 from gateway.dicom.record import Record
+from gateway.errors import NotFound
 
 Instances = AsyncGenerator[Instance, None]
 """Each instance can be read until the next is asked for, or the generator is closed."""
+
+
+def absence() -> NotFound:
+    return NotFound("The archive holds nothing with these UIDs. Search /studies for what it has.")
 
 
 @dataclass(frozen=True, slots=True)

@@ -18,8 +18,7 @@ from gateway.dimse.status import SUCCESS
 from gateway.errors import GatewayError, SetupError
 
 _ACCEPT_RETRY_SECONDS = 0.5
-
-log = structlog.get_logger(__name__)
+_log = structlog.get_logger()
 
 
 class Listener:
@@ -94,7 +93,7 @@ class Listener:
             try:
                 client, (address, *_) = await loop.sock_accept(server)
             except OSError as error:
-                log.warning("move listener can't accept", cause=error.strerror)
+                _log.warning("move_listener_cannot_accept", cause=error.strerror)
                 await asyncio.sleep(_ACCEPT_RETRY_SECONDS)
                 continue
             if self._admits(address):
@@ -103,7 +102,7 @@ class Listener:
                 task.add_done_callback(self._serving.discard)
             else:
                 client.close()
-                log.warning("move listener turned a peer away", peer=address)
+                _log.warning("move_sender_refused", peer=address)
             await asyncio.sleep(0)  # While peers queue, accepting never yields.
 
     async def _serve(self, client: socket.socket, address: str) -> None:
@@ -125,9 +124,9 @@ class Listener:
         except (GatewayError, OSError) as error:
             # A receiver's OSError may name a file, so only its type is logged.
             cause = str(error) if isinstance(error, GatewayError | ssl.SSLError) else None
-            log.info("move association ended", peer=address, cause=cause or type(error).__name__)
+            _log.info("move_association_ended", peer=address, cause=cause or type(error).__name__)
         except Exception:
-            log.exception("move receiver failed", peer=address)
+            _log.exception("move_receiver_failed", peer=address)
         finally:
             if link:
                 link.abort()

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 from pynetdicom import pdu_items as items
 from pynetdicom.pdu import A_ASSOCIATE_AC, A_ASSOCIATE_RQ
 
+from gateway.dicom.part10 import IMPLEMENTATION_UID
 from gateway.dicom.syntaxes import IMPLICIT
 from gateway.dimse.contexts import MAX_CONTEXTS, Accepted, Context, choose_syntax
 from gateway.dimse.errors import Busy, ProtocolViolation, Rejected
@@ -15,7 +16,6 @@ from gateway.dimse.pdu import MAX_LENGTH, PDU_HEADER, PDV_HEADER, Control, Kind
 from gateway.dimse.peer import Peer
 from gateway.errors import GatewayError, SetupError
 
-IMPLEMENTATION_CLASS = "2.25.204817391580624571306924158830746210593"
 IMPLEMENTATION_VERSION = "DICOMWEB_GATEWAY"
 _APPLICATION_CONTEXT = "1.2.840.10008.3.1.1.1"
 
@@ -162,7 +162,7 @@ def _proposal(number: int, context: Context) -> items.PresentationContextItemRQ:
 def _variable_items(contexts: Sequence[items.PDUItem], roles: Sequence[items.PDUItem]) -> list[Any]:
     user_data = [
         _item(items.MaximumLengthSubItem, maximum_length_received=MAX_LENGTH),
-        _item(items.ImplementationClassUIDSubItem, implementation_class_uid=IMPLEMENTATION_CLASS),
+        _item(items.ImplementationClassUIDSubItem, implementation_class_uid=IMPLEMENTATION_UID),
         *roles,
         _item(
             items.ImplementationVersionNameSubItem,

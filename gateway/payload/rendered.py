@@ -10,12 +10,13 @@ from gateway.archive.pacing import share_loop
 from gateway.dicom import render, syntaxes, tags
 from gateway.dicom.layout import Layout, Pixels
 from gateway.dicom.render import Options
-from gateway.errors import NotAcceptable, NotFound
+from gateway.errors import NotAcceptable
 from gateway.payload import pixels as px
 from gateway.payload import values
 from gateway.payload.answer import Answer, Context, Part, Parts, multipart, prepend, single
 from gateway.payload.appearance import appearance_of
 from gateway.payload.frame_list import FrameList
+from gateway.payload.frames import require_within
 from gateway.payload.negotiation import Choice, Container
 from gateway.payload.pieces import Lazy, Pieces
 from gateway.payload.stream import collect
@@ -73,9 +74,7 @@ class Rendering:
         """With `still`, one picture even of many frames."""
         layout, pixels = instance.layout, picture_pixels(instance.layout)
         if frames:
-            if "" not in layout.pixels:
-                raise NotFound("There is no pixel data here, so there are no frames.")
-            frames.require_within(layout.pixels[""].frames)
+            require_within(layout.pixels.get(""), frames)
         several = bool(pixels and frames and frames.count > 1 and not still)
         for choice in _suitable(layout, choices):
             joinable = choice.media_type == _GIF and choice.named

@@ -4,12 +4,12 @@ from contextlib import aclosing
 
 from pydicom.uid import UID
 
-from gateway.archive import Archive
+from gateway.archive import Archive, absence
 from gateway.dicom import record, tags
 from gateway.dicom.layout import Target
 from gateway.dicom.query import Level, Query
 from gateway.dicom.record import Record
-from gateway.errors import NotAcceptable, NotFound
+from gateway.errors import NotAcceptable
 
 _IMAGE_TYPE = 0x00080008
 _CANDIDATES = 16
@@ -34,9 +34,7 @@ async def representative(archive: Archive, target: Target) -> Target:
             if len(images) == _CANDIDATES:
                 break
     if not exists:
-        raise NotFound(
-            "The archive holds nothing with these UIDs. Search /studies for what it has."
-        )
+        raise absence()
     if not images:
         raise NotAcceptable("There is no image here to make a thumbnail of.")
     best = min(images, key=_frames)

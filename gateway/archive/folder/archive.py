@@ -18,7 +18,7 @@ from gateway.archive.folder.indexer import Indexer
 from gateway.archive.folder.tree import Tree
 from gateway.archive.folder.upkeep import Upkeep
 from gateway.archive.instance import Instance, version_of
-from gateway.archive.protocol import Health, Instances, Listing, Matches, Receipt
+from gateway.archive.protocol import Health, Instances, Listing, Matches, Receipt, absence
 from gateway.archive.recent import Recent
 from gateway.archive.search import walk
 from gateway.archive.source import Changed, FileSource, disk_fault
@@ -211,9 +211,7 @@ class FolderArchive:
         skipped, reason = await self._db.read(partial(index.problems, target=target))
         if skipped:
             return NotFound(f"Its file is in the folder, but was skipped. {reason}")
-        return NotFound(
-            "The folder holds nothing with these UIDs. Search /studies for what it has."
-        )
+        return absence()
 
 
 @dataclass(slots=True)

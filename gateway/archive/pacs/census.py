@@ -6,12 +6,13 @@ from typing import NamedTuple
 from gateway.archive.pacs.identifiers import asking, count_of
 from gateway.archive.pacs.queries import Ending, Queries
 from gateway.archive.pacs.summary import Summarizer
+from gateway.archive.protocol import absence
 from gateway.dicom import record, tags, values
 from gateway.dicom.layout import Target
 from gateway.dicom.query import Level, levels
 from gateway.dicom.record import Record
 from gateway.dimse import OperationFailed
-from gateway.errors import ArchiveFault, NotFound
+from gateway.errors import ArchiveFault
 
 _REMEMBERED_SECONDS = 30.0
 _REMEMBERED_STUDIES = 256
@@ -35,10 +36,6 @@ class Roster(NamedTuple):
     @property
     def is_whole(self) -> bool:
         return self.total is not None and len(self.instances) >= self.total
-
-
-def absence() -> NotFound:
-    return NotFound("The PACS holds nothing with these UIDs. Search /studies for what it has.")
 
 
 class Census:

@@ -7,10 +7,11 @@ from time import monotonic
 from gateway import dimse
 from gateway.archive.instance import Instance
 from gateway.archive.pacs.cache import Cache
-from gateway.archive.pacs.census import Census, Roster, absence
+from gateway.archive.pacs.census import Census, Roster
 from gateway.archive.pacs.client import OUTAGES
 from gateway.archive.pacs.dispatcher import Dispatcher
 from gateway.archive.pacs.retrieve import Demand, Retrieve
+from gateway.archive.protocol import absence
 from gateway.dicom.layout import Target
 from gateway.dimse import OperationFailed, status
 from gateway.errors import ArchiveFault, GatewayError, NotFound, SetupError
