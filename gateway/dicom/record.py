@@ -52,12 +52,12 @@ class Builder:
         self._text = bytearray()
 
     def add(self, events: Iterable[Event]) -> None:
+        self._text += self._writer.write(events)
         if len(self._text) > limits.SEARCH_RESULT_BYTES:
             raise TooLarge(
                 f"The attributes of one search result are over the limit of "
                 f"{limits.SEARCH_RESULT_BYTES} bytes. Only metadata can hold that much."
             )
-        self._text += self._writer.write(events)
 
     def close(self) -> Record:
         text = (self._text + self._writer.close()).replace(b',"BulkDataURI":""', b"")

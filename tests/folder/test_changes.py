@@ -191,3 +191,21 @@ async def test_a_file_with_a_damaged_header_is_missed_by_its_study(serve_folder)
 
     assert "left out: 1" in study.headers["Warning"]
     assert "out of place" in (await gateway.get(path_of(ds))).detail
+
+
+async def test_a_scan_that_lost_a_race_does_not_hide_a_file(serve_folder, monkeypatch):
+    monkeypatch.setattr(upkeep, "RESCAN_SECONDS", 600)
+    monkeypatch.setattr(upkeep, "watching", lambda *_: nullcontext())
+    gateway, ds, examine = await serve_folder(dataset()), dataset(), indexer.examine
+    (file := gateway.folder / "new").write_bytes(to_bytes(ds))
+
+    async def overtaken(*arguments):
+        monkeypatch.setattr(indexer, "examine", examine)
+        file.write_bytes(to_bytes(ds) + explicit(0x00400254, "LO", b"more"))
+        await gateway.archive.scan()
+        return await examine(*arguments)
+
+    monkeypatch.setattr(indexer, "examine", overtaken)
+    await gateway.archive.scan()
+
+    assert (await gateway.get(path_of(ds))).status == 200

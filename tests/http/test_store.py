@@ -343,3 +343,13 @@ def test_boundaries_are_found_however_the_body_is_cut(sizes):
         offset += size
 
     assert (boundaries.offsets, boundaries.closed) == ([-2, 16, 32], True)
+
+
+async def test_what_the_index_would_skip_is_not_acknowledged(serve_folder, monkeypatch):
+    gateway = await serve_folder(writable=True)
+    monkeypatch.setattr(limits, "SEARCH_RESULT_BYTES", 1000)
+
+    reply = await gateway.store(to_bytes(dataset(PatientComments="a" * 2000)))
+
+    assert (reply.status, stored_files(gateway)) == (409, [])
+    assert b"limit of 1000 bytes" in reply.body

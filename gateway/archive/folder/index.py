@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from gateway import limits
 from gateway.archive.folder import catalog
-from gateway.archive.folder.tree import span
+from gateway.archive.folder.tree import UNKNOWN, span
 from gateway.archive.source import Changed, Stamp
 from gateway.dicom.layout import Description, Target
 
@@ -140,11 +140,20 @@ def paths_below(db: Connection, top: bytes, after: bytes, count: int) -> list[by
     return [path for (path,) in db.execute(query, (max(low, after), high, count))]
 
 
-def update(db: Connection, findings: Iterable[Finding], gone: Iterable[bytes] = ()) -> None:
+def update(
+    db: Connection,
+    findings: Iterable[Finding],
+    known: dict[bytes, Stamp],
+    gone: Iterable[bytes] = (),
+) -> None:
+    """`known` is what the index said of the files before they were read."""
     touched = {_remove(db, path) for path in gone}
     for found in findings:
-        if not found.problem and stamps(db, [found.path]).get(found.path) == found.stamp:
+        indexed = stamps(db, [found.path]).get(found.path)
+        if not found.problem and indexed == found.stamp:
             continue  # Another scan came first, and a response may be using its row.
+        if found.stamp == UNKNOWN and indexed not in (None, known.get(found.path)):
+            continue  # Another scan has read the file since this one failed to.
         before = _remove(db, found.path)
         # A file that is being rewritten still belongs to its study, which must not look whole.
         target = found.target if found.target.study or not before else before

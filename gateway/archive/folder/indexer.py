@@ -12,7 +12,7 @@ from gateway.archive.database import Database
 from gateway.archive.folder import index
 from gateway.archive.folder.reading import examine
 from gateway.archive.folder.tree import Entry, Tree
-from gateway.archive.source import Changed, FileSource
+from gateway.archive.source import Changed, FileSource, Stamp
 from gateway.dicom.bulk import BulkRules
 from gateway.errors import Unavailable
 
@@ -30,9 +30,9 @@ class Indexer:
     ) -> None:
         self.seen = 0
         """Files dealt with so far."""
+        self.rules = rules
         self._tree = tree
         self._db = db
-        self._rules = rules
         self._on_change = on_change
 
     async def sync(self, tops: Sequence[bytes]) -> None:
@@ -48,7 +48,7 @@ class Indexer:
             stale = [entry for entry in batch if known.get(entry.path) != entry.stamp]
             self.seen += len(batch) - len(stale)
             for start in range(0, len(stale), _OPEN_AT_ONCE):
-                await self._read(stale[start : start + _OPEN_AT_ONCE])
+                await self._read(stale[start : start + _OPEN_AT_ONCE], known)
             seen += len(batch)
         # Everything seen is in the index now. If nothing else is, nothing has gone.
         if await self._db.read(lambda db: sum(index.count_under(db, top) for top in tops)) != seen:
@@ -67,17 +67,17 @@ class Indexer:
         if known != identity and not empty:
             await self._db.write(partial(index.note_mount, identity=identity))
 
-    async def _read(self, entries: list[Entry]) -> None:
+    async def _read(self, entries: list[Entry], known: dict[bytes, Stamp]) -> None:
         waiting = iter(await asyncio.to_thread(self._open, entries))
         findings: list[index.Finding] = []
 
         async def save() -> None:
             ready, findings[:] = findings[:], []
-            await self._write(partial(index.update, findings=ready))
+            await self._write(partial(index.update, findings=ready, known=known))
 
         async def read(waiting: Iterator[tuple[Entry, FileSource]]) -> None:
             for entry, source in waiting:
-                findings.append(await examine(entry, source, self._rules))
+                findings.append(await examine(entry, source, self.rules))
                 self.seen += 1
                 if sum(len(found.description) for found in findings) > _UNSAVED_BYTES:
                     await save()
@@ -104,7 +104,7 @@ class Indexer:
             gone = await asyncio.to_thread(list, filter(self._tree.is_gone, paths))
             if gone:
                 await self.require_folder()
-                await self._write(partial(index.update, findings=(), gone=gone))
+                await self._write(partial(index.update, findings=(), known={}, gone=gone))
             paths, after = [], paths[-1]
 
     async def _write(self, work: Callable[[Connection], None]) -> None:

@@ -16,17 +16,18 @@ import aiofiles.os
 from gateway.archive.database import Database
 from gateway.archive.folder import index
 from gateway.archive.folder.indexer import Indexer
+from gateway.archive.folder.reading import require_indexable
 from gateway.archive.folder.tree import UPLOAD_PREFIX, Tree
 from gateway.archive.instance import Instance
 from gateway.archive.protocol import Receipt
-from gateway.archive.source import CHUNK, chunks_of, disk_fault
+from gateway.archive.source import CHUNK, Changed, chunks_of, disk_fault
 from gateway.dicom.layout import Target
 from gateway.dicom.reader import read_up_to
-from gateway.errors import NotFound
+from gateway.errors import NotFound, TooLarge
 
 _STRICT_UID = re.compile(r"[0-9]+(\.[0-9]+)*")
 _ABANDONED_SECONDS = 60
-_DUPLICATE, _INVALID_UID = 0x0111, 0x0117
+_DUPLICATE, _INVALID_UID, _UNREADABLE = 0x0111, 0x0117, 0xC000
 
 
 class Publisher:
@@ -47,6 +48,10 @@ class Publisher:
         target = instance.layout.target
         if not (path := _path_for(target)):
             return Receipt(_INVALID_UID, "Its UIDs must be digits and dots, 64 at most.")
+        try:
+            await require_indexable(instance, self._indexer.rules)
+        except TooLarge as error:
+            return Receipt(_UNREADABLE, str(error))
         async with self._locks.setdefault(target.instance, asyncio.Lock()):
             # The index may not yet know that a file under this UID has changed or gone.
             owners = partial(index.owners, instance=target.instance)
@@ -58,6 +63,8 @@ class Publisher:
                 except OSError as error:
                     raise disk_fault(error) from error
                 await self._indexer.sync([path])
+                if published and not await self._db.read(owners):
+                    raise Changed  # It is safe, but success would promise that it can be had.
                 if published:
                     return Receipt()
         with suppress(NotFound):

@@ -5,6 +5,7 @@ import structlog
 
 from gateway.archive.folder.index import Finding
 from gateway.archive.folder.tree import UNKNOWN, Entry
+from gateway.archive.instance import Instance
 from gateway.archive.source import Changed, FileSource
 from gateway.dicom import filters, record, tags
 from gateway.dicom.bulk import BulkRules
@@ -36,6 +37,13 @@ async def examine(entry: Entry, source: FileSource, rules: BulkRules) -> Finding
         _log.exception("file_not_understood")
         problem = f"The gateway failed on it with {type(error).__name__}. Please report this."
     return Finding(entry.path, stamp, describer.identity[0] if describer else Target(""), problem)
+
+
+async def require_indexable(instance: Instance, rules: BulkRules) -> None:
+    """Raise `TooLarge` for a sound instance that `examine` would skip."""
+    builder = record.Builder()
+    async for events in instance.select(_SEARCHABLE, rules.is_bulk, max(_SEARCHABLE)):
+        builder.add(events)
 
 
 async def _describe(entry: Entry, describer: Describer) -> Finding:
