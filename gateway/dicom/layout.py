@@ -11,8 +11,8 @@ from gateway.dicom.fragments import FrameTable
 from gateway.dicom.image import Image
 from gateway.dicom.part10 import Header
 
-FORMAT = 2
-"""Raise this when a `Description`, or what the scanner puts in one, changes: stores rebuild."""
+FORMAT = 3
+"""Raise this when an index or cache would hold anything else for the same file. They rebuild."""
 
 
 class Target(NamedTuple):

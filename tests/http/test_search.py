@@ -233,3 +233,16 @@ async def test_too_many_results_are_refused_and_never_cut_silently(serve, monkey
 
     assert (await gateway.get("/instances")).status == 413
     assert len((await gateway.get("/instances?limit=4")).json) == 4
+
+
+@pytest.mark.parametrize(
+    "key", ["PatientName=INCE*YILMAZ", "PatientName=ince*", "ResponsiblePerson=doe*"]
+)
+async def test_turkish_names_and_an_animals_owner_are_found(serve_folder, key):
+    named = {"PatientName": "İnce^Yılmaz", "ResponsiblePerson": "Doe^Jane"}
+    found = dataset(SpecificCharacterSet="ISO_IR 192", StudyInstanceUID="1.2.4", **named)
+    gateway = await serve_folder(dataset(), found)
+
+    [study] = (await gateway.get(f"/studies?{key}")).json
+
+    assert study["0020000D"]["Value"] == ["1.2.4"]

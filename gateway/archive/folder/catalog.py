@@ -13,7 +13,7 @@ import msgspec
 
 from gateway.dicom import record, tags
 from gateway.dicom.query import Level, Query, levels
-from gateway.dicom.query.keys import moment
+from gateway.dicom.query.keys import fold_case, moment
 from gateway.dicom.record import Record
 
 # `place` orders the results; `words` is the record in one letter case.
@@ -97,7 +97,7 @@ def _refresh_study(db: Connection, study: str) -> None:
 
 def _stored(found: Record) -> tuple[str, bytes]:
     contents = [content["Value"] for content in found.values() if "Value" in content]
-    return msgspec.json.encode(contents).decode().casefold(), msgspec.json.encode(found)
+    return fold_case(msgspec.json.encode(contents).decode()), msgspec.json.encode(found)
 
 
 def rows(db: Connection, query: Query, level: Level, parents: Record, after: str) -> list[Row]:

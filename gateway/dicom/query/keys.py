@@ -65,7 +65,7 @@ class Key:
         """Text that each match contains, whatever the case: enough to narrow a search by."""
         if len(self.values) != 1 or self.vr in _MOMENTS or self.vr in _NUMERIC:
             return ""
-        return max(re.findall(r"\w+", self.values[0].casefold()), key=len, default="")
+        return max(re.findall(r"\w+", fold_case(self.values[0])), key=len, default="")
 
     def accepts(self, value: object) -> bool:
         return self._test(value)
@@ -99,6 +99,11 @@ def check_ranges(keys: Collection[Key]) -> None:
         if first > last:
             fix = " Across midnight, give a range of dates too." if key.vr == "TM" else ""
             raise BadRequest(f"The range of {_label(key.path)} ends before it starts.{fix}")
+
+
+def fold_case(text: str) -> str:
+    """Turkish pairs I with a dotless i, and has a dotted capital. So all four are one letter."""
+    return text.casefold().replace("\u0131", "i").replace("i\u0307", "i")
 
 
 def moment(name: str, stored: object) -> str:
@@ -150,15 +155,13 @@ def _pattern(wanted: Iterable[str]) -> re.Pattern[str]:
 
 def _name_test(wanted: str) -> Callable[[Any], bool]:
     # Folding makes ss of ß, which ? must still match.
-    folds: list[Callable[[str], str]] = (
-        [str.casefold, _fold_singly] if "?" in wanted else [str.casefold]
-    )
+    folds: list[Callable[[str], str]] = [fold_case, _fold_singly] if "?" in wanted else [fold_case]
     patterns = [(fold, _pattern([fold(wanted)])) for fold in folds]
     return lambda stored: any(any(map(p.match, _spellings(stored, fold))) for fold, p in patterns)
 
 
 def _fold_singly(text: str) -> str:
-    return "".join(folded if len(folded := c.casefold()) == 1 else c for c in text)
+    return "".join(folded if len(folded := fold_case(c)) == 1 else c for c in text)
 
 
 def _spellings(name: object, fold: Callable[[str], str]) -> list[str]:

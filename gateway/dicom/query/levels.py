@@ -54,7 +54,9 @@ _ON_REQUEST = {
         ReferencedStudySequence ReferencedPatientSequence RequestingPhysician RequestingService
         RequestedProcedureDescription SOPClassesInStudy StudyComments InstitutionName
         InstitutionalDepartmentName ClinicalTrialSponsorName ClinicalTrialProtocolID
-        ClinicalTrialSiteID ClinicalTrialSubjectID ClinicalTrialTimePointID"""
+        ClinicalTrialSiteID ClinicalTrialSubjectID ClinicalTrialTimePointID ResponsiblePerson
+        ResponsiblePersonRole ResponsibleOrganization PatientTelephoneNumbers PatientSexNeutered
+        PatientMotherBirthName MedicalRecordLocator SmokingStatus"""
     ),
     Level.SERIES: _tags(
         """SeriesDate SeriesTime BodyPartExamined Laterality ProtocolName PatientPosition
@@ -72,7 +74,7 @@ _ON_REQUEST = {
     ),
 }
 LISTED = {level: REQUIRED[level] | IF_KNOWN[level] | _ON_REQUEST[level] for level in Level}
-"""What `includefield=all` means at each level, and what an index keeps."""
+"""What `includefield=all` means at each level, and what an index keeps: see `layout.FORMAT`."""
 
 MODALITY = keyword_dict["Modality"]
 MODALITIES_IN_STUDY = keyword_dict["ModalitiesInStudy"]
