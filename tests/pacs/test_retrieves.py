@@ -12,7 +12,7 @@ from gateway.dicom.layout import Target
 from gateway.dicom.reader import read_exactly
 from gateway.dicom.syntaxes import DEFLATED, EXPLICIT, IMPLICIT, JPEG_BASELINE, RLE
 from gateway.dimse import Association, Context, Peer
-from gateway.errors import NotFound
+from gateway.errors import ArchiveFault, NotFound
 from tests.dimse.helpers import CT, SERIES, STUDY, chunks, instance, until
 from tests.pacs.helpers import (
     WHOLE_SERIES,
@@ -84,6 +84,14 @@ async def test_auto_falls_back_to_move_and_remembers(pacs, open_archive):
 
     assert await fetch_all(archive) == await fetch_all(archive) == held(pacs)
     assert sum(len(proposal) > 10 for proposal in pacs.proposals) == 1
+
+
+async def test_when_both_ways_fail_each_is_explained(pacs, open_archive):
+    pacs.statuses = {"get": 0x0124, "move": 0xA801}
+    archive = await open_archive(move_port=pacs.destinations["GATEWAY"])
+
+    with pytest.raises(ArchiveFault, match=r"C-GET failed.*0124.*C-MOVE failed too.*A801"):
+        await fetch_all(archive)
 
 
 async def test_auto_moves_what_get_could_not_bring(pacs, open_archive):

@@ -53,7 +53,11 @@ class Retriever:
                 raise _without_move(error, self._settings) from None
             # Where C-GET has to guess the classes and syntaxes, C-MOVE takes any.
             never_worked = not retrieve.received
-            await self._move(retrieve, study)
+            try:
+                await self._move(retrieve, study)
+            except (ContextRefused, OperationFailed) as second:
+                second.args = (f"C-GET failed. {error} C-MOVE failed too. {second}",)
+                raise
             if isinstance(error, ContextRefused) or (never_worked and retrieve.received):
                 self._prefers_move = True
 
