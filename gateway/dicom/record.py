@@ -47,13 +47,14 @@ def text_of(record: Record, tag: int) -> str:
 class Builder:
     """Makes a record a batch at a time. Values that the scanner skipped come out empty."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, bounded: bool = True) -> None:
+        self._bounded = bounded
         self._writer = JsonWriter(INLINE, lambda _: ("URI", ""))
         self._text = bytearray()
 
     def add(self, events: Iterable[Event]) -> None:
         self._text += self._writer.write(events)
-        if len(self._text) > limits.SEARCH_RESULT_BYTES:
+        if self._bounded and len(self._text) > limits.SEARCH_RESULT_BYTES:
             raise TooLarge(
                 f"The attributes of one search result are over the limit of "
                 f"{limits.SEARCH_RESULT_BYTES} bytes. Only metadata can hold that much."
@@ -65,7 +66,7 @@ class Builder:
 
 
 def from_events(events: Iterable[Event]) -> Record:
-    builder = Builder()
+    builder = Builder(bounded=False)  # Its caller holds them all already.
     builder.add(events)
     return builder.close()
 

@@ -197,9 +197,9 @@ async def test_what_is_ignored_is_said(serve):
 async def test_a_field_that_a_level_cannot_give_is_named(serve):
     gateway = await serve(*ARCHIVE)
 
-    reply = await gateway.get("/studies?includefield=Modality,PatientAge,ResponsiblePerson")
+    reply = await gateway.get("/studies?includefield=Modality,PatientAge,MilitaryRank")
 
-    assert reply.headers["Warning"].endswith("were left out: 00102297")
+    assert reply.headers["Warning"].endswith("were left out: 00101080")
 
 
 @pytest.mark.parametrize(
