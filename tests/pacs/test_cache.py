@@ -5,6 +5,7 @@ import errno
 import shutil
 import sqlite3
 import stat
+import threading
 from contextlib import closing
 
 import pytest
@@ -228,3 +229,27 @@ async def test_a_full_disk_is_reported_and_then_forgotten(pacs, open_archive, fi
 
     await until(lambda: not files())
     assert await fetch_all(archive) == held(pacs)
+
+
+async def test_a_slow_disk_holds_the_pacs_back(pacs, open_archive, method, monkeypatch):
+    def slow_write(*arguments):
+        if len(pacs.sent) > 1:
+            caught_up.wait(10)
+        write(*arguments)
+
+    caught_up, write = threading.Event(), Descriptor.write
+    monkeypatch.setattr(Descriptor, "write", slow_write)
+    for number in range(40):
+        pacs.add(instance(number))
+    pacs.stall_after(instances=1)
+    archive = await open_archive(retrieve=method)
+    reading = asyncio.create_task(fetch_all(archive))
+    await until(lambda: cached_bytes(archive))
+
+    pacs.resume()
+    await asyncio.sleep(0.5)
+    in_memory = len(pacs.sent) - 1
+    caught_up.set()
+
+    assert await reading == held(pacs)
+    assert in_memory < 20

@@ -29,6 +29,7 @@ PAUSE_SECONDS = 5.0
 _LONGEST_UID_LIST = 256
 _PAUSE_AT, _SKIP_AT = 2, 16  # a client's unread instances, while the cache is crowded
 _UNJUDGED = 4  # how many instances the PACS may be ahead of our reading them
+_UNWRITTEN = 16  # how many all retrieves may be ahead of the disk, with up to 2 MiB each
 _TICK = 0.2
 _POLL = 0.005
 _log = structlog.get_logger()
@@ -69,6 +70,10 @@ class Dispatcher:
     @property
     def active(self) -> int:
         return sum(not retrieve.done for retrieve in self._retrieves)
+
+    @property
+    def outruns_disk(self) -> bool:
+        return len(self._intakes) >= _UNWRITTEN
 
     @contextmanager
     def demand(self, scope: Target, *, reads: bool = True) -> Iterator[Demand]:

@@ -21,6 +21,10 @@ _log = structlog.get_logger()
 class Router(Protocol):
     def deliver(self, arrival: Arrival, owners: list[Retrieve]) -> None: ...
 
+    @property
+    def outruns_disk(self) -> bool:
+        """Whether so many instances wait in memory to be written that no more should come."""
+
     async def pace(self, owners: list[Retrieve]) -> None:
         """Wait until their clients have room for more."""
 
@@ -63,7 +67,9 @@ class Intake:
 
     async def finish(self) -> int:
         self._spool.end()
-        if not self._answers_early:
+        if self._router.outruns_disk:
+            await asyncio.wait([self.task])
+        elif not self._answers_early:
             await self._judged.wait()
         await self._router.pace(self.owners)
         return self._status
