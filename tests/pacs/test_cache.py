@@ -12,6 +12,7 @@ import pytest
 
 from gateway.archive.database import Database
 from gateway.archive.descriptor import Descriptor
+from gateway.dicom.layout import Target
 from gateway.errors import NotFound, Unavailable
 from tests.dimse.helpers import STUDY, instance, until
 from tests.pacs.helpers import (
@@ -253,3 +254,17 @@ async def test_a_slow_disk_holds_the_pacs_back(pacs, open_archive, method, monke
 
     assert await reading == held(pacs)
     assert in_memory < 20
+
+
+async def test_large_unread_instances_push_out_old_ones_and_do_not_stop_the_pacs(
+    pacs, open_archive, monkeypatch
+):
+    monkeypatch.setattr("gateway.archive.pacs.cache.SPARE_BYTES", 3_000_000)
+    pacs.add(instance(9, rows=30_000, SeriesInstanceUID="2.25.1.2"))
+    for number in range(5):
+        pacs.add(instance(number, rows=5000))
+    archive = await open_archive(size=8_000_000)
+    await fetch_all(archive, Target(STUDY, "2.25.1.2"))
+
+    async with archive.listing(WHOLE_SERIES):
+        await until(lambda: len(pacs.sent) == 6 and cached_bytes(archive) <= 8_000_000)

@@ -31,6 +31,8 @@ _UNSAVED_MEMORY = 8 * limits.MIB
 _OPEN_FILES = 256  # each takes a descriptor
 _HANDED_ON = 32
 """So many arrivals stay open until they are read, which spares their readers SQL and a thread."""
+_HANDED_ON_BYTES, _HANDED_ON_MEMORY = limits.MIB, 128 * limits.KIB
+"""The most for each. They are unsaved meanwhile, and all together must not crowd the cache."""
 _SAVE_SECONDS = 0.05  # so that a fast retrieve shares each transaction among many instances
 _UPKEEP_SECONDS = 5.0
 
@@ -200,7 +202,9 @@ class Cache:
             self.discard(None, name)
             return
         del self._arriving[target]
-        if not self.size or len(self._open) < _HANDED_ON:  # With size 0, nothing else reaches it.
+        small = stamp.size <= _HANDED_ON_BYTES and description.weight <= _HANDED_ON_MEMORY
+        # With size 0, nothing else reaches its file.
+        if not self.size or (small and len(self._open) < _HANDED_ON):
             self._open[name] = arrival
         self._set_unsaved(target, Copy(description, arrival.version, name, stamp, time.time()))
         self._let_go(target)
