@@ -6,7 +6,7 @@ import shutil
 import sqlite3
 import stat
 import threading
-from contextlib import closing
+from contextlib import closing, suppress
 
 import pytest
 
@@ -268,3 +268,26 @@ async def test_large_unread_instances_push_out_old_ones_and_do_not_stop_the_pacs
 
     async with archive.listing(WHOLE_SERIES):
         await until(lambda: len(pacs.sent) == 6 and cached_bytes(archive) <= 8_000_000)
+
+
+async def test_once_the_disk_has_filled_the_rest_fail_before_their_first_byte(
+    pacs, open_archive, method, monkeypatch
+):
+    def write_two(*arguments):
+        if len(pacs.sent) > 2:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        write(*arguments)
+
+    async def is_begun(number):
+        with suppress(Unavailable):
+            async with archive.instance(target(number), prefetch=False):
+                return True
+        return False
+
+    write, pacs.pace = Descriptor.write, 0.03
+    monkeypatch.setattr(Descriptor, "write", write_two)
+    for number in range(10):
+        pacs.add(instance(number))
+    archive = await open_archive(retrieve=method, max_associations=1)
+
+    assert sum(await asyncio.gather(*map(is_begun, range(10)))) < 6

@@ -87,7 +87,7 @@ class Intake:
         arrival, kept, spool = None, False, self._spool
         try:
             arrival = await Arrival.begin(spool, self._rules)
-            if not any(owner.received for owner in self.owners):
+            if all(owner.error or not owner.received for owner in self.owners):
                 await spool.source.flush()  # A full disk shows while a status can still say so.
             if self._claim(arrival):
                 self._judged.set()
