@@ -205,3 +205,17 @@ async def test_a_pacs_killed_in_mid_instance_leaks_nothing(
 
     pacs.start()
     assert await fetch(archive, target(3)) == held(pacs)[target(3).instance]
+
+
+async def test_a_small_instance_that_ends_badly_is_refused_before_it_is_read(pacs, open_archive):
+    async def first_byte(number):
+        async with archive.instance(target(number), prefetch=False) as found:
+            return await found.source.read(0, 1)
+
+    pacs.add(instance(1, pixels=bytes(100))).data += bytes(64)
+    pacs.pace = 0.05
+    archive = await open_archive(max_associations=1)
+
+    sound, damaged = await asyncio.gather(first_byte(0), first_byte(1), return_exceptions=True)
+
+    assert (sound, type(damaged)) == (b"\0", Damaged)

@@ -48,7 +48,9 @@ class Arrival(Instance):
         description = self._describer.finish()
         if description.layout.target != self.layout.target:
             raise Damaged("The data set has other UIDs after its pixels than before them.")
-        self._description, self._describer = description, None
+        self._describer = None
+        await self._growing.flush()  # Readers get their turn here, so the verdict comes first.
+        self._description = description
         self._growing.finish()
         self._changed.ring()
         return description

@@ -44,9 +44,8 @@ class Spool:
         return await self.source.read(offset, length) if offset < self.source.length else b""
 
     async def drain(self) -> None:
-        """Write all that is still to come."""
+        """Take all that is still to come. The last of it is left unwritten."""
         await self._reach(1 << 62)
-        await self.source.flush()
 
     async def _reach(self, offset: int) -> None:
         """Wait for the byte at an offset, or for the end."""
