@@ -25,6 +25,6 @@ ingress:
   tlsSecret: imaging-tls
 
 networkPolicy:
-  clients:
+  clients: # Replaces the default, which is the release's own namespace.
     - namespaceSelector:
         matchLabels: {kubernetes.io/metadata.name: ingress}
