@@ -1,4 +1,4 @@
-# DICOMweb in front of a PACS that speaks only DIMSE. docs/pacs.md explains each setting.
+# DICOMweb in front of a PACS that speaks only DIMSE. docs/pacs.md has the details.
 #
 #   dicomweb-gateway doctor --config config/pacs.yaml
 #   dicomweb-gateway serve --config config/pacs.yaml

@@ -1,7 +1,8 @@
-# For the gateways behind dicomweb.conf. Each needs its own port and state:
+# For the gateways behind dicomweb.conf. Each needs its own port, and locks its own cache:
 #
-#   GATEWAY_STATE_DIR=/var/cache/dicomweb-gateway/1 dicomweb-gateway serve --config gateway.yaml --port 8081
-#   GATEWAY_STATE_DIR=/var/cache/dicomweb-gateway/2 dicomweb-gateway serve --config gateway.yaml --port 8082
+#   export GATEWAY_STATE_DIR=/var/cache/dicomweb-gateway
+#   dicomweb-gateway serve --config gateway.yaml --port 8081
+#   dicomweb-gateway serve --config gateway.yaml --port 8082
 
 server:
   # URLs take their scheme, host, port and prefix from nginx's headers.
