@@ -28,6 +28,10 @@ def _charset(name: str) -> str:
     return name
 
 
+def _readable(name: str) -> str:
+    return name if name.strip() and charsets.readable(name) else _charset(name)
+
+
 CharsetName = Annotated[str, AfterValidator(_charset)]
 
 
@@ -69,7 +73,7 @@ class Pacs(Section):
     """Take no compressed syntax, for a PACS that accepts one and then fails to send it."""
     query_charset: CharsetName = "ISO_IR 192"
     """The character set of our queries, for a PACS that finds nothing by UTF-8."""
-    fallback_charset: CharsetName = "ISO_IR 100"
+    fallback_charset: Annotated[str, AfterValidator(_readable)] = "ISO_IR 100"
     """The character set of search results that name none."""
     star_for_any: bool = False
     """Send `*` in place of an empty patient name, patient ID, accession number or study ID."""

@@ -67,6 +67,11 @@ def writable(name: str) -> Charset | None:
     return _BY_NAME.get(_squeeze(name))
 
 
+def readable(name: str) -> bool:
+    """Whether `decode` knows each of its terms."""
+    return all(_squeeze(term) in _CODECS for term in name.split("\\"))
+
+
 @lru_cache(maxsize=256)
 def _codecs(declared: bytes) -> list[str]:
     """Python's codecs for a Specific Character Set. An unknown term reads as Latin-1."""

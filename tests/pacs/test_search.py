@@ -5,12 +5,16 @@ from pydicom import uid
 from pydicom.encaps import encapsulate
 
 from gateway.archive.folder import FolderArchive
+from gateway.archive.pacs.identifiers import Identifiers
+from gateway.config.pacs import Pacs as PacsSettings
 from gateway.dicom.bulk import BulkRules
 from gateway.dicom.query import Level
+from gateway.dicom.syntaxes import IMPLICIT
 from gateway.errors import ArchiveFault
 from tests.dimse.helpers import SERIES, STUDY, instance, until
 from tests.pacs.helpers import fetch, search, target
 from tests.support import pacs_matching
+from tests.support.oracle import implicit
 from tests.support.pacs_wire import dataset
 
 FIRST = {"StudyDate": "20240131", "StudyTime": "0930", "PatientBirthDate": "19700101"}
@@ -187,3 +191,15 @@ async def test_the_character_sets_can_be_set(pacs, open_archive):
     assert found["00100010"]["Value"] == [{"Alphabetic": "Иван"}]
     assert pacs.asked("find")[0].identifier.SpecificCharacterSet == "ISO_IR 144"
     assert (await search(archive, Level.STUDY, PatientName="山田"))[0] == []
+
+
+@pytest.mark.parametrize(
+    ("charset", "codec", "text"),
+    [("ISO 2022 IR 149", "euc_kr", "김희중"), ("ISO_IR 13", "shift_jis", "ﾔﾏﾀﾞ"), ("iso-8859-5", "iso8859_5", "Люк")],
+)  # fmt: skip
+def test_results_may_be_in_any_set_that_can_be_read(charset, codec, text):
+    identifiers = Identifiers(PacsSettings(host="localhost", fallback_charset=charset))
+
+    found = identifiers.decode(implicit(0x00081030, text.encode(codec).ljust(8)), IMPLICIT)
+
+    assert found["00081030"]["Value"] == [text]

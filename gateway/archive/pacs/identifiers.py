@@ -39,8 +39,7 @@ class Identifiers:
 
     def __init__(self, settings: Pacs) -> None:
         self._charset = charsets.writable(settings.query_charset) or charsets.UTF_8
-        fallback = charsets.writable(settings.fallback_charset) or charsets.UTF_8
-        self._fallback = fallback.term.encode()
+        self._fallback = settings.fallback_charset.encode()
 
     def can_write(self, text: str) -> bool:
         return text.encode(self._charset.name, "ignore").decode(self._charset.name) == text
