@@ -186,6 +186,8 @@ class Association:
         except LinkLost as error:
             if self._requests > 1 and not operation.heard and self._link.connection.closed:
                 raise StaleAssociation(str(error)) from None
+            if not operation.heard:  # Orthanc does this to a caller that it doesn't know.
+                error.args = (f"{error} Check that it allows this to calling_ae_title.",)
             raise
         finally:
             await operation.close()

@@ -79,8 +79,8 @@ def _has_unsent(runner: web.ServerRunner) -> bool:
 
 
 def _router(prefix: str, service: Service, exchanges: Exchanges, pages: dict[str, Page]) -> Router:
-    async def unknown(_: Exchange) -> web.StreamResponse:
-        raise NotFound(f"There is no such resource. Studies are at {prefix}/studies.")
+    async def unknown(exchange: Exchange) -> web.StreamResponse:
+        raise NotFound(f"There is no such resource. Studies are at {exchange.caller.base}/studies.")
 
     resources: dict[str, Resource] = {
         prefix + path: partial(exchanges.handle, partial(service.answer, methods))
