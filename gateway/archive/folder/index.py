@@ -39,7 +39,7 @@ CREATE TABLE IF NOT EXISTS mount (only INTEGER PRIMARY KEY, identity TEXT NOT NU
 {catalog.SCHEMA}
 """
 
-_PAGE_BYTES = limits.MIB // 2
+_PAGE_BYTES = 128 * limits.KIB  # Each client holds a page, however slow it is.
 _FILE = "files.path, size, modified, changed"
 _LISTED = "json_each(?) AS wanted CROSS JOIN files ON files.id = wanted.value"  # keeps their order
 
