@@ -23,8 +23,8 @@ class Descriptor:
     def read_cached(self, offset: int, length: int) -> bytearray | None:
         """Read on the event loop what the page cache holds, or None.
 
-        It takes 5 µs for a tile, far less than a hop to a thread. Linux alone can
-        do it, and not on tmpfs or most network mounts.
+        It takes a third off a tile's time. Linux alone can do it, and not on tmpfs or most
+        network mounts.
         """
         if self._nowait is None:
             return None

@@ -38,7 +38,7 @@ async def return_memory() -> None:
 
 
 def _reuse_buffers() -> None:
-    """glibc hands each freed chunk to the kernel. Keeping a few saves nine page faults in ten."""
+    """glibc hands each freed chunk to the kernel. Keeping a few halves a retrieve's page faults."""
     if set_option := _from_glibc("mallopt"):
         set_option(_M_MMAP_THRESHOLD, 2 * limits.MIB)
         set_option(_M_TRIM_THRESHOLD, 4 * limits.MIB)

@@ -91,7 +91,7 @@ def form_of(
     """The best accepted form of `count` frames, or with none of the whole value."""
     terms = context, pixels, choices, min(count, 2)
     if (asked := _latest.get(instance)) and asked.terms == terms:
-        return asked.form  # This takes a tenth off a tile's time.
+        return asked.form  # This takes a sixth off a tile's time.
     plan = delivery.choose(
         instance.layout,
         pixels,

@@ -36,7 +36,6 @@ class Addresses:
         self._scheme = "https" if server.tls else "http"
         self._loopback_only = settings.auth is None
         self._checked = lru_cache(maxsize=64)(self._check)
-        self._base = lru_cache(maxsize=64)(self._spell)
 
     def caller(self, request: web.BaseRequest) -> Caller:
         peer = request.remote or ""
@@ -58,7 +57,7 @@ class Addresses:
             )
         return name, port
 
-    def _spell(self, scheme: str, name: str, port: str, path: str) -> str:
+    def _base(self, scheme: str, name: str, port: str, path: str) -> str:
         authority = name if port in ("", _DEFAULT_PORT[scheme]) else f"{name}:{port}"
         return self._public_url or f"{scheme}://{authority}{path}{self._prefix}"
 

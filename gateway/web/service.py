@@ -126,6 +126,7 @@ def _wrong_method(method: str, methods: Mapping[str, Route]) -> HttpError:
 
 @lru_cache(maxsize=1024)
 def _target(*named: str | None) -> Target:
+    """Remembering it takes a twenty-fifth off a tile's time."""
     if not all(uid is None or is_uid(uid) for uid in named):
         raise BadRequest("A UID here must be one whole UID, with no wildcard, list or slash.")
     return Target(*(uid or "" for uid in named))

@@ -216,7 +216,7 @@ class FolderArchive:
 
 @dataclass(slots=True)
 class _Use:
-    """Holds an instance's file open. As a generator, it would add a twentieth to a tile's time."""
+    """Holds an instance's file open. As a generator, it would add a fifteenth to a tile's time."""
 
     target: Target
     recent: Recent

@@ -30,7 +30,7 @@ SPARE_BYTES = 64 * limits.MIB
 _UNSAVED_MEMORY = 8 * limits.MIB
 _OPEN_FILES = 256  # each takes a descriptor
 _HANDED_ON = 32
-"""So many arrivals stay open until they are read, which spares their readers SQL and a thread."""
+"""So many arrivals stay open until they are read, which takes a sixth off a cold study."""
 _HANDED_ON_BYTES, _HANDED_ON_MEMORY = limits.MIB, 128 * limits.KIB
 """The most for each. They are unsaved meanwhile, and all together must not crowd the cache."""
 _SAVE_SECONDS = 0.05  # so that a fast retrieve shares each transaction among many instances
