@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint interop bench soak fuzz
+.PHONY: demo test lint interop bench large soak fuzz
 
 demo: $(VENV)/.product  ## Serve pydicom's examples. PORT=8081 picks another port.
 	$(BIN)/dicomweb-gateway demo $(if $(PORT),--port $(PORT))
@@ -21,6 +21,9 @@ interop: $(VENV)/.interop  ## Needs the programs that docs/development.md lists.
 
 bench: $(VENV)/.test
 	$(BIN)/python -m benchmarks $(ARGS)
+
+large: $(VENV)/.test
+	$(BIN)/python -m benchmarks.large
 
 soak: $(VENV)/.test
 	$(BIN)/python -m tests.soak $(ARGS)

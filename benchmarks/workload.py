@@ -114,9 +114,9 @@ class Workload:
 
     def _write_standard(self, out):
         for n in range(1, self.slices + 1):
-            ds = _header(CT, n, uid.CTImageStorage, 512)
+            ds = header(CT, n, uid.CTImageStorage, 512)
             _write(out / f"ct/{n}.dcm", ds, "OW", FRAME_BYTES, [ct_pixels(n)])
-        ds = _header(CINE, 1, uid.MultiFrameGrayscaleWordSecondaryCaptureImageStorage, 512)
+        ds = header(CINE, 1, uid.MultiFrameGrayscaleWordSecondaryCaptureImageStorage, 512)
         ds.NumberOfFrames = self.frames
         frames = map(cine_frame, range(1, self.frames + 1))
         _write(out / "cine.dcm", ds, "OW", self.frames * FRAME_BYTES, frames)
@@ -124,7 +124,7 @@ class Workload:
         self._write_enhanced(out / "enhanced.dcm")
 
     def _write_slide(self, path):
-        ds = _header(SLIDE, 1, uid.MultiFrameTrueColorSecondaryCaptureImageStorage, 256)
+        ds = header(SLIDE, 1, uid.MultiFrameTrueColorSecondaryCaptureImageStorage, 256)
         ds.file_meta.TransferSyntaxUID = uid.JPEGBaseline8Bit
         ds.NumberOfFrames, ds.SamplesPerPixel, ds.PlanarConfiguration = self.tiles, 3, 0
         ds.PhotometricInterpretation = "YBR_FULL_422"
@@ -135,7 +135,7 @@ class Workload:
         _write(path, ds, "OB", UNDEFINED, [implicit(ITEM, b""), *tiles, SEQUENCE_END])
 
     def _write_enhanced(self, path):
-        ds = _header(ENHANCED, 1, uid.EnhancedCTImageStorage, 64)
+        ds = header(ENHANCED, 1, uid.EnhancedCTImageStorage, 64)
         ds.NumberOfFrames = self._enhanced
         ds.PerFrameFunctionalGroupsSequence = [
             item(
@@ -158,14 +158,14 @@ class Workload:
     def _write_jpeg_ls(self, out):
         native = Description(512, 512, 1, 16, 16, True, "MONOCHROME2", False)
         for n in range(1, self.slices + 1):
-            ds = _header(JPEG_LS, n, uid.CTImageStorage, 512)
+            ds = header(JPEG_LS, n, uid.CTImageStorage, 512)
             ds.file_meta.TransferSyntaxUID = uid.JPEGLSLossless
             value = encapsulate([codecs.encode(ct_pixels(n), uid.JPEGLSLossless, native)])
             _write(out / f"{n}.dcm", ds, "OB", UNDEFINED, [value, SEQUENCE_END])
 
 
 def _write_many(out, instances):
-    ds = _header(99999, 888, uid.CTImageStorage, 16)
+    ds = header(99999, 888, uid.CTImageStorage, 16)
     template = to_bytes(ds) + explicit(PIXEL_DATA, "OW", ct_pixels(0, 16))
     for study in range(10_000, 10_000 + instances // 100):
         (out / str(study)).mkdir(exist_ok=True)
@@ -174,7 +174,7 @@ def _write_many(out, instances):
             (out / f"{study}/{number}").write_bytes(data.replace(b"99999", b"%d" % study))
 
 
-def _header(study, number, sop_class, side):
+def header(study, number, sop_class, side):
     ds = pydicom.dcmread(get_testdata_file("CT_small.dcm"), stop_before_pixels=True)
     ds.PatientName, ds.PatientID = f"Bench^Study{study}", f"BENCH{study}"
     ds.StudyInstanceUID, ds.SeriesInstanceUID = f"{ROOT}.{study}", f"{ROOT}.{study}.1"
