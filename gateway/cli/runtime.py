@@ -16,7 +16,7 @@ T = TypeVar("T")
 _DISK_THREADS = 16
 _OPEN_FILES = 65536
 _TRIM_SECONDS = 15
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 
 
 def run(main: Coroutine[Any, Any, T]) -> T:
@@ -42,6 +42,7 @@ def _reuse_buffers() -> None:
     if set_option := _from_glibc("mallopt"):
         set_option(_M_MMAP_THRESHOLD, 2 * limits.MIB)
         set_option(_M_TRIM_THRESHOLD, 4 * limits.MIB)
+        set_option(_M_ARENA_MAX, 1)  # Else each thread keeps that much, and can't be trimmed.
 
 
 def _from_glibc(name: str) -> Callable[..., int] | None:

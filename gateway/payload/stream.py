@@ -183,7 +183,7 @@ async def batches(content: Content) -> AsyncGenerator[Chunk, None]:
     async with aclosing(resolve(content)) as items:
         async for item in items:
             if not isinstance(item, Mark):
-                if size and len(item) > CHUNK:  # A decoded frame isn't worth copying.
+                if size and len(item) >= BATCH:  # A slow client would hold it and its copy.
                     yield take()
                 held.append(item)
                 size += len(item)
