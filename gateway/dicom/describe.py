@@ -126,7 +126,7 @@ class Describer:
                     self._noted.pop(event.inside, None)
             elif type(event) not in _NESTING:
                 self._note_value(event)
-        if len(self._metadata) <= _READY_MADE_BYTES:
+        if events and len(self._metadata) <= _READY_MADE_BYTES:
             text = self._json.write(self._amend(filters.without_file_meta(events)))
             self._metadata += self._deflater.compress(text)
         return events

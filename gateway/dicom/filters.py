@@ -31,12 +31,13 @@ class Select:
         self._keeping = False
 
     def __call__(self, events: Iterable[Event]) -> list[Event]:
-        kept = []
+        kept, wanted, keeping = [], self._wanted, self._keeping
         for event in events:
             if not event.parent:
-                self._keeping = event.tag in self._wanted
-            if self._keeping:
+                keeping = event.tag in wanted
+            if keeping:
                 kept.append(event)
+        self._keeping = keeping
         return kept
 
 

@@ -44,9 +44,6 @@ _ZERO_PADDING = 4096
 _VRS = {name.encode(): name for name in vr.ALL}
 _HEADER = {False: struct.Struct("<HH2sH").unpack_from, True: struct.Struct(">HH2sH").unpack_from}
 _LENGTH = {False: struct.Struct("<I").unpack_from, True: struct.Struct(">I").unpack_from}
-_SHORT_HEADER, _BARE_HEADER = _HEADER[False], struct.Struct("<HHI").unpack_from
-_PLAIN = {name: (name, vr.VALUE_SIZE.get(name, 1)) for name in vr.ALL - {"SQ"}}
-_PLAIN_BY_CODE = {name.encode(): plain for name, plain in _PLAIN.items() if name not in vr.LONG}
 _FIRST_PIXELS = min(tags.PIXELS)
 _NOTED = frozenset({tags.CHARACTER_SET, tags.PIXEL_REPRESENTATION})
 
@@ -91,10 +88,25 @@ class _Level(msgspec.Struct, gc=False):
     unknown: bool = False  # stored as UN, so its items should be implicit
 
 
-@lru_cache(maxsize=8192)
-def _plain_by_tag(tag: int) -> tuple[str, int] | None:
-    """The VR and the size of its values, if the dictionary leaves no choice."""
-    return _PLAIN.get(vr.listed(tag))
+def _plain(group: int, number: int, name: str, length: int) -> tuple[int, str, int]:
+    """The tag, VR and whole size of an attribute that needs no care, or else a tag of -1."""
+    tag, filled = group << 16 | number, not length % vr.VALUE_SIZE.get(name, 1)
+    usual = name in vr.ALL and name != "SQ" and length <= ALWAYS_READ and filled
+    return (tag, name, 8 + length) if usual and number and tag not in _NOTED else (-1, "", 0)
+
+
+# The headers of a series are nearly all the same.
+@lru_cache(maxsize=4096)
+def _plain_explicit(head: bytes) -> tuple[int, str, int]:
+    group, number, code, length = _HEADER[False](head)
+    name = _VRS.get(code, "")
+    return _plain(group, number, "" if name in vr.LONG else name, length)
+
+
+@lru_cache(maxsize=4096)
+def _plain_implicit(head: bytes) -> tuple[int, str, int]:
+    group, number, length = struct.unpack("<HHI", head)
+    return _plain(group, number, vr.listed(group << 16 | number), length)
 
 
 def _is_filler(head: bytes, tag: int, level: _Level) -> bool:
@@ -191,22 +203,15 @@ class Scanner:
 
         Nearly every attribute ends in this loop, which makes a CT header three times as fast.
         """
-        path, latest, implicit = level.path, level.tag, level.implicit
+        path, latest = level.path, level.tag
         if not (level.big or (latest < 0 and (level.unknown or not path))):
             append, charset, base = self.events.append, level.charset, self._base
             at, stop = self.offset - base, min(len(buffer), level.bound - base)
             last = _FIRST_PIXELS if path else min(self._wanted.stop, _FIRST_PIXELS)
+            plain = _plain_implicit if level.implicit else _plain_explicit
             while at + 8 <= stop:
-                if implicit:
-                    group, number, length = _BARE_HEADER(buffer, at)
-                    plain = _plain_by_tag(tag := group << 16 | number)
-                else:
-                    group, number, code, length = _SHORT_HEADER(buffer, at)
-                    plain, tag = _PLAIN_BY_CODE.get(code), group << 16 | number
-                if not (plain and number and latest < tag < last) or tag in _NOTED:
-                    break
-                (name, size), end = plain, at + 8 + length
-                if length > ALWAYS_READ or end > stop or length % size:
+                tag, name, size = plain(buffer[at : at + 8])
+                if not latest < tag < last or (end := at + size) > stop:
                     break
                 append(Element(path, tag, name, buffer[at + 8 : end], charset))
                 at, latest = end, tag

@@ -64,12 +64,15 @@ def name_groups(name: str) -> dict[str, str]:
 
 def first(element: Element | None) -> str:
     """The first value as text, or nothing."""
-    return next(iter(strings(element)), "").strip() if element else ""
+    texts = strings(element) if element else ()
+    return texts[0].strip() if texts else ""
 
 
 def integer(element: Element | None) -> int:
     """The first value as a count, or 0."""
-    if element and element.vr == "US":
+    if not element:
+        return 0
+    if element.vr == "US":
         return int.from_bytes(element.value[:2], "little")
     number = decimal(first(element))
     return int(float(number)) if number and 0 <= float(number) < 1 << 32 else 0
