@@ -238,7 +238,7 @@ def indexing(run):
         with run.scratch() as storage, servers.orthanc(storage) as empty:
             return count / servers.import_files(empty, folder.iterdir())
 
-    ours, theirs = medians(3, gateway, orthanc)
+    ours, theirs = medians(7, gateway, orthanc)
     yield Row("Indexing the CT, files a second", "/s", ours, "Orthanc's import", theirs, 5)
 
 
