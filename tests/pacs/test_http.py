@@ -84,6 +84,7 @@ async def test_a_pacs_killed_in_mid_instance_breaks_the_answer_and_no_other(pacs
 
     async with gateway.open(path(3), AS_STORED) as response:
         await response.content.readexactly(10 * FRAME)
+        await eventually(pacs.stalled.is_set)  # Else the stall would be left for the retry.
         pacs.stop()
         with pytest.raises(aiohttp.ClientError):
             await response.read()
@@ -118,6 +119,7 @@ def test_a_gateway_killed_while_caching_starts_clean(pacs, tmp_path, files):
     pacs.stall_after(size=100 * FRAME)
     with gateway_process(tmp_path, "serve", pacs.url, "--port", 0) as gateway:
         read(f"{gateway.url}{path(3)}/frames/1")
+        assert pacs.stalled.wait(30)
         [torn] = files()
         gateway.popen.kill()
 
