@@ -36,7 +36,7 @@ class Row(NamedTuple):
 
     def _ratio(self, speed):
         if self.target > 1:
-            return f"{speed:.3g}× as fast" if speed < 1000 else f"{speed:,.0f}× as fast"
+            return f"{_multiple(speed)} as fast"
         return f"{speed:.2f} of its rate" if self.unit == "/s" else f"{1 / speed:.2f}× its time"
 
 
@@ -51,6 +51,10 @@ def _figure(value, unit):
     if unit == "s":
         return f"{value:.2f} s" if value >= 1 else f"{value * 1000:.3g} ms"
     return f"{value:,.0f}{unit}" if unit == "/s" else f"{value:.0f} {unit}"
+
+
+def _multiple(speed):
+    return f"{speed:.3g}×" if speed < 100 else f"{speed:,.0f}×"
 
 
 def chart(rows):
@@ -76,7 +80,7 @@ def chart(rows):
             f'<text x="10" y="{y + 12}">{escape(row.work)} <tspan fill="#666">({escape(row.against)})</tspan></text>',
             f'<rect x="{left}" y="{y}" width="{max(right - left, 2)}" height="15" fill="{colour}"/>',
             f'<path d="M{x(row.target)} {y - 3}v21" stroke="#000" stroke-width="2"/>',
-            f'<text x="{max(right, x(row.target)) + 6}" y="{y + 12}">{row.speed:.3g}×</text>',
+            f'<text x="{max(right, x(row.target)) + 6}" y="{y + 12}">{_multiple(row.speed)}</text>',
         ]
     return (
         f'<svg xmlns="http://www.w3.org/2000/svg" width="970" height="{bottom + 28}" '
