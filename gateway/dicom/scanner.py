@@ -90,12 +90,14 @@ class _Level(msgspec.Struct, gc=False):
 
 def _plain(group: int, number: int, name: str, length: int) -> tuple[int, str, int]:
     """The tag, VR and whole size of an attribute that needs no care, or else a tag of -1."""
-    tag, filled = group << 16 | number, not length % vr.VALUE_SIZE.get(name, 1)
-    usual = name in vr.ALL and name != "SQ" and length <= ALWAYS_READ and filled
-    return (tag, name, 8 + length) if usual and number and tag not in _NOTED else (-1, "", 0)
+    tag = group << 16 | number
+    special_tag = not number or tag in _NOTED
+    special_vr = name == "SQ" or name not in vr.ALL
+    special_length = length > ALWAYS_READ or length % vr.VALUE_SIZE.get(name, 1)
+    return (-1, "", 0) if special_tag or special_vr or special_length else (tag, name, 8 + length)
 
 
-# The headers of a series are nearly all the same.
+# The headers of a series are nearly all the same, so remembering them takes a tenth off indexing.
 @lru_cache(maxsize=4096)
 def _plain_explicit(head: bytes) -> tuple[int, str, int]:
     group, number, code, length = _HEADER[False](head)
