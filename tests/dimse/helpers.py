@@ -1,6 +1,5 @@
 """Small instances, identifiers and a recording receiver."""
 
-import asyncio
 import random
 from io import BytesIO
 
@@ -9,6 +8,7 @@ from pydicom.uid import CTImageStorage
 
 from gateway.dicom.syntaxes import EXPLICIT
 from gateway.dimse import STUDY_ROOT_FIND, STUDY_ROOT_GET, Context, Peer, plan_get
+from tests.support.gateway import eventually
 from tests.support.pacs_wire import dataset, pack, unpack
 
 CT = str(CTImageStorage)
@@ -72,9 +72,7 @@ async def chunks(data, size=1001):
 
 
 async def until(condition):
-    async with asyncio.timeout(10):
-        while not condition():
-            await asyncio.sleep(0.005)
+    await eventually(condition, seconds=10)
 
 
 class Copy:
