@@ -1,6 +1,6 @@
 """Where instances come from. Everything above this package sees only `Archive`."""
 
+from gateway.archive.base import Archive, Health, Listing, Matches, StoreStatus, not_found
 from gateway.archive.instance import Instance
-from gateway.archive.protocol import Archive, Health, Listing, Matches, Receipt, absence
 
-__all__ = ["Archive", "Health", "Instance", "Listing", "Matches", "Receipt", "absence"]
+__all__ = ["Archive", "Health", "Instance", "Listing", "Matches", "StoreStatus", "not_found"]

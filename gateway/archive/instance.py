@@ -3,12 +3,12 @@
 from collections.abc import AsyncIterator, Container
 from hashlib import blake2b
 
-from gateway.archive.source import Source
 from gateway.dicom import filters, scan, tags
 from gateway.dicom.events import Event
 from gateway.dicom.fragments import Extent
 from gateway.dicom.layout import Description, Layout
 from gateway.dicom.scanner import Skips
+from gateway.io.source import Source
 
 
 def version_of(identity: bytes) -> str:

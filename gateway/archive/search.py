@@ -3,9 +3,9 @@
 from collections.abc import AsyncGenerator, Callable
 from contextlib import aclosing
 
-from gateway.archive.pacing import share_loop
 from gateway.dicom.query import Level, Query
 from gateway.dicom.record import Record
+from gateway.io.pacing import checkpoint
 
 Children = Callable[[Level, Record], AsyncGenerator[Record, None]]
 """Given a level and all that is known of its parents: the records there that meet their keys."""
@@ -17,7 +17,7 @@ async def walk(
     """Each match, merged with its parents."""
     async with aclosing(children(level, parents or {})) as records:
         async for found in records:
-            await share_loop()
+            await checkpoint()
             merged = (parents or {}) | found
             if level == query.level:
                 yield merged

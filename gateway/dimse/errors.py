@@ -52,6 +52,6 @@ class OperationFailed(ArchiveFault):
         self.status = status
 
     @property
-    def is_passing(self) -> bool:
+    def is_transient(self) -> bool:
         """Whether the PACS only lacked resources, and so has said nothing of what it can do."""
         return self.status >> 8 == 0xA7

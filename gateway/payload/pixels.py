@@ -5,13 +5,13 @@ from functools import partial
 from itertools import accumulate, islice, pairwise
 
 from gateway.archive import Instance
-from gateway.archive.source import CHUNK
 from gateway.dicom import bits, codecs, encoder, syntaxes, tags, vr
 from gateway.dicom.events import Bulk
 from gateway.dicom.image import Image
 from gateway.dicom.layout import Layout, Pixels
 from gateway.dicom.reader import Reader
 from gateway.errors import Damaged
+from gateway.io.source import CHUNK
 from gateway.payload.frame_list import FrameList
 from gateway.payload.pieces import Computed, Content, Lazy, Piece, Pieces, Span, length_of
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from functools import partial
 
 from gateway.archive import Instance, Listing
-from gateway.archive.pacing import share_loop
 from gateway.dicom import render, syntaxes, tags
 from gateway.dicom.layout import Layout, Pixels
 from gateway.dicom.render import Options
 from gateway.errors import NotAcceptable
+from gateway.io.pacing import checkpoint
 from gateway.payload import pixels as px
 from gateway.payload import values
 from gateway.payload.answer import Answer, Context, Part, Parts, multipart, prepend, single
@@ -117,7 +117,7 @@ class Rendering:
         seen: set[str] = set()
         async with aclosing(listing.preview()) as instances:
             async for instance in instances:
-                await share_loop()
+                await checkpoint()
                 if not _suitable(instance.layout, choices):
                     warnings["Instances that can't be shown in an accepted type are left out."] = (
                         None

@@ -9,13 +9,13 @@ import msgspec
 
 from gateway import limits
 from gateway.archive import Matches
-from gateway.archive.pacing import share_loop
 from gateway.dicom import record, tags
 from gateway.dicom.charsets import UTF_8, Charset
 from gateway.dicom.query import Level, Query, levels
 from gateway.dicom.record import Record
 from gateway.dicom.xml_model import XmlWriter
 from gateway.errors import TooLarge
+from gateway.io.pacing import checkpoint
 from gateway.payload import media
 from gateway.payload.answer import Answer, Context, Part, Parts, multipart
 from gateway.payload.metadata import xml_type
@@ -68,7 +68,7 @@ class Page:
         yield b"["
         for number, run in enumerate(self.documents):
             yield (run if number else run[1:]).replace(_BETWEEN, b",")
-            await share_loop()
+            await checkpoint()
         yield b"]"
 
 

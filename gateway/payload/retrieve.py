@@ -8,11 +8,11 @@ from hashlib import blake2b
 from itertools import takewhile
 
 from gateway.archive import Instance, Listing
-from gateway.archive.pacing import share_loop
 from gateway.dicom import charsets, tags
 from gateway.dicom.events import Value
 from gateway.dicom.layout import Target
 from gateway.errors import NotAcceptable
+from gateway.io.pacing import checkpoint
 from gateway.payload import bundles, conversion, delivery, files, media, menus, values
 from gateway.payload.answer import Answer, Context, Part, Parts, multipart, prepend, single
 from gateway.payload.bundles import Bundle
@@ -82,7 +82,7 @@ class Retrieval:
         digest = blake2b(digest_size=8)
         async with aclosing(self.listing.preview()) as instances:
             async for instance in instances:
-                await share_loop()
+                await checkpoint()
                 planned = plan(instance)
                 digest.update(f"{planned.syntax} {planned.verbatim} {planned.charset}".encode())
                 if planned.charset not in (None, charsets.UTF_8):
@@ -142,7 +142,7 @@ class Retrieval:
         left_out = 0
         async with aclosing(self.listing.preview()) as instances:
             async for instance in instances:
-                await share_loop()
+                await checkpoint()
                 if pixels := instance.layout.pixels.get(""):
                     left_out += not form_of(self.context, instance, pixels, choices)
         parts = await self.stack.enter_async_context(aclosing(self._values(choices, pixels_only)))

@@ -8,9 +8,9 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import aclosing
 
 from gateway import limits
-from gateway.archive.pacing import share_loop
-from gateway.archive.source import CHUNK
 from gateway.dicom.reader import Chunk, cut_short, read_exactly
+from gateway.io.pacing import checkpoint
+from gateway.io.source import CHUNK
 from gateway.payload.pieces import (
     FLUSH,
     Computed,
@@ -157,7 +157,7 @@ async def flatten(content: Content) -> Pieces:
                 if piece is None:
                     generators.pop()
                 elif isinstance(piece, Lazy):
-                    await share_loop()
+                    await checkpoint()
                     generators.append(piece.pieces())
                 else:
                     yield piece
@@ -189,7 +189,7 @@ async def batches(content: Content) -> AsyncGenerator[Chunk, None]:
                 size += len(item)
             if size and (item is FLUSH or size >= BUDGET.chunk):
                 yield take()
-                await share_loop()
+                await checkpoint()
     if size:
         yield take()
 
@@ -238,7 +238,7 @@ def window(content: Content, start: int, stop: int) -> Lazy:
                     yield _cut(piece, low, high)
                 if (offset := offset + length) >= stop:
                     return
-                await share_loop()
+                await checkpoint()
 
     return Lazy(pieces, stop - start)
 

@@ -4,7 +4,7 @@ from contextlib import aclosing
 
 from pydicom.uid import UID
 
-from gateway.archive import Archive, absence
+from gateway.archive import Archive, not_found
 from gateway.dicom import record, tags
 from gateway.dicom.layout import Target
 from gateway.dicom.query import Level, Query
@@ -34,7 +34,7 @@ async def representative(archive: Archive, target: Target) -> Target:
             if len(images) == _CANDIDATES:
                 break
     if not exists:
-        raise absence()
+        raise not_found()
     if not images:
         raise NotAcceptable("There is no image here to make a thumbnail of.")
     best = min(images, key=_frames)

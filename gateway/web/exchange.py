@@ -11,9 +11,9 @@ from time import monotonic
 import structlog
 from aiohttp import web
 
-from gateway.archive.pacing import begin_turn
 from gateway.config import Settings
 from gateway.errors import GatewayError, Unavailable
+from gateway.io.pacing import begin_turn
 from gateway.telemetry.audit import Access, AuditTrail
 from gateway.telemetry.metrics import Metrics
 from gateway.web.addresses import Addresses, Caller

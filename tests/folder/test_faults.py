@@ -10,9 +10,9 @@ from contextlib import closing
 import pytest
 from aiohttp import ClientError
 
-from gateway.archive import descriptor
-from gateway.archive.descriptor import Descriptor
 from gateway.archive.folder import index, indexer, upkeep
+from gateway.io import file_handle
+from gateway.io.file_handle import FileHandle
 from tests.support.gateway import eventually, running_gateway
 from tests.support.instances import cine, dataset, image, path_of, to_bytes
 
@@ -165,7 +165,7 @@ async def test_while_the_index_cannot_be_written_nothing_looks_complete(serve_fo
     assert len((await gateway.get("/studies/1.2.3")).bodies) == 2
 
 
-@pytest.mark.parametrize("where", [(Descriptor, "write"), (os, "fsync"), (os, "link")])
+@pytest.mark.parametrize("where", [(FileHandle, "write"), (os, "fsync"), (os, "link")])
 async def test_an_upload_to_a_full_disk_is_refused_and_leaves_no_file(
     serve_folder, monkeypatch, where
 ):
@@ -186,7 +186,7 @@ async def test_a_read_error_while_indexing_is_retried(serve_folder, monkeypatch)
         raise OSError(errno.EIO, os.strerror(errno.EIO))
 
     with monkeypatch.context() as patch:
-        patch.setattr(Descriptor, "read_cached", failing)
+        patch.setattr(FileHandle, "read_cached", failing)
         gateway = await serve_folder(dataset())
         assert gateway.archive.health().figures["index_skipped_files"] == 1
 
@@ -201,7 +201,7 @@ async def test_frames_are_read_where_the_fast_path_is_missing(serve_folder, monk
     if system == "tmpfs":
         monkeypatch.setattr(os, "preadv", unsupported, raising=False)
     else:
-        monkeypatch.setattr(descriptor, "_NOWAIT", None)
+        monkeypatch.setattr(file_handle, "_NOWAIT", None)
     if system == "Windows":
         monkeypatch.delattr(os, "pread")
     frames = [bytes([n]) * 5000 for n in range(30)]

@@ -5,8 +5,8 @@ from contextlib import aclosing
 
 import pytest
 
-from gateway.archive.source import CHUNK
 from gateway.errors import Unavailable
+from gateway.io.source import CHUNK
 from gateway.payload.pieces import Lazy
 from gateway.payload.recall import Recall
 from gateway.payload.stream import batches, collect

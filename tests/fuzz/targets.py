@@ -13,7 +13,7 @@ from urllib.parse import parse_qsl
 
 from pydicom import uid
 
-from gateway.archive import Instance, Listing, Receipt
+from gateway.archive import Instance, Listing, StoreStatus
 from gateway.dicom import record
 from gateway.dicom.bulk import BulkRules
 from gateway.dicom.describe import describe
@@ -129,7 +129,7 @@ def search_keys(data):
 
 class _Sink:
     async def store(self, _):
-        return Receipt()
+        return StoreStatus()
 
 
 def upload(data):

@@ -3,11 +3,11 @@
 from contextlib import aclosing
 
 from gateway.archive.instance import Instance
-from gateway.archive.source import chunks_of
 from gateway.dicom.bulk import BulkRules
 from gateway.dicom.describe import describe
 from gateway.dicom.layout import Target
 from gateway.dicom.query import Query
+from gateway.io.source import chunks_of
 from tests.dicom.reading import Dribble
 from tests.dimse.helpers import SERIES, STUDY
 

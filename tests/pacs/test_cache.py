@@ -11,9 +11,9 @@ from contextlib import closing, suppress
 import pytest
 
 from gateway.archive.database import Database
-from gateway.archive.descriptor import Descriptor
 from gateway.dicom.layout import Target
 from gateway.errors import NotFound, Unavailable
+from gateway.io.file_handle import FileHandle
 from tests.dimse.helpers import STUDY, instance, until
 from tests.pacs.helpers import (
     WHOLE_SERIES,
@@ -224,7 +224,7 @@ async def test_a_full_disk_is_reported_and_then_forgotten(pacs, open_archive, fi
 
     archive = await open_archive()
     with monkeypatch.context() as patch:
-        patch.setattr(Descriptor, "write", write)
+        patch.setattr(FileHandle, "write", write)
         with pytest.raises(Unavailable, match="No space"):
             await fetch_all(archive)
 
@@ -238,8 +238,8 @@ async def test_a_slow_disk_holds_the_pacs_back(pacs, open_archive, method, monke
             caught_up.wait(10)
         write(*arguments)
 
-    caught_up, write = threading.Event(), Descriptor.write
-    monkeypatch.setattr(Descriptor, "write", slow_write)
+    caught_up, write = threading.Event(), FileHandle.write
+    monkeypatch.setattr(FileHandle, "write", slow_write)
     for number in range(40):
         pacs.add(instance(number))
     pacs.stall_after(instances=1)
@@ -284,8 +284,8 @@ async def test_once_the_disk_has_filled_the_rest_fail_before_their_first_byte(
                 return True
         return False
 
-    write, pacs.pace = Descriptor.write, 0.03
-    monkeypatch.setattr(Descriptor, "write", write_two)
+    write, pacs.pace = FileHandle.write, 0.03
+    monkeypatch.setattr(FileHandle, "write", write_two)
     for number in range(10):
         pacs.add(instance(number))
     archive = await open_archive(retrieve=method, max_associations=1)

@@ -10,6 +10,7 @@ from functools import partial
 from hashlib import blake2b
 from pathlib import Path
 
+from gateway.archive.base import Health, Instances, Listing, Matches, StoreStatus, not_found
 from gateway.archive.database import Database
 from gateway.archive.folder import index, publish
 from gateway.archive.folder.finder import Finder
@@ -18,14 +19,13 @@ from gateway.archive.folder.indexer import Indexer
 from gateway.archive.folder.tree import Tree
 from gateway.archive.folder.upkeep import Upkeep
 from gateway.archive.instance import Instance, version_of
-from gateway.archive.protocol import Health, Instances, Listing, Matches, Receipt, absence
-from gateway.archive.recent import Recent
+from gateway.archive.open_files import OpenFileCache
 from gateway.archive.search import walk
-from gateway.archive.source import Changed, FileSource, disk_fault
 from gateway.dicom.bulk import BulkRules
 from gateway.dicom.layout import FORMAT, Description, Target
 from gateway.dicom.query import Query
 from gateway.errors import NotFound, SetupError
+from gateway.io.source import Changed, FileSource, disk_fault
 
 _PAGE = 256
 _ATTEMPTS = 3
@@ -41,7 +41,7 @@ class FolderArchive:
         self._db = Database(
             state_dir, "index", index.SCHEMA, f"{FORMAT} {rules} {self._tree.root!r}"
         )
-        self._recent = Recent()
+        self._recent = OpenFileCache()
         self._indexer = Indexer(self._tree, self._db, rules, self._recent.clear)
         self._upkeep = Upkeep(self._tree, self._db, self._indexer)
         self._publisher = publish.Publisher(self._tree, self._db, self._indexer, self.instance)
@@ -127,7 +127,7 @@ class FolderArchive:
         ) as records:
             yield Matches(records)
 
-    async def store(self, instance: Instance) -> Receipt:
+    async def store(self, instance: Instance) -> StoreStatus:
         await self._require_complete()
         return await self._publisher.store(instance)
 
@@ -211,7 +211,7 @@ class FolderArchive:
         skipped, reason = await self._db.read(partial(index.problems, target=target))
         if skipped:
             return NotFound(f"Its file is in the folder, but was skipped. {reason}")
-        return absence()
+        return not_found()
 
 
 @dataclass(slots=True)
@@ -219,7 +219,7 @@ class _Use:
     """Holds an instance's file open. As a generator, it would add a fifteenth to a tile's time."""
 
     target: Target
-    recent: Recent
+    recent: OpenFileCache
     open: Callable[[Target], Awaitable[tuple[Instance, FileSource]]]
     source: FileSource = field(init=False)
 

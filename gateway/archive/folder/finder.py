@@ -9,13 +9,13 @@ import msgspec
 from gateway.archive.database import Database
 from gateway.archive.folder import catalog, index
 from gateway.archive.instance import Instance
-from gateway.archive.source import Changed
 from gateway.dicom import record, tags
 from gateway.dicom.bulk import BulkRules
 from gateway.dicom.layout import Target
 from gateway.dicom.query import Level, Query, levels
 from gateway.dicom.query.keys import matches
 from gateway.dicom.record import Record
+from gateway.io.source import Changed
 
 _PAGE = 128
 _decode = msgspec.json.Decoder(Record).decode

@@ -15,8 +15,8 @@ from typing import NamedTuple
 from gateway import limits
 from gateway.archive.folder import catalog
 from gateway.archive.folder.tree import UNKNOWN, span
-from gateway.archive.source import Changed, Stamp
 from gateway.dicom.layout import Description, Target
+from gateway.io.source import Changed, FileStat
 
 SCHEMA = f"""
 CREATE TABLE IF NOT EXISTS files (
@@ -48,7 +48,7 @@ class Finding(NamedTuple):
     """What reading a file showed."""
 
     path: bytes
-    stamp: Stamp
+    stamp: FileStat
     target: Target
     """As much of it as is known."""
     problem: str | None = None
@@ -60,7 +60,7 @@ class Finding(NamedTuple):
 
 class File(NamedTuple):
     path: bytes
-    stamp: Stamp
+    stamp: FileStat
 
 
 def _within(target: Target) -> tuple[str, list[str]]:
@@ -82,7 +82,7 @@ def ids(db: Connection, target: Target) -> "array[int]":
 def page(db: Connection, wanted: Sequence[int]) -> list[File]:
     """Without any file that has changed or gone since its id was listed."""
     rows = db.execute(f"SELECT {_FILE} FROM {_LISTED}", [json.dumps(list(wanted))])
-    return [File(path, Stamp(size, modified, changed)) for path, size, modified, changed in rows]
+    return [File(path, FileStat(size, modified, changed)) for path, size, modified, changed in rows]
 
 
 def described(db: Connection, wanted: Sequence[int]) -> list[tuple[File, Description]]:
@@ -96,7 +96,9 @@ def described(db: Connection, wanted: Sequence[int]) -> list[tuple[File, Descrip
             if not row or row[0] != expected:
                 raise Changed
             _, path, size, modified, changed, blob = row
-            found.append((File(path, Stamp(size, modified, changed)), Description.from_bytes(blob)))
+            found.append(
+                (File(path, FileStat(size, modified, changed)), Description.from_bytes(blob))
+            )
             if (room := room - len(blob)) < 0:
                 break
     return found
@@ -121,12 +123,12 @@ def problems(db: Connection, target: Target) -> tuple[int, str]:
     return count, reason or ""
 
 
-def stamps(db: Connection, paths: Sequence[bytes]) -> dict[bytes, Stamp]:
+def stamps(db: Connection, paths: Sequence[bytes]) -> dict[bytes, FileStat]:
     marks = ",".join("?" * len(paths))
     rows = db.execute(
         f"SELECT path, size, modified, changed FROM files WHERE path IN ({marks})", paths
     )
-    return {row[0]: Stamp(*row[1:]) for row in rows}
+    return {row[0]: FileStat(*row[1:]) for row in rows}
 
 
 def count_under(db: Connection, top: bytes) -> int:
@@ -143,7 +145,7 @@ def paths_below(db: Connection, top: bytes, after: bytes, count: int) -> list[by
 def update(
     db: Connection,
     findings: Iterable[Finding],
-    known: dict[bytes, Stamp],
+    known: dict[bytes, FileStat],
     gone: Iterable[bytes] = (),
 ) -> None:
     """`known` is what the index said of the files before they were read."""

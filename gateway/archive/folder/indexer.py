@@ -12,9 +12,9 @@ from gateway.archive.database import Database
 from gateway.archive.folder import index
 from gateway.archive.folder.reading import examine
 from gateway.archive.folder.tree import Entry, Tree
-from gateway.archive.source import Changed, FileSource, Stamp
 from gateway.dicom.bulk import BulkRules
 from gateway.errors import Unavailable
+from gateway.io.source import Changed, FileSource, FileStat
 
 _BATCH = 256
 _OPEN_AT_ONCE = 64
@@ -67,7 +67,7 @@ class Indexer:
         if known != identity and not empty:
             await self._db.write(partial(index.note_mount, identity=identity))
 
-    async def _read(self, entries: list[Entry], known: dict[bytes, Stamp]) -> None:
+    async def _read(self, entries: list[Entry], known: dict[bytes, FileStat]) -> None:
         waiting = iter(await asyncio.to_thread(self._open, entries))
         findings: list[index.Finding] = []
 

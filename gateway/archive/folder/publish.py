@@ -13,17 +13,17 @@ from weakref import WeakValueDictionary
 import aiofiles
 import aiofiles.os
 
+from gateway.archive.base import StoreStatus
 from gateway.archive.database import Database
 from gateway.archive.folder import index
 from gateway.archive.folder.indexer import Indexer
 from gateway.archive.folder.reading import require_indexable
 from gateway.archive.folder.tree import UPLOAD_PREFIX, Tree
 from gateway.archive.instance import Instance
-from gateway.archive.protocol import Receipt
-from gateway.archive.source import CHUNK, Changed, chunks_of, disk_fault
 from gateway.dicom.layout import Target
 from gateway.dicom.reader import read_up_to
 from gateway.errors import NotFound, TooLarge
+from gateway.io.source import CHUNK, Changed, chunks_of, disk_fault
 
 _STRICT_UID = re.compile(r"[0-9]+(\.[0-9]+)*")
 _ABANDONED_SECONDS = 60
@@ -44,14 +44,14 @@ class Publisher:
         self._open_instance = open_instance
         self._locks: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
 
-    async def store(self, instance: Instance) -> Receipt:
+    async def store(self, instance: Instance) -> StoreStatus:
         target = instance.layout.target
         if not (path := _path_for(target)):
-            return Receipt(_INVALID_UID, "Its UIDs must be digits and dots, 64 at most.")
+            return StoreStatus(_INVALID_UID, "Its UIDs must be digits and dots, 64 at most.")
         try:
             await require_indexable(instance, self._indexer.rules)
         except TooLarge as error:
-            return Receipt(_UNREADABLE, str(error))
+            return StoreStatus(_UNREADABLE, str(error))
         async with self._locks.setdefault(target.instance, asyncio.Lock()):
             # The index may not yet know that a file under this UID has changed or gone.
             owners = partial(index.owners, instance=target.instance)
@@ -66,12 +66,12 @@ class Publisher:
                 if published and not await self._db.read(owners):
                     raise Changed  # It is safe, but success would promise that it can be had.
                 if published:
-                    return Receipt()
+                    return StoreStatus()
         with suppress(NotFound):
             async with self._open_instance(target) as stored:
                 if await _same_data_set(instance, stored):
-                    return Receipt()
-        return Receipt(_DUPLICATE, "Other bytes are stored under its UID. Give it a new one.")
+                    return StoreStatus()
+        return StoreStatus(_DUPLICATE, "Other bytes are stored under its UID. Give it a new one.")
 
 
 def _path_for(target: Target) -> bytes | None:

@@ -6,13 +6,13 @@ import structlog
 from gateway.archive.folder.index import Finding
 from gateway.archive.folder.tree import UNKNOWN, Entry
 from gateway.archive.instance import Instance
-from gateway.archive.source import Changed, FileSource
 from gateway.dicom import filters, record, tags
 from gateway.dicom.bulk import BulkRules
 from gateway.dicom.describe import Describer
 from gateway.dicom.layout import Target
 from gateway.dicom.query import levels
 from gateway.errors import Damaged, TooLarge, Unavailable
+from gateway.io.source import Changed, FileSource
 
 _SEARCHABLE = frozenset[int]().union(*levels.LISTED.values())
 _log = structlog.get_logger()

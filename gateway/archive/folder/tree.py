@@ -10,17 +10,17 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from gateway.archive.source import Stamp
+from gateway.io.source import FileStat
 
 UPLOAD_PREFIX = b".dicomweb-gateway-upload-"
-UNKNOWN = Stamp(0, 0, 0)
+UNKNOWN = FileStat(0, 0, 0)
 
 _SEPARATOR = os.fsencode(os.sep)
 
 
 class Entry(NamedTuple):
     path: bytes
-    stamp: Stamp
+    stamp: FileStat
     problem: str = ""
     """Why it isn't worth opening."""
 
@@ -51,10 +51,10 @@ class Tree:
     def count(self) -> int:
         return sum(1 for _ in self.walk(b""))
 
-    def stamp(self, path: bytes) -> Stamp | None:
+    def stamp(self, path: bytes) -> FileStat | None:
         """None if nothing is there. Raises if that can't be told."""
         try:
-            return Stamp.of(os.lstat(self.absolute(path)))
+            return FileStat.of(os.lstat(self.absolute(path)))
         except (FileNotFoundError, NotADirectoryError):
             return None
 
@@ -115,12 +115,12 @@ class Tree:
     def _file(self, path: bytes, status: os.stat_result) -> Iterator[Entry]:
         if stat.S_ISREG(status.st_mode):
             if UPLOAD_PREFIX not in path:
-                yield Entry(path, Stamp.of(status))
+                yield Entry(path, FileStat.of(status))
         elif not stat.S_ISLNK(status.st_mode):
-            yield Entry(path, Stamp.of(status), "It is not a regular file.")
+            yield Entry(path, FileStat.of(status), "It is not a regular file.")
         elif not _within(os.path.realpath(self.absolute(path)), self.root):
             problem = "It is a link that leads out of the folder. Copy or mount its target here."
-            yield Entry(path, Stamp.of(status), problem)
+            yield Entry(path, FileStat.of(status), problem)
 
 
 def span(top: bytes) -> tuple[bytes, bytes]:

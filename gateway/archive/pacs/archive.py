@@ -5,6 +5,7 @@ from collections.abc import AsyncIterator
 from contextlib import ExitStack, aclosing, asynccontextmanager, closing
 from pathlib import Path
 
+from gateway.archive.base import Health, Instances, Listing, Matches, StoreStatus
 from gateway.archive.instance import Instance
 from gateway.archive.pacs.cache import Cache
 from gateway.archive.pacs.census import Census
@@ -14,7 +15,6 @@ from gateway.archive.pacs.finder import Finder
 from gateway.archive.pacs.gathering import Gathering
 from gateway.archive.pacs.prefetch import Prefetcher
 from gateway.archive.pacs.queries import Queries
-from gateway.archive.protocol import Health, Instances, Listing, Matches, Receipt
 from gateway.archive.search import walk
 from gateway.config import pacs as settings
 from gateway.dicom.bulk import BulkRules
@@ -101,7 +101,7 @@ class PacsArchive:
         async with aclosing(walk(query, finder.children)) as records:
             yield Matches(records, finder.warnings)
 
-    async def store(self, instance: Instance) -> Receipt:
+    async def store(self, instance: Instance) -> StoreStatus:
         target = instance.layout.target
         try:
             return await self._client.store(instance)

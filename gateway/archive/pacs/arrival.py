@@ -3,11 +3,8 @@
 from hashlib import blake2b
 from typing import Self
 
-from gateway.archive.bell import Bell
-from gateway.archive.growing import GrowingSource
 from gateway.archive.instance import Instance, version_of
 from gateway.archive.pacs.spool import Spool
-from gateway.archive.source import CHUNK
 from gateway.dicom import tags
 from gateway.dicom.bulk import BulkRules
 from gateway.dicom.describe import Describer
@@ -15,6 +12,9 @@ from gateway.dicom.events import Bulk, Encapsulated, Event
 from gateway.dicom.fragments import Extent
 from gateway.dicom.layout import Description, Layout
 from gateway.errors import Damaged, GatewayError
+from gateway.io.growing import GrowingSource
+from gateway.io.notifier import Notifier
+from gateway.io.source import CHUNK
 
 _NO_PIXELS = 1 << 62
 
@@ -27,7 +27,7 @@ class Arrival(Instance):
         self._growing = source
         self._describer: Describer | None = describer
         self._error: GatewayError | None = None
-        self._changed = Bell()
+        self._changed = Notifier()
 
     @classmethod
     async def begin(cls, spool: Spool, rules: BulkRules) -> Self:
@@ -43,7 +43,7 @@ class Arrival(Instance):
         assert self._describer
         while not self._describer.done:
             await self._describer.step()
-            self._changed.ring()
+            self._changed.notify_all()
         await spool.drain()
         description = self._describer.finish()
         if description.layout.target != self.layout.target:
@@ -52,13 +52,13 @@ class Arrival(Instance):
         await self._growing.flush()  # Readers get their turn here, so the verdict comes first.
         self._description = description
         self._growing.finish()
-        self._changed.ring()
+        self._changed.notify_all()
         return description
 
     def fail(self, error: GatewayError) -> None:
         self._error, self._describer = error, None
         self._growing.fail(error)
-        self._changed.ring()
+        self._changed.notify_all()
 
     async def described(self) -> Description:
         while not self._description:

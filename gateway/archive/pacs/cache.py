@@ -14,16 +14,16 @@ from pathlib import Path
 from sqlite3 import Connection
 
 from gateway import limits
-from gateway.archive.growing import GrowingSource
 from gateway.archive.instance import Instance
+from gateway.archive.open_files import OpenFileCache
 from gateway.archive.pacs import ledger
 from gateway.archive.pacs.arrival import Arrival
 from gateway.archive.pacs.ledger import Copy
 from gateway.archive.pacs.store import Store
-from gateway.archive.recent import Recent
-from gateway.archive.source import Changed, FileSource, Stamp
 from gateway.config import pacs
 from gateway.dicom.layout import Description, Target
+from gateway.io.growing import GrowingSource
+from gateway.io.source import Changed, FileSource, FileStat
 
 SPARE_BYTES = 64 * limits.MIB
 """How far what clients have yet to read may take the cache past its size."""
@@ -62,7 +62,7 @@ class Cache:
         self._open: dict[str | None, Arrival] = {}  # unsaved and pinned, by their files' names
         self._trash: list[str] = []
         self._uses: dict[Target, float] = {}
-        self._recent = Recent()
+        self._recent = OpenFileCache()
         self._forgettings = 0
         self._untidy = asyncio.Event()
 
@@ -196,7 +196,7 @@ class Cache:
         self._withdraw(arrival.layout.target)
         self._arriving[arrival.layout.target] = arrival
 
-    def keep(self, arrival: Arrival, description: Description, name: str, stamp: Stamp) -> None:
+    def keep(self, arrival: Arrival, description: Description, name: str, stamp: FileStat) -> None:
         target = arrival.layout.target
         if self._arriving.get(target) is not arrival:
             self.discard(None, name)

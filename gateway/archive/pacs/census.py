@@ -3,10 +3,10 @@
 from time import monotonic
 from typing import NamedTuple
 
+from gateway.archive.base import not_found
 from gateway.archive.pacs.identifiers import asking, count_of
 from gateway.archive.pacs.queries import Ending, Queries
 from gateway.archive.pacs.summary import Summarizer
-from gateway.archive.protocol import absence
 from gateway.dicom import record, tags, values
 from gateway.dicom.layout import Target
 from gateway.dicom.query import Level, levels
@@ -53,7 +53,7 @@ class Census:
             return study
         wanted = levels.PATIENT_ID, levels.CLASSES_IN_STUDY, levels.STUDY_INSTANCE_COUNT
         if not (rows := await self._rows(Level.STUDY, Target(uid), *wanted)):
-            raise absence()
+            raise not_found()
         study = Study(
             record.text_of(rows[0], levels.PATIENT_ID),
             _classes(rows),
@@ -109,7 +109,7 @@ class Census:
                 endings.add(await self._queries.find(Level.INSTANCE, within, {}, add_instance))
         except OperationFailed as error:
             # An overloaded PACS is the likeliest to send too few, and nothing else would show it.
-            if error.is_passing and not (count or any(counts.values())):
+            if error.is_transient and not (count or any(counts.values())):
                 raise
             endings.add(Ending.STOPPED)
         listed = bool(instances) and endings == {Ending.WHOLE}
@@ -129,9 +129,9 @@ class Census:
                 return rows
             parent = Target(*target[:level])
             if await self._queries.find(level, parent, {}, lambda _: False) is Ending.STOPPED:
-                raise absence()
+                raise not_found()
         except OperationFailed as error:
-            if error.is_passing:
+            if error.is_transient:
                 raise
         return []
 

@@ -10,13 +10,13 @@ from typing import TypeVar
 import structlog
 
 from gateway import dimse
+from gateway.archive.base import StoreStatus
 from gateway.archive.instance import Instance
 from gateway.archive.pacs import tls
-from gateway.archive.protocol import Receipt
-from gateway.archive.source import chunks_of
 from gateway.config.pacs import Pacs
 from gateway.dimse import Association, Context, Priority, Ticket
 from gateway.errors import ArchiveTimeout, GatewayError
+from gateway.io.source import chunks_of
 
 T = TypeVar("T")
 
@@ -93,24 +93,26 @@ class Client:
                     await self.run(Association.echo)
             await asyncio.sleep(_ECHO_SECONDS_WHILE_DOWN)
 
-    async def store(self, instance: Instance) -> Receipt:
+    async def store(self, instance: Instance) -> StoreStatus:
         layout = instance.layout
         sop_class, uid, syntax = layout.sop_class, layout.target.instance, layout.syntax
         if not all(0 < len(text) <= _LONGEST_UID for text in (sop_class, uid, syntax)):
-            return Receipt(
+            return StoreStatus(
                 _INVALID_UID, "Its class and instance need UIDs of 64 characters at most."
             )
 
-        async def send(association: Association) -> Receipt:
+        async def send(association: Association) -> StoreStatus:
             syntaxes = {c.syntax for c in association.accepted if c.sop_class == sop_class}
             if not syntaxes:
-                return Receipt(_CLASS_REFUSED, f"The PACS doesn't take SOP class {sop_class}.")
+                return StoreStatus(_CLASS_REFUSED, f"The PACS doesn't take SOP class {sop_class}.")
             if syntax not in syntaxes:
-                return Receipt(_SYNTAX_REFUSED, f"The PACS doesn't take transfer syntax {syntax}.")
+                return StoreStatus(
+                    _SYNTAX_REFUSED, f"The PACS doesn't take transfer syntax {syntax}."
+                )
             data_set = chunks_of(instance.source, layout.header.data_offset)
             outcome = await association.store(sop_class, uid, syntax, data_set)
             said = dimse.explain(outcome.status, outcome.comment) if outcome.status else ""
-            return Receipt(outcome.status, said)
+            return StoreStatus(outcome.status, said)
 
         # The second context only tells a refused syntax from a refused class.
         return await self.run(send, [Context(sop_class, (syntax,)), Context(sop_class)], Ticket())

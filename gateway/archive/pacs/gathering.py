@@ -5,13 +5,13 @@ from contextlib import ExitStack
 from time import monotonic
 
 from gateway import dimse
+from gateway.archive.base import not_found
 from gateway.archive.instance import Instance
 from gateway.archive.pacs.cache import Cache
 from gateway.archive.pacs.census import Census, Roster
 from gateway.archive.pacs.client import OUTAGES
 from gateway.archive.pacs.dispatcher import Dispatcher
 from gateway.archive.pacs.retrieve import Demand, Retrieve
-from gateway.archive.protocol import absence
 from gateway.dicom.layout import Target
 from gateway.dimse import OperationFailed, status
 from gateway.errors import ArchiveFault, GatewayError, NotFound, SetupError
@@ -197,7 +197,7 @@ class Gathering:
             if not listed and saw_all and demand.missing and self._scope not in retrieve.received:
                 count = await self._census.count(self._scope._replace(instance=""))
                 if len(retrieve.received) >= (count or 0) and not retrieve.grace_left:
-                    raise absence()
+                    raise not_found()
         elif not self._certain:
             if not (clean and self._count and self._known >= self._count):
                 demand.expect((await self._list()).instances)

@@ -6,8 +6,8 @@ from hashlib import blake2b
 from sqlite3 import Connection
 from typing import NamedTuple
 
-from gateway.archive.source import Stamp
 from gateway.dicom.layout import Description, Target
+from gateway.io.source import FileStat
 
 SCHEMA = """
 PRAGMA secure_delete = FAST;
@@ -60,7 +60,7 @@ class Copy(NamedTuple):
     description: Description
     version: str
     file: str | None
-    stamp: Stamp
+    stamp: FileStat
     fetched: float
 
 
@@ -81,7 +81,7 @@ def copy_of(db: Connection, target: Target) -> Copy | None:
     ).fetchone()
     if not row:
         return None
-    copy = Copy(Description.from_bytes(row[0]), row[1], row[2], Stamp(*row[3:6]), row[6])
+    copy = Copy(Description.from_bytes(row[0]), row[1], row[2], FileStat(*row[3:6]), row[6])
     if copy.description.layout.target != target:
         raise ValueError("a row holds another instance's description")
     return copy

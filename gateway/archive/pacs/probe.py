@@ -14,7 +14,6 @@ from gateway.archive.pacs.archive import PacsArchive
 from gateway.archive.pacs.census import Census
 from gateway.archive.pacs.client import Client
 from gateway.archive.pacs.queries import Ending, Queries
-from gateway.archive.source import chunks_of
 from gateway.config.pacs import Cache, Pacs
 from gateway.dicom import record
 from gateway.dicom.bulk import BulkRules
@@ -23,6 +22,7 @@ from gateway.dicom.query import Level
 from gateway.dicom.record import Record
 from gateway.dimse import STUDY_ROOT_FIND, Association, OperationFailed
 from gateway.errors import GatewayError, NotFound
+from gateway.io.source import chunks_of
 
 USUAL_MOVE_PORT = 11112
 

@@ -6,7 +6,6 @@ from functools import partial
 from math import inf
 
 from gateway import limits
-from gateway.archive.pacing import share_loop
 from gateway.archive.pacs.client import Client
 from gateway.archive.pacs.identifiers import LEVEL, Identifiers, addressing, asking
 from gateway.config.pacs import Pacs
@@ -17,6 +16,7 @@ from gateway.dicom.query.levels import PATIENT_ID
 from gateway.dicom.record import Record
 from gateway.dimse import PATIENT_ROOT_FIND, STUDY_ROOT_FIND, Association, OperationFailed, status
 from gateway.errors import TooLarge
+from gateway.io.pacing import checkpoint
 
 Visit = Callable[[Record], bool]
 """Takes one match, and tells whether to go on. It can't wait, since an association is held."""
@@ -160,7 +160,7 @@ class Queries:
                 count += 1
                 if not visit(self.identifiers.decode(match, syntax)):
                     return Ending.STOPPED
-                await share_loop()
+                await checkpoint()
         return Ending.CAPPED if count == self._settings.max_results else Ending.WHOLE
 
 

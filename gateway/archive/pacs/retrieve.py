@@ -6,11 +6,11 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
 
-from gateway.archive.bell import Bell
 from gateway.archive.pacs.cache import Cache
 from gateway.dicom.layout import Target
 from gateway.dimse import Progress, Ticket
 from gateway.errors import GatewayError
+from gateway.io.notifier import Notifier
 
 
 @dataclass(eq=False)
@@ -83,7 +83,7 @@ class Demand:
         """Each is pinned in the cache."""
         self.retrieve: Retrieve | None = None
         self._cache = cache
-        self._changed = Bell()
+        self._changed = Notifier()
 
     def expect(self, targets: Iterable[Target]) -> None:
         self.missing.update(target for target in targets if target not in self.found)
@@ -114,7 +114,7 @@ class Demand:
             retrieve.followers.add(self)
 
     def wake(self) -> None:
-        self._changed.ring()
+        self._changed.notify_all()
 
     async def wait(self, timeout: float | None = None) -> None:
         """Until something is offered, or the retrieve is done."""

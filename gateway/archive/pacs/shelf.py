@@ -10,7 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Self
 
-from gateway.archive.descriptor import Descriptor
+from gateway.io.file_handle import FileHandle
 
 if sys.platform == "win32":
     import msvcrt
@@ -31,9 +31,9 @@ _CREATING = os.O_RDWR | os.O_CREAT | getattr(os, "O_BINARY", 0)
 class Shelf:
     """One process's own. Gateways that share a `state_dir` each lock a shelf in it."""
 
-    def __init__(self, folder: Path, lock: Descriptor) -> None:
+    def __init__(self, folder: Path, lock: FileHandle) -> None:
         self.folder = folder
-        self._lock: Descriptor | None = lock
+        self._lock: FileHandle | None = lock
         self._files = os.path.join(folder, "instances")
         self._run = secrets.token_hex(6)
         self._numbers = itertools.count()
@@ -61,13 +61,13 @@ class Shelf:
     def path(self, name: str) -> str:
         return os.path.join(self._files, name)
 
-    def create(self, name: str, *, linked: bool) -> Descriptor:
+    def create(self, name: str, *, linked: bool) -> FileHandle:
         """Not even a crash leaves an unlinked file behind. Windows keeps it until `remove`."""
         try:
-            file = Descriptor(os.open(self.path(name), _CREATING | os.O_EXCL, 0o600))
+            file = FileHandle(os.open(self.path(name), _CREATING | os.O_EXCL, 0o600))
         except FileNotFoundError:  # Someone has cleared the cache by removing it.
             self._make_folders()
-            file = Descriptor(os.open(self.path(name), _CREATING | os.O_EXCL, 0o600))
+            file = FileHandle(os.open(self.path(name), _CREATING | os.O_EXCL, 0o600))
         if not linked:
             self.remove([name])
         return file
@@ -75,7 +75,7 @@ class Shelf:
     def sync(self, name: str) -> bool:
         """Tell whether the file's bytes are now safe from a power cut."""
         try:
-            file = Descriptor(os.open(self.path(name), os.O_RDWR))
+            file = FileHandle(os.open(self.path(name), os.O_RDWR))
             os.fsync(file.number)
         except OSError:
             return False
@@ -95,8 +95,8 @@ class Shelf:
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
 
 
-def _try_lock(folder: Path) -> Descriptor | None:
-    file = Descriptor(os.open(folder.with_suffix(".lock"), _CREATING, 0o600))
+def _try_lock(folder: Path) -> FileHandle | None:
+    file = FileHandle(os.open(folder.with_suffix(".lock"), _CREATING, 0o600))
     try:
         _lock(file.number)
     except (BlockingIOError, PermissionError):

@@ -1,10 +1,10 @@
 """Carries a data set from an association into its source."""
 
 from gateway import limits
-from gateway.archive.bell import Bell
-from gateway.archive.growing import GrowingSource
 from gateway.dicom.reader import Chunk
 from gateway.errors import GatewayError
+from gateway.io.growing import GrowingSource
+from gateway.io.notifier import Notifier
 
 _AHEAD = limits.MIB
 """How far the PACS may get ahead of the disk."""
@@ -20,24 +20,24 @@ class Spool:
         self.source = source
         self.ended = False
         self._error: GatewayError | None = None
-        self._changed = Bell()
+        self._changed = Notifier()
 
     async def put(self, data: bytes) -> None:
         """After a failure, the rest is dropped."""
         if not self._error:
             self.source.add(data)
-            self._changed.ring()
+            self._changed.notify_all()
         while self._unwritten > 2 * _AHEAD and not self._error:
             await self._changed.wait()
 
     def end(self) -> None:
         self.ended = True
-        self._changed.ring()
+        self._changed.notify_all()
 
     def fail(self, error: GatewayError) -> None:
         self._error = self._error or error
         self.source.fail(error)
-        self._changed.ring()
+        self._changed.notify_all()
 
     async def read(self, offset: int, length: int) -> Chunk:
         await self._reach(offset)
@@ -52,7 +52,7 @@ class Spool:
         while not self._error:
             if self._unwritten > _AHEAD:
                 await self.source.flush()
-                self._changed.ring()
+                self._changed.notify_all()
             elif offset < self.source.length or self.ended:
                 return
             else:

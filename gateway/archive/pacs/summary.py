@@ -65,7 +65,7 @@ class Summarizer:
         try:
             ending = await self._queries.find(level, within, keys, add, strays=_STRAYS)
         except OperationFailed as error:
-            if not error.is_passing:
+            if not error.is_transient:
                 self._refused.add(level)
             return None
         return rows if rows and ending is Ending.WHOLE else None

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from gateway import limits
-from gateway.archive.growing import GrowingSource
-from gateway.archive.source import CHUNK
 from gateway.dicom.reader import Chunk, Reader, read_up_to
 from gateway.errors import BadRequest, TooLarge
+from gateway.io.growing import GrowingSource
+from gateway.io.source import CHUNK
 from gateway.payload import media
 
 _HEADERS_BYTES = 8 * limits.KIB

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from pydicom.datadict import keyword_dict
 
-from gateway.archive import Receipt
+from gateway.archive import StoreStatus
 from gateway.dicom import record, tags, values
 from gateway.dicom.layout import Target
 from gateway.dicom.record import Record
@@ -19,10 +19,10 @@ _SEQUENCES = ("ReferencedSOPSequence", "FailedSOPSequence", "OtherFailuresSequen
 class Verdict(NamedTuple):
     target: Target | None
     sop_class: str
-    receipt: Receipt
+    receipt: StoreStatus
 
 
-def unread(data_set: Record, receipt: Receipt) -> Verdict:
+def unread(data_set: Record, receipt: StoreStatus) -> Verdict:
     """The verdict on metadata of which no instance could be made."""
     with suppress(TypeError):
         uids = [record.text_of(data_set, tag) for tag in (tags.SOP_INSTANCE, tags.SOP_CLASS)]

@@ -8,9 +8,7 @@ from functools import partial
 from pathlib import Path
 
 from gateway import limits
-from gateway.archive import Archive, Instance, Receipt
-from gateway.archive.growing import GrowingSource
-from gateway.archive.source import Source
+from gateway.archive import Archive, Instance, StoreStatus
 from gateway.dicom import documents
 from gateway.dicom.describe import Describer
 from gateway.dicom.layout import Target
@@ -24,6 +22,8 @@ from gateway.errors import (
     Unavailable,
     UnsupportedMedia,
 )
+from gateway.io.growing import GrowingSource
+from gateway.io.source import Source
 from gateway.payload import media
 from gateway.payload.answer import Answer, Context
 from gateway.payload.negotiation import Choice
@@ -76,7 +76,7 @@ class Upload:
                 async for read in readers:
                     await self._store_assembled(read, parts)
         except Damaged as error:
-            self.verdicts.append(Verdict(None, "", Receipt(_UNREADABLE, str(error))))
+            self.verdicts.append(Verdict(None, "", StoreStatus(_UNREADABLE, str(error))))
 
     async def _store_assembled(self, read: Callable[[], Record], parts: BulkParts) -> None:
         data_set: Record = {}
@@ -87,7 +87,9 @@ class Upload:
                     async for chunk in chunks:
                         await file.append(chunk)
             except (Damaged, NotAcceptable) as error:
-                self.verdicts.append(receipts.unread(data_set, Receipt(_UNREADABLE, str(error))))
+                self.verdicts.append(
+                    receipts.unread(data_set, StoreStatus(_UNREADABLE, str(error)))
+                )
                 return
             file.finish()
             await self._store(file, assembled=True)
@@ -104,25 +106,25 @@ class Upload:
                 Instance(source, "", layout, description)
             )
         except Damaged as error:
-            receipt = Receipt(_UNREADABLE, str(error))
+            receipt = StoreStatus(_UNREADABLE, str(error))
         except (ArchiveFault, Unavailable) as error:
             if not any(verdict.receipt.stored for verdict in self.verdicts):
                 raise
-            receipt = Receipt(_RESOURCES, str(error))
+            receipt = StoreStatus(_RESOURCES, str(error))
         target, sop_class = describer.identity if describer else (Target(""), "")
         self.verdicts.append(Verdict(target if target.instance else None, sop_class, receipt))
 
-    def _objection(self, target: Target) -> Receipt | None:
+    def _objection(self, target: Target) -> StoreStatus | None:
         if self.study not in ("", target.study):
-            return Receipt(_PROCESSING, "It belongs to another study than the path names.")
+            return StoreStatus(_PROCESSING, "It belongs to another study than the path names.")
         if not self.permits(target.study):
-            return Receipt(_NOT_AUTHORIZED, "The token doesn't cover its study.")
+            return StoreStatus(_NOT_AUTHORIZED, "The token doesn't cover its study.")
         return None
 
 
 def _unused(number: int) -> Verdict:
     cause = f"Part {number} was not stored: no metadata cites it, and its type is no instance's."
-    return Verdict(None, "", Receipt(_UNREADABLE, cause))
+    return Verdict(None, "", StoreStatus(_UNREADABLE, cause))
 
 
 def _form(content_type: str) -> tuple[str, str | None]:

@@ -18,7 +18,7 @@ Instances = AsyncGenerator[Instance, None]
 """Each instance can be read until the next is asked for, or the generator is closed."""
 
 
-def absence() -> NotFound:
+def not_found() -> NotFound:
     return NotFound("The archive holds nothing with these UIDs. Search /studies for what it has.")
 
 
@@ -53,7 +53,7 @@ class Matches:
 
 
 @dataclass(frozen=True, slots=True)
-class Receipt:
+class StoreStatus:
     """The verdict on one stored instance, as a C-STORE status (PS3.4 B.2.3)."""
 
     status: int = 0
@@ -96,7 +96,7 @@ class Archive(Protocol):
 
     def search(self, query: Query) -> AbstractAsyncContextManager[Matches]: ...
 
-    async def store(self, instance: Instance) -> Receipt:
+    async def store(self, instance: Instance) -> StoreStatus:
         """Returns once the instance is safe and can be retrieved, or has been refused."""
         ...
 

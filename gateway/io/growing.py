@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import Self
 
 from gateway import limits
-from gateway.archive.bell import Bell
-from gateway.archive.descriptor import Descriptor
-from gateway.archive.pacing import share_loop
-from gateway.archive.source import Changed, Stamp, disk_fault
 from gateway.dicom.reader import Chunk
 from gateway.errors import GatewayError
+from gateway.io.file_handle import FileHandle
+from gateway.io.notifier import Notifier
+from gateway.io.pacing import checkpoint
+from gateway.io.source import Changed, FileStat, disk_fault
 
 _SMALL = 16 * limits.KIB
 
@@ -25,26 +25,26 @@ class GrowingSource:
     hop to a thread, for which no client waits.
     """
 
-    def __init__(self, create: Callable[[], Descriptor]) -> None:
+    def __init__(self, create: Callable[[], FileHandle]) -> None:
         """`create` makes the file when it is first written to. It may block."""
         self.size: int | None = None
         self.length = 0
         """How many bytes have come."""
         self.written = 0
         self._create = create
-        self._file: Descriptor | None = None
+        self._file: FileHandle | None = None
         self._held: list[bytes] = []  # from `written` on
         self._writing = 0  # how many of those a thread has
         self._error: GatewayError | None = None
-        self._grown = Bell()
+        self._grown = Notifier()
 
     @classmethod
     def temporary(cls, folder: Path) -> Self:
         """In a file with no name, which not even a crash can leave behind."""
 
-        def create() -> Descriptor:
+        def create() -> FileHandle:
             with tempfile.TemporaryFile(dir=folder, buffering=0) as file:
-                return Descriptor(os.dup(file.fileno()))
+                return FileHandle(os.dup(file.fileno()))
 
         return cls(create)
 
@@ -55,7 +55,7 @@ class GrowingSource:
         else:
             self._held.append(data)
         self.length += len(data)
-        self._grown.ring()
+        self._grown.notify_all()
 
     async def flush(self) -> None:
         self._require_sound()
@@ -80,23 +80,23 @@ class GrowingSource:
 
     def finish(self) -> None:
         self.size = self.length
-        self._grown.ring()
+        self._grown.notify_all()
 
-    def stamp(self) -> Stamp:
+    def stamp(self) -> FileStat:
         """Of its file, once all is written."""
         assert self._file
-        return Stamp.of(os.fstat(self._file.number))
+        return FileStat.of(os.fstat(self._file.number))
 
     def fail(self, error: GatewayError) -> None:
         """Make every read raise from now on: what has arrived is no longer to be trusted."""
         self._error, self._file, self._held = self._error or error, None, []
-        self._grown.ring()
+        self._grown.notify_all()
 
     def close(self) -> None:
         self.fail(Changed())
 
     async def read(self, offset: int, length: int) -> Chunk:
-        await share_loop()
+        await checkpoint()
         while offset >= self.length and self.size is None and not self._error:
             await self._grown.wait()
         self._require_sound()
@@ -110,7 +110,7 @@ class GrowingSource:
         except OSError as error:
             raise disk_fault(error) from error
 
-    def _write(self, file: Descriptor | None, chunks: list[bytes]) -> tuple[Descriptor, int]:
+    def _write(self, file: FileHandle | None, chunks: list[bytes]) -> tuple[FileHandle, int]:
         file, data = file or self._create(), b"".join(chunks)
         file.write(self.written, data)
         return file, self.written + len(data)

@@ -7,7 +7,7 @@ import threading
 _NOWAIT: int | None = getattr(os, "RWF_NOWAIT", None)
 
 
-class Descriptor:
+class FileHandle:
     """Closes with its last reference, so a thread that outlives its task never uses a stale one."""
 
     def __init__(self, number: int) -> None:

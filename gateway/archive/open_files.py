@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from gateway import limits
 from gateway.archive.instance import Instance
-from gateway.archive.source import FileSource
 from gateway.dicom.layout import Target
+from gateway.io.source import FileSource
 
 SECONDS = 5.0
 """An open file keeps its disk from being unmounted, so none is kept for long unused."""
@@ -22,7 +22,7 @@ class _Kept(NamedTuple):
     held: ExitStack
 
 
-class Recent:
+class OpenFileCache:
     def __init__(self) -> None:
         self._kept: dict[Target, _Kept] = {}
         self._weight = 0

@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import NamedTuple, Protocol, Self
 
 from gateway import limits
-from gateway.archive.descriptor import Descriptor
-from gateway.archive.pacing import share_loop
 from gateway.dicom.reader import Chunk, Reader
 from gateway.errors import Unavailable
+from gateway.io.file_handle import FileHandle
+from gateway.io.pacing import checkpoint
 
 CHUNK = 256 * limits.KIB
 """The most that one stream holds at a time."""
@@ -30,7 +30,7 @@ class Source(Reader, Protocol):
         ...
 
 
-class Stamp(NamedTuple):
+class FileStat(NamedTuple):
     """What tells one state of a file from another."""
 
     size: int
@@ -39,7 +39,7 @@ class Stamp(NamedTuple):
     """Unlike `modified`, no tool can set this back, and a rename moves it too."""
 
     @classmethod
-    def of(cls, status: os.stat_result) -> "Stamp":
+    def of(cls, status: os.stat_result) -> "FileStat":
         return cls(status.st_size, status.st_mtime_ns % _TIMES, status.st_ctime_ns % _TIMES)
 
     def fits(self, status: os.stat_result) -> bool:
@@ -62,10 +62,10 @@ class FileSource:
     It is opened by the first read, and closed when its last user leaves its `with` block.
     """
 
-    def __init__(self, path: str | bytes | Path, stamp: Stamp) -> None:
+    def __init__(self, path: str | bytes | Path, stamp: FileStat) -> None:
         self.stamp = stamp
         self._path = path
-        self._file: Descriptor | None = None
+        self._file: FileHandle | None = None
         self._users = 0
 
     @property
@@ -85,7 +85,7 @@ class FileSource:
         length = min(length, self.stamp.size - offset)
         if length <= 0:
             return b""
-        await share_loop()
+        await checkpoint()
         try:
             if (file := self._file) and (data := file.read_cached(offset, length)):
                 self._verify(file)
@@ -107,9 +107,9 @@ class FileSource:
         except OSError:
             return False
 
-    def open(self) -> Descriptor:
+    def open(self) -> FileHandle:
         """May block. Call it in a thread that is at hand, to save the first read a hop."""
-        file = Descriptor(os.open(self._path, _READING))
+        file = FileHandle(os.open(self._path, _READING))
         if not self.stamp.fits(os.fstat(file.number)):
             raise Changed
         self._file = file
@@ -121,7 +121,7 @@ class FileSource:
         self._verify(file)
         return data
 
-    def _verify(self, file: Descriptor) -> None:
+    def _verify(self, file: FileHandle) -> None:
         # A file that was only renamed or unlinked still holds the same bytes.
         status = os.fstat(file.number)
         if status.st_size != self.stamp.size or status.st_mtime_ns % _TIMES != self.stamp.modified:

@@ -13,7 +13,7 @@ def begin_turn() -> None:
     _turn_ends = monotonic() + _TURN
 
 
-async def share_loop() -> None:
+async def checkpoint() -> None:
     """Let other tasks run, if this turn has lasted long enough."""
     if monotonic() > _turn_ends:
         await asyncio.sleep(0)

@@ -1,0 +1,1 @@
+"""Asynchronous building blocks that know no archive: sources, notifiers and background tasks."""
