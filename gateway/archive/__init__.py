@@ -1,6 +1,15 @@
 """Where instances come from. Everything above this package sees only `Archive`."""
 
-from gateway.archive.base import Archive, Health, Listing, Matches, StoreStatus, not_found
+from gateway.archive.base import Archive, Health, Listing, Matches, Order, StoreStatus, not_found
 from gateway.archive.instance import Instance
 
-__all__ = ["Archive", "Health", "Instance", "Listing", "Matches", "StoreStatus", "not_found"]
+__all__ = [
+    "Archive",
+    "Health",
+    "Instance",
+    "Listing",
+    "Matches",
+    "Order",
+    "StoreStatus",
+    "not_found",
+]

@@ -1,11 +1,28 @@
-"""What every archive offers.
+"""The contract between the gateway and an archive.
 
-Results are context managers, so a client that leaves frees its file or association at once.
+Everything above `gateway.archive` sees only these types. `tests/archive` runs the same suite
+against every archive, and each rule below has a test there.
+
+1. **An answer is whole, or it raises.** An archive never ends a listing or a search early
+   without an error. What it knowingly leaves out, it reports in `warnings`.
+2. **Absence is proved.** `NotFound` means that the archive was asked and holds no such object.
+   An archive that can't tell raises `ArchiveFault` or `Unavailable`.
+3. **Failures are `GatewayError`s,** whose messages hold no patient data. The web layer counts
+   any other exception, a `ConnectionError` included, as a fault and not as the client leaving.
+4. **A listing can be read any number of times.** Each pass starts again from the first instance.
+5. **An instance is readable while it is held.** `Archive.instance` holds it for the `with` block,
+   and a listing holds it until the next is asked for. `Instance.hold` keeps it for longer.
+6. **Equal versions and validators mean equal bytes,** across restarts and replicas. An instance
+   that is still arriving has neither.
+7. **A search declares its order,** and yields each match once. Paging is the caller's.
+8. **Leaving a `with` block frees everything** that it took: files, memory and associations.
+9. **A stored instance is served at once,** and replaces anything that was cached for its UID.
 """
 
 from collections.abc import AsyncGenerator, Callable
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, field
+from enum import Enum, auto
 from typing import Protocol
 
 from gateway.archive.instance import Instance
@@ -15,46 +32,62 @@ from gateway.dicom.record import Record
 from gateway.errors import NotFound
 
 Instances = AsyncGenerator[Instance, None]
-"""Each instance can be read until the next is asked for, or the generator is closed."""
+"""One pass over some instances. It holds each until the next is asked for, or it is closed."""
 
 
 def not_found() -> NotFound:
     return NotFound("The archive holds nothing with these UIDs. Search /studies for what it has.")
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, slots=True, kw_only=True)
 class Listing:
-    """The instances of a study or series, of which there is at least one."""
+    """The instances of a study, a series or one instance. There is at least one."""
 
     instances: Callable[[], Instances]
-    """Yields them all, or raises. Call it once."""
-    preview: Callable[[], Instances]
-    """Yields those that can be examined before an answer starts: all, or just the first."""
-    version: str | None = None
-    """Changes with any instance, where that can be known ahead."""
+    """Starts a new pass, which yields every instance once or raises."""
+    known: Callable[[], Instances]
+    """Starts a pass over the instances that are cheap to examine before an answer begins."""
+    all_known: bool
+    """Whether `known` yields every instance. If not, it yields at least one."""
+    validator: str | None = None
+    """The basis of ETags. It changes with any instance, and is None if that can't be known."""
     warnings: tuple[str, ...] = ()
     state: bytes | None = None
-    """Changes even where `version` misses a change. Unlike that, it differs between replicas."""
+    """Changes even where `validator` misses a change, but differs between replicas."""
 
     @classmethod
     def of(cls, instance: Instance) -> "Listing":
+        """Return the listing of one instance, which the caller holds."""
+
         async def only() -> Instances:
             yield instance
 
-        return cls(only, only, instance.version)
+        return cls(instances=only, known=only, all_known=True, validator=instance.validator)
+
+
+class Order(Enum):
+    """The order in which a search yields its matches."""
+
+    NEWEST_FIRST = auto()
+    """Studies by date and time, latest first, and then by UID. The same at every search."""
+    UNSPECIFIED = auto()
+    """It may differ from one search to the next, so pages may repeat or skip a match."""
 
 
 @dataclass(frozen=True, slots=True)
 class Matches:
+    """The result of a search."""
+
     records: AsyncGenerator[Record, None]
-    """Every match from the first on: paging is the caller's."""
+    """Every match, from the first on."""
+    order: Order
     warnings: list[str] = field(default_factory=list)
-    """May grow while records are read."""
+    """The list may grow while records are read."""
 
 
 @dataclass(frozen=True, slots=True)
 class StoreStatus:
-    """The verdict on one stored instance, as a C-STORE status (PS3.4 B.2.3)."""
+    """The result of storing one instance, as a C-STORE status (PS3.4 B.2.3)."""
 
     status: int = 0
     comment: str = ""
@@ -66,6 +99,8 @@ class StoreStatus:
 
 @dataclass(frozen=True, slots=True)
 class Health:
+    """What `/readyz` and `/metrics` report about an archive."""
+
     kind: str
     ready: bool
     """Whether answers are complete."""
@@ -75,29 +110,35 @@ class Health:
 
 
 class Archive(Protocol):
+    """A place that holds instances. This module's docstring has the rules."""
+
     def running(self) -> AbstractAsyncContextManager[object]:
-        """Starts and stops the archive's background work. All else is called inside it."""
+        """Start and stop the archive's background work. All else is called inside it."""
         ...
 
     def instance(
         self, target: Target, *, prefetch: bool = True
     ) -> AbstractAsyncContextManager[Instance]:
-        """The one instance that has all three UIDs. `prefetch` says that its series may follow."""
+        """Hold the instance that has all three UIDs. `prefetch` says that its series may follow."""
         ...
 
     def listing(
         self, target: Target, *, metadata_only: bool = False
     ) -> AbstractAsyncContextManager[Listing]:
-        """The instances of a target at any level.
+        """List the instances of a target at any level.
 
         With `metadata_only`, the caller reads no byte of one that has ready-made metadata.
         """
         ...
 
-    def search(self, query: Query) -> AbstractAsyncContextManager[Matches]: ...
-
-    async def store(self, instance: Instance) -> StoreStatus:
-        """Returns once the instance is safe and can be retrieved, or has been refused."""
+    def search(self, query: Query) -> AbstractAsyncContextManager[Matches]:
+        """Find the matches of a query, whatever its `limit` and `offset`."""
         ...
 
-    def health(self) -> Health: ...
+    async def store(self, instance: Instance) -> StoreStatus:
+        """Return once the instance is safe and can be retrieved, or has been refused."""
+        ...
+
+    def health(self) -> Health:
+        """Return the present state, without waiting for anything."""
+        ...

@@ -1,7 +1,9 @@
 """One copy of one instance: its bytes, and where everything in them is."""
 
-from collections.abc import AsyncIterator, Container
+from collections.abc import AsyncIterator, Container, Hashable
+from contextlib import AbstractContextManager, nullcontext
 from hashlib import blake2b
+from typing import Any
 
 from gateway.dicom import filters, scan, tags
 from gateway.dicom.events import Event
@@ -17,22 +19,44 @@ def version_of(identity: bytes) -> str:
 
 
 class Instance:
-    """An instance that has all arrived. An archive subclasses it for one that hasn't."""
+    """An instance that an archive has opened. An archive subclasses it for one that is arriving.
+
+    Its bytes never change: a read that can't give the bytes of this version raises.
+    """
 
     def __init__(
-        self, source: Source, version: str, layout: Layout, description: Description | None
+        self,
+        source: Source,
+        version: str | None,
+        layout: Layout,
+        description: Description | None,
+        lease: AbstractContextManager[object] | None = None,
     ) -> None:
+        """`lease` keeps `source` readable while it is entered, any number of times at once."""
         self.source = source
         """The stored bytes."""
         self.data = layout.header.open(source)
         """What the offsets in `layout` count in: the same bytes, inflated if they are deflated."""
         self.version = version
+        """The token in its BulkDataURIs. It is None until the instance is whole."""
         self.layout = layout
         """Up to the top-level pixels at least; complete once `described` has returned."""
+        self.memos: dict[Hashable, Any] = {}
+        """What callers have worked out about it, each under a key of its own."""
         self._description = description
+        self._lease = lease or nullcontext()
+
+    @property
+    def validator(self) -> str | None:
+        """The basis of its ETags, or None until it is whole. An archive may make it stricter."""
+        return self.version
+
+    def hold(self) -> AbstractContextManager[object]:
+        """Keep the instance readable for a `with` block, which must begin while it is held."""
+        return self._lease
 
     async def described(self) -> Description:
-        """Waits until the instance is whole."""
+        """Wait until the instance is whole, and return its description."""
         assert self._description
         return self._description
 

@@ -28,13 +28,15 @@ class Context(NamedTuple):
         return f"{self.base}/studies/{study}" + (f"/series/{series}{below}" if series else "")
 
     def bulk_url(self, instance: Instance, path: str = "") -> str:
+        """Return a BulkDataURI. The instance must be whole, since the URI names its version."""
+        assert instance.version is not None
         return f"{self.url(*instance.layout.target)}/bulkdata/{instance.version}/{path}"
 
-    def etag(self, version: str | None, *form: object) -> str | None:
-        """Names one representation of something that has a version."""
-        if version is None:
+    def etag(self, validator: str | None, *form: object) -> str | None:
+        """Return the ETag of one representation, or None for something without a validator."""
+        if validator is None:
             return None
-        facts = f"{self.salt} {self.base} {version} {form}"
+        facts = f"{self.salt} {self.base} {validator} {form}"
         return blake2b(facts.encode(), digest_size=16).hexdigest()
 
 

@@ -2,7 +2,6 @@
 
 from array import array
 from io import BytesIO
-from weakref import WeakKeyDictionary
 
 from pydicom import Dataset
 from pydicom.filereader import read_dataset
@@ -57,18 +56,16 @@ class Appearance:
         )
 
 
-# An archive keeps an instance while a viewer steps through its frames, and this goes with it.
-_known: WeakKeyDictionary[Instance, Appearance] = WeakKeyDictionary()
-
-
 async def appearance_of(instance: Instance) -> Appearance:
-    if instance not in _known:
+    """Return the instance's appearance, which is kept while a viewer steps through its frames."""
+    found: Appearance | None = instance.memos.get(Appearance)
+    if not found:
         found = Appearance()
         async for events in instance.select(render.ATTRIBUTES, _skips, max(render.ATTRIBUTES)):
             for event in events:
                 found.add(event)
-        _known[instance] = found
-    return _known[instance]
+        instance.memos[Appearance] = found
+    return found
 
 
 def _skips(tag: int, _: str, length: int) -> bool:

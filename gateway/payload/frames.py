@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
 from zlib_ng import zlib_ng
 
@@ -27,8 +26,12 @@ class Form:
         self._plan = plan
         self._media_type = plan.media_type
         self._label = plan.content_type
-        self._location = context.bulk_url(instance, pixels.value.path)
-        self._etag = context.etag(instance.version, self._location, plan.container, self._label)
+        self._context = context
+        # An instance that is still arriving has no version yet, so its frames go by its own URL.
+        self._location = context.url(*layout.target)
+        if instance.version is not None:
+            self._location = context.bulk_url(instance, pixels.value.path)
+        self._etag = context.etag(instance.validator, self._location, plan.container, self._label)
         self._native = plan.shape is Shape.NATIVE
         self._video = px.is_video(layout, pixels)
         packed = self._native and px.native_image(layout, pixels).frame_bits % 8
@@ -44,7 +47,8 @@ class Form:
             content = await px.compressed_frame(instance, pixels, 0, syntax)
         else:
             return await self.frames(instance, FrameList(range(pixels.frames)))
-        return Part(self._label, content, self._location)
+        await instance.described()
+        return Part(self._label, content, self._context.bulk_url(instance, pixels.value.path))
 
     async def frames(self, instance: Instance, listed: FrameList) -> Part | Parts:
         if self._video:
@@ -55,9 +59,9 @@ class Form:
         return self._each(instance, listed)
 
     def answer(self, made: Part | Parts, listed: FrameList | None = None) -> Answer:
-        assert self._etag
         # An ETag need only differ within one URL, so a checksum will do for the list.
-        etag = f"{self._etag[:24]}{zlib_ng.crc32(listed.text.encode()) if listed else 0:08x}"
+        checksum = zlib_ng.crc32(listed.text.encode()) if listed else 0
+        etag = self._etag and f"{self._etag[:24]}{checksum:08x}"
         if self._in_multipart:
             return multipart(self._media_type, made, etag)
         assert isinstance(made, Part)
@@ -81,16 +85,14 @@ class _Asked(NamedTuple):
     form: Form
 
 
-# A viewer asks for frame after frame on the same terms, and an archive keeps the instance.
-_latest: WeakKeyDictionary[Instance, _Asked] = WeakKeyDictionary()
-
-
 def form_of(
     context: Context, instance: Instance, pixels: Pixels, choices: Sequence[Choice], count: int = 0
 ) -> Form | None:
     """The best accepted form of `count` frames, or with none of the whole value."""
-    terms = context, pixels, choices, min(count, 2)
-    if (asked := _latest.get(instance)) and asked.terms == terms:
+    terms = context, pixels, choices, min(count, 2), instance.version
+    # A viewer asks for frame after frame on the same terms, and an archive keeps the instance.
+    asked: _Asked | None = instance.memos.get(_Asked)
+    if asked and asked.terms == terms:
         return asked.form  # This takes a sixth off a tile's time.
     plan = delivery.choose(
         instance.layout,
@@ -101,7 +103,7 @@ def form_of(
     )
     if not plan:
         return None
-    _latest[instance] = asked = _Asked(terms, Form(context, instance, pixels, plan))
+    instance.memos[_Asked] = asked = _Asked(terms, Form(context, instance, pixels, plan))
     return asked.form
 
 

@@ -75,7 +75,7 @@ async def answer(context: Context, listing: Listing, choices: Sequence[Choice]) 
     xml = choice.media_type == media.XML
     charset = choice.charset if xml else None  # JSON is UTF-8 (RFC 8259 8.1).
     etag = context.etag(
-        listing.version, "metadata", choice.container.value, choice.media_type, charset
+        listing.validator, "metadata", choice.container.value, choice.media_type, charset
     )
 
     async def part(instance: Instance) -> Part:
@@ -97,13 +97,13 @@ async def answer(context: Context, listing: Listing, choices: Sequence[Choice]) 
                 yield separator
                 for piece in await _json(context, instance):
                     yield piece
-                if listing.version is None:
+                if listing.validator is None:
                     yield FLUSH  # The next instance has yet to arrive.
                 separator = b","
         yield b"]"
 
     if charset and charset != UTF_8:
-        async with aclosing(listing.preview()) as instances:
+        async with aclosing(listing.known()) as instances:
             async for instance in instances:
                 await measure((await part(instance)).content)  # Raises for text that it can't hold.
     if choice.container is Container.MULTIPART:

@@ -84,7 +84,7 @@ class Rendering:
             raise _refusal()
         kind = choice.media_type
         form = layout.target, str(frames), still, choice.container.value, kind, self.options
-        etag = self.context.etag(instance.version, *form)
+        etag = self.context.etag(instance.validator, *form)
         warnings = await self._warnings(instance, frames or _FIRST)
         if choice.container is Container.MULTIPART:
             answer = multipart(kind, self._parts(instance, frames, kind), etag)
@@ -114,8 +114,10 @@ class Rendering:
                             yield part
 
         warnings: dict[str, None] = {}
+        if not listing.all_known:
+            warnings["Any instance that can't be shown in an accepted type is left out."] = None
         seen: set[str] = set()
-        async with aclosing(listing.preview()) as instances:
+        async with aclosing(listing.known()) as instances:
             async for instance in instances:
                 await checkpoint()
                 if not _suitable(instance.layout, choices):
@@ -128,7 +130,7 @@ class Rendering:
         parts = await stack.enter_async_context(aclosing(each()))
         if not (first := await anext(parts, None)):
             raise _refusal()
-        etag = self.context.etag(listing.version, [c.media_type for c in choices], self.options)
+        etag = self.context.etag(listing.validator, [c.media_type for c in choices], self.options)
         answer = multipart(first.media_type, prepend(first, parts), etag)
         answer.warnings = list(warnings)
         return answer

@@ -64,7 +64,7 @@ class Retrieval:
             raise delivery.refusal(layout)
 
         plans = await self._examine(plan)
-        etag = self.context.etag(self.listing.version, self.target, container.value, kind, plans)
+        etag = self.context.etag(self.listing.validator, self.target, container.value, kind, plans)
         if container is Container.ZIP:
             content = [Lazy(lambda: zipped(self._entries(kind, plan)))]
             return Answer(media.ZIP, content, etag, filename=self._filename("zip"))
@@ -80,7 +80,7 @@ class Retrieval:
     async def _examine(self, plan: Planner) -> str:
         """Refuse before the first byte what can be foreseen. Returns a digest of the plans."""
         digest = blake2b(digest_size=8)
-        async with aclosing(self.listing.preview()) as instances:
+        async with aclosing(self.listing.known()) as instances:
             async for instance in instances:
                 await checkpoint()
                 planned = plan(instance)
@@ -95,6 +95,7 @@ class Retrieval:
             async for instance in instances:
                 planned = plan(instance)
                 if kind != media.DICOM:
+                    await instance.described()  # The parts are named for its version.
                     bundle = Bundle(instance, planned, kind, self.context.rules)
                     async for part in bundle.parts(self.context.bulk_url(instance)):
                         yield part
@@ -140,7 +141,7 @@ class Retrieval:
                 if not choices:
                     raise
         left_out = 0
-        async with aclosing(self.listing.preview()) as instances:
+        async with aclosing(self.listing.known()) as instances:
             async for instance in instances:
                 await checkpoint()
                 if pixels := instance.layout.pixels.get(""):
@@ -151,9 +152,11 @@ class Retrieval:
         form = [
             (choice.media_type, choice.named, choice.syntax, choice.quality) for choice in choices
         ]
-        etag = self.context.etag(self.listing.version, self.target, pixels_only, form)
+        etag = self.context.etag(self.listing.validator, self.target, pixels_only, form)
         answer = multipart(first.media_type, prepend(first, parts), etag)
-        if left_out:
+        if not self.listing.all_known:
+            answer.warnings = ["Any instance whose pixels are in no accepted type is left out"]
+        elif left_out:
             answer.warnings = [f"Instances whose pixels are in no accepted type: {left_out}"]
         return answer
 

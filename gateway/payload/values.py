@@ -84,6 +84,7 @@ async def parts_of(
     context: Context, instance: Instance, value: Value, choices: Sequence[Choice]
 ) -> Parts:
     """The parts of one value, or none if it can't be had in any accepted type."""
+    await instance.described()  # Each part's location has the version.
     made: Part | Parts | None = None
     if not (pixels := pixels_of(instance.layout, value)):
         made = (_plain_part(context, instance, value, choices) or (None, None))[1]
@@ -101,6 +102,7 @@ async def value_answer(
     context: Context, instance: Instance, value: Value, choices: Sequence[Choice]
 ) -> Answer:
     """What a BulkDataURI answers."""
+    await instance.described()
     if pixels := pixels_of(instance.layout, value):
         if not (form := form_of(context, instance, pixels, choices)):
             raise delivery.refusal(instance.layout)
@@ -108,7 +110,7 @@ async def value_answer(
         answer = form.answer(made)
     elif plain := _plain_part(context, instance, value, choices):
         container, made = plain
-        etag = context.etag(instance.version, made.location, container, made.content_type)
+        etag = context.etag(instance.validator, made.location, container, made.content_type)
         in_multipart = container is Container.MULTIPART
         answer = multipart(made.media_type, made, etag) if in_multipart else single(made, etag)
     else:

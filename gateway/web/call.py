@@ -16,6 +16,8 @@ from gateway.payload.negotiation import Choice
 from gateway.web.access import Principal
 from gateway.web.writer import Writer
 
+_CONDITIONS = ("If-Match", "If-None-Match", "If-Range")
+
 
 @dataclass(slots=True)
 class Call:
@@ -38,9 +40,14 @@ class Call:
 
     async def instance(self, target: Target | None = None, *, prefetch: bool = True) -> Instance:
         opening = self.archive.instance(target or self.target, prefetch=prefetch)
-        return await self.stack.enter_async_context(opening)
+        instance = await self.stack.enter_async_context(opening)
+        if instance.validator is None and any(name in self.request.headers for name in _CONDITIONS):
+            await instance.described()  # A condition can only be judged against an ETag.
+        return instance
 
     async def listing(self, *, metadata_only: bool = False) -> Listing:
+        if self.target.instance and not metadata_only:
+            return Listing.of(await self.instance(prefetch=False))
         opening = self.archive.listing(self.target, metadata_only=metadata_only)
         return await self.stack.enter_async_context(opening)
 

@@ -12,7 +12,7 @@ import structlog
 from aiohttp import web
 
 from gateway.config import Settings
-from gateway.errors import GatewayError, Unavailable
+from gateway.errors import ArchiveFault, GatewayError, Unavailable
 from gateway.io.pacing import begin_turn
 from gateway.telemetry.audit import Access, AuditTrail
 from gateway.telemetry.metrics import Metrics
@@ -110,8 +110,11 @@ class Exchanges:
             return await respond(exchange)
         except GatewayError as error:
             failure = error
-        except ConnectionError:
-            raise
+        except ConnectionError as error:
+            transport = exchange.request.transport
+            if transport is None or transport.is_closing():
+                raise
+            failure = ArchiveFault(f"The connection to the archive failed: {type(error).__name__}.")
         except Exception:
             _log.exception("unexpected_error", request_id=exchange.id, route=exchange.route)
             failure = GatewayError(f"The gateway failed. Please report request {exchange.id}.")

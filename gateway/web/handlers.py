@@ -58,6 +58,7 @@ async def value_frames(call: Call) -> Answer:
 
 async def _named_value(call: Call) -> tuple[Instance, Value]:
     instance = await call.instance()
+    await instance.described()  # The version covers its last byte too.
     if call.named["version"] != instance.version:
         raise Gone("The instance has changed since this URI was made. Retrieve its metadata again.")
     return instance, await values.find(instance, call.named["path"].upper())

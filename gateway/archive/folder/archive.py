@@ -10,7 +10,7 @@ from functools import partial
 from hashlib import blake2b
 from pathlib import Path
 
-from gateway.archive.base import Health, Instances, Listing, Matches, StoreStatus, not_found
+from gateway.archive.base import Health, Instances, Listing, Matches, Order, StoreStatus, not_found
 from gateway.archive.database import Database
 from gateway.archive.folder import index, publish
 from gateway.archive.folder.finder import Finder
@@ -117,7 +117,14 @@ class FolderArchive:
             f"Damaged or unfinished files were left out: {skipped}. The index command lists them"
         )
         instances = partial(self._instances, ids)
-        yield Listing(instances, instances, version, (warning,) if skipped else (), state)
+        yield Listing(
+            instances=instances,
+            known=instances,
+            all_known=True,
+            validator=version,
+            warnings=(warning,) if skipped else (),
+            state=state,
+        )
 
     @asynccontextmanager
     async def search(self, query: Query) -> AsyncIterator[Matches]:
@@ -125,7 +132,7 @@ class FolderArchive:
         async with aclosing(
             walk(query, Finder(query, self._db, self.instance).children)
         ) as records:
-            yield Matches(records)
+            yield Matches(records, Order.NEWEST_FIRST)
 
     async def store(self, instance: Instance) -> StoreStatus:
         await self._require_complete()
@@ -137,7 +144,7 @@ class FolderArchive:
 
     def _make(self, file: File, description: Description) -> tuple[Instance, FileSource]:
         source = FileSource(self._tree.absolute(file.path), file.stamp)
-        return Instance(source, _version(file), description.layout, description), source
+        return Instance(source, _version(file), description.layout, description, source), source
 
     async def _open(self, target: Target) -> tuple[Instance, FileSource]:
         for _ in range(_ATTEMPTS):

@@ -5,7 +5,7 @@ from collections.abc import AsyncIterator
 from contextlib import ExitStack, aclosing, asynccontextmanager, closing
 from pathlib import Path
 
-from gateway.archive.base import Health, Instances, Listing, Matches, StoreStatus
+from gateway.archive.base import Health, Instances, Listing, Matches, Order, StoreStatus
 from gateway.archive.instance import Instance
 from gateway.archive.pacs.cache import Cache
 from gateway.archive.pacs.census import Census
@@ -80,26 +80,38 @@ class PacsArchive:
     async def listing(
         self, target: Target, *, metadata_only: bool = False
     ) -> AsyncIterator[Listing]:
+        if target.instance:
+            async with self.instance(target, prefetch=False) as only:
+                yield Listing.of(only)
+            return
         with ExitStack() as held:
-            gathering = await self._gather(target, held, metadata_only=metadata_only)
-            first = await self._next(gathering)
+            begun = await self._gather(target, held, metadata_only=metadata_only)
+            first = await self._next(begun)
             assert first
+            unused = [begun]
 
             async def instances() -> Instances:
-                instance: Instance | None = first
+                if unused:
+                    gathering = unused.pop()
+                    instance: Instance | None = first
+                else:
+                    gathering = await self._gather(target, held, metadata_only=metadata_only)
+                    instance = await self._next(gathering)
                 while instance:
                     yield instance
                     await instance.described()  # Its reader may have stopped short of a fault.
                     instance = await self._next(gathering)
 
-            version = first.version if target.instance else None
-            yield Listing(instances, Listing.of(first).preview, version, gathering.warnings)
+            known = Listing.of(first).known
+            yield Listing(
+                instances=instances, known=known, all_known=False, warnings=begun.warnings
+            )
 
     @asynccontextmanager
     async def search(self, query: Query) -> AsyncIterator[Matches]:
         finder = Finder(query, self._queries, self._cache)
         async with aclosing(walk(query, finder.children)) as records:
-            yield Matches(records, finder.warnings)
+            yield Matches(records, Order.UNSPECIFIED, finder.warnings)
 
     async def store(self, instance: Instance) -> StoreStatus:
         target = instance.layout.target

@@ -206,7 +206,9 @@ class Cache:
         # With size 0, nothing else reaches its file.
         if not self.size or (small and len(self._open) < _HANDED_ON):
             self._open[name] = arrival
-        self._set_unsaved(target, Copy(description, arrival.version, name, stamp, time.time()))
+        self._set_unsaved(
+            target, Copy(description, arrival.version or "", name, stamp, time.time())
+        )
         self._let_go(target)
 
     def discard(self, arrival: Arrival | None, name: str) -> None:

@@ -140,7 +140,7 @@ class Probe:
         archive = PacsArchive(settings, Cache(size=0), Path(folder.name), BulkRules())
         try:
             async with archive.running(), archive.listing(self._sample) as listing:
-                async for instance in listing.preview():
+                async for instance in listing.known():
                     self._sample = instance.layout.target
                     async for chunk in chunks_of(instance.source):
                         digest.update(chunk)

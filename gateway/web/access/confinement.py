@@ -4,7 +4,7 @@ from collections.abc import AsyncGenerator, AsyncIterator
 from contextlib import aclosing, asynccontextmanager
 from dataclasses import replace
 
-from gateway.archive import Archive, Matches
+from gateway.archive import Archive, Matches, Order
 from gateway.dicom import record, tags
 from gateway.dicom.query import Key, Query
 from gateway.dicom.record import Record
@@ -22,12 +22,12 @@ async def search_within(
     """Pages and counts are made from what this yields, so they tell nothing of other studies."""
     uids = sorted(filter(is_uid, studies))
     if not uids:  # A key with no values would match every study.
-        yield Matches(_nothing())
+        yield Matches(_nothing(), Order.NEWEST_FIRST)
         return
     keys = (key for key in query.keys if key.path[0] not in _PATIENT_COUNTS)
     narrowed = replace(query, keys=(*keys, Key.parse((tags.STUDY,), uids)))
     async with archive.search(narrowed) as matches:
-        yield Matches(_checked(matches.records, studies), matches.warnings)
+        yield Matches(_checked(matches.records, studies), matches.order, matches.warnings)
 
 
 async def _checked(
