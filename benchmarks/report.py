@@ -2,6 +2,7 @@
 
 import math
 from html import escape
+from statistics import median
 from typing import NamedTuple
 
 
@@ -29,7 +30,7 @@ class Row(NamedTuple):
         others = (self.against, self.theirs), *self.beside
         theirs = "; ".join(f"{name}: {_figure(value, self.unit)}" for name, value in others)
         ratio, target = self._ratio(self.speed), self._ratio(self.target)
-        if self.unit == "MiB":
+        if not self.against:
             theirs, ratio, target = "", "", _figure(self.theirs, self.unit)
         cells = self.work, _figure(self.ours, self.unit), theirs, ratio, target
         return f"| {' | '.join(cells)} | {'yes' if self.met else '**no**'} |"
@@ -40,8 +41,19 @@ class Row(NamedTuple):
         return f"{speed:.2f} of its rate" if self.unit == "/s" else f"{1 / speed:.2f}× its time"
 
 
+def limit_row(work, unit, figure, most):
+    """A row whose target is a fixed limit, and no comparison."""
+    return Row(work, unit, figure, "", most, 1)
+
+
 def memory_row(work, mebibytes, most):
-    return Row(work, "MiB", mebibytes, "", most, 1)
+    return limit_row(work, "MiB", mebibytes, most)
+
+
+def medians(rounds, *measurements):
+    """Taken in turns, so that a change in the machine's mood falls on all alike."""
+    results = [[measure() for measure in measurements] for _ in range(rounds)]
+    return [median(column) for column in zip(*results, strict=True)]
 
 
 HEADER = "| Work | Gateway | Against | Ratio | Target | Met |\n|---|--:|---|---|---|---|"
@@ -59,7 +71,7 @@ def _multiple(speed):
 
 def chart(rows):
     """A bar for each row's speed, from equal speed, on a logarithmic axis."""
-    rows = [row for row in rows if row.unit != "MiB"]
+    rows = [row for row in rows if row.against]
     bottom = 44 + 24 * len(rows)
 
     def x(speed):

@@ -2,7 +2,6 @@
 
 import json
 import random
-import subprocess
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -18,20 +17,12 @@ from pydicom.encaps import generate_frames
 from benchmarks import servers
 from benchmarks import workload as w
 from benchmarks.clients import curl, fetch, wrk
-from benchmarks.relay import relay
-from benchmarks.report import Row, memory_row
+from benchmarks.pacs import cold_pacs, far_pacs, pacs_memory, shared_pacs
+from benchmarks.report import Row, medians, memory_row
 from tests.support.gateway import AS_STORED, DICOM, OCTETS, XML, multipart
 from tests.support.instances import read
-from tests.support.peers import program
 
 JSON, JPEG, ZIP = "application/dicom+json", multipart("image/jpeg"), "application/zip"
-ROUNDS = 15
-
-
-def medians(rounds, *measurements):
-    """Taken in turns, so that a change in the machine's mood falls on all alike."""
-    results = [[measure() for measure in measurements] for _ in range(rounds)]
-    return [median(column) for column in zip(*results, strict=True)]
 
 
 def _rate(root, asked, at_least):
@@ -141,49 +132,6 @@ def first_frame(run):
     ours, theirs = medians(3, gateway, orthanc)
     assert fetch(run.gateway.url + path).bodies == [w.cine_frame(number)]
     yield Row("First frame asked of the cine, after a restart", "s", ours, "Orthanc", theirs, 100)
-
-
-def cold_pacs(run):
-    peer, size = run.orthanc, run.workload.slices * w.FRAME_BYTES
-    keys = ["-k", "QueryRetrieveLevel=STUDY", "-k", f"StudyInstanceUID={w.ROOT}.{w.CT}"]
-    getscu = [program("getscu"), "-S", "-pdu", "131072", "-aec", peer.ae_title, *keys]
-
-    def warm():
-        """A virtual machine may hand idle memory to its host, and take long to get it back."""
-        with run.scratch() as folder, open(f"{folder}/pages", "wb") as file:
-            file.writelines([bytes(w.FRAME_BYTES)] * 2 * run.workload.slices)
-
-    def receive(*options):
-        with run.scratch() as folder:
-            warm()
-            started = time.perf_counter()
-            subprocess.run([*getscu, *options, "127.0.0.1", str(peer.port)], check=True, cwd=folder)
-            return time.perf_counter() - started
-
-    def bare(*, caching):
-        with run.scratch() as folder:
-            warm()
-            return relay(peer, f"{w.ROOT}.{w.CT}", at_least=size, cache=caching and folder)
-
-    def gateway():
-        with servers.gateway(peer.url) as cold:
-            warm()
-            return curl(cold.url + w.study_path(w.CT), AS_STORED, at_least=size)
-
-    others = {
-        "getscu, writing files": lambda: receive("+B"),
-        "a bare relay": lambda: bare(caching=False),
-        "one that scans and caches": lambda: bare(caching=True),
-    }
-    ours, limit, *rest = medians(ROUNDS, gateway, lambda: receive("--ignore"), *others.values())
-    with servers.gateway(peer.url) as cold:
-        slices = map(read, fetch(cold.url + w.study_path(w.CT), AS_STORED).bodies)
-        right = {
-            ds.InstanceNumber for ds in slices if ds.PixelData == w.ct_pixels(ds.InstanceNumber)
-        }
-    assert len(right) == run.workload.slices
-    work, beside = "The CT from a PACS to an HTTP client, cold", zip(others, rest, strict=True)
-    yield Row(work, "s", ours, "getscu, discarding it", limit, 1 / 1.3, tuple(beside))
 
 
 def cached_pacs(run):
@@ -353,10 +301,13 @@ ALL = (
     whole_instance,
     first_frame,
     cold_pacs,
+    far_pacs,
+    shared_pacs,
     cached_pacs,
     decoding,
     indexing,
     growth,
     fairness,
     memory,
+    pacs_memory,
 )

@@ -23,12 +23,18 @@ http {{
 
 
 @contextmanager
-def gateway(archive, scratch=None, *, wait=True):
+def gateway(archive, scratch=None, *, wait=True, environment=None):
     """With `scratch`, its index or cache outlives it there."""
     with (
         tempfile.TemporaryDirectory() as temporary,
         gateway_process(
-            Path(scratch or temporary), "serve", archive, "--port", 0, wait=wait
+            Path(scratch or temporary),
+            "serve",
+            archive,
+            "--port",
+            0,
+            wait=wait,
+            environment=environment,
         ) as running,
     ):
         yield running

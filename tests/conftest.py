@@ -21,10 +21,16 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture
-async def start(tmp_path, monkeypatch):
+def log():
+    """What the gateways of `start` have logged so far, as lines of JSON."""
+    return BytesIO()
+
+
+@pytest.fixture
+async def start(tmp_path, monkeypatch, log):
     """Starts gateways with any settings. Afterwards, their logs and metrics must name nobody."""
-    gateways, numbers, lines = [], count(), BytesIO()
-    monkeypatch.setattr(logs, "_write_stderr", lines.write)
+    gateways, numbers = [], count()
+    monkeypatch.setattr(logs, "_write_stderr", log.write)
 
     async def start(**settings):
         settings.setdefault("state_dir", tmp_path / f"state-{next(numbers)}")
@@ -39,11 +45,12 @@ async def start(tmp_path, monkeypatch):
                 await gateway.get(f"{gateway.running.ops_url}/metrics", ssl=False)
                 for gateway in gateways
             ]
-    log = lines.getvalue().decode()
-    print(log)
-    told = log + "".join(reply.body.decode() for reply in metrics)
+    logged = log.getvalue().decode()
+    print(logged)
+    told = logged + "".join(reply.body.decode() for reply in metrics)
     assert not any(word in told for word in (*PLANTED_NAME.split("^"), "1.2.3.99."))
-    assert "unexpected_error" not in log
+    assert "unexpected_error" not in logged
+    assert "task_failed" not in logged
 
 
 @pytest.fixture

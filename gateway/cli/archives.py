@@ -12,4 +12,5 @@ def archive_of(settings: Settings) -> Archive:
     from gateway.archive.pacs import PacsArchive  # A folder can do without pynetdicom's 7 MiB.
 
     assert named.pacs
-    return PacsArchive(named.pacs, settings.cache, state, rules)
+    replica = f"{settings.server.host}:{settings.server.port}"
+    return PacsArchive(named.pacs, settings.cache, state, rules, replica)

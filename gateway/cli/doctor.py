@@ -5,12 +5,12 @@ from time import monotonic
 from typing import Any
 
 import yaml
-from rich.console import Console
+from rich.console import Console, RenderableType
 from rich.table import Table
 from rich.text import Text
 
 from gateway.archive.folder import FolderArchive
-from gateway.archive.pacs.probe import Check, Probe
+from gateway.archive.pacs.doctor import Check, Probe
 from gateway.cli.indexing import summary
 from gateway.config import Settings
 from gateway.config.pacs import Pacs
@@ -32,20 +32,33 @@ async def doctor(settings: Settings, console: Console) -> bool:
             checks, archive = await _examine_folder(folder, settings)
         else:
             assert pacs
-            checks, archive = await _examine_pacs(pacs)
-    console.print(_table(checks))
+            checks, archive = await _examine_pacs(pacs, settings)
+    _show(console, _table(checks))
     if archive is None:
-        console.print("\nThe archive can't be served yet. Mend the above, and run this again.")
+        _show(console, "\nThe archive can't be served yet. Fix the above, and run this again.")
         return False
     if settings.archive.writable:
         archive["writable"] = True
-    console.print("\n# These settings work. Save them, and run `serve --config FILE`.")
+    console.out(
+        "\n# These settings work. Save them, and run `serve --config FILE`.", highlight=False
+    )
     console.out(yaml.safe_dump({"archive": archive}, sort_keys=False), highlight=False, end="")
     return True
 
 
-async def _examine_pacs(pacs: Pacs) -> Findings:
-    probe = Probe(pacs)
+def _show(console: Console, text: RenderableType) -> None:
+    """Print text. If the output is redirected, it goes as comments, so that the file is YAML."""
+    if console.is_terminal:
+        console.print(text)
+        return
+    with console.capture() as captured:
+        console.print(text, width=console.width - len("# "))
+    for line in captured.get().splitlines():
+        console.out(f"# {line}".rstrip(), highlight=False)
+
+
+async def _examine_pacs(pacs: Pacs, settings: Settings) -> Findings:
+    probe = Probe(pacs, settings.state_folder)
     checks = [check async for check in probe.checks()]
     if not (working := probe.working):
         return checks, None

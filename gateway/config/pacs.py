@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, model_validator
+from pydantic import AfterValidator, StringConstraints, model_validator
 
 from gateway.config.types import (
     AeTitle,
@@ -64,11 +64,19 @@ class Pacs(Section):
     move_senders: Annotated[tuple[Network, ...], Listed] = ()
     """The networks that may connect to `move_port`. Default: the addresses of `host`."""
     max_associations: Count = 4
-    """The most at once. With two or more, one is kept for searches."""
+    """The maximum number of associations to open to the PACS. One is kept for searches."""
+    parallel: bool = True
+    """Fetch a study or series over several associations, when the PACS is slow to send it."""
+    verify: Literal["count", "list"] = "count"
+    """What proves a study whole. Use `list` if the PACS counts more instances than it lists."""
     timeout: Timeout = written("30s")
     """How long the PACS may be silent. It doesn't limit a whole transfer."""
     tls: PacsTls | None = None
     """DIMSE over TLS, in both directions."""
+    user_name: Annotated[str, StringConstraints(min_length=1, max_length=256)] | None = None
+    """The user to name to a PACS that wants User Identity negotiation."""
+    password_file: File | None = None
+    """A file that holds that user's password. Without `tls`, it crosses the network in clear."""
     uncompressed_only: bool = False
     """Take no compressed syntax, for a PACS that accepts one and then fails to send it."""
     query_charset: CharsetName = "ISO_IR 192"
@@ -81,11 +89,13 @@ class Pacs(Section):
     """Where the PACS cuts a list of matches off without saying so."""
 
     @model_validator(mode="after")
-    def _move_needs_a_port(self) -> Self:
+    def _is_complete(self) -> Self:
         if self.retrieve == "move" and self.move_port is None:
             raise Misfit("retrieve", "is move, so set move_port to where the PACS sends")
         if self.move_port is not None and self.tls and not self.tls.certificate:
             raise Misfit("tls", "needs a certificate, since move_port listens with TLS")
+        if self.password_file and not self.user_name:
+            raise Misfit("password_file", "needs user_name")
         return self
 
 

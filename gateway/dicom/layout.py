@@ -11,7 +11,7 @@ from gateway.dicom.fragments import FrameTable
 from gateway.dicom.image import Image
 from gateway.dicom.part10 import Header
 
-FORMAT = 3
+FORMAT = 4
 """Raise this when an index or cache would hold anything else for the same file. They rebuild."""
 
 
@@ -23,7 +23,17 @@ class Target(NamedTuple):
     instance: str = ""
 
     def holds(self, other: "Target") -> bool:
-        return all(mine in ("", theirs) for mine, theirs in zip(self, other, strict=True))
+        """Return whether the other target is this one, or lies within it."""
+        return (
+            self.study in ("", other.study)
+            and self.series in ("", other.series)
+            and self.instance in ("", other.instance)
+        )
+
+    @property
+    def its_series(self) -> "Target":
+        """The series that an instance is in."""
+        return Target(self.study, self.series)
 
 
 class Pixels(msgspec.Struct, frozen=True, array_like=True):

@@ -32,6 +32,8 @@ def strings(element: Element) -> list[str]:
     whole = charsets.decode(element.value, declared, element.vr).rstrip("\0 ")
     if not whole or element.vr in vr.SINGLE:
         return [whole] if whole else []
+    if element.vr == "UI":
+        whole = whole.replace(" ", "")  # Some writers leave one inside a UID. DCMTK drops it too.
     strip = str.strip if element.vr in _LEADING_SPACE_IS_PADDING else str.rstrip
     return [strip(value, "\0 ") for value in whole.split("\\")]
 

@@ -1,6 +1,6 @@
 """DIMSE on asyncio: associations, a pool of them, and a listener for C-MOVE.
 
-    async with pool.lease([Context(STUDY_ROOT_FIND)], Ticket(Priority.SEARCH)) as association:
+    async with pool.lease([Context(STUDY_ROOT_FIND)], Priority.SEARCH) as association:
         syntax = association.syntax_for(STUDY_ROOT_FIND)
         async with association.find(STUDY_ROOT_FIND, encode(query, syntax)) as matches:
             async for match in matches:
@@ -23,6 +23,7 @@ from gateway.dimse.contexts import (
     Context,
 )
 from gateway.dimse.errors import (
+    Astray,
     Busy,
     ContextRefused,
     LinkLost,
@@ -31,14 +32,16 @@ from gateway.dimse.errors import (
     ProtocolViolation,
     Rejected,
     StaleAssociation,
+    TransferAborted,
     Unreachable,
 )
 from gateway.dimse.listener import Listener
+from gateway.dimse.operation import Operation
 from gateway.dimse.peer import Peer
 from gateway.dimse.planning import plan_get
-from gateway.dimse.pool import Pool, PoolCounts, Priority, Ticket
+from gateway.dimse.pool import Pool, PoolCounts, Priority
 from gateway.dimse.progress import Progress
-from gateway.dimse.receiving import Incoming, Receiver, Sink, given_up
+from gateway.dimse.receiving import Incoming, Receiver, Sink
 from gateway.dimse.status import Outcome, explain
 
 __all__ = [
@@ -51,12 +54,14 @@ __all__ = [
     "VERIFICATION",
     "Accepted",
     "Association",
+    "Astray",
     "Busy",
     "Context",
     "ContextRefused",
     "Incoming",
     "LinkLost",
     "Listener",
+    "Operation",
     "OperationFailed",
     "Outcome",
     "Overloaded",
@@ -70,9 +75,8 @@ __all__ = [
     "Rejected",
     "Sink",
     "StaleAssociation",
-    "Ticket",
+    "TransferAborted",
     "Unreachable",
     "explain",
-    "given_up",
     "plan_get",
 ]

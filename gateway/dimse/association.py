@@ -3,7 +3,7 @@
 import asyncio
 import os
 import ssl
-from collections.abc import AsyncIterable, AsyncIterator, Sequence
+from collections.abc import AsyncIterable, AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
 from dataclasses import replace
 from typing import Self
@@ -36,6 +36,9 @@ from gateway.errors import ArchiveFault, ArchiveTimeout
 _RELEASE_SECONDS = 1.0
 _MEDIUM_PRIORITY = 0
 _OPTIONAL_KEYS_UNSUPPORTED = 0x0001
+
+Watch = Callable[[Operation], None]
+"""Is shown a retrieve when its request has been sent, and after each pending response."""
 
 
 class Association:
@@ -113,20 +116,27 @@ class Association:
         async with self._operation(self._context(sop_class), request, identifier) as operation:
             yield matches()
 
-    async def get(self, sop_class: str, identifier: bytes, receiver: Receiver) -> Outcome:
+    async def get(
+        self, sop_class: str, identifier: bytes, receiver: Receiver, watch: Watch | None = None
+    ) -> Outcome:
         request = Command(Verb.GET, has_data=True, priority=_MEDIUM_PRIORITY)
         async with self._operation(self._context(sop_class), request, identifier) as operation:
-            return await operation.outcome(receiver=receiver)
+            return await _follow(operation, receiver, None, watch)
 
     async def move(
-        self, sop_class: str, identifier: bytes, destination: str, progress: Progress | None = None
+        self,
+        sop_class: str,
+        identifier: bytes,
+        destination: str,
+        progress: Progress | None = None,
+        watch: Watch | None = None,
     ) -> Outcome:
         """Have instances sent to an AE title. Some archives answer before they send."""
         request = Command(
             Verb.MOVE, has_data=True, priority=_MEDIUM_PRIORITY, destination=destination
         )
         async with self._operation(self._context(sop_class), request, identifier) as operation:
-            return await operation.outcome(progress=progress)
+            return await _follow(operation, None, progress, watch)
 
     async def store(
         self, sop_class: str, sop_instance: str, syntax: str, data_set: AsyncIterable[Chunk]
@@ -153,6 +163,7 @@ class Association:
                     self._link.connection.close()
         finally:
             self.abort()
+        await self._link.connection.wait_closed()  # Until then, the PACS may still count it.
 
     def abort(self) -> None:
         self._link.abort()
@@ -192,6 +203,16 @@ class Association:
         finally:
             await operation.close()
             self._busy = False
+
+
+async def _follow(
+    operation: Operation, receiver: Receiver | None, progress: Progress | None, watch: Watch | None
+) -> Outcome:
+    if watch:
+        watch(operation)
+        while await operation.pending(receiver, progress):
+            watch(operation)
+    return await operation.outcome(receiver, progress)
 
 
 async def _connect(peer: Peer) -> Connection:

@@ -11,7 +11,7 @@ from gateway.dimse.progress import Progress
 from gateway.errors import ArchiveTimeout
 
 _READ_AHEAD = limits.MIB
-_CLOSE_SECONDS = 1.0
+_CLOSE_SECONDS = 0.5
 _QUICKACK: int | None = getattr(socket, "TCP_QUICKACK", None)
 
 
@@ -27,6 +27,7 @@ class Connection(asyncio.Protocol):
         self._writable = True
         self._changed = asyncio.Event()
         self._deadline: asyncio.TimerHandle | None = None
+        self._lost = asyncio.Event()
         self.closed = False
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
@@ -45,6 +46,7 @@ class Connection(asyncio.Protocol):
 
     def connection_lost(self, exc: Exception | None) -> None:
         self.closed = True
+        self._lost.set()
         if self._deadline:
             self._deadline.cancel()
         self._changed.set()
@@ -82,12 +84,20 @@ class Connection(asyncio.Protocol):
         while not self._writable:
             await self._wait("took no data")
 
+    async def wait_closed(self) -> None:
+        await self._lost.wait()
+
     def close(self) -> None:
-        """Send what is queued, if the peer takes it soon."""
+        """Send what is queued, and give the peer a moment to close its side (PS3.8 9.1.4)."""
         if not self.closed:
             self.closed = True
             self._chunks.clear()
-            self._transport.close()
+            if self._transport.can_write_eof() and not self._transport.is_closing():
+                self._transport.resume_reading()
+                with suppress(OSError):
+                    self._transport.write_eof()
+            else:
+                self._transport.close()
             loop = asyncio.get_running_loop()
             self._deadline = loop.call_later(_CLOSE_SECONDS, self._transport.abort)
             self._changed.set()

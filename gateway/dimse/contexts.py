@@ -37,13 +37,23 @@ class Accepted:
     id: int
     sop_class: str
     syntax: str
+    lossy_by_choice: bool = False
+    """Whether the syntax may lose data, and the sender also offered one that doesn't."""
 
 
-def choose_syntax(offered: Sequence[str], *, uncompressed_only: bool) -> str | None:
-    """Take the sender's first choice, likely the stored one, unless that invites loss."""
+def rank_syntaxes(
+    offered: Sequence[str], *, uncompressed_only: bool
+) -> tuple[str | None, str | None]:
+    """Return the syntax to accept from a sender, and the lossy one that it displaces, if any.
+
+    The sender's first choice is likely the stored one, but a lossy one invites it to compress.
+    """
     if uncompressed_only:
         offered = [uid for uid in offered if uid in UNCOMPRESSED]
-    return min(offered, key=_may_lose, default=None)
+    best = min(offered, key=_may_lose, default=None)
+    return best, next(
+        (uid for uid in offered if _may_lose(uid) and not _may_lose(best or uid)), None
+    )
 
 
 def _may_lose(uid: str) -> bool:

@@ -14,6 +14,12 @@ class Busy(Unavailable):
 class Overloaded(Unavailable):
     """None of our associations came free in time."""
 
+    def __init__(self, seconds: float) -> None:
+        super().__init__(
+            f"The queue for the PACS has not moved for {seconds:g} s. Try again soon, "
+            "or raise max_associations if the PACS allows more."
+        )
+
 
 class Rejected(ArchiveFault):
     """The PACS rejected an association, and will again until a setting changes."""
@@ -33,6 +39,17 @@ class Released(LinkLost):
 
 class StaleAssociation(LinkLost):
     """A reused association ended before any answer came, so another is worth a try."""
+
+
+class Astray(ArchiveFault):
+    """The PACS says that it has moved instances that never reached us."""
+
+
+class TransferAborted(ArchiveFault):
+    """We ended a transfer before its last byte."""
+
+    def __init__(self) -> None:
+        super().__init__("The transfer from the PACS was aborted before its end.")
 
 
 class ProtocolViolation(ArchiveFault):

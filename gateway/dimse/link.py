@@ -26,6 +26,9 @@ class Link:
         self.terms = Terms({}, 0)
         self.in_data_set = False
         """Whether the last message has data that is still unread."""
+        self.unanswered: Message | None = None
+        """The C-STORE request that has yet to get its response."""
+        self.responded_at: float | None = None
         self._reader = MessageReader()
         self._events: deque[Event] = deque()
 

@@ -14,10 +14,14 @@ from gateway.dimse.connection import Connection
 from gateway.dimse.errors import Released
 from gateway.dimse.link import Link
 from gateway.dimse.receiving import Receiver, receive, respond
-from gateway.dimse.status import SUCCESS
+from gateway.dimse.status import NOT_AUTHORIZED, OUT_OF_RESOURCES, SUCCESS
 from gateway.errors import GatewayError, SetupError
 
 _ACCEPT_RETRY_SECONDS = 0.5
+_REFUSALS = {
+    NOT_AUTHORIZED: "No C-MOVE asked for the instance. Nothing else can be sent to move_port.",
+    OUT_OF_RESOURCES: "The instance could not be written. Check the disk of state_dir.",
+}
 _log = structlog.get_logger()
 
 
@@ -44,6 +48,10 @@ class Listener:
         self.host = host
         self.port = port
         """Once started, the port in use, also if 0 was asked for."""
+        self.takes_lossy = False
+        """Whether new associations get a lossy syntax where they also offer a lossless one."""
+        self.lossy_declined = 0
+        """How many associations have offered both kinds, and were given the lossless one."""
         self._receiver = receiver
         self._timeout = timeout
         self._tls = tls
@@ -117,8 +125,7 @@ class Listener:
                 )
                 link = Link(connection)
                 await self._negotiate(link)
-            while True:
-                await self._answer(link)
+            await self._answer_all(link, address)
         except Released:
             pass
         except (GatewayError, OSError) as error:
@@ -133,15 +140,26 @@ class Listener:
 
     async def _negotiate(self, link: Link) -> None:
         answer, link.terms = await asyncio.to_thread(
-            negotiation.accept, await link.control(), uncompressed_only=self._uncompressed_only
+            negotiation.accept,
+            await link.control(),
+            uncompressed_only=self._uncompressed_only,
+            lossy=self.takes_lossy,
         )
+        self.lossy_declined += link.terms.declined_lossy
         link.connection.write(answer)
 
-    async def _answer(self, link: Link) -> None:
-        request = await link.message()
-        if request.command.verb == Verb.STORE:
-            respond(link, request, await receive(link, request, self._receiver))
-        elif request.command.verb == Verb.ECHO:
-            respond(link, request, SUCCESS)
-        else:
-            raise link.violation("a request that is neither C-STORE nor C-ECHO")
+    async def _answer_all(self, link: Link, address: str) -> None:
+        """Answer requests until the association ends. Each kind of refusal is logged once."""
+        logged = {SUCCESS}
+        while True:
+            request = await link.message()
+            if request.command.verb == Verb.ECHO:
+                respond(link, request, SUCCESS)
+            elif request.command.verb != Verb.STORE:
+                raise link.violation("a request that is neither C-STORE nor C-ECHO")
+            elif (status := await receive(link, request, self._receiver)) not in logged:
+                logged.add(status)
+                cause = _REFUSALS.get(status, "The instance could not be read.")
+                _log.warning(
+                    "move_store_refused", peer=address, status=f"{status:04X}", cause=cause
+                )

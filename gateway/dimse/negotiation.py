@@ -10,7 +10,7 @@ from pynetdicom.pdu import A_ASSOCIATE_AC, A_ASSOCIATE_RQ
 
 from gateway.dicom.part10 import IMPLEMENTATION_UID
 from gateway.dicom.syntaxes import IMPLICIT
-from gateway.dimse.contexts import MAX_CONTEXTS, Accepted, Context, choose_syntax
+from gateway.dimse.contexts import MAX_CONTEXTS, Accepted, Context, rank_syntaxes
 from gateway.dimse.errors import Busy, ProtocolViolation, Rejected
 from gateway.dimse.pdu import MAX_LENGTH, PDU_HEADER, PDV_HEADER, Control, Kind
 from gateway.dimse.peer import Peer
@@ -33,6 +33,7 @@ _CHILDREN = {
     _USER_INFORMATION: (_MAX_LENGTH,),
 }
 _ACCEPTANCE, _SYNTAXES_NOT_SUPPORTED = 0, 4
+_NAME, _NAME_AND_PASSCODE = 1, 2
 
 _TRANSIENT, _PRESENTATION_SOURCE = 2, 3
 _CALLING, _CALLED = (1, 3), (1, 7)
@@ -47,7 +48,7 @@ _REASONS = {
 }
 _NO_REASON = (
     "it gave no reason. Check that its AE title is {called}, and that it allows {calling} "
-    "from this host."
+    "from this host. If it wants a user identity, check user_name and password_file."
 )
 
 _Pdu = TypeVar("_Pdu", A_ASSOCIATE_RQ, A_ASSOCIATE_AC)
@@ -61,6 +62,8 @@ class Terms:
     contexts: dict[int, Accepted]
     max_length: int
     """The longest P-DATA that the peer takes, or 0 for any."""
+    declined_lossy: bool = False
+    """Whether we chose a lossless syntax where the peer also offered a lossy one."""
 
 
 def propose(peer: Peer, contexts: Sequence[Context]) -> bytes:
@@ -81,7 +84,7 @@ def propose(peer: Peer, contexts: Sequence[Context]) -> bytes:
         _item(items.SCP_SCU_RoleSelectionSubItem, sop_class_uid=sop_class, scu_role=0, scp_role=1)
         for sop_class in dict.fromkeys(c.sop_class for c in contexts if c.receives)
     ]
-    pdu.variable_items = _variable_items(proposals, roles)
+    pdu.variable_items = _variable_items(proposals, roles, _user_identity(peer))
     return pdu.encode()
 
 
@@ -102,17 +105,25 @@ def read_answer(answer: Control, peer: Peer, contexts: Sequence[Context]) -> Ter
     return Terms(dict(sorted(accepted.items())), _max_length(pdu))
 
 
-def accept(request: Control, *, uncompressed_only: bool) -> tuple[bytes, Terms]:
-    """Answer an A-ASSOCIATE-RQ, whatever its AE titles and SOP classes."""
+def accept(
+    request: Control, *, uncompressed_only: bool, lossy: bool = False
+) -> tuple[bytes, Terms]:
+    """Answer an A-ASSOCIATE-RQ, whatever its AE titles and SOP classes.
+
+    Where a context offers both kinds of syntax, `lossy` says which to take.
+    """
     if request.kind is not Kind.ASSOCIATE_RQ:
         raise ProtocolViolation("something other than an association request")
     proposal = _decode(A_ASSOCIATE_RQ(), request)
-    accepted, answers = {}, []
+    accepted, answers, declined = {}, [], False
     for item in proposal.presentation_context[:MAX_CONTEXTS]:
         number, offered = item.context_id or 0, [str(uid) for uid in item.transfer_syntax if uid]
-        syntax = choose_syntax(offered, uncompressed_only=uncompressed_only)
+        syntax, displaced = rank_syntaxes(offered, uncompressed_only=uncompressed_only)
+        declined |= bool(displaced) and not lossy
+        if by_choice := bool(displaced) and lossy:
+            syntax = displaced
         if syntax:
-            accepted[number] = Accepted(number, str(item.abstract_syntax), syntax)
+            accepted[number] = Accepted(number, str(item.abstract_syntax), syntax, by_choice)
         answers.append(
             _item(
                 items.PresentationContextItemAC,
@@ -123,10 +134,11 @@ def accept(request: Control, *, uncompressed_only: bool) -> tuple[bytes, Terms]:
             )
         )
     pdu = A_ASSOCIATE_AC()
-    pdu.variable_items = _variable_items(answers, roles=[])
+    pdu.variable_items = _variable_items(answers, roles=[], identity=[])
     # The titles go back as they came (PS3.8 9.3.3).
     body = _with_titles(pdu.encode()[PDU_HEADER.size :], request.body[_TITLES])
-    return Control(Kind.ASSOCIATE_AC, body).encode(), Terms(accepted, _max_length(proposal))
+    terms = Terms(accepted, _max_length(proposal), declined)
+    return Control(Kind.ASSOCIATE_AC, body).encode(), terms
 
 
 def _with_titles(body: bytes, titles: bytes) -> bytes:
@@ -159,7 +171,25 @@ def _proposal(number: int, context: Context) -> items.PresentationContextItemRQ:
     )
 
 
-def _variable_items(contexts: Sequence[items.PDUItem], roles: Sequence[items.PDUItem]) -> list[Any]:
+def _user_identity(peer: Peer) -> list[items.PDUItem]:
+    """Return the sub-item that names our user, if there is one (PS3.7 D.3.3.7)."""
+    if not peer.user_name:
+        return []
+    identity = _item(
+        items.UserIdentitySubItemRQ,
+        user_identity_type=_NAME_AND_PASSCODE if peer.password else _NAME,
+        positive_response_requested=0,
+        primary_field=peer.user_name.encode(),
+        secondary_field=peer.password,
+    )
+    return [identity]
+
+
+def _variable_items(
+    contexts: Sequence[items.PDUItem],
+    roles: Sequence[items.PDUItem],
+    identity: Sequence[items.PDUItem],
+) -> list[Any]:
     user_data = [
         _item(items.MaximumLengthSubItem, maximum_length_received=MAX_LENGTH),
         _item(items.ImplementationClassUIDSubItem, implementation_class_uid=IMPLEMENTATION_UID),
@@ -168,6 +198,7 @@ def _variable_items(contexts: Sequence[items.PDUItem], roles: Sequence[items.PDU
             items.ImplementationVersionNameSubItem,
             implementation_version_name=IMPLEMENTATION_VERSION,
         ),
+        *identity,
     ]
     return [
         _item(items.ApplicationContextItem, application_context_name=_APPLICATION_CONTEXT),
@@ -216,7 +247,7 @@ def _rejection(body: bytes, peer: Peer) -> GatewayError:
         called=peer.called_ae_title, calling=peer.calling_ae_title
     )
     # Archives mislabel rejections both ways, so a telling reason outranks the result.
-    passing = result == _TRANSIENT or source == _PRESENTATION_SOURCE
-    if passing and (source, reason) not in (_CALLING, _CALLED):
+    transient = result == _TRANSIENT or source == _PRESENTATION_SOURCE
+    if transient and (source, reason) not in (_CALLING, _CALLED):
         return Busy(message)
     return Rejected(message)

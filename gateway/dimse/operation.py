@@ -7,9 +7,8 @@ from gateway.dicom.syntaxes import IMPLICIT
 from gateway.dimse.commands import RESPONSE, Command, Verb, failed_instances
 from gateway.dimse.contexts import Accepted
 from gateway.dimse.link import Link
-from gateway.dimse.messages import Message
 from gateway.dimse.progress import Progress
-from gateway.dimse.receiving import Receiver, receive, respond
+from gateway.dimse.receiving import Incoming, Receiver, receive
 from gateway.dimse.status import CANCELLED, OUT_OF_RESOURCES, PENDING, Outcome
 from gateway.errors import ArchiveFault
 
@@ -27,8 +26,9 @@ class Operation:
         self._context = context
         self._request = request
         self._counters: dict[str, int] = {}
-        self._announced: int | None = None
-        self._unanswered: Message | None = None
+        self.announced: int | None = None
+        """How many sub-operations there are in all, by the first response that counted them."""
+        self._cancelled = False
         self._final: Command | None = None
         self.heard = False
         """Whether the PACS has sent anything for it."""
@@ -56,13 +56,19 @@ class Operation:
             **self._counters,
         )
 
+    def cancel(self) -> None:
+        """Send C-CANCEL. The operation goes on until the PACS ends it, or until `close`."""
+        if not (self._final or self._cancelled):
+            self._cancelled = True
+            command = Command(Verb.CANCEL, responding_to=self._request.message_id)
+            self._link.send(self._context.id, command)
+
     async def close(self) -> None:
         """Leave the association idle or aborted, however far the operation came."""
-        if self._final and not self._link.in_data_set:
-            return
-        idle = False
+        idle = self._has_ended_well()
         try:
-            if self._request.verb in _CANCELLABLE and not self._link.connection.closed:
+            may_cancel = self._request.verb in _CANCELLABLE and not self._cancelled
+            if may_cancel and not (idle or self._link.connection.closed):
                 with suppress(ArchiveFault, TimeoutError):
                     async with asyncio.timeout(CANCEL_SECONDS):
                         idle = await self._cancel()
@@ -70,11 +76,17 @@ class Operation:
             if not idle:
                 self._link.abort()
 
+    def _has_ended_well(self) -> bool:
+        """A C-CANCEL that the PACS hasn't consumed may be taken for the next request."""
+        if not self._final or self._link.in_data_set:
+            return False
+        return not self._cancelled or self._final.status == CANCELLED
+
     def _left_undone(self, final: Command) -> int | None:
         """A final response need not count what remains, but the first one gave the total."""
-        if final.remaining or final.completed is None or self._announced is None:
+        if final.remaining or final.completed is None or self.announced is None:
             return final.remaining
-        return max(0, self._announced - sum(self._counters.values())) or final.remaining
+        return max(0, self.announced - sum(self._counters.values())) or final.remaining
 
     async def _cancel(self) -> bool:
         """Stop the operation, and tell whether the association is fit for another."""
@@ -84,15 +96,11 @@ class Operation:
             if self._final or not self._link.has_unread:
                 break
             await self._step()
-        ended_unasked = self._final is not None
-        if not ended_unasked:
-            cancel = Command(Verb.CANCEL, responding_to=self._request.message_id)
-            self._link.send(self._context.id, cancel)
-        if self._unanswered:
-            await self._answer(self._unanswered, receiver=None)
-        outcome = await self.outcome()
-        # A C-CANCEL that the PACS hasn't consumed may be taken for the next request.
-        return ended_unasked or outcome.status == CANCELLED
+        self.cancel()
+        if store := self._link.unanswered:
+            await receive(self._link, store, _refuse)
+        await self.outcome()
+        return self._has_ended_well()
 
     async def _step(
         self, receiver: Receiver | None = None, progress: Progress | None = None
@@ -102,7 +110,7 @@ class Operation:
         self.heard = True
         command = message.command
         if command.verb == Verb.STORE and self._request.verb == Verb.GET:
-            await self._answer(message, receiver)
+            await receive(self._link, message, _refuse if receiver is None else receiver)
             return False
         if command.verb != self._request.verb | RESPONSE or command.status is None:
             raise self._link.violation(f"an unexpected command, {command.verb:04X}")
@@ -113,15 +121,10 @@ class Operation:
         for name in _COUNTERS:
             if (count := getattr(command, name)) is not None:
                 self._counters[name] = count
-        if self._announced is None and command.remaining is not None:
-            self._announced = command.remaining + sum(self._counters.values())
+        if self.announced is None and command.remaining is not None:
+            self.announced = command.remaining + sum(self._counters.values())
         return True
 
-    async def _answer(self, store: Message, receiver: Receiver | None) -> None:
-        self._unanswered = store
-        status = OUT_OF_RESOURCES
-        if receiver is not None:
-            status = await receive(self._link, store, receiver)
-        await self._link.skip_data()
-        respond(self._link, store, status)
-        self._unanswered = None
+
+async def _refuse(_: Incoming, /) -> int:
+    return OUT_OF_RESOURCES

@@ -1,7 +1,7 @@
 """Where a PACS is, and how to address it."""
 
 import ssl
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True, slots=True)
@@ -15,6 +15,9 @@ class Peer:
     tls: ssl.SSLContext | None = None
     server_name: str | None = None
     """The name to expect in its certificate, if that is not `host`."""
+    user_name: str | None = None
+    """Who we are, for User Identity negotiation."""
+    password: bytes = field(default=b"", repr=False)
 
     def __str__(self) -> str:
         host = f"[{self.host}]" if ":" in self.host else self.host

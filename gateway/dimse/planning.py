@@ -5,9 +5,11 @@ A class always comes with Explicit and Implicit VR Little Endian, and these firs
 that takes the first context of a class, or lacks the stored syntax, need never lose data.
 """
 
+import re
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import islice
+from functools import lru_cache
+from itertools import chain
 
 from pydicom import uid
 from pydicom.config import IGNORE
@@ -25,6 +27,7 @@ from gateway.dicom.syntaxes import (
 from gateway.dimse.contexts import MAX_CONTEXTS, UNCOMPRESSED, Context
 
 _ALWAYS = (EXPLICIT, IMPLICIT)
+_WITHOUT_CODEC = (DEFLATED, BIG_ENDIAN)
 _USUAL = (
     uid.JPEGLosslessSV1,
     uid.JPEG2000Lossless,
@@ -81,7 +84,11 @@ _OTHER_CLASSES = sorted(
     {str(context.abstract_syntax) for context in AllStoragePresentationContexts}
     - set(_COMMON_CLASSES)
 )
-_PIXEL_WORDS = ("Image", "Segmentation Storage", "RT Dose", "Map Storage", "Volume Analysis")
+_WITHOUT_PIXELS = re.compile(
+    r" SR |Document|Waveform|Presentation State|Encapsulated|Measurements|Report|Protocol|Raw Data"
+    r"|Registration|Fiducials|^RT (?!Image|Dose)"
+)
+"""Matches the names of classes that seldom hold pixels. It only decides what is tried first."""
 
 
 def plan_get(
@@ -99,11 +106,16 @@ def plan_get(
     if room < len(_ALWAYS) + len(_USUAL):
         raise ValueError("The services leave no room for storage contexts")
     known = sorted(set(sop_classes))
-    likely = _pack({c: _wanted(c, uncompressed_only) for c in known or _COMMON_CLASSES}, room)
+    # Each further set costs a retrieve, so a class that is only a guess gets only likely syntaxes.
+    wanted = {
+        c: _wanted(c, uncompressed_only)[: None if known or _has_pixels(c) else len(_WITHOUT_CODEC)]
+        for c in known or _COMMON_CLASSES
+    }
+    likely = _pack(wanted, room)
+    yield (*services, *next(likely))
     others = {c: _wanted(c, uncompressed_only)[: _share(c)] for c in _OTHER_CLASSES if not known}
-    for sets in (islice(likely, 1), _pack(others, room), likely):
-        for storage in sets:
-            yield (*services, *storage)
+    for storage in chain(_pack(others, room), likely):
+        yield (*services, *storage)
 
 
 def _pack(wanted: dict[str, list[str]], room: int) -> Iterator[list[Context]]:
@@ -117,10 +129,11 @@ def _pack(wanted: dict[str, list[str]], room: int) -> Iterator[list[Context]]:
             if len(_ALWAYS) + share <= free:
                 chosen[sop_class] = [*_ALWAYS, *(queue.popleft() for _ in range(share))]
                 free -= len(chosen[sop_class])
-        while takers := [sop_class for sop_class in chosen if waiting[sop_class]][:free]:
-            for sop_class in takers:
-                chosen[sop_class].append(waiting[sop_class].popleft())
-            free -= len(takers)
+        for classes in (list(filter(_has_pixels, chosen)), list(chosen)):
+            while takers := [sop_class for sop_class in classes if waiting[sop_class]][:free]:
+                for sop_class in takers:
+                    chosen[sop_class].append(waiting[sop_class].popleft())
+                free -= len(takers)
         yield [
             Context(str(sop_class), (str(syntax),), receives=True)
             for sop_class, syntaxes in chosen.items()
@@ -133,22 +146,23 @@ def _wanted(sop_class: str, uncompressed_only: bool) -> list[str]:
     """The syntaxes beyond `_ALWAYS` that a class may be stored in, likeliest first."""
     if uncompressed_only:
         return [syntax for syntax in UNCOMPRESSED if syntax not in _ALWAYS]
-    if not _has_pixels(sop_class):
-        return [DEFLATED, BIG_ENDIAN]
-    first = (*_VIDEO, uid.JPEGBaseline8Bit) if "Video" in _name(sop_class) else ()
+    first: tuple[str, ...] = () if _has_pixels(sop_class) else _WITHOUT_CODEC
+    if "Video" in _name(sop_class):
+        first = (*_VIDEO, uid.JPEGBaseline8Bit)
     return list(dict.fromkeys((*first, *_FOR_PIXELS)))
 
 
 def _share(sop_class: str) -> int:
+    """Return how many syntaxes beyond `_ALWAYS` a class is sure of, in the first set it is in."""
     return len(_USUAL) if _has_pixels(sop_class) else 0
 
 
 def _has_pixels(sop_class: str) -> bool:
-    """Judge by the class's name. One that has none is private, and may hold anything."""
-    name = _name(sop_class)
-    return not name or any(word in name for word in _PIXEL_WORDS)
+    """Return whether a class is likely to hold pixels. A private one may hold anything."""
+    return not _WITHOUT_PIXELS.search(_name(sop_class))
 
 
+@lru_cache(maxsize=512)
 def _name(sop_class: str) -> str:
     name = uid.UID(sop_class, validation_mode=IGNORE).name
     return "" if name == sop_class else name

@@ -2,7 +2,7 @@
 
 import asyncio
 import itertools
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
 from enum import IntEnum
@@ -25,19 +25,8 @@ STANDSTILL_SECONDS = 30.0
 class Priority(IntEnum):
     SEARCH = 0
     """Brief work, for which one slot is kept free."""
-    AWAITED = 1
-    PREFETCH = 2
-
-
-@dataclass(slots=True)
-class Ticket:
-    """A place in the queue."""
-
-    priority: Priority = Priority.AWAITED
-
-    def promote(self) -> None:
-        """Someone now waits for what was only a prefetch."""
-        self.priority = min(self.priority, Priority.AWAITED)
+    TRANSFER = 1
+    """A retrieve or a store. These are served in the order of their coming."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,23 +43,26 @@ class PoolCounts:
 
 @dataclass(eq=False, slots=True)
 class _Claim:
-    ticket: Ticket
+    priority: Priority
     arrival: int
     granted: asyncio.Event
 
     @property
     def is_search(self) -> bool:
-        return self.ticket.priority is Priority.SEARCH
+        return self.priority is Priority.SEARCH
 
 
 class Pool:
-    """Never ask for a lease while holding one: with one slot, that waits for ever.
+    """The associations to one PACS. No more than `size` are open, in use or idle.
 
+    Never ask for a lease while holding one: with one slot, that waits for ever.
     `idle_seconds` is below the 30 after which Orthanc drops an idle association.
     """
 
     def __init__(self, peer: Peer, size: int, *, idle_seconds: float = 20.0) -> None:
         self.peer = peer
+        self.on_change: Callable[[], None] = lambda: None
+        """Called when `is_blocked` may have become true, or `transfer_slots` has grown."""
         self._size = self._capacity = size
         self._idle_seconds = idle_seconds
         self._arrivals = itertools.count()
@@ -100,15 +92,31 @@ class Pool:
             rejected=self._rejected,
         )
 
+    @property
+    def transfer_slots(self) -> int:
+        """How many transfers may run at once."""
+        return max(1, self._capacity - 1)
+
+    @property
+    def is_blocked(self) -> bool:
+        """Whether someone waits who can only be served once a transfer ends."""
+        searching = any(claim.is_search for claim in self._holding)
+        return any(not (claim.is_search and searching) for claim in self._waiting)
+
+    @property
+    def patience(self) -> float:
+        """How many seconds to wait in a queue that doesn't move."""
+        return max(STANDSTILL_SECONDS, self.peer.timeout)
+
     @asynccontextmanager
     async def lease(
-        self, contexts: Sequence[Context], ticket: Ticket | None = None
+        self, contexts: Sequence[Context], priority: Priority = Priority.TRANSFER
     ) -> AsyncIterator[Association]:
         """Wait for an association that proposed these contexts, or raise `Overloaded`.
 
         After `StaleAssociation` no idle one is left, so a second try gets a new one.
         """
-        claim = _Claim(ticket or Ticket(), next(self._arrivals), asyncio.Event())
+        claim = _Claim(priority, next(self._arrivals), asyncio.Event())
         try:
             association = None
             while association is None:
@@ -154,14 +162,11 @@ class Pool:
 
     async def _await_turn(self, claim: _Claim) -> None:
         """A long queue is no overload while those ahead are being served."""
-        patience, joined = max(STANDSTILL_SECONDS, self.peer.timeout), monotonic()
+        patience, joined = self.patience, monotonic()
         while not claim.granted.is_set():
             left = max(joined, self._served[claim.is_search]) + patience - monotonic()
             if left <= 0:
-                raise Overloaded(
-                    f"The queue for the PACS has not moved for {patience:g} s. Try again soon, "
-                    "or raise max_associations if the PACS allows more."
-                )
+                raise Overloaded(patience)
             with suppress(TimeoutError):
                 async with asyncio.timeout(left):
                     await claim.granted.wait()
@@ -170,14 +175,16 @@ class Pool:
         """Give each free slot to the most urgent claim that may have it."""
         while len(self._holding) < self._capacity:
             transfers = sum(not claim.is_search for claim in self._holding)
-            searches_only = transfers >= max(1, self._capacity - 1)
+            searches_only = transfers >= self.transfer_slots
             eligible = [claim for claim in self._waiting if claim.is_search or not searches_only]
             if not eligible:
-                return
-            claim = min(eligible, key=lambda claim: (claim.ticket.priority, claim.arrival))
+                break
+            claim = min(eligible, key=lambda claim: (claim.priority, claim.arrival))
             self._waiting.remove(claim)
             self._holding[claim] = None
             claim.granted.set()
+        if self._waiting:
+            self.on_change()
 
     async def _obtain(self, contexts: Sequence[Context]) -> Association | None:
         """Fill a granted slot, or return None if the PACS turns out to have no room for it."""
@@ -211,7 +218,8 @@ class Pool:
     async def _open(self, contexts: Sequence[Context]) -> Association:
         while self._idle and len(self._holding) + len(self._idle) > self._capacity:
             self._retire(next(iter(self._idle)))
-        await self._await_releases()
+        if len(self._holding) + len(self._idle) + len(self._releasing) > self._capacity:
+            await self._await_releases()
         association = await Association.open(self.peer, contexts)
         self._opened += 1
         return association
@@ -222,9 +230,13 @@ class Pool:
             self._idle[association] = loop.call_later(self._idle_seconds, self._retire, association)
         else:
             association.abort()
+            self._release(association)
 
     def _retire(self, association: Association) -> None:
         self._idle.pop(association).cancel()
+        self._release(association)
+
+    def _release(self, association: Association) -> None:
         task = asyncio.create_task(association.release())
         self._releasing.add(task)
         task.add_done_callback(self._releasing.discard)
@@ -246,3 +258,4 @@ class Pool:
     def _recover(self) -> None:
         self._capacity = self._size
         self._dispatch()
+        self.on_change()

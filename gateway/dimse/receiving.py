@@ -1,12 +1,14 @@
 """Incoming C-STOREs, whether they answer a C-GET or reach the listener."""
 
 from dataclasses import dataclass
+from time import monotonic
 from typing import Protocol
 
 from gateway.dimse.commands import RESPONSE, Command
+from gateway.dimse.errors import TransferAborted
 from gateway.dimse.link import Link
 from gateway.dimse.messages import Message
-from gateway.errors import ArchiveFault, GatewayError
+from gateway.errors import GatewayError
 
 
 @dataclass(frozen=True, slots=True)
@@ -15,7 +17,12 @@ class Incoming:
 
     sop_class: str
     sop_instance: str
+    """It may be cut to 64 characters, so only the data set tells which instance this is."""
     syntax: str
+    lossy_by_choice: bool = False
+    """Whether we accepted a lossy syntax although the sender also offered a lossless one."""
+    waited: float | None = None
+    """The seconds since we answered the previous C-STORE on this association."""
 
 
 class Sink(Protocol):
@@ -27,6 +34,9 @@ class Sink(Protocol):
     async def finish(self) -> int:
         """The data set is whole. Return the status for the sender."""
 
+    async def commit(self) -> None:
+        """Do what the sender need not wait for. It follows `finish`, once the status is sent."""
+
     def fail(self, error: GatewayError) -> None:
         """The data set will never be whole."""
 
@@ -36,21 +46,24 @@ class Receiver(Protocol):
         """Give a sink, or a status to refuse with. Time spent here is not the peer's silence."""
 
 
-def given_up() -> ArchiveFault:
-    return ArchiveFault("The transfer from the PACS was given up before its end.")
-
-
 async def receive(link: Link, request: Message, receiver: Receiver) -> int:
-    """Hand a C-STORE's data set to the receiver, and return the status to `respond` with."""
+    """Hand a C-STORE's data set to the receiver, respond, and return the status that was sent."""
     command = request.command
     if not command.has_data or not command.sop_instance:
         raise link.violation("a C-STORE without a data set or its UID")
+    link.unanswered = request
     context = link.terms.contexts[request.context_id]
-    sink = await receiver(
-        Incoming(command.sop_class or context.sop_class, command.sop_instance, context.syntax)
+    incoming = Incoming(
+        command.sop_class or context.sop_class,
+        command.sop_instance,
+        context.syntax,
+        context.lossy_by_choice,
+        None if link.responded_at is None else monotonic() - link.responded_at,
     )
+    sink = await receiver(incoming)
     if isinstance(sink, int):
         await link.skip_data()
+        respond(link, request, sink)
         return sink
     try:
         while link.in_data_set:
@@ -61,9 +74,11 @@ async def receive(link: Link, request: Message, receiver: Receiver) -> int:
         raise
     except BaseException:
         # The sink's readers are other tasks, to which our cancellation means nothing.
-        sink.fail(given_up())
+        sink.fail(TransferAborted())
         raise
-    return await sink.finish()
+    respond(link, request, status := await sink.finish())
+    await sink.commit()
+    return status
 
 
 def respond(link: Link, request: Message, status: int) -> None:
@@ -76,3 +91,4 @@ def respond(link: Link, request: Message, status: int) -> None:
         sop_instance=command.sop_instance,
     )
     link.send(request.context_id, response)
+    link.unanswered, link.responded_at = None, monotonic()

@@ -10,6 +10,7 @@ NOT_UNDERSTOOD = 0xC000
 NOT_AUTHORIZED = 0x0124
 UNKNOWN_DESTINATION = 0xA801
 SOME_FAILED = 0xB000
+MATCH_LIMIT_REACHED = 0xB001
 CANCELLED = 0xFE00
 PENDING = (0xFF00, 0xFF01)
 
@@ -29,6 +30,11 @@ class Outcome:
     failed: int | None = None
     warned: int | None = None
     failed_uids: tuple[str, ...] = ()
+
+    @property
+    def total(self) -> int:
+        """How many sub-operations its counters add up to."""
+        return sum(filter(None, (self.completed, self.failed, self.warned, self.remaining)))
 
 
 _SEE_LOG = "Its log may tell why."

@@ -3,13 +3,13 @@
 import asyncio
 import os
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Self
 
 from gateway import limits
 from gateway.dicom.reader import Chunk
-from gateway.errors import GatewayError
+from gateway.errors import GatewayError, Unavailable
 from gateway.io.file_handle import FileHandle
 from gateway.io.notifier import Notifier
 from gateway.io.pacing import checkpoint
@@ -19,10 +19,10 @@ _SMALL = 16 * limits.KIB
 
 
 class GrowingSource:
-    """One task fills it while any number of others follow.
+    """A source that one task fills while any number of others read it.
 
-    Bytes can be read from memory before they are written. So a CT slice from a PACS takes one
-    hop to a thread, for which no client waits.
+    Bytes stay in memory until they are flushed to its file, and can be read from either place.
+    So no reader waits for the disk to take them.
     """
 
     def __init__(self, create: Callable[[], FileHandle]) -> None:
@@ -40,16 +40,17 @@ class GrowingSource:
 
     @classmethod
     def temporary(cls, folder: Path) -> Self:
-        """In a file with no name, which not even a crash can leave behind."""
+        """Return a source in a file with no name, which not even a crash can leave behind."""
 
         def create() -> FileHandle:
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # It may have been cleared away.
             with tempfile.TemporaryFile(dir=folder, buffering=0) as file:
                 return FileHandle(os.dup(file.fileno()))
 
         return cls(create)
 
     def add(self, data: bytes) -> None:
-        """It takes memory until the next `flush`."""
+        """Add bytes, which take memory until the next `flush`."""
         if len(self._held) > self._writing and len(self._held[-1]) < _SMALL:
             self._held[-1] += data
         else:
@@ -58,21 +59,41 @@ class GrowingSource:
         self._grown.notify_all()
 
     async def flush(self) -> None:
+        """Write what is in memory. If the disk fails, so does the source."""
         self._require_sound()
-        if not self._held:
-            return
-        self._writing = len(self._held)
-        try:
-            self._file, self.written = await asyncio.to_thread(
-                self._write, self._file, self._held[:]
-            )
-        except OSError as error:
-            self.fail(disk_fault(error))
-        del self._held[: self._writing]
-        self._writing = 0
-        if self._error:
-            self._file = None
-            self._require_sound()
+        if self._held and (error := await self.flush_all([self])):
+            self.fail(error)
+        self._require_sound()
+
+    @staticmethod
+    async def flush_all(sources: Sequence["GrowingSource"]) -> Unavailable | None:
+        """Write several sources in one hop to a thread, and return the disk's failure, if any.
+
+        A source that could not be written keeps its bytes in memory, and stays readable.
+        """
+        batch = [(source, source._file, source._held[:]) for source in sources if source._held]
+        done: list[tuple[GrowingSource, FileHandle, int]] = []
+
+        def write() -> Unavailable | None:
+            try:
+                for source, file, chunks in batch:
+                    done.append((source, *source._write(file, chunks)))
+            except OSError as error:
+                fault = disk_fault(error)
+                fault.__cause__ = error.with_traceback(None)
+                return fault
+            return None
+
+        for source, _, chunks in batch:
+            source._writing = len(chunks)
+        failure = await asyncio.to_thread(write)
+        for source, file, written in done:
+            if not source._error:
+                source._file, source.written = file, written
+                del source._held[: source._writing]
+        for source in sources:
+            source._writing = 0
+        return failure
 
     async def append(self, data: Chunk) -> None:
         self.add(bytes(data))
@@ -82,8 +103,8 @@ class GrowingSource:
         self.size = self.length
         self._grown.notify_all()
 
-    def stamp(self) -> FileStat:
-        """Of its file, once all is written."""
+    def stat(self) -> FileStat:
+        """Return the state of its file, once all is written."""
         assert self._file
         return FileStat.of(os.fstat(self._file.number))
 

@@ -94,6 +94,9 @@ class Copy:
         self.ends.append("finished")
         return 0
 
+    async def commit(self):
+        pass
+
     def fail(self, error):
         self.ends.append(error)
 

@@ -17,10 +17,11 @@ from gateway.dimse import (
     ProtocolViolation,
     Rejected,
     StaleAssociation,
+    TransferAborted,
     Unreachable,
     operation,
 )
-from gateway.errors import ArchiveFault, ArchiveTimeout, BadRequest, SetupError
+from gateway.errors import ArchiveTimeout, BadRequest, SetupError
 from tests.dimse.helpers import (
     ALL_IMAGES,
     CT,
@@ -307,7 +308,7 @@ async def test_cancelling_a_get_in_mid_instance_fails_the_sink(pacs, obeys, monk
         await asyncio.wait([task])
 
         assert task.cancelled()
-        assert [[type(end) for end in copy.ends] for copy in inbox] == [[ArchiveFault]]
+        assert [[type(end) for end in copy.ends] for copy in inbox] == [[TransferAborted]]
         assert association.reusable == obeys
         if obeys:
             assert (await association.get(STUDY_ROOT_GET, WHOLE_STUDY, inbox)).completed == 3

@@ -32,11 +32,21 @@ def test_every_set_fits_and_leads_each_class_with_uncompressed_syntaxes(classes)
 
 
 def test_a_usual_study_needs_one_set_for_every_compressed_syntax():
-    (plan,) = plan_get(SERVICES, [uid.CTImageStorage, "2.25.9", uid.EnhancedSRStorage])
+    plan = next(plan_get(SERVICES, [uid.CTImageStorage, "2.25.9", uid.EnhancedSRStorage]))
 
     compressed = {s.uid for s in SYNTAXES.values() if s.codec is not Codec.NATIVE}
     assert set(syntaxes_by_class(plan)["2.25.9"]) >= compressed
-    assert not set(syntaxes_by_class(plan)[uid.EnhancedSRStorage]) & compressed
+    assert set(syntaxes_by_class(plan)[uid.CTImageStorage]) >= compressed
+
+
+def test_a_class_that_the_pacs_names_is_offered_every_syntax_whatever_its_name():
+    offered = {}
+    for plan in plan_get(SERVICES, EVERY_CLASS):
+        for sop_class, syntaxes in syntaxes_by_class(plan).items():
+            offered.setdefault(sop_class, set()).update(syntaxes)
+
+    compressed = {s.uid for s in SYNTAXES.values() if s.codec is not Codec.NATIVE}
+    assert [name for name in EVERY_CLASS if not offered[name] >= compressed] == []
 
 
 def test_the_first_guess_has_the_usual_classes_and_syntaxes():

@@ -12,7 +12,6 @@ from gateway.dimse import (
     Priority,
     Rejected,
     StaleAssociation,
-    Ticket,
 )
 from gateway.dimse import pool as pool_module
 from gateway.errors import Unavailable
@@ -26,8 +25,8 @@ def short_backoff(monkeypatch):
     monkeypatch.setattr(pool_module, "BACKOFF_SECONDS", (0.02, 0.04, 0.08))
 
 
-async def use(pool, contexts=ECHO, ticket=None):
-    async with pool.lease(contexts, ticket) as association:
+async def use(pool, contexts=ECHO, priority=Priority.TRANSFER):
+    async with pool.lease(contexts, priority) as association:
         return association
 
 
@@ -45,7 +44,7 @@ async def test_one_slot_is_kept_for_searches(pacs):
     async with Pool(peer_of(pacs), 2) as pool:
         async with pool.lease(GET):
             second = asyncio.create_task(use(pool, GET))
-            await use(pool, FIND, Ticket(Priority.SEARCH))
+            await use(pool, FIND, Priority.SEARCH)
 
             assert (pool.counts.busy, pool.counts.idle, pool.counts.waiting) == (1, 1, 1)
         await second
@@ -67,21 +66,21 @@ async def test_a_queue_that_moves_may_take_longer_than_one_that_stands(pacs, mon
         assert (pool.counts.busy, pool.counts.waiting) == (0, 0)
 
 
-async def test_awaited_work_goes_before_prefetch_even_if_promoted_late(pacs):
-    tickets = [Ticket(p) for p in (Priority.PREFETCH, Priority.PREFETCH, Priority.AWAITED)]
-    order = []
+async def test_a_search_goes_first_and_then_transfers_in_their_order(pacs):
+    priorities, order = [Priority.TRANSFER, Priority.TRANSFER, Priority.SEARCH], []
 
     async def work(number):
-        async with pool.lease(ECHO, tickets[number]):
+        async with pool.lease(ECHO, priorities[number]):
             order.append(number)
 
     async with Pool(peer_of(pacs), 1) as pool, asyncio.TaskGroup() as group, pool.lease(ECHO):
+        assert not pool.is_blocked
         for number in range(3):
             group.create_task(work(number))
         await until(lambda: pool.counts.waiting == 3)
-        tickets[1].promote()
+        assert pool.is_blocked
 
-    assert order == [1, 2, 0]
+    assert order == [2, 0, 1]
 
 
 async def test_an_idle_association_expires(pacs):

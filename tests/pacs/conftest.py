@@ -4,7 +4,8 @@ from pathlib import Path
 
 import pytest
 
-from gateway.archive.pacs import PacsArchive, gathering
+from gateway.archive.pacs import PacsArchive
+from gateway.archive.pacs.retrieve import completeness
 from gateway.config.pacs import Cache
 from gateway.config.pacs import Pacs as PacsSettings
 from gateway.dicom.bulk import BulkRules
@@ -15,7 +16,7 @@ from tests.support.peers import free_ports
 
 @pytest.fixture(autouse=True)
 def short_retries(monkeypatch):
-    monkeypatch.setattr(gathering, "RETRY_SECONDS", (0.01, 0.02))
+    monkeypatch.setattr(completeness, "RETRY_SECONDS", (0.01, 0.02))
 
 
 @pytest.fixture
@@ -58,12 +59,14 @@ def running(pacs, state):
     """Runs an archive in front of the PACS, for as long as a `with` block."""
 
     @asynccontextmanager
-    async def run(size="1GiB", ttl="1h", **settings):
+    async def run(size="1GiB", ttl="1h", replica="", rules=None, **settings):
         if settings.get("retrieve") == "move":
             settings.setdefault("move_port", pacs.destinations.get("GATEWAY"))
         defaults = {"host": "127.0.0.1", "port": pacs.port, "timeout": 5}
         cache = Cache(size=size, ttl=ttl)
-        archive = PacsArchive(PacsSettings(**defaults | settings), cache, state, BulkRules())
+        archive = PacsArchive(
+            PacsSettings(**defaults | settings), cache, state, rules or BulkRules(), replica
+        )
         async with archive.running():
             yield archive
 
@@ -75,6 +78,21 @@ async def open_archive(running):
     """The same, until the test ends."""
     async with AsyncExitStack() as stack:
         yield lambda **settings: stack.enter_async_context(running(**settings))
+
+
+@pytest.fixture
+def in_front(pacs, start):
+    """Starts a whole gateway in front of the PACS."""
+
+    def run(size="1GiB", ttl="1h", writable=False, **settings):
+        if settings.get("retrieve") == "move":
+            settings.setdefault("move_port", pacs.destinations["GATEWAY"])
+        address = {"host": "127.0.0.1", "port": pacs.port} | settings
+        return start(
+            archive={"pacs": address, "writable": writable}, cache={"size": size, "ttl": ttl}
+        )
+
+    return run
 
 
 @pytest.fixture(params=["get", "move"])

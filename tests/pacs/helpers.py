@@ -7,15 +7,26 @@ from gateway.dicom.bulk import BulkRules
 from gateway.dicom.describe import describe
 from gateway.dicom.layout import Target
 from gateway.dicom.query import Query
+from gateway.dicom.syntaxes import EXPLICIT
+from gateway.dimse import Association, Context, Peer
 from gateway.io.source import chunks_of
 from tests.dicom.reading import Dribble
-from tests.dimse.helpers import SERIES, STUDY
+from tests.dimse.helpers import CT, SERIES, STUDY, chunks
+from tests.support.pacs import Stored
 
 WHOLE_STUDY, WHOLE_SERIES = Target(STUDY), Target(STUDY, SERIES)
 
 
 def target(number):
     return Target(STUDY, SERIES, f"{SERIES}.{number}")
+
+
+def path(number):
+    return f"/studies/{STUDY}/series/{SERIES}/instances/{SERIES}.{number}"
+
+
+def data_sets(reply):
+    return {stored.uid: stored.data for stored in map(Stored.parse, reply.bodies)}
 
 
 def held(pacs):
@@ -59,6 +70,13 @@ async def upload(part10):
     source = Dribble(part10)
     description = await describe(source, BulkRules())
     return Instance(source, "", description.layout, description)
+
+
+async def push(pacs, part10):
+    stored = Stored.parse(part10)
+    peer = Peer("127.0.0.1", pacs.destinations["GATEWAY"], "GATEWAY", "PACS")
+    async with await Association.open(peer, [Context(CT, (EXPLICIT,))]) as association:
+        return (await association.store(CT, stored.uid, EXPLICIT, chunks(stored.data))).status
 
 
 def is_quiet(archive):

@@ -2,6 +2,7 @@
 
 import asyncio
 import errno
+import os
 import shutil
 import sqlite3
 import stat
@@ -11,10 +12,12 @@ from contextlib import closing, suppress
 import pytest
 
 from gateway.archive.database import Database
+from gateway.archive.pacs.cache import index
+from gateway.dicom.bulk import BulkRules
 from gateway.dicom.layout import Target
 from gateway.errors import NotFound, Unavailable
 from gateway.io.file_handle import FileHandle
-from tests.dimse.helpers import STUDY, instance, until
+from tests.dimse.helpers import SERIES, STUDY, instance, until
 from tests.pacs.helpers import (
     WHOLE_SERIES,
     data_set,
@@ -23,9 +26,11 @@ from tests.pacs.helpers import (
     fetch_all,
     held,
     target,
+    upload,
 )
 
 LARGE = 400  # rows, which make an instance of about 100 kB
+STREAMED = 5000  # rows, which make an instance too large to be handled in one step
 
 
 def cached_bytes(archive):
@@ -56,7 +61,7 @@ async def test_a_hot_instance_needs_no_sql_and_no_pacs(pacs, open_archive, monke
 async def test_files_are_private_and_named_without_uids(open_archive, state, files):
     await fetch_all(await open_archive())
 
-    assert len(files()) == 3
+    await until(lambda: len(files()) == 3)
     for path in (state, *state.rglob("*")):
         assert stat.S_IMODE(path.stat().st_mode) == (0o700 if path.is_dir() else 0o600)
         assert STUDY not in path.name
@@ -108,7 +113,8 @@ async def test_size_0_names_no_file_and_frees_each_once_read(
 
     async with archive.listing(WHOLE_SERIES) as listing:
         await until(lambda: archive.health().figures["cache_instances"] == 3)
-        assert (len(open_files()), files()) == (3, [])
+        await until(lambda: len(open_files()) == 3)
+        assert files() == []
         assert {await data_set(i) async for i in listing.instances()} == {*held(pacs).values()}
     del listing
 
@@ -218,15 +224,20 @@ async def test_two_gateways_can_share_a_state_dir(pacs, running, files):
     assert len(files()) == 3
 
 
-async def test_a_full_disk_is_reported_and_then_forgotten(pacs, open_archive, files, monkeypatch):
-    def write(*_):
-        raise OSError(errno.ENOSPC, "No space left on device")
+def no_space(*_):
+    raise OSError(errno.ENOSPC, "No space left on device")
 
-    archive = await open_archive()
+
+async def test_a_full_disk_fails_only_large_instances_and_is_then_forgotten(
+    pacs, open_archive, files, monkeypatch
+):
+    archive, small = await open_archive(), held(pacs)
     with monkeypatch.context() as patch:
-        patch.setattr(FileHandle, "write", write)
+        patch.setattr(FileHandle, "write", no_space)
+        assert await fetch_all(archive) == small
+        pacs.add(instance(3, rows=STREAMED))
         with pytest.raises(Unavailable, match="No space"):
-            await fetch_all(archive)
+            await fetch(archive, target(3))
 
     await until(lambda: not files())
     assert await fetch_all(archive) == held(pacs)
@@ -240,6 +251,7 @@ async def test_a_slow_disk_holds_the_pacs_back(pacs, open_archive, method, monke
 
     caught_up, write = threading.Event(), FileHandle.write
     monkeypatch.setattr(FileHandle, "write", slow_write)
+    monkeypatch.setattr("gateway.archive.pacs.cache.writer.UNWRITTEN_BYTES", 50_000)
     for number in range(40):
         pacs.add(instance(number))
     pacs.stall_after(instances=1)
@@ -259,7 +271,7 @@ async def test_a_slow_disk_holds_the_pacs_back(pacs, open_archive, method, monke
 async def test_large_unread_instances_push_out_old_ones_and_do_not_stop_the_pacs(
     pacs, open_archive, monkeypatch
 ):
-    monkeypatch.setattr("gateway.archive.pacs.cache.SPARE_BYTES", 3_000_000)
+    monkeypatch.setattr("gateway.archive.pacs.cache.cache.SPARE_BYTES", 3_000_000)
     pacs.add(instance(9, rows=30_000, SeriesInstanceUID="2.25.1.2"))
     for number in range(5):
         pacs.add(instance(number, rows=5000))
@@ -287,7 +299,101 @@ async def test_once_the_disk_has_filled_the_rest_fail_before_their_first_byte(
     write, pacs.pace = FileHandle.write, 0.03
     monkeypatch.setattr(FileHandle, "write", write_two)
     for number in range(10):
-        pacs.add(instance(number))
+        pacs.add(instance(number, rows=STREAMED))
     archive = await open_archive(retrieve=method, max_associations=1)
 
-    assert sum(await asyncio.gather(*map(is_begun, range(10)))) < 6
+    assert sum(await asyncio.gather(*map(is_begun, range(10)))) == 2
+
+
+@pytest.mark.parametrize("full", ["files", "index"])
+async def test_a_full_disk_makes_the_cache_give_back_half_and_keep_the_rest(
+    pacs, running, files, monkeypatch, full
+):
+    def no_room_for_rows(*_):
+        error = sqlite3.OperationalError("database or disk is full")
+        error.sqlite_errorcode = sqlite3.SQLITE_FULL
+        raise error
+
+    for number in range(11):
+        pacs.add(instance(number, rows=LARGE))
+    async with running() as archive:
+        for number in range(10):
+            await fetch(archive, target(number))
+    async with running() as archive:
+        with monkeypatch.context() as patch:
+            patch.setattr(
+                *(
+                    (FileHandle, "write", no_space)
+                    if full == "files"
+                    else (index, "add", no_room_for_rows)
+                )
+            )
+            assert await fetch(archive, target(10)) == held(pacs)[target(10).instance]
+            await until(lambda: len(files()) <= 5)
+    async with running() as archive:
+        for number in range(6, 10):
+            assert await fetch(archive, target(number)) == held(pacs)[target(number).instance]
+
+    assert len(pacs.sent) == 11
+
+
+async def test_an_instance_that_was_stored_anew_is_forgotten_even_on_a_full_disk(
+    pacs, running, monkeypatch
+):
+    async def fail(*_):
+        raise Unavailable("The disk is full.")
+
+    async with running() as archive:
+        await fetch_all(archive)
+    async with running() as archive:
+        with monkeypatch.context() as patch:
+            patch.setattr(Database, "write", fail)
+            await archive.store(await upload(instance(0, PatientName="Roe")))
+
+            assert await fetch_all(archive) == held(pacs)
+
+
+async def test_replicas_that_share_a_state_dir_each_get_their_own_cache_back(pacs, running):
+    async with running(replica="a:1") as one, running(replica="a:2") as other:
+        await fetch(one, target(0))
+        await fetch(other, target(1))
+    async with running(replica="a:2") as other, running(replica="a:1") as one:
+        await fetch(one, target(0))
+        await fetch(other, target(1))
+
+    assert len(pacs.sent) == 2
+
+
+async def test_the_cache_of_a_replica_that_has_gone_is_removed_once_it_has_expired(
+    running, state, files
+):
+    async with running(replica="gone") as archive:
+        await fetch_all(archive)
+    async with running(replica="other"):
+        pass
+    assert len(files()) == 3
+
+    for marker in state.glob("*/expires"):
+        os.utime(marker, (0, 0))
+    async with running(replica="other"):
+        await until(lambda: not files())
+
+
+async def test_other_bulk_data_settings_delete_the_old_database_at_once(running, state):
+    async with running() as archive:
+        await fetch_all(archive)
+
+    async with running(rules=BulkRules(threshold=7)):
+        assert len(list(state.glob("*/*.sqlite"))) == 1
+        assert not any(SERIES.encode() in file.read_bytes() for file in state.glob("*/*.sqlite*"))
+
+
+async def test_a_background_task_that_dies_shows_in_health(open_archive, monkeypatch):
+    archive = await open_archive()
+    monkeypatch.setattr(index, "touch", lambda *_: 1 / 0)
+
+    await fetch_all(archive)
+
+    await until(lambda: not archive.health().ready)
+    assert "writer of the cache's index has stopped" in archive.health().problem
+    monkeypatch.undo()

@@ -2,6 +2,7 @@
 
 import re
 import shutil
+import tempfile
 from io import StringIO
 
 import pytest
@@ -27,8 +28,8 @@ def examine(pacs, tmp_path):
         output = StringIO()
         works = await doctor(settings, Console(file=output, width=400))
         text, file = output.getvalue(), tmp_path / "printed.yaml"
-        file.write_text(text.partition("\n#")[2].partition("\n")[2])
-        verdicts = dict(re.findall(r"^(\w+) +(ok|warning|failed|skipped)", text, re.MULTILINE))
+        file.write_text(text)
+        verdicts = dict(re.findall(r"^# (\w+) +(ok|warning|failed|skipped)", text, re.MULTILINE))
         return verdicts, text, load(file).archive if works else None
 
     port = pacs.destinations["GATEWAY"]
@@ -42,6 +43,23 @@ async def test_a_sound_pacs_passes_and_nothing_of_a_patient_shows(pacs, examine)
     assert (archive.pacs.retrieve, archive.pacs.port) == ("get", pacs.port)
     assert not re.search(f"Doe|P1|{re.escape(STUDY)}", text)
     assert not pacs.asked("store")
+
+
+async def test_it_works_without_a_temporary_folder(examine, tmp_path, monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "absent"))
+
+    verdicts, _, _ = await examine()
+
+    assert set(verdicts.values()) == {"ok"}
+
+
+async def test_on_a_terminal_the_table_is_no_comment(pacs, tmp_path):
+    pacs.ae_title, output = "OTHER", StringIO()
+    settings = Settings(archive={"pacs": {"host": "127.0.0.1", "port": pacs.port}})
+
+    await doctor(settings, Console(file=output, force_terminal=True, color_system=None))
+
+    assert re.search("^connect +failed", output.getvalue(), re.MULTILINE)
 
 
 async def test_a_pacs_without_get_is_set_to_move(pacs, examine):

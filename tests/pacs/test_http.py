@@ -10,30 +10,13 @@ import pytest
 
 from gateway.dimse import pool
 from tests.dimse.helpers import SERIES, STUDY, instance
-from tests.pacs.helpers import held, is_quiet
+from tests.pacs.helpers import data_sets, held, is_quiet, path
 from tests.support.gateway import AS_STORED, eventually, gateway_process
 from tests.support.pacs import Relay, Stored
 
 OCTETS = "application/octet-stream"
 FRAME = 64 * 256
 CINE = instance(3, rows=64, NumberOfFrames=512, pixels=bytes(range(256)) * 64 * 512)
-
-
-def path(number):
-    return f"/studies/{STUDY}/series/{SERIES}/instances/{SERIES}.{number}"
-
-
-def data_sets(reply):
-    return {stored.uid: stored.data for stored in map(Stored.parse, reply.bodies)}
-
-
-@pytest.fixture
-def in_front(pacs, start):
-    def run(size="1GiB", **settings):
-        address = {"host": "127.0.0.1", "port": pacs.port} | settings
-        return start(archive={"pacs": address}, cache={"size": size})
-
-    return run
 
 
 @pytest.mark.parametrize("size", [0, "1GiB"])
@@ -48,6 +31,8 @@ async def test_frame_1_leaves_before_a_third_of_the_instance_has_come(pacs, in_f
         last = await gateway.get(f"{path(3)}/frames/512")
 
     assert first.bodies == last.bodies == [bytes(range(256)) * 64]
+    assert "ETag" not in first.headers
+    assert first.parts[0].headers["Content-Location"] == f"{gateway.url}{path(3)}/frames/1"
 
 
 async def test_50_frames_at_once_from_a_pacs_that_allows_2_associations(pacs, in_front):
@@ -67,7 +52,7 @@ async def test_a_queue_that_stands_still_is_told_to_come_back(pacs, in_front, mo
     for number in range(3, 100):
         pacs.add(instance(number, rows=1))
     pacs.add(instance(999, StudyInstanceUID="2.25.2"))
-    pacs.pace = 0.05
+    pacs.pace, pacs.counts, pacs.pending = 0.05, False, False  # So its retrieve can't be resumed.
     gateway = await in_front(max_associations=2, timeout=1)
 
     async with gateway.open(f"/studies/{STUDY}", AS_STORED):

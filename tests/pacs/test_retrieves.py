@@ -7,13 +7,12 @@ import pytest
 from pydicom import uid
 from pydicom.encaps import encapsulate
 
-from gateway.archive.pacs import dispatcher, gathering
+from gateway.archive.pacs.retrieve import planner, scheduler
 from gateway.dicom.layout import Target
 from gateway.dicom.reader import read_exactly
 from gateway.dicom.syntaxes import DEFLATED, EXPLICIT, IMPLICIT, JPEG_BASELINE, RLE
-from gateway.dimse import Association, Context, Peer
 from gateway.errors import ArchiveFault, NotFound
-from tests.dimse.helpers import CT, SERIES, STUDY, chunks, instance, until
+from tests.dimse.helpers import SERIES, STUDY, instance, until
 from tests.pacs.helpers import (
     WHOLE_SERIES,
     WHOLE_STUDY,
@@ -23,6 +22,7 @@ from tests.pacs.helpers import (
     fetch_all,
     held,
     is_quiet,
+    push,
     target,
     upload,
 )
@@ -34,6 +34,9 @@ DEVIATIONS = {
     "strict hierarchy": {"strict_hierarchy": True},
     "no image-level retrieve": {"image_retrieve": False},
     "no image-level find": {"image_find": False},
+    "no retrieve below the study": {"image_retrieve": False, "series_retrieve": False},
+    "no lists of UIDs": {"uid_lists": "refused"},
+    "only the first of a list": {"uid_lists": "first only"},
     "sends the series": {"finest_retrieve": "SERIES"},
     "sends the study": {"finest_retrieve": "STUDY"},
     "no originator": {"originator": None},
@@ -171,16 +174,19 @@ async def test_a_compressed_frame_is_found_while_the_rest_is_still_coming(pacs, 
         assert await read_exactly(arriving.data, *extent) == frames[7]
 
 
-async def test_the_version_depends_on_the_header_and_not_on_how_it_came(pacs, running):
+async def test_the_version_depends_on_every_byte_and_not_on_how_they_came(pacs, running):
     async def version(**settings):
         async with running(size=0, **settings) as archive, archive.instance(target(0)) as found:
+            await found.described()
             return found.version
 
     first = await version()
-    with Relay(pacs.port, bytes_per_second=30_000) as slow:
+    with Relay(pacs.port, bytes_per_second=12_000) as slow:
         assert await version(port=slow.port, uncompressed_only=True) == first
     assert await version(retrieve="move") == first
     pacs.add(instance(0, PatientName="Roe^Jane"))
+    assert await version() != first
+    pacs.add(instance(0)[:-1] + b"!")
     assert await version() != first
 
 
@@ -188,7 +194,7 @@ async def test_the_version_depends_on_the_header_and_not_on_how_it_came(pacs, ru
 async def test_a_flood_of_frames_is_queued_and_fetches_nothing_twice(
     pacs, open_archive, method, image_retrieve, monkeypatch
 ):
-    monkeypatch.setattr(gathering, "PATIENCE_SECONDS", 60)
+    monkeypatch.setattr(planner, "PATIENCE_SECONDS", 60)
     for number in range(60):
         pacs.add(instance(number))
     pacs.max_associations, pacs.image_retrieve = 2, image_retrieve
@@ -241,7 +247,7 @@ async def test_a_thumbnail_fetches_one_instance(pacs, open_archive):
 
 @pytest.mark.parametrize("size", [0, "1GiB"])
 async def test_a_request_joins_a_retrieve_under_way(pacs, open_archive, method, size, monkeypatch):
-    monkeypatch.setattr(gathering, "PATIENCE_SECONDS", 60)
+    monkeypatch.setattr(planner, "PATIENCE_SECONDS", 60)
     pacs.stall_after(instances=1)
     archive = await open_archive(retrieve=method, size=size)
     early = asyncio.create_task(fetch_all(archive))
@@ -255,7 +261,7 @@ async def test_a_request_joins_a_retrieve_under_way(pacs, open_archive, method, 
 
 
 async def test_an_awaited_instance_overtakes_a_long_retrieve(pacs, open_archive, monkeypatch):
-    monkeypatch.setattr(gathering, "PATIENCE_SECONDS", 0.05)
+    monkeypatch.setattr(planner, "PATIENCE_SECONDS", 0.05)
     pacs.stall_after(instances=1)
     archive = await open_archive()
     study = asyncio.create_task(fetch_all(archive))
@@ -301,8 +307,8 @@ async def test_a_slow_client_does_not_stall_the_pacs(pacs, open_archive, method)
 async def test_unread_instances_are_bounded_and_the_rest_come_later(
     pacs, open_archive, open_files, method, counts, monkeypatch
 ):
-    monkeypatch.setattr("gateway.archive.pacs.cache.SPARE_BYTES", 20_000)
-    monkeypatch.setattr(dispatcher, "PAUSE_SECONDS", 0.2)
+    monkeypatch.setattr("gateway.archive.pacs.cache.cache.SPARE_BYTES", 20_000)
+    monkeypatch.setattr(scheduler, "PAUSE_SECONDS", 0.2)
     for number in range(30):
         pacs.add(instance(number))
     pacs.counts = counts
@@ -319,7 +325,7 @@ async def test_unread_instances_are_bounded_and_the_rest_come_later(
 async def test_a_stalled_client_piles_nothing_up_while_another_keeps_its_retrieve_going(
     pacs, open_archive, open_files, monkeypatch
 ):
-    monkeypatch.setattr("gateway.archive.pacs.cache.SPARE_BYTES", 20_000)
+    monkeypatch.setattr("gateway.archive.pacs.cache.cache.SPARE_BYTES", 20_000)
     for number in range(40):
         pacs.add(instance(number))
     pacs.add(instance(99, SeriesInstanceUID="2.25.1.2"))
@@ -350,13 +356,6 @@ async def test_an_association_closed_for_idleness_or_rejected_for_now_is_replace
     pacs.rejections = [(2, 3, 1), (2, 3, 2)]
 
     assert await fetch_all(archive) == held(pacs)
-
-
-async def push(pacs, part10):
-    stored = Stored.parse(part10)
-    peer = Peer("127.0.0.1", pacs.destinations["GATEWAY"], "GATEWAY", "PACS")
-    async with await Association.open(peer, [Context(CT, (EXPLICIT,))]) as association:
-        return (await association.store(CT, stored.uid, EXPLICIT, chunks(stored.data))).status
 
 
 async def test_the_listener_refuses_what_was_not_asked_for(pacs, open_archive):

@@ -5,7 +5,7 @@ from pydicom import uid
 from pydicom.encaps import encapsulate
 
 from gateway.archive.folder import FolderArchive
-from gateway.archive.pacs.identifiers import Identifiers
+from gateway.archive.pacs.query.identifiers import Identifiers
 from gateway.config.pacs import Pacs as PacsSettings
 from gateway.dicom.bulk import BulkRules
 from gateway.dicom.query import Level
@@ -157,6 +157,52 @@ async def test_a_key_that_always_comes_back_empty_is_warned_of(pacs, open_archiv
 
     assert not found
     assert "PatientSex" in warning
+
+
+@pytest.mark.parametrize(
+    ("dates", "found", "warning"),
+    [
+        ("20200101-20231231", 12, None),
+        ("20200105-", 10, None),
+        ("-20200110", 10, None),
+        ("", 14, "without a date"),
+    ],
+)
+async def test_a_list_of_studies_that_is_cut_off_is_split_by_date(
+    pacs, open_archive, dates, found, warning
+):
+    for day in (7, 1, 12, 3, 9, 2, 11, 4, 10, 5, 8, 6):
+        study = f"2.25.1{day}"
+        pacs.add(instance(100 + day, StudyInstanceUID=study, StudyDate=f"202001{day:02}"))
+    pacs.max_matches = 3
+
+    matches, warnings = await search(
+        await open_archive(max_results=3), Level.STUDY, StudyDate=dates
+    )
+
+    assert len({str(match["0020000D"]) for match in matches}) == len(matches) == found
+    assert [warning in each for each in warnings] == [True] * bool(warning)
+
+
+@pytest.mark.parametrize("ignored", [[], ["StudyDate"]], ids=["one busy day", "dates ignored"])
+async def test_a_list_that_dates_cannot_narrow_is_warned_of(pacs, open_archive, ignored):
+    for number in range(10, 15):
+        pacs.add(instance(number, StudyInstanceUID=f"2.25.{number}", StudyDate="20200101"))
+    pacs.max_matches, pacs.ignored_keys = 3, ignored
+
+    _, warnings = await search(
+        await open_archive(max_results=3), Level.STUDY, StudyDate="20190101-"
+    )
+
+    assert warnings == ["The PACS stopped at its limit, so some matches may be missing."]
+    assert len(pacs.asked("find")) < 8
+
+
+async def test_no_query_has_an_empty_timezone_offset(pacs, open_archive):
+    await search(await open_archive(), Level.INSTANCE, includefield="all")
+
+    assert {find.level for find in pacs.asked("find")} == {"STUDY", "SERIES", "IMAGE"}
+    assert not any("TimezoneOffsetFromUTC" in find.identifier for find in pacs.asked("find"))
 
 
 async def test_a_list_that_is_cut_off_is_warned_of(pacs, running):

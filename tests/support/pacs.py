@@ -40,6 +40,8 @@ class Pacs:
 
     # Associations
     callers: Collection[str] | None = None
+    identity: tuple[bytes, bytes] | None = None
+    """The user name and passcode without which it rejects an association."""
     max_associations: int | None = None
     rejections: list[tuple[int, int, int]] = field(default_factory=list)
     """The result, source and reason with which to reject each of the next requests."""
@@ -65,6 +67,8 @@ class Pacs:
     """Seconds before each request is handled."""
     pace: float = 0
     """Seconds after each match or instance."""
+    find_pace: float | None = None
+    """Seconds after each match, if that differs."""
     hook: Callable[[Request], None] | None = None
     """Called in the association's thread before each request is handled."""
     ignore_cancel: bool = False
@@ -77,6 +81,8 @@ class Pacs:
     image_find: bool = True
     omitted_keys: Collection[str] = ()
     counts: bool = True
+    overcount: int = 0
+    """How many more instances it counts than it has."""
     max_matches: int | None = None
     """Cut the list off silently."""
     refuse_over: int | None = None
@@ -85,6 +91,9 @@ class Pacs:
 
     # C-GET and C-MOVE
     image_retrieve: bool = True
+    series_retrieve: bool = True
+    uid_lists: str = "honoured"
+    """What becomes of a list of SOP Instance UIDs: "honoured", "refused" or "first only"."""
     finest_retrieve: str = "IMAGE"
     """Keys below this level are ignored, so that more is sent than was asked for."""
     send_at_most: int | None = None
@@ -103,6 +112,7 @@ class Pacs:
     """Answer a move at once, and send this many seconds later."""
     move_offers_first: Collection[str] = ()
     """Syntaxes that a move proposes ahead of the stored one."""
+    move_offers_last: Collection[str] = ()
 
     def __post_init__(self):
         self.instances: dict[str, Stored] = {}
@@ -175,6 +185,11 @@ class Pacs:
 
     def admit(self, request):
         """Count an association in, or return why it is rejected."""
+        identities = [
+            (item.primary_field, item.secondary_field)
+            for item in request.user_information
+            if hasattr(item, "primary_field")
+        ]
         with self._lock:
             if self.rejections:
                 rejection = self.rejections.pop(0)
@@ -182,6 +197,8 @@ class Pacs:
                 rejection = (1, 1, 7)
             elif self.callers is not None and request.calling_ae_title not in self.callers:
                 rejection = (1, 1, 3)
+            elif self.identity and self.identity not in identities:
+                rejection = (1, 2, 1)
             elif self.max_associations is not None and self.active >= self.max_associations:
                 rejection = (2, 3, 2)
             else:

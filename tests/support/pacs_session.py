@@ -35,6 +35,7 @@ class Request:
     sop_class: str
     identifier: Dataset | None
     cancelled: bool = False
+    ended: bool = False
     statuses: list[int] = field(default_factory=list)
     """What the receiver answered to each sub-operation."""
 
@@ -119,7 +120,10 @@ class Session:
         elif verb == "find":
             self._find()
         else:
-            self._retrieve()
+            try:
+                self._retrieve()
+            finally:
+                self.request.ended = True
 
     def _keep(self, sop_class, data):
         meta = FileMetaDataset()
@@ -139,6 +143,15 @@ class Session:
             return False
         image_level = pacs.image_find if request.verb == "find" else pacs.image_retrieve
         if request.level == "IMAGE" and not image_level:
+            return False
+        if request.verb != "find" and request.level == "SERIES" and not pacs.series_retrieve:
+            return False
+        listed = (
+            request.verb != "find"
+            and request.level == "IMAGE"
+            and request.identifier["SOPInstanceUID"].VM > 1
+        )
+        if listed and pacs.uid_lists == "refused":
             return False
         if request.verb != "find" and not request.identifier.get(UNIQUE_KEYS[request.level]):
             return False
@@ -161,11 +174,14 @@ class Session:
             if self._is_cancelled():
                 return self._respond(CANCELLED)
             match = matching.answer(instance, instances, identifier, omitted)
+            for counter in match:
+                if counter.keyword.endswith("RelatedInstances") and counter.value:
+                    counter.value += pacs.overcount
             data = wire.pack(match, self.syntax)
             if not pacs.declare_charset and "SpecificCharacterSet" in match:
                 data = data.removeprefix(wire.pack(match[0x00080005:0x00080006], self.syntax))
             self._respond(0xFF01 if pacs.ignored_keys else PENDING, data)
-            time.sleep(pacs.pace)
+            time.sleep(pacs.pace if pacs.find_pace is None else pacs.find_pace)
         return self._respond(0)
 
     def _retrieve(self):
@@ -177,6 +193,8 @@ class Session:
             for level, keyword in list(UNIQUE_KEYS.items())[: depth + 1]
             if identifier.get(keyword) and keyword not in pacs.ignored_keys
         }
+        if pacs.uid_lists == "first only" and "IMAGE" in wanted:
+            del wanted["IMAGE"][1:]
         instances = [
             instance
             for instance in list(pacs.instances.values())
@@ -194,7 +212,12 @@ class Session:
     def _move(self, instances):
         pacs, destination = self.pacs, self.command.MoveDestination
         kinds = dict.fromkeys((i.sop_class, i.syntax) for i in instances)
-        contexts = [build_context(c, [*pacs.move_offers_first, syntax]) for c, syntax in kinds]
+        contexts = [
+            build_context(
+                c, list(dict.fromkeys([*pacs.move_offers_first, syntax, *pacs.move_offers_last]))
+            )
+            for c, syntax in kinds
+        ]
         if pacs.early_success is not None:
             self._respond(0)
             time.sleep(pacs.early_success)
@@ -259,7 +282,7 @@ class Session:
             MessageID=number % 0xFFFF + 1,
             Priority=0,
             AffectedSOPClassUID=instance.sop_class,
-            AffectedSOPInstanceUID=instance.uid,
+            AffectedSOPInstanceUID=instance.uid[:64],  # as Orthanc cuts a longer one
         )
         if out is not self.wire and pacs.originator:
             own = pacs.originator == "own"
@@ -303,6 +326,7 @@ class Session:
         return self.request.cancelled and not self.pacs.ignore_cancel
 
     def _respond(self, status, data=None, **fields):
+        self.request.ended = status not in (PENDING, PENDING + 1)
         command = dataset(
             CommandField=self.command.CommandField | wire.RESPONSE,
             MessageIDBeingRespondedTo=self.command.MessageID,

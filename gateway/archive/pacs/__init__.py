@@ -1,11 +1,7 @@
 """An archive that is a PACS, reached by DIMSE, with a cache on disk.
 
-    archive → gathering → dispatcher → retriever → client → PACS
-                  ↑                                           │
-                cache  ←  arrival  ←  spool  ←  intake  ←─────┘
-
-A request is a `Gathering`: it reads from the `Cache`, orders what is missing from the
-`Dispatcher`, and asks the `Census` whether it has everything. Searches go through `Finder`.
+`query` asks the PACS what it holds, `retrieve` fetches it, and `cache` keeps it.
+`docs/architecture.md` follows one retrieve through them, file by file.
 """
 
 from gateway.archive.pacs.archive import PacsArchive

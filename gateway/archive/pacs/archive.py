@@ -2,78 +2,128 @@
 
 import asyncio
 from collections.abc import AsyncIterator
-from contextlib import ExitStack, aclosing, asynccontextmanager, closing
+from contextlib import AsyncExitStack, ExitStack, aclosing, asynccontextmanager, closing, suppress
 from pathlib import Path
 
 from gateway.archive.base import Health, Instances, Listing, Matches, Order, StoreStatus
 from gateway.archive.instance import Instance
 from gateway.archive.pacs.cache import Cache
-from gateway.archive.pacs.census import Census
+from gateway.archive.pacs.capabilities import Capabilities
 from gateway.archive.pacs.client import Client
-from gateway.archive.pacs.dispatcher import Dispatcher
-from gateway.archive.pacs.finder import Finder
-from gateway.archive.pacs.gathering import Gathering
-from gateway.archive.pacs.prefetch import Prefetcher
-from gateway.archive.pacs.queries import Queries
+from gateway.archive.pacs.query.find import FindScu
+from gateway.archive.pacs.query.inventory import Inventories
+from gateway.archive.pacs.query.search import Search
+from gateway.archive.pacs.retrieve.job import RetrieveJob
+from gateway.archive.pacs.retrieve.move_scp import MoveScp
+from gateway.archive.pacs.retrieve.prefetch import Prefetcher
+from gateway.archive.pacs.retrieve.receive import Receiver
+from gateway.archive.pacs.retrieve.scheduler import Scheduler
+from gateway.archive.pacs.retrieve.scu import RetrieveScu
+from gateway.archive.pacs.retrieve.session import Report, Sessions
+from gateway.archive.pacs.store import store
 from gateway.archive.search import walk
 from gateway.config import pacs as settings
 from gateway.dicom.bulk import BulkRules
 from gateway.dicom.layout import FORMAT, Target
 from gateway.dicom.query import Query
+from gateway.dimse import Unreachable
+from gateway.errors import Unavailable
+from gateway.io.tasks import Supervisor
+
+_FROM_MEMORY = "The PACS is not answering. These are the instances that it had when last asked"
+_MISCOUNT_SECONDS = 600.0
 
 
 class PacsArchive:
+    """Wires the parts of the PACS path together, and offers them as an `Archive`."""
+
     def __init__(
-        self, pacs: settings.Pacs, cache: settings.Cache, state_dir: Path, rules: BulkRules
+        self,
+        pacs: settings.Pacs,
+        cache: settings.Cache,
+        state_dir: Path,
+        rules: BulkRules,
+        replica: str = "",
     ) -> None:
-        self._client = Client(pacs)
-        shape = f"{FORMAT} {rules} {self._client.pool.peer} {pacs.calling_ae_title}"
-        self._cache = Cache(cache, state_dir, f"{shape} {pacs.uncompressed_only}")
-        self._queries = Queries(self._client, pacs)
-        self._census = Census(self._queries)
-        self._dispatcher = Dispatcher(pacs, self._client, self._census, self._cache, rules)
-        self._prefetcher = Prefetcher(self._cache, self._census, self._dispatcher)
+        """`replica` tells this gateway from others that share its `state_dir`."""
+        self._tasks = tasks = Supervisor()
+        self._client = client = Client(pacs)
+        self._capabilities = capabilities = Capabilities()
+        shape = f"{FORMAT} {rules} {client.pool.peer} {pacs.calling_ae_title} {pacs.user_name}"
+        self._cache = Cache(cache, state_dir, replica, f"{shape} {pacs.uncompressed_only}")
+        self._find = FindScu(client, pacs)
+        self._inventories = inventories = Inventories(
+            self._find,
+            trust_list=pacs.verify == "list",
+            memory_seconds=max(cache.ttl, _MISCOUNT_SECONDS),
+        )
+        self._scheduler = scheduler = Scheduler(
+            self._run, client.pool, self._cache, capabilities, tasks, parallel=pacs.parallel
+        )
+        client.pool.on_change = scheduler.reconsider
+        receiver = Receiver(self._cache, scheduler, capabilities, tasks, rules)
+        self._move_scp = None
+        if pacs.move_port is not None and pacs.retrieve != "get":
+            self._move_scp = MoveScp(pacs, pacs.move_port, receiver.take_moved)
+        self._scu = RetrieveScu(pacs, client, inventories, capabilities, receiver, self._move_scp)
+        self._sessions = Sessions(
+            self._cache, inventories, scheduler, capabilities, lambda: client.is_silent
+        )
+        self._prefetcher = Prefetcher(self._cache, inventories, scheduler, tasks)
         self._hits = self._misses = 0
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
-        async with self._cache.running(), self._client.pool, self._dispatcher.running():
-            watch = asyncio.create_task(self._client.watch())
-            try:
-                yield
-            finally:
-                watch.cancel()
-                await self._prefetcher.close()
-                await asyncio.wait([watch])
+        async with AsyncExitStack() as stack:
+            await stack.enter_async_context(self._cache.running())
+            await stack.enter_async_context(self._client.pool)
+            if self._move_scp:
+                stack.push_async_callback(self._move_scp.close)
+                with suppress(Unreachable):  # The first move tries again.
+                    await self._move_scp.prepare()
+            await stack.enter_async_context(self._tasks)
+            stack.enter_context(closing(self._scheduler))
+            self._tasks.start_service(
+                self._client.watch(self._capabilities.note_latency), "watch on the PACS"
+            )
+            yield
 
     def health(self) -> Health:
-        """Always ready, since the cache serves while the PACS is down."""
-        pool, problem, cached = self._client.pool.counts, self._client.problem, self._cache.totals
+        """Return the state. The archive is ready while the PACS is down, since the cache serves."""
+        pool, cached = self._client.pool.counts, self._cache.totals
         figures = {
-            "pacs_up": int(not problem),
+            "pacs_up": int(not self._client.problem),
             "cache_bytes": cached.bytes,
-            "cache_instances": cached.copies,
+            "cache_instances": cached.rows,
             "cache_hits_total": self._hits,
             "cache_misses_total": self._misses,
             "associations_busy": pool.busy,
             "associations_idle": pool.idle,
-            "associations_awaited": pool.waiting,
+            "associations_awaited": pool.waiting + self._scheduler.starved,
             "associations_opened_total": pool.opened,
             "associations_rejected_total": pool.rejected,
-            "retrieves_active": self._dispatcher.active,
-            "retrieves_started_total": self._dispatcher.started,
+            "retrieves_active": sum(job.reply is None for job in self._scheduler.jobs),
+            "retrieves_started_total": self._scheduler.started,
         }
-        return Health("pacs", True, problem, figures)
+        broken = self._tasks.problem or self._cache.problem
+        return Health("pacs", not broken, broken or self._client.problem, figures)
 
     @asynccontextmanager
     async def instance(self, target: Target, *, prefetch: bool = True) -> AsyncIterator[Instance]:
+        if instance := await self._cache.open_recent(target):
+            self._hits += 1
+            with instance.hold():
+                yield instance
+            return
+        report = Report()
         with ExitStack() as held:
-            self._cache.pin(target)
-            held.callback(self._cache.unpin, target)
-            if instance := await self._cache.open_hot(target, held):
-                self._hits += 1
-            else:
-                instance = await self._fetch(target, held, prefetch)
+            # Once its session has ended, the instance keeps only its own transfer going.
+            async with aclosing(self._fetch(target, report)) as session:
+                instance = await anext(session)
+                held.enter_context(instance.hold())
+            self._cache.keep_open(instance)
+            if prefetch and report.fetched:
+                self._prefetcher.start(instance)
             yield instance
 
     @asynccontextmanager
@@ -82,69 +132,64 @@ class PacsArchive:
     ) -> AsyncIterator[Listing]:
         if target.instance:
             async with self.instance(target, prefetch=False) as only:
+                if metadata_only:
+                    await only.described()  # Metadata waits for it anyway, and then has an ETag.
                 yield Listing.of(only)
             return
-        with ExitStack() as held:
-            begun = await self._gather(target, held, metadata_only=metadata_only)
-            first = await self._next(begun)
-            assert first
-            unused = [begun]
+        report = Report()
+        async with aclosing(self._fetch(target, report, metadata_only=metadata_only)) as begun:
+            first, unused = await anext(begun), [begun]
 
             async def instances() -> Instances:
-                if unused:
-                    gathering = unused.pop()
-                    instance: Instance | None = first
-                else:
-                    gathering = await self._gather(target, held, metadata_only=metadata_only)
-                    instance = await self._next(gathering)
-                while instance:
-                    yield instance
-                    await instance.described()  # Its reader may have stopped short of a fault.
-                    instance = await self._next(gathering)
+                """The first pass goes on from the first instance, and any other starts anew."""
+                again = Report()
+                rest = (
+                    unused.pop()
+                    if unused
+                    else self._fetch(target, again, metadata_only=metadata_only)
+                )
+                async with aclosing(rest):
+                    if rest is begun:
+                        yield first
+                    async for instance in rest:
+                        if again.from_memory and not report.from_memory:
+                            raise Unavailable("The PACS has stopped answering. Ask again.")
+                        yield instance
 
-            known = Listing.of(first).known
-            yield Listing(
-                instances=instances, known=known, all_known=False, warnings=begun.warnings
-            )
+            with first.hold():
+                yield Listing(
+                    instances=instances,
+                    known=Listing.of(first).known,
+                    all_known=report.count == 1,
+                    warnings=(_FROM_MEMORY,) if report.from_memory else (),
+                )
 
     @asynccontextmanager
     async def search(self, query: Query) -> AsyncIterator[Matches]:
-        finder = Finder(query, self._queries, self._cache)
-        async with aclosing(walk(query, finder.children)) as records:
-            yield Matches(records, Order.UNSPECIFIED, finder.warnings)
+        search = Search(query, self._find, self._cache)
+        async with aclosing(walk(query, search.children)) as records:
+            yield Matches(records, Order.UNSPECIFIED, search.warnings)
 
     async def store(self, instance: Instance) -> StoreStatus:
         target = instance.layout.target
         try:
-            return await self._client.store(instance)
+            return await store(self._client, instance)
         finally:
             # Even a C-STORE whose answer was lost may have changed the PACS.
-            self._census.forget(target.study)
-            self._dispatcher.outdate(target.instance)
+            self._inventories.note_change(target.study)
+            self._scheduler.outdate(target.instance)
             await asyncio.shield(self._cache.forget(target))
 
-    async def _fetch(self, target: Target, held: ExitStack, prefetch: bool) -> Instance:
-        gathering = await self._gather(target, held)
-        instance = await self._next(gathering)
-        assert instance
-        if prefetch and gathering.retrieve:
-            self._prefetcher.start(instance, gathering.retrieve)
-        return instance
+    async def _run(self, job: RetrieveJob) -> None:
+        await self._scu.run(job)
 
-    async def _gather(
-        self, target: Target, held: ExitStack, *, metadata_only: bool = False
-    ) -> Gathering:
-        demand = held.enter_context(self._dispatcher.demand(target))
-        gathering = Gathering(
-            demand, self._cache, self._census, self._dispatcher, metadata_only=metadata_only
-        )
-        await held.enter_context(closing(gathering)).plan()
-        return gathering
-
-    async def _next(self, gathering: Gathering) -> Instance | None:
-        instance = await gathering.next()
-        if instance and gathering.retrieve:
-            self._misses += 1
-        elif instance:
-            self._hits += 1
-        return instance
+    async def _fetch(
+        self, scope: Target, report: Report, *, metadata_only: bool = False
+    ) -> Instances:
+        """Run a session, and count its instances as hits or misses of the cache."""
+        session = self._sessions.fetch(scope, report, metadata_only=metadata_only)
+        async with aclosing(session):
+            async for instance in session:
+                self._misses += report.fetched
+                self._hits += not report.fetched
+                yield instance

@@ -2,21 +2,20 @@
 
 import asyncio
 import ssl
+from codecs import BOM_UTF8
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
+from pathlib import Path
 from time import monotonic
 from typing import TypeVar
 
 import structlog
 
 from gateway import dimse
-from gateway.archive.base import StoreStatus
-from gateway.archive.instance import Instance
 from gateway.archive.pacs import tls
 from gateway.config.pacs import Pacs
-from gateway.dimse import Association, Context, Priority, Ticket
-from gateway.errors import ArchiveTimeout, GatewayError
-from gateway.io.source import chunks_of
+from gateway.dimse import Association, Context, Priority
+from gateway.errors import ArchiveTimeout, GatewayError, SetupError
 
 T = TypeVar("T")
 
@@ -36,14 +35,15 @@ SERVICES = tuple(
 )
 """All that needs no storage context is proposed together, so that one association serves it."""
 
+_ECHOES = 2  # The faster one tells the round trip.
 _ECHO_SECONDS = 30.0
 _ECHO_SECONDS_WHILE_DOWN = 3.0
-_CLASS_REFUSED, _SYNTAX_REFUSED, _INVALID_UID = 0x0122, 0xC122, 0x0117
-_LONGEST_UID = 64
 _log = structlog.get_logger()
 
 
 class Client:
+    """Owns the pool of associations, and knows whether the PACS is answering."""
+
     def __init__(self, settings: Pacs) -> None:
         peer = dimse.Peer(
             settings.host,
@@ -53,22 +53,26 @@ class Client:
             settings.timeout,
             tls.context(settings.tls, ssl.Purpose.SERVER_AUTH),
             settings.tls.server_name if settings.tls else None,
+            settings.user_name,
+            _password(settings.password_file),
         )
         self.pool = dimse.Pool(peer, settings.max_associations)
         self.problem: str | None = None
         """What went wrong at the latest contact."""
+        self.is_silent = False
+        """Whether that was a timeout, so that asking again would most likely only wait."""
         self._contacted = -_ECHO_SECONDS
 
     async def run(
         self,
         work: Callable[[Association], Awaitable[T]],
         contexts: Sequence[Context] = SERVICES,
-        ticket: Ticket | None = None,
+        priority: Priority = Priority.SEARCH,
     ) -> T:
         """Do some work on one association. It must not ask for another."""
 
         async def attempt() -> T:
-            async with self.pool.lease(contexts, ticket or Ticket(Priority.SEARCH)) as association:
+            async with self.pool.lease(contexts, priority) as association:
                 return await work(association)
 
         try:
@@ -77,7 +81,7 @@ class Client:
             except dimse.StaleAssociation:
                 result = await attempt()
         except (*_NO_CONTACT, dimse.ProtocolViolation) as error:
-            self._note(str(error))
+            self._note(error)
             raise
         except (dimse.OperationFailed, dimse.ContextRefused):
             self._note(None)  # A refusal is a sign of life.
@@ -85,41 +89,32 @@ class Client:
         self._note(None)
         return result
 
-    async def watch(self) -> None:
+    async def watch(self, note_latency: Callable[[float], None]) -> None:
         """Keep `problem` current, by C-ECHO when there is no other traffic."""
+
+        async def echo(association: Association) -> None:
+            for _ in range(_ECHOES):
+                started = monotonic()
+                await association.echo()
+                note_latency(monotonic() - started)
+
         while True:
             if self.problem or monotonic() - self._contacted >= _ECHO_SECONDS:
                 with suppress(GatewayError):
-                    await self.run(Association.echo)
+                    await self.run(echo)
             await asyncio.sleep(_ECHO_SECONDS_WHILE_DOWN)
 
-    async def store(self, instance: Instance) -> StoreStatus:
-        layout = instance.layout
-        sop_class, uid, syntax = layout.sop_class, layout.target.instance, layout.syntax
-        if not all(0 < len(text) <= _LONGEST_UID for text in (sop_class, uid, syntax)):
-            return StoreStatus(
-                _INVALID_UID, "Its class and instance need UIDs of 64 characters at most."
-            )
-
-        async def send(association: Association) -> StoreStatus:
-            syntaxes = {c.syntax for c in association.accepted if c.sop_class == sop_class}
-            if not syntaxes:
-                return StoreStatus(_CLASS_REFUSED, f"The PACS doesn't take SOP class {sop_class}.")
-            if syntax not in syntaxes:
-                return StoreStatus(
-                    _SYNTAX_REFUSED, f"The PACS doesn't take transfer syntax {syntax}."
-                )
-            data_set = chunks_of(instance.source, layout.header.data_offset)
-            outcome = await association.store(sop_class, uid, syntax, data_set)
-            said = dimse.explain(outcome.status, outcome.comment) if outcome.status else ""
-            return StoreStatus(outcome.status, said)
-
-        # The second context only tells a refused syntax from a refused class.
-        return await self.run(send, [Context(sop_class, (syntax,)), Context(sop_class)], Ticket())
-
-    def _note(self, problem: str | None) -> None:
+    def _note(self, error: GatewayError | None) -> None:
+        problem, self.is_silent = str(error) if error else None, isinstance(error, ArchiveTimeout)
         if problem and problem != self.problem:
             _log.warning("pacs_failing", detail=problem)
         elif self.problem and not problem:
             _log.info("pacs_answering")
         self.problem, self._contacted = problem, monotonic()
+
+
+def _password(file: Path | None) -> bytes:
+    try:
+        return file.read_bytes().removeprefix(BOM_UTF8).rstrip(b"\r\n") if file else b""
+    except OSError as error:
+        raise SetupError(f"Can't read password_file {file}: {error.strerror}.") from None

@@ -1,97 +1,45 @@
-"""The shelf and its ledger, kept in step. Their failures cost a fetch, and never an answer."""
+"""Stores an instance in the PACS, by C-STORE."""
 
-import asyncio
-from collections.abc import Callable, Container
-from contextlib import suppress
-from functools import partial
-from itertools import islice
-from pathlib import Path
-from sqlite3 import Connection
-from typing import Self, TypeVar
+from gateway import dimse
+from gateway.archive.base import StoreStatus
+from gateway.archive.instance import Instance
+from gateway.archive.pacs.client import Client
+from gateway.dicom.reencode import can_reencode, reencode
+from gateway.dicom.syntaxes import EXPLICIT, IMPLICIT
+from gateway.dimse import Association, Context, Priority
+from gateway.io.source import chunks_of
 
-import structlog
-
-from gateway.archive.database import Database, Work
-from gateway.archive.pacs import ledger
-from gateway.archive.pacs.shelf import Shelf
-from gateway.errors import SetupError, Unavailable
-
-T = TypeVar("T")
-
-_BATCH = 256
-_log = structlog.get_logger()
+_CLASS_REFUSED, _SYNTAX_REFUSED, _INVALID_UID = 0x0122, 0xC122, 0x0117
+_LONGEST_UID = 64
 
 
-class Store:
-    def __init__(self, shelf: Shelf, db: Database) -> None:
-        self.shelf = shelf
-        self.totals = ledger.Totals()
-        self._db = db
-        self._swept = False
+async def store(client: Client, instance: Instance) -> StoreStatus:
+    """Send an instance in its own syntax or, if it is uncompressed, in one that the PACS takes."""
+    layout = instance.layout
+    sop_class, uid = layout.sop_class, layout.target.instance
+    if not all(0 < len(text) <= _LONGEST_UID for text in (sop_class, uid, layout.syntax)):
+        return StoreStatus(
+            _INVALID_UID, "Its class and instance need UIDs of 64 characters at most."
+        )
+    proposed = list(dict.fromkeys([layout.syntax, EXPLICIT, IMPLICIT]))
+    # For a compressed instance, the other two only tell a refused syntax from a refused class.
+    usable = proposed if can_reencode(layout) else proposed[:1]
 
-    @classmethod
-    async def open(cls, state_dir: Path, shape: str) -> Self:
-        try:
-            shelf = await asyncio.to_thread(Shelf.take, state_dir)
-        except OSError as error:
-            raise SetupError(
-                f"Can't keep a cache in {state_dir}: {error.strerror}. "
-                "Set state_dir to a writable folder on a local disk."
-            ) from None
-        db = Database(shelf.folder, "cache", ledger.SCHEMA, shape)
-        await db.open()
-        store = cls(shelf, db)
-        await store.change(ledger.drop_unsynced)
-        return store
+    async def send(association: Association) -> StoreStatus:
+        accepted = {c.syntax for c in association.accepted if c.sop_class == sop_class}
+        if not accepted:
+            return StoreStatus(_CLASS_REFUSED, f"The PACS doesn't take SOP class {sop_class}.")
+        if not (syntax := next((each for each in usable if each in accepted), None)):
+            return StoreStatus(
+                _SYNTAX_REFUSED, f"The PACS doesn't take transfer syntax {layout.syntax}."
+            )
+        if syntax == layout.syntax:
+            data_set = chunks_of(instance.source, layout.header.data_offset)
+        else:
+            data_set = reencode(instance.data, layout, implicit=syntax == IMPLICIT)
+        outcome = await association.store(sop_class, uid, syntax, data_set)
+        said = dimse.explain(outcome.status, outcome.comment) if outcome.status else ""
+        return StoreStatus(outcome.status, said)
 
-    async def close(self) -> None:
-        await self._db.close()
-        self.shelf.release()
-
-    async def look_up(self, work: Work[T]) -> T | None:
-        with suppress(Unavailable):
-            return await self._db.read(work)
-        return None
-
-    async def change(self, work: Callable[[Connection], list[str]]) -> bool:
-        """Change the ledger, and remove the files that it names. Tell whether that worked."""
-
-        def apply(db: Connection) -> ledger.Totals:
-            self.shelf.remove(work(db))
-            return ledger.totals(db)
-
-        try:
-            self.totals = await self._db.write(apply)
-        except Unavailable:
-            # It may now hold what had to be forgotten. Starting over also empties a full disk.
-            self._db.corrupt = True
-            return False
-        return True
-
-    async def mend(self, in_use: Container[str]) -> None:
-        """Replace a ledger that has failed, and remove the files that none knows."""
-        if self._db.corrupt:
-            _log.warning("cache_damaged_emptying")
-            self.totals, self._swept = ledger.Totals(), False
-            with suppress(OSError, Unavailable):
-                await self._db.reset()
-        if not self._swept:
-            self._swept = True
-            await self._sweep(in_use)
-
-    async def sync(self) -> None:
-        """Make the latest files safe from a power cut, now that no client waits for it."""
-        while names := await self.look_up(partial(ledger.unsynced, count=_BATCH)):
-            synced = await asyncio.to_thread(list, filter(self.shelf.sync, names))
-            failed = list(set(names).difference(synced))
-            await self.change(partial(ledger.note_synced, synced=synced, failed=failed))
-
-    async def _sweep(self, in_use: Container[str]) -> None:
-        names = self.shelf.names()
-        while batch := await asyncio.to_thread(list, islice(names, _BATCH)):
-            # A file leaves `in_use` only once it is in the ledger, so the order matters.
-            idle = [name for name in batch if name not in in_use]
-            if self._db.corrupt:
-                await asyncio.to_thread(self.shelf.remove, idle)
-            else:
-                await self.change(partial(ledger.unknown, names=idle))
+    contexts = [Context(sop_class, (syntax,)) for syntax in proposed]
+    return await client.run(send, contexts, Priority.TRANSFER)

@@ -2,7 +2,7 @@
 
 import asyncio
 import tempfile
-from collections.abc import AsyncIterator, Awaitable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from hashlib import blake2b
@@ -11,9 +11,9 @@ from time import monotonic
 from typing import Literal
 
 from gateway.archive.pacs.archive import PacsArchive
-from gateway.archive.pacs.census import Census
 from gateway.archive.pacs.client import Client
-from gateway.archive.pacs.queries import Ending, Queries
+from gateway.archive.pacs.query.find import Ending, FindScu
+from gateway.archive.pacs.query.inventory import Inventories
 from gateway.config.pacs import Cache, Pacs
 from gateway.dicom import record
 from gateway.dicom.bulk import BulkRules
@@ -21,7 +21,7 @@ from gateway.dicom.layout import Target
 from gateway.dicom.query import Level
 from gateway.dicom.record import Record
 from gateway.dimse import STUDY_ROOT_FIND, Association, OperationFailed
-from gateway.errors import GatewayError, NotFound
+from gateway.errors import GatewayError, NotFound, SetupError
 from gateway.io.source import chunks_of
 
 USUAL_MOVE_PORT = 11112
@@ -38,12 +38,16 @@ class Check:
 
 
 class Probe:
-    def __init__(self, settings: Pacs) -> None:
+    """One run of the checks."""
+
+    def __init__(self, settings: Pacs, state_dir: Callable[[], Path]) -> None:
+        """`state_dir` gives a place for the sample, if the system's temporary folder won't do."""
         self.working: Pacs | None = None
         """Once the checks have run: settings by which an instance could be retrieved."""
         self._settings = settings
+        self._state_dir = state_dir
         self._client = Client(settings)
-        self._queries = Queries(self._client, settings)
+        self._scu = FindScu(self._client, settings)
         self._sample = Target("")
 
     async def checks(self) -> AsyncIterator[Check]:
@@ -96,7 +100,8 @@ class Probe:
         if not self._sample.instance:
             unlisted = "instances" if self._sample.series else "series or instances"
             notes.append(f"It doesn't list {unlisted}, so they can't be searched for.")
-        if not await Census(self._queries).count(Target(self._sample.study)):
+        inventories = Inventories(self._scu, trust_list=False, memory_seconds=0)
+        if not await inventories.count(Target(self._sample.study)):
             notes.append("It keeps no counts, so searches and the checks on retrieves are slower.")
         return "ok" if self._sample.instance else "warning", " ".join(notes)
 
@@ -108,7 +113,7 @@ class Probe:
             self._sample = self._sample._replace(**{level.name.lower(): uid})
             return False
 
-        return await self._queries.find(level, self._sample, {}, take) is Ending.STOPPED
+        return await self._scu.find(level, self._sample, {}, take) is Ending.STOPPED
 
     async def _retrieve(self, settings: Pacs) -> tuple[Verdict, str]:
         detail = ""
@@ -136,7 +141,7 @@ class Probe:
     async def _fingerprint(self, settings: Pacs) -> bytes:
         """Retrieve the sample just as `serve` would, and keep nothing of it but a hash."""
         digest = blake2b()
-        folder = await asyncio.to_thread(tempfile.TemporaryDirectory)
+        folder = await asyncio.to_thread(self._scratch)
         archive = PacsArchive(settings, Cache(size=0), Path(folder.name), BulkRules())
         try:
             async with archive.running(), archive.listing(self._sample) as listing:
@@ -149,6 +154,19 @@ class Probe:
         finally:
             await asyncio.to_thread(folder.cleanup)
         return digest.digest()
+
+    def _scratch(self) -> "tempfile.TemporaryDirectory[str]":
+        with suppress(OSError):
+            return tempfile.TemporaryDirectory()
+        folder = self._state_dir()
+        try:
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            return tempfile.TemporaryDirectory(dir=folder)
+        except OSError as error:
+            raise SetupError(
+                f"Neither the temporary folder nor {folder} is writable: {error.strerror}. "
+                "Set state_dir to a writable folder."
+            ) from None
 
 
 async def _timed(name: str, attempt: Awaitable[tuple[Verdict, str]]) -> Check:

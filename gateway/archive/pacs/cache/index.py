@@ -1,7 +1,7 @@
 """The cache's tables, and every statement on them. Those that drop files return their names."""
 
 import json
-from collections.abc import Collection, Container, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from hashlib import blake2b
 from sqlite3 import Connection
 from typing import NamedTuple
@@ -28,7 +28,7 @@ CREATE INDEX IF NOT EXISTS by_age ON copies (fetched);
 CREATE INDEX IF NOT EXISTS by_eviction ON copies (file IS NULL, used);
 CREATE INDEX IF NOT EXISTS unsynced ON copies (id) WHERE file IS NOT NULL AND NOT synced;
 CREATE TABLE IF NOT EXISTS descriptions (id INTEGER PRIMARY KEY, description BLOB NOT NULL);
-CREATE TABLE IF NOT EXISTS rosters (
+CREATE TABLE IF NOT EXISTS manifests (
     study TEXT NOT NULL, series TEXT NOT NULL, digest BLOB NOT NULL, noted REAL NOT NULL,
     PRIMARY KEY (study, series)
 );
@@ -54,26 +54,29 @@ _IS = "study = ? AND series = ? AND instance = ?"
 _IN_LIST = "IN (SELECT value FROM json_each(?))"
 
 
-class Copy(NamedTuple):
-    """An instance as it was once fetched."""
+IsPinned = Callable[[Target], bool]
+
+
+class Row(NamedTuple):
+    """A copy of an instance, as it was once fetched."""
 
     description: Description
     version: str
     file: str | None
-    stamp: FileStat
+    stat: FileStat
     fetched: float
 
 
 class Totals(NamedTuple):
     bytes: int = 0
-    copies: int = 0
+    rows: int = 0
 
 
 def totals(db: Connection) -> Totals:
     return Totals(*db.execute("SELECT bytes, copies FROM totals").fetchone())
 
 
-def copy_of(db: Connection, target: Target) -> Copy | None:
+def row_of(db: Connection, target: Target) -> Row | None:
     row = db.execute(
         f"""SELECT description, version, file, size, modified, changed, fetched
         FROM copies JOIN descriptions USING (id) WHERE {_IS}""",
@@ -81,7 +84,7 @@ def copy_of(db: Connection, target: Target) -> Copy | None:
     ).fetchone()
     if not row:
         return None
-    copy = Copy(Description.from_bytes(row[0]), row[1], row[2], FileStat(*row[3:6]), row[6])
+    copy = Row(Description.from_bytes(row[0]), row[1], row[2], FileStat(*row[3:6]), row[6])
     if copy.description.layout.target != target:
         raise ValueError("a row holds another instance's description")
     return copy
@@ -102,7 +105,7 @@ def syntaxes(db: Connection, series: Target, since: float) -> dict[str, str]:
     return dict(db.execute(query, (*series[:2], since)).fetchall())
 
 
-def add(db: Connection, copies: Iterable[Copy]) -> list[str]:
+def add(db: Connection, copies: Iterable[Row]) -> list[str]:
     replaced: list[str] = []
     for copy in copies:
         target, packed = copy.description.layout.target, copy.description.to_bytes()
@@ -115,7 +118,7 @@ def add(db: Connection, copies: Iterable[Copy]) -> list[str]:
                 copy.version,
                 copy.description.layout.syntax,
                 copy.file,
-                *copy.stamp,
+                *copy.stat,
                 ready_made,
                 weight,
                 *[copy.fetched] * 2,
@@ -130,40 +133,44 @@ def touch(db: Connection, uses: dict[Target, float]) -> None:
     db.executemany(f"UPDATE copies SET used = ? WHERE {_IS}", rows)
 
 
-def evict(db: Connection, room: int, pinned: Container[Target]) -> list[str]:
+def evict(db: Connection, room: int, is_pinned: IsPinned) -> list[str]:
     """Make the cache fit: the least recently used go first, and all files before any metadata."""
-    names = []
-    for bare, statement in (
-        (False, "UPDATE copies SET file = NULL WHERE id = ?"),
-        (True, "DELETE FROM copies WHERE id = ?"),
-    ):
-        excess, chosen = totals(db).bytes - room, []
-        rows = db.execute(
-            """SELECT id, file, size, weight, study, series, instance FROM copies
-            WHERE (file IS NULL) = ? ORDER BY used""",
-            [bare],
-        )
-        while excess > 0 and (row := rows.fetchone()):
-            number, file, size, weight, *uids = row
-            if Target(*uids) not in pinned:
-                chosen.append([number])
-                names += [file] if file else []
-                excess -= size if file else weight
-        rows.close()
-        db.executemany(statement, chosen)
-    return names
+    stripped = least_used(db, room, is_pinned, with_files=True)
+    db.executemany("UPDATE copies SET file = NULL WHERE id = ?", [[n] for n, _ in stripped])
+    dropped = least_used(db, room, is_pinned, with_files=False)
+    db.executemany("DELETE FROM copies WHERE id = ?", [[n] for n, _ in dropped])
+    return [name for _, name in stripped if name]
 
 
-def expire(db: Connection, before: float, pinned: Container[Target]) -> list[str]:
-    db.execute("DELETE FROM rosters WHERE noted < ?", [before])
+def least_used(
+    db: Connection, room: int, is_pinned: IsPinned, *, with_files: bool
+) -> list[tuple[int, str | None]]:
+    """Return the ids and files of the rows whose files, or whose descriptions, exceed the room."""
+    excess, chosen = totals(db).bytes - room, []
+    rows = db.execute(
+        """SELECT id, file, size, weight, study, series, instance FROM copies
+        WHERE (file IS NULL) = ? ORDER BY used""",
+        [not with_files],
+    )
+    while excess > 0 and (row := rows.fetchone()):
+        number, file, size, weight, *uids = row
+        if not is_pinned(Target(*uids)):
+            chosen.append((number, file))
+            excess -= size if file else weight
+    rows.close()
+    return chosen
+
+
+def expire(db: Connection, before: float, is_pinned: IsPinned) -> list[str]:
+    db.execute("DELETE FROM manifests WHERE noted < ?", [before])
     rows = db.execute("SELECT id, study, series, instance FROM copies WHERE fetched < ?", [before])
-    numbers = [number for number, *uids in rows if Target(*uids) not in pinned]
+    numbers = [number for number, *uids in rows if not is_pinned(Target(*uids))]
     return _drop(db, f"id {_IN_LIST}", [json.dumps(numbers)])
 
 
 def forget(db: Connection, target: Target) -> list[str]:
     """Drop an instance under whatever parents, and what was known of its study as a whole."""
-    forget_rosters(db, target.study)
+    forget_manifests(db, target.study)
     return _drop(db, "instance = ?", [target.instance])
 
 
@@ -189,23 +196,23 @@ def unknown(db: Connection, names: Sequence[str]) -> list[str]:
     return [name for (name,) in db.execute(query, [json.dumps(names)])]
 
 
-def is_roster(db: Connection, scope: Target, instances: Collection[Target], since: float) -> bool:
+def is_manifest(db: Connection, scope: Target, instances: Collection[Target], since: float) -> bool:
     """Whether these are the very instances that a study or series was last proved to have."""
-    query = "SELECT digest FROM rosters WHERE study = ? AND series = ? AND noted >= ?"
+    query = "SELECT digest FROM manifests WHERE study = ? AND series = ? AND noted >= ?"
     return bool(db.execute(query, (*scope[:2], since)).fetchone() == (_digest(instances),))
 
 
-def note_roster(db: Connection, scope: Target, instances: set[Target], now: float) -> list[str]:
+def note_manifest(db: Connection, scope: Target, instances: set[Target], now: float) -> list[str]:
     """Record all that a study or series has, and drop what it no longer has."""
-    if not is_roster(db, scope, instances, 0):
-        stale = "DELETE FROM rosters WHERE study = ?1 AND (?2 = '' OR series IN ('', ?2))"
+    if not is_manifest(db, scope, instances, 0):
+        stale = "DELETE FROM manifests WHERE study = ?1 AND (?2 = '' OR series IN ('', ?2))"
         db.execute(stale, scope[:2])
     groups: dict[str, list[Target]] = {}
     for target in instances:
         for series in {target.series, scope.series}:
             groups.setdefault(series, []).append(target)
     db.executemany(
-        "INSERT OR REPLACE INTO rosters VALUES (?, ?, ?, ?)",
+        "INSERT OR REPLACE INTO manifests VALUES (?, ?, ?, ?)",
         ((scope.study, series, _digest(group), now) for series, group in groups.items()),
     )
     rows = db.execute(
@@ -216,8 +223,8 @@ def note_roster(db: Connection, scope: Target, instances: set[Target], now: floa
     return _drop(db, f"id {_IN_LIST}", [json.dumps(gone)])
 
 
-def forget_rosters(db: Connection, study: str) -> list[str]:
-    db.execute("DELETE FROM rosters WHERE study = ?", [study])
+def forget_manifests(db: Connection, study: str) -> list[str]:
+    db.execute("DELETE FROM manifests WHERE study = ?", [study])
     return []
 
 

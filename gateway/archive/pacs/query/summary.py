@@ -1,7 +1,7 @@
 """Works out the counts and lists of a study or series, for a PACS that doesn't keep them."""
 
-from gateway.archive.pacs.identifiers import asking, count_of
-from gateway.archive.pacs.queries import Ending, Queries
+from gateway.archive.pacs.query.find import Ending, FindScu
+from gateway.archive.pacs.query.identifiers import asking, count_of
 from gateway.dicom import record, tags
 from gateway.dicom.layout import Target
 from gateway.dicom.query import Level, levels
@@ -16,8 +16,8 @@ _STRAYS = 256
 class Summarizer:
     """Serves one search."""
 
-    def __init__(self, queries: Queries) -> None:
-        self._queries = queries
+    def __init__(self, scu: FindScu) -> None:
+        self._scu = scu
         self._refused = set[Level]()
 
     async def summarize(self, scope: Target, wanted: set[int]) -> Record:
@@ -63,7 +63,7 @@ class Summarizer:
         if level in self._refused:
             return None
         try:
-            ending = await self._queries.find(level, within, keys, add, strays=_STRAYS)
+            ending = await self._scu.find(level, within, keys, add, strays=_STRAYS)
         except OperationFailed as error:
             if not error.is_transient:
                 self._refused.add(level)

@@ -3,7 +3,7 @@
 from msgspec.structs import replace
 
 from gateway.config.pacs import Pacs
-from gateway.dicom import charsets, encoder, record, tags
+from gateway.dicom import charsets, record, reencode, tags
 from gateway.dicom.events import Element, Event, Sequence, SequenceEnd
 from gateway.dicom.layout import Target
 from gateway.dicom.query import Level
@@ -45,16 +45,15 @@ class Identifiers:
         return text.encode(self._charset.name, "ignore").decode(self._charset.name) == text
 
     def encode(self, keys: Record, syntax: str) -> bytes:
-        """Sequences go empty, which asks for all that they hold."""
-        pieces = []
-        for event in record.to_events(keys, charset=self._charset.name):
-            if isinstance(event, Element):
-                pieces.append(_element(event, syntax))
-            elif isinstance(event, Sequence):
-                pieces.append(_element(Element("", event.tag, "SQ", b""), syntax))
-            else:
-                assert isinstance(event, SequenceEnd)
-        return b"".join(pieces)
+        """Return an identifier. Sequences go empty, which asks for all that they hold."""
+        events = record.to_events(keys, charset=self._charset.name)
+        # An empty sequence is one header, with a length of 0.
+        elements = (
+            Element("", event.tag, "SQ", b"") if isinstance(event, Sequence) else event
+            for event in events
+            if not isinstance(event, SequenceEnd)
+        )
+        return b"".join(reencode.encode(each, implicit=syntax == IMPLICIT) for each in elements)
 
     def declaration(self) -> Record:
         """Some archives name the character set of an answer only if the query names one."""
@@ -71,10 +70,3 @@ class Identifiers:
         if isinstance(event, Element) and not event.charset.strip():
             return replace(event, charset=self._fallback)
         return event
-
-
-def _element(element: Element, syntax: str) -> bytes:
-    if syntax != IMPLICIT:
-        return encoder.encode(element)
-    value = element.value + encoder.padding(element.vr, len(element.value))
-    return encoder.bare_header(element.tag, len(value)) + value

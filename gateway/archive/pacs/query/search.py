@@ -8,9 +8,10 @@ from pydicom.datadict import keyword_for_tag
 
 from gateway import limits
 from gateway.archive.pacs.cache import Cache
-from gateway.archive.pacs.identifiers import LEVEL, asking, count_of
-from gateway.archive.pacs.queries import Ending, Queries
-from gateway.archive.pacs.summary import Summarizer
+from gateway.archive.pacs.query.dates import split_dates
+from gateway.archive.pacs.query.find import Ending, FindScu
+from gateway.archive.pacs.query.identifiers import LEVEL, asking, count_of
+from gateway.archive.pacs.query.summary import Summarizer
 from gateway.dicom import record, tags, vr
 from gateway.dicom.layout import Target, available_syntax
 from gateway.dicom.query import Key, Level, Query, levels
@@ -34,37 +35,34 @@ _CHILD_COUNT = {
 }
 # Archives compare times and numbers as text, so that `4` misses `+4`, and those are matched here.
 _SAFE_TO_SEND = vr.TEXT | {"AE", "AS", "CS", "DA", "UI"}
+# Timezone Offset From UTC describes the query's times, and may not be empty (PS3.4 C.4.1.1.3.1).
+_NEVER_SENT = frozenset({LEVEL, 0x00080201})
 _LONGEST_UID_LIST = 256
 _PAST_THE_LIMIT = 4
 _GROWTH = 8
 _decode = msgspec.json.Decoder(Record).decode
 
 
-class Finder:
-    """Lists one level at a time for `gateway.archive.search.walk`.
+class Search:
+    """One search. It lists one level at a time for `gateway.archive.search.walk`.
 
     Each list is read, as far as the search is likely to need it, before any of it is yielded.
     So no association is held while the level below is asked for, or while a client is slow.
     """
 
-    def __init__(self, query: Query, queries: Queries, cache: Cache) -> None:
+    def __init__(self, query: Query, scu: FindScu, cache: Cache) -> None:
         self.warnings: list[str] = []
         self._query = query
-        self._queries = queries
+        self._scu = scu
         self._cache = cache
-        self._summarizer = Summarizer(queries)
+        self._summarizer = Summarizer(scu)
         self._lists = 0
         self._given = set[int]()
         self._blank = set[int]()
 
     async def children(self, level: Level, parents: Record) -> AsyncGenerator[Record, None]:
         query = self._query
-        self._lists += 1
-        if self._lists > limits.SEARCHED_PARENTS:
-            raise TooLarge(
-                f"The search would look into more than the limit of {limits.SEARCHED_PARENTS} "
-                "studies and series. Narrow it by a patient, a date or a study."
-            )
+        self._count_list(1)
         if query.uids_at(level) == []:
             return
         within = Target(*(record.text_of(parents, above.uid) for above in Level))
@@ -96,27 +94,55 @@ class Finder:
     async def _rows(
         self, level: Level, within: Target, identifier: Record, keys: list[Key], counted: int | None
     ) -> AsyncGenerator[Record, None]:
-        """C-FIND has no paging, so a search that needs more asks again, and passes over the old."""
+        """Yield a level's matches. C-FIND has no paging, so to get more it asks again."""
         query, seen = self._query, set[str]()
         limit = limits.SEARCH_RESULTS if query.limit is None else query.limit
-        most, ending = query.offset + limit + _PAST_THE_LIMIT, Ending.STOPPED
-        while ending is Ending.STOPPED:
-            page: list[bytes] = []
+        most, pending = query.offset + limit + _PAST_THE_LIMIT, [identifier]
+        while pending:
+            asked, page, days = pending.pop(), list[bytes](), set[str]()
             most = min(most, limits.SEARCH_RESULTS + _PAST_THE_LIMIT)
-            visit = self._collector(level, keys, seen, page, most)
-            ending = await self._queries.find(level, within, identifier, visit)
-            if ending is Ending.CAPPED:
-                self._warn("The PACS stopped at its limit, so some matches may be missing.")
-            elif ending is Ending.WHOLE and len(seen) < (counted or 0):
+            visit = self._collector(level, keys, seen, page, most, days)
+            ending = await self._scu.find(level, within, asked, visit)
+            if ending is Ending.STOPPED:
+                pending.append(asked)
+                most *= _GROWTH
+            elif ending is Ending.CAPPED:
+                pending += self._narrowed(level, asked, days)
+            elif len(seen) < (counted or 0):
                 self._warn("The PACS listed fewer matches than it counts, so some are missing.")
             for text in page:
                 yield _decode(text)
-            most *= _GROWTH
+
+    def _narrowed(self, level: Level, identifier: Record, days: set[str]) -> list[Record]:
+        """Return queries that cover one that the PACS cut off, or warn that there are none."""
+        dates = record.text_of(identifier, levels.STUDY_DATE)
+        ranges = split_dates(dates, days) if level is Level.STUDY else []
+        self._count_list(len(ranges))
+        if not ranges:
+            self._warn("The PACS stopped at its limit, so some matches may be missing.")
+        elif not dates:
+            self._warn("The PACS stopped at its limit, so studies without a date may be missing.")
+        return [identifier | record.attribute(levels.STUDY_DATE, each) for each in ranges]
+
+    def _count_list(self, more: int) -> None:
+        self._lists += more
+        if self._lists > limits.SEARCHED_PARENTS:
+            raise TooLarge(
+                f"The search would look into more than the limit of {limits.SEARCHED_PARENTS} "
+                "studies and series. Narrow it by a patient, a date or a study."
+            )
 
     def _collector(
-        self, level: Level, keys: list[Key], seen: set[str], page: list[bytes], most: int
+        self,
+        level: Level,
+        keys: list[Key],
+        seen: set[str],
+        page: list[bytes],
+        most: int,
+        days: set[str],
     ) -> Callable[[Record], bool]:
         def collect(found: Record) -> bool:
+            days.add(record.text_of(found, levels.STUDY_DATE))
             uid = record.text_of(found, level.uid)
             if uid not in seen and self._meets(keys, found):
                 seen.add(uid)
@@ -128,10 +154,12 @@ class Finder:
     def _identifier(self, level: Level, wanted: set[int]) -> Record:
         askable = (
             tag
-            for tag in wanted - {LEVEL}
+            for tag in wanted - _NEVER_SENT
             if tag > tags.CHARACTER_SET and vr.implied(tag, 0, signed=False) not in vr.BINARY
         )
         identifier = asking(*askable)
+        if level is Level.STUDY:
+            identifier |= asking(levels.STUDY_DATE)  # A list that is cut off is split by it.
         for key in self._query.keys_at(level):
             if self._is_sendable(key) and record.key(key.path[0]) in identifier:
                 identifier |= record.attribute(key.path[0], *_widened(key))
@@ -139,7 +167,7 @@ class Finder:
 
     def _is_sendable(self, key: Key) -> bool:
         """Whether every PACS finds at least what we would, and the query can spell it."""
-        writable = self._queries.identifiers.can_write if key.vr in vr.TEXT else str.isascii
+        writable = self._scu.identifiers.can_write if key.vr in vr.TEXT else str.isascii
         return (
             len(key.path) == 1
             and key.vr in _SAFE_TO_SEND

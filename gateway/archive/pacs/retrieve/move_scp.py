@@ -3,14 +3,32 @@
 import asyncio
 import socket
 import ssl
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 from ipaddress import IPv4Address, IPv6Address, ip_address
+from typing import NamedTuple
 
 from gateway.archive.pacs import tls
 from gateway.config.pacs import Pacs
 from gateway.dimse import Listener, Receiver, Unreachable
+from gateway.io.notifier import Notifier
 
 
-class Destination:
+class Address(NamedTuple):
+    """Where the PACS is to send."""
+
+    ae_title: str
+    host: str
+    port: int
+
+
+class MoveScp:
+    """The storage SCP for our C-MOVEs. A move that accepts lossy syntaxes runs alone.
+
+    An incoming association doesn't say which move it serves, so it would otherwise be unknown
+    whether a lossy syntax may be accepted on it.
+    """
+
     def __init__(self, settings: Pacs, port: int, receiver: Receiver) -> None:
         self._settings = settings
         self._port = port
@@ -18,9 +36,33 @@ class Destination:
         self._tls = tls.context(settings.tls, ssl.Purpose.CLIENT_AUTH)
         self._listener: Listener | None = None
         self._senders: set[IPv4Address | IPv6Address] = set()
-        self._starting = asyncio.Lock()
+        self._starting, self._entering = asyncio.Lock(), asyncio.Lock()
+        self._moves = 0
+        self._move_ended = Notifier()
 
-    async def prepare(self) -> tuple[str, str, int]:
+    @property
+    def lossy_declined(self) -> int:
+        """How many associations have offered a lossy syntax that was not accepted."""
+        return self._listener.lossy_declined if self._listener else 0
+
+    @asynccontextmanager
+    async def expecting(self, *, lossy: bool) -> AsyncIterator[None]:
+        """Wait until a move may run, for the length of the block. Call `prepare` first."""
+        listener = self._listener
+        assert listener
+        async with self._entering:
+            while self._moves and (lossy or listener.takes_lossy):
+                await self._move_ended.wait()
+            self._moves += 1
+            listener.takes_lossy = lossy
+        try:
+            yield
+        finally:
+            self._moves -= 1
+            listener.takes_lossy = False
+            self._move_ended.notify_all()
+
+    async def prepare(self) -> Address:
         """Listen, and return the AE title, host and port for the PACS to send to.
 
         The PACS's name is looked up each time, since it may have had no address, or another.
@@ -41,7 +83,7 @@ class Destination:
                 await listener.start()
                 self._listener = listener
         host = facing if self._listener.host in ("0.0.0.0", "::") else self._listener.host
-        return settings.calling_ae_title, host, self._listener.port
+        return Address(settings.calling_ae_title, host, self._listener.port)
 
     async def close(self) -> None:
         if self._listener:
@@ -55,7 +97,7 @@ class Destination:
 
 
 def _locate(host: str, port: int) -> tuple[set[IPv4Address | IPv6Address], str]:
-    """The PACS's addresses, and ours on the interface that reaches it. May block."""
+    """Return the PACS's addresses, and ours on the interface that reaches it. May block."""
     try:
         found = socket.getaddrinfo(host, port, type=socket.SOCK_DGRAM)
         # Of a name that has both kinds, IPv4 is what archives send to.

@@ -11,7 +11,7 @@ _AHEAD = limits.MIB
 
 
 class Spool:
-    """A `Reader` for the one task that judges the bytes, and whose reads drive the writing.
+    """A `Reader` for the task that describes an arriving instance. Its reads drive the writing.
 
     That task has to see the end of the data before anyone else is told that it is whole.
     """

@@ -5,9 +5,11 @@ from enum import IntEnum, auto
 from functools import partial
 from math import inf
 
+from cachetools import LRUCache
+
 from gateway import limits
 from gateway.archive.pacs.client import Client
-from gateway.archive.pacs.identifiers import LEVEL, Identifiers, addressing, asking
+from gateway.archive.pacs.query.identifiers import LEVEL, Identifiers, addressing, asking
 from gateway.config.pacs import Pacs
 from gateway.dicom import record, tags
 from gateway.dicom.layout import Target
@@ -29,17 +31,19 @@ _REMEMBERED_STUDIES = 4096
 class Ending(IntEnum):
     WHOLE = auto()
     CAPPED = auto()
-    """After exactly `max_results` matches, so there may be more."""
+    """At the PACS's limit, by its own word or by `max_results`, so there may be more."""
     STOPPED = auto()
     """By the visitor, so the C-FIND was cancelled."""
 
 
-class Queries:
+class FindScu:
+    """Sends C-FINDs. Under Patient Root, it remembers the patients of recent studies."""
+
     def __init__(self, client: Client, settings: Pacs) -> None:
         self.identifiers = Identifiers(settings)
         self._client = client
         self._settings = settings
-        self._patients: dict[str, str] = {}
+        self._patients: LRUCache[str, str] = LRUCache(_REMEMBERED_STUDIES)
 
     async def find(
         self, level: Level, within: Target, keys: Record, visit: Visit, *, strays: float = inf
@@ -107,7 +111,7 @@ class Queries:
         def note(patient: Record, found: Record) -> bool:
             nonlocal is_found
             if uid := record.text_of(found, tags.STUDY):
-                self._remember(uid, record.text_of(patient, PATIENT_ID))
+                self._patients[uid] = record.text_of(patient, PATIENT_ID)
                 is_found |= uid == study
             return visit(found | patient)
 
@@ -144,23 +148,23 @@ class Queries:
         level = record.attribute(LEVEL, "PATIENT")
         return patients, await self._ask(association, PATIENT_ROOT_FIND, keys | level, add)
 
-    def _remember(self, study: str, patient: str) -> None:
-        if len(self._patients) >= _REMEMBERED_STUDIES:
-            del self._patients[next(iter(self._patients))]
-        self._patients[study] = patient
-
     async def _ask(self, association: Association, root: str, keys: Record, visit: Visit) -> Ending:
         keys = keys | self.identifiers.declaration()
         if self._settings.star_for_any:
             empty = (name for name in _IDENTIFYING if name in keys and "Value" not in keys[name])
             keys |= {name: keys[name] | {"Value": ["*"]} for name in empty}
         syntax, count = association.syntax_for(root), 0
-        async with association.find(root, self.identifiers.encode(keys, syntax)) as matches:
-            async for match in matches:
-                count += 1
-                if not visit(self.identifiers.decode(match, syntax)):
-                    return Ending.STOPPED
-                await checkpoint()
+        try:
+            async with association.find(root, self.identifiers.encode(keys, syntax)) as matches:
+                async for match in matches:
+                    count += 1
+                    if not visit(self.identifiers.decode(match, syntax)):
+                        return Ending.STOPPED
+                    await checkpoint()
+        except OperationFailed as error:
+            if error.status == status.MATCH_LIMIT_REACHED and count:
+                return Ending.CAPPED
+            raise
         return Ending.CAPPED if count == self._settings.max_results else Ending.WHOLE
 
 

@@ -1,0 +1,272 @@
+"""The cache, through which every instance from the PACS passes, even if it is not kept."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator, Collection
+from contextlib import asynccontextmanager
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+from gateway import limits
+from gateway.archive.instance import Instance
+from gateway.archive.open_files import OpenFileCache
+from gateway.archive.pacs.cache import index
+from gateway.archive.pacs.cache.disk import Disk
+from gateway.archive.pacs.cache.entries import Entries, State
+from gateway.archive.pacs.cache.index import Row
+from gateway.archive.pacs.cache.received import ReceivedInstance
+from gateway.archive.pacs.cache.writer import Writer
+from gateway.config import pacs
+from gateway.dicom.layout import Target
+from gateway.errors import GatewayError
+from gateway.io.growing import GrowingSource
+from gateway.io.source import Changed, FileSource
+from gateway.io.tasks import Supervisor
+
+SPARE_BYTES = 64 * limits.MIB
+"""How far what clients have yet to read may take the cache past its size."""
+_DESCRIPTION_MEMORY = 8 * limits.MIB
+_OPEN_INSTANCES = 256  # Each takes a file descriptor.
+_UPKEEP_SECONDS = 5.0
+_NOT_IN_INDEX = State.UNWRITTEN, State.UNINDEXED, State.PASSING
+
+
+class _StoredInstance(Instance):
+    """An instance that is read from its file in the cache's directory."""
+
+    source: FileSource
+
+    def __init__(self, source: FileSource, row: Row) -> None:
+        super().__init__(source, row.version, row.description.layout, row.description, source)
+        self.row = row
+
+
+class Cache:
+    """Serves the newest copy of each instance, from its entry in memory or else from the index.
+
+    An instance is added to the table of entries, and the `Writer` takes it to the disk behind
+    that. A pin on its UIDs keeps it, whatever the cache's size, until its readers have come.
+    """
+
+    _disk: Disk
+    _writer: Writer
+
+    def __init__(self, settings: pacs.Cache, state_dir: Path, replica: str, shape: str) -> None:
+        """`replica` tells this gateway from others. `shape` is all that descriptions depend on."""
+        self.size = settings.size if settings.ttl else 0
+        self._ttl = settings.ttl
+        self._open_disk = partial(Disk.open, state_dir, replica, shape, self.size)
+        self._entries = Entries()
+        self._open_files = OpenFileCache()
+        self._tasks = Supervisor()
+
+    @asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        self._disk = await self._open_disk()
+        self._writer = Writer(self._entries, self._disk, self.size)
+        try:
+            async with self._tasks, self._writer.running(self._tasks):
+                self._tasks.start_service(self._keep_up(), "upkeep of the cache")
+                yield
+        finally:
+            self._open_files.clear()
+            await self._disk.sync()
+            await self._renew()
+            await self._disk.close()
+
+    @property
+    def problem(self) -> str | None:
+        return self._tasks.problem
+
+    @property
+    def totals(self) -> index.Totals:
+        """The size and the number of the whole instances, in the index or not."""
+        saved, entries = self._disk.totals, self._entries
+        size = sum(entries.bytes[state] for state in _NOT_IN_INDEX)
+        return index.Totals(saved.bytes + size, saved.rows + sum(map(entries.count, _NOT_IN_INDEX)))
+
+    @property
+    def crowded(self) -> bool:
+        """Whether what can't be evicted yet has used up the room that is allowed for it."""
+        entries = self._entries
+        return (
+            self.totals.bytes > self.size + SPARE_BYTES
+            or entries.memory > _DESCRIPTION_MEMORY
+            or entries.open_instances > _OPEN_INSTANCES
+            or self._writer.is_failing
+        )
+
+    def horizon(self) -> float:
+        """Return the earliest time at which a copy for a new request may have been fetched."""
+        return time.time() - self._ttl
+
+    def pin(self, target: Target) -> None:
+        self._entries.pin(target, 1)
+
+    def unpin(self, target: Target) -> None:
+        self._writer.release(self._entries.pin(target, -1))
+
+    def pinned(self, target: Target) -> "_Pin":
+        """Return a context manager that pins an instance each time that it is entered."""
+        return _Pin(self, target)
+
+    def is_pinned(self, target: Target) -> bool:
+        return self._entries.is_pinned(target)
+
+    async def open(
+        self, target: Target, since: float, *, metadata_only: bool = False
+    ) -> Instance | None:
+        """Return an instance that the caller has pinned, for the caller to hold at once."""
+        entry = self._entries.get(target)
+        assert entry
+        while not (instance := entry.instance):
+            generation, row = entry.generation, entry.row
+            if not row and all(target.instance != t.instance for t in self._writer.forgotten):
+                row = await self._disk.look_up(partial(index.row_of, target=target))
+            stored = (
+                await self._open_file(row, metadata_only)
+                if row and _is_fresh(row.fetched, since)
+                else None
+            )
+            if generation == entry.generation:
+                if stored:
+                    self._writer.note_use(target)
+                return stored
+        self._writer.note_use(target)
+        return instance if not instance.description or _is_fresh(instance.fetched, since) else None
+
+    async def open_recent(self, target: Target) -> Instance | None:
+        """Return an instance that was given to `keep_open` lately, with no SQL and no thread."""
+        instance, _ = await self._open_files.get(target) or (None, None)
+        if isinstance(instance, _StoredInstance) and instance.row.fetched >= self.horizon():
+            self._writer.note_use(target)
+            return instance
+        return None
+
+    def keep_open(self, instance: Instance) -> None:
+        """Keep an instance's file open for a few seconds, for a viewer's next frame."""
+        if isinstance(instance, _StoredInstance):
+            self._open_files.keep(instance, instance.source, instance.row.description.weight)
+
+    async def holdings(self, scope: Target, since: float, *, metadata_only: bool) -> set[Target]:
+        """Return what `open` is likely to find of a study or series."""
+        in_memory = {e.target for e in self._entries.within(scope) if e.instance or e.row}
+        find = partial(index.holdings, scope=scope, since=since, metadata_only=metadata_only)
+        return in_memory | (await self._disk.look_up(find) or set())
+
+    async def syntaxes(self, series: Target) -> dict[str, str]:
+        """Return the transfer syntax in which each instance of a series came, by its UID."""
+        since, found = self.horizon(), {}
+        for entry in self._entries.within(series):
+            copy = entry.instance or entry.row
+            if copy and copy.description and copy.fetched >= since:
+                found[entry.target.instance] = copy.description.layout.syntax
+        saved = await self._disk.look_up(partial(index.syntaxes, series=series, since=since))
+        return (saved or {}) | found
+
+    async def is_manifest(self, scope: Target, instances: Collection[Target], since: float) -> bool:
+        """Return whether these are the very instances that a scope was last proved to hold."""
+        check = partial(index.is_manifest, scope=scope, instances=instances, since=since)
+        unchanged = all(scope.study != target.study for target in self._writer.forgotten)
+        return unchanged and bool(await self._disk.look_up(check))
+
+    async def note_manifest(self, scope: Target, instances: set[Target]) -> None:
+        """Record all that a study or series holds, and drop what it no longer does."""
+        if not self.size:
+            return
+        for target in await self.holdings(scope, 0, metadata_only=True) - instances:
+            self._open_files.drop(target)
+            if entry := self._entries.get(target):
+                self._writer.clear(entry)
+        note = partial(index.note_manifest, scope=scope, instances=instances, now=time.time())
+        await self._disk.change(note)
+
+    async def forget_manifests(self, study: str) -> None:
+        await self._disk.change(partial(index.forget_manifests, study=study))
+
+    def create_file(self) -> tuple[str, GrowingSource]:
+        """Return a name and a source for a new instance. Its file is made at the first write."""
+        directory = self._disk.directory
+        name = directory.new_name()
+        return name, GrowingSource(partial(directory.create, name, linked=self.size > 0))
+
+    def remove_file(self, name: str) -> None:
+        """Remove the file of an instance that was never added."""
+        self._writer.remove_later(name)
+
+    def add(self, instance: ReceivedInstance) -> None:
+        """Serve this copy of its instance from now on. It may still be arriving."""
+        self._open_files.drop(instance.layout.target)
+        self._writer.add(instance)
+
+    def complete(self, instance: ReceivedInstance) -> None:
+        """Record that an added instance has all arrived."""
+        entry = self._entries.get(instance.layout.target)
+        if entry and entry.instance is instance:
+            self._writer.complete(entry, instance)
+
+    def discard(self, instance: ReceivedInstance) -> None:
+        """Record that an added instance has failed."""
+        entry = self._entries.get(instance.layout.target)
+        if entry and entry.instance is instance:
+            self._writer.clear(entry)
+
+    async def drain(self) -> None:
+        """Wait until the disk has caught up with the instances that are in memory."""
+        await self._writer.drain()
+
+    def note_failure(self, error: GatewayError) -> None:
+        """Hear of a failure to write an arriving instance, which may mean a full disk."""
+        self._writer.note_failure(error)
+
+    async def forget(self, target: Target) -> None:
+        """Drop every copy of an instance, since the PACS may now hold another under its UID."""
+        for entry in self._entries.within(Target("", "", target.instance)):
+            self._writer.clear(entry)
+        self._open_files.clear()
+        await self._writer.forget(target)
+
+    async def _open_file(self, row: Row, metadata_only: bool) -> Instance | None:
+        source = FileSource(self._disk.directory.path(row.file or ""), row.stat)
+        if not (metadata_only and row.description.metadata):
+            if not row.file:
+                return None
+            try:
+                # Once it is open, not even a newer copy can take it from its reader.
+                await asyncio.to_thread(source.open)
+            except (Changed, OSError):
+                return None
+        return _StoredInstance(source, row)
+
+    async def _renew(self) -> None:
+        await asyncio.to_thread(
+            self._disk.directory.renew, time.time() + self._ttl + 2 * _UPKEEP_SECONDS
+        )
+
+    async def _keep_up(self) -> None:
+        while True:
+            await self._disk.repair()
+            await self._renew()
+            await self._disk.change(
+                partial(index.expire, before=self.horizon(), is_pinned=self.is_pinned)
+            )
+            self._writer.wake()
+            await self._disk.sync()
+            await asyncio.sleep(_UPKEEP_SECONDS)
+
+
+@dataclass(frozen=True, slots=True)
+class _Pin:
+    cache: Cache
+    target: Target
+
+    def __enter__(self) -> None:
+        self.cache.pin(self.target)
+
+    def __exit__(self, *_: object) -> None:
+        self.cache.unpin(self.target)
+
+
+def _is_fresh(fetched: float, since: float) -> bool:
+    return since <= fetched <= time.time()

@@ -1,0 +1,82 @@
+"""An instance from the PACS, which can be read while it is still arriving."""
+
+import time
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+
+from gateway.archive.instance import Instance
+from gateway.dicom.describe import Describer
+from gateway.dicom.fragments import Extent
+from gateway.dicom.layout import Description, Layout, Target
+from gateway.errors import Damaged, GatewayError
+from gateway.io.growing import GrowingSource
+from gateway.io.notifier import Notifier
+
+
+class ReceivedInstance(Instance):
+    """An instance that this process has received. It has no version until it is complete.
+
+    It ends in exactly one of `complete` and `fail`. After `fail`, every read raises.
+    """
+
+    source: GrowingSource
+
+    def __init__(
+        self,
+        source: GrowingSource,
+        file: str,
+        layout: Layout,
+        pinned: Callable[[Target], AbstractContextManager[object]],
+    ) -> None:
+        super().__init__(source, None, layout, None, pinned(layout.target))
+        self.file = file
+        """The name that its source has in the cache's directory, once it is written."""
+        self.fetched = 0.0
+        """When its last byte came."""
+        self._describer: Describer | None = None
+        self._error: GatewayError | None = None
+        self._changed = Notifier()
+
+    @property
+    def description(self) -> Description | None:
+        """Its description, once it is complete."""
+        return self._description
+
+    async def follow(self, describer: Describer) -> Description:
+        """Scan the rest of it as it comes, and let readers have each frame that is certain."""
+        self._describer = describer
+        while not describer.done:
+            await describer.step()
+            self._changed.notify_all()
+        self._describer = None
+        description = describer.finish()
+        if description.layout.target != self.layout.target:
+            raise Damaged("The data set has other UIDs after its pixels than before them.")
+        return description
+
+    def complete(self, description: Description, version: str) -> None:
+        self._description, self.version, self.fetched = description, version, time.time()
+        self._changed.notify_all()
+
+    def fail(self, error: GatewayError) -> None:
+        self._error, self._describer = error, None
+        self.source.fail(error)
+        self._changed.notify_all()
+
+    async def described(self) -> Description:
+        while not self._description:
+            await self._advance()
+        self.layout = self._description.layout
+        return self._description
+
+    async def frame(self, parent: str, index: int) -> list[Extent]:
+        while not self._description:
+            if self._describer and (extents := self._describer.early_frame(parent, index)):
+                return extents
+            await self._advance()
+        return await super().frame(parent, index)
+
+    async def _advance(self) -> None:
+        if self._error:
+            raise self._error.with_traceback(None)
+        await self._changed.wait()

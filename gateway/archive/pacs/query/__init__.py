@@ -1,0 +1,1 @@
+"""C-FIND: searches, and the inventories against which retrieves are checked."""

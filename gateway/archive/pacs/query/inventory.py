@@ -1,0 +1,193 @@
+"""What the PACS says that it holds. A retrieve is whole only if it agrees with this."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+from cachetools import TTLCache
+
+from gateway.archive.base import not_found
+from gateway.archive.pacs.query.find import Ending, FindScu
+from gateway.archive.pacs.query.identifiers import asking, count_of
+from gateway.archive.pacs.query.summary import Summarizer
+from gateway.dicom import record, tags, values
+from gateway.dicom.layout import Target
+from gateway.dicom.query import Level, levels
+from gateway.dicom.record import Record
+from gateway.dimse import OperationFailed
+from gateway.errors import ArchiveFault
+from gateway.io.tasks import SingleFlight
+
+_REMEMBERED_SECONDS = 30.0
+_REMEMBERED_STUDIES = 256
+
+
+class Study(NamedTuple):
+    """What a retrieve needs to know of a study."""
+
+    patient: str = ""
+    classes: frozenset[str] = frozenset()
+    total: int | None = None
+
+
+class Inventory(NamedTuple):
+    """The instances that the PACS lists. Many an archive cuts a long list off without a word."""
+
+    instances: Sequence[Target]
+    total: int | None
+    """How many there are by the PACS's own counts, if it keeps any."""
+    listed: bool
+    """False if the PACS refused, listed none at all, or is known to have stopped short."""
+
+    def confirms(self, count: int | None, announced: int | None = None) -> bool:
+        """Return whether the list is whole, by the PACS's count or by what a retrieve announced."""
+        believable = bool(count) or self.listed
+        return believable and 0 < max(count or 0, announced or 0) <= len(self.instances)
+
+
+class Inventories:
+    """Asks the PACS what it holds. Requests that ask the same at the same time share the answer."""
+
+    def __init__(self, scu: FindScu, *, trust_list: bool, memory_seconds: float) -> None:
+        """With `trust_list`, a whole list overrules the count. A miscount is remembered so long."""
+        self._scu = scu
+        self._trust_list = trust_list
+        self._studies: TTLCache[str, Study] = TTLCache(_REMEMBERED_STUDIES, _REMEMBERED_SECONDS)
+        self._miscounts: TTLCache[Target, int] = TTLCache(_REMEMBERED_STUDIES, memory_seconds)
+        self._study_queries, self._listings = SingleFlight[Study](), SingleFlight[Inventory]()
+
+    def forget(self, study: str) -> None:
+        """Forget what was learned of a study, which may have changed."""
+        self._studies.pop(study, None)
+
+    def note_change(self, study: str) -> None:
+        """Record that an instance was stored. No later request gets an answer from before that."""
+        self.forget(study)
+        self._study_queries.detach()
+        self._listings.detach()
+
+    def note_miscount(self, scope: Target, inventory: Inventory) -> None:
+        """Record that a retrieve of everything agreed with this list, and not with its count."""
+        self._miscounts[scope] = _fingerprint(inventory)
+
+    def has_miscounted(self, scope: Target, inventory: Inventory | None = None) -> bool:
+        """Return whether a scope was miscounted lately and, given its list now, still is."""
+        noted = self._miscounts.get(scope)
+        return noted is not None and (inventory is None or noted == _fingerprint(inventory))
+
+    async def study(self, uid: str) -> Study:
+        """Return what the PACS said of a study in the last few seconds. Raises `NotFound`."""
+        return self._studies.get(uid) or await self._study_queries.run(
+            uid, partial(self._study, uid)
+        )
+
+    async def count(self, scope: Target) -> int | None:
+        """Return how many instances a study or series has now. Raises `NotFound`."""
+        self.forget(scope.study)
+        study = await self.study(scope.study)
+        if not scope.series:
+            return study.total
+        rows = await self._look_up(Level.SERIES, scope, levels.SERIES_INSTANCE_COUNT)
+        return _count(rows, levels.SERIES_INSTANCE_COUNT)
+
+    async def classes(self, scope: Target) -> frozenset[str]:
+        """Return the SOP classes that a scope's instances name, or none if any names none."""
+        summary = await Summarizer(self._scu).summarize(scope, {levels.CLASSES_IN_STUDY})
+        return _classes([summary])
+
+    async def take(self, scope: Target, count: int | None) -> Inventory:
+        """List a scope, given its `count`. Raises `NotFound` for an instance that is denied.
+
+        If the PACS can't list one instance, the inventory has the count of its series.
+        """
+        if not scope.instance:
+            return await self._listings.run((scope, count), partial(self._list, scope, count))
+        if await self._look_up(Level.INSTANCE, scope):
+            return Inventory([scope], 1, listed=True)
+        return Inventory([], await self.count(scope.its_series), listed=False)
+
+    async def _study(self, uid: str) -> Study:
+        wanted = levels.PATIENT_ID, levels.CLASSES_IN_STUDY, levels.STUDY_INSTANCE_COUNT
+        if not (rows := await self._rows(Level.STUDY, Target(uid), *wanted)):
+            raise not_found()
+        patient = record.text_of(rows[0], levels.PATIENT_ID)
+        study = Study(patient, _classes(rows), _count(rows, levels.STUDY_INSTANCE_COUNT))
+        self._studies[uid] = study
+        return study
+
+    async def _list(self, scope: Target, count: int | None) -> Inventory:
+        instances: dict[Target, None] = {}
+        counts: dict[str, int | None] = {scope.series: count} if scope.series else {}
+        endings = set[Ending]()
+
+        def add_series(found: Record) -> bool:
+            uid = record.text_of(found, tags.SERIES)
+            counts[uid] = count_of(found, levels.SERIES_INSTANCE_COUNT)
+            return True
+
+        def add_instance(found: Record) -> bool:
+            instances[Target(scope.study, series, record.text_of(found, tags.SOP_INSTANCE))] = None
+            return True
+
+        try:
+            if not scope.series:
+                keys = asking(levels.SERIES_INSTANCE_COUNT)
+                endings.add(await self._scu.find(Level.SERIES, scope, keys, add_series))
+            for series in counts:
+                within = Target(scope.study, series)
+                endings.add(await self._scu.find(Level.INSTANCE, within, {}, add_instance))
+        except OperationFailed as error:
+            # An overloaded PACS is the likeliest to send too few, and nothing else would show it.
+            if error.is_transient and not (count or any(counts.values())):
+                raise
+            endings.add(Ending.STOPPED)
+        listed = bool(instances) and endings == {Ending.WHOLE}
+        summed = sum(filter(None, counts.values()))
+        if count or (listed and all(counts.values())) or summed > len(instances):
+            count = max(count or 0, summed) or None
+        return Inventory(
+            list(instances), len(instances) if listed and self._trust_list else count, listed
+        )
+
+    async def _look_up(self, level: Level, target: Target, *wanted: int) -> list[Record]:
+        """Return a series' or instance's rows, or none if the PACS can't tell. Raises `NotFound`.
+
+        Some archives answer a level that they lack with success and no match, so that is a
+        denial only where they list a sibling.
+        """
+        try:
+            if rows := await self._rows(level, target, *wanted):
+                return rows
+            parent = Target(*target[:level])
+            if await self._scu.find(level, parent, {}, lambda _: False) is Ending.STOPPED:
+                raise not_found()
+        except OperationFailed as error:
+            if error.is_transient:
+                raise
+        return []
+
+    async def _rows(self, level: Level, target: Target, *wanted: int) -> list[Record]:
+        rows: list[Record] = []
+
+        def add(found: Record) -> bool:
+            rows.append(found)
+            return True
+
+        ending = await self._scu.find(level, target, asking(*wanted), add)
+        if ending is Ending.CAPPED and not rows:
+            raise ArchiveFault("The PACS reached max_results before it listed what was asked for.")
+        return rows
+
+
+def _fingerprint(inventory: Inventory) -> int:
+    return hash((frozenset(inventory.instances), inventory.total))
+
+
+def _classes(rows: list[Record]) -> frozenset[str]:
+    named = (str(uid) for row in rows for uid in record.values_of(row, levels.CLASSES_IN_STUDY))
+    return frozenset(filter(values.is_uid, named))
+
+
+def _count(rows: list[Record], tag: int) -> int | None:
+    """A study that is filed under two patients comes twice, and then neither count is its own."""
+    return count_of(rows[0], tag) if len(rows) == 1 else None

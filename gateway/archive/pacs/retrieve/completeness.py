@@ -1,0 +1,177 @@
+"""Decides whether a request has all its instances, and if not, what to do next.
+
+`judge` is the only place that decides this. It is a pure function, tested as a table.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from gateway import dimse
+from gateway.archive.base import not_found
+from gateway.archive.pacs.capabilities import Granularity
+from gateway.archive.pacs.client import OUTAGES
+from gateway.archive.pacs.query.inventory import Inventory
+from gateway.archive.pacs.retrieve.job import JobResult
+from gateway.dicom.layout import Target
+from gateway.dimse import OperationFailed, status
+from gateway.errors import ArchiveFault, GatewayError, NotFound, SetupError
+
+RETRY_SECONDS = (0.1, 0.4)
+"""The pause before each further try, while tries bring nothing."""
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Evidence:
+    """What was expected of a study, series or instance, what came, and how its jobs went."""
+
+    scope: Target
+    count: int | None = None
+    """How many instances the PACS counts in a study or series."""
+    announced: int | None = None
+    """How many a retrieve of the whole scope said that it would send."""
+    inventory: Inventory | None = None
+    """The PACS's list, once it has been asked for."""
+    found: int = 0
+    missing: int = 0
+    """How many instances are known by their UIDs, and have not come."""
+    swept: int = 0
+    """How many instances came from a retrieve of the whole scope that ended cleanly.
+
+    For one instance, this counts the instances of its series.
+    """
+    running: bool = False
+    """Whether one of its jobs has yet to be answered, or to get its turn."""
+    draining: bool = False
+    """Whether instances may still follow a job's final response."""
+    result: JobResult | None = None
+    """The job since the latest order that most needs explaining."""
+    fruitless: int = 0
+    """How many orders in a row have given the request nothing."""
+    granularity: Granularity = Granularity.LIST
+    """The most selective kind of retrieve that is still being tried."""
+    proven: frozenset[Granularity] = frozenset()
+
+
+class Done(NamedTuple):
+    """Every instance has come."""
+
+
+class Wait(NamedTuple):
+    """A job may yet bring the rest."""
+
+
+class TakeInventory(NamedTuple):
+    """Only the PACS's list can tell what is missing."""
+
+
+class Retry(NamedTuple):
+    """Order the missing instances, or with `everything` the whole scope, after a pause."""
+
+    everything: bool
+    granularity: Granularity
+    pause: float = 0.0
+
+
+class Fail(NamedTuple):
+    error: GatewayError
+
+
+Verdict = Done | Wait | TakeInventory | Retry | Fail
+
+
+class Miscounted(ArchiveFault):
+    """The PACS's list and its retrieve agree with each other, and not with its count."""
+
+    def __init__(self, count: int, listed: int) -> None:
+        super().__init__(
+            f"The PACS counts {count} instances here, but lists and sends only {listed}. "
+            "If its counts are known to be wrong, set `verify: list` under archive.pacs."
+        )
+
+
+def judge(evidence: Evidence) -> Verdict:
+    """Return what a request does next, once it has read all that has come."""
+    e, result = evidence, evidence.result
+    certain = knows_all(e)
+    if certain and not e.missing:
+        return Done()
+    if e.running:
+        return Wait()
+    error = result and result.error
+    if error and isinstance(error, (*OUTAGES, NotFound)) and _is_permanent(error):
+        return Fail(error)
+    # A list tells what a study or series lacks, and whether one instance exists at all.
+    unexplained = result and (not result.stopped if e.scope.instance else not certain)
+    if unexplained and e.inventory is None and not (e.fruitless and isinstance(error, OUTAGES)):
+        return TakeInventory()
+    if e.draining:
+        return Wait()
+    if error and _is_permanent(error):
+        return Fail(error)
+    if e.swept and e.inventory and (verdict := _after_sweep(e, e.inventory, certain=certain)):
+        return verdict
+    # Without a list, going on after a failure would mean fetching everything again.
+    if result and error and not (certain or e.fruitless) and result.scope == e.scope:
+        return Fail(error)
+    return _retry(e, everything=not (certain or (e.swept and e.missing)))
+
+
+def knows_all(e: Evidence) -> bool:
+    """Return whether every instance that the scope holds is known by its UID."""
+    if e.scope.instance or (e.inventory and e.inventory.confirms(e.count, e.announced)):
+        return True
+    if not e.swept:
+        return False
+    if e.count:
+        return e.found + e.missing >= e.count
+    # With no count, the list and the retrieve can only be checked against each other.
+    return e.inventory is not None and (e.inventory.listed or not e.draining)
+
+
+def _after_sweep(e: Evidence, inventory: Inventory, *, certain: bool) -> Fail | None:
+    """Return the failure that a clean retrieve of everything has made final, if any."""
+    if e.scope.instance:
+        absent = not inventory.listed and e.swept >= (inventory.total or 0)
+        return Fail(not_found()) if absent else None
+    if e.count and inventory.listed and not (certain or e.missing):
+        return Fail(Miscounted(e.count, e.found))
+    return None
+
+
+def _retry(e: Evidence, *, everything: bool) -> Retry | Fail:
+    result = e.result
+    if not e.fruitless or (result and result.stopped and not result.error):
+        return Retry(everything, e.granularity)
+    pause = RETRY_SECONDS[min(e.fruitless, len(RETRY_SECONDS)) - 1]
+    # A second refusal in a row suggests that the PACS lacks this level of retrieve.
+    if result and result.refused and e.fruitless > 1:
+        used = result.granularity
+        if (
+            max(e.granularity, Granularity.INSTANCE) <= used < Granularity.STUDY
+            and used not in e.proven
+        ):
+            return Retry(everything, Granularity(used + 1), pause)
+    if e.fruitless > len(RETRY_SECONDS):
+        return Fail((result and result.error) or _shortfall(e))
+    # Another instance in the same list, or the list itself, may have been the cause.
+    by_uid = result and result.granularity < Granularity.SERIES
+    alone = by_uid and result and not isinstance(result.error, OUTAGES)
+    return Retry(
+        everything, max(e.granularity, Granularity.INSTANCE) if alone else e.granularity, pause
+    )
+
+
+def _shortfall(e: Evidence) -> ArchiveFault:
+    return ArchiveFault(
+        f"The PACS reported success, but sent {e.found} of the "
+        f"{max(e.count or 1, e.found + e.missing)} instances that it has. They may be offline, "
+        "or the PACS overloaded or unable to send their transfer syntax. Its log may tell why."
+    )
+
+
+def _is_permanent(error: GatewayError) -> bool:
+    """Return whether another try within the same request would fail in the same way."""
+    if isinstance(error, OperationFailed):
+        return error.status in (status.UNKNOWN_DESTINATION, status.NOT_AUTHORIZED)
+    permanent = *OUTAGES, NotFound, SetupError, dimse.ContextRefused, dimse.Astray
+    return isinstance(error, permanent) and not isinstance(error, dimse.LinkLost)

@@ -1,0 +1,200 @@
+"""One request to the PACS for some instances, and how it ended."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum, auto
+
+from gateway.archive.pacs.capabilities import Granularity
+from gateway.dicom.layout import Target
+from gateway.dimse import Progress
+from gateway.errors import GatewayError
+from gateway.io.notifier import Notifier
+
+_STRAYS = 2
+"""So many unasked instances may reach the listener from an earlier move, and prove nothing."""
+
+
+class JobState(Enum):
+    QUEUED = auto()
+    """It has its turn, and waits for an association."""
+    RUNNING = auto()
+    """Its C-GET or C-MOVE is under way."""
+    DRAINING = auto()
+    """Nothing more will be asked, but instances may still come: it was stopped, or answered."""
+    DONE = auto()
+
+
+@dataclass(frozen=True, slots=True)
+class Reply:
+    """What the PACS's final response amounts to."""
+
+    error: GatewayError | None = None
+    refused: bool = False
+    """Whether the PACS answered without trying to send anything."""
+    promised: int = 0
+    """How many instances it says that it has moved."""
+    astray: GatewayError | None = None
+    """The error to report if fewer than `promised` come."""
+    grace: float = 0.0
+    """How long a silence to bear after the response, since moved instances may come late."""
+
+
+@dataclass(frozen=True, slots=True)
+class JobResult:
+    """How a job ended."""
+
+    scope: Target
+    granularity: Granularity
+    error: GatewayError | None = None
+    refused: bool = False
+    stopped: bool = False
+    """Whether we ended it early. That is no fault of the PACS."""
+
+    @property
+    def is_clean(self) -> bool:
+        return not (self.error or self.stopped)
+
+
+class RetrieveJob:
+    """One order to the PACS: a whole study or series, or some instances of one series.
+
+    Only its own methods change its state, which never goes back. What it asks for is fixed.
+    Each change that the scheduler must act on calls `on_change`.
+    """
+
+    def __init__(
+        self, scope: Target, uids: frozenset[str] | None, on_change: Callable[[], None]
+    ) -> None:
+        self.scope = scope
+        self.uids = uids
+        """The SOP Instance UIDs that it names, or None for all of `scope`."""
+        self.state = JobState.QUEUED
+        self.progress = Progress()
+        self.moving = False
+        """Whether its instances come to the listener."""
+        self.takes_lossy = False
+        """Whether it has shown that its instances can only be moved in a lossy syntax."""
+        self.received: set[Target] = set()
+        self.arriving: set[Target] = set()
+        """Those of `received` whose last bytes have yet to come."""
+        self.outdated: set[str] = set()
+        """The instances that were stored since it began, whose old copies may yet come."""
+        self.announced: int | None = None
+        """How many instances the PACS said that it would send."""
+        self.unasked = 0
+        """How many other instances of its study came, that no other job can account for."""
+        self.turned_away = 0
+        """How many of those the listener refused. The PACS counts them as failed."""
+        self.stopped = False
+        self.reply: Reply | None = None
+        self.changed = Notifier()
+        self._fault: GatewayError | None = None
+        self._cancel: Callable[[], None] | None = None
+        self._tell_scheduler = on_change
+
+    @property
+    def granularity(self) -> Granularity:
+        if self.uids is None:
+            return Granularity.SERIES if self.scope.series else Granularity.STUDY
+        return Granularity.LIST if len(self.uids) > 1 else Granularity.INSTANCE
+
+    @property
+    def has_all(self) -> bool:
+        """Whether every instance that it names has begun to arrive."""
+        return self.uids is not None and len(self.received) >= len(self.uids)
+
+    @property
+    def has_surplus(self) -> bool:
+        """Whether the PACS is sending more than was named."""
+        counted_more = self.uids is not None and (self.announced or 0) > len(self.uids)
+        return counted_more or self.unasked > (_STRAYS if self.moving else 0)
+
+    @property
+    def expects_more(self) -> bool:
+        """Whether instances may still follow the PACS's final response."""
+        if not (self.reply and self.reply.grace) or self.has_all:
+            return False
+        return not self.reply.promised or len(self.received) < self.reply.promised
+
+    @property
+    def result(self) -> JobResult:
+        """How it ended. Before it is done, this is how it would end if nothing more came."""
+        reply = self.reply or Reply()
+        astray = reply.astray if len(self.received) < reply.promised else None
+        # The error of a stopped job is only the PACS's reaction to our C-CANCEL.
+        error = self._fault or (None if self.stopped else reply.error or astray)
+        refused = reply.refused and not (self.received or self.stopped)
+        return JobResult(self.scope, self.granularity, error, refused, self.stopped)
+
+    def asks_for(self, target: Target) -> bool:
+        return self.scope.holds(target) and (self.uids is None or target.instance in self.uids)
+
+    def will_bring(self, target: Target) -> bool:
+        passed = target in self.received or target.instance in self.outdated
+        return self.asks_for(target) and not (passed or self.stopped)
+
+    def begin(self, cancel: Callable[[], None], *, moving: bool) -> None:
+        """Record that a request is under way, and how to cancel it. It may be called again."""
+        self.moving, self._cancel = moving, cancel
+        if self.state is JobState.QUEUED:
+            self.state = JobState.RUNNING
+
+    def announce(self, total: int | None) -> None:
+        """Record how many instances a response says that there are in all."""
+        if (total or 0) > (self.announced or 0):
+            self.announced = total
+            self._on_change()
+
+    def allow_lossy(self) -> None:
+        self.takes_lossy = True
+
+    def add(self, target: Target, *, whole: bool) -> None:
+        """Record that an instance has come, or has begun to."""
+        self.received.add(target)
+        if not whole:
+            self.arriving.add(target)
+        if len(self.received) == 1 or self.reply:
+            self._on_change()
+
+    def complete(self, target: Target) -> None:
+        """Record that the last byte of an arriving instance has come."""
+        self.arriving.discard(target)
+        self._on_change()
+
+    def reject(self, target: Target | None, error: GatewayError | None) -> None:
+        """Record that an instance came, and can't be used. It may not have shown its UIDs."""
+        if target:
+            self.received.discard(target)
+            self.arriving.discard(target)
+        self._fault = self._fault or error
+        self._on_change()
+
+    def add_unasked(self, *, refused: bool) -> None:
+        self.unasked += 1
+        self.turned_away += refused
+        self._on_change()
+
+    def outdate(self, uid: str) -> None:
+        if self.state is not JobState.QUEUED:
+            self.outdated.add(uid)
+
+    def stop(self) -> None:
+        """Ask for no more. What is on its way is still taken."""
+        if self.stopped or self.state is JobState.DONE:
+            return
+        if self.state is JobState.RUNNING and self._cancel and not self.has_all:
+            self._cancel()
+        self.stopped, self.state = True, JobState.DRAINING
+
+    def answer(self, reply: Reply) -> None:
+        """Record the PACS's final response. The association is free again."""
+        self.reply, self.state, self._cancel = reply, JobState.DRAINING, None
+        self.progress.note()
+        self._on_change()
+
+    def finish(self) -> None:
+        self.state, self._cancel = JobState.DONE, None
+
+    def _on_change(self) -> None:
+        self.changed.notify_all()
+        self._tell_scheduler()

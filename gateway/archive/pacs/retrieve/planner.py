@@ -1,0 +1,150 @@
+"""Decides what a subscription's next job names: a study, a series, or a short list of UIDs."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
+from math import ceil
+from typing import NamedTuple
+
+from gateway.archive.pacs.capabilities import Capabilities, Granularity
+from gateway.archive.pacs.retrieve.job import RetrieveJob
+from gateway.archive.pacs.retrieve.subscription import Order, Subscription
+from gateway.dicom.layout import Target
+
+PATIENCE_SECONDS = 1.0
+"""How long one instance waits for a whole study or series to reach it, before it is asked for."""
+JOB_SECONDS = 1.0
+"""How long a list of UIDs should take. Each job costs a round trip, and others wait for its end."""
+FIRST_BATCH = 4
+PAUSE_AT = 2
+"""While room is short, nothing more is fetched for a reader that is this far behind."""
+_SHORTEST_LIST, _LONGEST_LIST = 2, 256
+_GROWTH = 4
+_START_UP_SHARE = 0.25
+
+
+class Plan(NamedTuple):
+    """A job that a subscription could use."""
+
+    scope: Target
+    size: int | None = None
+    """The most UIDs to name, or None to retrieve all of `scope`."""
+    not_before: float = 0.0
+    """When a retrieve under way has had its chance to bring the same."""
+
+
+class Planner:
+    """Plans from the subscriptions, the jobs under way and the capabilities. It has no state."""
+
+    def __init__(self, capabilities: Capabilities, *, parallel: bool) -> None:
+        self._capabilities = capabilities
+        self._parallel = parallel
+
+    def is_worth_splitting(self, instances: int) -> bool:
+        able = self._parallel and self._capabilities.granularity is Granularity.LIST
+        return able and self._capabilities.is_slow_for(instances)
+
+    def plan(
+        self, subscription: Subscription, jobs: Sequence[RetrieveJob], slots: int
+    ) -> Plan | None:
+        """Return the next job for a subscription, or None if it needs none or must wait."""
+        granularity = max(subscription.granularity, self._capabilities.granularity)
+        if subscription.order is Order.EVERYTHING:
+            return None if subscription.jobs else Plan(_widened(subscription.scope, granularity))
+        if subscription.scope.instance:
+            return self._for_instance(subscription, jobs, granularity)
+        width = self._width(subscription, slots, granularity)
+        stopping = any(job.stopped for job in subscription.jobs)
+        if stopping or len(subscription.jobs) >= width or subscription.is_behind(PAUSE_AT):
+            return None
+        if not (target := next(self._unclaimed(subscription, jobs), None)):
+            return None
+        missing = subscription.missing_count
+        if granularity is Granularity.LIST:
+            share = max(_SHORTEST_LIST, ceil(missing / width))
+            size = _SHORTEST_LIST if subscription.splitting else min(subscription.batch, share)
+            return Plan(target.its_series, size)
+        # Without lists, one retrieve of everything beats a round trip for each instance.
+        if missing > max(1, len(subscription.found)):
+            return Plan(_widened(subscription.scope, granularity))
+        if granularity is Granularity.INSTANCE:
+            return Plan(target.its_series, 1)
+        return Plan(_widened(target.its_series, granularity))
+
+    def uids(
+        self,
+        subscription: Subscription,
+        plan: Plan,
+        jobs: Sequence[RetrieveJob],
+        waiting: Iterable[Subscription],
+    ) -> frozenset[str] | None:
+        """Return the UIDs for a plan. Requests for single instances of one series go together."""
+        if plan.size is None:
+            return None
+        if subscription.scope.instance:
+            others = (
+                other.scope
+                for other in waiting
+                if other.scope.instance
+                and plan.scope.holds(other.scope)
+                and other is not subscription
+                if other.granularity is Granularity.LIST and other.missing_count and not other.jobs
+            )
+            targets = [subscription.scope, *islice(others, plan.size - 1)]
+        else:
+            unclaimed = filter(plan.scope.holds, self._unclaimed(subscription, jobs))
+            targets = list(islice(unclaimed, plan.size))
+        return frozenset(target.instance for target in targets)
+
+    def _for_instance(
+        self, subscription: Subscription, jobs: Sequence[RetrieveJob], granularity: Granularity
+    ) -> Plan | None:
+        target, series = subscription.scope, subscription.scope.its_series
+        coming = [job for job in subscription.jobs if job.will_bring(target)]
+        if not subscription.missing_count or any(job.uids is not None for job in coming):
+            return None
+        if granularity >= Granularity.SERIES:
+            return None if coming else Plan(_widened(series, granularity))
+        # A PACS that ignores UIDs sends its series for each job, so the first job is watched.
+        if Granularity.INSTANCE not in self._capabilities.proven and any(
+            job.scope == series and job.uids and not (job.received or job.reply) for job in jobs
+        ):
+            return None
+        size = _LONGEST_LIST if granularity is Granularity.LIST else 1
+        return Plan(series, size, subscription.waiting_since + PATIENCE_SECONDS if coming else 0.0)
+
+    def _width(self, subscription: Subscription, slots: int, granularity: Granularity) -> int:
+        """Return how many jobs may run at once for a study or series."""
+        proven = granularity is Granularity.LIST and Granularity.LIST in self._capabilities.proven
+        if subscription.splitting:  # One short list beside the whole retrieve tests the PACS.
+            return 0 if proven else 2
+        if not (
+            proven and self.is_worth_splitting(len(subscription.found) + subscription.missing_count)
+        ):
+            return 1
+        return max(1, slots - 1) if subscription.prefetch else slots
+
+    def _unclaimed(
+        self, subscription: Subscription, jobs: Sequence[RetrieveJob]
+    ) -> Iterator[Target]:
+        """Yield the missing instances that none of its jobs will bring."""
+        own = [job for job in jobs if job in subscription.jobs]
+        for series, missing in subscription.missing():
+            if subscription.splitting:  # The whole retrieve is least likely to reach these soon.
+                yield from reversed(missing)
+            elif not any(job.uids is None and job.scope.holds(series) for job in own):
+                named = {uid for job in own if job.scope == series for uid in job.uids or ()}
+                yield from (target for target in missing if target.instance not in named)
+
+
+def next_batch(batch: int, received: int, start_up: float, transfer: float) -> int:
+    """Return how many UIDs to name next, given the seconds to a job's first instance and after it.
+
+    A list should take `JOB_SECONDS`, or longer if the PACS is slow to start each retrieve.
+    """
+    pace = max(transfer / max(received - 1, 1), 1e-6)
+    seconds = max(JOB_SECONDS - start_up, start_up / _START_UP_SHARE - start_up)
+    return max(_SHORTEST_LIST, min(round(seconds / pace), _GROWTH * batch, _LONGEST_LIST))
+
+
+def _widened(scope: Target, granularity: Granularity) -> Target:
+    return Target(scope.study) if granularity is Granularity.STUDY else scope

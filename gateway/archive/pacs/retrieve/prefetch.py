@@ -1,0 +1,62 @@
+"""Fetches the rest of a series, since a viewer that wants one instance will want them all."""
+
+import asyncio
+from contextlib import suppress
+
+from gateway.archive.instance import Instance
+from gateway.archive.pacs.cache import Cache
+from gateway.archive.pacs.query.inventory import Inventories
+from gateway.archive.pacs.retrieve.scheduler import Scheduler
+from gateway.archive.pacs.retrieve.subscription import Order
+from gateway.dicom.layout import Target
+from gateway.errors import GatewayError
+from gateway.io.tasks import Supervisor
+
+_MOST_SERIES = 8
+_SHARE_OF_CACHE = 0.5
+
+
+class Prefetcher:
+    """Runs one task for each of the latest series that a viewer has begun."""
+
+    def __init__(
+        self, cache: Cache, inventories: Inventories, scheduler: Scheduler, tasks: Supervisor
+    ) -> None:
+        self._cache = cache
+        self._inventories = inventories
+        self._scheduler = scheduler
+        self._tasks = tasks
+        self._running: dict[Target, asyncio.Task[None]] = {}
+
+    def start(self, first: Instance) -> None:
+        """Prefetch the series of an instance that had to be fetched."""
+        series = first.layout.target.its_series
+        if self._cache.size and series not in self._running:
+            # The viewer has most likely moved on from the oldest.
+            for task in list(self._running.values())[: 1 - _MOST_SERIES]:
+                task.cancel()
+            self._running[series] = task = self._tasks.start(self._run(series, first), "prefetch")
+            task.add_done_callback(lambda _: self._running.pop(series))
+
+    async def _run(self, series: Target, first: Instance) -> None:
+        """Fetch until the first failure. Whoever asks for that instance meets it again."""
+        cache, scheduler = self._cache, self._scheduler
+        with scheduler.subscribe(series, prefetch=True) as subscription, suppress(GatewayError):
+            scheduler.follow(subscription)
+            with cache.pinned(first.layout.target):
+                await first.described()
+            most = int(cache.size * _SHARE_OF_CACHE / (first.source.size or 1))
+            while subscription.jobs:
+                await subscription.changed.wait()
+            inventory = await self._inventories.take(series, None)
+            cached = await cache.holdings(series, cache.horizon(), metadata_only=False)
+            rest = [target for target in inventory.instances if target not in cached]
+            subscription.expect(rest[: max(0, most - len(cached))])
+            while before := subscription.missing_count:
+                scheduler.order(subscription, Order.MISSING)
+                while subscription.missing_count and (
+                    subscription.jobs or subscription.order is Order.MISSING
+                ):
+                    await subscription.changed.wait()
+                if subscription.missing_count == before:
+                    return

@@ -1,0 +1,419 @@
+"""Shares the associations among all requests, in short jobs.
+
+The scheduler does no I/O. It decides which job runs next, which job gives way, and who hears of
+each instance that arrives. `planner` decides what a job names, and `scu` carries it out.
+"""
+
+import asyncio
+from collections import defaultdict
+from collections.abc import Callable, Coroutine, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from math import inf
+from typing import Any, Protocol
+
+from gateway.archive.pacs.capabilities import Capabilities, Granularity
+from gateway.archive.pacs.retrieve.job import JobState, Reply, RetrieveJob
+from gateway.archive.pacs.retrieve.planner import FIRST_BATCH, PAUSE_AT, Plan, Planner, next_batch
+from gateway.archive.pacs.retrieve.subscription import Order, Pins, Subscription
+from gateway.dicom.layout import Target
+from gateway.dimse import Overloaded
+from gateway.errors import ArchiveFault
+from gateway.io.notifier import Notifier
+from gateway.io.tasks import Supervisor
+
+TURN_SECONDS = 1.5
+"""How long a job may run before it gives way to a request that has no association."""
+CANCEL_SECONDS = 1.0
+"""How long a stopped job has to end by itself. Then its association is aborted."""
+UNWANTED_SECONDS = 0.3
+"""How long a job outlives its last subscriber. Most end by themselves in that time."""
+PAUSE_SECONDS = 5.0
+"""The longest that slow clients may hold up the PACS. Orthanc gives up after 10 s."""
+_HEAD_START_SECONDS = 5.0
+"""A request for one instance goes before a study or series that has waited up to this longer."""
+_SKIP_AT = 16
+"""While room is short, a reader this far behind is passed over, and fetches again later."""
+
+
+class Associations(Protocol):
+    """What the scheduler needs to know of the pool."""
+
+    @property
+    def transfer_slots(self) -> int: ...
+
+    @property
+    def is_blocked(self) -> bool: ...
+
+    @property
+    def patience(self) -> float: ...
+
+
+@dataclass(slots=True)
+class _Turn:
+    """The scheduler's record of one job."""
+
+    task: asyncio.Task[None]
+    owner: Subscription
+    """Whose turn it is. Others may subscribe to the same job."""
+    started: float
+    subscribers: set[Subscription] = field(default_factory=set)
+    first_arrival: float | None = None
+    unwanted_since: float | None = None
+    abort_at: float = inf
+
+
+class Scheduler:
+    """Owns every job and every subscription.
+
+    At most `transfer_slots` jobs hold an association. A subscription with an order always has a
+    job, a deadline, or instances to read, so none waits for ever. All decisions are made in
+    `_dispatch`, which runs after each change and at the earliest deadline.
+    """
+
+    def __init__(
+        self,
+        run: Callable[[RetrieveJob], Coroutine[Any, Any, None]],
+        associations: Associations,
+        pins: Pins,
+        capabilities: Capabilities,
+        tasks: Supervisor,
+        *,
+        parallel: bool,
+    ) -> None:
+        """`run` carries a job out, and calls its `answer` unless it is cancelled."""
+        self.started = 0
+        """How many jobs there have been."""
+        self.starved = 0
+        """How many requests wait for an association."""
+        self._run = run
+        self._associations = associations
+        self._pins = pins
+        self._capabilities = capabilities
+        self._tasks = tasks
+        self._planner = Planner(capabilities, parallel=parallel)
+        self._turns: dict[RetrieveJob, _Turn] = {}
+        self._subscriptions: defaultdict[Target, set[Subscription]] = defaultdict(set)
+        self._ordered: dict[Subscription, None] = {}
+        self._moved_at = 0.0
+        self._caught_up = Notifier()
+        self._timer: asyncio.Handle | None = None
+        self._due = inf
+
+    @property
+    def jobs(self) -> Sequence[RetrieveJob]:
+        return list(self._turns)
+
+    @property
+    def is_idle(self) -> bool:
+        return not (self._turns or self._subscriptions)
+
+    @contextmanager
+    def subscribe(self, scope: Target, *, prefetch: bool = False) -> Iterator[Subscription]:
+        subscription = Subscription(scope, self._pins, prefetch=prefetch)
+        self._subscriptions[scope].add(subscription)
+        try:
+            yield subscription
+        finally:
+            self._ordered.pop(subscription, None)
+            self._subscriptions[scope].discard(subscription)
+            if not self._subscriptions[scope]:
+                del self._subscriptions[scope]
+            subscription.close()
+            for job in subscription.jobs:
+                self._turns[job].subscribers.discard(subscription)
+            if subscription.jobs or self.starved:
+                self._caught_up.notify_all()
+                self.reconsider()
+
+    def order(
+        self,
+        subscription: Subscription,
+        order: Order,
+        granularity: Granularity = Granularity.LIST,
+        *,
+        resumable: bool = True,
+        counted: bool = True,
+    ) -> None:
+        """Fetch for a subscription, until it has what it ordered or a job leaves some undone."""
+        subscription.order, subscription.granularity = order, granularity
+        subscription.resumable, subscription.counted = resumable, counted
+        subscription.splitting, subscription.ended = False, []
+        subscription.batch = subscription.batch or FIRST_BATCH
+        subscription.waiting_since = _now()
+        self._ordered[subscription] = None
+        self.reconsider()
+
+    def is_worth_splitting(self, instances: int) -> bool:
+        """Return whether these instances would come sooner, or more fairly, as lists of UIDs."""
+        return self._planner.is_worth_splitting(instances)
+
+    def split(self, subscription: Subscription) -> None:
+        """Replace a whole retrieve by lists of the missing instances, once lists prove to work."""
+        if subscription.order is Order.EVERYTHING:
+            subscription.order, subscription.splitting = Order.MISSING, True
+            self.reconsider()
+
+    def follow(self, subscription: Subscription) -> None:
+        """Keep a whole retrieve of a series going, if it was begun for just one instance."""
+        for job, turn in self._turns.items():
+            covers = job.uids is None and job.scope.holds(subscription.scope)
+            if covers and turn.owner.scope.instance and not job.stopped:
+                self._attach(subscription, job)
+
+    def take(self, subscription: Subscription) -> Target:
+        """Return the next instance to read. The caller must unpin it."""
+        target = subscription.unread.popleft()
+        if len(subscription.unread) == PAUSE_AT - 1:
+            self._caught_up.notify_all()
+            if subscription.order is Order.MISSING:
+                self.reconsider()
+        return target
+
+    def lose(self, subscription: Subscription, target: Target) -> None:
+        """Record that the cache lacks an instance after all. The session must order it again."""
+        subscription.lose(target)
+        self._suspend(subscription)
+
+    def outdate(self, uid: str) -> None:
+        """Record that an instance was stored, so the jobs under way may bring an old copy."""
+        for job in self._turns:
+            job.outdate(uid)
+
+    def deliver(self, target: Target, jobs: Sequence[RetrieveJob], *, whole: bool) -> bool:
+        """Offer an instance to all who want it, and return whether the cache should take it.
+
+        `jobs` are those that asked for it.
+        """
+        outdated = any(target.instance in job.outdated for job in jobs)
+        if not outdated and all(target in job.received for job in jobs):
+            return False
+        for job in () if outdated else jobs:
+            job.add(target, whole=whole)
+            if len(job.received) == 1:
+                self._turns[job].first_arrival = _now()
+        paced = self._readers_behind(jobs)
+        for scope in (target, target.its_series, Target(target.study)):
+            for subscription in self._subscriptions.get(scope, ()):
+                # A reader that is far behind must not hold up the others.
+                if outdated or (subscription not in paced and subscription.is_behind(_SKIP_AT)):
+                    subscription.expect([target])
+                else:
+                    subscription.offer(target)
+        return not outdated
+
+    async def pace(self, jobs: Sequence[RetrieveJob]) -> None:
+        """Wait until the jobs' readers have room for more. Past a while, stop the jobs."""
+        if not self._readers_behind(jobs):
+            return
+        deadline = _now() + PAUSE_SECONDS
+        with ExitStack() as stack:
+            for job in jobs:
+                stack.enter_context(job.progress.paused())
+            while self._readers_behind(jobs) and not all(job.stopped for job in jobs):
+                if (left := deadline - _now()) <= 0:
+                    for job in jobs:
+                        self._stop(job, patience=0)
+                    self.reconsider()
+                await self._caught_up.wait_at_most(left)
+
+    def reconsider(self) -> None:
+        """Have `_dispatch` run soon. Requests that come together are then served together."""
+        self._wake_at(-inf)
+
+    def close(self) -> None:
+        """Start no more jobs."""
+        self._ordered.clear()
+        if self._timer:
+            self._timer.cancel()
+
+    def _dispatch(self) -> None:
+        self._timer, self._due, now = None, inf, _now()
+        for job in list(self._turns):
+            self._supervise(job, now)
+        for subscription in self._ordered:
+            self._join(subscription)
+        slots, queue = self._associations.transfer_slots, self._queue(now)
+        while queue and sum(job.reply is None for job in self._turns) < slots:
+            self._start(*queue[0], now)
+            queue = self._queue(now)
+        starved = [s for s, _ in queue if not s.prefetch and (s.scope.instance or not s.jobs)]
+        self.starved = len(starved)
+        for subscription in starved:
+            self._limit_wait(subscription, now)
+        if starved or self._associations.is_blocked:
+            self._give_way(now)
+
+    def _queue(self, now: float) -> list[tuple[Subscription, Plan]]:
+        """Return the subscriptions that could use a new job, with the most deserving first."""
+        queue, jobs, slots = [], list(self._turns), self._associations.transfer_slots
+        for subscription in self._ordered:
+            plan = self._planner.plan(subscription, jobs, slots)
+            if plan and plan.not_before > now:
+                self._wake_at(plan.not_before)
+            elif plan:
+                queue.append((subscription, plan))
+        return sorted(queue, key=lambda entry: _rank(entry[0]))
+
+    def _start(self, owner: Subscription, plan: Plan, now: float) -> None:
+        uids = self._planner.uids(owner, plan, list(self._turns), self._ordered)
+        job = RetrieveJob(plan.scope, uids, self.reconsider)
+        task = self._tasks.start(self._run(job), "retrieve")
+        task.add_done_callback(lambda _: self._on_end(job))
+        self._turns[job] = _Turn(task, owner, now)
+        self.started += 1
+        owner.waiting_since = now
+        self._attach(owner, job)
+        for subscription in self._ordered:
+            self._join(subscription)
+
+    def _join(self, subscription: Subscription) -> None:
+        """Subscribe to each job that brings something that was ordered."""
+        for job in self._turns:
+            if job in subscription.jobs or not self._is_open(job):
+                continue
+            if subscription.order is Order.EVERYTHING:
+                covers = job.uids is None and job.scope.holds(subscription.scope)
+                useful = covers and not (subscription.jobs or job.outdated)
+            else:
+                useful = subscription.needs(job)
+            if useful:
+                self._attach(subscription, job)
+
+    def _attach(self, subscription: Subscription, job: RetrieveJob) -> None:
+        subscription.jobs.add(job)
+        self._turns[job].subscribers.add(subscription)
+        if subscription.order is Order.EVERYTHING:
+            for target in sorted(filter(subscription.scope.holds, job.received)):
+                subscription.offer(target)
+
+    def _is_open(self, job: RetrieveJob) -> bool:
+        """Return whether a job takes new subscribers."""
+        return not job.stopped and (job.reply is None or job.uids is not None)
+
+    def _supervise(self, job: RetrieveJob, now: float) -> None:
+        """Stop a job that is unwanted or does harm, and abort one that doesn't stop."""
+        turn = self._turns[job]
+        read = any(map(self._pins.is_pinned, job.arriving))
+        if turn.subscribers or read:
+            turn.unwanted_since = None
+        elif turn.unwanted_since is None:
+            turn.unwanted_since = now
+        if job.has_surplus:
+            self._capabilities.note_surplus(job.granularity)
+        splitting = any(s.splitting and s.order is Order.MISSING for s in turn.subscribers)
+        replaced = splitting and job.uids is None and Granularity.LIST in self._capabilities.proven
+        if (job.has_surplus and job.uids) or (replaced and self._can_give_way(job)):
+            self._stop(job)
+        if turn.unwanted_since is not None and self._is_due(
+            turn.unwanted_since + UNWANTED_SECONDS, now
+        ):
+            self._stop(job)
+        if read and (job.stopped or not turn.subscribers):
+            # An instance that someone reads is never cut. Its reader leaves without telling us.
+            self._wake_at(now + UNWANTED_SECONDS)
+        elif self._is_due(turn.abort_at, now):
+            turn.abort_at = inf
+            turn.task.cancel()
+        for subscription in turn.subscribers:
+            subscription.changed.notify_all()
+
+    def _stop(self, job: RetrieveJob, patience: float = CANCEL_SECONDS) -> None:
+        if (turn := self._turns.get(job)) and not job.stopped:
+            turn.abort_at = _now() + (patience if job.state is JobState.RUNNING else 0)
+            job.stop()
+            self._caught_up.notify_all()
+            self._wake_at(turn.abort_at)
+
+    def _give_way(self, now: float) -> None:
+        """Stop the longest job that can go on later, so that someone else gets its association."""
+        holders = [job for job in self._turns if job.reply is None]
+        if any(job.stopped and not job.arriving for job in holders):
+            return
+        for job in filter(self._can_give_way, holders):  # They are in the order of their starts.
+            if self._is_due(self._turns[job].started + TURN_SECONDS, now):
+                self._stop(job)
+                return
+
+    def _can_give_way(self, job: RetrieveJob) -> bool:
+        """Return whether a job has made progress, and the rest could be fetched by UID."""
+        if job.state is not JobState.RUNNING or not job.received or job.has_all:
+            return False
+        if job.uids is not None:
+            return True
+        return self._capabilities.granularity is Granularity.LIST and all(
+            s.resumable and s.granularity is Granularity.LIST and (s.counted or job.announced)
+            for s in self._turns[job].subscribers
+        )
+
+    def _limit_wait(self, subscription: Subscription, now: float) -> None:
+        """Fail a request whose queue stands still. A long queue that moves is no overload."""
+        patience = self._associations.patience
+        since = max(subscription.waiting_since, self._moved_at)
+        if not subscription.jobs and self._is_due(since + patience, now):
+            subscription.failure = Overloaded(patience)
+            self._suspend(subscription)
+
+    def _on_end(self, job: RetrieveJob) -> None:
+        turn, now = self._turns.pop(job), _now()
+        if job.reply is None and not job.stopped:
+            job.answer(Reply(ArchiveFault("A retrieve failed. The gateway's log says why.")))
+        job.finish()
+        if job.has_surplus:
+            self._capabilities.note_surplus(job.granularity)
+        elif job.result.is_clean and job.received and (job.uids is None or job.has_all):
+            self._capabilities.note_exact(job.granularity)
+        if turn.first_arrival is not None:
+            self._moved_at = now
+            timing = turn.first_arrival - turn.started, now - turn.first_arrival
+            turn.owner.batch = next_batch(turn.owner.batch, len(job.received), *timing)
+        for subscription in turn.subscribers:
+            subscription.jobs.discard(job)
+            subscription.waiting_since = now
+            covered = job.uids is None and job.scope.holds(subscription.scope)
+            if covered or subscription.needs(job):
+                subscription.ended.append(job)
+                self._suspend(subscription)
+            subscription.changed.notify_all()
+        self.reconsider()
+
+    def _suspend(self, subscription: Subscription) -> None:
+        subscription.order = Order.NOTHING
+        self._ordered.pop(subscription, None)
+        subscription.changed.notify_all()
+
+    def _readers_behind(self, jobs: Sequence[RetrieveJob]) -> set[Subscription]:
+        """Return the jobs' readers if every one of them is behind, and else none."""
+        if not self._pins.crowded:
+            return set()
+        turns = (self._turns[job] for job in jobs if job in self._turns)
+        readers = {s for turn in turns for s in turn.subscribers if not s.prefetch}
+        return readers if all(s.is_behind(PAUSE_AT) for s in readers) else set()
+
+    def _is_due(self, deadline: float, now: float) -> bool:
+        """Return whether a deadline has passed. If not, dispatch again when it does."""
+        if now < deadline:
+            self._wake_at(deadline)
+        return now >= deadline
+
+    def _wake_at(self, when: float) -> None:
+        if when >= self._due:
+            return
+        if self._timer:
+            self._timer.cancel()
+        loop, self._due = asyncio.get_running_loop(), when
+        if when <= loop.time():
+            self._timer = loop.call_soon(self._dispatch)
+        else:
+            self._timer = loop.call_at(when + 0.001, self._dispatch)  # uvloop rounds to 1 ms.
+
+
+def _rank(subscription: Subscription) -> tuple[bool, int, float]:
+    """Return the key by which subscriptions get their turns: the least comes first."""
+    if subscription.scope.instance:
+        return False, 0, subscription.waiting_since - _HEAD_START_SECONDS
+    return subscription.prefetch, len(subscription.jobs), subscription.waiting_since
+
+
+def _now() -> float:
+    return asyncio.get_running_loop().time()

@@ -1,0 +1,254 @@
+"""Carries a job out by C-GET or C-MOVE, and reads what the PACS's final response amounts to."""
+
+from collections.abc import AsyncGenerator, Sequence
+from contextlib import aclosing, suppress
+from dataclasses import replace
+from functools import partial
+
+from cachetools import TTLCache
+
+from gateway import dimse
+from gateway.archive.pacs.capabilities import LESSON_SECONDS, Capabilities
+from gateway.archive.pacs.client import SERVICES, Client
+from gateway.archive.pacs.query.identifiers import Identifiers, addressing
+from gateway.archive.pacs.query.inventory import Inventories, Study
+from gateway.archive.pacs.retrieve.job import Reply, RetrieveJob
+from gateway.archive.pacs.retrieve.move_scp import Address, MoveScp
+from gateway.archive.pacs.retrieve.receive import Receiver
+from gateway.config.pacs import Pacs
+from gateway.dicom import record, tags
+from gateway.dicom.query import Level, levels
+from gateway.dimse import (
+    Association,
+    Context,
+    ContextRefused,
+    Operation,
+    OperationFailed,
+    Outcome,
+    status,
+)
+from gateway.errors import GatewayError
+
+_GETS = dimse.STUDY_ROOT_GET, dimse.PATIENT_ROOT_GET
+_MOVES = dimse.STUDY_ROOT_MOVE, dimse.PATIENT_ROOT_MOVE
+_GRACE_AFTER_NOTHING = 2.0
+"""A move that counts no instance has most likely found none, so it isn't waited for long."""
+_LOSSLESS_TRIES = 2
+_REMEMBERED_STUDIES = 64
+
+
+class RetrieveScu:
+    """Runs jobs on the pool's associations. One job may take several requests to the PACS."""
+
+    def __init__(
+        self,
+        settings: Pacs,
+        client: Client,
+        inventories: Inventories,
+        capabilities: Capabilities,
+        receiver: Receiver,
+        move_scp: MoveScp | None,
+    ) -> None:
+        self._settings = settings
+        self._client = client
+        self._inventories = inventories
+        self._capabilities = capabilities
+        self._receiver = receiver
+        self._move_scp = move_scp
+        self._identifiers = Identifiers(settings)
+        # For a study that the first guess at its contexts didn't fit: the set that did.
+        self._fitting: TTLCache[str, Sequence[Context]] = TTLCache(
+            _REMEMBERED_STUDIES, LESSON_SECONDS
+        )
+
+    async def run(self, job: RetrieveJob) -> None:
+        """Answer a job, and wait for what may follow the answer."""
+        try:
+            try:
+                reply = await self._retrieve(job)
+            except GatewayError as error:
+                reply = Reply(error)
+            if reply.error and not job.stopped:
+                self._inventories.forget(job.scope.study)
+            job.answer(reply)
+            while (job.expects_more or job.arriving) and not reply.error:
+                patience = self._settings.timeout if job.arriving else reply.grace
+                if (left := patience - job.progress.silence) <= 0:
+                    break
+                await job.changed.wait_at_most(left)
+        finally:
+            self._receiver.abort(job)
+
+    async def _retrieve(self, job: RetrieveJob) -> Reply:
+        study = Study()
+        with suppress(OperationFailed, ContextRefused):  # A retrieve may work where C-FIND won't.
+            study = await self._inventories.study(job.scope.study)
+        scp = self._move_scp
+        if scp and (self._settings.retrieve == "move" or self._capabilities.prefers_move):
+            return await self._move(job, study, scp)
+        try:
+            got = await self._get(job, study)
+        except ContextRefused:
+            got = Reply(_no_get(self._settings))
+        if not (got.error and scp) or job.stopped:
+            return got
+        # Where C-GET has to guess the classes and syntaxes, C-MOVE takes any.
+        never_worked = not job.received
+        try:
+            moved = await self._move(job, study, scp)
+        except ContextRefused as error:
+            moved = Reply(error)
+        if moved.error:
+            first = (
+                "The PACS doesn't offer it." if isinstance(got.error, ContextRefused) else got.error
+            )
+            moved.error.args = (f"C-GET failed. {first} C-MOVE failed too. {moved.error}",)
+        elif isinstance(got.error, ContextRefused) or (never_worked and job.received):
+            self._capabilities.note_only_move_works()
+        return moved
+
+    async def _get(self, job: RetrieveJob, study: Study) -> Reply:
+        async def get(association: Association) -> Outcome | None:
+            root = association.choose(*_GETS)
+            if not (identifier := self._identifier(job, study, association, root)):
+                return None
+            receiver, watch = partial(self._receiver.take_got, job), partial(_watch, job, False)
+            return await association.get(root, identifier, receiver, watch)
+
+        failed, total = None, 0
+        async with aclosing(self._context_sets(job, study)) as sets:
+            async for contexts in sets:
+                before = len(job.received)
+                if not (outcome := await self._client.run(get, contexts, dimse.Priority.TRANSFER)):
+                    return Reply()
+                if failed and len(job.received) > before:
+                    self._fitting[job.scope.study] = contexts
+                reply, total = _reply(job, outcome), max(total, outcome.total)
+                if job.stopped or (reply.error and not _may_lack_contexts(outcome)):
+                    return failed or reply
+                # A PACS may report success for a set that fits nothing, so that proves nothing.
+                sent_all = outcome.completed is None or 0 < total == outcome.total
+                if (not reply.error and (sent_all or not failed)) or 0 < total <= len(job.received):
+                    return Reply(refused=reply.refused)
+                failed = failed or reply
+        assert failed
+        return failed
+
+    async def _context_sets(
+        self, job: RetrieveJob, study: Study
+    ) -> AsyncGenerator[Sequence[Context], None]:
+        """Yield sets of contexts, of which a later one may bring what the earlier ones couldn't."""
+        plan = partial(
+            dimse.plan_get,
+            tuple(Context(root) for root in _GETS),
+            uncompressed_only=self._settings.uncompressed_only,
+        )
+        # A whole retrieve is repeated for each set, so only a list of UIDs starts with a later one.
+        if fitting := job.uids and self._fitting.get(job.scope.study):
+            yield fitting
+        sets = plan(study.classes)
+        yield next(sets)
+        # Listing the classes is slow, but no guess finds a private one.
+        if not study.classes and (listed := await self._inventories.classes(job.scope)):
+            sets = plan(listed)
+        for contexts in sets:
+            if contexts != fitting:
+                yield contexts
+
+    async def _move(self, job: RetrieveJob, study: Study, scp: MoveScp) -> Reply:
+        """Move in lossless syntaxes, and in a lossy one only what can't be had otherwise.
+
+        A PACS may offer both kinds in one context, and be unable to convert what it stores lossy.
+        Accepting the lossy one would invite other archives to compress. So it is accepted only
+        once every instance that the request names has failed twice without it.
+        """
+        address = await scp.prepare()
+        for _ in range(_LOSSLESS_TRIES):
+            declined = scp.lossy_declined
+            async with scp.expecting(lossy=False):
+                outcome = await self._move_once(job, study, address)
+            all_failed = bool(
+                outcome and _may_lack_contexts(outcome) and (job.uids or not job.received)
+            )
+            if not all_failed or scp.lossy_declined == declined or job.stopped:
+                break
+        else:
+            async with scp.expecting(lossy=True):
+                job.allow_lossy()
+                outcome = await self._move_once(job, study, address)
+        if not outcome:
+            return Reply()
+        if (reply := _reply(job, outcome, address)).error:
+            return reply
+        astray = dimse.Astray(
+            "The PACS reported more instances as sent than arrived. Check that it has AE title "
+            "{} at host {}, port {}, and that move_senders admits it.".format(*address)
+        )
+        grace = self._settings.timeout
+        if outcome.completed == 0:
+            grace = min(grace, _GRACE_AFTER_NOTHING)
+        promised = outcome.total - (outcome.failed or 0) - len(job.outdated)
+        return replace(reply, promised=max(promised, 0), astray=astray, grace=grace)
+
+    async def _move_once(self, job: RetrieveJob, study: Study, address: Address) -> Outcome | None:
+        async def move(association: Association) -> Outcome | None:
+            root = association.choose(*_MOVES)
+            if not (identifier := self._identifier(job, study, association, root)):
+                return None
+            watch = partial(_watch, job, True)
+            return await association.move(root, identifier, address.ae_title, job.progress, watch)
+
+        return await self._client.run(move, SERVICES, dimse.Priority.TRANSFER)
+
+    def _identifier(
+        self, job: RetrieveJob, study: Study, association: Association, root: str
+    ) -> bytes | None:
+        """Return the identifier for what a job has yet to bring, or None if that is nothing."""
+        if job.stopped or job.has_all:
+            return None
+        if job.uids is None:
+            keys = addressing(Level.SERIES if job.scope.series else Level.STUDY, job.scope)
+        else:
+            uids = job.uids - {target.instance for target in job.received}
+            keys = addressing(Level.INSTANCE, job.scope)
+            keys |= record.attribute(tags.SOP_INSTANCE, *sorted(uids))
+        if root in (dimse.PATIENT_ROOT_GET, dimse.PATIENT_ROOT_MOVE):
+            keys |= record.attribute(levels.PATIENT_ID, study.patient)
+            if not study.patient.isascii():
+                keys |= self._identifiers.declaration()
+        return self._identifiers.encode(keys, association.syntax_for(root))
+
+
+def _watch(job: RetrieveJob, moving: bool, operation: Operation) -> None:
+    job.begin(operation.cancel, moving=moving)
+    job.announce(operation.announced)
+
+
+def _reply(job: RetrieveJob, outcome: Outcome, address: Address | None = None) -> Reply:
+    """Read a final response. Archives report success for retrieves in which everything failed."""
+    code, total = outcome.status, outcome.total
+    job.announce(total)
+    refused = not (total or code >> 8 in (0xA7, 0xA8))
+    failed = outcome.failed or len(outcome.failed_uids)
+    left_out = (0 if failed == job.turned_away else failed) + (outcome.remaining or 0)
+    only_warned = status.is_warning(code) and outcome.failed is not None
+    if (code == status.SUCCESS or only_warned) and not left_out:
+        return Reply(refused=refused)
+    said = "It reported success all the same. Its log may tell why."
+    if code:
+        said = dimse.explain(code, outcome.comment, destination=address)
+    if left_out:
+        share = f"{left_out} of {total}" if total >= left_out else left_out
+        said = f"The PACS failed to send {share} instances. {said}"
+    return Reply(OperationFailed(said, code), refused)
+
+
+def _may_lack_contexts(outcome: Outcome) -> bool:
+    return bool(outcome.failed) or outcome.status in (status.SOME_FAILED, status.ALL_FAILED)
+
+
+def _no_get(settings: Pacs) -> ContextRefused:
+    return ContextRefused(
+        "The PACS doesn't offer C-GET. To use C-MOVE, set move_port, leave retrieve at auto, and "
+        f"register AE title {settings.calling_ae_title} with this host and that port in the PACS."
+    )

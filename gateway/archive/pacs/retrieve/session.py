@@ -1,0 +1,246 @@
+"""Gets one request all its instances, from the cache and the PACS, or says why it can't."""
+
+import asyncio
+from collections.abc import AsyncGenerator, Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+from gateway.archive.instance import Instance
+from gateway.archive.pacs.cache import Cache
+from gateway.archive.pacs.capabilities import Capabilities
+from gateway.archive.pacs.client import OUTAGES
+from gateway.archive.pacs.query.inventory import Inventories, Inventory
+from gateway.archive.pacs.retrieve.completeness import (
+    Done,
+    Evidence,
+    Fail,
+    Miscounted,
+    Retry,
+    TakeInventory,
+    Wait,
+    judge,
+)
+from gateway.archive.pacs.retrieve.scheduler import Scheduler
+from gateway.archive.pacs.retrieve.subscription import Order, Subscription
+from gateway.dicom.layout import Target
+from gateway.dimse import OperationFailed
+from gateway.errors import GatewayError, NotFound
+
+
+@dataclass(slots=True)
+class Report:
+    """What a session tells its caller, besides its instances."""
+
+    from_memory: bool = False
+    """Whether the PACS was down, so that the cache alone said what the scope holds."""
+    fetched: bool = False
+    """Whether anything had to be ordered from the PACS."""
+    count: int | None = None
+    """How many instances there are, if that was certain before the first."""
+
+
+@dataclass(frozen=True, slots=True)
+class Sessions:
+    """Runs a session for each request. A session's state is local to its `fetch`."""
+
+    cache: Cache
+    inventories: Inventories
+    scheduler: Scheduler
+    capabilities: Capabilities
+    is_silent: Callable[[], bool]
+    """Tells whether the PACS is known to be frozen, so that asking it would only wait."""
+
+    async def fetch(
+        self, scope: Target, report: Report, *, metadata_only: bool = False
+    ) -> AsyncGenerator[Instance, None]:
+        """Yield every instance of a scope once, or raise. Each is held until the next."""
+        cache, scheduler, since = self.cache, self.scheduler, self.cache.horizon()
+        with scheduler.subscribe(scope) as subscription:
+            evidence = await self._begin(subscription, report, since, metadata_only)
+            fruitless, may_split, fell_back = 0, not scope.instance, False
+            while True:
+                while subscription.unread:
+                    target = scheduler.take(subscription)
+                    try:
+                        instance = await cache.open(target, since, metadata_only=metadata_only)
+                        if not instance:
+                            scheduler.lose(subscription, target)
+                            continue
+                        if fell_back:
+                            self.capabilities.note_fallback(subscription.granularity)
+                        fruitless = 0
+                        with instance.hold():
+                            yield instance
+                            await (
+                                instance.described()
+                            )  # Its reader may have stopped short of a fault.
+                    finally:
+                        cache.unpin(target)
+                if subscription.failure:
+                    raise subscription.failure
+                evidence = self._updated(evidence, subscription, fruitless)
+                match judge(evidence):
+                    case Done():
+                        if report.fetched and not (scope.instance or report.from_memory):
+                            await cache.note_manifest(scope, subscription.found)
+                        return
+                    case Wait() if may_split and self._is_worth_listing(evidence, subscription):
+                        may_split = False
+                        evidence = await self._split(evidence, subscription)
+                    case Wait():
+                        await subscription.changed.wait()
+                    case TakeInventory():
+                        evidence = await self._take_inventory(evidence, subscription)
+                    case Retry() as retry:
+                        result = evidence.result
+                        if result and result.refused:
+                            self.capabilities.note_refusal(result.granularity)
+                            fell_back |= retry.granularity > subscription.granularity
+                        fruitless += not (result and result.stopped and fruitless)
+                        await self._order(retry, evidence, subscription, again=report.fetched)
+                        report.fetched = True
+                    case Fail(error):
+                        if isinstance(error, Miscounted) and evidence.inventory:
+                            self.inventories.note_miscount(scope, evidence.inventory)
+                        raise error.with_traceback(None)
+
+    async def _begin(
+        self, subscription: Subscription, report: Report, since: float, metadata_only: bool
+    ) -> Evidence:
+        """Find out what the PACS holds, and offer what the cache has of it."""
+        scope, cache = subscription.scope, self.cache
+        if scope.instance:
+            subscription.offer(scope)
+            return Evidence(scope=scope)
+        cached = await cache.holdings(scope, since, metadata_only=metadata_only)
+        count = inventory = None
+        instances: Sequence[Target] | None = None
+        remembered = self.is_silent() and await cache.is_manifest(scope, cached, since)
+        try:
+            if not remembered:
+                count = await self.inventories.count(scope)
+                inventory, instances = await self._list_ahead(scope, count, cached, since)
+        except NotFound:
+            if cached:
+                await cache.note_manifest(scope, set())
+            raise
+        except OUTAGES:
+            remembered = count in (None, len(cached)) and await cache.is_manifest(
+                scope, cached, since
+            )
+            if not remembered:
+                raise
+        if remembered:
+            report.from_memory, instances = True, sorted(cached)
+        if instances:
+            report.count, inventory = (
+                len(instances),
+                Inventory(instances, len(instances), listed=True),
+            )
+            for target in filter(cached.__contains__, instances):
+                subscription.offer(target)
+        subscription.expect(inventory.instances if inventory else ())
+        return Evidence(
+            scope=scope, count=inventory.total if inventory else count, inventory=inventory
+        )
+
+    async def _list_ahead(
+        self, scope: Target, count: int | None, cached: set[Target], since: float
+    ) -> tuple[Inventory | None, Sequence[Target] | None]:
+        """Return the PACS's list if it helps, and all the instances if they are certain.
+
+        A near PACS may take longer to list a study than to send it, so a cold one isn't listed.
+        """
+        cache, inventories = self.cache, self.inventories
+        slow = self.scheduler.is_worth_splitting(count or 0)
+        if not (cached or slow or inventories.has_miscounted(scope)):
+            return None, None
+        inventory = await inventories.take(scope, count)
+        if inventories.has_miscounted(scope, inventory):
+            raise Miscounted(inventory.total or 0, len(inventory.instances))
+        instances: Sequence[Target] | None = inventory.instances
+        if not inventory.confirms(inventory.total):
+            # A list that no count confirms is believed only if a retrieve has borne it out before.
+            listed = inventory.instances if inventory.listed else sorted(cached)
+            agrees = len(listed) == inventory.total if inventory.total else inventory.listed
+            instances = listed if agrees and await cache.is_manifest(scope, listed, since) else None
+        if cached and instances:
+            await cache.note_manifest(scope, set(instances))
+        elif cached:
+            await cache.forget_manifests(scope.study)
+        return inventory, instances
+
+    def _updated(self, evidence: Evidence, subscription: Subscription, fruitless: int) -> Evidence:
+        """Return the evidence, brought up to date with the subscription and its jobs."""
+        scope, jobs = subscription.scope, subscription.jobs
+        answered = [*subscription.ended, *(job for job in jobs if job.reply)]
+        announced, swept = evidence.announced, evidence.swept
+        for job in (*subscription.ended, *jobs):
+            if job.uids is None and job.scope == scope:
+                announced = job.announced or announced
+        for job in answered:
+            if job.uids is None and job.scope.holds(scope) and job.result.is_clean:
+                # An instance that came, and then left the cache, is not absent.
+                near = () if scope in job.received else job.received
+                swept = max(swept, sum(map(scope.its_series.holds, near)))
+        results = [job.result for job in answered]
+        queued = subscription.order is not Order.NOTHING and not jobs
+        return replace(
+            evidence,
+            announced=announced,
+            swept=swept,
+            found=len(subscription.found),
+            missing=subscription.missing_count,
+            running=queued or any(job.reply is None for job in jobs),
+            draining=bool(jobs),
+            result=max(reversed(results), key=lambda result: bool(result.error), default=None),
+            fruitless=fruitless,
+            granularity=subscription.granularity,
+            proven=self.capabilities.proven,
+        )
+
+    def _is_worth_listing(self, evidence: Evidence, subscription: Subscription) -> bool:
+        """Return whether a list would end the wait for a whole retrieve sooner."""
+        if subscription.order is not Order.EVERYTHING or not subscription.jobs:
+            return False
+        total = evidence.count or evidence.announced or 0
+        if (
+            any(job.scope != evidence.scope for job in subscription.jobs)
+            and 0 < total <= evidence.found
+        ):
+            return True  # A series has all come, and the retrieve of its study goes on.
+        return subscription.resumable and self.scheduler.is_worth_splitting(total - evidence.found)
+
+    async def _split(self, evidence: Evidence, subscription: Subscription) -> Evidence:
+        with suppress(GatewayError):  # The whole retrieve goes on, and may need no list.
+            if evidence.inventory is None:
+                evidence = await self._take_inventory(evidence, subscription)
+        if evidence.inventory and evidence.inventory.confirms(evidence.count, evidence.announced):
+            self.scheduler.split(subscription)
+        return evidence
+
+    async def _take_inventory(self, evidence: Evidence, subscription: Subscription) -> Evidence:
+        try:
+            inventory = await self.inventories.take(evidence.scope, evidence.count)
+        except (*OUTAGES, OperationFailed) as error:
+            raise (evidence.result and evidence.result.error) or error from None
+        if evidence.scope.instance:
+            return replace(evidence, inventory=inventory)
+        subscription.expect(inventory.instances)
+        return replace(evidence, inventory=inventory, count=inventory.total)
+
+    async def _order(
+        self, retry: Retry, evidence: Evidence, subscription: Subscription, *, again: bool
+    ) -> None:
+        if retry.pause:
+            await asyncio.sleep(retry.pause)
+        inventory = evidence.inventory
+        # A whole retrieve that had to start again, or whose list is short, must run to its end.
+        short = inventory and not (inventory.listed and evidence.count is None)
+        self.scheduler.order(
+            subscription,
+            Order.EVERYTHING if retry.everything else Order.MISSING,
+            retry.granularity,
+            resumable=not (retry.everything and (again or short)),
+            counted=bool(evidence.count or not retry.everything),
+        )

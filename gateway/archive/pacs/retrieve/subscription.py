@@ -1,0 +1,121 @@
+"""One request's interest in a study, a series or an instance."""
+
+from collections import deque
+from collections.abc import Iterable, Iterator
+from enum import Enum, auto
+from typing import Protocol
+
+from gateway.archive.pacs.capabilities import Granularity
+from gateway.archive.pacs.retrieve.job import RetrieveJob
+from gateway.dicom.layout import Target
+from gateway.errors import GatewayError
+from gateway.io.notifier import Notifier
+
+
+class Pins(Protocol):
+    """Keeps instances in the cache until their readers have come for them."""
+
+    @property
+    def crowded(self) -> bool:
+        """Whether pinned instances have used up the room that is allowed for them."""
+
+    def pin(self, target: Target) -> None: ...
+
+    def unpin(self, target: Target) -> None: ...
+
+    def is_pinned(self, target: Target) -> bool: ...
+
+
+class Order(Enum):
+    """What a subscription wants the scheduler to fetch."""
+
+    NOTHING = auto()
+    """Its session has yet to decide, or has to review how a job ended."""
+    MISSING = auto()
+    """The instances that it knows to be missing."""
+    EVERYTHING = auto()
+    """Its whole scope, since it doesn't know what that holds."""
+
+
+class Subscription:
+    """Hears of every instance of its scope that arrives, whichever job brings it.
+
+    An instance that it knows of is either missing or found, never both. A found instance is
+    queued for reading exactly once, and is pinned until it is taken.
+    """
+
+    def __init__(self, scope: Target, pins: Pins, *, prefetch: bool) -> None:
+        self.scope = scope
+        self.prefetch = prefetch
+        """Whether it only fills the cache. Then it reads nothing, and is served last."""
+        self.found: set[Target] = set()
+        self.unread: deque[Target] = deque()
+        self.changed = Notifier()
+        """Notified when an instance is found, or one of its jobs changes."""
+        # The scheduler owns the rest.
+        self.order = Order.NOTHING
+        self.granularity = Granularity.LIST
+        """The most selective kind of retrieve that may be tried for it."""
+        self.resumable = True
+        """Whether it could go on by lists of UIDs, if a whole retrieve were stopped."""
+        self.counted = False
+        """Whether the PACS has told how many instances its scope holds."""
+        self.splitting = False
+        """Whether it would rather have lists of UIDs than the whole retrieve under way."""
+        self.jobs: set[RetrieveJob] = set()
+        self.ended: list[RetrieveJob] = []
+        """The jobs since its latest order that left something undone, or covered its scope."""
+        self.failure: GatewayError | None = None
+        """Why it will never get its turn."""
+        self.waiting_since = 0.0
+        self.batch = 0
+        """How many instances to name in its next job."""
+        self._pins = pins
+        self._missing: dict[Target, dict[Target, None]] = {}  # by series, in the PACS's order
+
+    @property
+    def missing_count(self) -> int:
+        return sum(map(len, self._missing.values()))
+
+    def missing(self) -> Iterator[tuple[Target, dict[Target, None]]]:
+        """Yield each series that lacks instances, with those instances."""
+        return iter(self._missing.items())
+
+    def needs(self, job: RetrieveJob) -> bool:
+        """Return whether a job names an instance that is missing."""
+        if job.uids is None:
+            return any(map(job.scope.holds, self._missing))
+        missing = self._missing.get(job.scope, {})
+        return bool(missing) and any(Target(*job.scope[:2], uid) in missing for uid in job.uids)
+
+    def is_behind(self, instances: int) -> bool:
+        """Return whether its reader lags by this many instances while room is short."""
+        return len(self.unread) >= instances and self._pins.crowded
+
+    def expect(self, targets: Iterable[Target]) -> None:
+        for target in targets:
+            if target not in self.found:
+                self._missing.setdefault(target.its_series, {})[target] = None
+
+    def offer(self, target: Target) -> None:
+        """Record that the cache has an instance, or is likely to."""
+        if target in self.found:
+            return
+        self.found.add(target)
+        if missing := self._missing.get(series := target.its_series):
+            missing.pop(target, None)
+            if not missing:
+                del self._missing[series]
+        if not self.prefetch:
+            self._pins.pin(target)
+            self.unread.append(target)
+        self.changed.notify_all()
+
+    def lose(self, target: Target) -> None:
+        """Record that an instance was offered, and is not in the cache after all."""
+        self.found.discard(target)
+        self.expect([target])
+
+    def close(self) -> None:
+        while self.unread:
+            self._pins.unpin(self.unread.pop())
