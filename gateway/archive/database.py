@@ -2,33 +2,26 @@
 
 import asyncio
 import os
+import shutil
 import sqlite3
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import closing, suppress
 from hashlib import blake2b
 from pathlib import Path
 from typing import TypeVar
 
+from gateway import limits
 from gateway.errors import SetupError, Unavailable
 
 T = TypeVar("T")
 Work = Callable[[sqlite3.Connection], T]
 
 _ABANDONED_AFTER = 7 * 24 * 3600
-_PASSING = frozenset(
-    {
-        sqlite3.SQLITE_BUSY,
-        sqlite3.SQLITE_CANTOPEN,
-        sqlite3.SQLITE_FULL,
-        sqlite3.SQLITE_IOERR,
-        sqlite3.SQLITE_LOCKED,
-        sqlite3.SQLITE_NOMEM,
-        sqlite3.SQLITE_PERM,
-        sqlite3.SQLITE_READONLY,
-    }
-)
+_DAMAGE = frozenset({sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB})
+_DISK_FAULTS = frozenset({sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR})
+_NEARLY_FULL = limits.MIB
 
 
 class Corrupt(Unavailable):
@@ -68,7 +61,10 @@ class _Lane:
 
 
 class Database:
-    """Reads never wait for writes.
+    """A SQLite file with one reader and one writer, so that reads never wait for writes.
+
+    It counts as damaged only if SQLite finds it so, or if `work` raises `ValueError` because a
+    stored value can't be decoded. No statement that merely fails is taken for damage.
 
     The file is named for its schema and for `shape`, everything else that its contents depend
     on. So another release or other settings start a new file, and never misread this one.
@@ -79,6 +75,9 @@ class Database:
         self.path = folder / f"{name}-{digest}.sqlite"
         self.corrupt = False
         """Set when damage shows. The owner then calls `reset`."""
+        self.on_damage: Callable[[], None] = lambda: None
+        """Is called when `corrupt` is set, so that the owner can act at once."""
+        self._opened: os.stat_result | None = None
         self._name = name
         self._schema = schema
         self._reader = _Lane(self._connect)
@@ -88,14 +87,14 @@ class Database:
         try:
             await asyncio.to_thread(self._prepare)
             try:
-                await self.write(lambda _: None)
+                await self._connect_lanes()
             except Corrupt:
                 await self.reset()
         except (OSError, Unavailable) as error:
-            cause = error.strerror if isinstance(error, OSError) else error.__cause__
+            cause = await asyncio.to_thread(self._explain, error.__cause__ or error)
             raise SetupError(
                 f"Can't keep state in {self.path.parent}: {cause}. "
-                "Set state_dir to a writable folder on a local disk."
+                "Set state_dir to a writable folder on a local disk that has room."
             ) from None
 
     async def close(self) -> None:
@@ -119,31 +118,88 @@ class Database:
 
         await self._run(self._writer, check, "BEGIN")
 
-    async def reset(self) -> None:
+    def report_damage(self) -> Corrupt:
+        """Mark the file as damaged, and return the error to raise."""
         self.corrupt = True
+        self.on_damage()
+        return Corrupt()
+
+    async def reset(self) -> None:
+        """Replace the file with an empty one."""
+        await self._reconnect(remove=True)
+
+    async def reopen(self) -> None:
+        """Use whatever file is now at `path`."""
+        await self._reconnect(remove=False)
+
+    async def restore(self) -> bool:
+        """Write the file again if it was deleted. Return False if another has taken its place."""
+        try:
+            return self._is_opened(await asyncio.to_thread(self.path.stat))
+        except FileNotFoundError:
+            await self._run(self._writer, self._copy_back, "")
+        except OSError:
+            return True  # The open file still serves.
+        await self.reopen()
+        return True
+
+    def _is_opened(self, status: os.stat_result) -> bool:
+        return bool(self._opened and os.path.samestat(self._opened, status))
+
+    def _copy_back(self, db: sqlite3.Connection) -> None:
+        self._remove(self.path)
+        self._prepare()
+        with closing(sqlite3.connect(self.path)) as copy:
+            db.backup(copy)
+
+    async def _reconnect(self, *, remove: bool) -> None:
+        self.corrupt = True  # It keeps all others out meanwhile.
         await self._reader.disconnect()
         await self._writer.disconnect()
-        await asyncio.to_thread(self._remove, self.path)
-        await asyncio.to_thread(self._prepare)
+        try:
+            if remove:
+                await asyncio.to_thread(self._remove, self.path)
+            await asyncio.to_thread(self._prepare)
+        except OSError as error:
+            raise await self._unusable(error) from error
         self.corrupt = False
+        await self._connect_lanes()
+
+    async def _connect_lanes(self) -> None:
+        """Connect both now, so that neither can later make a new file in place of a deleted one."""
         await self.write(lambda _: None)
+        await self.read(lambda _: None)
 
     async def _run(self, lane: _Lane, work: Work[T], begin: str) -> T:
         if self.corrupt:
             raise Corrupt
         try:
             return await lane.run(work, begin)
-        except (sqlite3.DatabaseError, ValueError) as error:
-            if getattr(error, "sqlite_errorcode", 0) & 0xFF in _PASSING:
-                raise Unavailable(
-                    f"The gateway's own index can't be used: {error}. Check the disk of state_dir."
-                ) from error
-            self.corrupt = True
-            raise Corrupt from error
+        except (sqlite3.Error, ValueError, OSError) as error:
+            if _shows_damage(error):
+                raise self.report_damage() from error
+            raise await self._unusable(error) from error
+
+    async def _unusable(self, error: Exception) -> Unavailable:
+        cause = await asyncio.to_thread(self._explain, error)
+        return Unavailable(
+            f"The gateway's own index can't be used: {cause}. Check the disk of state_dir."
+        )
+
+    def _explain(self, error: BaseException) -> str:
+        if isinstance(error, OSError):
+            return error.strerror or type(error).__name__
+        if _code(error) in _DISK_FAULTS:
+            with suppress(OSError):  # SQLite calls a full disk an I/O error when it maps its log.
+                if shutil.disk_usage(self.path.parent).free < _NEARLY_FULL:
+                    return "the disk is full"
+        # Only SQLite's own messages are sure to quote no value.
+        return str(error) if _code(error) else type(error).__name__
 
     def _prepare(self) -> None:
         self.path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         self.path.touch(mode=0o600)  # It holds patient data. SQLite's side files copy the mode.
+        self._opened = self.path.stat()
         for other in self.path.parent.glob(f"{self._name}-*.sqlite"):
             with suppress(OSError):
                 if time.time() - other.stat().st_mtime > _ABANDONED_AFTER:
@@ -164,3 +220,16 @@ class Database:
             connection.close()
             raise
         return connection
+
+
+def _code(error: BaseException) -> int:
+    """Return SQLite's primary result code, or 0 for an error that isn't SQLite's."""
+    return getattr(error, "sqlite_errorcode", 0) & 0xFF
+
+
+def _shows_damage(error: Exception) -> bool:
+    if isinstance(error, ValueError):
+        return not isinstance(error, UnicodeEncodeError)  # That one is about a parameter.
+    # Without a code, an operational error is Python's: stored text is not UTF-8.
+    undecodable = isinstance(error, sqlite3.OperationalError) and not _code(error)
+    return undecodable or _code(error) in _DAMAGE

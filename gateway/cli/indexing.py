@@ -26,8 +26,8 @@ async def index(settings: Settings) -> None:
         async with archive.opened():
             async with progress_bar(archive):
                 await archive.scan()
-            async for path, remark in archive.remarks():
-                click.echo(printable(f"{path}: {remark}"))
+            async for path, reason in archive.skipped_files():
+                click.echo(printable(f"{path}: {reason}"))
     click.echo(summary(archive))
 
 

@@ -110,8 +110,13 @@ class FileSource:
     def open(self) -> FileHandle:
         """May block. Call it in a thread that is at hand, to save the first read a hop."""
         file = FileHandle(os.open(self._path, _READING))
-        if not self.stamp.fits(os.fstat(file.number)):
-            raise Changed
+        status = os.fstat(file.number)
+        if not self.stamp.fits(status):
+            # On Windows, `lstat` gives the time of creation where `fstat` gives that of change.
+            named = os.lstat(self._path)
+            if not (self.stamp.fits(named) and os.path.samestat(named, status)):
+                raise Changed
+            self._verify(file)
         self._file = file
         return file
 

@@ -3,38 +3,17 @@
 import asyncio
 import os
 import shutil
-from contextlib import nullcontext
 
-import pytest
-
-from gateway.archive.folder import indexer, upkeep
-from tests.support.gateway import AS_STORED, eventually
+from gateway.archive.folder import indexer
+from tests.folder.helpers import until_listed
+from tests.support.gateway import AS_STORED
 from tests.support.instances import dataset, image, path_of, read, to_bytes
 from tests.support.oracle import explicit
-
-
-@pytest.fixture(params=["watched", "network mount"])
-def noticing(request, monkeypatch):
-    """Each way of noticing a change must do without the other."""
-    monkeypatch.setattr(upkeep, "RESCAN_SECONDS", 600 if request.param == "watched" else 0.05)
-    if request.param != "watched":
-        monkeypatch.setattr(upkeep, "watching", lambda *_: nullcontext())
-
-
-async def until_listed(gateway, *instances):
-    async def listed():
-        reply = await gateway.get("/instances")
-        results = reply.json if reply.status == 200 else []
-        wanted = sorted(ds.SOPInstanceUID for ds in instances)
-        return reply.status < 300 and sorted(r["00080018"]["Value"][0] for r in results) == wanted
-
-    await eventually(listed)
 
 
 async def test_added_changed_moved_and_removed_files_show(serve_folder, noticing):
     one, two, three = dataset(), dataset(), dataset()
     gateway = await serve_folder(one)
-    await asyncio.sleep(0.2)  # for the watches to be placed
     (deep := gateway.folder / "a" / "b").mkdir(parents=True)
 
     (deep / "IM0001").write_bytes(to_bytes(two))
@@ -54,7 +33,6 @@ async def test_a_half_copied_file_is_left_out_with_a_warning_until_it_is_whole(
 ):
     whole, copying = image(b"abcd"), image(bytes(5000))
     gateway = await serve_folder(whole, to_bytes(copying)[:3000])
-    await asyncio.sleep(0.2)
 
     early = await gateway.get("/studies/1.2.3")
     max(gateway.folder.iterdir()).write_bytes(to_bytes(copying))
@@ -81,7 +59,12 @@ async def test_any_name_is_served_and_nothing_odd_stops_the_scan(start, tmp_path
     gateway = await start(archive={"folder": folder}, state_dir=folder / "state")
 
     assert len((await gateway.get("/studies/1.2.3")).bodies) == len(names)
-    assert [path async for path, _ in gateway.archive.remarks()] == ["empty", "out", "pipe", "up"]
+    assert [path async for path, _ in gateway.archive.skipped_files()] == [
+        "empty",
+        "out",
+        "pipe",
+        "up",
+    ]
 
 
 async def test_a_folder_swapped_for_a_link_serves_nothing_from_outside(serve_folder, tmp_path):
@@ -105,7 +88,7 @@ async def test_of_repeated_uids_the_first_path_is_served_and_the_rest_reported(s
 
     assert (await gateway.get("/studies/1.2.3")).bodies == [to_bytes(twins[0])]
     assert (await gateway.get("/studies")).json[0]["00201208"]["Value"] == [1]
-    [(path, remark)] = [remark async for remark in gateway.archive.remarks()]
+    [(path, remark)] = [remark async for remark in gateway.archive.skipped_files()]
     assert (path, first.name in remark) == (second.name, True)
     first.unlink()
     assert (await gateway.get(f"{path_of(twins[0])}/frames/1")).bodies == [b"bbbb"]
@@ -134,13 +117,13 @@ async def test_until_the_first_scan_ends_what_could_be_incomplete_is_503(
 ):
     (folder := tmp_path / "archive").mkdir()
     (folder / "file").write_bytes(data := to_bytes(dataset()))
-    go_on, examine = asyncio.Event(), indexer.examine
+    go_on, index_file = asyncio.Event(), indexer.index_file
 
     async def slowly(*arguments):
         await go_on.wait()
-        return await examine(*arguments)
+        return await index_file(*arguments)
 
-    monkeypatch.setattr(indexer, "examine", slowly)
+    monkeypatch.setattr(indexer, "index_file", slowly)
     gateway = await start(archive={"folder": folder}, wait=False)
 
     for path in (
@@ -163,11 +146,11 @@ async def test_a_restart_reads_only_what_changed_unless_the_thresholds_did(
     ds = dataset(ICCProfile=bytes(100))
     gateway = await serve_folder(ds, dataset())
     same = {"archive": {"folder": gateway.folder}, "state_dir": gateway.settings.state_dir}
-    examined, examine = [], indexer.examine
-    monkeypatch.setattr(indexer, "examine", lambda *a: examined.append(1) or examine(*a))
+    files_read, index_file = [], indexer.index_file
+    monkeypatch.setattr(indexer, "index_file", lambda *a: files_read.append(1) or index_file(*a))
 
     again = await start(**same)
-    assert ((await again.get(path_of(ds), AS_STORED)).bodies, examined) == ([to_bytes(ds)], [])
+    assert ((await again.get(path_of(ds), AS_STORED)).bodies, files_read) == ([to_bytes(ds)], [])
     stricter = await start(**same, bulkdata={"threshold": 10})
     assert "BulkDataURI" in (await stricter.metadata(path_of(ds)))["00282000"]
 
@@ -193,19 +176,17 @@ async def test_a_file_with_a_damaged_header_is_missed_by_its_study(serve_folder)
     assert "out of place" in (await gateway.get(path_of(ds))).detail
 
 
-async def test_a_scan_that_lost_a_race_does_not_hide_a_file(serve_folder, monkeypatch):
-    monkeypatch.setattr(upkeep, "RESCAN_SECONDS", 600)
-    monkeypatch.setattr(upkeep, "watching", lambda *_: nullcontext())
-    gateway, ds, examine = await serve_folder(dataset()), dataset(), indexer.examine
+async def test_a_scan_that_lost_a_race_does_not_hide_a_file(serve_folder, monkeypatch, unnoticed):
+    gateway, ds, index_file = await serve_folder(dataset()), dataset(), indexer.index_file
     (file := gateway.folder / "new").write_bytes(to_bytes(ds))
 
     async def overtaken(*arguments):
-        monkeypatch.setattr(indexer, "examine", examine)
+        monkeypatch.setattr(indexer, "index_file", index_file)
         file.write_bytes(to_bytes(ds) + explicit(0x00400254, "LO", b"more"))
         await gateway.archive.scan()
-        return await examine(*arguments)
+        return await index_file(*arguments)
 
-    monkeypatch.setattr(indexer, "examine", overtaken)
+    monkeypatch.setattr(indexer, "index_file", overtaken)
     await gateway.archive.scan()
 
     assert (await gateway.get(path_of(ds))).status == 200

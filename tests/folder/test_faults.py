@@ -10,9 +10,10 @@ from contextlib import closing
 import pytest
 from aiohttp import ClientError
 
-from gateway.archive.folder import index, indexer, upkeep
+from gateway.archive.folder import index, indexer, scheduler
 from gateway.io import file_handle
 from gateway.io.file_handle import FileHandle
+from tests.folder.helpers import until_status
 from tests.support.gateway import eventually, running_gateway
 from tests.support.instances import cine, dataset, image, path_of, to_bytes
 
@@ -21,14 +22,8 @@ LARGE = 48 << 20  # more than the sockets between us can hold
 
 @pytest.fixture(autouse=True)
 def quick_rescans(monkeypatch):
-    monkeypatch.setattr(upkeep, "RESCAN_SECONDS", 0.05)
-
-
-async def until_status(gateway, path, status):
-    async def reached():
-        return (await gateway.get(path)).status == status
-
-    await eventually(reached)
+    monkeypatch.setattr(scheduler, "RESCAN_SECONDS", 0.05)
+    monkeypatch.setattr(scheduler, "POLL_SECONDS", 0.05)
 
 
 def overwrite(file):
@@ -88,7 +83,7 @@ async def test_a_folder_that_unmounts_is_503_and_keeps_its_index(
 ):
     ds = dataset()
     gateway = await serve_folder(ds)
-    monkeypatch.setattr(indexer, "examine", None)
+    monkeypatch.setattr(indexer, "index_file", None)
 
     gateway.folder.rename(away := tmp_path / "away")
     if mount_point:

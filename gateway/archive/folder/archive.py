@@ -9,48 +9,72 @@ from dataclasses import dataclass, field
 from functools import partial
 from hashlib import blake2b
 from pathlib import Path
+from sqlite3 import Connection
+from typing import NamedTuple
 
 from gateway.archive.base import Health, Instances, Listing, Matches, Order, StoreStatus, not_found
 from gateway.archive.database import Database
-from gateway.archive.folder import index, publish
+from gateway.archive.folder import catalog, gaps, index, publish
+from gateway.archive.folder.entries import Entry, Scope
 from gateway.archive.folder.finder import Finder
-from gateway.archive.folder.index import File
 from gateway.archive.folder.indexer import Indexer
-from gateway.archive.folder.tree import Tree
-from gateway.archive.folder.upkeep import Upkeep
+from gateway.archive.folder.scheduler import ScanScheduler
+from gateway.archive.folder.storage import FolderStorage
 from gateway.archive.instance import Instance, version_of
 from gateway.archive.open_files import OpenFileCache
 from gateway.archive.search import walk
 from gateway.dicom.bulk import BulkRules
 from gateway.dicom.layout import FORMAT, Description, Target
 from gateway.dicom.query import Query
-from gateway.errors import NotFound, SetupError
+from gateway.errors import GatewayError, NotFound, SetupError
 from gateway.io.source import Changed, FileSource, disk_fault
 
 _PAGE = 256
-_ATTEMPTS = 3
+_ATTEMPTS = 4
+_CHANGING = "Files are being added, changed or moved, and it may be among them. Ask again."
+
+
+class _Snapshot(NamedTuple):
+    """What the index holds and lacks of a target, at one moment."""
+
+    ids: "array[int]"
+    gaps: gaps.Gaps
+    has_several_patients: bool
+
+    @classmethod
+    def read(cls, db: Connection, target: Target) -> "_Snapshot":
+        several = catalog.has_several_patients(db, target.study)
+        return cls(index.ids(db, target), gaps.of_target(db, target), several)
+
+    @property
+    def warnings(self) -> list[str]:
+        return self.gaps.warnings + [gaps.SEVERAL_PATIENTS] * self.has_several_patients
 
 
 class FolderArchive:
+    """Serves the files below a root. An answer is whole, or has a warning, or is refused."""
+
     def __init__(
         self, root: Path, state_dir: Path, rules: BulkRules, *, writable: bool = False
     ) -> None:
         self._root = root
         self._writable = writable
-        self._tree = Tree(root, state_dir)
+        self._storage = FolderStorage(root, state_dir)
         self._db = Database(
-            state_dir, "index", index.SCHEMA, f"{FORMAT} {rules} {self._tree.root!r}"
+            state_dir, "index", index.SCHEMA, f"{FORMAT} {rules} {self._storage.root!r}"
         )
-        self._recent = OpenFileCache()
-        self._indexer = Indexer(self._tree, self._db, rules, self._recent.clear)
-        self._upkeep = Upkeep(self._tree, self._db, self._indexer)
-        self._publisher = publish.Publisher(self._tree, self._db, self._indexer, self.instance)
+        self._open_files = OpenFileCache()
+        self._indexer = Indexer(self._storage, self._db, rules, self._index_changed)
+        self._scheduler = ScanScheduler(self._storage, self._db, self._indexer)
+        self._publisher = publish.Publisher(
+            self._storage, self._db, self._indexer, self._scheduler, self.instance
+        )
 
     @asynccontextmanager
     async def opened(self) -> AsyncIterator[None]:
-        """Enough for `scan` and `remarks`."""
+        """Open the index without following the folder, for `scan` and `skipped_files`."""
         try:
-            await asyncio.to_thread(self._tree.identity)
+            await asyncio.to_thread(self._storage.identity)
         except OSError as error:
             raise SetupError(
                 f"Can't read the folder {self._root}: {error.strerror}. "
@@ -60,24 +84,24 @@ class FolderArchive:
         try:
             yield
         finally:
-            self._recent.clear()
+            self._open_files.clear()
             await self._db.close()
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
         async with self.opened():
-            upkeep = asyncio.create_task(self._upkeep.run(self._tidy))
+            scheduler = asyncio.create_task(self._scheduler.run(self._tidy))
             try:
                 yield
             finally:
-                upkeep.cancel()
-                await asyncio.wait([upkeep])
+                scheduler.cancel()
+                await asyncio.wait([scheduler])
 
     async def scan(self) -> None:
-        await self._upkeep.scan()
+        await self._scheduler.scan()
 
     async def scanned(self) -> None:
-        await self._upkeep.scanned.wait()
+        await self._scheduler.scanned.wait()
 
     @property
     def files_seen(self) -> int:
@@ -85,22 +109,22 @@ class FolderArchive:
         return self._indexer.seen
 
     async def count_files(self) -> int:
-        return await asyncio.to_thread(self._tree.count)
+        return await asyncio.to_thread(self._storage.count)
 
-    async def remarks(self) -> AsyncIterator[tuple[str, str]]:
-        """Each skipped or repeated file, with the reason."""
+    async def skipped_files(self) -> AsyncIterator[tuple[str, str]]:
+        """Yield each file that is skipped, repeated or in conflict, with the reason."""
         after = b""
-        while page := await self._db.read(partial(index.remarks, after=after, count=_PAGE)):
-            for path, remark in page:
-                yield os.fsdecode(path), remark
+        while page := await self._db.read(partial(index.skipped_files, after=after, count=_PAGE)):
+            for path, reason in page:
+                yield os.fsdecode(path), reason
             after = page[-1][0]
 
     def health(self) -> Health:
-        problem = self._upkeep.problem
-        return Health("folder", not problem, problem, self._upkeep.figures)
+        problem = self._scheduler.problem
+        return Health("folder", not problem, problem, self._scheduler.figures)
 
     def instance(self, target: Target, *, prefetch: bool = True) -> "_Use":
-        return _Use(target, self._recent, self._open)
+        return _Use(target, self._open_files, self._open)
 
     @asynccontextmanager
     async def listing(
@@ -110,97 +134,116 @@ class FolderArchive:
             async with self.instance(target) as instance:
                 yield Listing.of(instance)
             return
-        self._upkeep.require_complete()
-        ids, version, state = await self._survey(target)
-        skipped, _ = await self._db.read(partial(index.problems, target=target))
-        warning = (
-            f"Damaged or unfinished files were left out: {skipped}. The index command lists them"
-        )
-        instances = partial(self._instances, ids)
+        self._scheduler.require_ready()
+        is_current = await self._scheduler.catch_up()
+        snapshot, version, state = await self._survey(target)
+        self._scheduler.require_ready()  # The index may have been emptied for a rebuild.
+        warnings = snapshot.warnings if is_current else [gaps.CHANGING, *snapshot.warnings]
+        instances = partial(self._instances, snapshot.ids)
         yield Listing(
             instances=instances,
             known=instances,
             all_known=True,
             validator=version,
-            warnings=(warning,) if skipped else (),
+            warnings=tuple(dict.fromkeys(warnings)),
             state=state,
         )
 
     @asynccontextmanager
     async def search(self, query: Query) -> AsyncIterator[Matches]:
-        await self._require_complete()
-        async with aclosing(
-            walk(query, Finder(query, self._db, self.instance).children)
-        ) as records:
-            yield Matches(records, Order.NEWEST_FIRST)
+        await self._require_ready()
+        finder = Finder(query, self._db, self.instance, self._scheduler.require_ready)
+        if not await self._scheduler.catch_up():
+            finder.warn(gaps.CHANGING)
+        async with aclosing(walk(query, finder.children)) as records:
+            yield Matches(records, Order.NEWEST_FIRST, finder.warnings)
 
     async def store(self, instance: Instance) -> StoreStatus:
-        await self._require_complete()
+        await self._require_ready()
         return await self._publisher.store(instance)
+
+    def _index_changed(self) -> None:
+        self._open_files.clear()
+        self._scheduler.wake()
 
     def _tidy(self) -> None:
         if self._writable:
-            publish.remove_abandoned(self._tree)
+            publish.remove_abandoned(self._storage)
 
-    def _make(self, file: File, description: Description) -> tuple[Instance, FileSource]:
-        source = FileSource(self._tree.absolute(file.path), file.stamp)
+    def _make(self, file: Entry, description: Description) -> tuple[Instance, FileSource]:
+        source = self._storage.source(file)
         return Instance(source, _version(file), description.layout, description, source), source
 
     async def _open(self, target: Target) -> tuple[Instance, FileSource]:
         for _ in range(_ATTEMPTS):
             found = await self._db.read(lambda db: index.described(db, index.ids(db, target)))
             if not found:
-                raise await self._absence(target)
+                await self._await_files(target)
+                continue
             [(file, description)] = found
             instance, source = self._make(file, description)
             try:
                 await asyncio.to_thread(source.open)
-            except (Changed, OSError):
-                await self._mend(target, [file])
+            except (Changed, OSError) as error:
+                if not await self._refresh([file]) and isinstance(error, OSError):
+                    raise disk_fault(error) from error
             else:
-                self._recent.keep(instance, source, description.weight)
+                self._open_files.keep(instance, source, description.weight)
                 return instance, source
-        raise Changed
+        raise gaps.Pending(_CHANGING)
 
-    async def _survey(self, target: Target) -> tuple["array[int]", str, bytes]:
-        """The ids of a target's files, once all agree with the index; their version and state."""
+    async def _survey(self, target: Target) -> tuple[_Snapshot, str, bytes]:
+        """Return a snapshot whose files all agree with the index, and its version and state."""
+        has_searched = False
         for _ in range(_ATTEMPTS):
-            ids = await self._db.read(partial(index.ids, target=target))
-            if not ids:
-                raise await self._absence(target)
-            version, state, settled = blake2b(digest_size=8), blake2b(), True
-            for start in range(0, len(ids), _PAGE):
-                page = ids[start : start + _PAGE]
+            snapshot = await self._db.read(partial(_Snapshot.read, target=target))
+            if not snapshot.ids:
+                await self._await_files(target)
+                continue
+            if snapshot.gaps.missing and not has_searched:
+                has_searched = True
+                await self._scheduler.search_for_missing()
+                snapshot = await self._db.read(partial(_Snapshot.read, target=target))
+            version, state, agrees = blake2b(digest_size=8), blake2b(), bool(snapshot.ids)
+            for start in range(0, len(snapshot.ids), _PAGE):
+                page = snapshot.ids[start : start + _PAGE]
                 files = await self._db.read(partial(index.page, wanted=page))
-                if await self._mend(target, files) or len(files) < len(page):
-                    settled = False
+                if await self._refresh(files) or len(files) < len(page):
+                    agrees = False
                 version.update(b"".join(file.path + _identity(file) for file in files))
                 state.update(array("q", [file.stamp.changed for file in files]))
-            if settled:
-                return ids, version.hexdigest(), state.digest()
-        raise Changed
+            if agrees:
+                return snapshot, version.hexdigest(), state.digest()
+        raise gaps.Pending(_CHANGING)
 
-    async def _mend(self, target: Target, files: list[File]) -> bool:
-        """Index again any of a target's files that has changed, and tell whether one had."""
+    async def _refresh(self, files: list[Entry]) -> bool:
+        """Index again any of these files that has changed, and return whether one had."""
         try:
-            now = await asyncio.to_thread(lambda: [self._tree.stamp(file.path) for file in files])
+            now = await asyncio.to_thread(lambda: [self._storage.stamp(f.path) for f in files])
         except OSError as error:
             raise disk_fault(error) from error
         stale = [file.path for file, stamp in zip(files, now, strict=True) if stamp != file.stamp]
-        if not stale:
-            return False
-        members = partial(index.ids, target=target)
-        before = len(await self._db.read(members))
-        if None not in now:
-            await self._indexer.sync(stale)
-        if None in now or len(await self._db.read(members)) < before:
-            # What has left its path may be under another, which only a whole scan can show.
-            await self._require_complete()
-            await self._upkeep.catch_up()
-        return True
+        if None in now:
+            await self._indexer.require_folder()
+            await self._scheduler.search_for_missing()  # A file found elsewhere keeps its row.
+        if stale:
+            await self._indexer.refresh(map(Scope, stale))
+        return bool(stale)
 
-    async def _require_complete(self) -> None:
-        self._upkeep.require_complete()
+    async def _await_files(self, target: Target) -> None:
+        """Return if files of a target that had none have turned up. Otherwise, raise why not."""
+        await self._require_ready()
+        is_current = await self._scheduler.catch_up(patiently=True)
+        snapshot = await self._db.read(partial(_Snapshot.read, target=target))
+        if not snapshot.ids and snapshot.gaps.missing:
+            await self._scheduler.search_for_missing()
+            snapshot = await self._db.read(partial(_Snapshot.read, target=target))
+        self._scheduler.require_ready()
+        if not snapshot.ids:
+            raise _absence(snapshot.gaps, is_current=is_current)
+
+    async def _require_ready(self) -> None:
+        self._scheduler.require_ready()
         await self._indexer.require_folder()
 
     async def _instances(self, ids: Sequence[int]) -> Instances:
@@ -213,25 +256,18 @@ class FolderArchive:
                     yield instance
                 done += 1
 
-    async def _absence(self, target: Target) -> NotFound:
-        await self._require_complete()
-        skipped, reason = await self._db.read(partial(index.problems, target=target))
-        if skipped:
-            return NotFound(f"Its file is in the folder, but was skipped. {reason}")
-        return not_found()
-
 
 @dataclass(slots=True)
 class _Use:
     """Holds an instance's file open. As a generator, it would add a fifteenth to a tile's time."""
 
     target: Target
-    recent: OpenFileCache
+    open_files: OpenFileCache
     open: Callable[[Target], Awaitable[tuple[Instance, FileSource]]]
     source: FileSource = field(init=False)
 
     async def __aenter__(self) -> Instance:
-        instance, source = await self.recent.get(self.target) or await self.open(self.target)
+        instance, source = await self.open_files.get(self.target) or await self.open(self.target)
         self.source = source.__enter__()
         return instance
 
@@ -239,9 +275,23 @@ class _Use:
         self.source.__exit__()
 
 
-def _identity(file: File) -> bytes:
+def _absence(lacking: gaps.Gaps, *, is_current: bool) -> GatewayError:
+    """Return the error for a target of which no file is served."""
+    if lacking.unreadable:
+        return gaps.Pending(
+            f"A file that may hold it can't be read now. {lacking.unreadable} "
+            "The index command lists such files."
+        )
+    if lacking.missing or not is_current:
+        return gaps.Pending(_CHANGING)
+    if lacking.skipped:
+        return NotFound(f"Its file is in the folder, but was skipped. {lacking.reason}")
+    return not_found()
+
+
+def _identity(file: Entry) -> bytes:
     return b"%d %d " % (file.stamp.size, file.stamp.modified)
 
 
-def _version(file: File) -> str:
+def _version(file: Entry) -> str:
     return version_of(_identity(file))

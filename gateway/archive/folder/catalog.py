@@ -2,44 +2,77 @@
 
 SQL only narrows a search. Whether a record matches is decided by `gateway.dicom.query`, as it
 is for a PACS.
+
+A study or series whose files have several Patient IDs is split into a row for each, so that no
+search shows an instance under another patient.
 """
 
 import json
 from collections.abc import Iterable, Sequence
+from hashlib import blake2b
 from sqlite3 import Connection
 from typing import NamedTuple
 
 import msgspec
 
+from gateway.archive.folder.gaps import HAS_NO_COPY
 from gateway.dicom import record, tags
 from gateway.dicom.query import Level, Query, levels
 from gateway.dicom.query.keys import fold_case, moment
 from gateway.dicom.record import Record
 
-# `place` orders the results; `words` is the record in one letter case.
+# `place` orders the results, and `words` is the record in one letter case. Series with the same
+# `variant` give their study the same attributes, so only the first of them has to be read.
 SCHEMA = """
 CREATE TABLE IF NOT EXISTS studies (
-    study TEXT PRIMARY KEY, place TEXT NOT NULL, patient TEXT NOT NULL,
-    words TEXT NOT NULL, record BLOB NOT NULL
+    study TEXT NOT NULL, patient TEXT NOT NULL, split INTEGER NOT NULL, place TEXT NOT NULL,
+    words TEXT NOT NULL, record BLOB NOT NULL, PRIMARY KEY (study, patient)
 );
 CREATE INDEX IF NOT EXISTS newest ON studies (place);
 CREATE INDEX IF NOT EXISTS by_patient ON studies (patient, place);
 CREATE TABLE IF NOT EXISTS series (
-    study TEXT NOT NULL, series TEXT NOT NULL, place TEXT NOT NULL, instances INTEGER NOT NULL,
-    classes TEXT NOT NULL, words TEXT NOT NULL, record BLOB NOT NULL, PRIMARY KEY (study, series)
+    study TEXT NOT NULL, series TEXT NOT NULL, patient TEXT NOT NULL, split INTEGER NOT NULL,
+    place TEXT NOT NULL, instances INTEGER NOT NULL, variant BLOB NOT NULL, classes TEXT NOT NULL,
+    words TEXT NOT NULL, record BLOB NOT NULL, PRIMARY KEY (study, series, patient)
 );
 CREATE INDEX IF NOT EXISTS by_series ON series (series);
+CREATE INDEX IF NOT EXISTS variants ON series (study, variant, place, instances);
+CREATE TRIGGER IF NOT EXISTS series_added AFTER INSERT ON series
+    BEGIN UPDATE totals SET instances = instances + new.instances; END;
+CREATE TRIGGER IF NOT EXISTS series_removed AFTER DELETE ON series
+    BEGIN UPDATE totals SET instances = instances - old.instances; END;
 """
 
 _PAGE = 128
+_MOST_CONDITIONS = 32  # SQLite limits the depth of an expression, and more would narrow little.
 _IN_LIST = "IN (SELECT value FROM json_each(?))"
+_HAS_DAMAGE = f"""EXISTS (SELECT 1 FROM files AS bad
+    WHERE study = studies.study AND problem IS NOT NULL AND {HAS_NO_COPY})"""
 _NEWEST_FIRST = str.maketrans("0123456789", "9876543210")
+_STUDY_KEYS = frozenset(map(record.key, levels.LISTED[Level.STUDY]))
 _decode = msgspec.json.Decoder(Record).decode
 
 
 class Row(NamedTuple):
+    """A study or a series, or one patient's part of it."""
+
     place: str
     record: bytes
+    patient: str
+    split: bool
+    """Whether it has other rows, for other patients."""
+    damaged: bool
+    """Whether it is a study with a skipped file."""
+
+
+class _Part(NamedTuple):
+    """Instances of one patient that one record stands for."""
+
+    patient: str
+    record: Record
+    classes: list[str]
+    instances: int
+    series: int = 1
 
 
 def refresh(db: Connection, changed: set[tuple[str, str]]) -> None:
@@ -50,49 +83,94 @@ def refresh(db: Connection, changed: set[tuple[str, str]]) -> None:
         _refresh_study(db, study)
 
 
+def _by_patient(parts: list[_Part]) -> dict[str, list[_Part]]:
+    """Group parts by Patient ID. Those without one join the only patient, if there is just one."""
+    named = {part.patient for part in parts} - {""}
+    groups: dict[str, list[_Part]] = {}
+    for part in parts:
+        groups.setdefault(min(named) if len(named) == 1 else part.patient, []).append(part)
+    return groups
+
+
+def _classes(parts: list[_Part]) -> list[str]:
+    return sorted({name for part in parts for name in part.classes if name})
+
+
 def _refresh_series(db: Connection, study: str, series: str) -> None:
     db.execute("DELETE FROM series WHERE study = ? AND series = ?", (study, series))
-    served = "FROM files WHERE study = ? AND series = ? AND problem IS NULL"
-    count, classes = db.execute(
-        f"SELECT count(DISTINCT instance), json_group_array(DISTINCT sop_class) {served}",
+    rows = db.execute(
+        """SELECT patient, record, classes, instances FROM (
+            SELECT patient, id, min(instance), count(*) AS instances,
+                json_group_array(DISTINCT sop_class) AS classes
+            FROM (SELECT patient, id, instance, sop_class, min(path) FROM files
+                WHERE study = ? AND series = ? AND problem IS NULL GROUP BY instance)
+            GROUP BY patient
+        ) JOIN contents USING (id) ORDER BY patient DESC""",
         (study, series),
-    ).fetchone()
-    if not count:
-        return
-    (text,) = db.execute(
-        f"SELECT record FROM contents WHERE id = (SELECT id {served} ORDER BY instance, path)",
-        (study, series),
-    ).fetchone()
-    found = _decode(text) | record.attribute(levels.SERIES_INSTANCE_COUNT, count)
-    place = f"{record.text_of(found, levels.SERIES_NUMBER):>16} {series}"
-    row = study, series, place, count, classes, *_stored(found)
-    db.execute("INSERT INTO series VALUES (?, ?, ?, ?, ?, ?, ?)", row)
+    )
+    groups = _by_patient([_Part(p, _decode(r), json.loads(c), n) for p, r, c, n in rows])
+    for patient, parts in groups.items():
+        count, classes = sum(part.instances for part in parts), json.dumps(_classes(parts))
+        found = parts[0].record | record.attribute(levels.SERIES_INSTANCE_COUNT, count)
+        place = f"{record.text_of(found, levels.SERIES_NUMBER):>16} {series} {patient}"
+        shared = patient, _of_study(found), record.values_of(found, levels.MODALITY), classes
+        variant = blake2b(msgspec.json.encode(shared), digest_size=16).digest()
+        db.execute(
+            "INSERT INTO series VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+            (
+                study,
+                series,
+                patient,
+                len(groups) > 1,
+                place,
+                count,
+                variant,
+                classes,
+                *_stored(found),
+            ),
+        )
 
 
 def _refresh_study(db: Connection, study: str) -> None:
-    db.execute("DELETE FROM studies WHERE study = ?", [study])
+    existed = db.execute("DELETE FROM studies WHERE study = ?", [study]).rowcount > 0
+    rows = db.execute(
+        """SELECT patient, record, classes, total, members FROM (
+            SELECT rowid AS first, min(place), sum(instances) AS total, count(*) AS members
+            FROM series WHERE study = ? GROUP BY variant
+        ) JOIN series ON series.rowid = first ORDER BY place DESC""",
+        [study],
+    )
+    groups = _by_patient([_Part(p, _decode(r), json.loads(c), n, m) for p, r, c, n, m in rows])
+    for patient, parts in groups.items():
+        found = _study_record(parts)
+        day = moment("DA", record.text_of(found, levels.STUDY_DATE) or "0")
+        time = moment("TM", record.text_of(found, levels.STUDY_TIME) or "0")
+        place = f"{(day + time).translate(_NEWEST_FIRST)} {study} {patient}"
+        row = study, patient, len(groups) > 1, place, *_stored(found)
+        db.execute("INSERT INTO studies VALUES (?, ?, ?, ?, ?, ?)", row)
+    db.execute("UPDATE totals SET studies = studies + ?", [bool(groups) - existed])
+
+
+def _study_record(parts: list[_Part]) -> Record:
+    """Merge parts, which come last first: where series disagree, the first value counts."""
     found: Record = {}
-    modalities, classes, series, instances = set[str](), set[str](), 0, 0
-    query = "SELECT instances, classes, record FROM series WHERE study = ? ORDER BY place DESC"
-    for count, its_classes, text in db.execute(query, [study]):
-        one = _decode(text)
-        # Where series disagree, the first that has a value gives it.
-        found |= {name: content for name, content in one.items() if len(content) > 1}
-        modalities.update(map(str, record.values_of(one, levels.MODALITY)))
-        classes.update(filter(None, json.loads(its_classes)))
-        series, instances = series + 1, instances + count
-    if not series:
-        return
-    found = {n: content for n, content in found.items() if int(n, 16) in levels.LISTED[Level.STUDY]}
+    for part in parts:
+        found |= _of_study(part.record)
+    modalities = {str(m) for part in parts for m in record.values_of(part.record, levels.MODALITY)}
     found |= record.attribute(levels.MODALITIES_IN_STUDY, *sorted(modalities))
-    found |= record.attribute(levels.CLASSES_IN_STUDY, *sorted(classes))
-    found |= record.attribute(levels.STUDY_SERIES_COUNT, series)
-    found |= record.attribute(levels.STUDY_INSTANCE_COUNT, instances)
-    day = moment("DA", record.text_of(found, levels.STUDY_DATE) or "0")
-    time = moment("TM", record.text_of(found, levels.STUDY_TIME) or "0")
-    place = f"{(day + time).translate(_NEWEST_FIRST)} {study}"
-    row = study, place, record.text_of(found, levels.PATIENT_ID).strip(), *_stored(found)
-    db.execute("INSERT INTO studies VALUES (?, ?, ?, ?, ?)", row)
+    found |= record.attribute(levels.CLASSES_IN_STUDY, *_classes(parts))
+    found |= record.attribute(levels.STUDY_SERIES_COUNT, sum(part.series for part in parts))
+    found |= record.attribute(levels.STUDY_INSTANCE_COUNT, sum(part.instances for part in parts))
+    return found
+
+
+def _of_study(found: Record) -> Record:
+    """Return the attributes of a record that belong to its study and have a value."""
+    return {name: value for name, value in found.items() if name in _STUDY_KEYS and len(value) > 1}
+
+
+def has_several_patients(db: Connection, study: str) -> bool:
+    return bool(db.execute("SELECT 1 FROM studies WHERE study = ? AND split", [study]).fetchone())
 
 
 def _stored(found: Record) -> tuple[str, bytes]:
@@ -100,11 +178,15 @@ def _stored(found: Record) -> tuple[str, bytes]:
     return fold_case(msgspec.json.encode(contents).decode()), msgspec.json.encode(found)
 
 
-def rows(db: Connection, query: Query, level: Level, parents: Record, after: str) -> list[Row]:
-    """The next page of studies, or of one study's series, that may lead to a match."""
+def rows(
+    db: Connection, query: Query, level: Level, parents: Record, patient: str | None, after: str
+) -> list[Row]:
+    """Return the next page of studies, or of one study's series, that may lead to a match."""
     conditions = [("place > ?", after), *_narrowing(query, level)]
     if level is Level.SERIES:
         conditions.append(("study = ?", record.text_of(parents, tags.STUDY)))
+        if patient is not None:
+            conditions.append(("patient = ?", patient))
     elif query.level > Level.STUDY:
         conditions += [
             (f"study IN (SELECT study FROM series WHERE {condition})", value)
@@ -116,8 +198,10 @@ def rows(db: Connection, query: Query, level: Level, parents: Record, after: str
         condition = f"{column} IN (SELECT {column} FROM files WHERE instance {_IN_LIST})"
         conditions.append((condition, json.dumps(uids)))
     where = " AND ".join(condition for condition, _ in conditions)
+    damaged = _HAS_DAMAGE if level is Level.STUDY else "0"
     found = db.execute(
-        f"SELECT place, record FROM {table} WHERE {where} ORDER BY place LIMIT {_PAGE}",
+        f"""SELECT place, record, patient, split, {damaged} FROM {table}
+        WHERE {where} ORDER BY place LIMIT {_PAGE}""",
         [value for _, value in conditions],
     )
     return [Row(*row) for row in found]
@@ -128,7 +212,7 @@ def is_last_page(page: Sequence[Row]) -> bool:
 
 
 def _narrowing(query: Query, level: Level) -> Iterable[tuple[str, str]]:
-    for key in query.keys_at(level):
+    for key in sorted(query.keys_at(level), key=lambda key: len(key.path))[:_MOST_CONDITIONS]:
         if key.path == (level.uid,):
             yield f"{level.name.lower()} {_IN_LIST}", json.dumps(key.values)
         elif key.path == (levels.PATIENT_ID,) and not set(key.values[0]) & set("*?"):

@@ -1,184 +1,259 @@
-"""The index's tables of files, and every statement on them.
+"""The index's tables of files, and the statements on them.
 
 Of files with the same three UIDs, the one whose path sorts first is served. That depends on
 nothing but the folder, so restarts and replicas agree.
 """
 
 import json
+import math
 import os
+import time
 from array import array
 from collections.abc import Iterable, Sequence
 from contextlib import closing
 from sqlite3 import Connection
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from gateway import limits
-from gateway.archive.folder import catalog
-from gateway.archive.folder.tree import UNKNOWN, span
+from gateway.archive.folder import catalog, gaps
+from gateway.archive.folder.entries import UNKNOWN, Entry, Span
 from gateway.dicom.layout import Description, Target
 from gateway.io.source import Changed, FileStat
 
 SCHEMA = f"""
 CREATE TABLE IF NOT EXISTS files (
-    id INTEGER PRIMARY KEY AUTOINCREMENT,  -- never reused: a changed file gets a new row
+    id INTEGER PRIMARY KEY AUTOINCREMENT,  -- never reused: other content gets a new row
     path BLOB NOT NULL UNIQUE,
     size INTEGER NOT NULL, modified INTEGER NOT NULL, changed INTEGER NOT NULL,
+    inode INTEGER NOT NULL,
+    problem TEXT,  -- why it is skipped
     study TEXT NOT NULL, series TEXT NOT NULL, instance TEXT NOT NULL,
-    sop_class TEXT NOT NULL, number INTEGER NOT NULL,
-    problem TEXT  -- why it is skipped
+    pending_until REAL,  -- a skipped file counts as pending until this time
+    patient TEXT NOT NULL, sop_class TEXT NOT NULL, number INTEGER NOT NULL
 );
+-- Ids start at the time in microseconds, so that a rebuilt index doesn't reuse them either.
+INSERT INTO sqlite_sequence SELECT 'files', CAST((julianday() - 2460000) * 864e8 AS INTEGER)
+    WHERE NOT EXISTS (SELECT 1 FROM sqlite_sequence WHERE name = 'files');
 CREATE INDEX IF NOT EXISTS served ON files (study, series, instance, path) WHERE problem IS NULL;
 CREATE INDEX IF NOT EXISTS by_instance ON files (instance);
-CREATE INDEX IF NOT EXISTS skipped ON files (study) WHERE problem IS NOT NULL;
+CREATE INDEX IF NOT EXISTS by_inode ON files (inode);
+CREATE INDEX IF NOT EXISTS latest_skipped ON files (id) WHERE problem IS NOT NULL;
 CREATE TABLE IF NOT EXISTS contents (
     id INTEGER PRIMARY KEY, record BLOB NOT NULL, description BLOB NOT NULL
 );
-CREATE TRIGGER IF NOT EXISTS forget AFTER DELETE ON files
-    BEGIN DELETE FROM contents WHERE id = old.id; END;
 CREATE TABLE IF NOT EXISTS mount (only INTEGER PRIMARY KEY, identity TEXT NOT NULL);
+CREATE TABLE IF NOT EXISTS totals (
+    only INTEGER PRIMARY KEY, studies INTEGER, instances INTEGER, skipped INTEGER, files INTEGER
+);
+INSERT OR IGNORE INTO totals VALUES (1, 0, 0, 0, 0);
+CREATE TRIGGER IF NOT EXISTS file_added AFTER INSERT ON files BEGIN
+    UPDATE totals SET files = files + 1, skipped = skipped + (new.problem IS NOT NULL);
+END;
+CREATE TRIGGER IF NOT EXISTS file_removed AFTER DELETE ON files BEGIN
+    UPDATE totals SET files = files - 1, skipped = skipped - (old.problem IS NOT NULL);
+    DELETE FROM contents WHERE id = old.id;
+END;
+{gaps.SCHEMA}
 {catalog.SCHEMA}
 """
 
 _PAGE_BYTES = 128 * limits.KIB  # Each client holds a page, however slow it is.
-_FILE = "files.path, size, modified, changed"
+_REWRITE_SECONDS = 60  # A file that was whole, and stays damaged for longer, is not being written.
+_ENTRY = "files.path, size, modified, changed, inode, problem"
 _LISTED = "json_each(?) AS wanted CROSS JOIN files ON files.id = wanted.value"  # keeps their order
 
 
 class Finding(NamedTuple):
     """What reading a file showed."""
 
-    path: bytes
-    stamp: FileStat
-    target: Target
+    entry: Entry
+    target: Target = Target("")
     """As much of it as is known."""
     problem: str | None = None
+    unread: bool = False
+    """Whether the problem kept the content from being read, so that it has to be tried again."""
+    patient: str = ""
     sop_class: str = ""
     number: int = 0
     record: bytes = b""
     description: bytes = b""
 
 
-class File(NamedTuple):
-    path: bytes
-    stamp: FileStat
+class _Row(NamedTuple):
+    id: int
+    entry: Entry
+    target: Target
+    pending_until: float | None
 
 
-def _within(target: Target) -> tuple[str, list[str]]:
+def _entry(row: Sequence[Any]) -> Entry:
+    return Entry(row[0], FileStat(row[1], row[2], row[3]), row[4], row[5] or "")
+
+
+def ids(db: Connection, target: Target, patient: str | None = None) -> "array[int]":
+    """Return the files that are served for a target, by series and Instance Number."""
     named = {column: uid for column, uid in target._asdict().items() if uid}
-    return " AND ".join(f"{column} = ?" for column in named), list(named.values())
-
-
-def ids(db: Connection, target: Target) -> "array[int]":
-    """The files that are served for a target, in the order of series and Instance Number."""
-    condition, uids = _within(target)
+    condition = " AND ".join(f"{column} = ?" for column in named)
     rows = db.execute(
-        f"""SELECT id, min(path) FROM files WHERE {condition} AND problem IS NULL
+        f"""SELECT id, patient, min(path) FROM files WHERE {condition} AND problem IS NULL
         GROUP BY series, instance ORDER BY series, number, instance""",
-        uids,
+        list(named.values()),
     )
-    return array("q", [row[0] for row in rows])
+    return array("q", [row[0] for row in rows if patient in (None, row[1])])
 
 
-def page(db: Connection, wanted: Sequence[int]) -> list[File]:
-    """Without any file that has changed or gone since its id was listed."""
-    rows = db.execute(f"SELECT {_FILE} FROM {_LISTED}", [json.dumps(list(wanted))])
-    return [File(path, FileStat(size, modified, changed)) for path, size, modified, changed in rows]
+def page(db: Connection, wanted: Sequence[int]) -> list[Entry]:
+    """Return the files with these ids, but for any that has changed or gone since."""
+    rows = db.execute(f"SELECT {_ENTRY} FROM {_LISTED}", [json.dumps(list(wanted))])
+    return list(map(_entry, rows))
 
 
-def described(db: Connection, wanted: Sequence[int]) -> list[tuple[File, Description]]:
-    """As many of the files, from the first on, as memory should hold."""
+def described(db: Connection, wanted: Sequence[int]) -> list[tuple[Entry, Description]]:
+    """Return as many of the files, from the first on, as memory should hold."""
     found, room = [], _PAGE_BYTES
-    query = f"""SELECT files.id, {_FILE}, description
+    query = f"""SELECT {_ENTRY}, files.id, description
         FROM {_LISTED} CROSS JOIN contents ON contents.id = files.id"""
     with closing(db.execute(query, [json.dumps(list(wanted))])) as rows:
         for expected in wanted:
             row = rows.fetchone()
-            if not row or row[0] != expected:
+            if not row or row[-2] != expected:
                 raise Changed
-            _, path, size, modified, changed, blob = row
-            found.append(
-                (File(path, FileStat(size, modified, changed)), Description.from_bytes(blob))
-            )
-            if (room := room - len(blob)) < 0:
+            found.append((_entry(row), Description.from_bytes(row[-1])))
+            if (room := room - len(row[-1])) < 0:
                 break
     return found
 
 
 def owners(db: Connection, instance: str) -> list[bytes]:
-    """The files that have a SOP Instance UID, in any series."""
+    """Return the files that have a SOP Instance UID, in any series."""
     query = "SELECT path FROM files WHERE instance = ? AND problem IS NULL"
     return [path for (path,) in db.execute(query, [instance])]
 
 
-def problems(db: Connection, target: Target) -> tuple[int, str]:
-    """How many skipped files belong to a target, or may, and one's reason."""
-    count, reason = db.execute(
-        """SELECT count(*), min(problem) FROM files AS bad
-        WHERE study = ?1 AND problem IS NOT NULL
-        AND (?2 = '' OR series IN (?2, '')) AND (?3 = '' OR instance = ?3)
-        AND NOT EXISTS (SELECT 1 FROM files WHERE instance = bad.instance
-            AND study = bad.study AND series = bad.series AND problem IS NULL)""",
-        target,
-    ).fetchone()
-    return count, reason or ""
+def entry_at(db: Connection, path: bytes) -> Entry | None:
+    row = _row(db, path)
+    return row.entry if row else None
 
 
-def stamps(db: Connection, paths: Sequence[bytes]) -> dict[bytes, FileStat]:
-    marks = ",".join("?" * len(paths))
+def entries_in(db: Connection, span: Span) -> dict[bytes, Entry]:
+    """Return what the index holds in a span's range of paths."""
+    scope, prefix = span.scope, span.scope.prefix
+    end = scope.path + b"0" if scope.path else b"\xff" * 256  # "0" is the byte after the slash.
+    depth = "" if scope.recursive else f"AND NOT instr(substr(path, {len(prefix) + 1}), x'2f')"
     rows = db.execute(
-        f"SELECT path, size, modified, changed FROM files WHERE path IN ({marks})", paths
+        f"SELECT {_ENTRY} FROM files WHERE path >= ? AND path < ? {depth}",
+        (span.after + b"\0" if span.after else prefix, span.last + b"\0" if span.last else end),
     )
-    return {row[0]: FileStat(*row[1:]) for row in rows}
+    found = {row[0]: _entry(row) for row in rows}
+    if not span.after and (top := entry_at(db, scope.path)):
+        found[top.path] = top
+    return found
 
 
-def count_under(db: Connection, top: bytes) -> int:
-    query = "SELECT count(*) FROM files WHERE path = ? OR (path > ? AND path < ?)"
-    return int(db.execute(query, (top, *span(top))).fetchone()[0])
+def former_path(db: Connection, entry: Entry) -> bytes | None:
+    """Return another path under which this very file is indexed, as before its directory moved."""
+    rows = db.execute(
+        """SELECT path FROM files WHERE inode = ? AND size = ? AND modified = ? AND changed = ?
+        AND inode != 0 AND pending_until IS NULL""",
+        (entry.inode, *entry.stamp),
+    )
+    name = entry.path.rpartition(b"/")[2]
+    return next((path for (path,) in rows.fetchall() if path.rpartition(b"/")[2] == name), None)
 
 
-def paths_below(db: Connection, top: bytes, after: bytes, count: int) -> list[bytes]:
-    low, high = span(top)
-    query = "SELECT path FROM files WHERE path > ? AND path < ? ORDER BY path LIMIT ?"
-    return [path for (path,) in db.execute(query, (max(low, after), high, count))]
+def latest_skipped(db: Connection, count: int) -> list[bytes]:
+    query = "SELECT path FROM files WHERE problem IS NOT NULL ORDER BY id DESC LIMIT ?"
+    return [path for (path,) in db.execute(query, [count])]
 
 
-def update(
-    db: Connection,
-    findings: Iterable[Finding],
-    known: dict[bytes, FileStat],
-    gone: Iterable[bytes] = (),
-) -> None:
-    """`known` is what the index said of the files before they were read."""
-    touched = {_remove(db, path) for path in gone}
+def move(db: Connection, moves: Iterable[tuple[bytes, bytes]]) -> None:
+    """Give files their new paths. They keep their ids, so answers under way can go on."""
+    series = set()
+    for old, new in moves:
+        if row := _row(db, old):
+            db.execute("UPDATE files SET path = ? WHERE id = ?", (new, row.id))
+            series.add(row.target[:2])
+    catalog.refresh(db, series)
+
+
+def update(db: Connection, findings: Iterable[Finding], gone: Iterable[bytes]) -> bool:
+    """Record findings, remove the files that have gone, and return whether anything changed."""
+    removed = [row for path in gone if (row := _row(db, path))]
+    displaced, whole, changed = list(removed), [], bool(removed)
+    db.executemany("DELETE FROM files WHERE id = ?", [(row.id,) for row in removed])
     for found in findings:
-        indexed = stamps(db, [found.path]).get(found.path)
-        if not found.problem and indexed == found.stamp:
-            continue  # Another scan came first, and a response may be using its row.
-        if found.stamp == UNKNOWN and indexed not in (None, known.get(found.path)):
-            continue  # Another scan has read the file since this one failed to.
-        before = _remove(db, found.path)
-        # A file that is being rewritten still belongs to its study, which must not look whole.
-        target = found.target if found.target.study or not before else before
-        row = db.execute(
-            "INSERT INTO files VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
-            (found.path, *found.stamp, *target, found.sop_class, found.number, found.problem),
-        )
+        row = _row(db, found.entry.path)
+        if row and _is_recorded(row, found):
+            continue
+        changed = True
+        if row and _has_content(db, row, found):
+            query = "UPDATE files SET changed = ?, inode = ? WHERE id = ?"
+            db.execute(query, (found.entry.stamp.changed, found.entry.inode, row.id))
+            continue
+        if row:
+            db.execute("DELETE FROM files WHERE id = ?", [row.id])
+            removed.append(row)
+            if not row.entry.problem or not _is_same_file(row, found):
+                displaced.append(row)
+        _insert(db, found, row)
         if not found.problem:
-            contents = row.lastrowid, found.record, found.description
-            db.execute("INSERT INTO contents VALUES (?, ?, ?)", contents)
-        touched |= {before, target}
-    catalog.refresh(db, {(t.study, t.series) for t in touched if t and t.series})
+            whole.append(found.target)
+    gaps.note_found(db, whole)
+    gaps.note_missing(db, [r.target for r in displaced if r.target.study or r.pending_until])
+    served = [row.target for row in removed if not row.entry.problem]
+    catalog.refresh(db, {target[:2] for target in served + whole})
+    return changed
 
 
-def _remove(db: Connection, path: bytes) -> Target | None:
-    row = db.execute("SELECT study, series, instance FROM files WHERE path = ?", [path]).fetchone()
-    if row:
-        db.execute("DELETE FROM files WHERE path = ?", [path])
-    return Target(*row) if row else None
+def _row(db: Connection, path: bytes) -> _Row | None:
+    row = db.execute(
+        f"SELECT {_ENTRY}, id, study, series, instance, pending_until FROM files WHERE path = ?",
+        [path],
+    ).fetchone()
+    return _Row(row[6], _entry(row), Target(*row[7:10]), row[10]) if row else None
+
+
+def _is_same_file(row: _Row, found: Finding) -> bool:
+    return not found.entry.inode or found.entry.inode == row.entry.inode
+
+
+def _is_recorded(row: _Row, found: Finding) -> bool:
+    """Whether another scan came first, or this file failed in the same way before."""
+    if row.entry.stamp != UNKNOWN:
+        return row.entry.stamp == found.entry.stamp
+    return found.problem == row.entry.problem and found.unread and _is_same_file(row, found)
+
+
+def _has_content(db: Connection, row: _Row, found: Finding) -> bool:
+    query = "SELECT 1 FROM contents WHERE id = ? AND record = ? AND description = ?"
+    return row.entry.stamp[:2] == found.entry.stamp[:2] and bool(
+        db.execute(query, (row.id, found.record, found.description)).fetchone()
+    )
+
+
+def _insert(db: Connection, found: Finding, before: _Row | None) -> None:
+    entry, target, pending_until = found.entry, found.target, None
+    if found.unread:
+        entry, pending_until = entry._replace(stamp=UNKNOWN), math.inf
+        if before and _is_same_file(before, found):
+            entry, target = entry._replace(inode=before.entry.inode), before.target
+    elif found.problem and before and before.target.study:
+        # A file that is being rewritten still belongs to its study, which must not look whole.
+        target = target if target.study else before.target
+        if before.pending_until or not before.entry.problem:
+            pending_until = time.time() + _REWRITE_SECONDS
+    keys = found.patient, found.sop_class, found.number
+    number = db.execute(
+        "INSERT INTO files VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+        (entry.path, *entry.stamp, entry.inode, found.problem, *target, pending_until, *keys),
+    ).lastrowid
+    if not found.problem:
+        contents = number, found.record, found.description
+        db.execute("INSERT INTO contents VALUES (?, ?, ?)", contents)
 
 
 def mounted(db: Connection) -> str | None:
-    """The identity of the root at which the indexed files were seen, if there are any."""
+    """Return the identity of the root at which the indexed files were seen, if there are any."""
     row = db.execute("SELECT identity FROM mount WHERE EXISTS (SELECT 1 FROM files)").fetchone()
     return row[0] if row else None
 
@@ -188,36 +263,39 @@ def note_mount(db: Connection, identity: str) -> None:
 
 
 def figures(db: Connection) -> dict[str, int]:
-    studies, instances, skipped, total = db.execute(
-        """SELECT (SELECT count(*) FROM studies), (SELECT total(instances) FROM series),
-        (SELECT count(*) FROM files WHERE problem IS NOT NULL), (SELECT count(*) FROM files)"""
-    ).fetchone()
+    query = "SELECT studies, instances, skipped, files FROM totals"
+    studies, instances, skipped, files = db.execute(query).fetchone()
     return {
         "index_studies": studies,
-        "index_instances": int(instances),
+        "index_instances": instances,
         "index_skipped_files": skipped,
-        "index_repeated_files": total - skipped - int(instances),
+        "index_repeated_files": files - skipped - instances,
     }
 
 
-def remarks(db: Connection, after: bytes, count: int) -> list[tuple[bytes, str]]:
-    """Each skipped or repeated file, with what there is to say about it."""
+def skipped_files(db: Connection, after: bytes, count: int) -> list[tuple[bytes, str]]:
+    """Return the next files that are skipped, repeated or in conflict, each with the reason."""
     rows = db.execute(
         """SELECT path, problem,
             (SELECT min(path) FROM files WHERE problem IS NULL AND instance = f.instance
                 AND study = f.study AND series = f.series AND path < f.path) AS served,
             (SELECT min(path) FROM files WHERE problem IS NULL AND instance = f.instance
-                AND path < f.path) AS twin
-        FROM files AS f WHERE path > ? AND (problem IS NOT NULL OR twin IS NOT NULL)
+                AND path < f.path) AS twin,
+            CASE WHEN EXISTS (SELECT 1 FROM studies WHERE study = f.study AND split) THEN
+                (SELECT path FROM files WHERE problem IS NULL AND study = f.study
+                    AND patient NOT IN (f.patient, '')) END AS stranger
+        FROM files AS f WHERE path > ? AND coalesce(problem, twin, stranger) IS NOT NULL
         ORDER BY path LIMIT ?""",
         (after, count),
     )
-    return [(path, problem or _repeated(served, twin)) for path, problem, served, twin in rows]
+    return [(path, problem or _conflict(*others)) for path, problem, *others in rows]
 
 
-def _repeated(served: bytes | None, twin: bytes) -> str:
+def _conflict(served: bytes | None, twin: bytes | None, stranger: bytes) -> str:
     if served:
         return f"It repeats the UIDs of {os.fsdecode(served)}, which is served in its place."
-    return (
-        f"It has the SOP Instance UID of {os.fsdecode(twin)}, in another series. Both are served."
-    )
+    if twin:
+        conflict = f"It has the SOP Instance UID of {os.fsdecode(twin)}, in another series."
+    else:
+        conflict = f"It is in the study of {os.fsdecode(stranger)}, but has another Patient ID."
+    return f"{conflict} Both are served."

@@ -1,8 +1,9 @@
-"""Brings the index in line with the folder, in memory that doesn't grow with either."""
+"""Brings the index in line with parts of the folder."""
 
 import asyncio
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator
 from contextlib import suppress
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import islice
 from sqlite3 import Connection
@@ -10,11 +11,13 @@ from sqlite3 import Connection
 from gateway import limits
 from gateway.archive.database import Database
 from gateway.archive.folder import index
-from gateway.archive.folder.reading import examine
-from gateway.archive.folder.tree import Entry, Tree
+from gateway.archive.folder.entries import UNKNOWN, Entry, Scope, Span
+from gateway.archive.folder.index import Finding
+from gateway.archive.folder.reading import BEING_WRITTEN, index_file
+from gateway.archive.folder.storage import FolderStorage, Visitor, raise_if_shortage
 from gateway.dicom.bulk import BulkRules
 from gateway.errors import Unavailable
-from gateway.io.source import Changed, FileSource, FileStat
+from gateway.io.source import Changed, FileSource
 
 _BATCH = 256
 _OPEN_AT_ONCE = 64
@@ -22,95 +25,180 @@ _READERS = 4  # enough to hide a slow disk's latency, and few enough to leave th
 _UNSAVED_BYTES = 4 * limits.MIB
 
 
+@dataclass
+class Differences:
+    """How one batch of the folder differs from the index."""
+
+    changed: list[Entry] = field(default_factory=list)
+    """Files that are new, or have other content."""
+    doubtful: list[Entry] = field(default_factory=list)
+    """Files of which only the change time differs. The index most likely has them right."""
+    unread: list[Entry] = field(default_factory=list)
+    """Files that could not be read before, and are therefore pending."""
+    gone: list[bytes] = field(default_factory=list)
+    same: int = 0
+
+
 class Indexer:
-    """Several calls may run at once: each batch is one transaction, and can be repeated."""
+    """Compares scopes of the folder with the index, and reads the files that differ.
+
+    Several calls may run at once, and any can be repeated. Each write looks at its files again
+    inside its transaction, and comparisons queue behind writes. So a call that saw an earlier
+    state of a file never undoes the work of one that saw a later state.
+    """
 
     def __init__(
-        self, tree: Tree, db: Database, rules: BulkRules, on_change: Callable[[], None]
+        self, storage: FolderStorage, db: Database, rules: BulkRules, on_change: Callable[[], None]
     ) -> None:
         self.seen = 0
-        """Files dealt with so far."""
+        """The number of files dealt with so far."""
         self.rules = rules
-        self._tree = tree
+        self._storage = storage
         self._db = db
         self._on_change = on_change
+        self._mount: str | None = None
 
-    async def sync(self, tops: Sequence[bytes]) -> None:
-        """Index what is new or changed at or below some paths, and only then drop what is gone.
+    async def refresh(
+        self, scopes: Iterable[Scope], visit: Visitor | None = None, *, thorough: bool = False
+    ) -> None:
+        """Index what is new or changed in some scopes, and then remove what has left them.
 
-        In that order, a file that was moved is never missing from its study.
+        In that order, a file that moved between them is never missing. A doubtful file is read
+        only if a scope names it, or if `thorough` is set.
         """
         await self.require_folder()
-        entries = (entry for top in tops for entry in self._tree.walk(top))
-        seen = 0
-        while batch := await asyncio.to_thread(lambda: list(islice(entries, _BATCH))):
-            known = await self._db.read(partial(index.stamps, paths=[e.path for e in batch]))
-            stale = [entry for entry in batch if known.get(entry.path) != entry.stamp]
-            self.seen += len(batch) - len(stale)
-            for start in range(0, len(stale), _OPEN_AT_ONCE):
-                await self._read(stale[start : start + _OPEN_AT_ONCE], known)
-            seen += len(batch)
-        # Everything seen is in the index now. If nothing else is, nothing has gone.
-        if await self._db.read(lambda db: sum(index.count_under(db, top) for top in tops)) != seen:
-            for top in tops:
-                await self._prune(top)
+        gone = []
+        async for found in self.compare(scopes, visit):
+            self.seen += found.same + (0 if thorough else len(found.doubtful))
+            await self.read(found.changed + found.unread + (found.doubtful if thorough else []))
+            gone += found.gone
+        for start in range(0, len(gone), _BATCH):
+            await self.require_folder()
+            await self._save([], gone[start : start + _BATCH])
+
+    async def compare(
+        self, scopes: Iterable[Scope], visit: Visitor | None = None
+    ) -> AsyncIterator[Differences]:
+        """Yield the differences in some scopes. The files of moved directories get their paths."""
+        spans = (span for scope in scopes for span in self._spans(scope, visit))
+        while batch := await asyncio.to_thread(_next_batch, spans):
+            yield await self._db.write(partial(self._compare, spans=batch))
+
+    async def read(self, entries: list[Entry]) -> None:
+        """Read these files into the index."""
+        for start in range(0, len(entries), _OPEN_AT_ONCE):
+            await self._read_batch(entries[start : start + _OPEN_AT_ONCE])
 
     async def require_folder(self) -> None:
         """Raise if the folder is away. An empty mount point must not pass for an emptied folder."""
         try:
-            identity, empty = await asyncio.to_thread(self._tree.identity)
+            identity, empty = await asyncio.to_thread(self._storage.identity)
         except OSError as error:
+            raise_if_shortage(error)
             raise self._away(f"can't be read ({error.strerror})") from None
-        known = await self._db.read(index.mounted)
-        if known not in (None, identity) and empty:
-            raise self._away("has been replaced by an empty one")
-        if known != identity and not empty:
+        if empty:
+            if (self._mount or await self._db.read(index.mounted)) not in (None, identity):
+                raise self._away("has been replaced by an empty one")
+        elif identity != self._mount:
             await self._db.write(partial(index.note_mount, identity=identity))
+            self._mount = identity
 
-    async def _read(self, entries: list[Entry], known: dict[bytes, FileStat]) -> None:
+    def forget_mount(self) -> None:
+        """Have the next check record the mount again, as a new index needs."""
+        self._mount = None
+
+    def _spans(self, scope: Scope, visit: Visitor | None) -> Iterator[Span]:
+        entries, after = self._storage.walk(scope, visit), b""
+        while len(batch := list(islice(entries, _BATCH))) == _BATCH:
+            yield Span(scope, after, batch[-1].path, batch)
+            after = batch[-1].path
+        yield Span(scope, after, None, batch)
+
+    def _compare(self, db: Connection, spans: list[Span]) -> Differences:
+        found, new = Differences(), []
+        for span in spans:
+            indexed = index.entries_in(db, span)
+            for entry in span.entries:
+                known = indexed.pop(entry.path, None)
+                if not known:
+                    new.append(entry)
+                elif known.stamp == entry.stamp != UNKNOWN:
+                    found.same += 1
+                elif known.stamp == UNKNOWN:
+                    found.unread.append(entry)
+                elif entry.path != span.scope.path and known.has_same_content(entry):
+                    found.doubtful.append(entry)
+                else:
+                    found.changed.append(entry)
+            found.gone += indexed
+        moved = self._follow_moves(db, new)
+        found.changed += [entry for entry in new if entry.path not in moved]
+        found.same += len(moved)
+        return found
+
+    def _follow_moves(self, db: Connection, new: list[Entry]) -> set[bytes]:
+        """Give indexed files the paths at which they have turned up, and return those paths."""
+        moves = {old: entry for entry in new if (old := index.former_path(db, entry))}
+        now = self._storage.stat([*moves, *(entry.path for entry in moves.values())])
+        sure = {e.path: old for old, e in moves.items() if old not in now and now.get(e.path) == e}
+        index.move(db, [(old, path) for path, old in sure.items()])
+        return set(sure)
+
+    async def _read_batch(self, entries: list[Entry]) -> None:
         waiting = iter(await asyncio.to_thread(self._open, entries))
-        findings: list[index.Finding] = []
+        findings: list[Finding] = []
 
         async def save() -> None:
             ready, findings[:] = findings[:], []
-            await self._write(partial(index.update, findings=ready, known=known))
+            await self._save(ready, [])
 
-        async def read(waiting: Iterator[tuple[Entry, FileSource]]) -> None:
+        async def read() -> None:
             for entry, source in waiting:
-                findings.append(await examine(entry, source, self.rules))
+                findings.append(await index_file(entry, source, self.rules))
                 self.seen += 1
                 if sum(len(found.description) for found in findings) > _UNSAVED_BYTES:
                     await save()
 
-        await asyncio.gather(*(read(waiting) for _ in range(_READERS)))
+        readers = (read() for _ in range(min(_READERS, len(entries))))
+        failures = await asyncio.gather(*readers, return_exceptions=True)
         await save()
+        for failure in filter(None, failures):
+            raise failure
 
     def _open(self, entries: list[Entry]) -> list[tuple[Entry, FileSource]]:
-        opened = [(e, FileSource(self._tree.absolute(e.path), e.stamp)) for e in entries]
+        opened = [(entry, self._storage.source(entry)) for entry in entries]
         for entry, source in opened:
             if not entry.problem:
                 with suppress(OSError, Changed):  # The first read will tell.
                     source.open()
         return opened
 
-    async def _prune(self, top: bytes) -> None:
-        paths, after = [top], top
-        while True:
-            paths += await self._db.read(
-                partial(index.paths_below, top=top, after=after, count=_BATCH)
-            )
-            if not paths:
-                return
-            gone = await asyncio.to_thread(list, filter(self._tree.is_gone, paths))
-            if gone:
-                await self.require_folder()
-                await self._write(partial(index.update, findings=(), known={}, gone=gone))
-            paths, after = [], paths[-1]
+    async def _save(self, findings: list[Finding], gone: list[bytes]) -> None:
+        if await self._db.write(partial(self._write, findings=findings, gone=gone)):
+            self._on_change()
 
-    async def _write(self, work: Callable[[Connection], None]) -> None:
-        await self._db.write(work)
-        self._on_change()
+    def _write(self, db: Connection, findings: list[Finding], gone: list[bytes]) -> bool:
+        paths = gone + [found.entry.path for found in findings]
+        now, current = self._storage.stat(paths), []
+        for found in findings:
+            entry = now.get(found.entry.path)
+            if entry == found.entry and found.problem != BEING_WRITTEN:
+                current.append(found)
+            elif entry:
+                known = index.entry_at(db, entry.path)
+                if not known or not known.has_same_content(entry):
+                    current.append(Finding(entry, found.target, BEING_WRITTEN, unread=True))
+        return index.update(db, current, [path for path in paths if path not in now])
 
     def _away(self, how: str) -> Unavailable:
         self._on_change()
         return Unavailable(f"The archive's folder {how}. Check that it is mounted.")
+
+
+def _next_batch(spans: Iterator[Span]) -> list[Span]:
+    batch, size = [], 0
+    for span in spans:
+        batch.append(span)
+        if (size := size + max(len(span.entries), 1)) >= _BATCH:
+            break
+    return batch

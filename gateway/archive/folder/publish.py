@@ -15,10 +15,12 @@ import aiofiles.os
 
 from gateway.archive.base import StoreStatus
 from gateway.archive.database import Database
-from gateway.archive.folder import index
+from gateway.archive.folder import gaps, index
+from gateway.archive.folder.entries import UNKNOWN, Scope
 from gateway.archive.folder.indexer import Indexer
 from gateway.archive.folder.reading import require_indexable
-from gateway.archive.folder.tree import UPLOAD_PREFIX, Tree
+from gateway.archive.folder.scheduler import ScanScheduler
+from gateway.archive.folder.storage import UPLOAD_PREFIX, FolderStorage
 from gateway.archive.instance import Instance
 from gateway.dicom.layout import Target
 from gateway.dicom.reader import read_up_to
@@ -27,20 +29,25 @@ from gateway.io.source import CHUNK, Changed, chunks_of, disk_fault
 
 _STRICT_UID = re.compile(r"[0-9]+(\.[0-9]+)*")
 _ABANDONED_SECONDS = 60
+_ATTEMPTS = 3
 _DUPLICATE, _INVALID_UID, _UNREADABLE = 0x0111, 0x0117, 0xC000
 
 
 class Publisher:
+    """Stores uploads, one at a time for each SOP Instance UID. Replicas may race it."""
+
     def __init__(
         self,
-        tree: Tree,
+        storage: FolderStorage,
         db: Database,
         indexer: Indexer,
+        scheduler: ScanScheduler,
         open_instance: Callable[[Target], AbstractAsyncContextManager[Instance]],
     ) -> None:
-        self._tree = tree
+        self._storage = storage
         self._db = db
         self._indexer = indexer
+        self._scheduler = scheduler
         self._open_instance = open_instance
         self._locks: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
 
@@ -53,17 +60,13 @@ class Publisher:
         except TooLarge as error:
             return StoreStatus(_UNREADABLE, str(error))
         async with self._locks.setdefault(target.instance, asyncio.Lock()):
-            # The index may not yet know that a file under this UID has changed or gone.
-            owners = partial(index.owners, instance=target.instance)
-            if paths := await self._db.read(owners):
-                await self._indexer.sync(paths)
-            if not await self._db.read(owners):
+            if not await self._is_stored(target):
                 try:
-                    published = await _publish(self._tree, path, instance)
+                    published = await _publish(self._storage, path, instance)
                 except OSError as error:
                     raise disk_fault(error) from error
-                await self._indexer.sync([path])
-                if published and not await self._db.read(owners):
+                await self._index(path)
+                if published and not await self._owners(target):
                     raise Changed  # It is safe, but success would promise that it can be had.
                 if published:
                     return StoreStatus()
@@ -73,31 +76,57 @@ class Publisher:
                     return StoreStatus()
         return StoreStatus(_DUPLICATE, "Other bytes are stored under its UID. Give it a new one.")
 
+    async def _owners(self, target: Target) -> list[bytes]:
+        return await self._db.read(partial(index.owners, instance=target.instance))
+
+    async def _is_stored(self, target: Target) -> bool:
+        """Whether a file has the SOP Instance UID. The index may not yet know that one has left."""
+        if paths := await self._owners(target):
+            await self._indexer.refresh(map(Scope, paths))
+            if await self._owners(target):
+                return True
+        is_missing = partial(gaps.is_missing, target=target)
+        if not await self._db.read(is_missing):
+            return False
+        await self._scheduler.search_for_missing()
+        if await self._db.read(is_missing):
+            raise Changed
+        return bool(await self._owners(target))
+
+    async def _index(self, path: bytes) -> None:
+        """Index a stored file. Another replica's changes once more, when its draft is removed."""
+        for _ in range(_ATTEMPTS):
+            await self._indexer.refresh([Scope(path)])
+            entry = await self._db.read(partial(index.entry_at, path=path))
+            if not entry or entry.stamp != UNKNOWN:
+                return
+        raise Changed
+
 
 def _path_for(target: Target) -> bytes | None:
     """A name made of nothing but digits and dots, or None."""
     if not all(len(uid) <= 64 and _STRICT_UID.fullmatch(uid) for uid in target):
         return None
-    return os.fsencode(os.path.join(*target) + ".dcm")
+    return f"{'/'.join(target)}.dcm".encode()
 
 
-async def _publish(tree: Tree, path: bytes, instance: Instance) -> bool:
+async def _publish(storage: FolderStorage, path: bytes, instance: Instance) -> bool:
     """Returns False if the name is taken. The bytes are on disk before the name is."""
-    draft = tree.absolute(UPLOAD_PREFIX + secrets.token_hex(8).encode())
+    draft = storage.absolute(UPLOAD_PREFIX + secrets.token_hex(8).encode())
     try:
         async with aiofiles.open(draft, "xb") as file:
             async for chunk in chunks_of(instance.source):
                 await file.write(chunk)
             await file.flush()
             await asyncio.to_thread(os.fsync, file.fileno())
-        return await asyncio.to_thread(_name, tree, draft, path)
+        return await asyncio.to_thread(_name, storage, draft, path)
     finally:
         with suppress(FileNotFoundError):
             await aiofiles.os.remove(draft)
 
 
-def _name(tree: Tree, draft: bytes, path: bytes) -> bool:
-    final = tree.absolute(path)
+def _name(storage: FolderStorage, draft: bytes, path: bytes) -> bool:
+    final = storage.absolute(path)
     series = os.path.dirname(final)
     if os.path.realpath(series) != series:
         return False  # A link is in the way, and may lead anywhere.
@@ -107,7 +136,7 @@ def _name(tree: Tree, draft: bytes, path: bytes) -> bool:
     except FileExistsError:
         return False
     if os.name == "posix":
-        for folder in (series, os.path.dirname(series), tree.root):
+        for folder in (series, os.path.dirname(series), storage.root):
             descriptor = os.open(folder, os.O_RDONLY)
             try:
                 os.fsync(descriptor)
@@ -116,9 +145,9 @@ def _name(tree: Tree, draft: bytes, path: bytes) -> bool:
     return True
 
 
-def remove_abandoned(tree: Tree) -> None:
+def remove_abandoned(storage: FolderStorage) -> None:
     """Remove what a crash left. A live upload, perhaps another replica's, is always recent."""
-    with suppress(OSError), os.scandir(tree.root) as entries:
+    with suppress(OSError), os.scandir(storage.root) as entries:
         for entry in entries:
             ours = entry.name.startswith(UPLOAD_PREFIX)
             if ours and time.time() - entry.stat().st_mtime > _ABANDONED_SECONDS:

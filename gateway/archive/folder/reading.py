@@ -1,46 +1,77 @@
 """Reads one file for the index."""
 
+from contextlib import suppress
+
 import msgspec
 import structlog
 
+from gateway.archive.folder.entries import UNKNOWN, Entry
 from gateway.archive.folder.index import Finding
-from gateway.archive.folder.tree import UNKNOWN, Entry
+from gateway.archive.folder.storage import raise_if_shortage
 from gateway.archive.instance import Instance
 from gateway.dicom import filters, record, tags
 from gateway.dicom.bulk import BulkRules
 from gateway.dicom.describe import Describer
 from gateway.dicom.layout import Target
+from gateway.dicom.part10 import MAGIC, PREAMBLE
 from gateway.dicom.query import levels
+from gateway.dicom.reader import read_up_to
 from gateway.errors import Damaged, TooLarge, Unavailable
 from gateway.io.source import Changed, FileSource
 
+BEING_WRITTEN = "It was being written. It will be read again."
+
+_PACKED_FORMATS = (
+    ("ZIP", 0, b"PK\x03\x04"),
+    ("TAR", 257, b"ustar"),
+    ("gzip", 0, b"\x1f\x8b\x08"),
+    ("bzip2", 0, b"BZh"),
+    ("xz", 0, b"\xfd7zXZ\0"),
+    ("Zstandard", 0, b"\x28\xb5\x2f\xfd"),
+    ("7-Zip", 0, b"7z\xbc\xaf\x27\x1c"),
+    ("RAR", 0, b"Rar!\x1a\x07"),
+)
 _SEARCHABLE = frozenset[int]().union(*levels.LISTED.values())
 _log = structlog.get_logger()
 
 
-async def examine(entry: Entry, source: FileSource, rules: BulkRules) -> Finding:
-    """Never raises: a file that can't be served gets its reason, and the scan goes on."""
+async def index_file(entry: Entry, source: FileSource, rules: BulkRules) -> Finding:
+    """Return what the index should hold of a file, or why it can't be served.
+
+    This raises only for a shortage of the gateway's own, so that no file stops a scan.
+    """
     if entry.problem:
-        return Finding(entry.path, entry.stamp, Target(""), entry.problem)
-    describer, stamp = None, entry.stamp
-    try:
-        with source:
+        return Finding(entry, problem=entry.problem, unread=entry.stamp == UNKNOWN)
+    describer, unread = None, False
+    with source:
+        try:
             describer = await Describer.start(source, rules)
             return await _describe(entry, describer)
-    except (Damaged, TooLarge) as error:
-        problem = str(error)
-    except Changed:
-        stamp, problem = UNKNOWN, "It was being written. It will be read again."
-    except Unavailable as error:
-        stamp, problem = UNKNOWN, str(error)
-    except Exception as error:
-        _log.exception("file_not_understood")
-        problem = f"The gateway failed on it with {type(error).__name__}. Please report this."
-    return Finding(entry.path, stamp, describer.identity[0] if describer else Target(""), problem)
+        except (Damaged, TooLarge) as error:
+            problem = await _packing_problem(source) or str(error)
+        except Changed:
+            problem, unread = BEING_WRITTEN, True
+        except Unavailable as error:
+            raise_if_shortage(error.__cause__)
+            problem, unread = str(error), True
+        except Exception as error:
+            _log.exception("file_not_understood")
+            problem = f"The gateway failed on it with {type(error).__name__}. Please report this."
+    return Finding(entry, describer.identity[0] if describer else Target(""), problem, unread)
+
+
+async def _packing_problem(source: FileSource) -> str | None:
+    """Return the advice for a file that holds other files, or None for any other."""
+    with suppress(Unavailable):
+        head = await read_up_to(source, 0, 512)
+        for name, offset, signature in _PACKED_FORMATS:
+            if head.startswith(signature, offset) and not head.startswith(MAGIC, len(PREAMBLE)):
+                return f"It is a {name} archive. Unpack it into the folder."
+    return None
 
 
 async def require_indexable(instance: Instance, rules: BulkRules) -> None:
-    """Raise `TooLarge` for a sound instance that `examine` would skip."""
+    """Raise `TooLarge` for a sound instance that `index_file` would skip."""
     builder = record.Builder()
     async for events in instance.select(_SEARCHABLE, rules.is_bulk, max(_SEARCHABLE)):
         builder.add(events)
@@ -56,9 +87,9 @@ async def _describe(entry: Entry, describer: Describer) -> Finding:
         found |= record.attribute(tag, uid)
     number = next(iter(record.values_of(found, levels.INSTANCE_NUMBER)), 0)
     return Finding(
-        entry.path,
-        entry.stamp,
+        entry,
         layout.target,
+        patient=record.text_of(found, levels.PATIENT_ID).strip(),
         sop_class=layout.sop_class,
         number=number if isinstance(number, int) and abs(number) < 1 << 62 else 0,
         record=msgspec.json.encode(found),

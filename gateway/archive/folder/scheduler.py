@@ -1,0 +1,295 @@
+"""Decides what to scan and when, and knows how far the index can be trusted."""
+
+import asyncio
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from time import monotonic
+
+import structlog
+
+from gateway.archive.database import Corrupt, Database
+from gateway.archive.folder import gaps, index
+from gateway.archive.folder.entries import EVERYTHING, Scope, outermost
+from gateway.archive.folder.indexer import Indexer
+from gateway.archive.folder.storage import FolderStorage
+from gateway.archive.folder.watcher import CLOCK_TICK, Watcher
+from gateway.errors import GatewayError, Unavailable
+from gateway.io.notifier import Notifier
+
+POLL_SECONDS = 1.0
+"""The shortest pause between polls of the directories that aren't watched."""
+RESCAN_SECONDS = 3.0
+"""The shortest pause between rescans, which look at every file."""
+PATIENCE_SECONDS = 60.0
+"""If the folder is never still, a file that stays missing for this long counts as removed."""
+
+_SHARE = 0.03  # of the time goes to polls, and as much to rescans, however large the folder
+_QUICK_RESCAN_SECONDS, _QUICK_RESCAN_INSTANCES = 0.5, 5000
+_DEBOUNCE_SECONDS = 0.05
+_CATCH_UP_SECONDS = 0.25
+_SEARCH_SECONDS = 1.0
+_STARTING_ROUNDS = 4
+_MOST_QUEUED = 20_000
+_RETRIED = 256
+_STARTING = "The folder is still being indexed, so the answer could be incomplete. Ask again soon."
+_log = structlog.get_logger()
+
+
+class ScanScheduler:
+    """Keeps the index up with the folder, in rounds that each refresh what has been reported.
+
+    A round that finds nothing reported is *still*: the index then holds every file. Only a still
+    round proves that a missing file was removed, since a scan can overlook a file that moves.
+    Rescans run beside the rounds and report to them, so that they never delay a change.
+    """
+
+    def __init__(self, storage: FolderStorage, db: Database, indexer: Indexer) -> None:
+        self.figures: dict[str, int] = {}
+        self.scanned = asyncio.Event()
+        """Is set when the first scan has ended, well or not."""
+        self._db = db
+        self._indexer = indexer
+        self._watcher = Watcher(storage, self._report)
+        self._queue: set[Scope] = set()
+        self._failure: str | None = None
+        self._starting = _STARTING_ROUNDS
+        """The rounds left until a new index is used even though the folder isn't still."""
+        self._behind_since: float | None = None
+        """Since when there have been changes that the index may lack."""
+        self._moving = False
+        """Whether the last poll found changes, so that more may be under way."""
+        self._round = self._last_still_round = 0
+        self._overdue: tuple[float, int] | None = None
+        """When patience ends, and the last missing file that is then given up."""
+        self._poll_due = self._poll_took = self._rescan_took = 0.0
+        self._logged: dict[str, int] | None = None
+        self._wanted, self._urgent, self._round_ended = asyncio.Event(), asyncio.Event(), Notifier()
+        db.on_damage = self._hurry
+
+    @property
+    def problem(self) -> str | None:
+        """Why no search or listing can be answered."""
+        if self._db.corrupt:
+            return self._failure or str(Corrupt())
+        return self._failure or (_STARTING if self._starting else None)
+
+    def require_ready(self) -> None:
+        if problem := self.problem:
+            raise Unavailable(problem)
+
+    def wake(self) -> None:
+        """Start a round soon, because the index has changed."""
+        self._wanted.set()
+
+    async def catch_up(self, *, patiently: bool = False) -> bool:
+        """Wait briefly until the index has every known change, and return whether it has."""
+        self._watcher.drain()
+        if self._behind_since is not None:
+            # During a long import, waiting would slow every request and help none.
+            deadline = self._behind_since + (_SEARCH_SECONDS if patiently else _CATCH_UP_SECONDS)
+            return await self._wait(lambda: self._behind_since is None, deadline)
+        return True
+
+    async def search_for_missing(self) -> None:
+        """Wait briefly for a still round, after which each missing file is found or removed."""
+        if self._round:
+            started, self._poll_due = self._round, 0
+            await self._wait(
+                lambda: self._last_still_round > started, monotonic() + _SEARCH_SECONDS
+            )
+
+    async def scan(self) -> None:
+        """Index the whole folder once, for a command that doesn't call `run`."""
+        await self._repair(verify=True)
+        await self._indexer.refresh([EVERYTHING], thorough=True)
+        self.figures = await self._db.read(index.figures)
+        self._queue.clear()
+        self._starting, self._behind_since = 0, None
+
+    async def run(self, tidy: Callable[[], None]) -> None:
+        """Follow the folder until cancelled. `tidy` is called in a thread at each rescan."""
+        self._start_over()
+        with self._watcher.running():
+            async with asyncio.TaskGroup() as tasks:
+                tasks.create_task(self._run_rounds())
+                tasks.create_task(self._run_rescans(tidy))
+
+    def _report(self, scope: Scope) -> None:
+        self._queue.add(scope)
+        if len(self._queue) > _MOST_QUEUED:
+            self._queue = {EVERYTHING}
+        if self._behind_since is None:
+            self._behind_since = monotonic()
+        self._wanted.set()
+
+    def _start_over(self) -> None:
+        self._starting, self._moving = _STARTING_ROUNDS, True
+        self._indexer.forget_mount()
+        self._report(EVERYTHING)
+
+    def _hurry(self) -> None:
+        self._wanted.set()
+        self._urgent.set()
+
+    async def _wait(self, condition: Callable[[], bool], deadline: float) -> bool:
+        with suppress(TimeoutError):
+            async with asyncio.timeout(deadline - monotonic()):
+                while not condition() and not self._failure and monotonic() < deadline:
+                    self._hurry()
+                    await self._round_ended.wait()
+        return condition()
+
+    async def _run_rounds(self) -> None:
+        while True:
+            self._wanted.clear()
+            self._urgent.clear()
+            self._round += 1
+            await self._guarded_round()
+            if self._failure or not self._starting:
+                self.scanned.set()
+            self._round_ended.notify_all()
+            await self._pause()
+
+    async def _guarded_round(self) -> None:
+        try:
+            await self._run_round()
+            self._failure = None
+        except Corrupt:
+            await asyncio.sleep(_DEBOUNCE_SECONDS)  # The next round rebuilds it.
+            self._hurry()
+        except GatewayError as error:
+            if self._failure != str(error):
+                _log.error("folder_unavailable", detail=str(error))
+            self._failure = str(error)
+        except Exception:
+            _log.exception("scan_failed")
+            self._failure = "The last scan of the folder failed. The gateway's log says why."
+
+    async def _pause(self) -> None:
+        if self._failure:
+            await asyncio.sleep(POLL_SECONDS)
+        elif not self._starting:
+            if self._moving or self._overdue:
+                # Requests can't shorten this pause, so polls take a third of the time at most.
+                await asyncio.sleep(2 * self._poll_took)
+            else:
+                await _wait_for(self._wanted, self._poll_due - monotonic())
+            await _wait_for(self._urgent, _DEBOUNCE_SECONDS)
+        elif self._watcher.is_polling:
+            await asyncio.sleep(CLOCK_TICK)
+
+    async def _run_round(self) -> None:
+        await self._repair(verify=self._round == 1)
+        await self._indexer.require_folder()
+        missing = await self._db.read(gaps.last_missing)
+        is_polled = bool(missing or self._moving or monotonic() >= self._poll_due)
+        if is_polled and EVERYTHING not in self._queue:
+            await self._poll(is_searching=bool(missing))
+        self._watcher.drain()
+        is_still = not self._queue
+        if self._queue:
+            await self._refresh_queued()
+        await self._give_up_missing(missing, is_still=is_still)
+        self.figures = await self._db.read(index.figures)
+        self._watcher.drain()
+        if not self._queue and not self._moving:
+            self._behind_since = None
+        if is_still and is_polled:
+            self._last_still_round = self._round
+        if self._starting:
+            self._starting = 0 if is_still else self._starting - 1
+            if not self._starting:
+                self._log_figures()
+
+    async def _repair(self, *, verify: bool) -> None:
+        if verify:
+            with suppress(Corrupt):
+                await self._db.verify()
+        if self._db.corrupt:
+            _log.warning("index_damaged_rebuilding")
+            self._start_over()
+            await self._db.reset()
+        elif monotonic() >= self._poll_due and not await self._db.restore():
+            self._start_over()  # Another gateway has replaced the file.
+            await self._db.reopen()
+
+    async def _poll(self, *, is_searching: bool) -> None:
+        """Look for the changes that inotify doesn't report."""
+        started = monotonic()
+        # The latest skipped files may have been half copied, or unreadable for a moment.
+        skipped = await self._db.read(partial(index.latest_skipped, count=_RETRIED))
+        if skipped:
+            scopes = [Scope(path.removesuffix(b"/")) for path in skipped]
+            await self._indexer.refresh(scopes, self._watcher.add)
+        if is_searching and self._watcher.is_polling and self._is_rescan_quick():
+            await self._rescan()  # A missing file may have been copied over another.
+        self._moving = await self._watcher.poll()
+        self._poll_took = monotonic() - started
+        self._poll_due = monotonic() + max(POLL_SECONDS, self._poll_took / _SHARE)
+
+    def _is_rescan_quick(self) -> bool:
+        is_small = self.figures.get("index_instances", 0) < _QUICK_RESCAN_INSTANCES
+        return is_small and self._rescan_took < _QUICK_RESCAN_SECONDS
+
+    async def _refresh_queued(self) -> None:
+        scopes, self._queue = self._queue, set()
+        try:
+            await self._watcher.prune()
+            ordered = await asyncio.to_thread(outermost, scopes)
+            await self._indexer.refresh(ordered, self._watcher.add)
+        except BaseException:
+            self._queue |= scopes
+            raise
+
+    async def _give_up_missing(self, last: int, *, is_still: bool) -> None:
+        if last and not is_still:
+            self._overdue = self._overdue or (monotonic() + PATIENCE_SECONDS, last)
+            deadline, last = self._overdue
+            if monotonic() < deadline:
+                return
+        self._overdue = None
+        if last:
+            await self._db.write(partial(gaps.forget_missing, last=last))
+
+    async def _run_rescans(self, tidy: Callable[[], None]) -> None:
+        usual = 0.0
+        await self.scanned.wait()
+        while True:
+            await asyncio.to_thread(tidy)
+            await asyncio.sleep(max(RESCAN_SECONDS, usual / _SHARE))
+            if self.problem:
+                continue
+            before = self._rescan_took
+            try:
+                await self._rescan()
+            except GatewayError:
+                self.wake()  # If the fault lasts, the round meets it too, and reports it.
+            except Exception:
+                _log.exception("scan_failed")
+                self._report(EVERYTHING)
+            # One slow rescan, such as one with files to read, says little about the next.
+            usual = min(before or self._rescan_took, self._rescan_took)
+            self._log_figures()
+
+    async def _rescan(self) -> None:
+        started, reading = monotonic(), 0.0
+        await self._indexer.require_folder()
+        async for found in self._indexer.compare([EVERYTHING], self._watcher.verify):
+            for path in found.gone + [entry.path for entry in found.changed]:
+                self._report(Scope(path.removesuffix(b"/")))
+            reading -= monotonic()
+            await self._indexer.read(found.doubtful + found.unread)
+            reading += monotonic()
+        self._rescan_took = monotonic() - started - reading
+
+    def _log_figures(self) -> None:
+        if self.figures != self._logged:
+            self._logged = self.figures
+            _log.info("folder_indexed", **self.figures)
+
+
+async def _wait_for(event: asyncio.Event, seconds: float) -> None:
+    with suppress(TimeoutError):
+        async with asyncio.timeout(seconds):
+            await event.wait()
