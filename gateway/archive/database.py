@@ -45,6 +45,10 @@ class _Lane:
     async def disconnect(self) -> None:
         await asyncio.get_running_loop().run_in_executor(self._thread, self._disconnect)
 
+    async def retire(self, work: Work[None]) -> None:
+        """Do a last piece of work and disconnect, with no other work in between."""
+        await asyncio.get_running_loop().run_in_executor(self._thread, self._retire, work)
+
     def end(self) -> None:
         self._thread.shutdown(wait=False)
 
@@ -53,6 +57,11 @@ class _Lane:
         with self._connection:
             self._connection.execute(begin)
             return work(self._connection)
+
+    def _retire(self, work: Work[None]) -> None:
+        if self._connection:
+            work(self._connection)
+        self._disconnect()
 
     def _disconnect(self) -> None:
         if self._connection:
@@ -135,16 +144,17 @@ class Database:
     async def restore(self) -> bool:
         """Write the file again if it was deleted. Return False if another has taken its place."""
         try:
-            return self._is_opened(await asyncio.to_thread(self.path.stat))
+            status = await asyncio.to_thread(self.path.stat)
         except FileNotFoundError:
-            await self._run(self._writer, self._copy_back, "")
+            with suppress(OSError, sqlite3.Error):  # If this fails, the open file still serves.
+                await self._writer.retire(self._copy_back)
+                await self._reader.disconnect()
+            await self._connect_lanes()
         except OSError:
-            return True  # The open file still serves.
-        await self.reopen()
+            pass
+        else:
+            return bool(self._opened and os.path.samestat(self._opened, status))
         return True
-
-    def _is_opened(self, status: os.stat_result) -> bool:
-        return bool(self._opened and os.path.samestat(self._opened, status))
 
     def _copy_back(self, db: sqlite3.Connection) -> None:
         self._remove(self.path)

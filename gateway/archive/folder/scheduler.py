@@ -104,8 +104,8 @@ class ScanScheduler:
         await self._repair(verify=True)
         await self._indexer.refresh([EVERYTHING], thorough=True)
         self.figures = await self._db.read(index.figures)
-        self._queue.clear()
-        self._starting, self._behind_since = 0, None
+        if not self._round:
+            self._starting, self._behind_since = 0, None
 
     async def run(self, tidy: Callable[[], None]) -> None:
         """Follow the folder until cancelled. `tidy` is called in a thread at each rescan."""
@@ -156,7 +156,8 @@ class ScanScheduler:
             await self._run_round()
             self._failure = None
         except Corrupt:
-            await asyncio.sleep(_DEBOUNCE_SECONDS)  # The next round rebuilds it.
+            # The next round rebuilds it. A disk that damages each new index must not be hammered.
+            await asyncio.sleep(POLL_SECONDS if self._starting else 0)
             self._hurry()
         except GatewayError as error:
             if self._failure != str(error):
