@@ -6,6 +6,7 @@ import random
 import shutil
 import time
 from collections import Counter
+from contextlib import suppress
 from io import BytesIO
 from itertools import count
 from zipfile import ZipFile
@@ -15,7 +16,7 @@ from aiohttp import ClientError
 
 from gateway.archive.folder import scheduler
 from tests.folder.helpers import until_listed, values
-from tests.support.gateway import AS_STORED
+from tests.support.gateway import AS_STORED, eventually
 from tests.support.instances import image, path_of, read, to_bytes
 
 SEEDS = range(int(os.environ.get("FOLDER_MODEL_SEEDS", "2")))
@@ -26,7 +27,8 @@ STEPS = 80
 class Folder:
     """A tree of files, and the instances that it holds. Each change is a method."""
 
-    def __init__(self, root, seed):
+    def __init__(self, root, seed, wait_until_served):
+        self.wait_until_served = wait_until_served
         self.root, self.random, self.names = root, random.Random(seed), count()
         self.instances = {}
         """Those that are in the folder now. One is added after its file, and removed before."""
@@ -80,7 +82,8 @@ class Folder:
         path.unlink()
 
     def rewrite(self):
-        data = self.bytes[self.files[path := self.some_file()]]
+        data = self.bytes[uid := self.files[path := self.some_file()]]
+        self.wait_until_served(uid)  # An empty file can't show what it is going to hold.
         with path.open("wb", buffering=0) as file:
             self.pause()
             file.write(data[:-1000])
@@ -209,7 +212,18 @@ async def test_no_answer_silently_lacks_an_instance_that_was_there_throughout(
     if seed % 2:  # as in a folder so large that a rescan is too slow to wait for
         monkeypatch.setattr(scheduler, "_QUICK_RESCAN_INSTANCES", 0)
     (root := tmp_path / "archive").mkdir()
-    folder, outcomes = Folder(root, seed), Counter()
+    loop, outcomes = asyncio.get_running_loop(), Counter()
+
+    def wait_until_served(uid):
+        async def is_served():
+            with suppress(ClientError):
+                reply = await gateway.get(f"{path_of(folder.instances[uid], 'studies')}/metadata")
+                is_sure = reply.status == 200 and "Warning" not in reply.headers
+                return is_sure and uid in values(reply)
+
+        asyncio.run_coroutine_threadsafe(eventually(is_served), loop).result()
+
+    folder = Folder(root, seed, wait_until_served)
     gateway = await start(archive={"folder": root})
     # With inotify, an instance is due once it is written. Without, once it has been served.
     is_watched = not gateway.archive._scheduler._watcher.is_polling

@@ -161,8 +161,10 @@ def former_path(db: Connection, entry: Entry) -> bytes | None:
     return next((path for (path,) in rows.fetchall() if path.rpartition(b"/")[2] == name), None)
 
 
-def latest_skipped(db: Connection, count: int) -> list[bytes]:
-    query = "SELECT path FROM files WHERE problem IS NOT NULL ORDER BY id DESC LIMIT ?"
+def latest_skipped(db: Connection, count: int, *, only_pending: bool) -> list[bytes]:
+    """Return the paths of the skipped files that were recorded last."""
+    which = "INDEXED BY pending WHERE pending_until" if only_pending else "WHERE problem"
+    query = f"SELECT path FROM files {which} IS NOT NULL ORDER BY id DESC LIMIT ?"
     return [path for (path,) in db.execute(query, [count])]
 
 

@@ -97,7 +97,7 @@ class Indexer:
             raise_if_shortage(error)
             raise self._away(f"can't be read ({error.strerror})") from None
         if empty:
-            if (self._mount or await self._db.read(index.mounted)) not in (None, identity):
+            if await self._db.read(index.mounted) not in (None, identity):
                 raise self._away("has been replaced by an empty one")
         elif identity != self._mount:
             await self._db.write(partial(index.note_mount, identity=identity))

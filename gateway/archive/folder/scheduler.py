@@ -86,18 +86,15 @@ class ScanScheduler:
         """Wait briefly until the index has every known change, and return whether it has."""
         self._watcher.drain()
         if self._behind_since is not None:
-            # During a long import, waiting would slow every request and help none.
-            deadline = self._behind_since + (_SEARCH_SECONDS if patiently else _CATCH_UP_SECONDS)
-            return await self._wait(lambda: self._behind_since is None, deadline)
-        return True
+            seconds = _SEARCH_SECONDS if patiently else _CATCH_UP_SECONDS
+            await self._wait(lambda: self._behind_since is None, seconds)
+        return self._behind_since is None
 
     async def search_for_missing(self) -> None:
         """Wait briefly for a still round, after which each missing file is found or removed."""
-        if self._round:
-            started, self._poll_due = self._round, 0
-            await self._wait(
-                lambda: self._last_still_round > started, monotonic() + _SEARCH_SECONDS
-            )
+        if started := self._round:
+            self._poll_due = 0
+            await self._wait(lambda: self._last_still_round > started, _SEARCH_SECONDS)
 
     async def scan(self) -> None:
         """Index the whole folder once, for a command that doesn't call `run`."""
@@ -132,13 +129,14 @@ class ScanScheduler:
         self._wanted.set()
         self._urgent.set()
 
-    async def _wait(self, condition: Callable[[], bool], deadline: float) -> bool:
+    async def _wait(self, condition: Callable[[], bool], seconds: float) -> None:
+        # Time counts from when the index fell behind: in a long import, waiting helps nobody.
+        deadline = (self._behind_since or monotonic()) + seconds
         with suppress(TimeoutError):
             async with asyncio.timeout(deadline - monotonic()):
                 while not condition() and not self._failure and monotonic() < deadline:
                     self._hurry()
                     await self._round_ended.wait()
-        return condition()
 
     async def _run_rounds(self) -> None:
         while True:
@@ -217,14 +215,15 @@ class ScanScheduler:
 
     async def _poll(self, *, is_searching: bool) -> None:
         """Look for the changes that inotify doesn't report."""
+        is_polling = self._watcher.is_polling
+        if is_searching and is_polling and self._is_rescan_quick():
+            await self._rescan()  # A missing file may have been copied over another.
         started = monotonic()
-        # The latest skipped files may have been half copied, or unreadable for a moment.
-        skipped = await self._db.read(partial(index.latest_skipped, count=_RETRIED))
-        if skipped:
+        # The latest skipped files may have been unreadable for a moment, or half copied.
+        latest = partial(index.latest_skipped, count=_RETRIED, only_pending=not is_polling)
+        if skipped := await self._db.read(latest):
             scopes = [Scope(path.removesuffix(b"/")) for path in skipped]
             await self._indexer.refresh(scopes, self._watcher.add)
-        if is_searching and self._watcher.is_polling and self._is_rescan_quick():
-            await self._rescan()  # A missing file may have been copied over another.
         self._moving = await self._watcher.poll()
         self._poll_took = monotonic() - started
         self._poll_due = monotonic() + max(POLL_SECONDS, self._poll_took / _SHARE)
@@ -278,6 +277,7 @@ class ScanScheduler:
         await self._indexer.require_folder()
         async for found in self._indexer.compare([EVERYTHING], self._watcher.verify):
             for path in found.gone + [entry.path for entry in found.changed]:
+                self._moving = True  # A poll finds the rest of its directory sooner.
                 self._report(Scope(path.removesuffix(b"/")))
             reading -= monotonic()
             await self._indexer.read(found.doubtful + found.unread)
