@@ -18,6 +18,7 @@ from pydicom.encaps import generate_frames
 from benchmarks import servers
 from benchmarks import workload as w
 from benchmarks.clients import curl, fetch, wrk
+from benchmarks.large_folder import large_folder
 from benchmarks.relay import relay
 from benchmarks.report import Row, memory_row
 from tests.support.gateway import AS_STORED, DICOM, OCTETS, XML, multipart
@@ -357,6 +358,7 @@ ALL = (
     decoding,
     indexing,
     growth,
+    large_folder,
     fairness,
     memory,
 )
