@@ -19,6 +19,7 @@ from benchmarks import workload as w
 from benchmarks.clients import curl, fetch, wrk
 from benchmarks.pacs import cold_pacs, far_pacs, pacs_memory, shared_pacs
 from benchmarks.report import Row, medians, memory_row
+from benchmarks.large_folder import large_folder
 from tests.support.gateway import AS_STORED, DICOM, OCTETS, XML, multipart
 from tests.support.instances import read
 
@@ -307,6 +308,7 @@ ALL = (
     decoding,
     indexing,
     growth,
+    large_folder,
     fairness,
     memory,
     pacs_memory,
