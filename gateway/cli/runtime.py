@@ -23,29 +23,29 @@ def run(main: Coroutine[Any, Any, T]) -> T:
     quiet_libraries()
     # By default, a thread that runs Python keeps the event loop waiting for 5 ms at a time.
     sys.setswitchinterval(0.0005)
-    _allow_many_files()
-    _reuse_buffers()
+    _raise_open_file_limit()
+    _tune_allocator()
     with asyncio.Runner(loop_factory=_new_loop) as runner:
         runner.get_loop().set_default_executor(ThreadPoolExecutor(_DISK_THREADS, "disk"))
         return runner.run(main)
 
 
-async def return_memory() -> None:
+async def trim_heap_periodically() -> None:
     """glibc keeps what a burst of clients made it take, unless it is told to give that back."""
-    while trim := _from_glibc("malloc_trim"):
+    while trim := _glibc_function("malloc_trim"):
         await asyncio.sleep(_TRIM_SECONDS)
         await asyncio.to_thread(trim, 0)
 
 
-def _reuse_buffers() -> None:
+def _tune_allocator() -> None:
     """glibc hands each freed chunk to the kernel. Keeping a few halves a retrieve's page faults."""
-    if set_option := _from_glibc("mallopt"):
+    if set_option := _glibc_function("mallopt"):
         set_option(_M_MMAP_THRESHOLD, 2 * limits.MIB)
         set_option(_M_TRIM_THRESHOLD, 4 * limits.MIB)
         set_option(_M_ARENA_MAX, 1)  # Else each thread keeps that much, and can't be trimmed.
 
 
-def _from_glibc(name: str) -> Callable[..., int] | None:
+def _glibc_function(name: str) -> Callable[..., int] | None:
     return getattr(ctypes.CDLL(None), name, None) if sys.platform == "linux" else None
 
 
@@ -57,7 +57,7 @@ def _new_loop() -> asyncio.AbstractEventLoop:
     return uvloop.new_event_loop()
 
 
-def _allow_many_files() -> None:
+def _raise_open_file_limit() -> None:
     """Each stream takes a socket and a file, and many systems start a process with 256."""
     if sys.platform != "win32":
         import resource

@@ -40,9 +40,9 @@ async def serve(settings: Settings, greeting: Greeting | None = None) -> None:
             gc.freeze()  # What start-up made stays. Not looking through it keeps pauses short.
             service = running.url + settings.server.prefix
             _log.info("listening", url=service, version=__version__, archive=archive.health().kind)
-            _say(f"DICOMweb is at {service}\nBrowse it at   {running.url}/")
-            chores = _announce(archive, service, greeting), runtime.return_memory()
-            tasks = [asyncio.create_task(chore) for chore in chores]
+            _print(f"DICOMweb is at {service}\nBrowse it at   {running.url}/")
+            background = _announce(archive, service, greeting), runtime.trim_heap_periodically()
+            tasks = [asyncio.create_task(job) for job in background]
             await stop.wait()
             for task in tasks:
                 task.cancel()
@@ -54,13 +54,13 @@ async def _announce(archive: Archive, service: str, greeting: Greeting | None) -
         async with indexing.progress_bar(archive):
             await archive.scanned()
         health = archive.health()
-        _say(health.problem or indexing.summary(archive))
+        _print(health.problem or indexing.summary(archive))
         if health.figures.get("index_skipped_files") or health.figures.get("index_repeated_files"):
-            _say("`dicomweb-gateway index` lists those files, each with its reason.")
+            _print("`dicomweb-gateway index` lists those files, each with its reason.")
     if greeting:
         greeting(service)
 
 
-def _say(text: str) -> None:
+def _print(text: str) -> None:
     with suppress(BrokenPipeError):
         click.echo(text)

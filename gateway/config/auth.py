@@ -54,7 +54,7 @@ class Token(Section):
         return self
 
 
-def _token(value: Any) -> Any:
+def _expand_token(value: Any) -> Any:
     return {"token": value} if isinstance(value, str) else value
 
 
@@ -74,19 +74,19 @@ class Oidc(Section):
 
     @field_validator("issuer")
     @classmethod
-    def _is_protected(cls, issuer: str) -> str:
-        if not is_protected(issuer):
+    def _is_secure(cls, issuer: str) -> str:
+        if not is_secure_url(issuer):
             raise ValueError("must use https, or anyone on the network could forge its keys")
         return issuer
 
 
-def is_protected(url: str) -> bool:
+def is_secure_url(url: str) -> bool:
     parts = urlsplit(url)
     return parts.scheme == "https" or is_loopback(parts.hostname or "")
 
 
 class Auth(Section):
-    tokens: Annotated[tuple[Annotated[Token, BeforeValidator(_token)], ...], Listed] = ()
+    tokens: Annotated[tuple[Annotated[Token, BeforeValidator(_expand_token)], ...], Listed] = ()
     """Bearer tokens. One that is given as a string only reads."""
     oidc: Oidc | None = None
     """Accept the access tokens of an OpenID Connect issuer."""

@@ -10,10 +10,10 @@ from gateway.errors import SetupError, Unavailable
 from gateway.telemetry.lines import LineWriter
 
 _STANDARD_OUTPUT = Path("/dev/stdout")
-_STRANGER_CHARACTERS = 512
+_UNAUTHENTICATED_CHARACTERS = 512
 
 
-class Access(msgspec.Struct):
+class AuditRecord(msgspec.Struct):
     time: datetime
     request_id: str
     who: str | None
@@ -44,13 +44,13 @@ class AuditTrail:
         if self._writer.failure or self._writer.is_full:
             raise Unavailable("The audit trail can't be written. Check the disk of audit.file.")
 
-    def record(self, access: Access) -> None:
+    def record(self, access: AuditRecord) -> None:
         if access.who is None:
             # Anyone can cause these, and they reached no data, so they get little room.
             if self._writer.is_full:
                 return
-            access.path = access.path[:_STRANGER_CHARACTERS]
-            access.query = access.query[:_STRANGER_CHARACTERS]
+            access.path = access.path[:_UNAUTHENTICATED_CHARACTERS]
+            access.query = access.query[:_UNAUTHENTICATED_CHARACTERS]
         self._writer.add(msgspec.json.encode(access) + b"\n")
 
     def close(self) -> None:
@@ -60,9 +60,9 @@ class AuditTrail:
         if self._path == _STANDARD_OUTPUT:  # Under systemd it is a socket, which can't be opened.
             return os.write(1, data)
         # Opened for each batch, so that the file can be rotated with no signal.
-        with open(self._path, "ab", buffering=0, opener=_private) as file:
+        with open(self._path, "ab", buffering=0, opener=_open_private) as file:
             return file.write(data)
 
 
-def _private(path: str, flags: int) -> int:
+def _open_private(path: str, flags: int) -> int:
     return os.open(path, flags, 0o600)

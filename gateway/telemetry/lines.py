@@ -4,8 +4,8 @@ import threading
 from collections import deque
 from collections.abc import Callable
 
-_BACKLOG = 20_000
-_GATHERING_SECONDS = 0.02
+_MAX_QUEUED_LINES = 20_000
+_BATCH_SECONDS = 0.02
 
 
 class LineWriter:
@@ -23,7 +23,7 @@ class LineWriter:
 
     @property
     def is_full(self) -> bool:
-        return len(self._lines) >= _BACKLOG
+        return len(self._lines) >= _MAX_QUEUED_LINES
 
     def add(self, line: bytes) -> None:
         self._lines.append(line)
@@ -37,7 +37,7 @@ class LineWriter:
 
     def _run(self) -> None:
         while self._pending.wait():
-            closing = self._closing.wait(1 if self.failure else _GATHERING_SECONDS)
+            closing = self._closing.wait(1 if self.failure else _BATCH_SECONDS)
             self._pending.clear()
             try:
                 self._flush()

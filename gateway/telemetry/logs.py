@@ -19,7 +19,7 @@ from structlog.typing import EventDict, Processor, WrappedLogger
 
 from gateway.telemetry.lines import LineWriter
 
-_QUIET = ("pydicom", "pynetdicom", "watchfiles", "PIL", "imagecodecs")
+_QUIET_LIBRARIES = ("pydicom", "pynetdicom", "watchfiles", "PIL", "imagecodecs")
 _QUOTATION = re.compile('".*"', re.DOTALL)
 
 
@@ -42,14 +42,14 @@ def logging_to_stderr(level: str, style: str) -> Iterator[None]:
         processors=[
             structlog.processors.add_log_level,
             structlog.processors.TimeStamper(fmt="iso", utc=True),
-            _exception_without_values,
-            _detail_without_quotations,
+            _redact_exception,
+            _redact_detail,
             renderer,
         ],
         wrapper_class=structlog.make_filtering_bound_logger(level),
         logger_factory=lambda *_: sink,
     )
-    logging.basicConfig(level=logging.WARNING, handlers=[_Libraries()], force=True)
+    logging.basicConfig(level=logging.WARNING, handlers=[_LibraryHandler()], force=True)
     quiet_libraries()
     try:
         yield
@@ -60,11 +60,11 @@ def logging_to_stderr(level: str, style: str) -> Iterator[None]:
 def quiet_libraries() -> None:
     """These warn of every oddity in a file, quoting its values."""
     warnings.simplefilter("ignore")
-    for name in _QUIET:
+    for name in _QUIET_LIBRARIES:
         logging.getLogger(name).setLevel(logging.CRITICAL + 1)
 
 
-def without_quotations(message: str) -> str:
+def redact_quotations(message: str) -> str:
     """An error may quote the PACS, whose words are for the caller: they may name a patient."""
     return _QUOTATION.sub('"..."', message)
 
@@ -75,7 +75,7 @@ def _write_stderr(data: bytes) -> int:
     return len(data)
 
 
-def _exception_without_values(_: WrappedLogger, __: str, event: EventDict) -> EventDict:
+def _redact_exception(_: WrappedLogger, __: str, event: EventDict) -> EventDict:
     given = event.pop("exc_info", None)
     if given and (error := given if isinstance(given, BaseException) else sys.exception()):
         event["error"] = type(error).__name__
@@ -86,13 +86,13 @@ def _exception_without_values(_: WrappedLogger, __: str, event: EventDict) -> Ev
     return event
 
 
-def _detail_without_quotations(_: WrappedLogger, __: str, event: EventDict) -> EventDict:
+def _redact_detail(_: WrappedLogger, __: str, event: EventDict) -> EventDict:
     if detail := event.get("detail"):
-        event["detail"] = without_quotations(detail)
+        event["detail"] = redact_quotations(detail)
     return event
 
 
-class _Libraries(logging.Handler):
+class _LibraryHandler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         structlog.get_logger().warning(
             "library_message",

@@ -12,13 +12,13 @@ from prometheus_client.registry import Collector
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
-_BOUNDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30)
+_BUCKET_SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30)
 
 
-class _Route:
+class _RouteCounters:
     def __init__(self) -> None:
         self.statuses: Counter[int] = Counter()
-        self.waits = [0] * (len(_BOUNDS) + 1)
+        self.waits = [0] * (len(_BUCKET_SECONDS) + 1)
         self.waited = 0.0
         self.sent = 0
         self.aborted: Counter[str] = Counter()
@@ -27,9 +27,9 @@ class _Route:
 class Metrics(Collector):
     """Counts in plain numbers on the event loop, which needs none of the library's locks."""
 
-    def __init__(self, figures: Callable[[], Mapping[str, int]]) -> None:
-        self._figures = figures
-        self._routes: defaultdict[str, _Route] = defaultdict(_Route)
+    def __init__(self, read_values: Callable[[], Mapping[str, int]]) -> None:
+        self._read_values = read_values
+        self._routes: defaultdict[str, _RouteCounters] = defaultdict(_RouteCounters)
         self._registry = CollectorRegistry()
         self._registry.register(self)
         ProcessCollector(registry=self._registry)
@@ -37,7 +37,7 @@ class Metrics(Collector):
     def count(self, route: str, status: int, wait: float, sent: int, aborted: str | None) -> None:
         counts = self._routes[route]
         counts.statuses[status] += 1
-        counts.waits[bisect_left(_BOUNDS, wait)] += 1
+        counts.waits[bisect_left(_BUCKET_SECONDS, wait)] += 1
         counts.waited += wait
         counts.sent += sent
         if aborted:
@@ -60,12 +60,14 @@ class Metrics(Collector):
         for route, counts in self._routes.items():
             for status, number in counts.statuses.items():
                 requests.add_metric([route, str(status)], number)
-            buckets = zip((*map(str, _BOUNDS), "+Inf"), accumulate(counts.waits), strict=True)
+            buckets = zip(
+                (*map(str, _BUCKET_SECONDS), "+Inf"), accumulate(counts.waits), strict=True
+            )
             waits.add_metric([route], list(buckets), counts.waited)
             sent.add_metric([route], counts.sent)
             for cause, number in counts.aborted.items():
                 aborted.add_metric([route, cause], number)
         yield from (requests, waits, sent, aborted)
-        for name, value in self._figures().items():
+        for name, value in self._read_values().items():
             kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
             yield kind(f"gateway_{name}", f"{name.replace('_', ' ').capitalize()}.", value)

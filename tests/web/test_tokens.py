@@ -2,17 +2,17 @@ import pytest
 
 from gateway.config import Settings, load
 from gateway.errors import SetupError, Unauthenticated
-from gateway.web.access import Gate, Right
+from gateway.web.access import Authenticator, Right
 from tests.support.instances import STUDY, dataset, path_of, to_bytes
 from tests.web.clients import bearer
 
 
-def gate_of(*tokens):
+def authenticator_of(*tokens):
     settings = {"archive": {"folder": "/data"}, "auth": {"tokens": tokens}}
-    return Gate(Settings.model_validate(settings))
+    return Authenticator(Settings.model_validate(settings))
 
 
-def confined_to(*studies):
+def scoped_to(*studies):
     return {"tokens": [{"token": "secret", "store": True, "studies": studies}]}
 
 
@@ -23,21 +23,21 @@ async def test_tokens_come_from_the_file_and_from_secret_files(tmp_path):
         "auth: {tokens: [0123, {token_file: router.token, name: router, store: true}]}\n"
     )
 
-    gate = Gate(load(file, environment={}))
+    authenticator = Authenticator(load(file, environment={}))
 
-    assert await gate.principal("Bearer 0123") == ("token-1", {Right.READ}, None)
-    assert await gate.principal("bearer from-a-secret") == ("router", set(Right), None)
+    assert await authenticator.authenticate("Bearer 0123") == ("token-1", {Right.READ}, None)
+    assert await authenticator.authenticate("bearer from-a-secret") == ("router", set(Right), None)
 
 
 @pytest.mark.parametrize("value", ["one,two", "[one, {token: two}]"])
 async def test_tokens_in_the_environment_replace_those_of_the_file(tmp_path, value):
     (file := tmp_path / "gateway.yaml").write_text("archive: {folder: /d}\nauth: {tokens: [old]}")
 
-    gate = Gate(load(file, environment={"GATEWAY_AUTH__TOKENS": value}))
+    authenticator = Authenticator(load(file, environment={"GATEWAY_AUTH__TOKENS": value}))
 
-    assert (await gate.principal("Bearer two")).name == "token-2"
+    assert (await authenticator.authenticate("Bearer two")).name == "token-2"
     with pytest.raises(Unauthenticated):
-        await gate.principal("Bearer old")
+        await authenticator.authenticate("Bearer old")
 
 
 @pytest.mark.parametrize("value", ["", "[]", ",", "[{token: a, studies: }]"])
@@ -52,12 +52,12 @@ def test_an_unusable_secret_file_stops_the_start(tmp_path, content):
         (tmp_path / "token").write_text(content)
 
     with pytest.raises(SetupError, match="token_file"):
-        gate_of({"token_file": tmp_path / "token"})
+        authenticator_of({"token_file": tmp_path / "token"})
 
 
 def test_one_token_cannot_have_two_sets_of_rights():
     with pytest.raises(SetupError, match="same token twice"):
-        gate_of("secret", {"token": "secret", "store": True})
+        authenticator_of("secret", {"token": "secret", "store": True})
 
 
 @pytest.mark.parametrize(
@@ -66,7 +66,7 @@ def test_one_token_cannot_have_two_sets_of_rights():
 )
 async def test_only_the_whole_token_counts(header):
     with pytest.raises(Unauthenticated):
-        await gate_of("secret").principal(header)
+        await authenticator_of("secret").authenticate(header)
 
 
 async def test_a_token_in_the_url_does_not_count(serve_folder):
@@ -75,9 +75,9 @@ async def test_a_token_in_the_url_does_not_count(serve_folder):
     assert (await gateway.get("/studies?access_token=secret")).status == 401
 
 
-async def test_a_confined_search_shows_no_trace_of_other_studies(serve):
+async def test_a_scoped_search_shows_no_trace_of_other_studies(serve):
     others = [dataset(StudyInstanceUID=f"1.{n}", SeriesInstanceUID=f"1.{n}.1") for n in (1, 5, 6)]
-    gateway = await serve(*others, dataset(), auth=confined_to(STUDY))
+    gateway = await serve(*others, dataset(), auth=scoped_to(STUDY))
 
     for level in ("studies", "series", "instances"):
         first = await gateway.get(f"/{level}?limit=1", headers=bearer("secret"))
@@ -89,9 +89,9 @@ async def test_a_confined_search_shows_no_trace_of_other_studies(serve):
             assert (reply.status, reply.headers.get("Warning")) == (204, None)
 
 
-async def test_confinement_holds_when_the_pacs_ignores_the_study_key(serve_pacs):
+async def test_the_scope_holds_when_the_pacs_ignores_the_study_key(serve_pacs):
     other = dataset(StudyInstanceUID="1.5", SeriesInstanceUID="1.5.1")
-    gateway = await serve_pacs(other, dataset(), auth=confined_to(STUDY))
+    gateway = await serve_pacs(other, dataset(), auth=scoped_to(STUDY))
     gateway.pacs.ignored_keys = ["StudyInstanceUID"]
     borrowed = path_of(other).replace("/studies/1.5/", f"/studies/{STUDY}/")
 
@@ -104,7 +104,7 @@ async def test_confinement_holds_when_the_pacs_ignores_the_study_key(serve_pacs)
 
 @pytest.mark.parametrize("studies", [[], ["*"], [""]])
 async def test_a_token_for_no_study_asks_the_pacs_nothing(serve_pacs, studies):
-    gateway = await serve_pacs(dataset(), auth=confined_to(*studies))
+    gateway = await serve_pacs(dataset(), auth=scoped_to(*studies))
 
     reply = await gateway.get("/instances", headers=bearer("secret"))
 
@@ -112,8 +112,8 @@ async def test_a_token_for_no_study_asks_the_pacs_nothing(serve_pacs, studies):
     assert not gateway.pacs.asked("find")
 
 
-async def test_a_confined_token_cannot_count_the_other_studies_of_its_patient(serve):
-    gateway = await serve(dataset(NumberOfPatientRelatedStudies=7), auth=confined_to(STUDY))
+async def test_a_scoped_token_cannot_count_the_other_studies_of_its_patient(serve):
+    gateway = await serve(dataset(NumberOfPatientRelatedStudies=7), auth=scoped_to(STUDY))
 
     for level in ("studies", "instances"):
         for query in ("includefield=00201200", "includefield=all", "00201200=3"):
@@ -122,8 +122,8 @@ async def test_a_confined_token_cannot_count_the_other_studies_of_its_patient(se
             assert "Value" not in found.get("00201200", {})
 
 
-async def test_a_confined_upload_stores_only_its_own_studies(serve_folder):
-    gateway = await serve_folder(writable=True, auth=confined_to(STUDY))
+async def test_a_scoped_upload_stores_only_its_own_studies(serve_folder):
+    gateway = await serve_folder(writable=True, auth=scoped_to(STUDY))
     parts = to_bytes(dataset()), to_bytes(dataset(StudyInstanceUID="1.5"))
 
     reply = await gateway.store(*parts, headers=bearer("secret"))

@@ -1,7 +1,7 @@
 """Who may do what."""
 
-from gateway.web.access.confinement import search_within
-from gateway.web.access.gate import Gate
+from gateway.web.access.authenticator import Authenticator
 from gateway.web.access.principal import Principal, Right
+from gateway.web.access.scope import search_within
 
-__all__ = ["Gate", "Principal", "Right", "search_within"]
+__all__ = ["Authenticator", "Principal", "Right", "search_within"]

@@ -12,7 +12,7 @@ from joserfc.errors import ExpiredTokenError, InvalidClaimError, JoseError
 from joserfc.jwk import KeySet
 
 from gateway import limits
-from gateway.config.auth import Oidc, is_protected
+from gateway.config.auth import Oidc, is_secure_url
 from gateway.errors import Unauthenticated, Unavailable
 from gateway.web.access.principal import Principal
 
@@ -27,7 +27,7 @@ _MALFORMED = (JoseError, ValueError, TypeError, KeyError, AttributeError, Recurs
 _log = structlog.get_logger()
 
 
-class Issuer:
+class OidcVerifier:
     def __init__(self, settings: Oidc) -> None:
         self._settings = settings
         self._keys = KeySet([])
@@ -45,7 +45,7 @@ class Issuer:
         # A viewer sends one token with hundreds of frames, and a signature costs as much as one.
         self._checked: dict[str, tuple[Principal, float]] = {}
 
-    async def principal(self, token: str) -> Principal:
+    async def verify(self, token: str) -> Principal:
         if (age := time.monotonic() - self._fetched) > KEYS_SECONDS:
             await self._renew(usable=age < _OUTAGE_SECONDS)
         principal, expires = self._checked.get(token, (None, 0))
@@ -98,7 +98,7 @@ class Issuer:
         try:
             async with aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(5)) as http:
                 found = await _get(http, f"{issuer.rstrip('/')}/.well-known/openid-configuration")
-                if found["issuer"] != issuer or not is_protected(found["jwks_uri"]):
+                if found["issuer"] != issuer or not is_secure_url(found["jwks_uri"]):
                     raise ValueError("the document is for another issuer, or its keys lack https")
                 self._keys = KeySet.import_key_set(await _get(http, found["jwks_uri"]))
             self._fetched, self._reachable = time.monotonic(), True

@@ -37,4 +37,4 @@ class Principal(NamedTuple):
             raise Forbidden("The token doesn't cover this study.")
 
 
-ANYONE = Principal("anonymous", frozenset(Right))
+ANONYMOUS = Principal("anonymous", frozenset(Right))

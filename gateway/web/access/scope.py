@@ -12,7 +12,7 @@ from gateway.dicom.values import is_uid
 
 # Number of Patient Related Studies, Series and Instances, which count other studies too.
 _PATIENT_COUNTS = frozenset({0x00201200, 0x00201202, 0x00201204})
-_HIDDEN = frozenset(map(record.key, _PATIENT_COUNTS))
+_PATIENT_COUNT_KEYS = frozenset(map(record.key, _PATIENT_COUNTS))
 
 
 @asynccontextmanager
@@ -22,25 +22,27 @@ async def search_within(
     """Pages and counts are made from what this yields, so they tell nothing of other studies."""
     uids = sorted(filter(is_uid, studies))
     if not uids:  # A key with no values would match every study.
-        yield Matches(_nothing(), Order.NEWEST_FIRST)
+        yield Matches(_no_records(), Order.NEWEST_FIRST)
         return
     keys = (key for key in query.keys if key.path[0] not in _PATIENT_COUNTS)
     narrowed = replace(query, keys=(*keys, Key.parse((tags.STUDY,), uids)))
     async with archive.search(narrowed) as matches:
-        yield Matches(_checked(matches.records, studies), matches.order, matches.warnings)
+        yield Matches(_in_scope(matches.records, studies), matches.order, matches.warnings)
 
 
-async def _checked(
+async def _in_scope(
     records: AsyncGenerator[Record, None], studies: frozenset[str]
 ) -> AsyncGenerator[Record, None]:
     """A PACS may ignore a key."""
     async with aclosing(records):
         async for found in records:
             if record.text_of(found, tags.STUDY) in studies:
-                yield {name: value for name, value in found.items() if name not in _HIDDEN}
+                yield {
+                    name: value for name, value in found.items() if name not in _PATIENT_COUNT_KEYS
+                }
 
 
-async def _nothing() -> AsyncGenerator[Record, None]:
+async def _no_records() -> AsyncGenerator[Record, None]:
     none: tuple[Record, ...] = ()
     for found in none:
         yield found

@@ -5,16 +5,16 @@ from hashlib import sha256
 from gateway.config import Settings
 from gateway.config.auth import Auth, Token, is_token
 from gateway.errors import SetupError, Unauthenticated
-from gateway.web.access.principal import ANYONE, Principal
+from gateway.web.access.principal import ANONYMOUS, Principal
 
 
-class Gate:
+class Authenticator:
     def __init__(self, settings: Settings) -> None:
         auth = settings.auth if isinstance(settings.auth, Auth) else None
-        self._open = auth is None
+        self._anonymous = auth is None
         # Looking up a digest takes a time that tells nothing of the token.
-        self._known = {
-            _digest(_secret(token)): Principal.of(
+        self._principals = {
+            _digest(_read_secret(token)): Principal.of(
                 token.name or f"token-{number}",
                 read=token.read,
                 store=token.store,
@@ -22,32 +22,32 @@ class Gate:
             )
             for number, token in enumerate(auth.tokens if auth else (), 1)
         }
-        if auth and len(self._known) < len(auth.tokens):
+        if auth and len(self._principals) < len(auth.tokens):
             raise SetupError("auth.tokens has the same token twice. Give each its own.")
-        self._issuer = None
+        self._oidc = None
         if auth and auth.oidc:
-            from gateway.web.access.oidc import Issuer  # Its cryptography takes 10 MiB.
+            from gateway.web.access.oidc import OidcVerifier  # Its cryptography takes 10 MiB.
 
-            self._issuer = Issuer(auth.oidc)
+            self._oidc = OidcVerifier(auth.oidc)
 
-    async def principal(self, authorization: str) -> Principal:
-        if self._open:
-            return ANYONE
+    async def authenticate(self, authorization: str) -> Principal:
+        if self._anonymous:
+            return ANONYMOUS
         scheme, _, token = authorization.strip().partition(" ")
         if scheme.lower() != "bearer" or not is_token(token := token.strip()):
             raise Unauthenticated("Send a token, as `Authorization: Bearer TOKEN`.")
-        if known := self._known.get(_digest(token)):
+        if known := self._principals.get(_digest(token)):
             return known
-        if not self._issuer:
+        if not self._oidc:
             raise Unauthenticated("The token isn't known. Ask the administrator for one.")
-        return await self._issuer.principal(token)
+        return await self._oidc.verify(token)
 
 
 def _digest(token: str) -> bytes:
     return sha256(token.encode()).digest()
 
 
-def _secret(token: Token) -> str:
+def _read_secret(token: Token) -> str:
     if token.token:
         return token.token.get_secret_value()
     assert token.token_file

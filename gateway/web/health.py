@@ -1,0 +1,37 @@
+"""What operators and orchestrators ask for. None of it holds patient data, or needs a token."""
+
+from aiohttp import web
+
+from gateway import __version__
+from gateway.archive import Archive
+from gateway.telemetry.logs import redact_quotations
+from gateway.telemetry.metrics import CONTENT_TYPE, Metrics
+from gateway.web.exchange import Exchanges
+from gateway.web.router import Page
+
+_NO_STORE = {"Cache-Control": "no-store"}
+
+
+def health_pages(archive: Archive, exchanges: Exchanges, metrics: Metrics) -> dict[str, Page]:
+    async def liveness(_: web.BaseRequest) -> web.Response:
+        return web.json_response({"status": "ok"}, headers=_NO_STORE)
+
+    async def readiness(_: web.BaseRequest) -> web.Response:
+        health = archive.health()
+        is_ready = health.ready and not exchanges.draining
+        problem = "The gateway is shutting down." if exchanges.draining else health.problem
+        body = {
+            "ready": is_ready,
+            "archive": health.kind,
+            "problem": problem and redact_quotations(problem),
+            "version": __version__,
+            "figures": health.figures,
+        }
+        headers = _NO_STORE if is_ready else _NO_STORE | {"Retry-After": "2"}
+        return web.json_response(body, status=200 if is_ready else 503, headers=headers)
+
+    async def exposition(_: web.BaseRequest) -> web.Response:
+        headers = _NO_STORE | {"Content-Type": CONTENT_TYPE}
+        return web.Response(body=metrics.exposition(), headers=headers)
+
+    return {"/healthz": liveness, "/readyz": readiness, "/metrics": exposition}
