@@ -1,4 +1,4 @@
-"""Sets the process up for its work, and runs it."""
+"""The event loop, thread pool, allocator and file limit of a command's process."""
 
 import asyncio
 import ctypes
@@ -20,6 +20,7 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 
 
 def run(main: Coroutine[Any, Any, T]) -> T:
+    """Tune the process, run `main` on a new event loop, and return its result."""
     quiet_libraries()
     # By default, a thread that runs Python keeps the event loop waiting for 5 ms at a time.
     sys.setswitchinterval(0.0005)
@@ -31,18 +32,19 @@ def run(main: Coroutine[Any, Any, T]) -> T:
 
 
 async def trim_heap_periodically() -> None:
-    """glibc keeps what a burst of clients made it take, unless it is told to give that back."""
+    """Return freed memory to the system, which glibc would keep after a burst of clients."""
     while trim := _glibc_function("malloc_trim"):
         await asyncio.sleep(_TRIM_SECONDS)
         await asyncio.to_thread(trim, 0)
 
 
 def _tune_allocator() -> None:
-    """glibc hands each freed chunk to the kernel. Keeping a few halves a retrieve's page faults."""
+    """Make glibc reuse a few MiB of freed buffers, and not return each to the kernel."""
+    # This halves the page faults of a retrieve.
     if set_option := _glibc_function("mallopt"):
         set_option(_M_MMAP_THRESHOLD, 2 * limits.MIB)
         set_option(_M_TRIM_THRESHOLD, 4 * limits.MIB)
-        set_option(_M_ARENA_MAX, 1)  # Else each thread keeps that much, and can't be trimmed.
+        set_option(_M_ARENA_MAX, 1)  # Otherwise each thread keeps that much, untrimmed.
 
 
 def _glibc_function(name: str) -> Callable[..., int] | None:
@@ -58,7 +60,7 @@ def _new_loop() -> asyncio.AbstractEventLoop:
 
 
 def _raise_open_file_limit() -> None:
-    """Each stream takes a socket and a file, and many systems start a process with 256."""
+    """Raise the limit on open files, which is 256 on some systems. Each stream takes two."""
     if sys.platform != "win32":
         import resource
 

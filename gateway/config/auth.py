@@ -15,23 +15,25 @@ _PLACEHOLDER = re.compile(r"\$\{.+\}|\$\(\w+\)|\$[A-Z][A-Z_]*")
 
 
 def is_token(text: str) -> bool:
-    """Whether a header can carry it."""
+    """Return whether the text can be sent as a bearer token: printable ASCII with no spaces."""
     return re.fullmatch(r"[!-~]+", text) is not None
 
 
 class Token(Section):
+    """A bearer token and its rights."""
+
     token: SecretStr | None = None
-    """The secret itself."""
+    """The token's secret value."""
     token_file: File | None = None
-    """A file that holds it, read at start-up."""
+    """A file that holds the secret value. It is read at start-up."""
     name: str | None = None
-    """Who holds it, for the audit trail. Default: its place in the list."""
+    """The holder's name in the audit trail. Default: `token-N`, for its place in the list."""
     read: bool = True
-    """Whether it may search and retrieve."""
+    """Whether the token may search and retrieve."""
     store: bool = False
-    """Whether it may store."""
+    """Whether the token may store."""
     studies: Annotated[tuple[str, ...], Listed] | None = Field(None, validate_default=False)
-    """The only Study Instance UIDs that it may touch. Default: all."""
+    """The Study Instance UIDs that the token may access. Default: all studies."""
 
     @field_validator("studies", mode="before")
     @classmethod
@@ -55,22 +57,25 @@ class Token(Section):
 
 
 def _expand_token(value: Any) -> Any:
+    """Return a token that was written as a plain string in its full form."""
     return {"token": value} if isinstance(value, str) else value
 
 
 class Oidc(Section):
+    """An OpenID Connect issuer, and how to read its access tokens."""
+
     issuer: Url
-    """Exactly as tokens give it. Keys are found through its discovery document."""
+    """The issuer's URL, exactly as in a token's `iss`. Keys are found through discovery."""
     audience: str
     """What a token's `aud` must hold."""
     algorithms: Annotated[tuple[Algorithm, ...], Listed] = ("RS256", "ES256")
-    """The only signatures that count."""
+    """The signature algorithms to accept."""
     read_scope: str | None = None
     """The scope that searching and retrieving need. Default: none."""
     store_scope: str = "dicomweb.store"
     """The scope that storing needs."""
     studies_claim: str = "studies"
-    """A token that has this claim may touch only the Study Instance UIDs in it."""
+    """A token that has this claim may access only the Study Instance UIDs in it."""
 
     @field_validator("issuer")
     @classmethod
@@ -81,13 +86,16 @@ class Oidc(Section):
 
 
 def is_secure_url(url: str) -> bool:
+    """Return whether the URL uses HTTPS, or stays on this machine."""
     parts = urlsplit(url)
     return parts.scheme == "https" or is_loopback(parts.hostname or "")
 
 
 class Auth(Section):
+    """The credentials that the service accepts."""
+
     tokens: Annotated[tuple[Annotated[Token, BeforeValidator(_expand_token)], ...], Listed] = ()
-    """Bearer tokens. One that is given as a string only reads."""
+    """Bearer tokens. A token that is given as a plain string may only read."""
     oidc: Oidc | None = None
     """Accept the access tokens of an OpenID Connect issuer."""
 

@@ -1,1 +1,1 @@
-"""Logs and metrics, which hold no patient data, and the audit trail, which alone does."""
+"""Logs, metrics and the audit trail. Only the audit trail may hold patient data."""

@@ -14,6 +14,8 @@ _UNAUTHENTICATED_CHARACTERS = 512
 
 
 class AuditRecord(msgspec.Struct):
+    """One line of the audit trail. docs/security.md describes its fields."""
+
     time: datetime
     request_id: str
     who: str | None
@@ -29,6 +31,12 @@ class AuditRecord(msgspec.Struct):
 
 
 class AuditTrail:
+    """The audit file, and the lines that wait to be appended to it.
+
+    A line of an authenticated request is kept until it is written. The queue stays bounded
+    because `require_working` refuses new requests while it is full.
+    """
+
     def __init__(self, path: Path) -> None:
         self._path = path
         try:
@@ -40,13 +48,14 @@ class AuditTrail:
         self._writer = LineWriter(self._append)
 
     def require_working(self) -> None:
-        """No access is allowed that can't be recorded."""
+        """Raise Unavailable if a new request could not be recorded."""
         if self._writer.failure or self._writer.is_full:
             raise Unavailable("The audit trail can't be written. Check the disk of audit.file.")
 
     def record(self, access: AuditRecord) -> None:
+        """Queue a line, without waiting for the disk."""
         if access.who is None:
-            # Anyone can cause these, and they reached no data, so they get little room.
+            # Anyone can send such a request, and it reached no data, so its line may be cut.
             if self._writer.is_full:
                 return
             access.path = access.path[:_UNAUTHENTICATED_CHARACTERS]
@@ -54,12 +63,13 @@ class AuditTrail:
         self._writer.add(msgspec.json.encode(access) + b"\n")
 
     def close(self) -> None:
+        """Write the lines that are waiting."""
         self._writer.close()
 
     def _append(self, data: bytes) -> int:
         if self._path == _STANDARD_OUTPUT:  # Under systemd it is a socket, which can't be opened.
             return os.write(1, data)
-        # Opened for each batch, so that the file can be rotated with no signal.
+        # The file is opened for each batch, so that rotating it needs no signal.
         with open(self._path, "ab", buffering=0, opener=_open_private) as file:
             return file.write(data)
 

@@ -1,4 +1,4 @@
-"""Writes lines from a thread, so that a slow disk or a full pipe never holds the event loop."""
+"""A background writer, so that a slow disk or a full pipe never blocks the event loop."""
 
 import threading
 from collections import deque
@@ -9,10 +9,16 @@ _BATCH_SECONDS = 0.02
 
 
 class LineWriter:
+    """A queue of lines, and the thread that writes them in batches.
+
+    Each byte is written once and in order. After a failed write, the thread tries again every
+    second. The queue has no limit of its own: callers check `is_full` before they add to it.
+    """
+
     def __init__(self, write: Callable[[bytes], int]) -> None:
-        """`write` returns how many bytes it took, which may be fewer than it was given."""
+        """Start the thread. `write` returns how many bytes it wrote, as `os.write` does."""
         self.failure: OSError | None = None
-        """Why lines are waiting. They are tried again until they are written."""
+        """The error of the last write, or None if it succeeded."""
         self._write = write
         self._lines: deque[bytes] = deque()
         self._batch = b""
@@ -31,6 +37,7 @@ class LineWriter:
             self._pending.set()
 
     def close(self) -> None:
+        """Write what is queued and stop the thread, waiting 2 seconds at most."""
         self._closing.set()
         self._pending.set()
         self._thread.join(2)
@@ -51,7 +58,7 @@ class LineWriter:
                 self._pending.set()
 
     def _flush(self) -> None:
-        """A disk may fill in mid-line. Going on from that byte tears and repeats nothing."""
+        """Write the rest of a batch that failed, even from mid-line, and then the queue."""
         self._write_batch()
         self._batch = b"".join([self._lines.popleft() for _ in range(len(self._lines))])
         self._write_batch()

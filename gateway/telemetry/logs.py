@@ -1,7 +1,7 @@
-"""Structured logs. Only what this project writes on purpose reaches them.
+"""Structured logs, kept free of patient data.
 
-Libraries put names, queries and file paths in their messages, and so do exceptions. Of those,
-a log line keeps the place in the code and nothing else.
+Exceptions and the messages of libraries may hold names, queries and file paths. A log line
+therefore keeps only their type and their place in the code.
 """
 
 import logging
@@ -25,6 +25,7 @@ _QUOTATION = re.compile('".*"', re.DOTALL)
 
 @contextmanager
 def logging_to_stderr(level: str, style: str) -> Iterator[None]:
+    """Send the process's logs to standard error. Lines are dropped if it can't keep up."""
     writer = LineWriter(_write_stderr)
 
     def emit(line: str) -> None:
@@ -58,14 +59,14 @@ def logging_to_stderr(level: str, style: str) -> Iterator[None]:
 
 
 def quiet_libraries() -> None:
-    """These warn of every oddity in a file, quoting its values."""
+    """Silence the libraries whose warnings quote values from DICOM files."""
     warnings.simplefilter("ignore")
     for name in _QUIET_LIBRARIES:
         logging.getLogger(name).setLevel(logging.CRITICAL + 1)
 
 
 def redact_quotations(message: str) -> str:
-    """An error may quote the PACS, whose words are for the caller: they may name a patient."""
+    """Return the message without its quoted text, in which a PACS may name a patient."""
     return _QUOTATION.sub('"..."', message)
 
 
@@ -76,6 +77,7 @@ def _write_stderr(data: bytes) -> int:
 
 
 def _redact_exception(_: WrappedLogger, __: str, event: EventDict) -> EventDict:
+    """Replace an event's exception with its type and its stack of files and lines."""
     given = event.pop("exc_info", None)
     if given and (error := given if isinstance(given, BaseException) else sys.exception()):
         event["error"] = type(error).__name__
@@ -93,6 +95,8 @@ def _redact_detail(_: WrappedLogger, __: str, event: EventDict) -> EventDict:
 
 
 class _LibraryHandler(logging.Handler):
+    """A handler that logs where a library's message came from, and never its text."""
+
     def emit(self, record: logging.LogRecord) -> None:
         structlog.get_logger().warning(
             "library_message",

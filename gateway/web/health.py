@@ -1,4 +1,4 @@
-"""What operators and orchestrators ask for. None of it holds patient data, or needs a token."""
+"""The probes and `/metrics`. They hold no patient data, and need no token."""
 
 from aiohttp import web
 
@@ -13,6 +13,8 @@ _NO_STORE = {"Cache-Control": "no-store"}
 
 
 def health_pages(archive: Archive, exchanges: Exchanges, metrics: Metrics) -> dict[str, Page]:
+    """Return the handlers of `/healthz`, `/readyz` and `/metrics`, by path."""
+
     async def liveness(_: web.BaseRequest) -> web.Response:
         return web.json_response({"status": "ok"}, headers=_NO_STORE)
 

@@ -1,4 +1,4 @@
-"""Who may do what."""
+"""Authentication of bearer tokens, and the rights and studies that each one grants."""
 
 from gateway.web.access.authenticator import Authenticator
 from gateway.web.access.principal import Principal, Right

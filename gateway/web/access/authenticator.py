@@ -1,4 +1,4 @@
-"""Turns a bearer token into a principal."""
+"""Authentication of the `Authorization` header."""
 
 from hashlib import sha256
 
@@ -9,10 +9,15 @@ from gateway.web.access.principal import ANONYMOUS, Principal
 
 
 class Authenticator:
+    """The authenticator of bearer tokens: first those in `auth.tokens`, and then OIDC's.
+
+    It keeps only the digests of listed tokens. With no `auth`, every caller is anonymous.
+    """
+
     def __init__(self, settings: Settings) -> None:
         auth = settings.auth if isinstance(settings.auth, Auth) else None
         self._anonymous = auth is None
-        # Looking up a digest takes a time that tells nothing of the token.
+        # Tokens are looked up by digest, so that timing reveals nothing about them.
         self._principals = {
             _digest(_read_secret(token)): Principal.of(
                 token.name or f"token-{number}",
@@ -26,11 +31,13 @@ class Authenticator:
             raise SetupError("auth.tokens has the same token twice. Give each its own.")
         self._oidc = None
         if auth and auth.oidc:
-            from gateway.web.access.oidc import OidcVerifier  # Its cryptography takes 10 MiB.
+            # The import is here because its cryptography takes 10 MiB of memory.
+            from gateway.web.access.oidc import OidcVerifier
 
             self._oidc = OidcVerifier(auth.oidc)
 
     async def authenticate(self, authorization: str) -> Principal:
+        """Return the caller that an `Authorization` header proves, or raise Unauthenticated."""
         if self._anonymous:
             return ANONYMOUS
         scheme, _, token = authorization.strip().partition(" ")
@@ -48,6 +55,7 @@ def _digest(token: str) -> bytes:
 
 
 def _read_secret(token: Token) -> str:
+    """Return a listed token's secret, from the settings or from its file."""
     if token.token:
         return token.token.get_secret_value()
     assert token.token_file

@@ -1,4 +1,4 @@
-"""Narrows a search to the studies that a token covers."""
+"""Searches that are limited to the studies in a token's scope."""
 
 from collections.abc import AsyncGenerator, AsyncIterator
 from contextlib import aclosing, asynccontextmanager
@@ -19,7 +19,10 @@ _PATIENT_COUNT_KEYS = frozenset(map(record.key, _PATIENT_COUNTS))
 async def search_within(
     archive: Archive, query: Query, studies: frozenset[str]
 ) -> AsyncIterator[Matches]:
-    """Pages and counts are made from what this yields, so they tell nothing of other studies."""
+    """Search the archive, and yield only the matches that belong to `studies`.
+
+    Paging and counting come after this, so they reveal nothing about other studies.
+    """
     uids = sorted(filter(is_uid, studies))
     if not uids:  # A key with no values would match every study.
         yield Matches(_no_records(), Order.NEWEST_FIRST)
@@ -33,7 +36,10 @@ async def search_within(
 async def _in_scope(
     records: AsyncGenerator[Record, None], studies: frozenset[str]
 ) -> AsyncGenerator[Record, None]:
-    """A PACS may ignore a key."""
+    """Yield the records of `studies`, without the counts that cover a patient's other studies.
+
+    The query already names the studies, but a PACS may ignore that key.
+    """
     async with aclosing(records):
         async for found in records:
             if record.text_of(found, tags.STUDY) in studies:
