@@ -4,23 +4,25 @@ import ssl
 
 from gateway.config.pacs import PacsTls
 from gateway.errors import SetupError
+from gateway.io.tls import load_certificate, verifying_context
+
+_SETTING = "archive.pacs.tls"
 
 
 def context(settings: PacsTls | None, purpose: ssl.Purpose) -> ssl.SSLContext | None:
-    """Whichever side connects, the PACS must show a certificate that `ca` vouches for."""
+    """Return the TLS context for one direction of DIMSE, or None if TLS is off.
+
+    Whichever side connects, the PACS must show a certificate that is signed by `ca`.
+    """
     if settings is None:
         return None
     try:
-        made = ssl.create_default_context(purpose, cafile=settings.ca)
-        if not settings.ca:
-            made.load_default_certs(purpose)
-        if settings.certificate:
-            # Without a password, OpenSSL would wait for one at the terminal.
-            made.load_cert_chain(settings.certificate, settings.key, password="")
+        verifying = verifying_context(purpose, settings.ca)
     except OSError as error:
         raise SetupError(
-            f"Can't load the files under archive.pacs.tls: {error.strerror}. "
-            "Each must be readable PEM, and the key must fit the certificate and have no password."
+            f"Can't load {_SETTING}.ca from {settings.ca}: {error.strerror}. "
+            "It needs CA certificates in PEM."
         ) from None
-    made.verify_mode = ssl.CERT_REQUIRED
-    return made
+    if settings.certificate:
+        load_certificate(verifying, settings.certificate, settings.key, setting=_SETTING)
+    return verifying
