@@ -67,15 +67,26 @@ class Oidc(Section):
     issuer: Url
     """The issuer's URL, exactly as in a token's `iss`. Keys are found through discovery."""
     audience: str
-    """What a token's `aud` must hold."""
+    """The value that a token's audience claim must hold."""
+    audience_claim: Literal["aud", "client_id"] = "aud"
+    """The claim that holds the audience. Use `client_id` if tokens have no `aud`, as in Cognito."""
     algorithms: Annotated[tuple[Algorithm, ...], Listed] = ("RS256", "ES256")
     """The signature algorithms to accept."""
+    scope_claims: Annotated[tuple[str, ...], Listed] = ("scope", "scp")
+    """The claims that list a token's scopes or roles, such as `roles` or `realm_access.roles`."""
     read_scope: str | None = None
-    """The scope that searching and retrieving need. Default: none."""
+    """The scope or role that searching and retrieving need. Default: none."""
     store_scope: str = "dicomweb.store"
-    """The scope that storing needs."""
+    """The scope or role that storing needs."""
     studies_claim: str = "studies"
     """A token that has this claim may access only the Study Instance UIDs in it."""
+
+    @field_validator("scope_claims")
+    @classmethod
+    def _names_a_claim(cls, names: tuple[str, ...]) -> tuple[str, ...]:
+        if not (names and all(names)):
+            raise ValueError("must name claims, such as scope or realm_access.roles")
+        return names
 
     @field_validator("issuer")
     @classmethod

@@ -28,6 +28,10 @@ class Issuer:
         """Those that it publishes. The last one signs."""
         self.discovery = {}
         """Overrides for its discovery document."""
+        self.other_keys = []
+        """Entries that it lists in its key set before those."""
+        self.bodies = {}
+        """The bytes to send in place of the `discovery` or the `keys` document."""
         self.down = False
         self.fetches = 0
 
@@ -51,17 +55,25 @@ class Issuer:
         if self.down:
             raise web.HTTPServiceUnavailable
         document = {"issuer": self.url, "jwks_uri": f"{self.url}/keys"}
-        return web.json_response(document | self.discovery)
+        return self._send("discovery", document | self.discovery)
 
     async def publish(self, _):
-        return web.json_response(KeySet(self.keys).as_dict())
+        keys = self.other_keys + KeySet(self.keys).as_dict()["keys"]
+        return self._send("keys", {"keys": keys})
+
+    def _send(self, name, document):
+        if name in self.bodies:
+            return web.Response(body=self.bodies[name])
+        return web.json_response(document)
 
 
 @asynccontextmanager
-async def running_issuer():
+async def running_issuer(tls=None):
     issuer, app = Issuer(), web.Application()
     app.router.add_get("/realm/.well-known/openid-configuration", issuer.describe)
     app.router.add_get("/realm/keys", issuer.publish)
-    async with TestServer(app, host="127.0.0.1") as server:
+    server = TestServer(app, host="127.0.0.1")
+    await server.start_server(ssl=tls)
+    async with server:
         issuer.url = str(server.make_url("/realm"))
         yield issuer

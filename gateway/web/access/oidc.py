@@ -1,124 +1,149 @@
-"""Checks the access tokens of an OpenID Connect issuer."""
+"""Verification of the JWT access tokens of an OpenID Connect issuer."""
 
-import asyncio
 import time
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
-import aiohttp
-import msgspec
-import structlog
+from cachetools import LRUCache
 from joserfc import jws, jwt
-from joserfc.errors import ExpiredTokenError, InvalidClaimError, JoseError
+from joserfc.errors import ExpiredTokenError, InvalidKeyIdError, JoseError
 from joserfc.jwk import KeySet
 
 from gateway import limits
-from gateway.config.auth import Oidc, is_secure_url
-from gateway.errors import Unauthenticated, Unavailable
+from gateway.config.auth import Oidc
+from gateway.errors import Unauthenticated
+from gateway.web.access.jwks import JwksClient
 from gateway.web.access.principal import Principal
 
-REFETCH_SECONDS = 2.0
-"""An unknown key may be a new one. But made-up tokens must not make us flood the issuer."""
-KEYS_SECONDS = 300.0
-"""How long a key that the issuer has withdrawn may still be trusted."""
-_OUTAGE_SECONDS = 3600.0  # ... or this long, while the issuer can't be reached
+Claims = dict[str, Any]
+
 _LEEWAY_SECONDS = 5
-_REMEMBERED = 1024
+_CACHED_TOKENS = 1024
 _MALFORMED = (JoseError, ValueError, TypeError, KeyError, AttributeError, RecursionError)
-_log = structlog.get_logger()
+
+_CHECK_CLOCKS = "Check the clocks of the issuer and the gateway."
+_INVALID_CLAIM_ADVICE = {
+    "iss": "It must equal auth.oidc.issuer.",
+    "aud": "It must hold auth.oidc.audience.",
+    "client_id": "It must equal auth.oidc.audience.",
+    "nbf": _CHECK_CLOCKS,
+    "iat": _CHECK_CLOCKS,
+}
+
+
+class _VerifiedToken(NamedTuple):
+    principal: Principal
+    expires: float
+    keys: KeySet
+    """The key set that verified the token."""
 
 
 class OidcVerifier:
+    """The verifier of one issuer's tokens.
+
+    A verified token is cached until it expires or the issuer's keys are fetched again.
+    """
+
     def __init__(self, settings: Oidc) -> None:
         self._settings = settings
-        self._keys = KeySet([])
-        self._fetched = self._tried = -_OUTAGE_SECONDS * 2 + time.monotonic()
-        self._fetching: asyncio.Task[None] | None = None
-        self._reachable = True
-        self._registry = jws.JWSRegistry(algorithms=settings.algorithms, strict_check_header=False)
-        self._registry.max_header_length = 16 * limits.KIB  # Some issuers add their certificates.
-        self._claims = jwt.JWTClaimsRegistry(
-            leeway=_LEEWAY_SECONDS,
-            iss={"essential": True, "value": settings.issuer},
-            aud={"essential": True, "value": settings.audience},
-            exp={"essential": True},
-        )
+        self._jwks = JwksClient(settings.issuer)
+        self._jws = jws.JWSRegistry(algorithms=settings.algorithms, strict_check_header=False)
+        self._jws.max_header_length = 16 * limits.KIB  # Some issuers add their certificates.
+        # Even where `client_id` is the audience claim, an `aud` that is present must name us
+        # (RFC 7519, section 4.1.3).
+        audience = {name: {"value": settings.audience} for name in ("aud", settings.audience_claim)}
+        expected: Claims = audience | {"iss": {"value": settings.issuer}}
+        self._claims = jwt.JWTClaimsRegistry(leeway=_LEEWAY_SECONDS, **expected)
         # A viewer sends one token with hundreds of frames, and a signature costs as much as one.
-        self._checked: dict[str, tuple[Principal, float]] = {}
+        self._verified: LRUCache[str, _VerifiedToken] = LRUCache(_CACHED_TOKENS)
 
     async def verify(self, token: str) -> Principal:
-        if (age := time.monotonic() - self._fetched) > KEYS_SECONDS:
-            await self._renew(usable=age < _OUTAGE_SECONDS)
-        principal, expires = self._checked.get(token, (None, 0))
-        if principal and time.time() < expires:
-            return principal
-        try:
-            claims = await self._verified(token)
-            self._claims.validate(claims)
-            principal = self._read(claims)
-        except ExpiredTokenError:
-            raise Unauthenticated("The token has expired. Get a new one.") from None
-        except InvalidClaimError:
-            raise Unauthenticated("The token is for another issuer, audience or time.") from None
-        except _MALFORMED:
-            raise Unauthenticated("The token is malformed, or not signed by the issuer.") from None
-        if len(self._checked) >= _REMEMBERED:
-            self._checked.clear()
-        self._checked[token] = principal, claims["exp"]
+        """Return the token's holder.
+
+        Raises Unauthenticated if the token is at fault, and Unavailable if the issuer is.
+        """
+        keys = await self._jwks.keys()
+        cached = self._verified.get(token)
+        if cached and cached.keys is keys and time.time() < cached.expires:
+            return cached.principal
+        keys = await self._jwks.keys(self._key_id(token))
+        claims = self._signed_claims(token, keys)
+        self._check_claims(claims)
+        principal = self._principal(claims)
+        self._verified[token] = _VerifiedToken(principal, claims["exp"], keys)
         return principal
 
-    async def _verified(self, token: str) -> dict[str, Any]:
-        key_id = jws.extract_compact(token.encode(), registry=self._registry).headers().get("kid")
-        if key_id and all(key.kid != key_id for key in self._keys):
-            await self._renew(usable=False)
-        return jwt.decode(token, self._keys, registry=self._registry).claims
+    def _key_id(self, token: str) -> str | None:
+        """Return the ID of the key that the token's header names, if its algorithm is allowed."""
+        try:
+            header = jws.extract_compact(token.encode(), registry=self._jws).headers()
+            algorithm, key_id = header["alg"], header.get("kid")
+        except _MALFORMED:
+            raise Unauthenticated("The token isn't known, and is not a JWT.") from None
+        if algorithm not in self._settings.algorithms:
+            raise Unauthenticated("The token's signature algorithm isn't in auth.oidc.algorithms.")
+        return key_id if isinstance(key_id, str) else None
 
-    def _read(self, claims: dict[str, Any]) -> Principal:
-        settings, scopes = self._settings, _words(claims.get("scope") or claims.get("scp"))
-        confined = settings.studies_claim in claims
+    def _signed_claims(self, token: str, keys: KeySet) -> Claims:
+        """Return the token's claims, once its signature is verified."""
+        try:
+            return jwt.decode(token, keys, registry=self._jws).claims
+        except InvalidKeyIdError:
+            raise Unauthenticated(
+                "The token needs a key that the issuer doesn't publish, or that can't be used."
+            ) from None
+        except _MALFORMED:
+            raise Unauthenticated("The token is malformed, or not signed by the issuer.") from None
+
+    def _check_claims(self, claims: Claims) -> None:
+        """Raise Unauthenticated unless the token is from the issuer, for us, and valid now."""
+        for name in ("iss", self._settings.audience_claim, "exp"):
+            if claims.get(name) is None:
+                advice = "Have the issuer add it"
+                if name == "aud" and "client_id" in claims:
+                    advice += ", or set `auth.oidc.audience_claim: client_id`"
+                raise Unauthenticated(f"The token has no `{name}` claim. {advice}.")
+        # Claims are validated one at a time, since joserfc's errors don't always name theirs.
+        for name, value in claims.items():
+            try:
+                self._claims.validate({name: value})
+            except ExpiredTokenError:
+                raise Unauthenticated("The token has expired. Get a new one.") from None
+            except _MALFORMED:
+                advice = _INVALID_CLAIM_ADVICE.get(name, "The issuer gave it the wrong type.")
+                raise Unauthenticated(f"The token's `{name}` claim is refused. {advice}") from None
+
+    def _principal(self, claims: Claims) -> Principal:
+        settings = self._settings
+        scopes = {
+            scope
+            for name in settings.scope_claims
+            for value in _claim_values(claims, name)
+            for scope in _words(value)
+        }
+        listed = [_words(value) for value in _claim_values(claims, settings.studies_claim)]
         return Principal.of(
             str(claims.get("sub") or claims.get("client_id") or "unnamed"),
             read=not settings.read_scope or settings.read_scope in scopes,
             store=settings.store_scope in scopes,
-            studies=_words(claims[settings.studies_claim]) if confined else None,
+            studies=listed[0] if listed else None,
         )
 
-    async def _renew(self, *, usable: bool) -> None:
-        """Fetch the keys. `usable` says that those at hand will do if the issuer is down."""
-        if not self._fetching or self._fetching.done():
-            self._fetching = asyncio.create_task(self._fetch())
-        if usable and not self._reachable:
-            return  # Or each request of an outage would wait for the timeout.
-        await asyncio.shield(self._fetching)  # Others wait for it too, and this caller may leave.
-        if not (usable or self._reachable):
-            raise Unavailable("The token's issuer can't be reached. Check auth.oidc.issuer.")
 
-    async def _fetch(self) -> None:
-        await asyncio.sleep(self._tried + REFETCH_SECONDS - time.monotonic())
-        issuer = self._settings.issuer
-        try:
-            async with aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(5)) as http:
-                found = await _get(http, f"{issuer.rstrip('/')}/.well-known/openid-configuration")
-                if found["issuer"] != issuer or not is_secure_url(found["jwks_uri"]):
-                    raise ValueError("the document is for another issuer, or its keys lack https")
-                self._keys = KeySet.import_key_set(await _get(http, found["jwks_uri"]))
-            self._fetched, self._reachable = time.monotonic(), True
-            self._checked.clear()
-        except (aiohttp.ClientError, TimeoutError, *_MALFORMED) as error:
-            self._reachable = False
-            _log.error("issuer_unreachable", detail=f"{type(error).__name__}: {error}")
-        self._tried = time.monotonic()
+def _claim_values(claims: Claims, path: str) -> Iterator[object]:
+    """Yield each value at a path such as `realm_access.roles`, an exact name first.
+
+    A dot may also be part of a name, as in `https://pacs.example/roles`.
+    """
+    if path in claims:
+        yield claims[path]
+    for name, value in claims.items():
+        if isinstance(value, dict) and path.startswith(f"{name}."):
+            yield from _claim_values(value, path.removeprefix(f"{name}."))
 
 
-async def _get(http: aiohttp.ClientSession, url: str) -> Any:
-    async with http.get(url, allow_redirects=False, raise_for_status=True) as response:
-        body = b""
-        while len(body) < limits.MIB and (chunk := await response.content.readany()):
-            body += chunk
-        return msgspec.json.decode(body)
-
-
-def _words(claim: object) -> list[str]:
-    """A list, or a string with spaces or commas. Anything else grants nothing."""
-    if isinstance(claim, str):
-        return claim.replace(",", " ").split()
-    return [word for word in claim if isinstance(word, str)] if isinstance(claim, list) else []
+def _words(value: object) -> list[str]:
+    """Return the strings of a list, or the words of a string. Other values have none."""
+    if isinstance(value, str):
+        return value.replace(",", " ").split()
+    return [word for word in value if isinstance(word, str)] if isinstance(value, list) else []

@@ -40,7 +40,8 @@ class Principal(NamedTuple):
         if right not in self.rights:
             raise Forbidden(
                 f"The token has no right to {right.value}. "
-                f"It needs `{right.value}: true`, or the issuer's {right.value}_scope."
+                f"It needs `{right.value}: true`, or with OIDC, the value of "
+                f"auth.oidc.{right.value}_scope in one of auth.oidc.scope_claims."
             )
         if study and not self.permits(study):
             raise Forbidden("The token doesn't cover this study.")
