@@ -5,6 +5,7 @@ import aiohttp
 import pytest
 
 from gateway.web import server
+from gateway.web.routes import ROUTES
 from tests.support.gateway import eventually, running_gateway
 from tests.support.instances import PLANTED_NAME, STUDY, dataset, image, to_bytes
 from tests.web.clients import connection, large_instance, metrics_of, request, rest_of
@@ -39,7 +40,8 @@ async def test_metrics_count_by_route_and_never_by_path(serve):
         await gateway.get(f"/unknown-{number}")
 
     metrics = await metrics_of(gateway)
-    assert {name: n for name, n in metrics.items() if name.startswith("gateway_requests")} == {
+    assert not any("unknown" in name for name in metrics)
+    assert {name: n for name, n in metrics.items() if n and "gateway_requests" in name} == {
         'gateway_requests_total{route="RetrieveStudy",status="200"}': 1,
         'gateway_requests_total{route="Other",status="404"}': 5,
     }
@@ -47,6 +49,20 @@ async def test_metrics_count_by_route_and_never_by_path(serve):
     assert metrics['gateway_time_to_first_byte_seconds_count{route="RetrieveStudy"}'] == 1
     own = "gateway_retrieves_started_total" if gateway.pacs else "gateway_index_instances"
     assert (metrics[own], metrics["gateway_ready"], metrics["gateway_streams"]) == (1, 1, 0)
+
+
+async def test_the_counters_that_alerts_need_start_at_zero(serve):
+    gateway = await serve(writable=True)
+
+    metrics = await metrics_of(gateway)
+
+    for route in (*(route.name for route in ROUTES), "RetrieveCapabilities", "Other"):
+        for status in (200, 401, 403, 500, 502, 503, 504):
+            assert metrics[f'gateway_requests_total{{route="{route}",status="{status}"}}'] == 0
+        for cause in ("client", "stalled", "shutdown", "failure"):
+            assert metrics[f'gateway_aborted_streams_total{{cause="{cause}",route="{route}"}}'] == 0
+        assert metrics[f'gateway_sent_bytes_total{{route="{route}"}}'] == 0
+    assert len(metrics) < 500
 
 
 async def test_a_pacs_outage_shows_but_leaves_the_gateway_ready(serve_pacs):
