@@ -103,6 +103,8 @@ class OidcVerifier:
                 if name == "aud" and "client_id" in claims:
                     advice += ", or set `auth.oidc.audience_claim: client_id`"
                 raise Unauthenticated(f"The token has no `{name}` claim. {advice}.")
+        if not isinstance(claims["iss"], str):  # joserfc 1.4 would look inside a list.
+            raise Unauthenticated("The token's `iss` claim is not a string.")
         # Claims are validated one at a time, since joserfc's errors don't always name theirs.
         for name, value in claims.items():
             try:
