@@ -2,7 +2,6 @@
 
 import asyncio
 import gc
-import signal
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -14,42 +13,52 @@ from gateway.archive import Archive
 from gateway.archive.folder import FolderArchive
 from gateway.cli import indexing, runtime
 from gateway.cli.archives import archive_of
+from gateway.cli.signals import StopSignals, ignore_reload_signals
 from gateway.config import Settings
 from gateway.telemetry.logs import logging_to_stderr
 from gateway.web.server import serving
+from gateway.web.shutdown import Shutdown
 
 Greeting = Callable[[str], None]
-"""Called with the service's URL once answers are complete."""
+"""A function that is called with the service's URL when the archive is ready."""
 
 _log = structlog.get_logger()
 
 
 async def serve(settings: Settings, greeting: Greeting | None = None) -> None:
-    """Runs until SIGTERM or Ctrl-C. A second one doesn't wait for streams to finish."""
-    archive, stop = archive_of(settings), asyncio.Event()
-    loop = asyncio.get_running_loop()
+    """Serve until SIGTERM or Ctrl-C, and then let streams finish.
 
-    def on_signal(number: int, _: object) -> None:
-        signal.signal(number, signal.SIG_DFL)
-        loop.call_soon_threadsafe(stop.set)
-
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, on_signal)
+    A second signal resets the streams, and exits with 128 plus the signal's number.
+    """
+    ignore_reload_signals()
+    signals, archive = StopSignals(), archive_of(settings)
     with logging_to_stderr(settings.log.level, settings.log.format):
         async with serving(settings, archive) as running:
-            gc.freeze()  # What start-up made stays. Not looking through it keeps pauses short.
+            gc.freeze()  # Skipping start-up's objects keeps the collector's pauses short.
             service = running.url + settings.server.prefix
             _log.info("listening", url=service, version=__version__, archive=archive.health().kind)
             _print(f"DICOMweb is at {service}\nBrowse it at   {running.url}/")
-            background = _announce(archive, service, greeting), runtime.trim_heap_periodically()
-            tasks = [asyncio.create_task(job) for job in background]
-            await stop.wait()
-            for task in tasks:
+            aborting = asyncio.create_task(_abort_when(signals.abort, running.shutdown))
+            background = [
+                asyncio.create_task(_announce(archive, service, greeting)),
+                asyncio.create_task(runtime.trim_heap_periodically()),
+            ]
+            await signals.stop.wait()
+            for task in background:
                 task.cancel()
             _log.info("stopping")
+        aborting.cancel()
+    if signals.exit_status:
+        raise SystemExit(signals.exit_status)
+
+
+async def _abort_when(asked: asyncio.Event, shutdown: Shutdown) -> None:
+    await asked.wait()
+    shutdown.abort()
 
 
 async def _announce(archive: Archive, service: str, greeting: Greeting | None) -> None:
+    """Wait for a folder's first scan and print its summary, and then call `greeting`."""
     if isinstance(archive, FolderArchive):
         async with indexing.progress_bar(archive):
             await archive.scanned()
@@ -62,5 +71,5 @@ async def _announce(archive: Archive, service: str, greeting: Greeting | None) -
 
 
 def _print(text: str) -> None:
-    with suppress(BrokenPipeError):
+    with suppress(OSError):  # The pipe or the terminal may have closed.
         click.echo(text)

@@ -5,12 +5,14 @@ from datetime import datetime
 from pathlib import Path
 
 import msgspec
+import structlog
 
 from gateway.errors import SetupError, Unavailable
 from gateway.telemetry.lines import LineWriter
 
 _STANDARD_OUTPUT = Path("/dev/stdout")
 _UNAUTHENTICATED_CHARACTERS = 512
+_log = structlog.get_logger()
 
 
 class AuditRecord(msgspec.Struct):
@@ -63,8 +65,9 @@ class AuditTrail:
         self._writer.add(msgspec.json.encode(access) + b"\n")
 
     def close(self) -> None:
-        """Write the lines that are waiting."""
-        self._writer.close()
+        """Write the lines that are waiting, or log that they are lost."""
+        if not self._writer.close():
+            _log.error("audit_lines_lost", detail="audit.file could not be written at shutdown.")
 
     def _append(self, data: bytes) -> int:
         if self._path == _STANDARD_OUTPUT:  # Under systemd it is a socket, which can't be opened.

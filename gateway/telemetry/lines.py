@@ -36,11 +36,12 @@ class LineWriter:
         if not self._pending.is_set():
             self._pending.set()
 
-    def close(self) -> None:
-        """Write what is queued and stop the thread, waiting 2 seconds at most."""
+    def close(self) -> bool:
+        """Stop the thread, and return whether it wrote every line within 2 seconds."""
         self._closing.set()
         self._pending.set()
         self._thread.join(2)
+        return not (self._thread.is_alive() or self.failure)
 
     def _run(self) -> None:
         while self._pending.wait():

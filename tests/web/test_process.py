@@ -2,10 +2,13 @@
 
 import asyncio
 import json
+import signal
+import sys
 from urllib.parse import quote
 
 import pytest
 
+from tests.support import gateway
 from tests.support.gateway import eventually, gateway_process
 from tests.support.instances import PLANTED_NAME, STUDY, dataset, image, path_of, to_bytes
 from tests.web.clients import LARGE, audit_lines, connection, large_instance, request, rest_of
@@ -43,6 +46,84 @@ async def test_sigterm_lets_a_stream_finish_and_resets_one_past_the_deadline(arc
     assert len(whole) > LARGE
     assert whole.endswith((b"--", b"--\r\n0\r\n\r\n"))
     assert [line["complete"] for line in await audit_lines(trail, 2)] == [True, False]
+
+
+async def test_signals_that_ask_for_a_reload_break_no_stream(archive, tmp_path):
+    (archive / "large.dcm").write_bytes(to_bytes(large_instance()))
+    trail = tmp_path / "audit"
+
+    with serving(archive, AUDIT__FILE=trail) as process:
+        async with connection(process.url, request(f"/studies/{STUDY}")) as receive:
+            start = await receive()
+            trail.rename(trail.with_suffix(".1"))
+            for number in (signal.SIGHUP, signal.SIGHUP, signal.SIGUSR1, signal.SIGUSR2):
+                process.popen.send_signal(number)
+            assert len(start + await rest_of(receive)) > LARGE
+        async with connection(process.url, request("/studies")) as receive:
+            assert (await rest_of(receive)).startswith(b"HTTP/1.1 200")
+
+    assert process.popen.returncode == 0
+    assert [line["complete"] for line in await audit_lines(trail, 2)] == [True, True]
+
+
+HANGING_ARCHIVE = """
+import contextlib, time
+from gateway.archive.folder import FolderArchive
+from gateway.cli import main
+
+running = FolderArchive.running
+
+@contextlib.asynccontextmanager
+async def hanging(self):
+    async with running(self):
+        yield
+        time.sleep(3600)
+
+FolderArchive.running = hanging
+main()
+"""
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "command"),
+    [
+        (signal.SIGTERM, signal.SIGTERM, gateway.COMMAND),
+        (signal.SIGQUIT, signal.SIGINT, gateway.COMMAND),
+        (signal.SIGTERM, signal.SIGTERM, [sys.executable, "-c", HANGING_ARCHIVE]),
+    ],
+    ids=["twice", "two kinds", "clean-up hangs"],
+)
+async def test_a_second_signal_resets_streams_and_keeps_their_audit_lines(
+    archive, tmp_path, monkeypatch, first, second, command
+):
+    (archive / "large.dcm").write_bytes(to_bytes(large_instance()))
+    trail = tmp_path / "audit"
+    monkeypatch.setattr(gateway, "COMMAND", command)
+
+    with serving(archive, SERVER__SHUTDOWN_TIMEOUT="1h", AUDIT__FILE=trail) as process:
+        async with connection(process.url, request(f"/studies/{STUDY}")) as receive:
+            await receive()
+            process.popen.send_signal(first)
+            await eventually(lambda: "stopping" in process.output.read_text())
+            process.popen.send_signal(second)
+
+            assert await asyncio.to_thread(process.popen.wait, 20) == 128 + second
+            with pytest.raises(ConnectionResetError):
+                await rest_of(receive)
+
+    [line] = await audit_lines(trail, 1)
+    assert (line["studies"], line["status"], line["complete"]) == ([STUDY], 200, False)
+    assert "Traceback" not in process.output.read_text()
+
+
+async def test_lines_that_cannot_be_written_at_shutdown_are_reported(archive, tmp_path):
+    with serving(archive, AUDIT__FILE=(trail := tmp_path / "audit")) as process:
+        trail.unlink()
+        trail.mkdir()
+        async with connection(process.url, request("/studies")) as receive:
+            await rest_of(receive)
+
+    assert "audit_lines_lost" in process.output.read_text()
 
 
 async def test_sigterm_waits_for_the_last_bytes_of_slow_readers(archive):
