@@ -2,12 +2,13 @@
 #
 #   docker build -f deploy/Dockerfile -t dicomweb-gateway:0.1.0 .
 
-FROM python:3.11-slim AS build
+# Current releases of imagecodecs, with their memory-safety fixes, need Python 3.12 or later.
+FROM python:3.14-slim AS build
 COPY . /src
 RUN python -m venv --without-pip /opt/gateway \
  && pip --python /opt/gateway/bin/python install --no-cache-dir /src
 
-FROM python:3.11-slim
+FROM python:3.14-slim
 COPY --from=build /opt/gateway /opt/gateway
 RUN install -d -o 10001 -g 10001 -m 700 /state
 # It listens beyond loopback, so it refuses to start until `auth` is set.

@@ -56,7 +56,8 @@ spec:
             httpGet: {path: /healthz, port: ops}
             timeoutSeconds: 5
           resources:
-            requests: {cpu: 100m, memory: 256Mi}
+            # The disk is for cache.size, and for transfers under way.
+            requests: {cpu: 100m, memory: 256Mi, ephemeral-storage: 8Gi}
             limits: {memory: 1Gi}
           securityContext:
             runAsNonRoot: true
@@ -71,4 +72,4 @@ spec:
         - name: gateway-config
           configMap: {name: application-gateway}
         - name: gateway-state
-          emptyDir: {sizeLimit: 8Gi} # the cache, and what is being read beyond it
+          emptyDir: {} # A sizeLimit would evict the pod, and the application with it.

@@ -4,12 +4,9 @@ import asyncio
 import json
 import re
 import ssl
-import subprocess
 from collections import Counter
-from contextlib import ExitStack, contextmanager
-from functools import cache
-from pathlib import Path
-from urllib.parse import urlsplit
+from contextlib import ExitStack
+from itertools import cycle
 
 import aiohttp
 import kubernetes_validate
@@ -17,105 +14,30 @@ import pytest
 import yaml
 
 from gateway import __version__
-from gateway.config import load
 from tests.support import peers
-from tests.support.gateway import Reply, eventually, gateway_process
+from tests.support.deploy import (
+    CHART,
+    DEPLOY,
+    IMAGE_ENVIRONMENT,
+    INSTANCE,
+    KUBERNETES,
+    VARIANTS,
+    container_of,
+    environment_of,
+    file_of,
+    helm,
+    manifests,
+    of_kind,
+    router,
+    run,
+    started,
+)
+from tests.support.gateway import Reply, eventually
 from tests.support.instances import STUDY, image, path_of, to_bytes
-from tests.support.nginx import nginx, rewritten
+from tests.support.network import has_ipv6_loopback
+from tests.support.nginx import rewritten
 from tests.support.pacs import Pacs
-from tests.support.peers import Identity, free_ports, program
-
-DEPLOY = Path(__file__).parents[2] / "deploy"
-CHART = DEPLOY / "helm/dicomweb-gateway"
-KUBERNETES = "1.30"
-INSTANCE = image(b"1234")
-IMAGE_ENVIRONMENT = dict(re.findall(r"(GATEWAY_\w+)=(\S+)", (DEPLOY / "Dockerfile").read_text()))
-
-VARIANTS = {
-    "example": {},
-    "move": {
-        "replicas": 3,
-        "config.archive.pacs.retrieve": "move",
-        "config.archive.pacs.move_port": 11112,
-        "networkPolicy.pacs": [{"ipBlock": {"cidr": "192.0.2.1/32"}}],
-        "networkPolicy.egress": [{"to": [{"ipBlock": {"cidr": "192.0.2.1/32"}}]}],
-        "serviceMonitor": {"enabled": True, "labels": {"release": "prometheus"}},
-    },
-    "folder": {
-        "replicas": 1,
-        "config.archive": {"pacs": None, "folder": "/data"},
-        "archiveVolume": {"persistentVolumeClaim": {"claimName": "images", "readOnly": True}},
-        "state": {"persistent": True, "storageClass": "fast"},
-        "secrets": {"existing": "", "files": {"viewer.token": "secret"}},
-        "ingress.enabled": False,
-    },
-}
-
-
-def run(name, *arguments):
-    return subprocess.run([program(name), *arguments], capture_output=True, text=True)
-
-
-def helm(command, values):
-    settings = [f"--set-json={name}={json.dumps(value)}" for name, value in values.items()]
-    return run("helm", *command, CHART, "-f", DEPLOY / "helm/example.yaml", *settings)
-
-
-@cache
-def manifests(variant):
-    if variant == "sidecar":
-        return list(yaml.safe_load_all((DEPLOY / "kubernetes/sidecar.yaml").read_text()))
-    rendered = helm(["template", "imaging", "--kube-version", KUBERNETES], VARIANTS[variant])
-    assert rendered.returncode == 0, rendered.stderr
-    return list(filter(None, yaml.safe_load_all(rendered.stdout)))
-
-
-def of_kind(variant, *kinds):
-    return [manifest for manifest in manifests(variant) if manifest["kind"] in kinds]
-
-
-def file_of(variant, name):
-    return next(m["data"][name] for m in of_kind(variant, "ConfigMap") if name in m["data"])
-
-
-def container_of(variant):
-    pods = [m["spec"]["template"]["spec"] for m in of_kind(variant, "StatefulSet", "Deployment")]
-    containers = (c for pod in pods for c in pod["containers"] + pod.get("initContainers", []))
-    return next(container for container in containers if container["name"] == "gateway")
-
-
-def environment_of(variant, replica=0):
-    given = {entry["name"]: entry.get("value") for entry in container_of(variant).get("env", [])}
-    own = {name: v.replace("$(REPLICA)", str(replica)) for name, v in given.items() if v}
-    return IMAGE_ENVIRONMENT | own
-
-
-@contextmanager
-def started(text, environment, folder, pacs):
-    """The real command on an example's settings, with each address and path made local."""
-    folder.mkdir()
-    (file := folder / "gateway.yaml").write_text(text)
-    shipped, (ops_port, move_port) = load(file, environment=environment), free_ports(2)
-    file.write_text(re.sub(r"(?<=: )/(?:etc|run|var)/\S+/", f"{folder}/", text))
-    (folder / "viewer.token").write_text("secret")
-    local = {"SERVER__HOST": "127.0.0.1", "STATE_DIR": folder / "state"}
-    if shipped.server.tls:
-        Identity.create(folder, "server")
-    if shipped.server.ops_port:
-        local["SERVER__OPS_PORT"] = ops_port
-    if shipped.archive.pacs:
-        local |= {"ARCHIVE__PACS__HOST": "127.0.0.1", "ARCHIVE__PACS__PORT": pacs.port}
-        if shipped.archive.pacs.move_port:
-            local["ARCHIVE__PACS__MOVE_PORT"] = move_port
-            pacs.destinations[shipped.archive.pacs.calling_ae_title] = move_port
-    else:
-        (folder / "data").mkdir()
-        (folder / "data/image.dcm").write_bytes(to_bytes(INSTANCE))
-        local["ARCHIVE__FOLDER"] = folder / "data"
-    variables = environment | {f"GATEWAY_{name}": str(value) for name, value in local.items()}
-    arguments = "serve", "--config", file, "--port", 0
-    with gateway_process(folder, *arguments, environment=variables, wait=False) as process:
-        yield shipped, process, f"http://127.0.0.1:{ops_port}"
+from tests.support.peers import free_ports
 
 
 async def get(url, **options):
@@ -167,6 +89,8 @@ def test_the_chart_has_the_version_of_the_gateway():
         ({"config.server.public_url": ""}, "public_url"),
         ({"config.server.public_url": "https://imaging.example/other"}, "rewrites no paths"),
         ({"networkPolicy.clients": []}, "reads as everyone"),
+        *(({"config.cache.size": size}, "1Gi more") for size in ("20GiB", "21 GB", "0.5t", 3e10)),
+        ({"state.size": "10G"}, "1Gi more"),
         ({"secrets.files": {"a": "b"}}, "only one"),
         (VARIANTS["move"] | {"config.archive.pacs.calling_ae_title": "A" * 16}, "Shorten"),
     ],
@@ -180,6 +104,47 @@ def test_manifests_are_valid_and_have_no_unknown_field(variant):
     for manifest in manifests(variant):
         if manifest["kind"] != "ServiceMonitor":  # Its schema is not part of Kubernetes.
             assert kubernetes_validate.validate(manifest, KUBERNETES, strict=True) == KUBERNETES
+
+
+@pytest.mark.parametrize("size", ["19GiB", "20 GB", "19456MiB", 20_000_000_000, 0])
+def test_the_chart_takes_a_cache_that_leaves_room(size):
+    rendered = helm(["template", "imaging"], {"config.cache.size": size})
+
+    assert rendered.returncode == 0, rendered.stderr
+
+
+@pytest.mark.parametrize(
+    ("variant", "size"), [("example", "20Gi"), ("sidecar", "8Gi"), ("folder", None)]
+)
+def test_a_pod_reserves_its_disk_and_has_no_limit_that_would_evict_it(variant, size):
+    resources = container_of(variant)["resources"]
+
+    assert resources["requests"].get("ephemeral-storage") == size
+    assert "ephemeral-storage" not in resources["limits"]
+    assert "sizeLimit" not in json.dumps(manifests(variant))
+
+
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_clients_get_both_ip_families(variant):
+    [service] = (
+        s for s in of_kind(variant, "Service") if s["metadata"]["name"] == "imaging-gateway"
+    )
+
+    assert service["spec"]["ipFamilyPolicy"] == "PreferDualStack"
+
+
+def test_the_router_can_do_without_ipv6():
+    rendered = helm(["template", "imaging"], {"router.ipv6": False}).stdout
+
+    assert "listen 8080" in rendered
+    assert "listen [" not in rendered
+    assert "DualStack" not in rendered
+
+
+def test_the_image_has_a_python_that_gets_current_codecs():
+    build, final = re.findall(r"FROM python:3\.(\d+)", (DEPLOY / "Dockerfile").read_text())
+
+    assert int(build) == int(final) >= 12
 
 
 @pytest.mark.parametrize("variant", VARIANTS)
@@ -219,27 +184,29 @@ async def test_the_gateway_serves_on_the_settings_of_a_pod(variant, tmp_path, pa
             assert ports[probe["port"]] == shipped.server.ops_port
             assert (await get(ops_url + probe["path"])).status == 200
 
-    assert shipped.server.host == ("127.0.0.1" if variant == "sidecar" else "0.0.0.0")
+    assert shipped.server.host == ("127.0.0.1" if variant == "sidecar" else "::")
     assert str(shipped.state_dir) in [mount["mountPath"] for mount in container["volumeMounts"]]
 
 
 async def test_the_router_sends_each_study_to_one_replica_with_its_own_ae_title(tmp_path, pacs):
     studies = [image(b"1234", StudyInstanceUID=f"1.{n}") for n in range(40)]
     services = {service["metadata"]["name"] for service in of_kind("move", "Service")}
-    [port] = free_ports(1)
-    local = {"/tmp/": f"{tmp_path}/", "listen 8080": f"listen 127.0.0.1:{port}"}
+    port, *ports = free_ports(4)
 
     with ExitStack() as stack:
         for replica in range(3):
             text, name = file_of("move", "gateway.yaml"), f"imaging-gateway-{replica}"
-            pod = started(text, environment_of("move", replica), tmp_path / name, pacs)
-            local[f"{name}:8080"] = urlsplit(stack.enter_context(pod)[1].url).netloc
+            pod = started(
+                text, environment_of("move", replica), tmp_path / name, pacs, ports[replica]
+            )
+            stack.enter_context(pod)
             assert {name, f"{name}-move"} <= services
-        stack.enter_context(nginx(rewritten(file_of("move", "nginx.conf"), local), tmp_path, port))
+        stack.enter_context(router("move", tmp_path, port, ports))
+        hosts = cycle(["127.0.0.1", "[::1]" if has_ipv6_loopback() else "127.0.0.1"])
         for instance in studies:
             pacs.add(to_bytes(instance))
             for path in (path_of(instance, "studies"), f"{path_of(instance)}/frames/1"):
-                assert (await get(f"http://127.0.0.1:{port}/dicomweb{path}")).status == 200
+                assert (await get(f"http://{next(hosts)}:{port}/dicomweb{path}")).status == 200
 
     assert Counter(pacs.sent) == {instance.SOPInstanceUID: 1 for instance in studies}
     assert set(pacs.destinations) == {"GATEWAY0", "GATEWAY1", "GATEWAY2"}

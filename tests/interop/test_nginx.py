@@ -15,13 +15,14 @@ import aiohttp
 import psutil
 import pytest
 
+from tests.support import deploy
 from tests.support.gateway import Reply, eventually, gateway_process
 from tests.support.instances import PLANTED_NAME, image, path_of, to_bytes
-from tests.support.nginx import around, nginx, rewritten
+from tests.support.nginx import rewritten
 from tests.support.pacs import Pacs
 from tests.support.peers import Identity, free_ports, program
 
-EXAMPLE = Path(__file__).parents[2] / "deploy/nginx"
+EXAMPLE = deploy.DEPLOY / "nginx"
 TOKEN = {"Authorization": "Bearer secret"}
 MIB = 1 << 20
 
@@ -84,15 +85,7 @@ def running_site(folder):
             gateways.append(
                 stack.enter_context(gateway_process(home, *arguments, environment=writable))
             )
-        local = {
-            "listen 443": f"listen 127.0.0.1:{port}",
-            ":8081": f":{ports[0]}",
-            ":8082": f":{ports[1]}",
-            "/etc/ssl/dicomweb": folder,
-            "/var/log/nginx": folder,
-        }
-        text = around(rewritten((EXAMPLE / "dicomweb.conf").read_text(), local), folder)
-        proxy = stack.enter_context(nginx(text, folder, port))
+        proxy = stack.enter_context(deploy.site(folder, port, ports))
         url = f"https://127.0.0.1:{port}/imaging/dicomweb"
         yield Site(url, folder, identity.certificate, pacs, gateways, proxy)
 

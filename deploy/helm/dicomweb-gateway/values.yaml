@@ -26,7 +26,8 @@ secrets:
 # With `state.persistent`, Kubernetes may give its files to group 10001 unless it is `readOnly`.
 archiveVolume: {}
 
-# For the index and the cache. Leave room beyond `config.cache.size` for what is being read.
+# For the index and the cache. `size` must exceed `config.cache.size`, to leave room for transfers
+# under way. Unless `persistent` is true, it is each pod's request for `ephemeral-storage`.
 state:
   size: 20Gi
   persistent: false # true keeps it across restarts. It needs a block volume, not NFS.
@@ -50,6 +51,7 @@ terminationGracePeriodSeconds: 35
 router:
   enabled: true
   image: nginxinc/nginx-unprivileged:stable-alpine
+  ipv6: true # Set it to false if the nodes' kernels have no IPv6: nginx would not start.
   replicas: 2
   resources:
     requests: {cpu: 100m, memory: 64Mi}

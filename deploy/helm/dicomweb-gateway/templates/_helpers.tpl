@@ -57,3 +57,29 @@ lifecycle:
   preStop: # New requests still arrive until every node has heard that the pod is leaving.
     sleep: {seconds: 5}
 {{- end }}
+
+{{/* The bytes in a size, as Kubernetes (20Gi) or the gateway (10 GB) writes it. */}}
+{{- define "gateway.bytes" -}}
+{{- $text := toString . | lower | nospace }}
+{{- $number := regexFind "^[0-9.]+(e[+-]?[0-9]+)?" $text }}
+{{- $unit := trimPrefix $number $text }}
+{{- $bytes := float64 $number }}
+{{- range until (get (dict "k" 1 "m" 2 "g" 3 "t" 4) (trunc 1 $unit) | int) }}
+{{- $bytes = mulf $bytes (ternary 1024 1000 (contains "i" $unit)) }}
+{{- end }}
+{{- int64 $bytes }}
+{{- end }}
+
+{{/* Without a persistent volume, `state.size` is reserved on the node's disk. */}}
+{{- define "gateway.resources" -}}
+{{- $resources := deepCopy (.Values.resources | default dict) }}
+{{- if not .Values.state.persistent }}
+{{- $cache := include "gateway.bytes" (dig "cache" "size" "10GiB" .Values.config) }}
+{{- $spare := sub (include "gateway.bytes" .Values.state.size) $cache }}
+{{- if and (.Values.config.archive).pacs (lt $spare (include "gateway.bytes" "1Gi" | int64)) }}
+{{- fail "Set state.size to at least 1Gi more than config.cache.size, for transfers under way." }}
+{{- end }}
+{{- $_ := merge $resources (dict "requests" (dict "ephemeral-storage" .Values.state.size)) }}
+{{- end }}
+{{- toYaml $resources }}
+{{- end }}

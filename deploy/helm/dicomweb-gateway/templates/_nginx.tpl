@@ -21,14 +21,19 @@ http {
 
     upstream gateways {
         hash $study consistent;
+        # By default, nginx would shun a gateway for 10 seconds after its restart.
         {{- range until (int .Values.replicas) }}
-        server {{ include "gateway.name" $ }}-{{ . }}:8080;
+        server {{ include "gateway.name" $ }}-{{ . }}:8080 max_fails=0;
         {{- end }}
         keepalive 64;
+        keepalive_timeout 1s; # A stopping gateway keeps idle connections for 2 seconds.
     }
 
     server {
         listen 8080;
+        {{- if .Values.router.ipv6 }}
+        listen [::]:8080;
+        {{- end }}
         large_client_header_buffers 4 64k;
         client_max_body_size 0;
 
@@ -46,6 +51,9 @@ http {
             proxy_buffers 4 256k;
             proxy_connect_timeout 3s;
             proxy_read_timeout 10m;
+            # A gateway that is starting or stopping answers 503. Every request is safe to repeat.
+            proxy_next_upstream error timeout http_503 non_idempotent;
+            proxy_next_upstream_tries 3;
             proxy_set_header Connection "";
             proxy_set_header Host $http_host;
             proxy_set_header Forwarded "";

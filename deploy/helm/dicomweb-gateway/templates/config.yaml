@@ -5,7 +5,7 @@
 {{- if $config.server.tls }}
 {{- fail "The chart speaks plain HTTP within the cluster. Use ingress.tlsSecret for HTTPS." }}
 {{- end }}
-{{- $server := dict "host" "0.0.0.0" "port" 8080 "ops_port" 9090 }}
+{{- $server := dict "host" "::" "port" 8080 "ops_port" 9090 }}
 apiVersion: v1
 kind: ConfigMap
 metadata:

@@ -7,6 +7,9 @@ metadata:
   name: {{ $name }}
   labels: {{- include "gateway.labels" . | nindent 4 }}
 spec:
+  {{- if or (not $routed) .Values.router.ipv6 }}
+  ipFamilyPolicy: PreferDualStack
+  {{- end }}
   selector: {{- include (ternary "gateway.pods" "gateway.routerPods" (empty $routed)) . | nindent 4 }}
   ports:
     - {name: http, port: 8080, targetPort: http}
@@ -24,7 +27,8 @@ spec:
 {{- range $replica := until (int .Values.replicas) }}
 {{- if $routed }}
 ---
-# An address for the router that outlives the pod.
+# An address for the router that outlives the pod. It has only the cluster's first IP family,
+# since nginx would count a second address as another replica to try.
 apiVersion: v1
 kind: Service
 metadata:

@@ -31,12 +31,14 @@ spec:
         - name: gateway
           image: {{ required "Set image to one built from deploy/Dockerfile." .Values.image | quote }}
           args: [serve, --config, /etc/gateway/gateway.yaml]
+          env:
+            # The image sets this variable, which overrides the file.
+            - {name: GATEWAY_SERVER__HOST, value: "::"}
           {{- if $movePort }}
           {{- $title := .Values.config.archive.pacs.calling_ae_title | default "GATEWAY" }}
           {{- if gt (len (print $title (sub .Values.replicas 1))) 16 }}
           {{- fail "Shorten calling_ae_title: with a replica's number, it is over 16 characters." }}
           {{- end }}
-          env:
             - name: REPLICA
               valueFrom:
                 fieldRef:
@@ -61,7 +63,7 @@ spec:
             httpGet: {path: /readyz, port: ops}
             periodSeconds: 5
             timeoutSeconds: 5
-          resources: {{- toYaml .Values.resources | nindent 12 }}
+          resources: {{- include "gateway.resources" . | nindent 12 }}
           {{- include "gateway.container" . | nindent 10 }}
           volumeMounts:
             - {name: config, mountPath: /etc/gateway, readOnly: true}
@@ -77,7 +79,8 @@ spec:
           configMap: {name: {{ $name }}}
         {{- if not .Values.state.persistent }}
         - name: state
-          emptyDir: {sizeLimit: {{ .Values.state.size }}}
+          # A sizeLimit would evict the pod, and never show the gateway a full disk.
+          emptyDir: {}
         {{- end }}
         {{- if $secret }}
         - name: secrets

@@ -1,0 +1,131 @@
+"""The examples in deploy/, rendered and run with each address and path made local."""
+
+import json
+import re
+import subprocess
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+
+import yaml
+
+from gateway.config import load
+from tests.support.gateway import gateway_process
+from tests.support.instances import image, to_bytes
+from tests.support.network import has_ipv6_loopback
+from tests.support.nginx import around, nginx, rewritten
+from tests.support.peers import Identity, free_ports, program
+
+DEPLOY = Path(__file__).parents[2] / "deploy"
+CHART = DEPLOY / "helm/dicomweb-gateway"
+KUBERNETES = "1.30"
+INSTANCE = image(b"1234")
+IMAGE_ENVIRONMENT = dict(re.findall(r"(GATEWAY_\w+)=(\S+)", (DEPLOY / "Dockerfile").read_text()))
+
+VARIANTS = {
+    "example": {},
+    "move": {
+        "replicas": 3,
+        "config.archive.pacs.retrieve": "move",
+        "config.archive.pacs.move_port": 11112,
+        "networkPolicy.pacs": [{"ipBlock": {"cidr": "192.0.2.1/32"}}],
+        "networkPolicy.egress": [{"to": [{"ipBlock": {"cidr": "192.0.2.1/32"}}]}],
+        "serviceMonitor": {"enabled": True, "labels": {"release": "prometheus"}},
+    },
+    "folder": {
+        "replicas": 1,
+        "config.archive": {"pacs": None, "folder": "/data"},
+        "archiveVolume": {"persistentVolumeClaim": {"claimName": "images", "readOnly": True}},
+        "state": {"persistent": True, "storageClass": "fast"},
+        "secrets": {"existing": "", "files": {"viewer.token": "secret"}},
+        "ingress.enabled": False,
+    },
+}
+
+
+def run(name, *arguments):
+    return subprocess.run([program(name), *arguments], capture_output=True, text=True)
+
+
+def helm(command, values):
+    settings = [f"--set-json={name}={json.dumps(value)}" for name, value in values.items()]
+    return run("helm", *command, CHART, "-f", DEPLOY / "helm/example.yaml", *settings)
+
+
+@cache
+def manifests(variant):
+    if variant == "sidecar":
+        return list(yaml.safe_load_all((DEPLOY / "kubernetes/sidecar.yaml").read_text()))
+    rendered = helm(["template", "imaging", "--kube-version", KUBERNETES], VARIANTS[variant])
+    assert rendered.returncode == 0, rendered.stderr
+    return list(filter(None, yaml.safe_load_all(rendered.stdout)))
+
+
+def of_kind(variant, *kinds):
+    return [manifest for manifest in manifests(variant) if manifest["kind"] in kinds]
+
+
+def file_of(variant, name):
+    return next(m["data"][name] for m in of_kind(variant, "ConfigMap") if name in m["data"])
+
+
+def container_of(variant):
+    pods = [m["spec"]["template"]["spec"] for m in of_kind(variant, "StatefulSet", "Deployment")]
+    containers = (c for pod in pods for c in pod["containers"] + pod.get("initContainers", []))
+    return next(container for container in containers if container["name"] == "gateway")
+
+
+def environment_of(variant, replica=0):
+    given = {entry["name"]: entry.get("value") for entry in container_of(variant).get("env", [])}
+    own = {name: v.replace("$(REPLICA)", str(replica)) for name, v in given.items() if v}
+    return IMAGE_ENVIRONMENT | own
+
+
+@contextmanager
+def started(text, environment, folder, pacs, port=0):
+    """The real command on an example's settings, with each address and path made local."""
+    folder.mkdir()
+    (file := folder / "gateway.yaml").write_text(text)
+    shipped, (ops_port, move_port) = load(file, environment=environment), free_ports(2)
+    file.write_text(re.sub(r"(?<=: )/(?:etc|run|var)/\S+/", f"{folder}/", text))
+    (folder / "viewer.token").write_text("secret")
+    local = {"SERVER__HOST": "127.0.0.1", "STATE_DIR": folder / "state"}
+    if shipped.server.tls:
+        Identity.create(folder, "server")
+    if shipped.server.ops_port:
+        local["SERVER__OPS_PORT"] = ops_port
+    if shipped.archive.pacs:
+        local |= {"ARCHIVE__PACS__HOST": "127.0.0.1", "ARCHIVE__PACS__PORT": pacs.port}
+        if shipped.archive.pacs.move_port:
+            local["ARCHIVE__PACS__MOVE_PORT"] = move_port
+            pacs.destinations[shipped.archive.pacs.calling_ae_title] = move_port
+    else:
+        (folder / "data").mkdir()
+        (folder / "data/image.dcm").write_bytes(to_bytes(INSTANCE))
+        local["ARCHIVE__FOLDER"] = folder / "data"
+    variables = environment | {f"GATEWAY_{name}": str(value) for name, value in local.items()}
+    arguments = "serve", "--config", file, "--port", port
+    with gateway_process(folder, *arguments, environment=variables, wait=False) as process:
+        yield shipped, process, f"http://127.0.0.1:{ops_port}"
+
+
+def site(folder, port, gateway_ports):
+    """nginx on deploy/nginx/dicomweb.conf. `folder` must hold server.crt and server.key."""
+    local = {
+        "listen 443": f"listen 127.0.0.1:{port}",
+        ":8081": f":{gateway_ports[0]}",
+        ":8082": f":{gateway_ports[1]}",
+        "/etc/ssl/dicomweb": folder,
+        "/var/log/nginx": folder,
+    }
+    text = rewritten((DEPLOY / "nginx/dicomweb.conf").read_text(), local)
+    return nginx(around(text, folder), folder, port)
+
+
+def router(variant, folder, port, gateway_ports):
+    """nginx on the chart's configuration."""
+    local = {"/tmp/": f"{folder}/", "listen 8080": f"listen 127.0.0.1:{port}"}
+    local["listen [::]:8080;"] = f"listen [::1]:{port};" if has_ipv6_loopback() else ""
+    for replica, own in enumerate(gateway_ports):
+        local[f"imaging-gateway-{replica}:8080"] = f"127.0.0.1:{own}"
+    return nginx(rewritten(file_of(variant, "nginx.conf"), local), folder, port)
