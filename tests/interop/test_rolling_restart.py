@@ -1,6 +1,7 @@
 """Gateways restart one at a time behind the shipped nginx files, and no request is lost."""
 
 import asyncio
+import re
 import ssl
 from collections import Counter
 from contextlib import ExitStack, asynccontextmanager
@@ -10,6 +11,7 @@ from urllib.parse import quote
 import aiohttp
 import pytest
 
+from gateway.web.shutdown import LINGER_SECONDS
 from tests.support.deploy import DEPLOY, environment_of, file_of, router, site, started
 from tests.support.gateway import Reply, eventually
 from tests.support.instances import image, path_of, to_bytes
@@ -116,9 +118,15 @@ async def test_a_rolling_restart_loses_no_request(example, tmp_path):
                 processes.append(await asyncio.to_thread(start, replica))
             await clients.progress()
 
-    print(clients.outcomes)
     assert set(clients.outcomes) == {(kind, 200) for kind in KINDS}, clients.outcomes
     assert [process.popen.returncode for process in processes] == [0] * 4
     for process in processes:
         trail = process.output.with_name("audit.jsonl") if example == "nginx" else process.output
         assert '"status":200' in trail.read_text()
+
+
+def test_nginx_closes_idle_connections_before_a_stopping_gateway_does():
+    for text in ((DEPLOY / "nginx/dicomweb.conf").read_text(), file_of("example", "nginx.conf")):
+        [seconds] = re.findall(r"keepalive_timeout (\d+)s;", text)
+
+        assert int(seconds) < LINGER_SECONDS

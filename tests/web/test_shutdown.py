@@ -65,7 +65,9 @@ async def test_an_idle_connection_does_not_hold_the_server_until_the_timeout(set
     async with AsyncExitStack() as life:
         patient = running_gateway(server={"shutdown_timeout": "1h"}, **settings)
         gateway = await life.enter_async_context(patient)
-        async with connection(gateway.url, "") as receive, asyncio.timeout(20):
+        kept_alive = "HEAD /healthz HTTP/1.1\r\nHost: localhost\r\n\r\n"
+        async with connection(gateway.url, kept_alive) as receive, asyncio.timeout(20):
+            assert (await receive()).startswith(b"HTTP/1.1 200")
             await life.aclose()
 
             assert await rest_of(receive) == b""
