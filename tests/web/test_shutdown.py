@@ -48,8 +48,8 @@ async def test_an_upload_on_an_idle_connection_is_still_stored(settings):
         async with http.get(f"{gateway.url}/studies") as first:  # Its connection stays open.
             await first.read()
         stopping = asyncio.create_task(life.aclose())
+        await asyncio.sleep(0.1)  # Without the linger, the server would be gone by now.
         await eventually(lambda: refuses(first.url.port))
-        await asyncio.sleep(0.1)
 
         body, kind = to_bytes(dataset()), {"Content-Type": "application/dicom"}
         async with http.post(f"{gateway.url}/studies", data=body, headers=kind) as stored:
