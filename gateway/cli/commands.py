@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from gateway import __version__
+from gateway.cli import signals
 from gateway.errors import GatewayError
 
 
@@ -45,6 +46,7 @@ def serve(archive: str | None, file: Path | None, port: int | None) -> None:
     It listens on loopback. For other machines, set server.host and auth in the file, or as
     GATEWAY_SERVER__HOST and GATEWAY_AUTH__TOKENS in the environment.
     """
+    signals.ignore_reload_signals()  # The imports below take about a second.
     from gateway.cli import runtime, serving
     from gateway.config import load
 

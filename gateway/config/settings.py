@@ -44,7 +44,7 @@ class ServerTls(Section):
 
 class Server(Section):
     host: Host = "127.0.0.1"
-    """The address to listen on. Any but loopback needs `auth`."""
+    """The address to listen on. `::` is all of IPv4 and IPv6. Any but loopback needs `auth`."""
     port: Port = 8080
     """0 takes any free port."""
     prefix: str = "/dicomweb"

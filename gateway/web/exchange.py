@@ -14,7 +14,7 @@ from aiohttp import web
 from gateway.config import Settings
 from gateway.errors import ArchiveFault, GatewayError, Unavailable
 from gateway.io.pacing import begin_turn
-from gateway.telemetry.audit import Access, AuditTrail
+from gateway.telemetry.audit import AuditRecord, AuditTrail
 from gateway.telemetry.metrics import Metrics
 from gateway.web.addresses import Addresses, Caller
 from gateway.web.cors import Cors
@@ -98,8 +98,9 @@ class Exchanges:
                 exchange.abort("client")
             raise
         finally:
-            self.active.discard(exchange)
-            self._record(exchange)
+            if exchange in self.active:  # Otherwise `abort_all` has recorded it.
+                self.active.remove(exchange)
+                self._record(exchange)
 
     async def _outcome(self, exchange: Exchange, respond: Responder) -> web.StreamResponse:
         try:
@@ -132,7 +133,9 @@ class Exchanges:
     def _admit(self, exchange: Exchange) -> None:
         if self.draining:
             exchange.headers["Connection"] = "close"
-            raise Unavailable("The gateway is shutting down. Ask again.")
+            # A proxy sends a refused request to another replica, but can't replay a body.
+            if exchange.request.method != "POST":
+                raise Unavailable("The gateway is shutting down. Ask again.")
         if len(self.active) > self._server.max_streams:
             raise Unavailable("The gateway is at server.max_streams. Ask again, or raise it.")
         if self._audit:
@@ -157,7 +160,7 @@ class Exchanges:
                 detail=exchange.detail if ours else None,
             )
         if self._audit:
-            access = Access(
+            access = AuditRecord(
                 time=datetime.now(UTC),
                 request_id=exchange.id,
                 who=exchange.who,
@@ -181,15 +184,12 @@ class Exchanges:
                 if 0 < exchange.writer.waiting_since < monotonic() - timeout:
                     exchange.abort("stalled")
 
-    async def drain(self, has_unsent: Callable[[], bool]) -> None:
-        """Let streams finish until the deadline, and then break the rest."""
-        self.draining = True
-        deadline = monotonic() + self._server.shutdown_timeout
-        # Polling keeps this off the hot path.
-        while (self.active or has_unsent()) and monotonic() < deadline:  # noqa: ASYNC110
-            await asyncio.sleep(0.02)
-        for exchange in list(self.active):
-            exchange.abort("shutdown")
+    def abort_all(self, cause: str) -> None:
+        """Reset every stream and record it now, since its handler may be slow to unwind."""
+        while self.active:
+            exchange = self.active.pop()
+            exchange.abort(cause)
+            self._record(exchange)
 
 
 _TOKEN = re.compile(r"(?<=access_token=)[^&]*")

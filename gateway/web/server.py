@@ -14,16 +14,19 @@ from aiohttp import web
 from gateway import limits
 from gateway.archive import Archive
 from gateway.config import Settings
-from gateway.config.settings import ServerTls
 from gateway.errors import GatewayError, NotFound, SetupError
+from gateway.io.tls import server_context
 from gateway.telemetry.audit import AuditTrail
 from gateway.telemetry.metrics import Metrics
-from gateway.web import operations, site
+from gateway.web import site
 from gateway.web.addresses import Addresses
 from gateway.web.exchange import Exchange, Exchanges
+from gateway.web.health import health_pages
+from gateway.web.listener import Listener
 from gateway.web.problems import problem
 from gateway.web.router import Page, Resource, Router
 from gateway.web.service import Service
+from gateway.web.shutdown import Shutdown
 
 _LINE_BYTES = 64 * limits.KIB  # for long UID lists and tokens
 _IDLE_SECONDS = 120  # longer than proxies keep their connections, so that they close first
@@ -34,6 +37,7 @@ class Running(NamedTuple):
     """Of the page. The service is at its prefix."""
     ops_url: str
     router: Router
+    shutdown: Shutdown
 
 
 @asynccontextmanager
@@ -48,12 +52,16 @@ async def serving(settings: Settings, archive: Archive) -> AsyncIterator[Running
     async with AsyncExitStack() as stack:
         path = settings.audit.file
         audit = stack.enter_context(closing(AuditTrail(path))) if path else None
-        metrics = Metrics(figures)
+        service = Service(settings, archive)
+        routes = [r.name for methods in service.resources().values() for r in methods.values()]
+        metrics = Metrics(figures, [*routes, "Other"])
         exchanges = Exchanges(settings, metrics, audit)
-        ops = operations.pages(archive, exchanges, metrics)
+        ops = health_pages(archive, exchanges, metrics)
         pages = site.pages(server.prefix) | (ops if server.ops_port is None else {})
-        router = _router(server.prefix, Service(settings, archive), exchanges, pages)
-        tls = _tls(server.tls) if server.tls else None
+        router = _router(server.prefix, service, exchanges, pages)
+        tls = None
+        if server.tls:
+            tls = server_context(server.tls.certificate, server.tls.key, setting="server.tls")
         await stack.enter_async_context(archive.running())
         ops_url = ""
         if server.ops_port is not None:
@@ -62,20 +70,9 @@ async def serving(settings: Settings, archive: Archive) -> AsyncIterator[Running
             )
         runner, url = await _listen(stack, router, server.host, server.port, tls)
         stack.callback(asyncio.create_task(exchanges.watch()).cancel)
-        try:
-            yield Running(url, ops_url or url, router)
-        finally:
-            for listener in runner.sites:
-                await listener.stop()
-            await exchanges.drain(partial(_has_unsent, runner))
-
-
-def _has_unsent(runner: web.ServerRunner) -> bool:
-    """A finished answer's last bytes may still be in this process, and would be lost with it."""
-    assert runner.server
-    return any(
-        c.transport and c.transport.get_write_buffer_size() for c in runner.server.connections
-    )
+        shutdown = Shutdown(runner, exchanges, server.shutdown_timeout)
+        stack.push_async_callback(shutdown.drain)
+        yield Running(url, ops_url or url, router, shutdown)
 
 
 def _router(prefix: str, service: Service, exchanges: Exchanges, pages: dict[str, Page]) -> Router:
@@ -124,13 +121,13 @@ async def _listen(
     runner = web.ServerRunner(server, shutdown_timeout=1)
     await runner.setup()
     stack.push_async_callback(runner.cleanup)
-    listener = web.TCPSite(runner, host, port, ssl_context=tls, backlog=1024)
+    listener = Listener(runner, host, port, tls)
     try:
         await listener.start()
     except OSError as error:
         raise SetupError(_refusal(error, host, port)) from None
     port = min(runner.addresses, key=len)[1]
-    name = "127.0.0.1" if host in (None, "0.0.0.0") else "::1" if host == "::" else str(host)
+    name = "127.0.0.1" if host in (None, "0.0.0.0", "::") else str(host)
     authority = f"[{name}]:{port}" if ":" in name else f"{name}:{port}"
     return runner, f"{'https' if tls else 'http'}://{authority}"
 
@@ -143,16 +140,3 @@ def _refusal(error: OSError, host: str | None, port: int) -> str:
         return f"This user may not listen on port {port}. Choose one above 1023 with {setting}."
     cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
     return f"Can't listen on {host}: {cause}. Set server.host to an address of this machine."
-
-
-def _tls(files: ServerTls) -> ssl.SSLContext:
-    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
-    context.minimum_version = ssl.TLSVersion.TLSv1_2
-    try:
-        context.load_cert_chain(files.certificate, files.key, password="")
-    except OSError as error:
-        raise SetupError(
-            f"Can't load server.tls from {files.certificate}: {error.strerror}. "
-            "It needs a PEM certificate and its unencrypted key."
-        ) from None
-    return context

@@ -19,7 +19,7 @@ from gateway.payload import menus
 from gateway.payload.answer import Context
 from gateway.payload.negotiation import Choice, negotiate
 from gateway.web import capabilities, cors, wado_uri
-from gateway.web.access import Gate
+from gateway.web.access import Authenticator
 from gateway.web.call import Call, body_of
 from gateway.web.exchange import Exchange
 from gateway.web.problems import HttpError
@@ -34,7 +34,7 @@ class Service:
     def __init__(self, settings: Settings, archive: Archive) -> None:
         self._settings = settings
         self._archive = archive
-        self._gate = Gate(settings)
+        self._authenticator = Authenticator(settings)
         rules, as_stored = settings.bulkdata.rules, settings.compat.wildcard_as_stored
         salt = f"{__version__} {FORMAT} {rules} {as_stored}"
         self._context_at = lru_cache(64)(lambda base: Context(base, rules, as_stored, salt))
@@ -69,7 +69,7 @@ class Service:
         exchange.route = route.name
         if method == "OPTIONS":
             exchange.headers["Allow"] = ", ".join(methods)
-        principal = await self._gate.principal(authorization)
+        principal = await self._authenticator.authenticate(authorization)
         exchange.who = principal.name
         if route.path == WADO_URI and method != "OPTIONS":
             target = _target(*wado_uri.uids(request.query))

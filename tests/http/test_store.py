@@ -15,6 +15,7 @@ from gateway.payload.upload.body import Boundaries
 from tests.support import oracle
 from tests.support.gateway import AS_STORED, XML, eventually, multipart
 from tests.support.instances import dataset, fake_jpeg, image, noise, path_of, read, rle, to_bytes
+from tests.web.clients import metrics_of
 
 JSON = "application/dicom+json"
 CITED_PIXELS = {"7FE00010": {"vr": "OB", "BulkDataURI": "urn:pixels"}}
@@ -275,7 +276,8 @@ async def test_a_uri_that_names_no_part_is_never_fetched(serve_folder):
     )
 
     assert (reply.status, reasons(reply, "00081198")) == (409, [0xC000])
-    assert b"RetrieveBulkdata" not in (await gateway.get(f"{gateway.root}/metrics")).body
+    metrics = await metrics_of(gateway)
+    assert {count for name, count in metrics.items() if "RetrieveBulkdata" in name} == {0}
 
 
 @pytest.mark.parametrize(
