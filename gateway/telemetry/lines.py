@@ -1,18 +1,24 @@
-"""Writes lines from a thread, so that a slow disk or a full pipe never holds the event loop."""
+"""A background writer, so that a slow disk or a full pipe never blocks the event loop."""
 
 import threading
 from collections import deque
 from collections.abc import Callable
 
-_BACKLOG = 20_000
-_GATHERING_SECONDS = 0.02
+_MAX_QUEUED_LINES = 20_000
+_BATCH_SECONDS = 0.02
 
 
 class LineWriter:
+    """A queue of lines, and the thread that writes them in batches.
+
+    Each byte is written once and in order. After a failed write, the thread tries again every
+    second. The queue has no limit of its own: callers check `is_full` before they add to it.
+    """
+
     def __init__(self, write: Callable[[bytes], int]) -> None:
-        """`write` returns how many bytes it took, which may be fewer than it was given."""
+        """Start the thread. `write` returns how many bytes it wrote, as `os.write` does."""
         self.failure: OSError | None = None
-        """Why lines are waiting. They are tried again until they are written."""
+        """The error of the last write, or None if it succeeded."""
         self._write = write
         self._lines: deque[bytes] = deque()
         self._batch = b""
@@ -23,21 +29,23 @@ class LineWriter:
 
     @property
     def is_full(self) -> bool:
-        return len(self._lines) >= _BACKLOG
+        return len(self._lines) >= _MAX_QUEUED_LINES
 
     def add(self, line: bytes) -> None:
         self._lines.append(line)
         if not self._pending.is_set():
             self._pending.set()
 
-    def close(self) -> None:
+    def close(self) -> bool:
+        """Stop the thread, and return whether it wrote every line within 2 seconds."""
         self._closing.set()
         self._pending.set()
         self._thread.join(2)
+        return not (self._thread.is_alive() or self.failure)
 
     def _run(self) -> None:
         while self._pending.wait():
-            closing = self._closing.wait(1 if self.failure else _GATHERING_SECONDS)
+            closing = self._closing.wait(1 if self.failure else _BATCH_SECONDS)
             self._pending.clear()
             try:
                 self._flush()
@@ -51,7 +59,7 @@ class LineWriter:
                 self._pending.set()
 
     def _flush(self) -> None:
-        """A disk may fill in mid-line. Going on from that byte tears and repeats nothing."""
+        """Write the rest of a batch that failed, even from mid-line, and then the queue."""
         self._write_batch()
         self._batch = b"".join([self._lines.popleft() for _ in range(len(self._lines))])
         self._write_batch()
