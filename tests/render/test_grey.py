@@ -49,6 +49,21 @@ def test_modality_and_voi_tables():
     assert row([-9, -1, 0], "i2", VOILUTSequence=table(0xFFFE, [7, 8, 9])) == [7, 8, 9]
 
 
+@pytest.mark.parametrize(
+    ("entries", "shades"),
+    [
+        ([0, 2048, 4095], [0, 128, 255]),
+        ([0, 128, 255], [0, 128, 255]),
+        ([0, 512, 1000], [0, 128, 249]),
+        ([0, 16384, 32767], [0, 128, 255]),
+        ([0, 16384, 30000], [0, 64, 117]),
+        ([0, 32768, 65535], [0, 128, 255]),
+    ],
+)
+def test_a_voi_table_that_is_narrower_than_stated_gives_all_greys(entries, shades):
+    assert row([0, 1, 2], VOILUTSequence=table(0, entries, bits=16)) == shades
+
+
 def test_a_frames_own_groups_beat_shared_ones():
     def groups(center, **more):
         return [

@@ -56,6 +56,11 @@ def decoded_image(syntax: str, image: Image) -> Image:
 
 def decode(stream: bytes, syntax: str, image: Image) -> bytes:
     """Turn one frame's bit stream, which may be padded, into a native little endian frame."""
+    return decode_reduced(stream, syntax, image, halvings=0)[0]
+
+
+def decode_reduced(stream: bytes, syntax: str, image: Image, halvings: int) -> tuple[bytes, Image]:
+    """Return a native frame and its attributes. It is halved up to so often, if that is faster."""
     if not _is_supported(syntax, image):
         raise NotAcceptable(
             "The gateway can't decode pixels of this transfer syntax and these attributes. "
@@ -68,17 +73,22 @@ def decode(stream: bytes, syntax: str, image: Image) -> bytes:
     if codec is Codec.UNCOMPRESSED:
         if len(stream) - target.frame_bytes not in (0, target.frame_bytes % 2):
             raise native.wrong_size()
-        return bytes(stream[: target.frame_bytes])
+        return bytes(stream[: target.frame_bytes]), target
     try:
-        decoded = _DECODERS[codec].decode(bytes(stream), image)
-        samples = _values(decoded, target).reshape(image.rows, image.columns, image.samples)
+        if halvings and _DECODERS[codec] is _WAVELET:
+            decoded = jpeg_2000.decode(bytes(stream), image, halvings)
+            rows, columns = decoded.samples.shape[:2]
+            target = replace(target, rows=rows, columns=columns)
+        else:
+            decoded = _DECODERS[codec].decode(bytes(stream), image)
+        samples = _values(decoded, target).reshape(target.rows, target.columns, target.samples)
     except _CORRUPTION as error:
         raise damaged("is corrupt or cut short") from error
     if image.samples == 3 and decoded.ybr != (target.photometric == "YBR_FULL"):
         convert = ybr.to_rgb if decoded.ybr else ybr.from_rgb
         bits = min(decoded.precision, image.bits_stored)
         samples = convert(native.low_bits(samples, bits, signed=False), bits)
-    return native.pack(samples, target)
+    return native.pack(samples, target), target
 
 
 def _is_supported(syntax: str, image: Image) -> bool:

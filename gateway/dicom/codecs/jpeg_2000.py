@@ -1,54 +1,66 @@
 """JPEG 2000 and its high-throughput form (PS3.5 8.2.4 and 8.2.14; ITU-T T.800 annex A)."""
 
-import struct
-from collections import Counter
-from math import ceil
+from typing import cast
 
 import imagecodecs
 import numpy as np
 
+from gateway.dicom.codecs import native
 from gateway.dicom.codecs.boxes import boxes
+from gateway.dicom.codecs.codestream import SIZ, Codestream
 from gateway.dicom.codecs.native import Samples
 from gateway.dicom.codecs.stream import Decoded, check_shape, cut_short, damaged, labelled_ybr
 from gateway.dicom.image import Image
 
-_SOC_SIZ, _COD, _SOT, _EOC = b"\xff\x4f\xff\x51", b"\xff\x52", b"\xff\x90", b"\xff\xd9"
 _JP2 = b"\0\0\0\x0cjP  "
 _SYCC = b"\x01\0\0\0\0\0\x12"
 _SUBSAMPLED = [[(7, 1, 1), (7, 2, down), (7, 2, down)] for down in (1, 2)]
-_SIZ = struct.Struct(">8x8IH")
-_TILE_PART = struct.Struct(">4xHIxB")
 
 
-def decode(stream: bytes, image: Image) -> Decoded:
+def decode(stream: bytes, image: Image, halvings: int = 0) -> Decoded:
+    """With `halvings`, the frame may be halved in width and height up to so many times."""
     wrapper: dict[bytes, bytes] = {}
     if stream.startswith(_JP2):  # Forbidden by PS3.5 A.4.4, but written all the same.
         stream, wrapper = _unwrap(stream)
-    if not stream.startswith(_SOC_SIZ):
-        raise damaged("does not start as JPEG 2000 does")
-
-    right, bottom, left, top, width, height, tile_left, tile_top, count = _SIZ.unpack_from(stream)
-    check_shape(image, bottom - top, right - left, count)
-    components = list(struct.iter_unpack("BBB", stream[_SIZ.size : _SIZ.size + 3 * count]))
+    parsed = Codestream.parse(stream)
+    grid, components, count = parsed.grid, parsed.components, len(parsed.components)
+    check_shape(image, grid.bottom - grid.top, grid.right - grid.left, count)
     depth = components[0][0]
     # Slide scanners subsample YCbCr, under any label. The binding turns just that into RGB.
-    subsampled = components in _SUBSAMPLED and left == top == 0
+    subsampled = components in _SUBSAMPLED and grid.left == grid.top == 0
     if not subsampled and any(component != (depth, 1, 1) for component in components):
         raise damaged("has components that differ in size or precision")
+    parsed.require_modest_structure()
+    transformed = parsed.has_colour_transform
+    ybr = count == 3 and not subsampled and _holds_ybr(image, wrapper, transformed=transformed)
 
-    style, position = _main_header(stream)
-    tiles = ceil((right - tile_left) / width) * ceil((bottom - tile_top) / height)
-    end = _end_of_tiles(stream, position, tiles)
-    transformed, reversible = style[4], style[9]
-    ybr = (
-        count == 3 and not subsampled and _holds_ybr(image, wrapper, transformed=bool(transformed))
-    )
-
-    # OpenJPEG reads both forms. OpenJPH is faster, but makes up the data that a stream lacks.
-    samples = imagecodecs.jpeg2k_decode(stream[:end], planar=False, numthreads=1)
+    # Only brightness can be averaged: not a palette's indices, nor bits of the wrong sign.
+    averages = image.photometric != native.PALETTE and bool(depth >> 7) == image.signed
+    reduced = _reduced(parsed, image, halvings) if halvings and averages else None
+    samples = _samples(parsed.data) if reduced is None else reduced
     if count == 3 and b"cdef" in wrapper:
         samples = samples[..., _channel_order(wrapper[b"cdef"])]
-    return Decoded(samples, (depth & 0x7F) + 1, ybr, lossy=not reversible)
+    lossy = reduced is not None or not parsed.is_reversible
+    return Decoded(samples, (depth & 0x7F) + 1, ybr, lossy)
+
+
+def _samples(codestream: bytes | memoryview) -> Samples:
+    # OpenJPEG reads both forms. OpenJPH is faster, but makes up the data that a stream lacks.
+    # The stub leaves out memoryview, which saves a copy.
+    return imagecodecs.jpeg2k_decode(cast(bytes, codestream), planar=False, numthreads=1)
+
+
+def _reduced(parsed: Codestream, image: Image, halvings: int) -> Samples | None:
+    """Return the samples of a lower resolution, or None if only the full one will do."""
+    halvings = min(halvings, parsed.possible_halvings())
+    if not halvings or image.bits_stored == 1:
+        return None
+    samples = _samples(parsed.halved(halvings))
+    # The filter overshoots a little. More than that is data above Bits Stored, averaged in.
+    least, greatest = native.value_range(image.bits_stored, signed=image.signed)
+    margin = (greatest - least) // 2
+    fits = least - margin <= int(samples.min()) and int(samples.max()) <= greatest + margin
+    return samples if fits else None
 
 
 def encode(samples: Samples, image: Image) -> bytes:
@@ -77,7 +89,7 @@ def encode_high_throughput(samples: Samples, image: Image) -> bytes:
         )
     )
     for component in range(image.samples):
-        stream[_SIZ.size + 3 * component] = image.signed << 7 | image.bits_stored - 1
+        stream[SIZ.size + 3 * component] = image.signed << 7 | image.bits_stored - 1
     return bytes(stream)
 
 
@@ -109,32 +121,3 @@ def _holds_ybr(image: Image, wrapper: dict[bytes, bytes], *, transformed: bool) 
     if labelled_ybr(image) if transformed else image.photometric == "YBR_ICT":
         raise damaged("has a colour transform at odds with its label, so its colours are unknown")
     return labelled_ybr(image)
-
-
-def _main_header(stream: bytes) -> tuple[bytes, int]:
-    """The default coding style's parameters, and where the first tile-part starts."""
-    style, position = b"", 2
-    while (marker := stream[position : position + 2]) != _SOT:
-        if not marker.startswith(b"\xff"):
-            raise cut_short()
-        end = position + 2 + int.from_bytes(stream[position + 2 : position + 4])
-        if marker == _COD:
-            style = stream[position + 4 : end]
-        position = end
-    return style, position
-
-
-def _end_of_tiles(stream: bytes, position: int, tiles: int) -> int:
-    """Where the codestream ends. OpenJPEG leaves a missing tile blank, so count them here."""
-    seen: Counter[int] = Counter()
-    due: dict[int, int] = {}
-    while stream.startswith(_SOT, position):
-        tile, length, parts = _TILE_PART.unpack_from(stream, position)
-        seen[tile] += 1
-        due[tile] = max(parts, due.get(tile, 0))
-        # A length of 0 reaches to the end of the codestream.
-        position = position + length if length else stream.rfind(_EOC, position)
-    whole = len(seen) == tiles and all(tile < tiles and seen[tile] >= due[tile] for tile in seen)
-    if not whole or not stream.startswith(_EOC, position):
-        raise cut_short()
-    return position + len(_EOC)

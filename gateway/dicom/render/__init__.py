@@ -6,9 +6,10 @@ this frame's item in Per-frame Functional Groups Sequence.
 
 from gateway.dicom.render.animation import GIF_TRAILER, gif_frame
 from gateway.dicom.render.attributes import ATTRIBUTES, FUNCTIONAL_GROUPS
+from gateway.dicom.render.geometry import halvings, picture_size
 from gateway.dicom.render.omissions import warnings
 from gateway.dicom.render.options import Options, parse_options, parse_uri_options
-from gateway.dicom.render.picture import MEDIA_TYPES, can_render, render
+from gateway.dicom.render.picture import MEDIA_TYPES, can_render, memory_to_render, render
 
 __all__ = [
     "ATTRIBUTES",
@@ -18,8 +19,11 @@ __all__ = [
     "Options",
     "can_render",
     "gif_frame",
+    "halvings",
+    "memory_to_render",
     "parse_options",
     "parse_uri_options",
+    "picture_size",
     "render",
     "warnings",
 ]

@@ -17,18 +17,24 @@ _HEADER_BYTES, _DESCRIPTOR_BYTES = 13, 10
 
 
 def gif_frame(
-    frame: bytes, image: Image, attributes: Dataset, options: Options, *, first: bool
+    frame: bytes,
+    image: Image,
+    attributes: Dataset,
+    options: Options,
+    size: tuple[int, int] | None = None,
+    *,
+    first: bool,
 ) -> bytes:
     """One frame's share of an animation. Send each frame's in turn, then `GIF_TRAILER`."""
-    still = render(frame, image, attributes, options, "image/gif")
+    still = render(frame, image, attributes, options, "image/gif", size)
     # Each frame has its own colours, so the still's global table becomes a local one.
-    size, table_bits = still[6:10], still[10] & 7
+    sides, table_bits = still[6:10], still[10] & 7
     table_end = _HEADER_BYTES + 3 * (2 << table_bits)
     return b"".join(
         (
-            b"GIF89a" + size + bytes((_EIGHT_BIT_COLOUR, 0, 0)) + _LOOP_FOREVER if first else b"",
+            b"GIF89a" + sides + bytes((_EIGHT_BIT_COLOUR, 0, 0)) + _LOOP_FOREVER if first else b"",
             b"!\xf9" + struct.pack("<BxHxx", 4, _delay(attributes)),
-            b"," + bytes(4) + size + bytes((_HAS_TABLE | table_bits,)),
+            b"," + bytes(4) + sides + bytes((_HAS_TABLE | table_bits,)),
             still[_HEADER_BYTES:table_end],
             still[table_end + _DESCRIPTOR_BYTES : -len(GIF_TRAILER)],
         )

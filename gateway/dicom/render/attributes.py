@@ -19,8 +19,12 @@ _KEYWORDS = (
     "FrameTime",
     "HighBit",
     "ICCProfile",
+    "ImagePlanePixelSpacing",
+    "ImageType",
+    "ImagerPixelSpacing",
     "MaskSubtractionSequence",
     "ModalityLUTSequence",
+    "NominalScannedPixelSpacing",
     "OpticalPathSequence",
     "PerFrameFunctionalGroupsSequence",
     "PixelAspectRatio",
@@ -46,8 +50,10 @@ _KEYWORDS = (
 ATTRIBUTES: frozenset[int] = frozenset((*(int(Tag(name)) for name in _KEYWORDS), *OVERLAY_ROWS))
 _GROUPS = (
     "FrameDisplayShutterSequence",
+    "FramePixelDataPropertiesSequence",
     "FrameVOILUTSequence",
     "OpticalPathIdentificationSequence",
+    "PixelMeasuresSequence",
     "PixelValueTransformationSequence",
 )
 FUNCTIONAL_GROUPS: frozenset[int] = frozenset(int(Tag(name)) for name in _GROUPS)

@@ -2,10 +2,12 @@
 
 import math
 
+import numpy as np
 from pydicom import Dataset
 
 from gateway.dicom.codecs.native import Samples
-from gateway.dicom.render.attributes import item, numbers
+from gateway.dicom.image import Image
+from gateway.dicom.render.attributes import functional_group, numbers
 from gateway.dicom.render.options import LONGEST_SIDE, Options, Region
 from gateway.errors import BadRequest
 
@@ -18,6 +20,20 @@ def crop(frame: Samples, region: Region) -> Samples:
     down = _span(region.top, region.height, rows, fractional=region.fractional)
     across = _span(region.left, region.width, columns, fractional=region.fractional)
     return frame[down, across]
+
+
+def picture_size(image: Image, attributes: Dataset, options: Options) -> tuple[int, int]:
+    """Return the width and height of a frame's picture."""
+    # An array without samples has the frame's shape, and takes no memory.
+    rows, columns, _ = crop(np.empty((image.rows, image.columns, 0)), options.region).shape
+    return fit(columns, rows, attributes, options)
+
+
+def halvings(image: Image, size: tuple[int, int], options: Options) -> int:
+    """Return how often a frame can be halved, and still be twice its picture's size each way."""
+    if options.region != Region():
+        return 0
+    return max(min(image.columns // size[0], image.rows // size[1]).bit_length() - 2, 0)
 
 
 def _span(start: float, length: float | None, side: int, *, fractional: bool) -> slice:
@@ -33,12 +49,17 @@ def _span(start: float, length: float | None, side: int, *, fractional: bool) ->
 
 
 def pixel_aspect(attributes: Dataset) -> float:
-    """A pixel's height over its width. No frame's own spacing counts, so all have one size."""
-    measures = item(item(attributes, "SharedFunctionalGroupsSequence"), "PixelMeasuresSequence")
+    """Return a pixel's height over its width, by the first attribute that gives it."""
+    measures = functional_group(attributes, "PixelMeasuresSequence")
+    properties = functional_group(attributes, "FramePixelDataPropertiesSequence")
     for pair in (
         numbers(attributes, "PixelSpacing"),
         numbers(measures, "PixelSpacing"),
         numbers(attributes, "PixelAspectRatio"),
+        numbers(attributes, "ImagerPixelSpacing"),
+        numbers(properties, "ImagerPixelSpacing"),
+        numbers(attributes, "NominalScannedPixelSpacing"),
+        numbers(attributes, "ImagePlanePixelSpacing"),
     ):
         if len(pair) == 2 and min(pair) > 0 and max(pair) / min(pair) <= _MOST_OBLONG:
             return 1 if math.isclose(pair[0], pair[1], rel_tol=0.01) else pair[0] / pair[1]

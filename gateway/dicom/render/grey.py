@@ -64,8 +64,21 @@ def _stored_voi(image: Image, attributes: Dataset, modality: Transform) -> Trans
         return partial(_windowed, Window(center, width, name))
     signed = _possible_range(image, modality)[0] < 0
     if table := lut.read(item(source, "VOILUTSequence"), "LUT", signed=signed):
-        return lambda inputs: table(inputs) / ((1 << table.bits) - 1)
+        white = _white(table)
+        return lambda inputs: table(inputs) / white
     return None
+
+
+def _white(table: lut.Lut) -> int:
+    """Return the entry of a VOI LUT that means white.
+
+    Some writers state the 16 bits of an entry's cell, though the entries have 8 to 15. A table
+    that ends exactly at such a limit, or leaves three quarters of its range unused, is of these.
+    """
+    greatest = int(table.entries.max())
+    used = max(greatest.bit_length(), 8)
+    is_narrower = used <= table.bits - 2 or greatest == (1 << used) - 1
+    return (1 << (used if is_narrower else table.bits)) - 1
 
 
 def _windowed(window: Window, inputs: Samples) -> Samples:

@@ -16,6 +16,7 @@ from gateway.errors import NotAcceptable
 
 MEDIA_TYPES = ("image/jpeg", "image/png", "image/gif")
 _LONGEST_JPEG_SIDE = 65500
+_BAND_BYTES = limits.MIB  # for the floating point copies of the rows that are being shaded
 
 
 def can_render(image: Image) -> bool:
@@ -39,10 +40,33 @@ def can_render(image: Image) -> bool:
     )
 
 
+def memory_to_render(image: Image, size: tuple[int, int], media_type: str) -> int:
+    """Return the peak of `render` without its frame, from peaks measured on noise."""
+    pixels, scaled = image.rows * image.columns, size[0] * size[1]
+    # A copy of the cells, where they must be shifted, unpacked or given their chroma.
+    is_plain = image.bits_stored == image.bits_allocated > 1 and "_422" not in image.photometric
+    cells = 0 if is_plain else pixels * image.samples * max(image.bits_allocated // 8, 1)
+    if image.photometric in native.GREY:
+        shaded, saved = 1, 4
+    else:  # Pillow takes four bytes for a colour pixel, and many more to choose a GIF's palette.
+        shaded, saved = 7, 32 if media_type == "image/gif" else 14
+    # Scaling goes one way at a time.
+    between = size[0] * image.rows * shaded if scaled != pixels else 0
+    return _BAND_BYTES + cells + pixels * shaded + between + scaled * saved
+
+
 def render(
-    frame: bytes, image: Image, attributes: Dataset, options: Options, media_type: str
+    frame: bytes,
+    image: Image,
+    attributes: Dataset,
+    options: Options,
+    media_type: str,
+    size: tuple[int, int] | None = None,
 ) -> bytes:
-    """A native little endian frame as a file of one of `MEDIA_TYPES`."""
+    """Return a native little endian frame as a file of one of `MEDIA_TYPES`.
+
+    `size` is the picture's width and height, where they don't follow from this frame.
+    """
     if media_type not in MEDIA_TYPES:
         raise NotAcceptable(f"Frames are rendered only as {', '.join(MEDIA_TYPES)}.")
     if not can_render(image):
@@ -58,7 +82,7 @@ def render(
     else:
         picture = PIL.Image.fromarray(colour.paint(part, image, attributes))
 
-    size = geometry.fit(picture.width, picture.height, attributes, options)
+    size = size or geometry.fit(picture.width, picture.height, attributes, options)
     if size != picture.size:
         # Sharper filters ring, and would draw edges that the image doesn't have.
         picture = picture.resize(size, PIL.Image.Resampling.BILINEAR)
