@@ -10,6 +10,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import ValidatorFunctionWrapHandler, field_validator, model_validator
 from pydicom.datadict import keyword_for_tag
 
+from gateway import limits
 from gateway.config.auth import Auth
 from gateway.config.pacs import Cache, Pacs
 from gateway.config.types import (
@@ -61,8 +62,10 @@ class Server(Section):
     """Serves HTTPS."""
     max_streams: Count = 512
     """The most requests at once. More get 503."""
+    memory: Size = written("320MiB")
+    """The memory for frames at work, unsent answers and request headers. Allow 192 MiB more."""
     client_timeout: Timeout = written("60s")
-    """How long a client may stall in mid-transfer before it is cut off."""
+    """How long a client may stall, or fall behind 1 KiB a second, before it is cut off."""
     shutdown_timeout: Duration = written("25s")
     """How long streams may go on after SIGTERM."""
 
@@ -72,6 +75,13 @@ class Server(Section):
         if not re.fullmatch(r"[\w.~/-]*", prefix, re.ASCII):
             raise ValueError("must be a path such as /dicomweb")
         return "".join(f"/{step}" for step in prefix.split("/") if step)
+
+    @field_validator("memory")
+    @classmethod
+    def _is_enough(cls, memory: int) -> int:
+        if memory < 16 * limits.MIB:
+            raise ValueError("must be at least 16MiB")
+        return memory
 
     @model_validator(mode="after")
     def _ports_differ(self) -> Self:

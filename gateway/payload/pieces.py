@@ -4,6 +4,7 @@ from collections.abc import AsyncGenerator, Callable, Sequence
 from typing import NamedTuple
 
 from gateway.dicom.reader import Chunk, Reader
+from gateway.io.pacing import checkpoint
 
 
 class Span(NamedTuple):
@@ -20,10 +21,16 @@ class Computed(NamedTuple):
     function: Callable[[bytes], bytes]
     length: int | None
     weight: int
-    """Roughly the memory that it holds until it is sent."""
+    """Roughly the size of its output."""
+    peak: int
+    """The most memory that it holds at any moment, with its inputs and its output."""
 
-    def then(self, function: Callable[[bytes], bytes]) -> "Computed":
-        return Computed(self.inputs, lambda data: function(self.function(data)), None, self.weight)
+    def then(self, function: Callable[[bytes], bytes], memory: int = 0) -> "Computed":
+        """Return this piece with one more step, which takes `memory` beside its argument."""
+        peak = max(self.peak, (length_of(self.inputs) or 0) + self.weight + memory)
+        return Computed(
+            self.inputs, lambda data: function(self.function(data)), None, self.weight, peak
+        )
 
 
 class Lazy(NamedTuple):
@@ -57,3 +64,25 @@ def length_of(content: Content) -> int | None:
         else:
             total += piece.length
     return total
+
+
+async def flatten(content: Content) -> Pieces:
+    """Yield every piece but `Lazy` ones, which give way to what they make."""
+    for outer in content:
+        if not isinstance(outer, Lazy):
+            yield outer
+            continue
+        generators = [outer.pieces()]
+        try:
+            while generators:
+                piece = await anext(generators[-1], None)
+                if piece is None:
+                    generators.pop()
+                elif isinstance(piece, Lazy):
+                    await checkpoint()
+                    generators.append(piece.pieces())
+                else:
+                    yield piece
+        finally:
+            while generators:
+                await generators.pop().aclose()

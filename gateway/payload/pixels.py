@@ -16,6 +16,7 @@ from gateway.payload.frame_list import FrameList
 from gateway.payload.pieces import Computed, Content, Lazy, Piece, Pieces, Span, length_of
 
 _LONGEST_VALUE = 0xFFFFFFFE
+_BIT_COPIES = 5  # Shifting and masking each copy a frame of single bits.
 _EMPTY_OFFSET_TABLE = encoder.bare_header(tags.ITEM, 0)
 
 
@@ -76,8 +77,9 @@ def stored_bytes(data: Reader, value: Bulk, start: int = 0, length: int | None =
         return Computed(
             [whole_words],
             lambda words: vr.swap(words, value.word)[low - first : high - first],
-            high - low,
-            high - low,
+            length=high - low,
+            weight=high - low,
+            peak=4 * (high - low),
         )
 
     async def pieces() -> Pieces:
@@ -105,16 +107,19 @@ async def bit_stream(instance: Instance, pixels: Pixels, index: int) -> Content:
 async def native_frame(instance: Instance, pixels: Pixels, index: int) -> Computed:
     """One whole frame in memory, for a codec or a renderer to go on with."""
     image = native_image(instance.layout, pixels)
+    size = image.frame_bytes
     if not pixels.native:
-        decode = partial(codecs.decode, syntax=instance.layout.syntax, image=pixels.image)
-        stream = await bit_stream(instance, pixels, index)
-        return Computed(stream, decode, image.frame_bytes, image.frame_bytes)
+        syntax, stream = instance.layout.syntax, await bit_stream(instance, pixels, index)
+        decode = partial(codecs.decode, syntax=syntax, image=pixels.image)
+        peak = codecs.memory_to_decode(length_of(stream) or 0, syntax, pixels.image)
+        return Computed(stream, decode, size, size, peak)
     require_stored(pixels, FrameList(range(index, index + 1)))
     start, skip = divmod(index * image.frame_bits, 8)
     stored = stored_bytes(instance.data, pixels.native, start, (skip + image.frame_bits + 7) // 8)
     align = partial(bits.extract, skip=skip, count=image.frame_bits)
-    function = align if image.frame_bits % 8 else bytes
-    return Computed([stored], function, image.frame_bytes, image.frame_bytes)
+    if image.frame_bits % 8:
+        return Computed([stored], align, size, size, _BIT_COPIES * size)
+    return Computed([stored], bytes, size, size, size)
 
 
 def native_frames(instance: Instance, pixels: Pixels, frames: FrameList) -> Content:
@@ -144,7 +149,8 @@ def _packed(frames: list[Computed], size: int) -> Computed:
 
     length = (size * len(frames) + 7) // 8
     inputs = [piece for frame in frames for piece in frame.inputs]
-    return Computed(inputs, lambda data: bits.join(each(data), size), length, length)
+    peak = ends[-1] + max(frame.peak for frame in frames) + _BIT_COPIES * length
+    return Computed(inputs, lambda data: bits.join(each(data), size), length, length, peak)
 
 
 def native_value(instance: Instance, pixels: Pixels) -> Content:
@@ -162,8 +168,10 @@ async def compressed_frame(instance: Instance, pixels: Pixels, index: int, synta
 
 
 async def _encoded(instance: Instance, pixels: Pixels, index: int, syntax: str) -> Computed:
-    encode = partial(codecs.encode, syntax=syntax, image=native_image(instance.layout, pixels))
-    return (await native_frame(instance, pixels, index)).then(encode)
+    image = native_image(instance.layout, pixels)
+    encode = partial(codecs.encode, syntax=syntax, image=image)
+    frame = await native_frame(instance, pixels, index)
+    return frame.then(encode, codecs.memory_to_encode(syntax, image))
 
 
 async def encapsulated_value(instance: Instance, pixels: Pixels, syntax: str) -> Content:

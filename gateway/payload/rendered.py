@@ -11,19 +11,22 @@ from gateway.dicom.layout import Layout, Pixels
 from gateway.dicom.render import Options
 from gateway.errors import NotAcceptable
 from gateway.io.pacing import checkpoint
+from gateway.payload import pictures, values
 from gateway.payload import pixels as px
-from gateway.payload import values
 from gateway.payload.answer import Answer, Context, Part, Parts, multipart, prepend, single
 from gateway.payload.appearance import appearance_of
 from gateway.payload.frame_list import FrameList
 from gateway.payload.frames import require_within
 from gateway.payload.negotiation import Choice, Container
-from gateway.payload.pieces import Lazy, Pieces
-from gateway.payload.stream import collect
+from gateway.payload.pieces import Computed, Lazy
+from gateway.payload.slides import Tiling, tiling_of
+from gateway.payload.stream import precompute
+from gateway.payload.thumbnails import shows_label
 
-_GIF = "image/gif"
+_GIF = pictures.GIF
 _FIRST = FrameList(range(1))
 _FIRST_ONLY = "Only frame 1 is shown. Ask for image/gif, multipart, or a frame's own resource."
+_SAMPLED = "The overview is made from a sample of the tiles. A smaller level gives a finer one."
 
 
 def picture_pixels(layout: Layout) -> Pixels | None:
@@ -58,6 +61,13 @@ def _refusal() -> NotAcceptable:
     )
 
 
+async def _drawn(part: Part, etag: str | None) -> Answer:
+    """Return an answer of one picture, which is drawn now so that its length is known."""
+    [picture] = part.content
+    assert isinstance(picture, Computed)
+    return single(part._replace(content=[await precompute(picture)]), etag)
+
+
 @dataclass(frozen=True)
 class Rendering:
     context: Context
@@ -75,6 +85,11 @@ class Rendering:
         layout, pixels = instance.layout, picture_pixels(instance.layout)
         if frames:
             require_within(layout.pixels.get(""), frames)
+        if still and pixels and await shows_label(instance):
+            raise NotAcceptable(
+                "This image shows a slide's label, which a thumbnail must not. "
+                "Ask for the thumbnail of its series, or for its /rendered resource."
+            )
         several = bool(pixels and frames and frames.count > 1 and not still)
         for choice in _suitable(layout, choices):
             joinable = choice.media_type == _GIF and choice.named
@@ -90,15 +105,17 @@ class Rendering:
             answer = multipart(kind, self._parts(instance, frames, kind), etag)
         elif not pixels:
             answer = single(await self._passed_through(instance, kind), etag)
+        elif still and not frames and (tiling := await tiling_of(instance, pixels)):
+            answer = await _drawn(await self._overview(instance, pixels, tiling, kind), etag)
+            warnings += [_SAMPLED] if tiling.grid.stride > 1 else []
         else:
             listed = frames or FrameList(range(pixels.frames))
             if kind == _GIF and listed.count > 1 and not still:
-                answer = Answer(
-                    kind, [Lazy(lambda: self._animation(instance, pixels, listed))], etag
-                )
+                animation = partial(pictures.animation, instance, pixels, listed, self.options)
+                answer = Answer(kind, [Lazy(animation)], etag)
             else:
                 part = await self._picture(instance, pixels, next(iter(listed)), kind)
-                answer = single(part._replace(content=[await collect(part.content)]), etag)
+                answer = await _drawn(part, etag)
                 warnings += [_FIRST_ONLY] if listed.count > 1 and not still else []
         answer.warnings = warnings
         return answer
@@ -158,24 +175,12 @@ class Rendering:
         return Part(kind, content, f"{self.context.url(*instance.layout.target)}/rendered")
 
     async def _picture(self, instance: Instance, pixels: Pixels, index: int, kind: str) -> Part:
-        image, appearance = px.native_image(instance.layout, pixels), await appearance_of(instance)
-        picture = (await px.native_frame(instance, pixels, index)).then(
-            lambda frame: render.render(
-                frame, image, appearance.attributes(index), self.options, kind
-            )
-        )
+        picture = await pictures.of_frame(instance, pixels, index, self.options, kind)
         location = f"{self.context.url(*instance.layout.target)}/frames/{index + 1}/rendered"
         return Part(kind, [picture], location)
 
-    async def _animation(self, instance: Instance, pixels: Pixels, frames: FrameList) -> Pieces:
-        image, appearance = px.native_image(instance.layout, pixels), await appearance_of(instance)
-
-        def draw(index: int, first: bool, frame: bytes) -> bytes:
-            attributes = appearance.attributes(index)
-            return render.gif_frame(frame, image, attributes, self.options, first=first)
-
-        for position, index in enumerate(frames):
-            yield (await px.native_frame(instance, pixels, index)).then(
-                partial(draw, index, not position)
-            )
-        yield render.GIF_TRAILER
+    async def _overview(
+        self, instance: Instance, pixels: Pixels, tiling: Tiling, kind: str
+    ) -> Part:
+        picture = await pictures.overview(instance, pixels, tiling, self.options, kind)
+        return Part(kind, [picture], f"{self.context.url(*instance.layout.target)}/thumbnail")

@@ -1,16 +1,14 @@
 """Turns a plan into bytes, in memory that depends on neither the body nor the client."""
 
-import asyncio
-import os
 from collections import deque
-from collections.abc import AsyncGenerator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import AsyncGenerator, Iterator
 from contextlib import aclosing
 
-from gateway import limits
 from gateway.dicom.reader import Chunk, cut_short, read_exactly
 from gateway.io.pacing import checkpoint
-from gateway.io.source import CHUNK
+from gateway.payload.budget import BATCH as BATCH
+from gateway.payload.budget import LONGEST_WRITE, StreamBuffers
+from gateway.payload.jobs import THREADS, Account, Job
 from gateway.payload.pieces import (
     FLUSH,
     Computed,
@@ -20,150 +18,129 @@ from gateway.payload.pieces import (
     Piece,
     Pieces,
     Span,
+    flatten,
     length_of,
 )
-
-BATCH = 64 * limits.KIB
-"""The least that an answer may hold, however many there are."""
-
-_CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-_WORKERS = min(_CORES, 16)
-_codecs = ThreadPoolExecutor(_WORKERS, "codec")
-
-
-class Budget:
-    """The memory that all answers share, so that many slow clients hold little each.
-
-    Each answer is sent inside `with BUDGET`.
-    """
-
-    def __init__(self, total: int) -> None:
-        self._total = total
-        self._answers = 0
-
-    def __enter__(self) -> None:
-        self._answers += 1
-
-    def __exit__(self, *_: object) -> None:
-        self._answers -= 1
-
-    @property
-    def share(self) -> int:
-        return max(self._total // (self._answers or 1), BATCH)
-
-    @property
-    def chunk(self) -> int:
-        """How much to read at a time. On its way to a stalled client, it is held a few times."""
-        return min(max(self.share // 4, BATCH), CHUNK)
-
-
-BUDGET = Budget(12 * limits.MIB)
 
 Item = Chunk | Mark
 
 
-class _Ahead:
-    """Keeps the codec threads busy with later frames, and the results in order."""
+class _Lookahead:
+    """The items of one plan that are read or begun but not yet sent, in order.
 
-    def __init__(self) -> None:
-        self._items: deque[tuple[Item | asyncio.Future[bytes], int]] = deque()
+    It keeps the codec threads busy with later frames. It holds no more than one answer's share
+    of the stream buffers, and one item.
+    """
+
+    def __init__(self, buffers: StreamBuffers) -> None:
+        self._buffers = buffers
+        self._items: deque[tuple[Item | Job, int]] = deque()
         self._weight = 0
-        self._running = 0
+        self._jobs = 0
 
     def __bool__(self) -> bool:
         return bool(self._items)
 
-    def add(self, item: Item) -> None:
-        weight = BATCH // 64 + (0 if isinstance(item, Mark) else len(item))
+    def add(self, item: Item | Job, size: int = 0) -> None:
+        weight = BATCH // 64 + size
         self._items.append((item, weight))
         self._weight += weight
-
-    async def start(self, piece: Computed) -> None:
-        # The inputs are read now, while the instance that they belong to is still open.
-        data = await collect(piece.inputs)
-        future = asyncio.get_running_loop().run_in_executor(_codecs, piece.function, data)
-        self._items.append((future, piece.weight))
-        self._weight += piece.weight
-        self._running += 1
+        self._jobs += isinstance(item, Job)
 
     @property
     def is_due(self) -> bool:
+        """Whether the first item should be sent before any more is read."""
         if not self._items:
             return False
         first = self._items[0][0]
-        ready = not isinstance(first, asyncio.Future) or first.done()
-        return ready or self._running > 4 * _WORKERS or self._weight > BUDGET.share
+        ready = not isinstance(first, Job) or first.is_done
+        return ready or self._jobs > 4 * THREADS or self._weight > self._buffers.share
 
-    async def take(self) -> Item:
-        item, weight = self._items.popleft()
-        self._weight -= weight
-        if not isinstance(item, asyncio.Future):
-            return item
-        self._running -= 1
-        return await item
+    async def drain(self, *, wholly: bool) -> AsyncGenerator[Item, None]:
+        """Yield the items that are due, or all. A job keeps its memory until its output is sent."""
+        while self._items and (wholly or self.is_due):
+            item, weight = self._items[0]
+            if isinstance(item, Job):
+                for chunk in _slices(await item.result(), self._buffers):
+                    yield chunk
+                item.close()
+                self._jobs -= 1
+            elif isinstance(item, Mark):
+                yield item
+            else:
+                for chunk in _slices(item, self._buffers):
+                    yield chunk
+            self._items.popleft()
+            self._weight -= weight
 
-    def cancel(self) -> None:
+    def close(self) -> None:
         for item, _ in self._items:
-            if isinstance(item, asyncio.Future) and not item.cancel() and not item.cancelled():
-                item.exception()  # Nobody is left to hear of it.
+            if isinstance(item, Job):
+                item.close()
+
+
+def _slices(data: Chunk, buffers: StreamBuffers) -> Iterator[Chunk]:
+    """Yield large data as short copies, so that no container or socket holds all of it."""
+    size = max(len(data), 1) if buffers.fits_whole(len(data)) else buffers.chunk
+    for start in range(0, len(data), size):
+        yield data if size == len(data) else data[start : start + size]
+
+
+async def _chunks(span: Span, buffers: StreamBuffers) -> AsyncGenerator[Chunk, None]:
+    """Yield the bytes of a span. A short one takes one read, which from memory needs no copy."""
+    offset, left = span.offset, span.length
+    whole = left if left and buffers.fits_whole(left) else 0
+    while left != 0:
+        size = whole or buffers.chunk
+        if not (chunk := await span.source.read(offset, min(size, left or size))):
+            if left:
+                raise cut_short()
+            return
+        offset, left = offset + len(chunk), left and left - len(chunk)
+        yield chunk
 
 
 async def resolve(content: Content) -> AsyncGenerator[Item, None]:
-    """The bytes and marks of a plan, in order. A `FLUSH` follows whatever had to be waited for."""
-    ahead = _Ahead()
+    """Yield a plan's bytes and marks in order. A `FLUSH` follows whatever had to be waited for."""
+    account = Account.current()
+    buffers = account.workers.budget.buffers
+    ahead = _Lookahead(buffers)
     try:
         async with aclosing(flatten(content)) as pieces:
             async for piece in pieces:
-                if isinstance(piece, (bytes, Mark)) and not ahead:
-                    yield piece
-                    continue
                 if isinstance(piece, Computed):
-                    await ahead.start(piece)
+                    if not (job := account.try_job(piece)):
+                        # Waiting for memory while holding some could deadlock.
+                        async for item in ahead.drain(wholly=True):
+                            yield item
+                        job = await account.job(piece)
+                    ahead.add(job, piece.weight)
+                    await job.start()
                     ahead.add(FLUSH)
                 elif isinstance(piece, Span):
-                    offset, left = piece.offset, piece.length
-                    while left != 0:
-                        size = min(BUDGET.chunk, left or CHUNK)
-                        if not (chunk := await piece.source.read(offset, size)):
-                            if left:
-                                raise cut_short()
-                            break
-                        offset, left = offset + len(chunk), left and left - len(chunk)
-                        ahead.add(chunk)
+                    async for chunk in _chunks(piece, buffers):
+                        if not ahead:
+                            yield chunk
+                            yield FLUSH
+                            continue
+                        ahead.add(chunk, len(chunk))
                         ahead.add(FLUSH)
-                        while ahead.is_due:
-                            yield await ahead.take()
+                        async for item in ahead.drain(wholly=False):
+                            yield item
                 else:
                     assert not isinstance(piece, Lazy)
-                    ahead.add(piece)
-                while ahead.is_due:
-                    yield await ahead.take()
-        while ahead:
-            yield await ahead.take()
+                    size = 0 if isinstance(piece, Mark) else len(piece)
+                    if ahead or size > LONGEST_WRITE:
+                        ahead.add(piece, size)
+                    else:
+                        yield piece
+                if ahead.is_due:
+                    async for item in ahead.drain(wholly=False):
+                        yield item
+        async for item in ahead.drain(wholly=True):
+            yield item
     finally:
-        ahead.cancel()
-
-
-async def flatten(content: Content) -> Pieces:
-    """Every piece but `Lazy` ones, which give way to what they make."""
-    for outer in content:
-        if not isinstance(outer, Lazy):
-            yield outer
-            continue
-        generators = [outer.pieces()]
-        try:
-            while generators:
-                piece = await anext(generators[-1], None)
-                if piece is None:
-                    generators.pop()
-                elif isinstance(piece, Lazy):
-                    await checkpoint()
-                    generators.append(piece.pieces())
-                else:
-                    yield piece
-        finally:
-            while generators:
-                await generators.pop().aclose()
+        ahead.close()
 
 
 async def batches(content: Content) -> AsyncGenerator[Chunk, None]:
@@ -172,6 +149,7 @@ async def batches(content: Content) -> AsyncGenerator[Chunk, None]:
     Nothing comes until some of the archive's data has been read, or much else has gathered, so
     that a failure that early can still get its own status.
     """
+    buffers = Account.current().workers.budget.buffers
     held: list[Chunk] = []
     size = 0
 
@@ -187,21 +165,20 @@ async def batches(content: Content) -> AsyncGenerator[Chunk, None]:
                     yield take()
                 held.append(item)
                 size += len(item)
-            if size and (item is FLUSH or size >= BUDGET.chunk):
+            if size and (item is FLUSH or size >= buffers.chunk):
                 yield take()
                 await checkpoint()
     if size:
         yield take()
 
 
-def is_small(content: Content, length: int | None) -> bool:
-    """Whether a plan, such as one frame's, may be collected and written at once."""
-    fits = length is not None and (length <= BATCH or length <= min(BUDGET.share, limits.MIB))
-    return fits and Lazy not in map(type, content)
+def is_small(content: Content, length: int | None, buffers: StreamBuffers) -> bool:
+    """Whether a plan, such as one stored frame's, may be collected and written at once."""
+    return length is not None and buffers.fits_whole(length) and Lazy not in map(type, content)
 
 
-async def collect(content: Content) -> bytes:
-    """All of something that is known to be small."""
+async def gather(content: Content) -> list[Chunk]:
+    """Return all the chunks of something that is known to be small."""
     chunks: list[Chunk] = []
     for piece in content:
         if isinstance(piece, bytes):
@@ -210,7 +187,19 @@ async def collect(content: Content) -> bytes:
             chunks.append(await read_exactly(piece.source, piece.offset, piece.length))
         else:
             chunks += [item async for item in resolve([piece]) if not isinstance(item, Mark)]
-    return b"".join(chunks)
+    return chunks
+
+
+async def collect(content: Content) -> bytes:
+    """Return all of something that is known to be small."""
+    return b"".join(await gather(content))
+
+
+async def precompute(piece: Computed) -> bytes:
+    """Return a piece's output, which stays in the budget until the request ends."""
+    job = await Account.current().job(piece)
+    await job.start()
+    return await job.result()
 
 
 async def measure(content: Content) -> int | None:
@@ -247,6 +236,6 @@ def _cut(piece: Piece, low: int, high: int) -> Piece:
     if isinstance(piece, Span):
         return Span(piece.source, piece.offset + low, high - low)
     if isinstance(piece, Computed):
-        return piece.then(lambda data: data[low:high])._replace(length=high - low)
+        return piece.then(lambda data: data[low:high], high - low)._replace(length=high - low)
     assert isinstance(piece, bytes | bytearray)
     return piece[low:high]

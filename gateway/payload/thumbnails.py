@@ -1,15 +1,18 @@
-"""Picks the instance that stands for a study or series, without retrieving any."""
+"""Picks the instance that stands for a study or series, and never a slide's label."""
 
+from collections.abc import Iterable
 from contextlib import aclosing
 
-from pydicom.uid import UID
+from pydicom.uid import UID, VLWholeSlideMicroscopyImageStorage
 
-from gateway.archive import Archive, not_found
+from gateway.archive import Archive, Instance, not_found
 from gateway.dicom import record, tags
 from gateway.dicom.layout import Target
 from gateway.dicom.query import Level, Query
 from gateway.dicom.record import Record
+from gateway.dicom.render import attributes
 from gateway.errors import NotAcceptable
+from gateway.payload.appearance import appearance_of
 
 _IMAGE_TYPE = 0x00080008
 _CANDIDATES = 16
@@ -35,14 +38,35 @@ async def representative(archive: Archive, target: Target) -> Target:
                 break
     if not exists:
         raise not_found()
-    if not images:
-        raise NotAcceptable("There is no image here to make a thumbnail of.")
-    best = min(images, key=_frames)
-    return Target(*(record.text_of(best, level.uid) for level in Level))
+    for found in sorted(images, key=_frames):
+        candidate = Target(*(record.text_of(found, level.uid) for level in Level))
+        if not _may_be_label(found):
+            return candidate
+        async with archive.instance(candidate, prefetch=False) as instance:
+            if not await shows_label(instance):
+                return candidate
+    raise NotAcceptable("There is no image here to make a thumbnail of.")
+
+
+async def shows_label(instance: Instance) -> bool:
+    """Whether an image is a photograph of a slide's label, or of a whole slide with its label."""
+    dataset = (await appearance_of(instance)).attributes(0)
+    # A later value may say LABEL of a spin-labelled MR image.
+    return _names_label(attributes.values(dataset, "ImageType")[:3])
+
+
+def _names_label(image_type: Iterable[object]) -> bool:
+    return any(str(term).strip().upper() in _SLIDE_LABELS for term in image_type)
+
+
+def _may_be_label(found: Record) -> bool:
+    """Whether only the instance can tell, since a PACS need not report Image Type."""
+    may_be_slide = record.text_of(found, tags.SOP_CLASS) in ("", VLWholeSlideMicroscopyImageStorage)
+    return may_be_slide and not record.values_of(found, _IMAGE_TYPE)
 
 
 def _is_image(found: Record) -> bool:
-    if _SLIDE_LABELS.intersection(map(str, record.values_of(found, _IMAGE_TYPE))):
+    if _names_label(record.values_of(found, _IMAGE_TYPE)):
         return False
     sop_class = UID(record.text_of(found, tags.SOP_CLASS))
     if "Video" in sop_class.keyword or "Spectroscopy" in sop_class.keyword:

@@ -10,9 +10,9 @@ from aiohttp import http_exceptions, web
 from gateway.archive import Archive, Instance, Listing
 from gateway.config import Settings
 from gateway.dicom.layout import Target
-from gateway.errors import BadRequest
 from gateway.payload.answer import Context
 from gateway.payload.negotiation import Choice
+from gateway.web import content_coding
 from gateway.web.access import Principal
 from gateway.web.writer import Writer
 
@@ -52,14 +52,22 @@ class Call:
         return await self.stack.enter_async_context(opening)
 
 
-async def body_of(request: web.BaseRequest, writer: Writer) -> AsyncIterator[bytes]:
-    """The request's body. A client that stalls in it is cut off, as in an answer."""
+def body_of(request: web.BaseRequest, writer: Writer) -> AsyncIterator[bytes]:
+    """Return the request's body, without its content coding. Reading it invites the client."""
+    coding = content_coding.of_request(request)
+    chunks = _received(request, writer)
+    return content_coding.inflated(chunks, coding) if coding else chunks
+
+
+async def _received(request: web.BaseRequest, writer: Writer) -> AsyncIterator[bytes]:
+    """Yield the body as it arrives. A client that stalls in it is cut off, as in an answer."""
+    await writer.invite_body()
     while True:
         writer.waiting_since = monotonic()
         try:
             chunk = await request.content.readany()
         except (http_exceptions.HttpProcessingError, web.RequestPayloadError):
-            raise BadRequest("The body is cut off or badly encoded. Send it again.") from None
+            raise content_coding.bad_body() from None
         writer.waiting_since = 0
         if not chunk:
             return

@@ -57,10 +57,8 @@ async def apply_range(asked: Mapping[str, str], answer: Answer, headers: dict[st
     extent = f"bytes {wanted.start}-{wanted.stop - 1}/{length}"
     answer.status = 206
     if part := answer.only_part:
-        # The range counts the value's bytes and not the body's, so no cache may join such answers.
         part = part._replace(content=content, headers=f"Content-Range: {extent}\r\n")
         content = multipart(part.media_type, part, answer.etag).content
-        headers["Cache-Control"] = "no-store"
     else:
         headers["Content-Range"] = extent
     answer.content = content

@@ -14,6 +14,7 @@ from aiohttp import web
 from gateway.config import Settings
 from gateway.errors import ArchiveFault, GatewayError, Unavailable
 from gateway.io.pacing import begin_turn
+from gateway.payload.jobs import Account, Workers
 from gateway.telemetry.audit import Access, AuditTrail
 from gateway.telemetry.metrics import Metrics
 from gateway.web.addresses import Addresses, Caller
@@ -23,14 +24,15 @@ from gateway.web.writer import Writer
 
 _REQUEST_ID = re.compile(r"[0-9a-f-]{16,64}")  # as proxies make them, and no one's name
 _CLIENT_LEFT = 499
+_LEAST_RATE = 1024  # bytes a second
 _UNKNOWN = Caller("", "")
 _log = structlog.get_logger()
 
 
 class Exchange:
     __slots__ = (
-        "aborted", "began", "caller", "detail", "headers", "id", "named", "request", "route",
-        "studies", "who", "writer",
+        "aborted", "account", "began", "caller", "detail", "headers", "id", "lag", "moved", "named",
+        "request", "route", "studies", "who", "writer",
     )  # fmt: skip
 
     def __init__(
@@ -39,13 +41,19 @@ class Exchange:
         named: Mapping[str, str],
         request_id: str,
         headers: dict[str, str],
+        account: Account,
     ) -> None:
         self.request = request
         self.named = named
         self.id = request_id
         self.headers = headers
         """What every answer to it carries."""
-        self.writer = Writer(request)
+        self.account = account
+        self.writer = Writer(request, account)
+        self.lag = 0.0
+        """The seconds by which the client is behind the least rate."""
+        self.moved = 0
+        """What the writer had moved when `lag` was last updated."""
         self.began = monotonic()
         self.caller = _UNKNOWN
         self.route = "Other"
@@ -58,17 +66,26 @@ class Exchange:
         self.aborted = self.aborted or cause
         self.writer.reset()
 
+    def update_lag(self, seconds: float) -> None:
+        """Count the last seconds against the client if it keeps us waiting, less what it moved."""
+        before, self.moved = self.moved, self.writer.moved()
+        waited = seconds if self.writer.waiting_since else 0
+        self.lag = max(self.lag + waited - max(self.moved - before, 0) / _LEAST_RATE, 0)
+
 
 Responder = Callable[[Exchange], Awaitable[web.StreamResponse]]
 
 
 class Exchanges:
-    def __init__(self, settings: Settings, metrics: Metrics, audit: AuditTrail | None) -> None:
+    def __init__(
+        self, settings: Settings, workers: Workers, metrics: Metrics, audit: AuditTrail | None
+    ) -> None:
         self.active: set[Exchange] = set()
         self.draining = False
         self.addresses = Addresses(settings)
         self._server = settings.server
         self._cors = Cors(settings.server.cors_origins)
+        self._workers = workers
         self._metrics = metrics
         self._audit = audit
         self._verbose = settings.log.level == "debug"
@@ -83,7 +100,7 @@ class Exchanges:
             name = f"{self._run}-{next(self._numbers):06x}"
         headers = self._cors.headers(request)
         headers["X-Request-Id"], headers["X-Content-Type-Options"] = name, "nosniff"
-        exchange = Exchange(request, named, name, headers)
+        exchange = Exchange(request, named, name, headers, Account(self._workers))
         self.active.add(exchange)
         try:
             response = await self._outcome(exchange, respond)
@@ -105,9 +122,9 @@ class Exchanges:
         try:
             exchange.caller = self.addresses.caller(exchange.request)
             self._admit(exchange)
-            if "Expect" in exchange.request.headers:
-                await exchange.writer.invite_body()
-            return await respond(exchange)
+            exchange.account.client = exchange.caller.address
+            with exchange.account:
+                return await respond(exchange)
         except GatewayError as error:
             failure = error
         except ConnectionError as error:
@@ -173,12 +190,15 @@ class Exchanges:
             self._audit.record(access)
 
     async def watch(self) -> None:
-        """Cut off clients that stall. One sweep costs less than a timer for each write."""
+        """Cut off clients that stall or trickle. A sweep costs less than a timer for each write."""
         timeout = self._server.client_timeout
+        interval = min(timeout / 4, 1)
         while True:
-            await asyncio.sleep(min(timeout / 4, 1))
+            await asyncio.sleep(interval)
             for exchange in list(self.active):
-                if 0 < exchange.writer.waiting_since < monotonic() - timeout:
+                exchange.update_lag(interval)
+                # The first interval may have been counted when it had only just begun.
+                if exchange.lag > timeout + interval:
                     exchange.abort("stalled")
 
     async def drain(self, has_unsent: Callable[[], bool]) -> None:

@@ -5,7 +5,7 @@ import errno
 import os
 import ssl
 from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager, closing
+from contextlib import AsyncExitStack, aclosing, asynccontextmanager, closing
 from functools import partial
 from typing import NamedTuple
 
@@ -16,16 +16,20 @@ from gateway.archive import Archive
 from gateway.config import Settings
 from gateway.config.settings import ServerTls
 from gateway.errors import GatewayError, NotFound, SetupError
+from gateway.payload.jobs import Workers
 from gateway.telemetry.audit import AuditTrail
 from gateway.telemetry.metrics import Metrics
 from gateway.web import operations, site
 from gateway.web.addresses import Addresses
+from gateway.web.connections import Connections, LimitedServer
 from gateway.web.exchange import Exchange, Exchanges
 from gateway.web.problems import problem
 from gateway.web.router import Page, Resource, Router
 from gateway.web.service import Service
 
 _LINE_BYTES = 64 * limits.KIB  # for long UID lists and tokens
+_SPARE_CONNECTIONS = 1024  # beyond max_streams, for clients between requests
+_OPS_CONNECTIONS, _OPS_HEADER_BYTES = 64, limits.MIB
 _IDLE_SECONDS = 120  # longer than proxies keep their connections, so that they close first
 
 
@@ -43,13 +47,16 @@ async def serving(settings: Settings, archive: Archive) -> AsyncIterator[Running
     def figures() -> dict[str, int]:
         health = archive.health()
         own = {"streams": len(exchanges.active), "tasks": len(asyncio.all_tasks())}
+        own |= {"memory_reserved_bytes": budget.reserved, "memory_waiting_requests": budget.waiting}
         return health.figures | own | {"ready": int(health.ready)}
 
     async with AsyncExitStack() as stack:
         path = settings.audit.file
         audit = stack.enter_context(closing(AuditTrail(path))) if path else None
         metrics = Metrics(figures)
-        exchanges = Exchanges(settings, metrics, audit)
+        workers = await stack.enter_async_context(aclosing(Workers(server.memory)))
+        budget = workers.budget
+        exchanges = Exchanges(settings, workers, metrics, audit)
         ops = operations.pages(archive, exchanges, metrics)
         pages = site.pages(server.prefix) | (ops if server.ops_port is None else {})
         router = _router(server.prefix, Service(settings, archive), exchanges, pages)
@@ -57,10 +64,12 @@ async def serving(settings: Settings, archive: Archive) -> AsyncIterator[Running
         await stack.enter_async_context(archive.running())
         ops_url = ""
         if server.ops_port is not None:
+            probes = Connections(_OPS_CONNECTIONS, _OPS_HEADER_BYTES)
             _, ops_url = await _listen(
-                stack, Router(ops, {}, _no_such_page), None, server.ops_port, None
+                stack, Router(ops, {}, _no_such_page), probes, None, server.ops_port, None
             )
-        runner, url = await _listen(stack, router, server.host, server.port, tls)
+        clients = Connections(server.max_streams + _SPARE_CONNECTIONS, budget.header_bytes)
+        runner, url = await _listen(stack, router, clients, server.host, server.port, tls)
         stack.callback(asyncio.create_task(exchanges.watch()).cancel)
         try:
             yield Running(url, ops_url or url, router)
@@ -109,14 +118,16 @@ async def _checking_host(
 async def _listen(
     stack: AsyncExitStack,
     router: Router,
+    connections: Connections,
     host: str | None,
     port: int,
     tls: ssl.SSLContext | None,
 ) -> tuple[web.ServerRunner, str]:
-    server = web.Server(
+    server = LimitedServer(
         router,
+        connections,
         access_log=None,  # It would keep queries, and so patients' names.
-        handler_cancellation=True,
+        auto_decompress=False,  # It would overlook that a gzip body is cut short.
         keepalive_timeout=_IDLE_SECONDS,
         max_line_size=_LINE_BYTES,
         max_field_size=_LINE_BYTES,

@@ -1,24 +1,19 @@
 """The one writer: moves an answer to the socket, or breaks the connection so that it shows."""
 
-import socket
-import struct
-import sys
-from collections.abc import AsyncGenerator
-from contextlib import aclosing, suppress
+from collections.abc import Awaitable
+from contextlib import aclosing
 from time import monotonic
 
 from aiohttp import web
-from zlib_ng import zlib_ng
 
 from gateway.dicom.reader import Chunk
 from gateway.errors import GatewayError
-from gateway.payload import media
 from gateway.payload.answer import Answer
+from gateway.payload.jobs import Account
 from gateway.payload.pieces import Content, length_of
-from gateway.payload.stream import BUDGET, batches, collect, is_small
-from gateway.web import conditions
+from gateway.payload.stream import BATCH, batches, gather, is_small
+from gateway.web import conditions, content_coding, transports
 
-_NO_LINGER = struct.pack("HH" if sys.platform == "win32" else "ii", 1, 0)
 # A browser may run what an archive holds as XML. This leaves it no script, origin or request.
 _INERT = "sandbox; default-src 'none'"
 
@@ -29,7 +24,9 @@ class _Response(web.StreamResponse):
 
 
 class Writer:
-    def __init__(self, request: web.BaseRequest) -> None:
+    """One request's side of its connection: it sends one answer, and counts what has moved."""
+
+    def __init__(self, request: web.BaseRequest, account: Account) -> None:
         self.response: web.StreamResponse | None = None
         """Set once the status is out, after which a failure can only be shown by `reset`."""
         self.started = 0.0
@@ -38,15 +35,17 @@ class Writer:
         self.waiting_since = 0.0
         """When the client last kept us waiting, or 0."""
         self._request = request
+        self._account = account
+        self._invited = False
 
     async def send(self, answer: Answer, headers: dict[str, str], base: str) -> web.StreamResponse:
         request, asked = self._request, self._request.headers
-        gzip = answer.compressible and _takes_gzip(asked.get("Accept-Encoding", ""))
+        gzip = answer.compressible and content_coding.takes_gzip(asked.get("Accept-Encoding", ""))
         headers = _headers(answer, headers, gzip=gzip)
-        if answer.status == 200 and request.method != "POST":
+        if answer.status == 200 and request.method in ("GET", "HEAD"):
             if conditions.is_unchanged(asked, headers.get("ETag")):
                 answer.status, answer.content = 304, []
-            elif "Range" in asked and (answer.seekable or answer.only_part):
+            elif "Range" in asked and request.method == "GET" and "Accept-Ranges" in headers:
                 await conditions.apply_range(asked, answer, headers)
         length = None if gzip or answer.status in (204, 304) else length_of(answer.content)
         if length is not None:
@@ -54,14 +53,19 @@ class Writer:
         response = _Response(status=answer.status, headers=headers)
         for warning in answer.warnings:
             response.headers.add("Warning", f"299 {base}: {warning}")
-        with BUDGET:
+        buffers = self._account.workers.budget.buffers
+        with buffers:
             if request.method == "HEAD" or not answer.content:
                 await self.finish(response)
-            elif is_small(answer.content, length):
-                # One write for headers and body takes about a fifth off a tile's time.
-                if len(body := await collect(answer.content)) != length:
+            elif is_small(answer.content, length, buffers):
+                chunks = await gather(answer.content)
+                if (size := sum(map(len, chunks))) != length:
                     raise _misplanned()
-                await self.finish(response, body)
+                if size > 2 * BATCH and len(chunks) > 1:
+                    await self._write_together(response, chunks)
+                    chunks = []
+                # One write for headers and body takes about a fifth off a tile's time.
+                await self.finish(response, b"".join(chunks))
             else:
                 await self._stream(response, answer.content, length, gzip=gzip)
         return response
@@ -75,40 +79,64 @@ class Writer:
         self.waiting_since, self.finished = 0, True
 
     async def invite_body(self) -> None:
-        """Answer `Expect: 100-continue` (RFC 9110 10.1.1)."""
-        request = self._request
-        if request.version >= (1, 1) and request.headers["Expect"].lower() == "100-continue":
-            await request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
-            request.writer.output_size = 0  # Else aiohttp takes the answer to have begun.
+        """Answer `Expect: 100-continue`, now that the body is wanted (RFC 9110 10.1.1)."""
+        if self._awaits_invitation():
+            self._invited = True
+            await self._request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+            self._request.writer.output_size = 0  # Else aiohttp takes the answer to have begun.
+
+    def moved(self) -> int:
+        """Return a count that rises with each byte that the client sends or takes."""
+        transport = self._request.transport
+        unsent = transports.unsent(transport) if transport else 0
+        return self._request.content.total_bytes + self.sent - unsent
 
     def reset(self) -> None:
-        """Clients overlook a missing boundary, and to HTTP/1.0 a plain close is a clean end."""
         if transport := self._request.transport:
-            with suppress(OSError, AttributeError):
-                connection = transport.get_extra_info("socket")
-                connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _NO_LINGER)
-            transport.abort()
+            transports.reset(transport)
+
+    def _awaits_invitation(self) -> bool:
+        request = self._request
+        expected = request.headers.get("Expect", "").lower() == "100-continue"
+        return expected and request.version >= (1, 1) and not self._invited
+
+    async def _write(self, response: web.StreamResponse, chunk: Chunk) -> None:
+        if self.response is None:
+            await self._start(response)
+        self.sent += len(chunk)
+        self.waiting_since = monotonic()
+        await response.write(chunk)
+        self.waiting_since = 0
+
+    async def _write_together(self, response: web.StreamResponse, chunks: list[Chunk]) -> None:
+        """Write a body of known length in one system call. Joining it would copy it twice."""
+        await self._write(response, chunks[0])  # This takes the headers along.
+        if not (transport := self._request.transport) or transport.is_closing():
+            raise ConnectionResetError
+        transport.writelines(chunks[1:])
+        self.sent += sum(map(len, chunks[1:]))
+        self.waiting_since = monotonic()
+        await self._request.writer.drain()
 
     async def _stream(
         self, response: web.StreamResponse, content: Content, length: int | None, *, gzip: bool
     ) -> None:
-        async with aclosing(_gzipped(batches(content)) if gzip else batches(content)) as chunks:
+        chunks = content_coding.gzipped(batches(content)) if gzip else batches(content)
+        async with aclosing(chunks):
             async for chunk in chunks:
                 if length is not None and self.sent + len(chunk) > length:
                     raise _misplanned()  # aiohttp would drop the rest.
-                if self.response is None:
-                    await self._start(response)
-                self.sent += len(chunk)
-                self.waiting_since = monotonic()
-                await response.write(chunk)
-                self.waiting_since = 0
+                await self._write(response, chunk)
         if length not in (None, self.sent):
             raise _misplanned()
         await self.finish(response)
 
-    async def _start(self, response: web.StreamResponse) -> None:
+    def _start(self, response: web.StreamResponse) -> Awaitable[object]:
         self.response, self.started = response, monotonic()
-        await response.prepare(self._request)
+        self._account.committed = True
+        if "Expect" in self._request.headers and self._awaits_invitation():
+            response.force_close()  # Else the next request would be taken for the unsent body.
+        return response.prepare(self._request)
 
 
 def _misplanned() -> GatewayError:
@@ -118,6 +146,9 @@ def _misplanned() -> GatewayError:
 def _headers(answer: Answer, common: dict[str, str], *, gzip: bool) -> dict[str, str]:
     headers = common.copy()
     headers["Cache-Control"] = "private, no-cache" if answer.etag else "private, no-store"
+    if answer.only_part:
+        # Its ranges count the value's bytes. A cache would cut them from the multipart body.
+        headers["Cache-Control"] = "no-store"
     varies = (
         "Accept, Accept-Charset, Accept-Encoding"
         if answer.compressible
@@ -129,7 +160,7 @@ def _headers(answer: Answer, common: dict[str, str], *, gzip: bool) -> dict[str,
         if "xml" in answer.content_type:
             headers["Content-Security-Policy"] = _INERT
     if answer.etag:
-        headers["ETag"] = f'"{answer.etag}-gzip"' if gzip else f'"{answer.etag}"'
+        headers["ETag"] = f'"{answer.etag}{content_coding.ETAG_SUFFIX if gzip else ""}"'
     if gzip:
         headers["Content-Encoding"] = "gzip"
     if answer.location:
@@ -139,16 +170,3 @@ def _headers(answer: Answer, common: dict[str, str], *, gzip: bool) -> dict[str,
     if answer.filename:
         headers["Content-Disposition"] = f'attachment; filename="{answer.filename}"'
     return headers
-
-
-def _takes_gzip(header: str) -> bool:
-    return any(entry.name == "gzip" and entry.quality for entry in media.parse_list(header))
-
-
-async def _gzipped(chunks: AsyncGenerator[Chunk, None]) -> AsyncGenerator[Chunk, None]:
-    """Level 1 shrinks metadata tenfold, in less time than a hop to a thread would take."""
-    deflater = zlib_ng.compressobj(1, wbits=16 + zlib_ng.MAX_WBITS)
-    async with aclosing(chunks):
-        async for chunk in chunks:
-            yield deflater.compress(chunk) + deflater.flush(zlib_ng.Z_SYNC_FLUSH)
-    yield deflater.flush()

@@ -2,13 +2,26 @@
 
 from io import BytesIO
 
+import imagecodecs
 import numpy as np
 import pytest
 from PIL import Image, ImageSequence
 from pydicom import uid
 
+from gateway.dicom import codecs
+from tests.codecs.frames import describe
 from tests.support.gateway import multipart
-from tests.support.instances import cine, dataset, image, item, noise, path_of, read, rle
+from tests.support.instances import (
+    cine,
+    dataset,
+    encapsulated,
+    image,
+    item,
+    noise,
+    path_of,
+    read,
+    rle,
+)
 
 FULL = {"WindowCenter": 128, "WindowWidth": 256}
 
@@ -153,3 +166,166 @@ async def test_wado_uri_refuses_what_it_cannot_do(serve_folder, more, status):
 
     assert (await gateway.get(by_uri(ds, more))).status == status
     assert (await gateway.get("/wado?requestType=WADO")).status == 400
+
+
+TALL = [2, 1]
+
+
+@pytest.mark.parametrize(
+    "spacing",
+    [
+        {"PixelSpacing": TALL},
+        {"PixelAspectRatio": TALL},
+        {"ImagerPixelSpacing": TALL},
+        {"NominalScannedPixelSpacing": TALL},
+        {"ImagePlanePixelSpacing": TALL},
+        {"SharedFunctionalGroupsSequence": [item(PixelMeasuresSequence=[item(PixelSpacing=TALL)])]},
+        {
+            "PerFrameFunctionalGroupsSequence": [
+                item(PixelMeasuresSequence=[item(PixelSpacing=TALL)])
+            ]
+        },
+        {
+            "SharedFunctionalGroupsSequence": [
+                item(FramePixelDataPropertiesSequence=[item(ImagerPixelSpacing=TALL)])
+            ]
+        },
+    ],
+)
+async def test_oblong_pixels_get_true_proportions_from_any_spacing(serve_folder, spacing):
+    ds = image(bytes(64), rows=8, columns=8, **spacing)
+    gateway = await serve_folder(ds)
+
+    reply = await gateway.get(f"{path_of(ds)}/rendered?viewport=64,64")
+
+    assert picture(reply.body).size == (32, 64)
+
+
+async def test_an_animation_has_one_size_though_its_frames_differ_in_spacing(serve_folder):
+    groups = [item(PixelMeasuresSequence=[item(PixelSpacing=pair)]) for pair in (TALL, [1, 2])]
+    ds = image(bytes(8), frames=2, PerFrameFunctionalGroupsSequence=groups)
+    gateway = await serve_folder(ds)
+
+    reply = await gateway.get(f"{path_of(ds)}/rendered?viewport=8,8", "image/gif")
+
+    assert [frame.size for frame in ImageSequence.Iterator(picture(reply.body))] == [(4, 8)] * 2
+
+
+async def test_a_missing_attribute_takes_its_one_sensible_value(serve):
+    grey, packed = image(b"\0\1\2\3", **FULL), rle(image(b"\0\1\2\3", **FULL))
+    colour = image(bytes([0, 0, 0, 1, 1, 1, 2, 2, 2, 3, 3, 3]), samples=3)
+    del grey.PhotometricInterpretation, packed.PhotometricInterpretation
+    del grey.BitsAllocated, colour.SamplesPerPixel
+    gateway = await serve(grey, packed, colour)
+
+    for ds in (grey, packed, colour):
+        reply = await gateway.get(f"{path_of(ds)}/rendered", "image/png")
+        assert shades(reply.body) == [0, 1, 2, 3]
+
+
+async def test_a_thumbnail_of_jpeg_2000_is_decoded_at_a_reduced_resolution(serve, monkeypatch):
+    ramp = (np.add.outer(np.arange(601), np.arange(401)) // 4).astype("u1").tobytes()
+    stream = codecs.encode(ramp, uid.JPEG2000Lossless, describe(bits=8, rows=601, columns=401))
+    shape = {"rows": 601, "columns": 401, **FULL}
+    plain, packed = image(ramp, **shape), encapsulated([stream], uid.JPEG2000Lossless, **shape)
+    gateway, decode, decoded = await serve(plain, packed), imagecodecs.jpeg2k_decode, []
+
+    def spy(*arguments, **options):
+        decoded.append(decode(*arguments, **options))
+        return decoded[-1]
+
+    monkeypatch.setattr(imagecodecs, "jpeg2k_decode", spy)
+    exact, reduced = [
+        picture((await gateway.get(f"{path_of(ds)}/thumbnail?viewport=32,32", "image/png")).body)
+        for ds in (plain, packed)
+    ]
+
+    assert [samples.shape for samples in decoded] == [(76, 51)]
+    # The ramp rises by 5 in each pixel of the thumbnail, so nothing has moved by a pixel.
+    assert np.abs(np.asarray(exact, int) - np.asarray(reduced)).max() < 5
+
+
+def slide(matrix, side, *, sparse=False, flavor="VOLUME"):
+    """Return an RGB matrix as a tiled instance. A sparse one is backwards, and lacks black tiles."""
+    rows, columns, _ = matrix.shape
+    padded = np.pad(matrix, ((0, -rows % side), (0, -columns % side), (0, 0)))
+    tiles = {
+        (top, left): padded[top : top + side, left : left + side].tobytes()
+        for top in range(0, rows, side)
+        for left in range(0, columns, side)
+    }
+    if sparse:
+        tiles = {place: tile for place, tile in reversed(tiles.items()) if any(tile)}
+    ds = image(b"".join(tiles.values()), frames=len(tiles), rows=side, columns=side, samples=3)
+    ds.SOPClassUID = uid.VLWholeSlideMicroscopyImageStorage
+    ds.ImageType = ["ORIGINAL", "PRIMARY", flavor, "NONE"]
+    ds.TotalPixelMatrixRows, ds.TotalPixelMatrixColumns = rows, columns
+    ds.DimensionOrganizationType = "TILED_SPARSE" if sparse else "TILED_FULL"
+    if sparse:
+        positions = [
+            item(
+                RowPositionInTotalImagePixelMatrix=top + 1,
+                ColumnPositionInTotalImagePixelMatrix=left + 1,
+            )
+            for top, left in tiles
+        ]
+        ds.PerFrameFunctionalGroupsSequence = [
+            item(PlanePositionSlideSequence=[p]) for p in positions
+        ]
+    return ds
+
+
+async def thumbnail(gateway, path, viewport):
+    reply = await gateway.get(f"{path}/thumbnail?viewport={viewport}", "image/png")
+    return np.asarray(picture(reply.body), int), reply.headers.get("Warning", "")
+
+
+async def test_the_thumbnail_of_a_tiled_slide_is_an_overview(serve):
+    matrix = noise(rows=20, columns=30, samples=3, bits=8)[0][0]
+    ds = slide(matrix, 8)
+    gateway = await serve(rle(ds))
+
+    for path in (path_of(ds, "studies"), path_of(ds, "series"), path_of(ds)):
+        shown, warning = await thumbnail(gateway, path, "30,30")
+        assert (shown.tolist(), warning) == (matrix.tolist(), "")
+    tile, _ = await thumbnail(gateway, f"{path_of(ds)}/frames/2", "8,8")
+    assert tile.tolist() == matrix[:8, 8:16].tolist()
+
+
+async def test_sparse_tiles_are_shown_where_they_say_on_white(serve):
+    matrix = noise(rows=20, columns=30, samples=3, bits=8)[0][0]
+    matrix[:8, 8:24] = 0
+    ds = slide(matrix, 8, sparse=True)
+    gateway = await serve(ds)
+
+    shown, _ = await thumbnail(gateway, path_of(ds), "30,30")
+
+    matrix[:8, 8:24] = 255
+    assert shown.tolist() == matrix.tolist()
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+async def test_an_overview_of_many_tiles_takes_a_sample_and_says_so(serve_folder, sparse):
+    down, across = np.mgrid[:100, :200]
+    matrix = np.dstack([down * 2, across, down + 99]).astype("u1")
+    ds = slide(matrix, 4, sparse=sparse)
+    gateway = await serve_folder(ds)
+
+    shown, warning = await thumbnail(gateway, path_of(ds), "20,20")
+
+    assert np.abs(shown - matrix[5::10, 5::10]).max() <= 12
+    assert "sample of the tiles" in warning
+
+
+@pytest.mark.parametrize("flavor", ["LABEL", "OVERVIEW"])
+async def test_a_label_is_no_thumbnail_though_it_has_the_fewest_frames(serve, flavor):
+    label = slide(np.full((8, 8, 3), 1, "u1"), 8, flavor=flavor)
+    gateway = await serve(label, slide(np.full((16, 16, 3), 7, "u1"), 8))
+    if gateway.pacs:
+        gateway.pacs.omitted_keys = {"ImageType"}
+
+    shown, _ = await thumbnail(gateway, path_of(label, "series"), "4,4")
+
+    assert set(shown.ravel()) == {7}
+    assert (await gateway.get(f"{path_of(label)}/thumbnail")).status == 406
+    assert (await gateway.get(f"{path_of(label)}/rendered")).status == 200
