@@ -113,7 +113,7 @@ class Writer:
         await self._write(response, chunks[0])  # This takes the headers along.
         if not (transport := self._request.transport) or transport.is_closing():
             raise ConnectionResetError
-        transport.writelines(chunks[1:])
+        transport.writelines(filter(None, chunks[1:]))
         self.sent += sum(map(len, chunks[1:]))
         self.waiting_since = monotonic()
         await self._request.writer.drain()
