@@ -18,6 +18,7 @@ from pydicom.encaps import generate_frames
 from benchmarks import servers
 from benchmarks import workload as w
 from benchmarks.clients import curl, fetch, wrk
+from benchmarks.large_frames import large_frames
 from benchmarks.relay import relay
 from benchmarks.report import Row, memory_row
 from tests.support.gateway import AS_STORED, DICOM, OCTETS, XML, multipart
@@ -359,4 +360,5 @@ ALL = (
     growth,
     fairness,
     memory,
+    large_frames,
 )

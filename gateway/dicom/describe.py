@@ -263,8 +263,11 @@ def _pixels(value: Bulk | Encapsulated, noted: dict[int, Element]) -> Pixels:
     def number(tag: int) -> int:
         return values.integer(noted.get(tag))
 
-    bits = _FLOAT_BITS.get(value.tag) or number(tags.BITS_ALLOCATED)
-    samples = number(tags.SAMPLES) or 1
+    # An attribute that is missing takes its one sensible value, if it has one.
+    cell = next((size for size in (1, 8, 16, 32) if 0 < number(tags.BITS_STORED) <= size), 0)
+    bits = _FLOAT_BITS.get(value.tag) or number(tags.BITS_ALLOCATED) or cell
+    photometric = values.first(noted.get(tags.PHOTOMETRIC)).upper()
+    samples = number(tags.SAMPLES) or (3 if photometric.startswith(("RGB", "YBR")) else 1)
     image = Image(
         rows=number(tags.ROWS),
         columns=number(tags.COLUMNS),
@@ -272,7 +275,7 @@ def _pixels(value: Bulk | Encapsulated, noted: dict[int, Element]) -> Pixels:
         bits_allocated=bits,
         bits_stored=number(tags.BITS_STORED) or bits,
         signed=number(tags.PIXEL_REPRESENTATION) == 1,
-        photometric=values.first(noted.get(tags.PHOTOMETRIC)).upper(),
+        photometric=photometric or ("MONOCHROME2" if samples == 1 else ""),
         planar=samples > 1 and number(tags.PLANAR) == 1,
         floating=value.tag in _FLOAT_BITS,
     )

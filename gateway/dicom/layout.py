@@ -11,7 +11,7 @@ from gateway.dicom.fragments import FrameTable
 from gateway.dicom.image import Image
 from gateway.dicom.part10 import Header
 
-FORMAT = 3
+FORMAT = 4
 """Raise this when an index or cache would hold anything else for the same file. They rebuild."""
 
 

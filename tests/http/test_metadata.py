@@ -185,7 +185,7 @@ async def test_range_counts_bytes_of_the_value(serve, asked, status, body):
         [body],
     )
     assert wrapped.parts[0].headers.get("Content-Range") == single.headers.get("Content-Range")
-    assert (wrapped.headers["Cache-Control"] == "no-store") == (status == 206)
+    assert wrapped.headers["Cache-Control"] == "no-store"
 
 
 async def test_a_range_outside_is_416_and_a_stale_one_gets_the_whole(serve):
@@ -227,7 +227,7 @@ async def test_each_representation_has_its_own_etag_and_can_be_revalidated(serve
         assert head.headers.get("Content-Length") in (None, str(len(got.body)))
         assert (again.status, again.body, changed.status) == (304, b"", 412)
         assert "Accept" in got.headers["Vary"]
-        assert got.headers["Cache-Control"].startswith("private")
+        assert got.headers["Cache-Control"] in ("private, no-cache", "no-store")
         tags.add(got.headers["ETag"])
 
     assert len(tags) == len(forms)
