@@ -20,6 +20,7 @@ from benchmarks.clients import curl, fetch, wrk
 from benchmarks.pacs import cold_pacs, far_pacs, pacs_memory, shared_pacs
 from benchmarks.report import Row, medians, memory_row
 from benchmarks.large_folder import large_folder
+from benchmarks.large_frames import large_frames
 from tests.support.gateway import AS_STORED, DICOM, OCTETS, XML, multipart
 from tests.support.instances import read
 
@@ -312,4 +313,5 @@ ALL = (
     fairness,
     memory,
     pacs_memory,
+    large_frames,
 )

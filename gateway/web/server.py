@@ -5,7 +5,7 @@ import errno
 import os
 import ssl
 from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager, closing
+from contextlib import AsyncExitStack, aclosing, asynccontextmanager, closing
 from functools import partial
 from typing import NamedTuple
 
@@ -16,10 +16,12 @@ from gateway.archive import Archive
 from gateway.config import Settings
 from gateway.errors import GatewayError, NotFound, SetupError
 from gateway.io.tls import server_context
+from gateway.payload.jobs import Workers
 from gateway.telemetry.audit import AuditTrail
 from gateway.telemetry.metrics import Metrics
 from gateway.web import site
 from gateway.web.addresses import Addresses
+from gateway.web.connections import Connections, LimitedServer
 from gateway.web.exchange import Exchange, Exchanges
 from gateway.web.health import health_pages
 from gateway.web.listener import Listener
@@ -29,6 +31,8 @@ from gateway.web.service import Service
 from gateway.web.shutdown import Shutdown
 
 _LINE_BYTES = 64 * limits.KIB  # for long UID lists and tokens
+_SPARE_CONNECTIONS = 1024  # beyond max_streams, for clients between requests
+_OPS_CONNECTIONS, _OPS_HEADER_BYTES = 64, limits.MIB
 _IDLE_SECONDS = 120  # longer than proxies keep their connections, so that they close first
 
 
@@ -47,6 +51,7 @@ async def serving(settings: Settings, archive: Archive) -> AsyncIterator[Running
     def figures() -> dict[str, int]:
         health = archive.health()
         own = {"streams": len(exchanges.active), "tasks": len(asyncio.all_tasks())}
+        own |= {"memory_reserved_bytes": budget.reserved, "memory_waiting_requests": budget.waiting}
         return health.figures | own | {"ready": int(health.ready)}
 
     async with AsyncExitStack() as stack:
@@ -55,7 +60,9 @@ async def serving(settings: Settings, archive: Archive) -> AsyncIterator[Running
         service = Service(settings, archive)
         routes = [r.name for methods in service.resources().values() for r in methods.values()]
         metrics = Metrics(figures, [*routes, "Other"])
-        exchanges = Exchanges(settings, metrics, audit)
+        workers = await stack.enter_async_context(aclosing(Workers(server.memory)))
+        budget = workers.budget
+        exchanges = Exchanges(settings, workers, metrics, audit)
         ops = health_pages(archive, exchanges, metrics)
         pages = site.pages(server.prefix) | (ops if server.ops_port is None else {})
         router = _router(server.prefix, service, exchanges, pages)
@@ -65,10 +72,12 @@ async def serving(settings: Settings, archive: Archive) -> AsyncIterator[Running
         await stack.enter_async_context(archive.running())
         ops_url = ""
         if server.ops_port is not None:
+            probes = Connections(_OPS_CONNECTIONS, _OPS_HEADER_BYTES)
             _, ops_url = await _listen(
-                stack, Router(ops, {}, _no_such_page), None, server.ops_port, None
+                stack, Router(ops, {}, _no_such_page), probes, None, server.ops_port, None
             )
-        runner, url = await _listen(stack, router, server.host, server.port, tls)
+        clients = Connections(server.max_streams + _SPARE_CONNECTIONS, budget.header_bytes)
+        runner, url = await _listen(stack, router, clients, server.host, server.port, tls)
         stack.callback(asyncio.create_task(exchanges.watch()).cancel)
         shutdown = Shutdown(runner, exchanges, server.shutdown_timeout)
         stack.push_async_callback(shutdown.drain)
@@ -106,14 +115,16 @@ async def _checking_host(
 async def _listen(
     stack: AsyncExitStack,
     router: Router,
+    connections: Connections,
     host: str | None,
     port: int,
     tls: ssl.SSLContext | None,
 ) -> tuple[web.ServerRunner, str]:
-    server = web.Server(
+    server = LimitedServer(
         router,
+        connections,
         access_log=None,  # It would keep queries, and so patients' names.
-        handler_cancellation=True,
+        auto_decompress=False,  # It would overlook that a gzip body is cut short.
         keepalive_timeout=_IDLE_SECONDS,
         max_line_size=_LINE_BYTES,
         max_field_size=_LINE_BYTES,
