@@ -50,6 +50,30 @@ _BY_NAME = {_squeeze(name): charset for charset in _WRITABLE for name in charset
 _CODECS = {_squeeze(term): codec for term, codec in python_encoding.items()}
 _CODECS |= dict.fromkeys(("ISOIR203", "ISO2022IR203"), "iso8859_15")  # newer than pydicom's table
 _CODECS |= {_squeeze(c.name): _CODECS[_squeeze(c.term)] for c in _WRITABLE}
+_DEFINED = frozenset(_CODECS)
+# Misspellings that leave no doubt: a registration number after the wrong prefix, or an IANA name.
+_CODECS |= {
+    prefix + term.rpartition("IR")[2]: codec
+    for term, codec in _CODECS.items()
+    if re.fullmatch(r"ISO(2022)?IR\d+", term)
+    for prefix in ("ISOIR", "ISO2022IR", "IR")
+}
+_CODECS |= {
+    _squeeze(name): _CODECS[f"IR{number}"]
+    for number, names in (
+        (13, "Shift_JIS SJIS"),
+        (58, "GB2312 EUC-CN"),
+        (100, "Latin1"),
+        (101, "Latin2"),
+        (148, "Latin5"),
+        (149, "EUC-KR KS_C_5601-1987 KS_X_1001"),
+        (203, "Latin9"),
+    )
+    for name in names.split()
+}
+_CODECS |= {
+    f"{name}{page}": f"cp{page}" for name in ("WINDOWS", "CP") for page in range(1250, 1259)
+}
 _STAND_ALONE = frozenset(python_encoding[term] for term in STAND_ALONE_ENCODINGS)
 
 # ISO 2022 has one set for the bytes below 128 and one for the rest (PS3.3 Tables C.12-3, C.12-4).
@@ -68,8 +92,8 @@ def writable(name: str) -> Charset | None:
 
 
 def readable(name: str) -> bool:
-    """Whether `decode` knows each of its terms."""
-    return all(_squeeze(term) in _CODECS for term in name.split("\\"))
+    """Return whether each term is a defined term, or the name of a set that we can write."""
+    return all(_squeeze(term) in _DEFINED for term in name.split("\\"))
 
 
 @lru_cache(maxsize=256)
@@ -113,7 +137,8 @@ def _switching(value: bytes, first: str, delimiters: bytes) -> Iterator[str]:
 def encode(text: str, declared: bytes, representation: str) -> bytes:
     """The bytes that `decode` reads as `text`. Raises `UnicodeError` if there are none."""
     codecs = _codecs(declared)
-    if text.isascii() or codecs == [default_encoding]:  # Latin-1 is only our guess at such text.
+    # Latin-1 is only our guess at undeclared text, and other readers don't know a misspelt term.
+    if text.isascii() or codecs == [default_encoding] or not readable(declared.decode("latin-1")):
         return text.encode("ascii")
     # Each delimiter is written in the first character set (PS3.5 6.1.2.5.3).
     runs = [encode_string(run, codecs) for run in re.split(r"([\\^=\r\n\t\f])", text) if run]

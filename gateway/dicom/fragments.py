@@ -6,7 +6,7 @@ evidence to check, never addresses to trust, and an Extended Offset Table isn't 
 
 import struct
 from array import array
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import chain
 
 import msgspec
@@ -30,6 +30,12 @@ _START_MARKERS = {
     Codec.RLE: tuple(struct.pack("<II", segments, 64) for segments in range(1, 16)),
 }
 _END_MARKER = b"\xff\xd9"
+_ONE_FRAGMENT_EACH = frozenset({Codec.UNCOMPRESSED, Codec.DEFLATE})
+
+
+def may_start_frame(codec: Codec, head: bytes | bytearray) -> bool:
+    """Return whether a bit stream can begin with these bytes."""
+    return bool(head) and head.startswith(_START_MARKERS.get(codec, b""))
 
 
 class FrameTable(msgspec.Struct, frozen=True, array_like=True):
@@ -37,7 +43,7 @@ class FrameTable(msgspec.Struct, frozen=True, array_like=True):
 
     extents: bytes
     bounds: bytes
-    """The index of each frame's first fragment, and one more. Empty if they can't be told."""
+    """The index of each stored frame's first fragment, and one more. Empty if that is unknown."""
     end: int
     """Where the Value Field ends."""
 
@@ -46,6 +52,11 @@ class FrameTable(msgspec.Struct, frozen=True, array_like=True):
             raise Damaged(
                 f"The {len(self.extents) // _EXTENT.size} fragments of pixel data can't be "
                 "matched to Number of Frames. Retrieve the instance with transfer-syntax=*."
+            )
+        if index >= (stored := len(self.bounds) // 4 - 1):
+            raise Damaged(
+                f"The pixel data ends after frame {stored}, though Number of Frames states more. "
+                "Restore the instance from its source."
             )
         return _extents(self.extents, *_BOUNDS.unpack_from(self.bounds, 4 * index))
 
@@ -67,6 +78,7 @@ class FrameFinder:
         self._certain = array("I")  # those of them that also follow an end marker
         self._after_end = True
         self._continued = False  # whether an unmarked fragment goes on with a marked one
+        self._stray = False  # whether an unmarked fragment follows an end marker
 
     def add(self, fragment: Fragment) -> None:
         marked = fragment.head.startswith(_START_MARKERS.get(self._codec, ()))
@@ -87,6 +99,8 @@ class FrameFinder:
                 self._certain.append(index)
         elif self._marked and not self._after_end:
             self._continued = True
+        else:
+            self._stray = True
         self._after_end = self._codec is Codec.RLE or _END_MARKER in fragment.tail
 
     def early_frame(self, index: int) -> list[Extent] | None:
@@ -106,7 +120,7 @@ class FrameFinder:
 
     def _bounds(self, frames: int) -> Iterable[int]:
         count = self._count
-        if count < frames:
+        if not count:
             return ()
         if frames == 1:
             return 0, count
@@ -117,7 +131,22 @@ class FrameFinder:
                 return chain(starts, [count])
         if len(self._certain) > frames and self._undisputed(frames + 1):
             return self._certain[: frames + 1]  # More frames are stored than are declared.
-        return ()
+        fewer = self._whole_frames()
+        return fewer if len(fewer) <= frames else ()
+
+    def _whole_frames(self) -> Sequence[int]:
+        """Return the bounds of the stored frames, if they are certain without Number of Frames."""
+        count, marked = self._count, self._marked
+        if self._codec in _ONE_FRAGMENT_EACH:
+            return range(count + 1)
+        if not marked or marked[0] != 0 or self._stray:
+            return ()
+        if self._codec is Codec.JPEG_XL:  # It has no end marker, so the offset table must agree.
+            return [*marked, count] if self._from_table() == marked else ()
+        if self._certain != marked:
+            return ()
+        # A last frame without its end marker is cut short, and so is not one of them.
+        return [*marked, count] if self._after_end else marked if len(marked) > 1 else ()
 
     def _from_table(self) -> "array[int]":
         """The fragments that the Basic Offset Table names, if every entry is believable."""

@@ -13,12 +13,16 @@ Page = Callable[[web.BaseRequest], Awaitable[web.StreamResponse]]
 Resource = Callable[[web.BaseRequest, Mapping[str, str]], Awaitable[web.StreamResponse]]
 """Answers any method, given what the path has in place of each `{variable}`."""
 
+_SLASHES = re.compile("/+")
 _SEGMENT = "[^{}/]+"
 _VARIABLES = {"path": "(?:[0-9A-Fa-f]{8}/[1-9][0-9]*/)*[0-9A-Fa-f]{8}"}
 
 
 class Router:
-    """Tries resources in turn, so the busiest come first. Their paths may end in a slash."""
+    """Tries resources in turn, so the busiest come first.
+
+    A resource's path may end in a slash, and several slashes in a row count as one.
+    """
 
     def __init__(
         self, pages: Mapping[str, Page], resources: Mapping[str, Resource], otherwise: Page
@@ -30,6 +34,8 @@ class Router:
 
     def __call__(self, request: web.BaseRequest) -> Awaitable[web.StreamResponse]:
         path = request.rel_url.path_safe  # An escaped slash stays escaped.
+        if "//" in path:
+            path = _SLASHES.sub("/", path)
         if path in self._pages and request.method in ("GET", "HEAD"):
             return self._pages[path](request)
         for match, answer in self._resources:

@@ -80,11 +80,29 @@ def test_frames_beyond_the_declared_number_are_not_joined_to_the_last():
 
 @pytest.mark.parametrize(
     ("fragments", "frames"),
-    [([A, B], 3), ([A[:10], A[10:], B], 3), ([b"aa", b"bb", b"cc"], 2), ([], 1)],
+    [
+        ([b"aa", b"bb", b"cc"], 2),
+        ([b"aa", b"bb"], 3),
+        ([A, b"no start\xff\xd9", B], 4),
+        ([A[:10], B + A[10:]], 3),
+        ([A[:10]], 2),
+        ([], 1),
+    ],
 )
 def test_frames_that_cannot_be_told_apart_are_refused(fragments, frames):
     with pytest.raises(Damaged, match="can't be matched"):
         frames_of(file_of(fragments, frames))
+
+
+@pytest.mark.parametrize("table", [(), None, (0, 48, 96)], ids=str)
+@pytest.mark.parametrize("fragments", [[A, B], [A[:10], A[10:], B], [A, B[:10], B[10:], C[:10]]])
+def test_whole_frames_are_found_when_more_are_stated(fragments, table):
+    data = file_of(fragments, 5, table)
+    found = described(data).frames[""]
+
+    assert [joined(data, found.frame(index)) for index in range(2)] == [A, B]
+    with pytest.raises(Damaged, match="ends after frame 2"):
+        found.frame(2)
 
 
 @given(st.lists(st.sets(st.integers(2, 18), max_size=3), min_size=2, max_size=6))
