@@ -39,7 +39,7 @@ class Key:
     @classmethod
     def parse(cls, path: tuple[int, ...], texts: Iterable[str]) -> "Key":
         """Make a key from each occurrence of its query parameter."""
-        name, label = vr.implied(path[-1], 0, signed=False), _label(path)
+        name, label = vr.implied(path[-1], 0, signed=False), label_of(path)
         if name in _LISTS:
             texts = (value for text in texts for value in re.split(r"[,\\]", text))
         wanted = tuple(dict.fromkeys(filter(None, (text.strip() for text in texts))))
@@ -56,9 +56,16 @@ class Key:
         return self.vr in _MOMENTS and any("-" in value for value in self.values)
 
     @property
+    def looks_like_several(self) -> bool:
+        """Whether its one value looks like a list or a range, which its VR doesn't have."""
+        if self.vr == "AS":
+            return any("-" in value or "," in value for value in self.values)
+        return any("," in value for value in self.values)
+
+    @property
     def bounds(self) -> tuple[str, str]:
         """The first and last moment that a date or time key matches, as `moment` spells them."""
-        return _bounds(_label(self.path), self.vr, self.values[0])
+        return _bounds(label_of(self.path), self.vr, self.values[0])
 
     @property
     def literal(self) -> str:
@@ -69,6 +76,13 @@ class Key:
 
     def accepts(self, value: object) -> bool:
         return self._test(value)
+
+
+def can_match(path: tuple[int, ...]) -> bool:
+    """Return whether an attribute can be compared with a value, and all above it are sequences."""
+    name = vr.implied(path[-1], 0, signed=False)
+    is_nested = all(vr.listed(tag) in ("SQ", "UN") for tag in path[:-1])
+    return is_nested and name not in vr.BINARY and name != "SQ"
 
 
 def matches(keys: Iterable[Key], found: Record, depth: int = 0) -> bool:
@@ -98,7 +112,7 @@ def check_ranges(keys: Collection[Key]) -> None:
         first, last = (d + t for d, t in zip(days.get(key, ("", "")), key.bounds, strict=True))
         if first > last:
             fix = " Across midnight, give a range of dates too." if key.vr == "TM" else ""
-            raise BadRequest(f"The range of {_label(key.path)} ends before it starts.{fix}")
+            raise BadRequest(f"The range of {label_of(key.path)} ends before it starts.{fix}")
 
 
 def fold_case(text: str) -> str:
@@ -140,8 +154,6 @@ def _test(label: str, name: str, wanted: tuple[str, ...]) -> Callable[[Any], boo
             raise BadRequest(f"{label} must be a UID or a list of them, without wildcards.")
         uids = frozenset(wanted)
         return lambda stored: str(stored) in uids
-    if name in vr.BINARY or name == "SQ":
-        raise BadRequest(f"{label} is private, binary or a sequence, so it can't be matched.")
     if name == "PN":
         return _name_test(wanted[0].rstrip("^= "))
     pattern = _pattern(wanted)
@@ -190,5 +202,6 @@ def _is_date(digits: str) -> bool:
     return True
 
 
-def _label(path: tuple[int, ...]) -> str:
+def label_of(path: tuple[int, ...]) -> str:
+    """Return the name of a key, in keywords where its attributes have them."""
     return ".".join(keyword_for_tag(tag) or record.key(tag) for tag in path)

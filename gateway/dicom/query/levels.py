@@ -87,6 +87,7 @@ STUDY_TIME = keyword_dict["StudyTime"]
 PATIENT_ID = keyword_dict["PatientID"]
 SERIES_NUMBER = keyword_dict["SeriesNumber"]
 INSTANCE_NUMBER = keyword_dict["InstanceNumber"]
+TIMEZONE = keyword_dict["TimezoneOffsetFromUTC"]
 AVAILABILITY = keyword_dict["InstanceAvailability"]
 RETRIEVE_URL = keyword_dict["RetrieveURL"]
 

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 from gateway import limits
 from gateway.dicom import record, tags
 from gateway.dicom.query import levels
-from gateway.dicom.query.keys import Key, check_ranges
+from gateway.dicom.query.keys import Key, can_match, check_ranges, label_of
 from gateway.dicom.query.levels import Level
+from gateway.dicom.query.names import list_names
 from gateway.dicom.record import Record
 from gateway.errors import BadRequest
 
@@ -18,7 +19,9 @@ _UNSUPPORTED = {
     "emptyvaluematching": "Empty Value Matching has not been performed.",
     "multiplevaluematching": "Multiple Value Matching has not been performed.",
 }
-_NOT_KEYS = frozenset({*_UNSUPPORTED, "includefield", "limit", "offset", "accept", "charset"})
+_NOT_KEYS = frozenset(
+    {*_UNSUPPORTED, "includefield", "limit", "offset", "accept", "charset", "anonymize"}
+)
 _OURS = frozenset({levels.RETRIEVE_URL, levels.AVAILABILITY, tags.CHARACTER_SET})
 """Attributes that describe the answer, and so can't be asked of an archive."""
 
@@ -47,11 +50,12 @@ class Query:
         keys, ignored = _keys(level, {n: v for n, v in given.items() if n not in _NOT_KEYS})
         check_ranges(keys)
         fields = [f.strip() for text in given["includefield"] for f in text.split(",") if f.strip()]
-        named = {_field(field) for field in fields if field != "all"} | {k.path[0] for k in keys}
+        named = {_field(level, field) for field in fields if field != "all"}
+        named.update(key.path[0] for key in keys)
         # A search also returns the levels that its path leaves open.
         opened = [other for other in Level if len(scope) <= other <= level]
         optional = levels.LISTED if "all" in fields else levels.IF_KNOWN
-        required = {tag for tag in named - _OURS if levels.level_of(tag, level) <= level}
+        required = {tag for tag in named if _is_held(tag, level)}
         required.update(*(levels.REQUIRED[other] for other in opened))
         required.update(other.uid for other in Level if other <= level)
         warnings = [
@@ -59,16 +63,15 @@ class Query:
             for name, effect in _UNSUPPORTED.items()
             if _flag(name, given[name])
         ]
-        if ignored:
-            warnings.append(
-                f"These parameters can't be searched by here, and were ignored: {ignored}"
-            )
-        # A lower level's attributes are never due, but an unlisted one may belong to this level.
-        if left_out := sorted(named.difference(required, _OURS, *levels.LISTED.values())):
-            listed = ", ".join(map(record.key, left_out[:10]))
-            warnings.append(
-                f"Only instance searches give these fields, which were left out: {listed}"
-            )
+        several = [label_of(key.path) for key in keys if key.looks_like_several]
+        left_out = [record.key(tag) for tag in sorted(named - required - {levels.RETRIEVE_URL})]
+        for sentence, names in (
+            ("These parameters can't be searched by here, and were ignored", ignored),
+            ("These keys take no list or range, so each was matched as one value", several),
+            ("This search can't give these fields, which were left out", left_out),
+        ):
+            if names:
+                warnings.append(f"{sentence}: {list_names(names)}")
         return cls(
             level=level,
             scope=scope,
@@ -113,28 +116,47 @@ class Query:
         return result
 
 
-def _path(name: str) -> tuple[int, ...] | None:
-    steps = [tags.parse(step) for step in name.split(".", limits.NESTING)]
-    return None if None in steps else tuple(step for step in steps if step is not None)
+def _path(level: Level, name: str) -> tuple[int, ...] | None:
+    """Return the tags that a parameter names, or None if it names no attribute."""
+    steps = [tags.parse(step) for step in name.split(".")]
+    path = tuple(step for step in steps if step is not None)
+    if len(path) < len(steps):
+        return None
+    if len(path) > limits.NESTING + 1:
+        raise BadRequest(f"A key nests deeper than the limit of {limits.NESTING} sequences.")
+    is_modality_of_study = path == (levels.MODALITY,) and level is Level.STUDY
+    return (levels.MODALITIES_IN_STUDY,) if is_modality_of_study else path
 
 
-def _keys(level: Level, given: dict[str, list[str]]) -> tuple[tuple[Key, ...], str]:
-    """The keys, and the names of the parameters that are none, fit for a header."""
+def _is_held(tag: int, level: Level) -> bool:
+    """Return whether an archive can be asked for an attribute in a search at this level."""
+    in_data_set = tag >= tags.FILE_META.stop and tag not in _OURS
+    return in_data_set and levels.level_of(tag, level) <= level
+
+
+def _keys(level: Level, given: dict[str, list[str]]) -> tuple[tuple[Key, ...], list[str]]:
+    """Return the keys, and the names of the parameters that can't be keys."""
+    paths = {name: _path(level, name) for name in given}
+    if len(set(filter(None, paths.values()))) > limits.SEARCH_KEYS:
+        raise BadRequest(
+            f"The search is over the limit of {limits.SEARCH_KEYS} keys. "
+            "Use fewer, and ask for attributes with includefield."
+        )
     texts: defaultdict[tuple[int, ...], list[str]] = defaultdict(list)
     ignored = []
-    for name, values in given.items():
-        path = _path(name)
-        if path == (levels.MODALITY,) and level is Level.STUDY:
-            path = (levels.MODALITIES_IN_STUDY,)
-        if path and path[0] not in _OURS and levels.level_of(path[0], level) <= level:
-            texts[path] += values
-        elif any(values):
-            ignored.append(re.sub(r"[^\w.]", "?", name[:64], flags=re.ASCII))
-    return tuple(Key.parse(path, values) for path, values in texts.items()), ", ".join(ignored[:10])
+    for name, path in paths.items():
+        is_universal = not any(text.strip("* ") for text in given[name])
+        # With a value, the time zone says how to read the other keys, which we don't do.
+        is_usable = path and (is_universal or (can_match(path) and path != (levels.TIMEZONE,)))
+        if path and is_usable and _is_held(path[0], level):
+            texts[path] += given[name]
+        elif not (is_universal and path == (levels.RETRIEVE_URL,)):
+            ignored.append(name)
+    return tuple(Key.parse(path, values) for path, values in texts.items()), ignored
 
 
-def _field(name: str) -> int:
-    if not (path := _path(name)):
+def _field(level: Level, name: str) -> int:
+    if not (path := _path(level, name)):
         raise BadRequest("includefield takes keywords, tags such as 00081030, or all.")
     return path[0]
 
