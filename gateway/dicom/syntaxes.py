@@ -28,8 +28,16 @@ class Syntax:
     """The type of its bare bit streams (PS3.18 Table 8.7.3-5)."""
     lossy: bool = False
     """Whether it permits loss."""
+    always_lossy: bool = False
+    """Whether it has no lossless mode, whatever Lossy Image Compression says."""
     deflated: bool = False
     """Whether the whole data set is deflated."""
+
+    @property
+    def fragmentable(self) -> bool:
+        """Whether it is a video whose one stream may take several fragments (PS3.5 8.2)."""
+        is_video = self.codec is Codec.VIDEO
+        return is_video and (self.uid.endswith(".1") or self.media_type == "video/h265")
 
 
 IMPLICIT = "1.2.840.10008.1.2"
@@ -47,10 +55,13 @@ JPEG_2000_LOSSLESS = f"{IMPLICIT}.4.90"
 HTJ2K_LOSSLESS = f"{IMPLICIT}.4.201"
 
 
-def _family(codec: Codec, media_type: str, lossless: str = "", lossy: str = "") -> list[Syntax]:
+def _family(
+    codec: Codec, media_type: str, lossless: str = "", either: str = "", lossy: str = ""
+) -> list[Syntax]:
+    kinds = (lossless, False, False), (either, True, False), (lossy, True, True)
     return [
-        Syntax(f"{IMPLICIT}.4.{suffix}", codec, media_type, lossy=permits_loss)
-        for suffixes, permits_loss in ((lossless, False), (lossy, True))
+        Syntax(f"{IMPLICIT}.4.{suffix}", codec, media_type, permits_loss, always_lossy)
+        for suffixes, permits_loss, always_lossy in kinds
         for suffix in suffixes.split()
     ]
 
@@ -72,13 +83,16 @@ SYNTAXES = {
         Syntax(DEFLATED_FRAMES, Codec.DEFLATE, "application/x-deflate"),
         Syntax(RLE, Codec.RLE, "image/dicom-rle"),
         *_family(
-            Codec.JPEG, "image/jpeg", "70 57 58 65 66", "50 51 52 53 54 55 56 59 60 61 62 63 64"
+            Codec.JPEG,
+            "image/jpeg",
+            "70 57 58 65 66",
+            lossy="50 51 52 53 54 55 56 59 60 61 62 63 64",
         ),
-        *_family(Codec.JPEG_LS, "image/jls", "80", "81"),
-        *_family(Codec.JPEG_2000, "image/jp2", "90", "91"),
-        *_family(Codec.JPEG_2000, "image/jpx", "92", "93"),
-        *_family(Codec.HTJ2K, "image/jphc", "201 202", "203"),
-        *_family(Codec.JPEG_XL, "image/jxl", "110", "111 112"),
+        *_family(Codec.JPEG_LS, "image/jls", "80", either="81"),
+        *_family(Codec.JPEG_2000, "image/jp2", "90", either="91"),
+        *_family(Codec.JPEG_2000, "image/jpx", "92", either="93"),
+        *_family(Codec.HTJ2K, "image/jphc", "201 202", either="203"),
+        *_family(Codec.JPEG_XL, "image/jxl", "110", either="112", lossy="111"),
         *_family(Codec.VIDEO, "video/mpeg", lossy="101 100 100.1 101.1"),
         *_family(
             Codec.VIDEO, "video/mp4", lossy="102 102.1 103 103.1 104 104.1 105 105.1 106 106.1"

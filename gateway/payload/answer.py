@@ -1,7 +1,7 @@
 """What the payload layer hands to the writer, and what it needs to know to make one."""
 
 import secrets
-from collections.abc import AsyncGenerator, Sequence
+from collections.abc import AsyncGenerator, Awaitable, Callable, Iterable, Sequence
 from contextlib import aclosing
 from dataclasses import dataclass
 from hashlib import blake2b
@@ -9,12 +9,15 @@ from typing import NamedTuple
 
 from gateway.archive import Instance
 from gateway.dicom.bulk import BulkRules
+from gateway.dicom.charsets import Charset
+from gateway.errors import NotAcceptable
 from gateway.payload.media import MULTIPART
 from gateway.payload.pieces import FLUSH, Content, Lazy, Pieces, length_of
+from gateway.payload.response_cache import ResponseCache
 
 
 class Context(NamedTuple):
-    """The settings and address that shape answers."""
+    """The settings and address that shape one gateway's answers, and its cache of them."""
 
     base: str
     """The service's URL, as the client sees it."""
@@ -22,6 +25,7 @@ class Context(NamedTuple):
     wildcard_as_stored: bool
     salt: str
     """Differs whenever the same request to the same archive could give other bytes."""
+    response_cache: ResponseCache | None = None
 
     def url(self, study: str, series: str = "", instance: str = "") -> str:
         below = f"/instances/{instance}" if instance else ""
@@ -33,7 +37,11 @@ class Context(NamedTuple):
         return f"{self.url(*instance.layout.target)}/bulkdata/{instance.version}/{path}"
 
     def etag(self, validator: str | None, *form: object) -> str | None:
-        """Return the ETag of one representation, or None for something without a validator."""
+        """Return the ETag of one representation, or None for something without a validator.
+
+        `form` must hold everything else that shapes the body, in objects whose `repr` is the
+        same in every process.
+        """
         if validator is None:
             return None
         facts = f"{self.salt} {self.base} {validator} {form}"
@@ -69,6 +77,19 @@ class Answer:
     only_part: Part | None = None
     """Where `Range` counts bytes of a multipart's one part instead."""
     compressible: bool = False
+    charset: Charset | None = None
+    """The character set that the gateway wrote its text in, if it wrote any."""
+
+
+async def first_acceptable(attempts: Iterable[Callable[[], Awaitable[Answer]]]) -> Answer:
+    """Return the first answer that can be made, or raise the first attempt's refusal."""
+    reasons = []
+    for attempt in attempts:
+        try:
+            return await attempt()
+        except NotAcceptable as refusal:
+            reasons.append(str(refusal))
+    raise NotAcceptable(reasons[0] if reasons else "None of the accepted types applies here.")
 
 
 def single(part: Part, etag: str | None) -> Answer:

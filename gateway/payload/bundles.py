@@ -1,26 +1,25 @@
 """An instance as metadata plus bulk data that stand alone, in a multipart or a ZIP (Sup 211)."""
 
 import uuid
-from collections.abc import AsyncGenerator, AsyncIterator, Callable, Sequence
+from collections.abc import AsyncGenerator, AsyncIterator, Callable
 from itertools import count
+from typing import NamedTuple
 
 from msgspec.structs import replace
 
 from gateway.archive import Instance
 from gateway.dicom import syntaxes, tags
-from gateway.dicom.bulk import BulkRules
 from gateway.dicom.charsets import UTF_8
 from gateway.dicom.events import Bulk, Element, Encapsulated, Event, Value
 from gateway.dicom.json_model import JsonWriter, Refer
-from gateway.dicom.layout import Layout, Pixels, available_syntax
+from gateway.dicom.layout import Pixels
 from gateway.dicom.xml_model import XmlWriter
 from gateway.payload import conversion, files, media, metadata
 from gateway.payload import pixels as px
-from gateway.payload.answer import Part, Parts
-from gateway.payload.conversion import Conversion
-from gateway.payload.negotiation import ANY_SYNTAX, Choice
+from gateway.payload.answer import Context, Part, Parts
 from gateway.payload.pieces import Content, Lazy, Pieces
-from gateway.payload.values import as_bulk, pixels_of, plain_bytes
+from gateway.payload.transfer_syntax import Packaging, SyntaxPlan
+from gateway.payload.values import as_bulk, document_bytes, pixels_of, plain_bytes
 from gateway.payload.zip import Entry
 
 _EXTENSIONS = {
@@ -39,67 +38,63 @@ _EXTENSIONS = {
 _DOCUMENT_EXTENSIONS = {media.PDF: "pdf", media.CDA: "cda"}
 
 
-def fit(layout: Layout, choice: Choice, listed: Sequence[Choice] = ()) -> Conversion | None:
-    """How to meet a choice of JSON or XML, given the bulk types that are listed beside it."""
-    charset = choice.charset if choice.media_type == media.XML else None
-    for syntax in _syntaxes(layout, choice.syntax, listed):
-        if plan := conversion.convert(layout, syntax, charset):
-            return plan
-    return None
+class _BitStreams(NamedTuple):
+    """A value of pixels that goes as one bit stream for each frame, or one for a video."""
 
-
-def _syntaxes(layout: Layout, named: str | None, listed: Sequence[Choice]) -> list[str]:
-    """The syntaxes to try, best first. Bulk data is little endian, so all native ones are one."""
-    stored = layout.available_syntax
-    if named == ANY_SYNTAX:
-        return [stored]
-    if named:
-        return [named] if named == available_syntax(named) else []
-    its_type = syntaxes.lookup(stored).media_type or media.OCTETS
-    if any(
-        c.syntax == ANY_SYNTAX or (c.media_type == its_type and c.syntax in (None, stored))
-        for c in listed
-    ):
-        return [stored if stored != syntaxes.ENCAPSULATED_UNCOMPRESSED else syntaxes.EXPLICIT]
-    if not layout.pixels:
-        return [syntaxes.EXPLICIT]
-    if any(px.stays_by_default(layout, pixels) for pixels in layout.pixels.values()):
-        return [*(c.syntax for c in listed if c.syntax), stored]
-    defaults = [
-        c.syntax or media.DEFAULT_SYNTAX.get(c.media_type, syntaxes.EXPLICIT) for c in listed
-    ]
-    return [*defaults, syntaxes.EXPLICIT]
+    pixels: Pixels
+    total: int
 
 
 class Bundle:
-    """The data set is scanned once for its metadata and once for its values, so neither is held."""
+    """One instance as a metadata document and the values that it refers to.
+
+    The data set is scanned once for its metadata and once for its values, so neither is held.
+    Both scans meet the values in the same order, and so give them the same names.
+    """
 
     def __init__(
-        self, instance: Instance, plan: Conversion, media_type: str, rules: BulkRules
+        self, context: Context, instance: Instance, plan: SyntaxPlan, media_type: str
     ) -> None:
+        self._context = context
         self._instance = instance
         self._plan = plan
         self._xml = media_type == media.XML
-        self._rules = rules
 
-    async def parts(self, location: str) -> Parts:
-        """The metadata, then a part for each value, tied to it by a UUID."""
+    async def parts(self) -> Parts:
+        """Yield the metadata, and then the parts of each value.
 
-        def name(value: Value) -> str:
-            return str(uuid.uuid5(uuid.NAMESPACE_URL, location + value.path))
+        Bit streams are tied to the metadata by their URI, and every other value by a UUID.
+        """
+        instance, plan = self._instance, self._plan
+        await instance.described()  # The parts are named for its version.
 
-        document = self._document(lambda: lambda value: ("UUID", name(value)))
-        label = metadata.xml_type(self._plan.charset) if self._xml else media.JSON
+        def refer(value: Value) -> tuple[str, str]:
+            uri = self._context.bulk_url(instance, value.path)
+            if self._bit_streams(value):
+                return "URI", uri
+            return "UUID", str(uuid.uuid5(uuid.NAMESPACE_URL, uri))
+
+        document = self._document(lambda: refer)
+        label = metadata.xml_type(plan.charset) if self._xml else media.JSON
         content: Content = [document] if self._xml else [b"[", document, b"]"]
-        yield Part(media.labelled(label, self._plan.syntax), content)
+        yield Part(media.labelled(label, plan.syntax), content)
         async for value in self._values():
-            syntax, content = await self._whole(value)
-            yield Part(
-                media.labelled(media.OCTETS, syntax), content, "", f"Content-ID: {name(value)}\r\n"
-            )
+            _, name = refer(value)
+            if not (streams := self._bit_streams(value)):
+                syntax, content = await self._whole(value)
+                label = media.labelled(media.OCTETS, syntax)
+                yield Part(label, content, headers=f"Content-ID: {name}\r\n")
+                continue
+            label = media.labelled(plan.pixel_media_type, plan.syntax)
+            for index in range(streams.total):
+                content = await px.compressed_frame(instance, streams.pixels, index, plan.syntax)
+                yield Part(
+                    label, content, f"{name}/frames/{index + 1}" if streams.total > 1 else name
+                )
 
     async def entries(self, folder: str, stem: str) -> AsyncGenerator[Entry, None]:
-        """The metadata, then a file for each value, or a folder of them for compressed frames."""
+        """Yield the metadata, and then a file for each value, or a folder for compressed frames."""
+        instance, plan = self._instance, self._plan
 
         def names() -> Callable[[Value], str]:
             numbers = count(1)
@@ -114,36 +109,44 @@ class Bundle:
         name = names()
         async for value in self._values():
             path = f"{folder}/{name(value)}"
-            if not (framed := self._bit_streams(value)):
-                text = value.tag not in tags.PIXELS and not path.endswith(".pdf")
-                yield Entry(path, (await self._whole(value))[1], deflate=text)
-                continue
-            pixels, syntax, extension, frames = framed
-            for index in range(frames):
-                content = await px.compressed_frame(self._instance, pixels, index, syntax)
-                yield Entry(f"{path}/{index + 1}.{extension}" if frames > 1 else path, content)
+            if streams := self._bit_streams(value):
+                extension = _EXTENSIONS[plan.pixel_media_type]
+                for index in range(streams.total):
+                    content = await px.compressed_frame(
+                        instance, streams.pixels, index, plan.syntax
+                    )
+                    yield Entry(
+                        f"{path}/{index + 1}.{extension}" if streams.total > 1 else path, content
+                    )
+            elif document_type := self._document_type(value):
+                is_text = document_type == media.CDA
+                yield Entry(path, [document_bytes(instance, value)], deflate=is_text)
+            else:
+                _, content = await self._whole(value)
+                yield Entry(path, content, deflate=value.tag not in tags.PIXELS)
 
     def _suffix(self, value: Value) -> str:
-        if framed := self._bit_streams(value):
-            _, _, extension, frames = framed
-            return f".{extension}" if frames == 1 else ""
-        document_type = (
-            self._instance.layout.document_type if value.path == f"{tags.DOCUMENT:08X}" else ""
-        )
-        return f".{_DOCUMENT_EXTENSIONS.get(document_type, 'raw')}"
+        if streams := self._bit_streams(value):
+            return f".{_EXTENSIONS[self._plan.pixel_media_type]}" if streams.total == 1 else ""
+        return f".{_DOCUMENT_EXTENSIONS.get(self._document_type(value), 'raw')}"
 
-    def _bit_streams(self, value: Value) -> tuple[Pixels, str, str, int] | None:
-        """For pixels that go as bit streams: their syntax, their extension, and how many."""
-        layout = self._instance.layout
-        if not (pixels := pixels_of(layout, value)):
+    def _document_type(self, value: Value) -> str:
+        """Return the media type of a value that becomes a PDF or CDA file, or else nothing."""
+        media_type = self._instance.layout.document_type
+        is_document = value.tag == tags.DOCUMENT and not value.parent
+        return media_type if is_document and media_type in _DOCUMENT_EXTENSIONS else ""
+
+    def _bit_streams(self, value: Value) -> _BitStreams | None:
+        layout, plan = self._instance.layout, self._plan
+        pixels = pixels_of(layout, value)
+        if not pixels or plan.packaging is not Packaging.BIT_STREAMS:
             return None
-        syntax = self._plan.pixel_syntax(layout, pixels)
-        if not (extension := _EXTENSIONS.get(syntaxes.lookup(syntax).media_type or "")):
+        if plan.pixel_syntax(layout, pixels) == syntaxes.EXPLICIT:
             return None
-        return pixels, syntax, extension, 1 if px.is_video(layout, pixels) else pixels.frames
+        return _BitStreams(pixels, 1 if px.is_video(layout, pixels) else pixels.frames)
 
     async def _whole(self, value: Value) -> tuple[str, Content]:
-        """A Value Field and its syntax."""
+        """Return the syntax of a Value Field, and its bytes."""
         instance = self._instance
         if not (pixels := pixels_of(instance.layout, value)):
             return syntaxes.EXPLICIT, [plain_bytes(instance, value)]
@@ -154,7 +157,7 @@ class Bundle:
 
     def _document(self, references: Callable[[], Refer]) -> Lazy:
         def pieces() -> Pieces:
-            rules, refer, charset = self._rules, references(), self._plan.charset or UTF_8
+            rules, refer, charset = self._context.rules, references(), self._plan.charset or UTF_8
             xml = XmlWriter(rules, refer, charset, exact=True)
             return metadata.written(xml if self._xml else JsonWriter(rules, refer), self._events())
 
@@ -162,7 +165,7 @@ class Bundle:
 
     async def _events(self) -> AsyncIterator[list[Event]]:
         yield list(await conversion.file_meta(self._instance, self._plan.syntax))
-        async for events in conversion.events(self._instance, self._plan, self._rules):
+        async for events in conversion.events(self._instance, self._plan, self._context.rules):
             yield [
                 event if isinstance(event, Element) else self._with_its_vr(event)
                 for event in events
@@ -180,5 +183,5 @@ class Bundle:
     async def _values(self) -> AsyncIterator[Value]:
         async for events in self._events():
             for event in events:
-                if value := as_bulk(self._rules, event):
+                if value := as_bulk(self._context.rules, event):
                     yield value

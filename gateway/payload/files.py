@@ -11,8 +11,8 @@ from gateway.dicom.reader import Reader, read_up_to
 from gateway.dicom.scanner import UNDEFINED
 from gateway.payload import conversion
 from gateway.payload import pixels as px
-from gateway.payload.conversion import Conversion
 from gateway.payload.pieces import Content, Lazy, Piece, Pieces, Span, length_of
+from gateway.payload.transfer_syntax import Packaging, SyntaxPlan
 from gateway.payload.values import pixels_of
 
 _TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
@@ -20,9 +20,9 @@ _TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _STREAMED = BulkRules(16 * 1024, 16 * 1024, never=frozenset())
 
 
-async def file_of(instance: Instance, plan: Conversion, *, inert: bool = False) -> Content:
+async def file_of(instance: Instance, plan: SyntaxPlan, *, inert: bool = False) -> Content:
     """With `inert`, the preamble can't make the file a program (PS3.10 7.5)."""
-    if not plan.verbatim:
+    if plan.packaging is not Packaging.ORIGINAL:
         return [Lazy(lambda: _rewritten(instance, plan))]
     layout, source = instance.layout, instance.source
     header, opening, start = layout.header, b"", 0
@@ -34,7 +34,7 @@ async def file_of(instance: Instance, plan: Conversion, *, inert: bool = False) 
     return [opening, Span(source, start, None if source.size is None else source.size - start)]
 
 
-async def _rewritten(instance: Instance, plan: Conversion) -> Pieces:
+async def _rewritten(instance: Instance, plan: SyntaxPlan) -> Pieces:
     yield part10.opening(await conversion.file_meta(instance, plan.syntax))
     async for events in conversion.events(instance, plan, _STREAMED):
         literals: list[bytes] = []
@@ -48,7 +48,7 @@ async def _rewritten(instance: Instance, plan: Conversion) -> Pieces:
         yield b"".join(literals)
 
 
-async def _pieces(instance: Instance, plan: Conversion, event: Event) -> Content:
+async def _pieces(instance: Instance, plan: SyntaxPlan, event: Event) -> Content:
     """For an event whose bytes the scanner left where they are."""
     if not (pixels := pixels_of(instance.layout, event)):
         assert isinstance(event, Bulk)

@@ -1,48 +1,48 @@
 """Pixels as parts, whole or frame by frame (CP-1483)."""
 
 from collections.abc import Sequence
+from hashlib import blake2b
 from typing import NamedTuple
 
-from zlib_ng import zlib_ng
-
 from gateway.archive import Instance
+from gateway.dicom import syntaxes
 from gateway.dicom.layout import Pixels
 from gateway.errors import NotFound
-from gateway.payload import delivery
+from gateway.payload import media
 from gateway.payload import pixels as px
 from gateway.payload.answer import Answer, Context, Part, Parts, multipart, single
-from gateway.payload.delivery import Delivery, Shape
 from gateway.payload.frame_list import FrameList
 from gateway.payload.negotiation import Choice, Container
+from gateway.payload.transfer_syntax import Packaging, SyntaxPlan, not_acceptable, select_syntax
 
 
 class Form:
     """How one value of pixels is sent: all that is the same for each of its frames."""
 
-    def __init__(self, context: Context, instance: Instance, pixels: Pixels, plan: Delivery):
+    def __init__(self, context: Context, instance: Instance, pixels: Pixels, plan: SyntaxPlan):
         layout = instance.layout
         self._in_multipart = plan.container is Container.MULTIPART
         self._pixels = pixels
         self._plan = plan
-        self._media_type = plan.media_type
-        self._label = plan.content_type
+        self._media_type = plan.pixel_media_type
+        self._label = media.labelled(self._media_type, plan.syntax)
         self._context = context
         # An instance that is still arriving has no version yet, so its frames go by its own URL.
         self._location = context.url(*layout.target)
         if instance.version is not None:
             self._location = context.bulk_url(instance, pixels.value.path)
-        self._etag = context.etag(instance.validator, self._location, plan.container, self._label)
-        self._native = plan.shape is Shape.NATIVE
+        self._etag = context.etag(instance.validator, self._location, plan)
+        self._native = plan.syntax == syntaxes.EXPLICIT
         self._video = px.is_video(layout, pixels)
         packed = self._native and px.native_image(layout, pixels).frame_bits % 8
         self._joined = packed or not self._in_multipart
 
     async def whole(self, instance: Instance) -> Part | Parts:
         pixels, syntax = self._pixels, self._plan.syntax
-        if self._plan.shape is Shape.VALUE_FIELD:
-            content = await px.encapsulated_value(instance, pixels, syntax)
-        elif self._native:
+        if self._native:
             content = px.native_value(instance, pixels)
+        elif self._plan.packaging is Packaging.VALUE_FIELD:
+            content = await px.encapsulated_value(instance, pixels, syntax)
         elif self._video or pixels.frames == 1:
             content = await px.compressed_frame(instance, pixels, 0, syntax)
         else:
@@ -53,15 +53,18 @@ class Form:
     async def frames(self, instance: Instance, listed: FrameList) -> Part | Parts:
         if self._video:
             return await self.whole(instance)
+        if listed.count > 1 and self._pixels.encapsulated and instance.version is not None:
+            # A frame that is missing gets its own status, and not a reset after the others.
+            await instance.frame(self._pixels.value.parent, listed.stop - 1)
         if listed.count == 1 or self._joined:
             return await self._part(instance, listed)
         px.require_stored(self._pixels, listed)
         return self._each(instance, listed)
 
     def answer(self, made: Part | Parts, listed: FrameList | None = None) -> Answer:
-        # An ETag need only differ within one URL, so a checksum will do for the list.
-        checksum = zlib_ng.crc32(listed.text.encode()) if listed else 0
-        etag = self._etag and f"{self._etag[:24]}{checksum:08x}"
+        etag = self._etag
+        if etag and listed:
+            etag = blake2b(f"{etag} {listed}".encode(), digest_size=16).hexdigest()
         if self._in_multipart:
             return multipart(self._media_type, made, etag)
         assert isinstance(made, Part)
@@ -94,10 +97,10 @@ def form_of(
     asked: _Asked | None = instance.memos.get(_Asked)
     if asked and asked.terms == terms:
         return asked.form  # This takes a sixth off a tile's time.
-    plan = delivery.choose(
+    plan = select_syntax(
         instance.layout,
-        pixels,
         choices,
+        pixels=pixels,
         frames=count or None,
         wildcard_as_stored=context.wildcard_as_stored,
     )
@@ -123,5 +126,5 @@ async def answer(
 ) -> Answer:
     pixels = require_within(pixels, listed)
     if not (form := form_of(context, instance, pixels, choices, listed.count)):
-        raise delivery.refusal(instance.layout)
+        raise not_acceptable(instance.layout)
     return form.answer(await form.frames(instance, listed), listed)

@@ -38,7 +38,7 @@ VALUES = Menu(_multipart(*BULK_TYPES, *DOCUMENTS))
 VALUE = Menu(VALUES.offers + _ONE_VALUE)
 FRAMES = Menu(_multipart(*BULK_TYPES) + _single(*BULK_TYPES, by_wildcard=False))
 
-_PLAYABLE = (*_PICTURES, *media.VIDEO, *DOCUMENTS)
+_PLAYABLE = (*_PICTURES, *media.VIDEO, media.HTML, media.TEXT, *DOCUMENTS)
 RENDERED_INSTANCES = Menu(_multipart(*_PLAYABLE))
 RENDERED = Menu(_single(*_PLAYABLE) + RENDERED_INSTANCES.offers)
 THUMBNAIL = Menu(_single(*_PICTURES))

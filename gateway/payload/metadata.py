@@ -5,29 +5,27 @@ from contextlib import aclosing
 
 from zlib_ng import zlib_ng
 
-from gateway import limits
 from gateway.archive import Instance, Listing
 from gateway.dicom.charsets import UTF_8, Charset
 from gateway.dicom.describe import add_available_syntax
 from gateway.dicom.events import Event, Value
 from gateway.dicom.json_model import BASE, JsonWriter
+from gateway.dicom.report import ReportWriter
 from gateway.dicom.xml_model import XmlWriter
 from gateway.payload import media
 from gateway.payload.answer import Answer, Context, Part, Parts, multipart, single
 from gateway.payload.negotiation import Choice, Container
 from gateway.payload.pieces import FLUSH, Content, Lazy, Pieces
-from gateway.payload.recall import Recall
 from gateway.payload.stream import BATCH, measure
-
-_LATELY = Recall(12 * limits.MIB)
-"""It holds 1,000 slices of a CT, whose metadata then comes three times as fast."""
 
 
 def xml_type(charset: Charset | None) -> str:
     return f"{media.XML}; charset={charset.name}" if charset else media.XML
 
 
-async def written(writer: JsonWriter | XmlWriter, batches: AsyncIterator[list[Event]]) -> Pieces:
+async def written(
+    writer: JsonWriter | XmlWriter | ReportWriter, batches: AsyncIterator[list[Event]]
+) -> Pieces:
     async for events in batches:
         yield writer.write(events)
     yield writer.close()
@@ -41,7 +39,9 @@ async def _events(context: Context, instance: Instance) -> AsyncIterator[list[Ev
     yield amend.close()
 
 
-def _scanned(context: Context, instance: Instance, media_type: str, charset: Charset) -> Lazy:
+def scanned(context: Context, instance: Instance, media_type: str, charset: Charset) -> Lazy:
+    """Return an instance's metadata document, which is written as the data set is scanned."""
+
     def refer(value: Value) -> tuple[str, str]:
         return "URI", context.bulk_url(instance, value.path)
 
@@ -59,7 +59,7 @@ async def _json(context: Context, instance: Instance) -> Content:
     """Ready-made text with the base URL spliced in is 20 times as fast as a scan."""
     packed = (await instance.described()).metadata
     if not packed:
-        return [_scanned(context, instance, media.JSON, UTF_8)]
+        return [scanned(context, instance, media.JSON, UTF_8)]
     base, inflater = context.bulk_url(instance).encode(), zlib_ng.decompressobj()
     first = inflater.decompress(packed, BATCH).replace(BASE, base)
 
@@ -81,7 +81,7 @@ async def answer(context: Context, listing: Listing, choices: Sequence[Choice]) 
     async def part(instance: Instance) -> Part:
         location = f"{context.url(*instance.layout.target)}/metadata"
         if xml:
-            document = _scanned(context, instance, media.XML, charset or UTF_8)
+            document = scanned(context, instance, media.XML, charset or UTF_8)
             return Part(xml_type(charset), [document], location)
         return Part(media.JSON, [b"[", *await _json(context, instance), b"]"], location)
 
@@ -112,7 +112,7 @@ async def answer(context: Context, listing: Listing, choices: Sequence[Choice]) 
         made = single(await part(await anext(listing.instances())), etag)
     else:
         made = Answer(choice.media_type, [Lazy(array)], etag)
-    if listing.state:
-        made.content = _LATELY.of((etag, listing.state), made.content)
-    made.compressible, made.seekable = True, False
+    if context.response_cache and etag and listing.state:
+        made.content = context.response_cache.of((etag, listing.state), made.content)
+    made.compressible, made.seekable, made.charset = True, False, charset or UTF_8
     return made

@@ -1,10 +1,10 @@
 """Which of a resource's forms a client accepts, best first (PS3.18 8.7)."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import Enum
 from functools import lru_cache
-from typing import NamedTuple, Protocol, TypeVar
+from typing import NamedTuple
 
 from gateway import limits
 from gateway.dicom import charsets
@@ -52,6 +52,10 @@ class Choice(NamedTuple):
     refused: frozenset[str] = frozenset()
     """Transfer syntaxes that have a quality of 0."""
 
+    def __repr__(self) -> str:
+        """Return every field as text that is the same in each process, since ETags hash it."""
+        return repr((*self[:-1], sorted(self.refused)))
+
 
 class _Want(NamedTuple):
     place: int
@@ -79,13 +83,14 @@ class _Want(NamedTuple):
 def negotiate(
     menu: Menu, accept: str, charset: str = "", accept_charset: str = ""
 ) -> tuple[Choice, ...]:
-    """The acceptable offers. Whether an instance can take a form is for `cheapest` to find."""
+    """Return the acceptable offers. `select_syntax` finds which of them an instance can take."""
     if len(accept + charset + accept_charset) > limits.ACCEPT_BYTES:
         raise TooLarge(f"Accept and charset are over the limit of {limits.ACCEPT_BYTES} bytes.")
     wants = list(_wants(accept.strip() or "*/*"))
     if len(wants) > limits.ACCEPT_ENTRIES:
         raise TooLarge(f"Accept is over the limit of {limits.ACCEPT_ENTRIES} entries.")
-    asked, usual = _charset(charset), _charset(accept_charset)
+    wants += _default_zip(wants)
+    asked, usual = best_charset(charset), best_charset(accept_charset)
     choices = []
     for offer in menu.offers:
         rivals = [want for want in wants if want.covers(offer)]
@@ -128,41 +133,30 @@ def _wants(accept: str) -> Iterator[_Want]:
             container, pattern = None if "*" in entry.name else Container.SINGLE, entry.name
         syntax = parameters.get("transfer-syntax") or None
         yield _Want(
-            place, container, pattern, quality, syntax, _charset(parameters.get("charset", ""))
+            place, container, pattern, quality, syntax, best_charset(parameters.get("charset", ""))
         )
 
 
-def _charset(names: str) -> Charset | None:
-    """The best one that we can write. Unsupported names are skipped (PS3.18 8.8)."""
+def _default_zip(wants: list[_Want]) -> list[_Want]:
+    """Return an entry for a ZIP of DICOM files, if a ZIP is wanted and no listed type applies."""
+    zips = [want for want in wants if want.container is Container.ZIP]
+    accepted = [want for want in zips if want.quality]
+    primary = [Offer(Container.ZIP, name) for name in (media.DICOM, media.JSON, media.XML)]
+    applies = any(want.covers(offer) for want in accepted for offer in primary)
+    refused = any(want.covers(primary[0]) and not want.syntax for want in zips)
+    if not accepted or applies or refused:
+        return []
+    best = max(accepted, key=lambda want: want.quality)
+    # A named syntax belongs to the type that doesn't apply.
+    syntax = ANY_SYNTAX if best.syntax == ANY_SYNTAX else None
+    return [best._replace(pattern=media.DICOM, syntax=syntax)]
+
+
+def best_charset(names: str) -> Charset | None:
+    """Return the best one that we can write. Unsupported names are skipped (PS3.18 8.8)."""
     for entry in sorted(media.parse_list(names), key=lambda entry: -(entry.quality or 0)):
         if entry.name == "*/*":
             return None
         if entry.quality and (found := charsets.writable(entry.name)):
             return found
     return None
-
-
-class Plan(Protocol):
-    @property
-    def syntax(self) -> str: ...
-
-    @property
-    def effort(self) -> int:
-        """How many codecs it takes."""
-        ...
-
-
-P = TypeVar("P", bound=Plan)
-
-
-def cheapest(choices: Iterable[Choice], fit: Callable[[Choice], P | None]) -> P | None:
-    """The plan for the best choice that can be met. Of types named as equals, the least work."""
-    best: P | None = None
-    quality = 0.0
-    for choice in choices:
-        if best and not (best.effort and choice.named and choice.quality == quality):
-            break
-        plan = fit(choice)
-        if plan and plan.syntax not in choice.refused and (not best or plan.effort < best.effort):
-            best, quality = plan, choice.quality
-    return best

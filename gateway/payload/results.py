@@ -54,6 +54,9 @@ class Page:
         if not self.documents.count and (not empty_as_200 or self.choice.media_type == media.XML):
             made = Answer("", [], status=204)
         made.warnings, made.compressible = self.warnings, bool(self.documents.count)
+        made.charset = (
+            self.choice.charset if self.choice.media_type == media.XML else None
+        ) or UTF_8
         return made
 
     def add(self, result: Record) -> None:

@@ -9,22 +9,32 @@ from itertools import takewhile
 
 from gateway.archive import Instance, Listing
 from gateway.dicom import charsets, tags
+from gateway.dicom.charsets import Charset
 from gateway.dicom.events import Value
 from gateway.dicom.layout import Target
 from gateway.errors import NotAcceptable
 from gateway.io.pacing import checkpoint
-from gateway.payload import bundles, conversion, delivery, files, media, menus, values
-from gateway.payload.answer import Answer, Context, Part, Parts, multipart, prepend, single
+from gateway.payload import conversion, files, media, menus, values
+from gateway.payload.answer import (
+    Answer,
+    Context,
+    Part,
+    Parts,
+    first_acceptable,
+    multipart,
+    prepend,
+    single,
+)
 from gateway.payload.bundles import Bundle
-from gateway.payload.conversion import Conversion
 from gateway.payload.frames import form_of
-from gateway.payload.negotiation import Choice, Container, cheapest
+from gateway.payload.negotiation import Choice, Container
 from gateway.payload.pieces import Lazy
+from gateway.payload.transfer_syntax import SyntaxPlan, not_acceptable, select_syntax
 from gateway.payload.zip import Entry, zipped
 
 _BULK = frozenset({*menus.BULK_TYPES, *menus.DOCUMENTS})
 
-Planner = Callable[[Instance], Conversion]
+Planner = Callable[[Instance], SyntaxPlan]
 
 
 @dataclass(frozen=True)
@@ -42,32 +52,42 @@ class Retrieval:
             kind = media.OCTETS if choice.media_type in _BULK else choice.media_type
             forms.setdefault((choice.container, kind), []).append(choice)
         listed = forms.pop((Container.ZIP, media.OCTETS), [])
-        refusals = []
-        for (container, kind), alike in forms.items():
-            try:
-                if kind == media.OCTETS:
-                    return await self.bulk_data(alike, pixels_only=False)
-                return await self._instances(container, kind, alike, listed)
-            except NotAcceptable as refusal:
-                refusals.append(refusal)
-        hint = f'Bulk types in a ZIP need metadata: also accept {media.ZIP}; type="{media.JSON}".'
-        raise refusals[0] if refusals else NotAcceptable(hint)
+
+        async def attempt(container: Container, kind: str) -> Answer:
+            alike = forms[container, kind]
+            if kind == media.OCTETS:
+                return await self.bulk_data(alike, pixels_only=False)
+            in_zip = container is Container.ZIP
+            return await self._instances(container, kind, alike, listed if in_zip else [])
+
+        return await first_acceptable(partial(attempt, *form) for form in forms)
 
     async def _instances(
         self, container: Container, kind: str, choices: list[Choice], listed: list[Choice]
     ) -> Answer:
-        def plan(instance: Instance) -> Conversion:
-            layout = instance.layout
-            fit = conversion.fit if kind == media.DICOM else partial(bundles.fit, listed=listed)
-            if found := cheapest(choices, lambda choice: fit(layout, choice)):
+        def plan(instance: Instance) -> SyntaxPlan:
+            if found := select_syntax(instance.layout, choices, listed=listed):
                 return found
-            raise delivery.refusal(layout)
+            raise not_acceptable(instance.layout)
 
-        plans = await self._examine(plan)
-        etag = self.context.etag(self.listing.validator, self.target, container.value, kind, plans)
+        plans, written = await self._examine(plan)
+        # The plans of instances that aren't known ahead follow from the choices.
+        terms = () if self.listing.all_known else (choices, listed)
+        etag = self.context.etag(self.listing.validator, self.target, kind, plans, terms)
+        answer = await self._packaged(container, kind, plan, etag)
+        if kind == media.JSON:
+            answer.charset = charsets.UTF_8
+        elif len(written) == 1:
+            [answer.charset] = written
+        return answer
+
+    async def _packaged(
+        self, container: Container, kind: str, plan: Planner, etag: str | None
+    ) -> Answer:
         if container is Container.ZIP:
             content = [Lazy(lambda: zipped(self._entries(kind, plan)))]
-            return Answer(media.ZIP, content, etag, filename=self._filename("zip"))
+            location = self.context.url(*self.target)
+            return Answer(media.ZIP, content, etag, location, filename=self._filename("zip"))
         parts = await self.stack.enter_async_context(aclosing(self._parts(kind, plan)))
         if kind != media.DICOM or not self.target.instance:
             return multipart(kind, parts, etag)
@@ -77,27 +97,29 @@ class Retrieval:
         answer.filename = self._filename("dcm")
         return answer
 
-    async def _examine(self, plan: Planner) -> str:
-        """Refuse before the first byte what can be foreseen. Returns a digest of the plans."""
-        digest = blake2b(digest_size=8)
+    async def _examine(self, plan: Planner) -> tuple[str, set[Charset | None]]:
+        """Refuse before the first byte what can be foreseen.
+
+        Return a digest of the plans, and the character sets that they convert text to.
+        """
+        digest, written = blake2b(digest_size=16), set()
         async with aclosing(self.listing.known()) as instances:
             async for instance in instances:
                 await checkpoint()
                 planned = plan(instance)
-                digest.update(f"{planned.syntax} {planned.verbatim} {planned.charset}".encode())
+                digest.update(repr(planned).encode())
+                written.add(planned.charset)
                 if planned.charset not in (None, charsets.UTF_8):
                     async for _ in conversion.events(instance, planned, self.context.rules):
                         pass
-        return digest.hexdigest()
+        return digest.hexdigest(), written
 
     async def _parts(self, kind: str, plan: Planner) -> Parts:
         async with aclosing(self.listing.instances()) as instances:
             async for instance in instances:
                 planned = plan(instance)
                 if kind != media.DICOM:
-                    await instance.described()  # The parts are named for its version.
-                    bundle = Bundle(instance, planned, kind, self.context.rules)
-                    async for part in bundle.parts(self.context.bulk_url(instance)):
+                    async for part in Bundle(self.context, instance, planned, kind).parts():
                         yield part
                     continue
                 label = media.labelled(kind, planned.syntax)
@@ -120,7 +142,7 @@ class Retrieval:
                     text = not (layout.pixels or layout.document_type or layout.header.deflated)
                     yield Entry(f"{folder}/{stem}.dcm", content, deflate=text)
                     continue
-                bundle = Bundle(instance, plan(instance), kind, self.context.rules)
+                bundle = Bundle(self.context, instance, plan(instance), kind)
                 async for entry in bundle.entries(folder, stem):
                     yield entry
 
@@ -149,10 +171,7 @@ class Retrieval:
         parts = await self.stack.enter_async_context(aclosing(self._values(choices, pixels_only)))
         if not (first := await anext(parts, None)):
             raise NotAcceptable("There is no bulk data here that can be had in the accepted types.")
-        form = [
-            (choice.media_type, choice.named, choice.syntax, choice.quality) for choice in choices
-        ]
-        etag = self.context.etag(self.listing.validator, self.target, pixels_only, form)
+        etag = self.context.etag(self.listing.validator, self.target, pixels_only, choices)
         answer = multipart(first.media_type, prepend(first, parts), etag)
         if not self.listing.all_known:
             answer.warnings = ["Any instance whose pixels are in no accepted type is left out"]

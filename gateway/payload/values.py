@@ -9,14 +9,17 @@ from gateway.dicom.bulk import BulkRules
 from gateway.dicom.events import Bulk, Element, Encapsulated, Event, Value
 from gateway.dicom.layout import Layout, Pixels
 from gateway.errors import NotAcceptable, NotFound
-from gateway.payload import delivery, media
+from gateway.payload import media
 from gateway.payload import pixels as px
 from gateway.payload.answer import Answer, Context, Part, Parts, multipart, single
 from gateway.payload.frames import form_of
 from gateway.payload.negotiation import Choice, Container
-from gateway.payload.pieces import Piece
+from gateway.payload.pieces import Lazy, Piece, Pieces
+from gateway.payload.stream import collect
+from gateway.payload.transfer_syntax import not_acceptable
 
 NATIVE = media.labelled(media.OCTETS, syntaxes.EXPLICIT)
+_LONGEST_PADDING = 16
 
 
 def pixels_of(layout: Layout, value: Event) -> Pixels | None:
@@ -50,21 +53,40 @@ async def find(instance: Instance, path: str) -> Value:
     raise NotFound("The instance has no value at this path. Take the URI from its metadata.")
 
 
-def plain_bytes(instance: Instance, value: Value, length: int | None = None) -> Piece:
-    """A value that isn't pixels."""
+def plain_bytes(instance: Instance, value: Value, start: int = 0, stop: int | None = None) -> Piece:
+    """Return some or all of a value that isn't pixels."""
     if isinstance(value, Element):
-        return value.value[:length]
+        return value.value[start:stop]
     assert isinstance(value, Bulk)
-    return px.stored_bytes(instance.data, value, 0, length)
+    return px.stored_bytes(instance.data, value, start, None if stop is None else stop - start)
+
+
+def document_bytes(instance: Instance, value: Value) -> Piece:
+    """Return an Encapsulated Document without the padding that makes its length even."""
+    layout = instance.layout
+    stored = len(value.value) if isinstance(value, Element) else getattr(value, "length", 0)
+    if layout.document_length and layout.document_length == stored - 1:
+        return plain_bytes(instance, value, 0, layout.document_length)
+    if layout.document_type != media.CDA:
+        return plain_bytes(instance, value)
+
+    # Encapsulated Document Length is optional, and XML that ends in a NUL is not well-formed.
+    async def unpadded() -> Pieces:
+        head = await collect([plain_bytes(instance, value, 0, min(4, stored))])
+        tail = await collect(
+            [plain_bytes(instance, value, max(stored - _LONGEST_PADDING, 0), stored)]
+        )
+        is_utf_16 = b"\0" in head  # There, a NUL is half of a character.
+        padding = 0 if is_utf_16 else len(tail) - len(tail.rstrip(b"\0"))
+        yield plain_bytes(instance, value, 0, stored - padding)
+
+    return Lazy(unpadded)
 
 
 def document_part(context: Context, instance: Instance, value: Value) -> Part:
-    """An Encapsulated Document under its own type, without the byte that pads it."""
-    layout = instance.layout
-    stored = len(value.value) if isinstance(value, Element) else getattr(value, "length", 0)
-    length = stored - 1 if layout.document_length == stored - 1 else stored
-    content = [plain_bytes(instance, value, length)]
-    return Part(layout.document_type, content, context.bulk_url(instance, value.path))
+    """Return an Encapsulated Document as a part of its own media type."""
+    location = context.bulk_url(instance, value.path)
+    return Part(instance.layout.document_type, [document_bytes(instance, value)], location)
 
 
 def _plain_part(
@@ -105,7 +127,7 @@ async def value_answer(
     await instance.described()
     if pixels := pixels_of(instance.layout, value):
         if not (form := form_of(context, instance, pixels, choices)):
-            raise delivery.refusal(instance.layout)
+            raise not_acceptable(instance.layout)
         made = await form.whole(instance)
         answer = form.answer(made)
     elif plain := _plain_part(context, instance, value, choices):

@@ -11,12 +11,13 @@ from dataclasses import dataclass
 
 from zlib_ng import zlib_ng
 
+from gateway import limits
 from gateway.dicom.reader import Chunk
 from gateway.payload.packed import Packed
 from gateway.payload.pieces import FLUSH, Content, Lazy, Mark, Pieces
 from gateway.payload.stream import resolve
 
-_BLOCK = struct.Struct("<?2H")
+_STORED = struct.Struct("<?2H")
 _LOCAL = struct.Struct("<4s5H3I2H")
 _CENTRAL = struct.Struct("<4s6H3I5H2I")
 _END = struct.Struct("<4s4H2IH")
@@ -30,6 +31,9 @@ _PLAIN_FILE = 0o100644 << 16
 # Sizes follow the data; deflate; midnight of 1980-01-01, so that equal answers have equal bytes.
 _FLAGS_METHOD_TIME = (0x08, 8, 0, 0x21)
 _TEXT_LEVEL = 2
+_BLOCK_BYTES = 32 * limits.KIB
+
+_Block = Chunk | memoryview
 
 
 @dataclass(frozen=True)
@@ -40,25 +44,34 @@ class Entry(Mark):
     deflate: bool = False
 
 
-class _Stored:
-    """Deflate that only frames (RFC 1951 3.2.4). zlib's level 0 holds 300 KiB for each stream."""
+class _Blocks:
+    """Cuts a stream into blocks of one size, however it was read.
 
-    def compress(self, data: Chunk) -> bytes:
-        view, pieces = memoryview(data), list[bytes | memoryview]()
-        for start in range(0, len(view), _MAX_16):
-            block = view[start : start + _MAX_16]
-            pieces += _BLOCK.pack(False, len(block), len(block) ^ _MAX_16), block
-        return b"".join(pieces)
+    Deflate's output depends on how its input is cut, and one ETag must name one byte string.
+    Less than one block is held between calls.
+    """
 
-    def flush(self) -> bytes:
-        return _BLOCK.pack(True, 0, _MAX_16)
+    def __init__(self) -> None:
+        self.rest = bytearray()
+
+    def cut(self, data: Chunk) -> list[_Block]:
+        view, missing = memoryview(data), _BLOCK_BYTES - len(self.rest)
+        self.rest += view[:missing]
+        if len(view) < missing:
+            return []
+        end = len(view) - (len(view) - missing) % _BLOCK_BYTES
+        first, self.rest = self.rest, bytearray(view[end:])
+        return [first, *(view[at : at + _BLOCK_BYTES] for at in range(missing, end, _BLOCK_BYTES))]
 
 
 class _OpenEntry:
+    """The entry that is being written, with the checksum and sizes of its bytes so far."""
+
     def __init__(self, entry: Entry, offset: int) -> None:
         self._name = entry.name.encode("ascii")
         self._offset = offset
-        self._deflater = zlib_ng.compressobj(_TEXT_LEVEL, wbits=-15) if entry.deflate else _Stored()
+        self._blocks = _Blocks()
+        self._deflater = zlib_ng.compressobj(_TEXT_LEVEL, wbits=-15) if entry.deflate else None
         self._crc = self._size = self._packed = 0
 
     def header(self) -> bytes:
@@ -68,16 +81,27 @@ class _OpenEntry:
     def add(self, data: Chunk) -> bytes:
         self._crc = zlib_ng.crc32(data, self._crc)
         self._size += len(data)
-        packed = self._deflater.compress(data)
-        self._packed += len(packed)
-        return packed
+        return self._deflate(self._blocks.cut(data), final=False)
 
     def trailer(self) -> bytes:
-        rest = self._deflater.flush()
-        self._packed += len(rest)
+        rest = self._deflate([self._blocks.rest], final=True)
         # Java takes 64-bit sizes only from an entry that needs them.
         layout = "<4sIQQ" if max(self._size, self._packed) > _MAX_32 else "<4s3I"
         return rest + struct.pack(layout, b"PK\7\x08", self._crc, self._packed, self._size)
+
+    def _deflate(self, blocks: list[_Block], *, final: bool) -> bytes:
+        pieces: list[_Block] = []
+        for block in blocks:
+            if self._deflater:
+                pieces.append(self._deflater.compress(block))
+            else:
+                # A stored block (RFC 1951 3.2.4). zlib's level 0 holds 300 KiB for each stream.
+                pieces += _STORED.pack(final, len(block), len(block) ^ _MAX_16), block
+        if final and self._deflater:
+            pieces.append(self._deflater.flush())
+        packed = b"".join(pieces)
+        self._packed += len(packed)
+        return packed
 
     def directory_record(self) -> bytes:
         numbers = self._size, self._packed, self._offset

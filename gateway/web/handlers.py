@@ -1,18 +1,33 @@
 """What each resource answers: a few lines that join the archive to the payload layer."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
 from gateway.archive import Instance, Listing
 from gateway.dicom import render
 from gateway.dicom.events import Value
 from gateway.dicom.query import Level, Query
+from gateway.dicom.report import is_report
 from gateway.errors import Gone
-from gateway.payload import frames, media, metadata, results, thumbnails, values
-from gateway.payload.answer import Answer
+from gateway.payload import frames, media, metadata, reports, results, thumbnails, values
+from gateway.payload.answer import Answer, first_acceptable
 from gateway.payload.frame_list import FrameList
+from gateway.payload.negotiation import Choice
 from gateway.payload.rendered import Rendering
 from gateway.payload.retrieve import Retrieval
 from gateway.payload.upload import Upload
 from gateway.web.access import search_within
 from gateway.web.call import Call, body_of
+
+# The page of a report needs no script, origin or request, so it gets none.
+_INERT = "sandbox; default-src 'none'"
+
+
+async def _listing(call: Call, *, metadata_only: bool = False) -> Listing:
+    """Return the target's listing. Two targets never share a validator, and so never an ETag."""
+    listing = await call.listing(metadata_only=metadata_only)
+    return replace(listing, validator=listing.validator and f"{call.target} {listing.validator}")
 
 
 def _with_warnings(answer: Answer, listing: Listing) -> Answer:
@@ -20,21 +35,29 @@ def _with_warnings(answer: Answer, listing: Listing) -> Answer:
     return answer
 
 
+def _with_location(answer: Answer, call: Call, resource: str) -> Answer:
+    """Give a single-part answer the Content-Location that PS3.18 8.6.1 requires."""
+    if not answer.location and not answer.content_type.startswith(media.MULTIPART):
+        answer.location = f"{call.context.url(*call.target)}/{resource}"
+    return answer
+
+
 async def instances(call: Call) -> Answer:
-    listing = await call.listing()
+    listing = await _listing(call)
     retrieval = Retrieval(call.context, call.target, listing, call.stack)
     return _with_warnings(await retrieval.answer(call.choices), listing)
 
 
 async def bulk_data(call: Call, *, pixels_only: bool = False) -> Answer:
-    listing = await call.listing()
+    listing = await _listing(call)
     retrieval = Retrieval(call.context, call.target, listing, call.stack)
     return _with_warnings(await retrieval.bulk_data(call.choices, pixels_only=pixels_only), listing)
 
 
 async def attributes(call: Call) -> Answer:
-    listing = await call.listing(metadata_only=call.choices[0].media_type != media.XML)
-    return _with_warnings(await metadata.answer(call.context, listing, call.choices), listing)
+    listing = await _listing(call, metadata_only=call.choices[0].media_type != media.XML)
+    answer = await metadata.answer(call.context, listing, call.choices)
+    return _with_location(_with_warnings(answer, listing), call, "metadata")
 
 
 async def listed_frames(call: Call) -> Answer:
@@ -65,12 +88,32 @@ async def _named_value(call: Call) -> tuple[Instance, Value]:
 
 
 async def rendered(call: Call) -> Answer:
-    rendering = Rendering(call.context, render.parse_options(call.request.query, thumbnail=False))
+    options = render.parse_options(call.request.query, thumbnail=False)
     if call.target.instance:
         listed = _frames_if_any(call)
-        return await rendering.of_instance(await call.instance(), listed, call.choices)
-    listing = await call.listing()
-    return _with_warnings(await rendering.of_listing(listing, call.choices, call.stack), listing)
+        return await rendered_instance(call, await call.instance(), options, listed, call.choices)
+    listing, choices = await _listing(call), reports.without_text(call.choices)
+    pictures = partial(Rendering(call.context, options).of_listing, listing, choices, call.stack)
+    texts = partial(reports.of_listing, call.context, listing, call.choices, call.stack)
+    attempts = (pictures, texts) if call.choices[0] in choices else (texts, pictures)
+    return _with_warnings(await first_acceptable(attempts), listing)
+
+
+async def rendered_instance(
+    call: Call,
+    instance: Instance,
+    options: render.Options,
+    listed: FrameList | None,
+    choices: Sequence[Choice],
+) -> Answer:
+    """Return an instance, or some of its frames, as pictures, a video, a document or text."""
+    if is_report(instance.layout) and not listed:
+        answer = reports.of_instance(call.context, instance, choices)
+        call.headers["Content-Security-Policy"] = _INERT
+        return answer
+    rendering = Rendering(call.context, options)
+    answer = await rendering.of_instance(instance, listed, reports.without_text(choices))
+    return _with_location(answer, call, f"frames/{listed}/rendered" if listed else "rendered")
 
 
 async def thumbnail(call: Call) -> Answer:

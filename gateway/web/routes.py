@@ -11,6 +11,7 @@ from gateway.payload.negotiation import Menu
 from gateway.web import handlers, wado_uri
 from gateway.web.access import Right
 from gateway.web.call import Call
+from gateway.web.parameters import SEARCH_KEYS
 
 STUDY = "/studies/{study}"
 SERIES = f"{STUDY}/series/{{series}}"
@@ -19,9 +20,9 @@ FRAMES = "/frames/{frames}"
 BULK_DATA_URI = f"{INSTANCE}/bulkdata/{{version}}/{{path}}"
 WADO_URI = "/wado"
 
-_NEGOTIATING = ("accept", "charset")
-_RENDERING = ("accept", "annotation", "quality", "viewport", "window", "iccprofile")
-_SEARCHING = (*_NEGOTIATING, "{attribute}", "includefield", "limit", "offset", "fuzzymatching")
+_WITH_TEXT = ("accept", "charset")
+_PICTURING = ("accept", "annotation", "quality", "viewport", "window", "iccprofile")
+_SEARCHING = (*_WITH_TEXT, SEARCH_KEYS, "includefield", "limit", "offset", "fuzzymatching")
 
 
 class Route(NamedTuple):
@@ -30,7 +31,8 @@ class Route(NamedTuple):
     path: str
     handler: Callable[[Call], Awaitable[Answer]]
     menu: Menu
-    parameters: tuple[str, ...] = _NEGOTIATING
+    parameters: tuple[str, ...] = ("accept",)
+    """The query parameters that it takes. Any other gets a Warning."""
     method: str = "GET"
 
     @property
@@ -43,23 +45,30 @@ def _retrieving(level: str, path: str) -> Iterator[Route]:
     pixel_data = partial(handlers.bulk_data, pixels_only=True)
     values = menus.VALUE if one else menus.VALUES
     metadata = menus.INSTANCE_METADATA if one else menus.METADATA
+    instances = menus.INSTANCE if one else menus.INSTANCES
+    yield Route(f"Retrieve{level}", path, handlers.instances, instances, _WITH_TEXT)
     yield Route(
-        f"Retrieve{level}", path, handlers.instances, menus.INSTANCE if one else menus.INSTANCES
+        f"Retrieve{level}Metadata", f"{path}/metadata", handlers.attributes, metadata, _WITH_TEXT
     )
-    yield Route(f"Retrieve{level}Metadata", f"{path}/metadata", handlers.attributes, metadata)
     yield Route(f"Retrieve{level}Bulkdata", f"{path}/bulkdata", handlers.bulk_data, values)
     yield Route(f"Retrieve{level}PixelData", f"{path}/pixeldata", pixel_data, values)
     yield from _rendering(level, path, menus.RENDERED if one else menus.RENDERED_INSTANCES)
 
 
 def _rendering(level: str, path: str, menu: Menu) -> Iterator[Route]:
-    yield Route(f"RetrieveRendered{level}", f"{path}/rendered", handlers.rendered, menu, _RENDERING)
+    yield Route(
+        f"RetrieveRendered{level}",
+        f"{path}/rendered",
+        handlers.rendered,
+        menu,
+        (*_PICTURING, "charset"),
+    )
     yield Route(
         f"Retrieve{level}Thumbnail",
         f"{path}/thumbnail",
         handlers.thumbnail,
         menus.THUMBNAIL,
-        ("accept", "viewport"),
+        _PICTURING,
     )
 
 
@@ -84,7 +93,7 @@ ROUTES = (
     _searching("StudySeries", f"{STUDY}/series", Level.SERIES),
     _searching("StudyInstances", f"{STUDY}/instances", Level.INSTANCE),
     _searching("StudySeriesInstances", f"{SERIES}/instances", Level.INSTANCE),
-    Route("StoreInstances", "/studies", handlers.store, menus.RECEIPT, ("accept",), "POST"),
-    Route("StoreStudyInstances", STUDY, handlers.store, menus.RECEIPT, ("accept",), "POST"),
+    Route("StoreInstances", "/studies", handlers.store, menus.RECEIPT, method="POST"),
+    Route("StoreStudyInstances", STUDY, handlers.store, menus.RECEIPT, method="POST"),
     Route("RetrieveByUri", WADO_URI, wado_uri.instance, menus.WADO_URI, wado_uri.PARAMETERS),
 )

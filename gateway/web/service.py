@@ -1,10 +1,12 @@
 """From a request to its handler, checking method, token, target and Accept in that order."""
 
 import asyncio
+import platform
 import re
 from collections.abc import Mapping
 from contextlib import AsyncExitStack
 from functools import lru_cache, partial
+from importlib.metadata import version
 from urllib.parse import parse_qs
 
 from aiohttp import web
@@ -18,7 +20,8 @@ from gateway.errors import BadRequest, UnsupportedMedia
 from gateway.payload import menus
 from gateway.payload.answer import Context
 from gateway.payload.negotiation import Choice, negotiate
-from gateway.web import capabilities, cors, wado_uri
+from gateway.payload.response_cache import ResponseCache
+from gateway.web import capabilities, cors, parameters, wado_uri
 from gateway.web.access import Gate
 from gateway.web.call import Call, body_of
 from gateway.web.exchange import Exchange
@@ -28,6 +31,7 @@ from gateway.web.routes import ROUTES, WADO_URI, Route
 _FORM = "application/x-www-form-urlencoded"
 _FORM_BYTES = 64 * limits.KIB
 _LOST_PLUS = re.compile(r"(?<=\w) (?=\w)")
+_LIBRARIES_THAT_ENCODE = ("imagecodecs", "msgspec", "numpy", "pillow", "pydicom", "zlib-ng")
 
 
 class Service:
@@ -36,8 +40,10 @@ class Service:
         self._archive = archive
         self._gate = Gate(settings)
         rules, as_stored = settings.bulkdata.rules, settings.compat.wildcard_as_stored
-        salt = f"{__version__} {FORMAT} {rules} {as_stored}"
-        self._context_at = lru_cache(64)(lambda base: Context(base, rules, as_stored, salt))
+        # Another build of a library may compress or round differently, so ETags cover those too.
+        build = __version__, FORMAT, platform.machine(), *map(version, _LIBRARIES_THAT_ENCODE)
+        salt, cache = f"{build} {rules} {as_stored}", ResponseCache()
+        self._context_at = lru_cache(64)(lambda base: Context(base, rules, as_stored, salt, cache))
         self._routes = [r for r in ROUTES if r.method != "POST" or settings.archive.writable]
 
     def resources(self) -> dict[str, dict[str, Route]]:
@@ -79,6 +85,8 @@ class Service:
             exchange.studies.add(target.study)
         if method != "OPTIONS":
             principal.require(route.right, target.study)
+        if has_query := bool(request.rel_url.raw_query_string):
+            parameters.refuse_anonymize(request.query)
         async with AsyncExitStack() as stack:
             call = Call(
                 request,
@@ -95,6 +103,9 @@ class Service:
                 exchange.studies,
             )
             answer = await route.handler(call)
+            if has_query:
+                ignored = parameters.warnings(request.query, route.parameters, answer)
+                answer.warnings = [*answer.warnings, *ignored]
             return await exchange.writer.send(answer, exchange.headers, exchange.caller.base)
 
 
@@ -139,5 +150,6 @@ def _choices(request: web.BaseRequest, route: Route) -> tuple[Choice, ...]:
         name = "contentType" if "contentType" in route.parameters else "accept"
         # The + of application/dicom+json arrives as a space unless it was escaped.
         accept = _LOST_PLUS.sub("+", ",".join(request.query.getall(name, ()))) or accept
-        charset = ",".join(request.query.getall("charset", ()))
+        if "charset" in route.parameters:
+            charset = ",".join(request.query.getall("charset", ()))
     return negotiate(route.menu, accept, charset, headers.get("Accept-Charset", ""))

@@ -1,16 +1,19 @@
 """WADO-URI (PS3.18 section 9), as other names for what WADO-RS does."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import partial
+from itertools import groupby
 
-from gateway.archive import Listing
+from gateway.archive import Instance, Listing
 from gateway.dicom import render
-from gateway.errors import BadRequest, NotAcceptable
+from gateway.errors import BadRequest
 from gateway.payload import media
-from gateway.payload.answer import Answer
+from gateway.payload.answer import Answer, first_acceptable
 from gateway.payload.frame_list import FrameList
-from gateway.payload.rendered import Rendering
+from gateway.payload.negotiation import Choice
 from gateway.payload.retrieve import Retrieval
 from gateway.web.call import Call
+from gateway.web.handlers import rendered_instance
 
 UIDS = ("studyUID", "seriesUID", "objectUID")
 PARAMETERS = (
@@ -26,6 +29,10 @@ PARAMETERS = (
     "region",
     "windowCenter",
     "windowWidth",
+    "annotation",
+    "imageAnnotation",
+    "presentationUID",
+    "presentationSeriesUID",
 )
 
 
@@ -36,23 +43,33 @@ def uids(query: Mapping[str, str]) -> list[str]:
 
 
 async def instance(call: Call) -> Answer:
+    """Return the instance in the first accepted type that it can take."""
     query = call.request.query
     wanted = media.parse_list(query.get("contentType", ""))
     if any(entry.parameters.keys() & {"transfer-syntax", "charset"} for entry in wanted):
         raise BadRequest("Give transferSyntax and charset as parameters, not in contentType.")
-    if query.get("anonymize", "no") != "no":
-        raise NotAcceptable("The gateway doesn't anonymize. Ask without that parameter.")
-    as_file = [c for c in call.choices if c.media_type == media.DICOM]
-    if call.choices[0] in as_file:
+    found = await call.instance()
+
+    async def attempt(choices: Sequence[Choice]) -> Answer:
+        if not _is_file(choices[0]):
+            options = render.parse_uri_options(query)
+            return await rendered_instance(call, found, options, _frame(query, found), choices)
         syntax = query.get("transferSyntax")
-        retrieval = Retrieval(
-            call.context, call.target, Listing.of(await call.instance()), call.stack
-        )
-        return await retrieval.answer([c._replace(syntax=syntax or c.syntax) for c in as_file])
-    rendering = Rendering(call.context, render.parse_uri_options(query))
-    found, frames = await call.instance(), None
-    if "frameNumber" in query:
-        frames, pixels = FrameList.parse(query["frameNumber"]), found.layout.pixels.get("")
-        if not pixels or frames.count > 1 or next(iter(frames)) >= pixels.frames:
-            raise BadRequest("frameNumber must be the number of one of the instance's frames.")
-    return await rendering.of_instance(found, frames, call.choices)
+        retrieval = Retrieval(call.context, call.target, Listing.of(found), call.stack)
+        return await retrieval.answer([c._replace(syntax=syntax or c.syntax) for c in choices])
+
+    runs = [list(run) for _, run in groupby(call.choices, _is_file)]
+    return await first_acceptable(partial(attempt, run) for run in runs)
+
+
+def _is_file(choice: Choice) -> bool:
+    return choice.media_type == media.DICOM
+
+
+def _frame(query: Mapping[str, str], found: Instance) -> FrameList | None:
+    if "frameNumber" not in query:
+        return None
+    frames, pixels = FrameList.parse(query["frameNumber"]), found.layout.pixels.get("")
+    if not pixels or frames.count > 1 or next(iter(frames)) >= pixels.frames:
+        raise BadRequest("frameNumber must be the number of one of the instance's frames.")
+    return frames

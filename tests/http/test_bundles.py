@@ -10,6 +10,7 @@ import pytest
 from pydicom import uid
 from pydicom.encaps import encapsulate
 
+from tests.http.syntaxes import declaring
 from tests.support import oracle
 from tests.support.gateway import ELE, multipart
 from tests.support.instances import (
@@ -28,6 +29,7 @@ from tests.support.instances import (
 )
 
 JSON_ZIP = 'application/zip; type="application/dicom+json"'
+OCTET_STREAM = "application/octet-stream"
 BLOB = bytes(range(256)) * 8
 
 
@@ -190,7 +192,7 @@ async def test_one_instance_uid_in_two_series_is_two_instances(serve_folder):
 
 
 @pytest.mark.parametrize("kind", ["json", "xml"])
-async def test_bulk_parts_follow_their_metadata_and_are_tied_to_it_by_uuid(serve, kind):
+async def test_bulk_parts_follow_their_metadata_and_are_tied_to_it(serve, kind):
     instances = originals()
     gateway = await serve(*instances)
 
@@ -198,14 +200,97 @@ async def test_bulk_parts_follow_their_metadata_and_are_tied_to_it_by_uuid(serve
 
     got = []
     while parts:
-        model = model_from(parts.pop(0).body, kind)
-        own = [parts.pop(0) for _ in oracle.references(model)]
-        bulk = {part.headers["Content-ID"]: part.body for part in own}
+        model, bulk = model_from(parts.pop(0).body, kind), {}
+        syntax = model["00020010"]["Value"][0]
+        for reference in oracle.references(model):
+            if syntax == ELE:
+                part = parts.pop(0)
+                assert part.headers["Content-Type"] == f"{OCTET_STREAM}; transfer-syntax={ELE}"
+                bulk[part.headers["Content-ID"]] = part.body
+                continue
+            [count] = model["00280008"]["Value"]
+            frames = [parts.pop(0) for _ in range(int(count))]
+            endings = [f"/frames/{n + 1}" for n in range(len(frames))] if frames[1:] else [""]
+            assert [(f.headers["Content-Type"], f.headers["Content-Location"]) for f in frames] == [
+                (f"image/jpeg; transfer-syntax={syntax}", reference + end) for end in endings
+            ]
+            assert (await gateway.get(reference)).bodies == [frame.body for frame in frames]
+            bulk[reference] = encapsulate([frame.body for frame in frames])
         got.append(oracle.from_model(model, bulk.__getitem__))
-        assert own[-1].headers["Content-Type"].endswith(f"={model['00020010']['Value'][0]}")
     assert sorted(got, key=str) == sorted(
         (oracle.plain(read(to_bytes(i))) for i in instances), key=str
     )
+
+
+@pytest.mark.parametrize(
+    ("stored", "asked", "media_type"),
+    [
+        (uid.JPEGBaseline8Bit, "*", "image/jpeg"),
+        (uid.JPEGBaseline8Bit, uid.JPEGBaseline8Bit, OCTET_STREAM),
+        ("1.2.3.4.5", None, OCTET_STREAM),
+    ],
+)
+async def test_pixels_keep_their_items_only_if_their_syntax_is_named_or_has_no_type(
+    serve_folder, stored, asked, media_type
+):
+    ds = encapsulated([fake_jpeg(1)])
+    gateway = await serve_folder(declaring(stored, ds))
+
+    _, part = (await gateway.get(path_of(ds), multipart("application/dicom+json", asked))).parts
+
+    assert part.headers["Content-Type"] == f"{media_type}; transfer-syntax={stored}"
+    assert part.body == (ds.PixelData if media_type == OCTET_STREAM else fake_jpeg(1))
+
+
+@pytest.mark.parametrize(
+    "accept",
+    [
+        'application/zip; type="image/jpeg"',
+        'application/zip; type="text/csv"',
+        'application/zip; type="image/*", application/zip; type="octet/stream"',
+        f'application/zip; type="image/jpeg"; transfer-syntax={uid.JPEGBaseline8Bit}',
+        f'{JSON_ZIP}; q=0, application/zip; type="application/pdf", */*; q=0.5',
+    ],
+)
+async def test_a_zip_holds_dicom_files_when_no_listed_type_applies(serve, accept):
+    ds = image(b"abcd")
+    gateway = await serve(ds)
+
+    archive = opened(await gateway.get("/studies/1.2.3", accept))
+
+    [name] = archive.namelist()
+    assert (name[-4:], read(archive.read(name)).PixelData) == (".dcm", b"abcd")
+
+
+async def test_a_zip_of_dicom_files_that_is_refused_is_not_the_default(serve_folder):
+    gateway = await serve_folder(image(b"abcd"))
+
+    reply = await gateway.get(
+        "/studies/1.2.3", "application/zip;q=0, application/zip;type=image/jls"
+    )
+
+    assert reply.status == 406
+
+
+@pytest.mark.parametrize("stated", [None, "true", "padded"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-le"])
+async def test_a_cda_is_its_own_bytes_without_padding(serve, encoding, stated):
+    document = f"<ClinicalDocument>{'a' * 2000}</ClinicalDocument>".encode(encoding)
+    padded = document + bytes(len(document) % 2)
+    ds = dataset(
+        EncapsulatedDocument=padded,
+        EncapsulatedDocumentLength={"true": len(document), "padded": len(padded)}.get(stated),
+        MIMETypeOfEncapsulatedDocument="text/XML",
+    )
+    gateway = await serve(ds)
+
+    archive = opened(await gateway.get(path_of(ds), JSON_ZIP))
+    rendered = await gateway.get(f"{path_of(ds)}/rendered")
+    value = await gateway.get(f"{path_of(ds)}/bulkdata", multipart(OCTET_STREAM))
+
+    assert (encoding == "utf-8") == (padded != document)
+    assert [archive.read(n) for n in archive.namelist() if n.endswith(".cda")] == [document]
+    assert (rendered.body, value.bodies) == (document, [padded])
 
 
 @pytest.mark.parametrize("kind", ["application/dicom+json", "application/dicom+xml"])

@@ -1,13 +1,14 @@
 """Files as real devices and careless tools write them, in every form that can be asked for."""
 
-import struct
 from io import BytesIO
+from urllib.parse import quote
 from zipfile import ZipFile
 
 import pytest
 from pydicom import uid
 
 from gateway import limits
+from tests.http.syntaxes import declaring
 from tests.support import oracle
 from tests.support.gateway import AS_STORED, DICOM, ELE, OCTETS, multipart
 from tests.support.instances import (
@@ -23,17 +24,6 @@ from tests.support.instances import (
 from tests.support.oracle import explicit, implicit
 
 GE_PRIVATE = "1.2.840.113619.5.2"
-
-
-def declaring(syntax, ds):
-    """The file of a data set, whose File Meta names another syntax."""
-
-    def element(value):
-        return explicit(0x00020010, "UI", value.encode() + bytes(len(value) % 2))
-
-    data, old, new = to_bytes(ds), element(ds.file_meta.TransferSyntaxUID), element(syntax)
-    length = struct.unpack_from("<I", data, 140)[0] + len(new) - len(old)
-    return data[:140] + struct.pack("<I", length) + data[144:].replace(old, new, 1)
 
 
 async def test_the_big_endian_pixels_of_ges_private_syntax_come_little_endian(serve_folder):
@@ -154,3 +144,58 @@ async def test_pixels_beyond_a_wrong_length_are_not_taken_for_filler(serve_folde
     reply = await gateway.get(path_of(ds), DICOM)
 
     assert (reply.status, "wrong length" in reply.detail) == (404, True)
+
+
+async def test_the_frames_that_are_there_are_served_when_more_are_stated(serve):
+    ds = encapsulated([fake_jpeg(1), fake_jpeg(2)], frames=3, table=False)
+    gateway, frames = await serve(ds), f"{path_of(ds)}/frames"
+
+    assert (await gateway.get(f"{frames}/2,1")).bodies == [fake_jpeg(2), fake_jpeg(1)]
+    for listed in ("3", "1,2,3"):
+        reply = await gateway.get(f"{frames}/{listed}")
+        assert (reply.status, "ends after frame 2" in reply.detail) == (502, True)
+
+
+async def test_a_doubled_slash_counts_as_one(serve_folder):
+    ds = image(b"abcd")
+    gateway = await serve_folder(ds)
+
+    for path in ("/series", f"{path_of(ds)}/frames/1"):
+        doubled = await gateway.get(gateway.root + f"/dicomweb{path}".replace("/", "//"))
+        assert (doubled.status, doubled.body) == (200, (await gateway.get(path)).body)
+
+
+@pytest.mark.parametrize(
+    ("term", "codec", "text"),
+    [
+        ("ISO_IR 149", "euc-kr", "홍길동"),
+        ("\\ISO_IR 149", "euc-kr", "홍길동"),
+        ("EUC-KR", "euc-kr", "홍길동"),
+        ("ISO_IR 58", "gb2312", "王小东"),
+        ("ISO_IR 87", "iso-2022-jp", "山田"),
+        ("ISO 2022 IR 192", "utf-8", "Jörg"),
+        ("WINDOWS-1251", "cp1251", "Иван"),
+    ],
+)
+async def test_a_misspelt_character_set_is_read_as_it_was_meant(serve_folder, term, codec, text):
+    template = to_bytes(dataset(SpecificCharacterSet="ISO_IR 100", StudyDescription="?" * 16))
+    declared = explicit(0x00080005, "CS", b"ISO_IR 100")
+    data = template.replace(declared, explicit(0x00080005, "CS", term.encode().ljust(16)))
+    gateway = await serve_folder(data.replace(b"?" * 16, text.encode(codec).ljust(16)))
+
+    [study] = (await gateway.get(f"/studies?StudyDescription={quote(text)}")).json
+
+    assert study["00081030"]["Value"] == [text]
+    assert (await gateway.metadata(path_of(template)))["00081030"]["Value"] == [text]
+
+
+async def test_a_single_part_says_where_it_is_from(serve_folder):
+    ds = image(b"abcdefgh", frames=2)
+    gateway = await serve_folder(ds)
+
+    for path, accept in (
+        (f"{path_of(ds, 'series')}/metadata", None),
+        (path_of(ds, "studies"), "application/zip"),
+        (f"{path_of(ds)}/rendered", "image/gif"),
+    ):
+        assert (await gateway.get(path, accept)).headers["Content-Location"] == gateway.url + path

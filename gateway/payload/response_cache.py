@@ -1,15 +1,18 @@
-"""Bodies that were sent lately, kept whole for the next client. Their memory is bounded."""
+"""A cache of response bodies that were sent lately, bounded in bytes and in age."""
 
 import asyncio
 from collections.abc import Hashable
 from contextlib import aclosing
 from dataclasses import dataclass, field
 
+from gateway import limits
 from gateway.dicom.reader import Chunk
 from gateway.payload.pieces import Content, Lazy, Pieces
 from gateway.payload.stream import batches
 
 SECONDS = 30.0
+ROOM = 12 * limits.MIB
+"""It holds 1,000 slices of a CT, whose metadata then comes three times as fast."""
 
 
 @dataclass(eq=False)
@@ -20,15 +23,19 @@ class _Body:
     users: int = 0
 
 
-class Recall:
-    """A body that is being sent keeps its room, so slow clients can't add to the total."""
+class ResponseCache:
+    """The bodies that one gateway keeps for the next client that asks for the same.
 
-    def __init__(self, room: int) -> None:
+    The bodies never take more than `room` bytes together. One that is being sent is not evicted,
+    so slow clients can't add to the total. Only a body that was made to its end is served again.
+    """
+
+    def __init__(self, room: int = ROOM) -> None:
         self._room = room
         self._bodies: dict[Hashable, _Body] = {}
 
     def of(self, key: Hashable, content: Content) -> Content:
-        """The same bytes as `content`, which must be the only ones that `key` can stand for."""
+        """Return the bytes of `content`, which must be the only ones that `key` can stand for."""
         return [Lazy(lambda: self._pieces(key, content))]
 
     async def _pieces(self, key: Hashable, content: Content) -> Pieces:
