@@ -1,8 +1,12 @@
 """Makes a PS3.10 file of uploaded metadata and the bulk parts that it cites."""
 
 import asyncio
+import re
+from collections import defaultdict
 from collections.abc import AsyncIterator, Iterable, Iterator
+from functools import partial
 from itertools import islice
+from operator import itemgetter
 
 from msgspec.structs import replace
 
@@ -14,10 +18,14 @@ from gateway.dicom.record import Attribute, Record
 from gateway.errors import Damaged
 from gateway.payload import files, media
 from gateway.payload.pieces import Content, Lazy, Pieces, Span
+from gateway.payload.upload.bit_streams import BitStreams
 from gateway.payload.upload.body import Section
 
 _ITEM_TAG = encoder.bare_header(tags.ITEM, 0)[:4]
 _BATCH = 256
+_FRAME_LOCATION = re.compile(r"(.+)/frames/([0-9]{1,9})")
+_IMAGE_SIZE = (tags.ROWS, tags.COLUMNS, tags.BITS_ALLOCATED)
+_EXTENDED_TABLE = (tags.EXTENDED_OFFSETS, tags.EXTENDED_LENGTHS)
 
 
 def _bare_id(text: str) -> str:
@@ -25,44 +33,79 @@ def _bare_id(text: str) -> str:
 
 
 class BulkParts:
-    """A reference only ever names a part of the same request. Nothing is fetched."""
+    """The parts of one upload, by the references that can cite them.
+
+    A reference only ever names parts of the same request. Nothing is fetched.
+    """
 
     def __init__(self, sections: Iterable[Section]) -> None:
         self.cited: set[Section] = set()
-        self._named: dict[tuple[str, str], Section | None] = {}
+        self._named = defaultdict[tuple[str, str], list[Section]](list)
+        self._frames = defaultdict[str, list[tuple[int, Section]]](list)
         for section in sections:
-            names = (
-                ("BulkDataURI", section.location),
-                ("BulkDataUUID", _bare_id(section.content_id)),
-            )
-            for name in names:
-                if name[1]:
-                    self._named[name] = None if name in self._named else section
+            if section.location:
+                self._named["BulkDataURI", section.location].append(section)
+            if uuid := _bare_id(section.content_id):
+                self._named["BulkDataUUID", uuid].append(section)
+            if frame := _FRAME_LOCATION.fullmatch(section.location):
+                self._frames[frame[1]].append((int(frame[2]), section))
 
-    def find(self, tag: int, attribute: Attribute) -> Section:
+    def find(self, tag: int, attribute: Attribute) -> list[Section]:
+        """Return the one part that holds a value, or the parts of its bit streams in order."""
         uri, uuid = (str(attribute.get(kind, "")) for kind in ("BulkDataURI", "BulkDataUUID"))
-        section = self._named.get(("BulkDataURI", uri) if uri else ("BulkDataUUID", _bare_id(uuid)))
-        if not section:
-            raise Damaged(f"Exactly one part must hold the bulk data of {record.key(tag)}.")
-        if section.media.name not in (media.OCTETS, "", media.PDF):
-            raise Damaged(f"The bulk data of {record.key(tag)} must be sent as {media.OCTETS}.")
-        self.cited.add(section)
-        return section
+        name = ("BulkDataURI", uri) if uri else ("BulkDataUUID", _bare_id(uuid))
+        sections = self._named.get(name) or self._numbered(uri)
+        if not (sections and tag == tags.PIXEL_DATA and all(map(_is_bit_stream, sections))):
+            if len(sections) != 1:
+                raise Damaged(f"Exactly one part must hold the bulk data of {record.key(tag)}.")
+            if sections[0].media.name not in (media.OCTETS, "", media.PDF, media.CDA):
+                raise Damaged(
+                    f"The bulk data of {record.key(tag)} must be sent as {media.OCTETS}. "
+                    "Only Pixel Data may also have the media type of a transfer syntax."
+                )
+        self.cited.update(sections)
+        return sections
+
+    def _numbered(self, uri: str) -> list[Section]:
+        """Return the parts at `{uri}/frames/{n}`."""
+        frames = sorted(self._frames.get(uri, ()), key=itemgetter(0))
+        if [number for number, _ in frames] != list(range(1, len(frames) + 1)):
+            raise Damaged("A frame is missing or repeated. Send each once, counting from 1.")
+        return [section for _, section in frames]
+
+
+def _is_bit_stream(section: Section) -> bool:
+    return section.media.name in media.COMPRESSED
 
 
 class Assembly:
+    """Plans the file of one uploaded data set. Its values stay in the upload until it is read."""
+
     def __init__(self, data_set: Record, parts: BulkParts) -> None:
         self._data_set = data_set
         self._parts = parts
-        self._sections: dict[str, Section] = {}
+        self._sections: dict[str, list[Section]] = {}
+        """The parts of each bulk value, by its path."""
+        self._bit_streams: dict[str, BitStreams] = {}
+        """Pixel Data that came as bit streams, by the path of the data set that holds it."""
+        self._pixel_syntaxes: dict[str, str] = {}
+        """The syntax of each Pixel Data that came as bulk data, likewise."""
 
     async def content(self) -> Content:
-        """Text keeps the declared character set where that can hold it, else all is UTF-8."""
+        """Return the file. Text keeps the declared character set if it fits, else all is UTF-8."""
         meta: dict[int, Element] = {}
+        images = defaultdict[str, dict[int, int]](dict)
         async for event in _off_the_loop(self._events()):
-            if isinstance(event, Element) and not event.parent and event.tag <= tags.SOP_INSTANCE:
+            if isinstance(event, Bulk) and event.tag == tags.PIXEL_DATA:
+                declared = values.first(meta.get(tags.TRANSFER_SYNTAX))
+                await self._note_pixels(event, images[event.parent], declared)
+            elif not isinstance(event, Element):
+                continue
+            elif not event.parent and event.tag <= tags.SOP_INSTANCE:
                 meta[event.tag] = event
-            elif isinstance(event, Element) and event.tag in tags.PIXELS and not event.value:
+            elif event.tag in (*_IMAGE_SIZE, tags.FRAMES):
+                images[event.parent][event.tag] = values.integer(event)
+            elif event.tag in tags.PIXELS and not event.value:
                 raise Damaged("The pixel data is empty. Send it as bulk data or InlineBinary.")
         fits = await self._fits()
         sop_class, instance = (
@@ -71,6 +114,20 @@ class Assembly:
         kept = [element for tag, element in meta.items() if tag in tags.FILE_META]
         opening = part10.opening(part10.file_meta(sop_class, instance, self._syntax(), kept))
         return [opening, Lazy(lambda: self._pieces(fits))]
+
+    async def _note_pixels(self, value: Bulk, image: dict[int, int], declared: str) -> None:
+        sections = self._sections[value.path]
+        if not _is_bit_stream(sections[0]):
+            self._pixel_syntaxes[value.parent] = await _syntax_of_value(sections[0])
+            return
+        if not all(map(image.get, _IMAGE_SIZE)):
+            raise Damaged(
+                "The metadata lacks Rows, Columns or Bits Allocated. "
+                "Describe the pixels there, since that isn't taken from their bit stream."
+            )
+        streams = await BitStreams.checked(sections, image.get(tags.FRAMES) or 1, declared)
+        self._bit_streams[value.parent] = streams
+        self._pixel_syntaxes[value.parent] = streams.syntax.uid
 
     async def _fits(self) -> bool:
         try:
@@ -82,38 +139,46 @@ class Assembly:
 
     def _events(self) -> Iterator[Event]:
         def resolve(parent: str, tag: int, attribute: Attribute) -> Event:
-            section = self._parts.find(tag, attribute)
-            if section.size >= 0xFFFFFFFF and _syntax_of(section) == syntaxes.EXPLICIT:
-                raise Damaged(f"The bulk data of {record.key(tag)} is too long for one value.")
-            value = Bulk(parent, tag, attribute["vr"], 0, section.size, 1)
-            self._sections[value.path] = section
+            sections = self._parts.find(tag, attribute)
+            value = Bulk(parent, tag, attribute["vr"], 0, sections[0].size, 1)
+            self._sections[value.path] = sections
             return value
 
         return record.to_events(self._data_set, resolve)
 
     def _syntax(self) -> str:
-        used = {
-            _syntax_of(s) for p, s in self._sections.items() if p.endswith(f"{tags.PIXEL_DATA:08X}")
-        }
-        if len(compressed := used - {syntaxes.EXPLICIT}) > 1:
+        if len(compressed := {*self._pixel_syntaxes.values()} - {syntaxes.EXPLICIT}) > 1:
             raise Damaged("The pixel data of one instance is in more than one transfer syntax.")
         return next(iter(compressed), syntaxes.EXPLICIT)
 
     async def _pieces(self, fits: bool) -> Pieces:
         recoded = _as_declared if fits else _as_utf_8
+        extended_tables: set[str] = set()
         async for event in _off_the_loop(recoded(self._events())):
-            if isinstance(event, Bulk):
-                section = self._sections[event.path]
-                compressed = (
-                    event.tag == tags.PIXEL_DATA and _syntax_of(section) != syntaxes.EXPLICIT
-                )
-                for piece in (
-                    await _encapsulated(section) if compressed else files.attribute(section, event)
-                ):
+            streams = self._bit_streams.get(event.parent)
+            if streams and event.tag in _EXTENDED_TABLE and isinstance(event, Element | Bulk):
+                # The uploaded table describes the sender's fragments, and not ours.
+                extended_tables.add(event.parent)
+                table = streams.extended_table(event.tag)
+                yield encoder.encode(Element(event.parent, event.tag, "OV", table))
+            elif isinstance(event, Bulk):
+                for piece in await self._attribute(event, event.parent in extended_tables):
                     yield piece
             elif event.tag not in tags.FILE_META:
                 assert isinstance(event, Element | Sequence | SequenceEnd | Item)
                 yield encoder.encode(event)
+
+    async def _attribute(self, value: Bulk, has_extended_table: bool) -> Content:
+        section = self._sections[value.path][0]
+        if value.tag == tags.PIXEL_DATA:
+            if streams := self._bit_streams.get(value.parent):
+                field = partial(streams.value_field, has_extended_table=has_extended_table)
+                return files.encapsulated([Lazy(field)])
+            if self._pixel_syntaxes[value.parent] != syntaxes.EXPLICIT:
+                return await _encapsulated(section)
+        if section.size >= 0xFFFFFFFF:
+            raise Damaged(f"The bulk data of {record.key(value.tag)} is too long for one value.")
+        return list(files.attribute(section, value))
 
 
 async def check_pixels(file: Reader, layout: Layout) -> None:
@@ -124,7 +189,7 @@ async def check_pixels(file: Reader, layout: Layout) -> None:
     if surplus < 0 or await read_up_to(file, pixels.native.offset, 4) == _ITEM_TAG:
         raise Damaged(
             "The pixel data isn't the uncompressed image that its attributes describe. "
-            "Send compressed pixels as a bulk part whose Content-Type names their transfer-syntax."
+            "Send compressed pixels under their own media type, or name their transfer-syntax."
         )
 
 
@@ -142,11 +207,24 @@ async def _encapsulated(section: Section) -> Content:
     return files.encapsulated([Span(section, 0, section.size - size if closed else section.size)])
 
 
-def _syntax_of(section: Section) -> str:
+def _named_syntax(section: Section) -> str:
     named = section.media.parameters.get("transfer-syntax", syntaxes.EXPLICIT)
     if named == syntaxes.BIG_ENDIAN or not values.is_uid(named):
         raise Damaged("Bulk data must be little endian, or name a compressed transfer syntax.")
     return available_syntax(named)
+
+
+async def _syntax_of_value(section: Section) -> str:
+    """Return the syntax of a Value Field of pixels. Encapsulated Uncompressed may be unwrapped."""
+    named = _named_syntax(section)
+    if named == syntaxes.EXPLICIT or await read_up_to(section, 0, 4) == _ITEM_TAG:
+        return named
+    if named == syntaxes.ENCAPSULATED_UNCOMPRESSED:
+        return syntaxes.EXPLICIT
+    raise Damaged(
+        f"Compressed pixels that are sent as {media.OCTETS} must be the Value Field, with its "
+        "item tags. Send bare frames under their own media type."
+    )
 
 
 def _as_declared(events: Iterable[Event]) -> Iterator[Event]:
