@@ -12,10 +12,11 @@ from gateway.archive import Instance, Listing
 from gateway.dicom.bulk import BulkRules
 from gateway.dicom.describe import describe
 from gateway.errors import Damaged
-from gateway.payload import conversion, files, menus, metadata, values
+from gateway.payload import files, menus, metadata, values
 from gateway.payload.answer import Context
 from gateway.payload.negotiation import negotiate
 from gateway.payload.stream import collect
+from gateway.payload.transfer_syntax import select_syntax
 from tests.dicom.reading import Dribble, described
 from tests.support import oracle
 from tests.support.gateway import DICOM
@@ -147,7 +148,7 @@ def test_metadata_plus_bulk_data_is_pydicoms_reading(data, sizes, rules, kind):
 def test_an_instance_written_anew_is_the_same_data_set(data, sizes, charset):
     async def rewritten():
         instance = await opened(data, sizes, BulkRules())
-        plan = conversion.fit(instance.layout, negotiate(menus.INSTANCE, DICOM, charset)[0])
+        plan = select_syntax(instance.layout, negotiate(menus.INSTANCE, DICOM, charset))
         return await collect(await files.file_of(instance, plan))
 
     got = read(asyncio.run(rewritten()))

@@ -8,7 +8,7 @@ import pytest
 from gateway.errors import Unavailable
 from gateway.io.source import CHUNK
 from gateway.payload.pieces import Lazy
-from gateway.payload.recall import Recall
+from gateway.payload.response_cache import ResponseCache
 from gateway.payload.stream import batches, collect
 from tests.support.instances import dataset, path_of, to_bytes
 
@@ -41,7 +41,7 @@ async def test_a_change_that_keeps_size_and_time_shows_at_once(serve_folder):
 
 @pytest.mark.parametrize(("chunks", "runs"), [(4, 1), (5, 2)])
 async def test_a_body_is_made_once_if_it_fits(chunks, runs):
-    recall, maker = Recall(4 * CHUNK), Maker(chunks)
+    recall, maker = ResponseCache(4 * CHUNK), Maker(chunks)
 
     bodies = [await collect(recall.of("key", maker.content)) for _ in range(2)]
 
@@ -49,7 +49,7 @@ async def test_a_body_is_made_once_if_it_fits(chunks, runs):
 
 
 async def test_a_body_that_failed_or_was_left_is_not_kept():
-    recall, maker = Recall(4 * CHUNK), Maker(4, fails=True)
+    recall, maker = ResponseCache(4 * CHUNK), Maker(4, fails=True)
     with pytest.raises(Unavailable):
         await collect(recall.of("key", maker.content))
     maker.fails = False
@@ -63,7 +63,7 @@ async def test_a_body_that_failed_or_was_left_is_not_kept():
 
 
 async def test_a_slow_client_keeps_its_body_and_nothing_is_kept_beside_it():
-    recall, one, other = Recall(4 * CHUNK), Maker(3), Maker(3)
+    recall, one, other = ResponseCache(4 * CHUNK), Maker(3), Maker(3)
     await collect(recall.of(1, one.content))
     async with aclosing(batches(recall.of(1, one.content))) as slow:
         start = await anext(slow)

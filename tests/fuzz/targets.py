@@ -20,11 +20,12 @@ from gateway.dicom.describe import describe
 from gateway.dicom.query import Level, Query
 from gateway.dicom.query.keys import matches
 from gateway.errors import GatewayError
-from gateway.payload import conversion, files, frames, menus, metadata, results
+from gateway.payload import files, frames, menus, metadata, results
 from gateway.payload.answer import Context
 from gateway.payload.frame_list import FrameList
 from gateway.payload.negotiation import negotiate
 from gateway.payload.stream import batches, collect
+from gateway.payload.transfer_syntax import select_syntax
 from gateway.payload.upload import Upload
 from gateway.web.conditions import byte_range
 from tests.dicom.reading import Dribble
@@ -67,7 +68,7 @@ async def _scan(data):
         )
         answer = await frames.answer(CONTEXT, instance, pixels, FrameList(range(1)), choices)
         await collect(answer.content)
-    if plan := conversion.fit(instance.layout, negotiate(menus.INSTANCE, AS_STORED, "utf-8")[0]):
+    if plan := select_syntax(instance.layout, negotiate(menus.INSTANCE, AS_STORED, "utf-8")):
         async with aclosing(batches(await files.file_of(instance, plan))) as chunks:
             async for _ in chunks:
                 pass
