@@ -17,10 +17,10 @@ from pydicom.encaps import generate_frames
 from benchmarks import servers
 from benchmarks import workload as w
 from benchmarks.clients import curl, fetch, wrk
-from benchmarks.pacs import cold_pacs, far_pacs, pacs_memory, shared_pacs
-from benchmarks.report import Row, medians, memory_row
 from benchmarks.large_folder import large_folder
 from benchmarks.large_frames import large_frames
+from benchmarks.pacs import cold_pacs, far_pacs, pacs_memory, shared_pacs
+from benchmarks.report import Row, medians, memory_row
 from tests.support.gateway import AS_STORED, DICOM, OCTETS, XML, multipart
 from tests.support.instances import read
 

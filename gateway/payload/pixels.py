@@ -47,12 +47,6 @@ def fits_native_value(layout: Layout, pixels: Pixels) -> bool:
     return native_length(layout, pixels, pixels.frames) <= _LONGEST_VALUE or bool(pixels.native)
 
 
-def stays_by_default(layout: Layout, pixels: Pixels) -> bool:
-    """Whether the pixels go as stored when no syntax is named (PS3.18 8.7.3.4)."""
-    lossy = bool(pixels.encapsulated) and syntaxes.lookup(layout.syntax).lossy
-    return lossy or not (can_decode(layout, pixels) and fits_native_value(layout, pixels))
-
-
 def native_image(layout: Layout, pixels: Pixels) -> Image:
     return pixels.image if pixels.native else codecs.decoded_image(layout.syntax, pixels.image)
 

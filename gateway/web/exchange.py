@@ -14,8 +14,8 @@ from aiohttp import web
 from gateway.config import Settings
 from gateway.errors import ArchiveFault, GatewayError, Unavailable
 from gateway.io.pacing import begin_turn
-from gateway.telemetry.audit import AuditRecord, AuditTrail
 from gateway.payload.jobs import Account, Workers
+from gateway.telemetry.audit import AuditRecord, AuditTrail
 from gateway.telemetry.metrics import Metrics
 from gateway.web.addresses import Addresses, Caller
 from gateway.web.cors import Cors
