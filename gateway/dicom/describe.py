@@ -34,7 +34,7 @@ from gateway.dicom.scanner import Scanner
 from gateway.errors import Damaged
 
 _UIDS = {tags.STUDY: "Study", tags.SERIES: "Series", tags.SOP_INSTANCE: "SOP"}
-_NOTED = frozenset(
+NOTED = frozenset(
     {
         *_UIDS,
         tags.SOP_CLASS,
@@ -53,12 +53,13 @@ _NOTED = frozenset(
         tags.DOCUMENT_LENGTH,
     }
 )
+"""The attributes that a layout is made from."""
 _NESTING = frozenset({Sequence, SequenceEnd, Item})
 _FLOAT_BITS = {0x7FE00008: 32, 0x7FE00009: 64}
 _MEDIA_TYPE = re.compile(r"[a-z0-9.+-]+/[a-z0-9.+-]+")
 _READY_MADE_BYTES = 4 * limits.MIB
 _BULK_LINES_BYTES = 4 * limits.MIB
-_DEFLATE_BATCH, _DEFLATE_LEVEL = 64 * limits.KIB, 2
+_DEFLATE_BATCH, _DEFLATE_LEVEL = 64 * limits.KIB, 1
 _DICOMDIR = "1.2.840.10008.1.3.10"
 
 
@@ -69,9 +70,9 @@ class Describer:
         self, file: Reader, header: Header, meta: dict[int, Element], rules: BulkRules
     ) -> None:
         self._data = header.open(file)
-        self.header = header
+        self._header = header
         self._meta = meta
-        self.scanner = Scanner(header.encoding, rules.is_bulk, header.start)
+        self._scanner = Scanner(header.encoding, rules.is_bulk, header.start)
         self._noted: defaultdict[str, dict[int, Element]] = defaultdict(dict)
         self._pixels: dict[str, Pixels] = {}
         self._finders: dict[str, FrameFinder] = {}
@@ -94,7 +95,7 @@ class Describer:
 
     @property
     def done(self) -> bool:
-        return self.scanner.done
+        return self._scanner.done
 
     @property
     def identity(self) -> tuple[Target, str]:
@@ -112,33 +113,17 @@ class Describer:
     async def step(self) -> list[Event]:
         """Scan the next block."""
         try:
-            events = await next_events(self.scanner, self._data)
+            events = await next_events(self._scanner, self._data)
         except Damaged:
             # The UIDs before the damage tell which study must not look whole.
             self._noted[""] |= {
-                e.tag: e for e in self.scanner.events if type(e) is Element and not e.parent
+                e.tag: e for e in self._scanner.events if type(e) is Element and not e.parent
             }
             raise
         self._note(events)
         if events and len(self._metadata) <= _READY_MADE_BYTES:
             self._add_json(self._json.write(self._amend(filters.without_file_meta(events))))
         return events
-
-    @property
-    def has_json(self) -> bool:
-        """Whether an attribute has been written, so that `add_known` can follow it."""
-        return bool(self._text or self._metadata)
-
-    def add_known(self, first_tag: int, events: Iterable[Event], members: bytes) -> None:
-        """Take top-level attributes that the scanner was made to skip.
-
-        `events` are those of them that `is_noted`, and `members` is their JSON, each with a comma
-        before it. They must lie on one side of Available Transfer Syntax UID.
-        """
-        self._note(events)
-        if first_tag > tags.AVAILABLE_SYNTAX and (due := self._amend.close()):
-            self._add_json(self._json.write(due))
-        self._add_json(members)
 
     async def run(self, each: Callable[[list[Event]], object] = len) -> Description:
         """Scan all that is left, and show each block's events to `each`."""
@@ -153,7 +138,7 @@ class Describer:
 
     def layout(self) -> Layout:
         pixels = {parent: self._described(parent) for parent in self._pixels}
-        noted, header, syntax = self._noted[""], self.header, self._syntax(pixels.get(""))
+        noted, header, syntax = self._noted[""], self._header, self._syntax(pixels.get(""))
         target = Target(*(_uid(noted.get(tag), name) for tag, name in _UIDS.items()))
         said_class = values.first(self._meta.get(tags.META_SOP_CLASS))
         sop_class = values.first(noted.get(tags.SOP_CLASS)) or said_class
@@ -175,8 +160,8 @@ class Describer:
             sop_class=sop_class,
             syntax=syntax,
             header=replace(header, encoding=encoding),
-            conformant=truthful and self.scanner.conformant and self.scanner.ordered,
-            ordered=self.scanner.ordered,
+            conformant=truthful and self._scanner.conformant and self._scanner.ordered,
+            ordered=self._scanner.ordered,
             pixels=pixels,
             document_type=document_type if _MEDIA_TYPE.fullmatch(document_type) else "",
             document_length=values.integer(noted.get(tags.DOCUMENT_LENGTH)),
@@ -187,13 +172,13 @@ class Describer:
         """Call once, when `done`."""
         layout = self.layout()
         top = layout.pixels.get("")
-        if self.scanner.has_trailer and top and (top.surplus or 0) < 0:
+        if self._scanner.has_trailer and top and (top.surplus or 0) < 0:
             raise Damaged("Its pixel data has a wrong length, so where it ends is in doubt.")
         # The JSON was written as the bytes came, and what came later may have belied it.
         sound = (
             layout.ordered
             and layout.available_syntax == self._promised_syntax
-            and not (self.scanner.guessed_sign and layout.header.encoding.signed)
+            and not (self._scanner.guessed_sign and layout.header.encoding.signed)
             and len(self._metadata) <= _READY_MADE_BYTES
         )
         metadata = self._close_json() if sound else b""
@@ -215,13 +200,13 @@ class Describer:
     def _close_json(self) -> bytes:
         self._text += self._json.write(self._amend.close()) + self._json.close()
         if not self._deflater:
-            return zlib_ng.compress(self._text, _DEFLATE_LEVEL)
+            return compress_metadata(self._text)
         return bytes(self._metadata + self._deflater.compress(self._text) + self._deflater.flush())
 
     def _note(self, events: Iterable[Event]) -> None:
         for event in events:
             if type(event) is Element:
-                if event.tag in _NOTED:
+                if event.tag in NOTED:
                     self._noted[event.parent][event.tag] = event
             elif type(event) is ItemEnd:
                 if len(self._noted) > 1 and event.inside not in self._pixels:
@@ -239,7 +224,7 @@ class Describer:
             self._ends[event.parent] = event.offset
         elif isinstance(event, Encapsulated):
             self._note_pixels(event)
-            codec = syntaxes.lookup(self.header.declared).codec
+            codec = syntaxes.lookup(self._header.declared).codec
             self._finders[event.parent] = FrameFinder(codec)
         elif isinstance(event, Bulk):
             if len(self._bulk) < _BULK_LINES_BYTES:
@@ -255,7 +240,7 @@ class Describer:
     def _described(self, parent: str) -> Pixels:
         """Pixels with their attributes, which in a file out of order may have come after them."""
         pixels = _pixels(self._pixels[parent].value, self._noted[parent])
-        if pixels.native and self.header.has_big_pixels and pixels.image.bits_allocated == 16:
+        if pixels.native and self._header.has_big_pixels and pixels.image.bits_allocated == 16:
             return replace(pixels, native=replace(pixels.native, word=2))  # even if called OB
         return pixels
 
@@ -264,17 +249,15 @@ class Describer:
 
         Only its length tells a native value from a bit stream that was never put into items.
         """
-        header = self.header
+        header = self._header
         native = pixels and pixels.surplus in (0, 1)
         compressed = header.declared and header.encoding.compressed and not native
         return header.declared if compressed else header.native_syntax
 
 
-def is_noted(event: Event) -> bool:
-    """Return whether an event outside pixel data adds to a description, its JSON apart."""
-    return type(event) is Bulk or (
-        type(event) is Element and not event.parent and event.tag in _NOTED
-    )
+def compress_metadata(text: bytes | bytearray) -> bytes:
+    """Return ready-made JSON as a `Description` holds it."""
+    return zlib_ng.compress(text, _DEFLATE_LEVEL)
 
 
 def add_available_syntax(syntax: str) -> filters.Amend:

@@ -49,7 +49,6 @@ _NOTED = frozenset({tags.CHARACTER_SET, tags.PIXEL_REPRESENTATION})
 
 Skips = Callable[[int, str, int], bool]
 """Given a tag, VR and length: whether to leave the value unread."""
-State = tuple[bool, bool, bool, bool, bytes]
 
 
 class Encoding(msgspec.Struct, frozen=True, array_like=True):
@@ -110,6 +109,16 @@ def _plain_explicit(head: bytes) -> tuple[int, str, int]:
 def _plain_implicit(head: bytes) -> tuple[int, str, int]:
     group, number, length = struct.unpack("<HHI", head)
     return _plain(group, number, vr.listed(group << 16 | number), length)
+
+
+def plain_attribute(data: bytes, at: int, encoding: Encoding) -> Element | None:
+    """Return the top-level attribute at an offset, if it is one that needs no `Scanner`."""
+    if encoding.big or at + 8 > len(data):
+        return None
+    tag, name, size = (_plain_implicit if encoding.implicit else _plain_explicit)(data[at : at + 8])
+    if not 0 <= tag < _FIRST_PIXELS or at + size > len(data):
+        return None
+    return Element("", tag, name, data[at + 8 : at + size], encoding.charset)
 
 
 def _is_filler(head: bytes, tag: int, level: _Level) -> bool:
@@ -188,29 +197,6 @@ class Scanner:
         self._base, self.position = keep, max(self.position, keep)
         self._check_limits()
         return self.events
-
-    @property
-    def state(self) -> State:
-        """All that the reading of the next top-level attribute depends on, besides its bytes."""
-        top = self._levels[0]
-        return top.implicit, top.big, self._compressed, top.signed, top.charset
-
-    @property
-    def last_tag(self) -> int:
-        """The latest top-level tag that was passed, or -1."""
-        return self._levels[0].tag
-
-    def resume(self, wanted: range) -> None:
-        """Go on from between two top-level attributes, until a tag is outside `wanted`."""
-        self.done, self._wanted, self._chunks = False, wanted, []
-        self._base = self.position = self.offset
-        self._needed = self.offset + 8
-
-    def skip(self, length: int, last_tag: int, events: int) -> None:
-        """Pass over whole top-level attributes that the caller knows. Call `resume` next."""
-        self.offset += length
-        self._levels[0].tag = last_tag
-        self._count += events
 
     def _step(self, buffer: bytes) -> None:
         level = self._levels[-1]

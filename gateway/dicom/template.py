@@ -1,87 +1,235 @@
-"""Describes an instance from the one before it in its series.
+"""Describes an instance from an earlier one in its series.
 
-The slices of a series share nearly all of their header. A template remembers the bytes and the
-JSON of each top-level attribute. Where the next slice has the same bytes, and the scanner is in
-the same state, the scanner skips them. Everything else is scanned as usual, so the result equals
-that of a full scan. It describes a CT slice in about a third of the time.
+The slices of a series share nearly all of their header. A template holds the bytes and the JSON of
+the attributes that have not varied. The next slice is compared with those bytes, and only the
+other attributes are scanned. Anything unexpected means a full scan, so the result is always what
+`describe` gives. A CT slice takes a fifth of the time.
 """
 
 import struct
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from itertools import groupby
 
 from cachetools import LRUCache
 from msgspec.structs import replace
 
 from gateway import limits
-from gateway.dicom import tags
+from gateway.dicom import syntaxes, tags, values
 from gateway.dicom.bulk import BulkRules
-from gateway.dicom.describe import Describer, describe, is_noted
-from gateway.dicom.events import Bulk, Event
+from gateway.dicom.describe import NOTED, add_available_syntax, compress_metadata, describe
+from gateway.dicom.events import Bulk, Element, Encapsulated, EncapsulatedEnd, Event, Fragment
+from gateway.dicom.fragments import FrameFinder, FrameTable
 from gateway.dicom.json_model import JsonWriter
-from gateway.dicom.layout import Description
+from gateway.dicom.layout import Description, Pixels, bulk_line
 from gateway.dicom.reader import Reader
-from gateway.dicom.scanner import State
+from gateway.dicom.scan import BLOCK
+from gateway.dicom.scanner import Encoding, Scanner, plain_attribute
 from gateway.errors import Damaged
 
 _SERIES = 16
 """How many series keep a template."""
-_HEADER_BYTES, _ATTRIBUTES = 128 * limits.KIB, 1000
-"""A template covers no more of a header than this."""
-_EVENTS = 1000
-"""It leaves out a sequence of this many events."""
+_HEADER_BYTES, _EVENTS = 128 * limits.KIB, 2000
+"""A larger header gets no template, which bounds its memory and how long it holds the loop."""
 _TAG = struct.Struct("<HH")
-_FIRST_TAG, _FIRST_PIXELS = 0x00080000, min(tags.PIXELS)
-# The scanner or the describer acts on these, so they are always scanned.
-_NEVER_SKIPPED = frozenset({tags.CHARACTER_SET, tags.PIXEL_REPRESENTATION, tags.AVAILABLE_SYNTAX})
+_GROUP_LENGTH_BYTES = 12
+# The layout is reused, so what it is made from may not vary. Only the instance's UID is read anew.
+_FIXED = (NOTED - {tags.SOP_INSTANCE}) | tags.PIXELS | {tags.AVAILABLE_SYNTAX}
 
 
-@dataclass(eq=False, slots=True)
-class _Run:
-    """Top-level attributes that follow each other, and what scanning them gave."""
+class _Mismatch(Exception):
+    """The instance is not what the template can describe."""
 
-    first_tag: int
-    last_tag: int
-    state: State
+
+@dataclass(slots=True)
+class _Step:
+    """One top-level attribute, or several constant ones in a row."""
+
+    tag: int
+    encoding: Encoding
+    """How it is read, given the attributes before it."""
     data: bytes
+    length: int
+    """It exceeds that of `data` by a value that doesn't matter, such as native pixels."""
     members: bytes
-    noted: list[Event]
-    """The offsets of bulk values count from the start of `data`."""
-    event_count: int
-    attributes: list["_Run"] = field(default_factory=list)
-    """A run for each attribute, if there are several."""
-    follows: "_Run | None" = None
-    """The attribute that came just before this one, if the two may form a run."""
+    """Its JSON, with a comma before each attribute."""
+    bulk: list[Bulk]
+    """Its bulk values, with offsets from its own start."""
+    may_vary: bool = False
+    varies: bool = False
 
 
 class _Template:
-    """The attributes that all slices of one series have shared since it was recorded."""
+    """The header of one instance, and which of its attributes have varied since."""
 
-    def __init__(self, attributes: list[_Run]) -> None:
-        self._recorded = len(attributes)
-        self._attributes = self._runs = attributes
-        self._merged = False
+    def __init__(self, data: bytes, reference: Description, rules: BulkRules) -> None:
+        """Raises `_Mismatch` for an instance that can't serve as a template."""
+        layout, pixels = reference.layout, reference.layout.pixels.get("")
+        encoding = layout.header.encoding
+        plain = layout.conformant and reference.metadata and layout.pixels.keys() <= {""}
+        if (
+            not plain
+            or layout.header.deflated
+            or encoding.big
+            or (pixels and pixels.native and encoding.compressed)
+        ):
+            raise _Mismatch
+        self._layout, self._rules = layout, rules
+        self._attributes = list(self._record(data))
+        self._steps = _merged(self._attributes)
 
-    @property
-    def is_useful(self) -> bool:
-        return 2 * len(self._attributes) > self._recorded
+    def describe(self, data: bytes) -> Description:
+        """Return the description of an instance. Raises `_Mismatch` or `Damaged`."""
+        try:
+            return self._apply(data)
+        except _Mismatch:
+            self._learn(data)
+            return self._apply(data)
 
-    async def describe(self, describer: Describer, data: bytes) -> Description:
-        """Describe an instance, and stop expecting the attributes in which it differed."""
-        differing: set[_Run] = set()
-        await _follow(self._runs, describer, data, differing)
-        if differing or not self._merged:
-            self._attributes = [each for each in self._attributes if each not in differing]
-            self._runs, self._merged = list(_merged(self._attributes)), True
-        describer.scanner.resume(tags.ALL)
-        return await describer.run()
+    def _apply(self, data: bytes) -> Description:
+        at, texts, bulk = 0, list[bytes](), list[Bulk]()
+        layout, uids, frames = self._layout, dict[int, str](), dict[str, FrameTable]()
+        start, pixels = layout.header.data_offset, layout.pixels.get("")
+        for step in self._steps:
+            if not step.varies:
+                if not data.startswith(step.data, at):
+                    raise _Mismatch
+                texts.append(step.members)
+                bulk += [replace(value, offset=value.offset + at) for value in step.bulk]
+                at += step.length
+                continue
+            events, end = self._scan(data, at, step.tag, step.encoding)
+            if step.tag in (tags.META_SOP_INSTANCE, tags.SOP_INSTANCE):
+                uids[step.tag] = _uid(events)
+            if step.tag in tags.FILE_META:
+                start += end - at - step.length
+            else:
+                texts.append(self._members(events))
+                bulk += [event for event in events if type(event) is Bulk]
+            if pixels and step.tag == tags.PIXEL_DATA:
+                pixels, frames[""] = self._fragments(events, pixels)
+            at = end
+        uid = uids.get(tags.SOP_INSTANCE)
+        if at != len(data) or not uid or uid != uids.get(tags.META_SOP_INSTANCE):
+            raise _Mismatch
+        if pixels and (native := pixels.native):
+            offset = next(value.offset for value in bulk if value.tag == native.tag)
+            pixels = replace(pixels, native=replace(native, offset=offset))
+        layout = replace(
+            layout,
+            target=layout.target._replace(instance=uid),
+            header=replace(layout.header, data_offset=start),
+            pixels={"": pixels} if pixels else {},
+        )
+        metadata = compress_metadata(b"{%s}" % b"".join(texts)[1:])
+        return Description(layout, frames, b"".join(map(bulk_line, bulk)), metadata)
+
+    def _learn(self, data: bytes) -> None:
+        """Count the attributes in which an instance differs as varying, if all of them may."""
+        at, differing = 0, list[_Step]()
+        for step in self._attributes:
+            if not step.varies and data.startswith(step.data, at):
+                at += step.length
+                continue
+            if not (step.may_vary or step.varies):
+                raise _Mismatch
+            differing.append(step)
+            _, at = self._scan(data, at, step.tag, step.encoding)
+        if at != len(data):
+            raise _Mismatch
+        for step in differing:
+            step.varies = True
+        self._steps = _merged(self._attributes)
+
+    def _record(self, data: bytes) -> Iterator[_Step]:
+        """Yield a step for the preamble, and one for each attribute of the reference instance."""
+        header, at, count = self._layout.header, self._layout.header.meta_offset, 0
+        yield _Step(-1, Encoding(), data[:at], at, b"", [])
+        encoding = replace(header.encoding, signed=False, charset=b"")
+        amend, room, past_pixels = (
+            add_available_syntax(self._layout.available_syntax),
+            _HEADER_BYTES,
+            False,
+        )
+        while at < len(data):
+            group, number = _TAG.unpack_from(data, at)
+            tag, in_meta = group << 16 | number, at < header.data_offset
+            step = _Step(tag, Encoding() if in_meta else encoding, b"", 0, b"", [])
+            events, end = self._scan(data, at, tag, step.encoding)
+            step.length, shared = end - at, end
+            if not number and step.length == _GROUP_LENGTH_BYTES and not events:
+                shared = end - 4
+            elif tag in tags.PIXELS and events and type(value := events[0]) is not Element:
+                assert isinstance(value, Bulk | Encapsulated)
+                step.varies, shared, past_pixels = type(value) is Encapsulated, value.offset, True
+            if not in_meta and tag > tags.AVAILABLE_SYNTAX and (due := amend.close()):
+                yield _Step(tags.AVAILABLE_SYNTAX, encoding, b"", 0, self._members(due), [])
+            step.data = data[at:shared]
+            step.members = b"" if in_meta else self._members(amend(events))
+            step.bulk = [replace(e, offset=e.offset - at) for e in events if type(e) is Bulk]
+            # The first attribute tells how the data set is encoded, so it may not vary.
+            step.may_vary = not (
+                in_meta or past_pixels or at == header.data_offset or tag in _FIXED
+            )
+            step.varies |= tag in (tags.META_SOP_INSTANCE, tags.SOP_INSTANCE)
+            count, room = count + len(events) + 1, room - len(step.data)
+            misplaced = in_meta != (tag in tags.FILE_META) or tag in tags.COMMAND
+            if (
+                count > _EVENTS
+                or room < 0
+                or misplaced
+                or (step.varies and at == header.data_offset)
+            ):
+                raise _Mismatch
+            yield step
+            if tag == tags.CHARACTER_SET:
+                encoding = replace(encoding, charset=header.encoding.charset)
+            elif tag == tags.PIXEL_REPRESENTATION:
+                encoding = replace(encoding, signed=_is_signed(events))
+            at = end
+
+    def _scan(self, data: bytes, at: int, tag: int, encoding: Encoding) -> tuple[list[Event], int]:
+        """Return the events of the attribute with this tag, if it is at `at`, and where it ends."""
+        if element := plain_attribute(data, at, encoding):
+            return ([element], at + 8 + len(element.value)) if element.tag == tag else ([], at)
+        scanner = Scanner(encoding, self._rules.is_bulk, at, range(tag, tag + 1))
+        events: list[Event] = []
+        while not scanner.done and len(events) <= _EVENTS:
+            start = scanner.position
+            events += scanner.feed(data[start : start + max(BLOCK, scanner.missing)])
+        # A guess at a VR only proves wrong if Pixel Representation comes later, and says signed.
+        guessed = (
+            scanner.guessed_sign
+            and tag < tags.PIXEL_REPRESENTATION
+            and self._layout.header.encoding.signed
+        )
+        has_icon = any(event.parent and event.tag in tags.PIXELS for event in events)
+        if guessed or has_icon or not (scanner.done and scanner.conformant and scanner.ordered):
+            raise _Mismatch
+        return events, scanner.offset
+
+    def _members(self, events: list[Event]) -> bytes:
+        text = JsonWriter(self._rules).write(events)
+        return text and b"," + text[1:]
+
+    def _fragments(self, events: list[Event], pixels: Pixels) -> tuple[Pixels, FrameTable]:
+        """Return an instance's compressed pixels and their frames, given the reference's."""
+        if not events or not isinstance(first := events[0], Encapsulated):
+            raise _Mismatch
+        finder, last = FrameFinder(syntaxes.lookup(self._layout.header.declared).codec), events[-1]
+        assert isinstance(last, EncapsulatedEnd)
+        for event in events:
+            if type(event) is Fragment:
+                finder.add(event)
+        return replace(pixels, encapsulated=first), finder.close(pixels.frames, last.offset)
 
 
 @dataclass(slots=True)
 class _Series:
     template: _Template | None = None
-    full_scans: int = 0
+    misses: int = 0
+    """How many of its instances in a row have needed a full scan."""
 
 
 class SeriesDescriber:
@@ -92,134 +240,56 @@ class SeriesDescriber:
         """How many instances a template has described."""
         self._rules = rules
         self._series: LRUCache[bytes, _Series] = LRUCache(_SERIES)
+        self._latest = _Series()
 
     async def describe(self, file: Reader, data: bytes) -> Description:
         """Return what `describe(file)` does. `data` is all of the file's bytes."""
-        # The series' UID among the bytes is only a hint. A wrong template skips less.
-        uids = (uid for uid in reversed(list(self._series)) if data.find(uid, 0, _HEADER_BYTES) > 0)
-        series = self._series[uid] if (uid := max(uids, key=len, default=b"")) else _Series()
-        # Damage is left for the full scan to report, since it has seen all that came before.
-        with suppress(Damaged):
-            if description := await self._by_template(series, file, data):
-                return description
+        for series in self._candidates(data):
+            # Damage is left for the full scan to report.
+            with suppress(_Mismatch, Damaged):
+                if series.template:
+                    description = series.template.describe(data)
+                    self._latest, series.misses = series, 0
+                    self.shortcuts += 1
+                    return description
         description = await describe(file, self._rules)
         uid = description.layout.target.series.encode()
-        self._series.setdefault(uid, _Series()).full_scans += 1
-        return description
-
-    async def _by_template(self, series: _Series, file: Reader, data: bytes) -> Description | None:
-        template = series.template
+        self._latest = series = self._series.setdefault(uid, _Series())
+        series.misses += 1
         # Recording costs several scans, so a series whose headers differ is tried ever more rarely.
-        if not template and series.full_scans.bit_count() != 1:
-            return None
-        describer = await Describer.start(file, self._rules)
-        if describer.header.deflated or describer.header.encoding.big:
-            return None
-        if not template:
-            series.full_scans += 1
-            series.template = _Template(await _record(describer, data, self._rules))
-            describer.scanner.resume(tags.ALL)
-            return await describer.run()
-        description = await template.describe(describer, data)
-        if not template.is_useful:
-            series.template = None
-        self.shortcuts += 1
+        if series.misses > 1 and series.misses.bit_count() == 1:
+            with suppress(_Mismatch, Damaged):
+                series.template = _Template(data, description, self._rules)
         return description
 
-
-async def _scan_below(describer: Describer, tag: int) -> list[Event]:
-    """Scan the top-level attributes that come before a tag, and return their first events."""
-    describer.scanner.resume(range(tag))
-    events: list[Event] = []
-    while not describer.done:
-        events += await describer.step()
-        del events[_EVENTS:]
-    return events
+    def _candidates(self, data: bytes) -> Iterator[_Series]:
+        """Yield the latest series, and then any other whose UID is among the first bytes."""
+        yield (latest := self._latest)
+        for uid, series in list(self._series.items()):
+            if series is not latest and series.template and data.find(uid, 0, _HEADER_BYTES) > 0:
+                yield series
 
 
-async def _record(describer: Describer, data: bytes, rules: BulkRules) -> list[_Run]:
-    """Scan a header one attribute at a time, and return those that could be skipped."""
-    scanner, attributes = describer.scanner, list[_Run]()
-    previous = None
-    for _ in range(_ATTRIBUTES):
-        start, state = scanner.offset, scanner.state
-        if start + _TAG.size > min(len(data), _HEADER_BYTES):
-            break
-        group, number = _TAG.unpack_from(data, start)
-        if not scanner.last_tag < (tag := group << 16 | number) < _FIRST_PIXELS:
-            break
-        before_sign = scanner.last_tag < tags.PIXEL_REPRESENTATION
-        events = await _scan_below(describer, tag + 1)
-        if not (scanner.conformant and scanner.ordered) or scanner.offset > _HEADER_BYTES:
-            break
-        guessed = before_sign and scanner.guessed_sign
-        special = tag < _FIRST_TAG or tag in _NEVER_SKIPPED or guessed
-        if special or len(events) == _EVENTS or any(e.tag in tags.PIXELS for e in events):
-            previous = None
+def _merged(attributes: list[_Step]) -> list[_Step]:
+    """Return the steps with constant neighbours joined, so that one comparison covers them."""
+    steps: list[_Step] = []
+    for joinable, group in groupby(attributes, lambda s: not s.varies and s.length == len(s.data)):
+        if not joinable:
+            steps += group
             continue
-        text = JsonWriter(rules).write(events)
-        noted = _shifted(filter(is_noted, events), -start)
-        members = text and b"," + text.removeprefix(b"{")
-        run = _Run(tag, tag, state, data[start : scanner.offset], members, noted, len(events))
-        if previous and not previous.last_tag < tags.AVAILABLE_SYNTAX < tag:
-            run.follows = previous
-        attributes.append(previous := run)
-    return attributes
+        run, bulk, length = list(group), list[Bulk](), 0
+        for step in run:
+            bulk += [replace(value, offset=value.offset + length) for value in step.bulk]
+            length += step.length
+        data, members = b"".join(s.data for s in run), b"".join(s.members for s in run)
+        steps.append(_Step(run[0].tag, run[0].encoding, data, length, members, bulk))
+    return steps
 
 
-async def _follow(
-    runs: list[_Run], describer: Describer, data: bytes, differing: set[_Run]
-) -> None:
-    """Skip each run that the data has too, and scan what lies between them."""
-    for run in runs:
-        if _skip(run, describer, data):
-            continue
-        await _scan_below(describer, run.first_tag)
-        if _skip(run, describer, data):
-            continue
-        if run.attributes:
-            await _follow(run.attributes, describer, data, differing)
-        else:
-            differing.add(run)
+def _uid(events: list[Event]) -> str:
+    uid = values.first(events[0]) if events and isinstance(events[0], Element) else ""
+    return uid if values.is_uid(uid) else ""
 
 
-def _skip(run: _Run, describer: Describer, data: bytes) -> bool:
-    scanner = describer.scanner
-    if not (
-        data.startswith(run.data, scanner.offset)
-        and scanner.state == run.state
-        and scanner.last_tag < run.first_tag
-        and describer.has_json
-    ):
-        return False
-    describer.add_known(run.first_tag, _shifted(run.noted, scanner.offset), run.members)
-    scanner.skip(len(run.data), run.last_tag, run.event_count)
-    return True
-
-
-def _merged(attributes: list[_Run]) -> Iterator[_Run]:
-    """Join neighbouring attributes, so that one comparison covers them."""
-    groups: list[list[_Run]] = []
-    for attribute in attributes:
-        if groups and groups[-1][-1] is attribute.follows:
-            groups[-1].append(attribute)
-        else:
-            groups.append([attribute])
-    return (group[0] if len(group) == 1 else _joined(group) for group in groups)
-
-
-def _joined(attributes: list[_Run]) -> _Run:
-    data, noted = bytearray(), list[Event]()
-    for attribute in attributes:
-        noted += _shifted(attribute.noted, len(data))
-        data += attribute.data
-    first, last = attributes[0], attributes[-1]
-    members = b"".join(attribute.members for attribute in attributes)
-    count = sum(attribute.event_count for attribute in attributes)
-    return _Run(
-        first.first_tag, last.last_tag, first.state, bytes(data), members, noted, count, attributes
-    )
-
-
-def _shifted(events: Iterable[Event], distance: int) -> list[Event]:
-    return [replace(e, offset=e.offset + distance) if type(e) is Bulk else e for e in events]
+def _is_signed(events: list[Event]) -> bool:
+    return bool(events) and isinstance(events[0], Element) and events[0].value[:1] == b"\1"

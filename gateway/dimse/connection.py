@@ -32,7 +32,8 @@ class Connection(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
-        self._socket = transport.get_extra_info("socket")
+        # uvloop's own socket object duplicates the descriptor each time that it sets an option.
+        self._socket: socket.socket = transport.get_extra_info("socket").dup()
         self._enable(socket.TCP_NODELAY)
 
     def data_received(self, data: bytes) -> None:
@@ -46,6 +47,7 @@ class Connection(asyncio.Protocol):
 
     def connection_lost(self, exc: Exception | None) -> None:
         self.closed = True
+        self._socket.close()
         self._lost.set()
         if self._deadline:
             self._deadline.cancel()

@@ -2,14 +2,14 @@
 
 from collections import Counter
 from dataclasses import dataclass
-from enum import Enum, auto
+from enum import IntEnum, auto
 
 from gateway.archive.pacs.cache.index import Row
 from gateway.archive.pacs.cache.received import ReceivedInstance
 from gateway.dicom.layout import Target
 
 
-class State(Enum):
+class State(IntEnum):
     """Where the newest copy of an instance is."""
 
     ARRIVING = auto()

@@ -61,7 +61,8 @@ class Writer:
     def add(self, instance: ReceivedInstance) -> None:
         """Make an instance the copy that its entry holds."""
         entry = self._entries.pin(instance.layout.target, 1)
-        self.clear(entry)
+        if entry.file:
+            self.remove_later(entry.file)
         entry.file = instance.file
         self._entries.move(entry, State.ARRIVING, instance)
         self._entries.pin(entry.target, -1)
@@ -82,7 +83,7 @@ class Writer:
         """Let go of what an entry holds only for its readers, if it has none."""
         if entry.pins:
             return
-        if entry.state is State.UNINDEXED:
+        if entry.state is State.UNINDEXED and entry.instance:
             self._entries.move(entry, entry.state, None, entry.row)
         elif entry.state in (State.PASSING, State.ON_DISK) or (
             entry.state is State.UNWRITTEN and not self._size
@@ -169,7 +170,7 @@ class Writer:
             # Of an instance that is larger than the cache, only the description is kept.
             file = instance.file if stat.size <= self._size else None
             row = Row(instance.description, instance.version, file, stat, instance.fetched)
-            kept = not file or self._entries.open_instances <= _KEPT_OPEN
+            kept = entry.pins and (not file or self._entries.open_instances <= _KEPT_OPEN)
             self._entries.move(entry, State.UNINDEXED, instance if kept else None, row)
             self.wake()
         self.release(entry)

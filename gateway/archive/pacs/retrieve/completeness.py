@@ -3,8 +3,9 @@
 `judge` is the only place that decides this. It is a pure function, tested as a table.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
+
+import msgspec
 
 from gateway import dimse
 from gateway.archive.base import not_found
@@ -20,8 +21,7 @@ RETRY_SECONDS = (0.1, 0.4)
 """The pause before each further try, while tries bring nothing."""
 
 
-@dataclass(frozen=True, slots=True, kw_only=True)
-class Evidence:
+class Evidence(msgspec.Struct, frozen=True, kw_only=True):
     """What was expected of a study, series or instance, what came, and how its jobs went."""
 
     scope: Target

@@ -3,7 +3,9 @@
 import asyncio
 from collections.abc import AsyncGenerator, Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+
+from msgspec.structs import replace
 
 from gateway.archive.instance import Instance
 from gateway.archive.pacs.cache import Cache
@@ -196,7 +198,7 @@ class Sessions:
             result=max(reversed(results), key=lambda result: bool(result.error), default=None),
             fruitless=fruitless,
             granularity=subscription.granularity,
-            proven=self.capabilities.proven,
+            proven=self.capabilities.proven if results else frozenset(),
         )
 
     def _is_worth_listing(self, evidence: Evidence, subscription: Subscription) -> bool:
