@@ -16,7 +16,7 @@ _QUICKACK: int | None = getattr(socket, "TCP_QUICKACK", None)
 
 
 class Connection(asyncio.Protocol):
-    """Used by one task at a time. Unlike `StreamReader`, it doesn't copy what it reads."""
+    """A connection that one task uses at a time. Unlike `StreamReader`, it doesn't copy."""
 
     _transport: asyncio.Transport
 
@@ -25,7 +25,12 @@ class Connection(asyncio.Protocol):
         self._chunks: list[bytes] = []
         self._buffered = 0
         self._writable = True
-        self._changed = asyncio.Event()
+        self._acknowledged = False
+        """Whether we have written since we last read, which acknowledges what came."""
+        self._waiter: asyncio.Future[bool] | None = None
+        self._waiting_since = 0.0
+        self._progress: Progress | None = None
+        self._watchdog: asyncio.TimerHandle | None = None
         self._deadline: asyncio.TimerHandle | None = None
         self._lost = asyncio.Event()
         self.closed = False
@@ -41,24 +46,25 @@ class Connection(asyncio.Protocol):
             return
         self._chunks.append(data)
         self._buffered += len(data)
+        self._acknowledged = False
         if self._buffered - len(data) < _READ_AHEAD <= self._buffered:
             self._transport.pause_reading()
-        self._changed.set()
+        self._wake()
 
     def connection_lost(self, exc: Exception | None) -> None:
         self.closed = True
         self._socket.close()
         self._lost.set()
-        if self._deadline:
-            self._deadline.cancel()
-        self._changed.set()
+        for timer in filter(None, (self._deadline, self._watchdog)):
+            timer.cancel()
+        self._wake()
 
     def pause_writing(self) -> None:
         self._writable = False
 
     def resume_writing(self) -> None:
         self._writable = True
-        self._changed.set()
+        self._wake()
 
     @property
     def has_unread(self) -> bool:
@@ -69,7 +75,7 @@ class Connection(asyncio.Protocol):
         while not self._chunks:
             # A sender that uses Nagle's algorithm holds the end of each message until we
             # acknowledge the rest, 40 ms late by default. Linux forgets this option.
-            if _QUICKACK and not self.closed:
+            if _QUICKACK and not (self.closed or self._acknowledged):
                 self._enable(_QUICKACK)
             await self._wait("sent nothing", progress)
         if self._buffered >= _READ_AHEAD and not self.closed:
@@ -81,6 +87,7 @@ class Connection(asyncio.Protocol):
         """Queue bytes. That the connection has ended shows in `read` and `drain`."""
         if not self.closed and not self._transport.is_closing():
             self._transport.write(data)
+            self._acknowledged = True
 
     async def drain(self) -> None:
         while not self._writable:
@@ -102,23 +109,36 @@ class Connection(asyncio.Protocol):
                 self._transport.close()
             loop = asyncio.get_running_loop()
             self._deadline = loop.call_later(_CLOSE_SECONDS, self._transport.abort)
-            self._changed.set()
+            self._wake()
 
     async def _wait(self, lapse: str, progress: Progress | None = None) -> None:
         if self.closed:
             raise LinkLost("The connection to the PACS ended early. Its log may tell why.")
-        self._changed.clear()
-        patience = self._timeout
-        while patience > 0:
-            with suppress(TimeoutError):
-                async with asyncio.timeout(patience):
-                    await self._changed.wait()
-            if self._changed.is_set():
-                return
-            patience = self._timeout - progress.silence if progress else 0
-        raise ArchiveTimeout(
-            f"The PACS {lapse} for {self._timeout:g} s. If it is only slow, raise the timeout."
-        )
+        loop = asyncio.get_running_loop()
+        self._waiter, self._progress = loop.create_future(), progress
+        self._waiting_since = loop.time()
+        # One timer that is set again only when it fires costs less than one for each wait.
+        self._watchdog = self._watchdog or loop.call_later(self._timeout, self._check_silence)
+        if not await self._waiter:
+            raise ArchiveTimeout(
+                f"The PACS {lapse} for {self._timeout:g} s. If it is only slow, raise the timeout."
+            )
+
+    def _wake(self, *, timed_out: bool = False) -> None:
+        if self._waiter and not self._waiter.done():
+            self._waiter.set_result(not timed_out)
+
+    def _check_silence(self) -> None:
+        self._watchdog, loop = None, asyncio.get_running_loop()
+        if not self._waiter or self._waiter.done():
+            return
+        silence = loop.time() - self._waiting_since
+        if self._progress:
+            silence = min(silence, self._progress.silence)
+        if silence < self._timeout:
+            self._watchdog = loop.call_later(self._timeout - silence, self._check_silence)
+        else:
+            self._wake(timed_out=True)
 
     def _enable(self, option: int) -> None:
         with suppress(OSError, ValueError):  # The socket may have been closed already.

@@ -28,6 +28,9 @@ class Kind(IntEnum):
     ABORT = 7
 
 
+_KINDS = {kind.value: kind for kind in Kind}
+
+
 class Control(NamedTuple):
     """Any PDU but P-DATA."""
 
@@ -84,11 +87,10 @@ class PduReader:
                 yield self._fragment(piece)
                 continue
             missing = self._unit_size() - len(self._held)
-            self._held += view[:missing]
             if len(view) < missing:
+                self._held += view
                 return
-            view = view[missing:]
-            unit = bytes(self._held)
+            unit, view = b"".join((self._held, view[:missing])), view[missing:]
             self._held.clear()
             if self._kind is None:
                 kind = self._begin_pdu(unit)
@@ -112,13 +114,13 @@ class PduReader:
 
     def _begin_pdu(self, header: bytes) -> Kind:
         kind, length = PDU_HEADER.unpack(header)
-        if not Kind.ASSOCIATE_RQ <= kind <= Kind.ABORT:
+        if kind not in _KINDS:
             raise ProtocolViolation("bytes that are no PDU (check the port, and the use of TLS)")
         limit = limits.PDU_BYTES if kind == Kind.DATA else limits.DIMSE_MESSAGE_BYTES
         if length > limit:
             raise ProtocolViolation(f"a PDU of {length} bytes, past the limit of {limit}")
         self._pdu_left = length
-        return Kind(kind)
+        return _KINDS[kind]
 
     def _begin_pdv(self, header: bytes) -> None:
         length, self._context_id, self._flags = PDV_HEADER.unpack(header)
