@@ -1,5 +1,7 @@
 """Mixed load on both archives, with slow and vanishing readers and a PACS that flaps.
 
+One instance's pixels keep changing, and some requests fall back between Accept types.
+
 Run `python -m tests.soak [--minutes N]`. It fails if a complete answer is wrong, or if anything
 that the gateways held has not come back once they are idle.
 """
@@ -11,6 +13,7 @@ import random
 import re
 import sys
 import tempfile
+import time
 import zipfile
 from collections import Counter
 from contextlib import ExitStack, suppress
@@ -20,15 +23,18 @@ from pathlib import Path
 import aiohttp
 import psutil
 
-from tests.support.gateway import AS_STORED, OCTETS, Reply, gateway_process
-from tests.support.instances import noise, path_of, rle, to_bytes
+from tests.support.gateway import AS_STORED, OCTETS, Reply, gateway_process, multipart
+from tests.support.instances import image, noise, path_of, rle, to_bytes
 from tests.support.pacs import Pacs
 
 READERS, CHECKERS = 200, 4
 SETTLING_SECONDS = 45
 MEMORY_SLACK = 25  # MiB that allocators may keep for reuse
+TTL_SECONDS = 20
+NEVER = f"{multipart('image/jpeg')}, {multipart('video/mp4')}"  # No instance has these types.
 SETTINGS = {
     "GATEWAY_CACHE__SIZE": "24MiB",  # less than the archive, so that it keeps evicting
+    "GATEWAY_CACHE__TTL": f"{TTL_SECONDS}s",
     "GATEWAY_SERVER__CLIENT_TIMEOUT": "10s",
 }
 
@@ -76,25 +82,86 @@ def make_archive():
         requests += [
             (path, AS_STORED, as_files, hashes),
             (path, "application/zip; transfer-syntax=*", as_zip, hashes),
+            (path, f"{NEVER}, {AS_STORED}; q=0.5", as_files, hashes),
+            (path, f"{NEVER}, application/zip; transfer-syntax=*; q=0.5", as_zip, hashes),
             (f"{path}/metadata", "*/*", as_uids, uids),
             (f"{path}/instances", "*/*", as_uids, uids),
         ]
     return files, requests
 
 
+class Changing:
+    """One instance whose pixels are replaced in both archives, while its header stays."""
+
+    def __init__(self, folder, pacs):
+        self.folder, self.pacs = folder, pacs
+        self.replaced_at = []
+        """When each edition of the pixels gave way to the next."""
+        self.editions = {}
+        """The edition that each ETag and BulkDataURI has given."""
+        self.write()
+
+    def write(self):
+        pixels = len(self.replaced_at).to_bytes(4) * 65536
+        ds = image(pixels, rows=512, columns=512, StudyInstanceUID="2", SOPInstanceUID="2.1.1")
+        self.path, file = path_of(ds), to_bytes(ds)
+        (draft := self.folder.with_name(f"{self.folder.name}.draft")).write_bytes(file)
+        draft.replace(self.folder / "changing")
+        self.pacs.add(file)
+
+    async def replace(self):
+        await asyncio.sleep(7)
+        self.replaced_at.append(time.monotonic())
+        self.write()
+
+    def is_right(self, reply, names, since):
+        """Whether these are one edition's pixels, current at `since`, and all that `names` gave."""
+        edition = int.from_bytes(reply.body[:4])
+        whole = reply.body == reply.body[:4] * 65536
+        current = all(moment >= since for moment in self.replaced_at[edition:][:1])
+        return (
+            whole
+            and current
+            and all(self.editions.setdefault(n, edition) == edition for n in names if n)
+        )
+
+
 class Soak:
-    def __init__(self, session, gateways, requests, pacs):
+    def __init__(self, session, gateways, requests, pacs, changing):
         self.session, self.gateways, self.requests, self.pacs = session, gateways, requests, pacs
+        self.changing = changing
         self.tally = Counter()
         self.pick = random.Random(0)
+
+    async def get(self, url, accept):
+        async with self.session.get(url, headers={"Accept": accept}) as got:
+            return Reply(got.status, got.headers, await got.read())
+
+    async def change_checker(self):
+        """Asks for the changing pixels by frame number, or by a BulkDataURI that may be outdated."""
+        name = self.pick.choice(list(self.gateways))
+        base = self.gateways[name].url + self.changing.path
+        uris = [key for key in self.changing.editions if key.startswith(base)][-3:]
+        url = self.pick.choice([*uris, f"{base}/frames/1"])
+        since = time.monotonic() - 1 - TTL_SECONDS * (name == "pacs")
+        outcome = "changing pixels, refused or broken"
+        with suppress(aiohttp.ClientError):
+            reply = await self.get(url, "application/octet-stream")
+            location = reply.headers.get("Content-Location", "")
+            names = reply.headers.get("ETag"), location * ("/bulkdata/" in location)
+            if reply.status == 200 and self.changing.is_right(reply, names, since):
+                outcome = "changing pixels, right"
+            elif reply.status == 410 and url in uris:
+                outcome = "changing pixels, gone"
+            elif reply.status not in (502, 503, 504):
+                outcome = "WRONG"
+        self.tally[name, outcome] += 1
+        await asyncio.sleep(0.1)
 
     async def check(self, name, request):
         path, accept, reading, right = request
         try:
-            async with self.session.get(
-                self.gateways[name].url + path, headers={"Accept": accept}
-            ) as got:
-                reply = Reply(got.status, got.headers, await got.read())
+            reply = await self.get(self.gateways[name].url + path, accept)
         except aiohttp.ClientError:
             outcome = "visibly broken"
         else:
@@ -143,9 +210,10 @@ class Soak:
             while True:
                 await job()
 
+        others = [self.flap, self.changing.replace, self.change_checker]
         with suppress(TimeoutError):
             async with asyncio.timeout(seconds), asyncio.TaskGroup() as group:
-                for job in [self.reader] * READERS + [self.checker] * CHECKERS + [self.flap]:
+                for job in [self.reader] * READERS + [self.checker] * CHECKERS + others:
                     group.create_task(repeat(job))
 
     async def held(self):
@@ -168,10 +236,10 @@ class Soak:
         return looks
 
 
-async def soak(gateways, requests, pacs, seconds):
+async def soak(gateways, requests, pacs, changing, seconds):
     connector = aiohttp.TCPConnector(limit=0, force_close=True)
     async with aiohttp.ClientSession(connector=connector) as session:
-        run = Soak(session, gateways, requests, pacs)
+        run = Soak(session, gateways, requests, pacs, changing)
         for name in gateways:  # This also loads the codecs and starts the threads.
             assert {await run.check(name, request) for request in requests} == {"right"}
         before = await run.held()
@@ -188,9 +256,11 @@ async def soak(gateways, requests, pacs, seconds):
             failures.append(f"{name}: {what} not returned")
     for name, gateway in gateways.items():
         print(f"{name}: peak MiB: {gateway.peak_memory():.0f}")
-        if re.search("unexpected_error|library_message", log := gateway.output.read_text()):
+        if re.search(
+            "unexpected_error|task_failed|library_message", log := gateway.output.read_text()
+        ):
             failures.append(
-                f"{name}: {re.search('.*(unexpected_error|library_message).*', log)[0]}"
+                f"{name}: {re.search('.*(unexpected_error|task_failed|library_message).*', log)[0]}"
             )
     return failures
 
@@ -208,6 +278,7 @@ def main():
         for number, file in enumerate(files):
             (folder / str(number)).write_bytes(file)
             pacs.add(file)
+        changing = Changing(folder, pacs)
         archives = {
             "folder": (folder, {}),
             "pacs": (pacs.url, {"GATEWAY_ARCHIVE__PACS__TIMEOUT": "3s"}),
@@ -218,7 +289,7 @@ def main():
             )
             for home, (name, (archive, more)) in zip(homes, archives.items(), strict=True)
         }
-        failures = asyncio.run(soak(gateways, requests, pacs, seconds))
+        failures = asyncio.run(soak(gateways, requests, pacs, changing, seconds))
     return "\n".join(failures) or None
 
 

@@ -36,7 +36,7 @@ from gateway.dimse.errors import (
     Unreachable,
 )
 from gateway.dimse.listener import Listener
-from gateway.dimse.operation import Operation
+from gateway.dimse.operation import CANCEL_SECONDS, Operation
 from gateway.dimse.peer import Peer
 from gateway.dimse.planning import plan_get
 from gateway.dimse.pool import Pool, PoolCounts, Priority
@@ -45,6 +45,7 @@ from gateway.dimse.receiving import Incoming, Receiver, Sink
 from gateway.dimse.status import Outcome, explain
 
 __all__ = [
+    "CANCEL_SECONDS",
     "PATIENT_ROOT_FIND",
     "PATIENT_ROOT_GET",
     "PATIENT_ROOT_MOVE",

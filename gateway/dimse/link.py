@@ -3,6 +3,7 @@
 import asyncio
 from collections import deque
 from collections.abc import AsyncIterable
+from time import monotonic
 
 from gateway import limits
 from gateway.dicom.reader import Chunk
@@ -28,6 +29,7 @@ class Link:
         """Whether the last message has data that is still unread."""
         self.unanswered: Message | None = None
         """The C-STORE request that has yet to get its response."""
+        self.opened_at = monotonic()
         self.responded_at: float | None = None
         self._reader = MessageReader()
         self._events: deque[Event] = deque()

@@ -21,6 +21,8 @@ class Incoming:
     syntax: str
     lossy_by_choice: bool = False
     """Whether we accepted a lossy syntax although the sender also offered a lossless one."""
+    associated_at: float = 0.0
+    """When its association was opened, by `time.monotonic`."""
     waited: float | None = None
     """The seconds since we answered the previous C-STORE on this association."""
 
@@ -58,6 +60,7 @@ async def receive(link: Link, request: Message, receiver: Receiver) -> int:
         command.sop_instance,
         context.syntax,
         context.lossy_by_choice,
+        link.opened_at,
         None if link.responded_at is None else monotonic() - link.responded_at,
     )
     sink = await receiver(incoming)

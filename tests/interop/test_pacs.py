@@ -11,6 +11,7 @@ from pydicom.encaps import encapsulate
 
 from gateway.dicom.syntaxes import IMPLICIT, JPEG_BASELINE, JPEG_LS_LOSSLESS
 from tests.dimse.helpers import SERIES, STUDY, instance
+from tests.support.far_link import far_link
 from tests.support.gateway import AS_STORED
 from tests.support.pacs import Stored
 from tests.support.peers import Identity, dcmqrscp, free_ports, orthanc
@@ -166,6 +167,41 @@ async def test_tls_carries_each_syntax_both_ways(tmp_path, in_front_of, method):
         assert (await gateway.store(*ENCODED)).status == 200
         assert contents((await gateway.get(IN_SERIES, AS_STORED)).bodies) == contents(ENCODED)
         assert "TLS" in (await distrustful.get("/studies")).detail
+
+
+async def test_a_far_study_comes_whole_in_lists(kind, in_front_of, method):
+    (port,) = free_ports(1)
+    files = [instance(number) for number in range(120)]
+    with holding(kind, files, port) as server, far_link(server.port, round_trip=0.03) as far:
+        gateway = await in_front_of(server, method, port=far, move_port=port)
+
+        assert contents((await gateway.get(IN_SERIES, AS_STORED)).bodies) == contents(files)
+        # A move's own association is far, but its instances come straight to the listener.
+        # dcmqrscp lets no second retrieve begin while one is under way.
+        in_lists = gateway.archive.health().figures["retrieves_started_total"] > 2
+        assert in_lists or (kind, method) != ("orthanc", "get")
+
+
+async def test_dcmqrscp_moves_the_jpeg_that_it_cannot_decompress(in_front_of):
+    (port,) = free_ports(1)
+    files = [CT[0], ENCODED[1], CT[2]]
+    with dcmqrscp(files, modalities={"GATEWAY": port}, options=["+xy", "-xy"]) as server:
+        gateway = await in_front_of(server, "move", move_port=port)
+
+        assert contents((await gateway.get(IN_SERIES, AS_STORED)).bodies) == contents(files)
+
+
+async def test_orthanc_serves_a_uid_of_75_characters(in_front_of, method):
+    (port,) = free_ports(1)
+    long = f"{SERIES}.{'7' * 66}"
+    files = [CT[0], instance(1, SOPInstanceUID=long)]
+    with holding("orthanc", files, port) as server:
+        gateway = await in_front_of(server, method, move_port=port)
+
+        assert (await gateway.get(f"{IN_SERIES}/instances/{long}/frames/1")).bodies == [
+            files[1][-4096:]
+        ]
+        assert contents((await gateway.get(IN_SERIES, AS_STORED)).bodies) == contents(files)
 
 
 async def test_a_move_that_orthanc_only_queues_is_waited_for(in_front_of):

@@ -330,7 +330,7 @@ async def test_a_stalled_client_piles_nothing_up_while_another_keeps_its_retriev
         pacs.add(instance(number))
     pacs.add(instance(99, SeriesInstanceUID="2.25.1.2"))
     pacs.stall_after(instances=1)
-    archive = await open_archive(size=0)
+    archive = await open_archive(size=0, parallel=False)
 
     async with archive.listing(WHOLE_STUDY) as stalled:
         other = asyncio.create_task(fetch_all(archive, Target(STUDY, "2.25.1.2")))

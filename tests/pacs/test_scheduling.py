@@ -228,7 +228,7 @@ async def simulate(seed, *, faulty):
         pick.choice([0, 10, 1000]), lambda: pacs.misbehaves() and pacs.misbehaves()
     )
     pacs.capabilities = capabilities = Capabilities()
-    inventories = Inventories(None, trust_list=False, memory_seconds=600)
+    inventories = Inventories(None, trust_list=False)
     inventories.count, inventories.take = pacs.count, pacs.take
     pool = SimpleNamespace(transfer_slots=slots, is_blocked=False, patience=TIMEOUT)
     async with Supervisor() as tasks:
@@ -252,7 +252,7 @@ async def simulate(seed, *, faulty):
 @pytest.mark.parametrize("batch", range(4))
 def test_each_request_gets_every_instance_once_or_a_visible_failure(batch):
     endings = Counter()
-    for seed in range(100 * batch, 100 * batch + 100):
+    for seed in range(250 * batch, 250 * batch + 250):
         print("seed", seed)
         endings.update(
             each.partition(":")[0] for each in virtual_time.run(simulate(seed, faulty=True))
@@ -264,7 +264,7 @@ def test_each_request_gets_every_instance_once_or_a_visible_failure(batch):
 
 @pytest.mark.parametrize("batch", range(4))
 def test_no_request_fails_while_the_pacs_only_has_lasting_quirks(batch):
-    for seed in range(100 * batch, 100 * batch + 100):
+    for seed in range(250 * batch, 250 * batch + 250):
         endings = virtual_time.run(simulate(seed, faulty=False))
 
         assert set(endings) <= {"whole", "left", "absent"}, seed

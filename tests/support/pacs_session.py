@@ -1,8 +1,10 @@
 """What the test PACS does on one association."""
 
 import socket
+import threading
 import time
 from contextlib import suppress
+from copy import copy
 from dataclasses import dataclass, field
 from io import BytesIO
 
@@ -206,7 +208,16 @@ class Session:
             self._respond(0xA801)
         elif not instances:
             self._send_all(None, instances)
-        else:
+        elif pacs.early_success is None:
+            self._move(instances)
+        else:  # As in Orthanc, the association is free while the move goes on.
+            self._respond(0)
+            threading.Thread(target=copy(self)._move_later, args=[instances], daemon=True).start()
+
+    def _move_later(self, instances):
+        self._respond = lambda *_, **__: None
+        time.sleep(self.pacs.early_success)
+        with suppress(Ended, OSError, AttributeError):  # The PACS may have stopped by then.
             self._move(instances)
 
     def _move(self, instances):
@@ -218,9 +229,6 @@ class Session:
             )
             for c, syntax in kinds
         ]
-        if pacs.early_success is not None:
-            self._respond(0)
-            time.sleep(pacs.early_success)
         with socket.socket() as sock, pacs.tracking(sock):
             sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             out = Wire(sock, pacs.max_pdu)

@@ -141,8 +141,8 @@ def orthanc(*, modalities=None, dicomweb=False, tls=None, settings=None):
 
 
 @contextmanager
-def dcmqrscp(instances=(), *, modalities=None):
-    """Run dcmqrscp over uncompressed instances, given as Part 10 bytes or paths."""
+def dcmqrscp(instances=(), *, modalities=None, options=()):
+    """Run dcmqrscp over instances, given as Part 10 bytes or paths."""
     executable, indexer = program("dcmqrscp"), program("dcmqridx")
     (port,) = free_ports(1)
     hosts = "".join(
@@ -163,7 +163,7 @@ def dcmqrscp(instances=(), *, modalities=None):
             "VendorTable BEGIN\nVendorTable END\n"
             f"AETable BEGIN\nDCMQRSCP {folder} RW (500, 1024mb) ANY\nAETable END\n"
         )
-        with running([executable, "--config", path], folder, port):
+        with running([executable, *options, "--config", path], folder, port):
             yield Archive("DCMQRSCP", port)
 
 

@@ -17,6 +17,7 @@ from gateway.archive.pacs.retrieve.job import RetrieveJob
 from gateway.archive.pacs.retrieve.move_scp import MoveScp
 from gateway.archive.pacs.retrieve.prefetch import Prefetcher
 from gateway.archive.pacs.retrieve.receive import Receiver
+from gateway.archive.pacs.retrieve.routing import Router
 from gateway.archive.pacs.retrieve.scheduler import Scheduler
 from gateway.archive.pacs.retrieve.scu import RetrieveScu
 from gateway.archive.pacs.retrieve.session import Report, Sessions
@@ -31,7 +32,6 @@ from gateway.errors import Unavailable
 from gateway.io.tasks import Supervisor
 
 _FROM_MEMORY = "The PACS is not answering. These are the instances that it had when last asked"
-_MISCOUNT_SECONDS = 600.0
 
 
 class PacsArchive:
@@ -52,16 +52,13 @@ class PacsArchive:
         shape = f"{FORMAT} {rules} {client.pool.peer} {pacs.calling_ae_title} {pacs.user_name}"
         self._cache = Cache(cache, state_dir, replica, f"{shape} {pacs.uncompressed_only}")
         self._find = FindScu(client, pacs)
-        self._inventories = inventories = Inventories(
-            self._find,
-            trust_list=pacs.verify == "list",
-            memory_seconds=max(cache.ttl, _MISCOUNT_SECONDS),
-        )
+        self._inventories = inventories = Inventories(self._find, trust_list=pacs.verify == "list")
         self._scheduler = scheduler = Scheduler(
             self._run, client.pool, self._cache, capabilities, tasks, parallel=pacs.parallel
         )
         client.pool.on_change = scheduler.reconsider
-        receiver = Receiver(self._cache, scheduler, capabilities, tasks, rules)
+        self._router = Router(pacs.timeout)
+        receiver = Receiver(self._cache, scheduler, self._router, capabilities, tasks, rules)
         self._move_scp = None
         if pacs.move_port is not None and pacs.retrieve != "get":
             self._move_scp = MoveScp(pacs, pacs.move_port, receiver.take_moved)
@@ -177,7 +174,8 @@ class PacsArchive:
         finally:
             # Even a C-STORE whose answer was lost may have changed the PACS.
             self._inventories.note_change(target.study)
-            self._scheduler.outdate(target.instance)
+            self._scheduler.outdate(target)
+            self._router.outdate(target)
             await asyncio.shield(self._cache.forget(target))
 
     async def _run(self, job: RetrieveJob) -> None:

@@ -100,7 +100,7 @@ class Probe:
         if not self._sample.instance:
             unlisted = "instances" if self._sample.series else "series or instances"
             notes.append(f"It doesn't list {unlisted}, so they can't be searched for.")
-        inventories = Inventories(self._scu, trust_list=False, memory_seconds=0)
+        inventories = Inventories(self._scu, trust_list=False)
         if not await inventories.count(Target(self._sample.study)):
             notes.append("It keeps no counts, so searches and the checks on retrieves are slower.")
         return "ok" if self._sample.instance else "warning", " ".join(notes)

@@ -19,6 +19,7 @@ from gateway.errors import ArchiveFault
 from gateway.io.tasks import SingleFlight
 
 _REMEMBERED_SECONDS = 30.0
+_MISCOUNT_SECONDS = 600.0
 _REMEMBERED_STUDIES = 256
 
 
@@ -48,12 +49,12 @@ class Inventory(NamedTuple):
 class Inventories:
     """Asks the PACS what it holds. Requests that ask the same at the same time share the answer."""
 
-    def __init__(self, scu: FindScu, *, trust_list: bool, memory_seconds: float) -> None:
-        """With `trust_list`, a whole list overrules the count. A miscount is remembered so long."""
+    def __init__(self, scu: FindScu, *, trust_list: bool) -> None:
+        """With `trust_list`, a whole list overrules the count."""
         self._scu = scu
         self._trust_list = trust_list
         self._studies: TTLCache[str, Study] = TTLCache(_REMEMBERED_STUDIES, _REMEMBERED_SECONDS)
-        self._miscounts: TTLCache[Target, int] = TTLCache(_REMEMBERED_STUDIES, memory_seconds)
+        self._miscounts: TTLCache[Target, int] = TTLCache(_REMEMBERED_STUDIES, _MISCOUNT_SECONDS)
         self._study_queries, self._listings = SingleFlight[Study](), SingleFlight[Inventory]()
 
     def forget(self, study: str) -> None:

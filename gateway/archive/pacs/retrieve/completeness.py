@@ -1,8 +1,9 @@
 """Decides whether a request has all its instances, and if not, what to do next.
 
-`judge` is the only place that decides this. It is a pure function, tested as a table.
+The functions here are pure, and `judge` is tested as a table.
 """
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 import msgspec
@@ -19,6 +20,8 @@ from gateway.errors import ArchiveFault, GatewayError, NotFound, SetupError
 
 RETRY_SECONDS = (0.1, 0.4)
 """The pause before each further try, while tries bring nothing."""
+QUIET_SECONDS = 2.0
+"""How long a move without counters must be silent before an uncounted list is taken to be all."""
 
 
 class Evidence(msgspec.Struct, frozen=True, kw_only=True):
@@ -39,10 +42,14 @@ class Evidence(msgspec.Struct, frozen=True, kw_only=True):
 
     For one instance, this counts the instances of its series.
     """
+    sweeping: bool = False
+    """Whether such a retrieve has been answered cleanly, and its instances are still coming."""
     running: bool = False
     """Whether one of its jobs has yet to be answered, or to get its turn."""
     draining: bool = False
     """Whether instances may still follow a job's final response."""
+    quiet: bool = False
+    """Whether nothing has come for `QUIET_SECONDS`."""
     result: JobResult | None = None
     """The job since the latest order that most needs explaining."""
     fruitless: int = 0
@@ -70,6 +77,8 @@ class Retry(NamedTuple):
     everything: bool
     granularity: Granularity
     pause: float = 0.0
+    is_try: bool = True
+    """False where the last order was cut short by no fault, so that this one only goes on."""
 
 
 class Fail(NamedTuple):
@@ -101,7 +110,9 @@ def judge(evidence: Evidence) -> Verdict:
     if error and isinstance(error, (*OUTAGES, NotFound)) and _is_permanent(error):
         return Fail(error)
     # A list tells what a study or series lacks, and whether one instance exists at all.
-    unexplained = result and (not result.stopped if e.scope.instance else not certain)
+    unexplained = (
+        (result and not result.stopped) if e.scope.instance else (result or e.swept) and not certain
+    )
     if unexplained and e.inventory is None and not (e.fruitless and isinstance(error, OUTAGES)):
         return TakeInventory()
     if e.draining:
@@ -111,7 +122,7 @@ def judge(evidence: Evidence) -> Verdict:
     if e.swept and e.inventory and (verdict := _after_sweep(e, e.inventory, certain=certain)):
         return verdict
     # Without a list, going on after a failure would mean fetching everything again.
-    if result and error and not (certain or e.fruitless) and result.scope == e.scope:
+    if result and error and result.received and result.scope == e.scope and not certain:
         return Fail(error)
     return _retry(e, everything=not (certain or (e.swept and e.missing)))
 
@@ -120,12 +131,24 @@ def knows_all(e: Evidence) -> bool:
     """Return whether every instance that the scope holds is known by its UID."""
     if e.scope.instance or (e.inventory and e.inventory.confirms(e.count, e.announced)):
         return True
-    if not e.swept:
+    if not (e.swept or e.sweeping):
         return False
     if e.count:
         return e.found + e.missing >= e.count
     # With no count, the list and the retrieve can only be checked against each other.
-    return e.inventory is not None and (e.inventory.listed or not e.draining)
+    return e.inventory is not None and (not e.draining or (e.inventory.listed and e.quiet))
+
+
+def candidate_manifest(
+    inventory: Inventory, cached: Collection[Target]
+) -> Collection[Target] | None:
+    """Return what a scope seems to hold, given a list that no count confirms.
+
+    That is believed only if a retrieve has borne out the very same instances before.
+    """
+    listed = inventory.instances if inventory.listed else cached
+    agrees = len(listed) == inventory.total if inventory.total else inventory.listed
+    return listed if agrees else None
 
 
 def _after_sweep(e: Evidence, inventory: Inventory, *, certain: bool) -> Fail | None:
@@ -133,15 +156,27 @@ def _after_sweep(e: Evidence, inventory: Inventory, *, certain: bool) -> Fail | 
     if e.scope.instance:
         absent = not inventory.listed and e.swept >= (inventory.total or 0)
         return Fail(not_found()) if absent else None
-    if e.count and inventory.listed and not (certain or e.missing):
+    if (
+        e.count
+        and inventory.listed
+        and e.found == len(inventory.instances)
+        and not (certain or e.missing)
+    ):
         return Fail(Miscounted(e.count, e.found))
     return None
 
 
 def _retry(e: Evidence, *, everything: bool) -> Retry | Fail:
     result = e.result
-    if not e.fruitless or (result and result.stopped and not result.error):
+    if not e.fruitless:
         return Retry(everything, e.granularity)
+    # We stopped it, or it was a list that brought only other requests' instances.
+    if (
+        result
+        and not result.error
+        and (result.stopped or (result.received and result.granularity is Granularity.LIST))
+    ):
+        return Retry(everything, e.granularity, is_try=False)
     pause = RETRY_SECONDS[min(e.fruitless, len(RETRY_SECONDS)) - 1]
     # A second refusal in a row suggests that the PACS lacks this level of retrieve.
     if result and result.refused and e.fruitless > 1:

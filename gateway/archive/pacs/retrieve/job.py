@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
+from time import monotonic
 
 from gateway.archive.pacs.capabilities import Granularity
 from gateway.dicom.layout import Target
@@ -11,7 +12,7 @@ from gateway.errors import GatewayError
 from gateway.io.notifier import Notifier
 
 _STRAYS = 2
-"""So many unasked instances may reach the listener from an earlier move, and prove nothing."""
+"""So many unasked instances prove nothing about a move, since anyone may send to the listener."""
 
 
 class JobState(Enum):
@@ -49,6 +50,7 @@ class JobResult:
     refused: bool = False
     stopped: bool = False
     """Whether we ended it early. That is no fault of the PACS."""
+    received: int = 0
 
     @property
     def is_clean(self) -> bool:
@@ -77,17 +79,18 @@ class RetrieveJob:
         self.received: set[Target] = set()
         self.arriving: set[Target] = set()
         """Those of `received` whose last bytes have yet to come."""
-        self.outdated: set[str] = set()
-        """The instances that were stored since it began, whose old copies may yet come."""
+        self.outdated: dict[str, float] = {}
+        """The instances that were stored since it began, and when. Old copies may yet come."""
         self.announced: int | None = None
         """How many instances the PACS said that it would send."""
         self.unasked = 0
-        """How many other instances of its study came, that no other job can account for."""
+        """How many other instances of its study came that no other job accounts for."""
         self.turned_away = 0
         """How many of those the listener refused. The PACS counts them as failed."""
         self.stopped = False
         self.reply: Reply | None = None
         self.changed = Notifier()
+        self._answered_early = False
         self._fault: GatewayError | None = None
         self._cancel: Callable[[], None] | None = None
         self._tell_scheduler = on_change
@@ -117,6 +120,18 @@ class RetrieveJob:
         return not self.reply.promised or len(self.received) < self.reply.promised
 
     @property
+    def is_open(self) -> bool:
+        """Whether it is still worth subscribing to."""
+        return not (self.stopped or self._fault) and (
+            self.reply is None or (self._answered_early and self.expects_more)
+        )
+
+    @property
+    def may_send_more(self) -> bool:
+        """Whether the PACS may go on with it, though we have given it up."""
+        return self.reply is None or self.expects_more or self._answered_early
+
+    @property
     def result(self) -> JobResult:
         """How it ended. Before it is done, this is how it would end if nothing more came."""
         reply = self.reply or Reply()
@@ -124,7 +139,9 @@ class RetrieveJob:
         # The error of a stopped job is only the PACS's reaction to our C-CANCEL.
         error = self._fault or (None if self.stopped else reply.error or astray)
         refused = reply.refused and not (self.received or self.stopped)
-        return JobResult(self.scope, self.granularity, error, refused, self.stopped)
+        return JobResult(
+            self.scope, self.granularity, error, refused, self.stopped, len(self.received)
+        )
 
     def asks_for(self, target: Target) -> bool:
         return self.scope.holds(target) and (self.uids is None or target.instance in self.uids)
@@ -174,21 +191,24 @@ class RetrieveJob:
         self.turned_away += refused
         self._on_change()
 
-    def outdate(self, uid: str) -> None:
-        if self.state is not JobState.QUEUED:
-            self.outdated.add(uid)
+    def outdate(self, target: Target) -> None:
+        """Record that an instance was stored."""
+        if self.state is not JobState.QUEUED and self.asks_for(target):
+            self.outdated[target.instance] = monotonic()
 
     def stop(self) -> None:
         """Ask for no more. What is on its way is still taken."""
         if self.stopped or self.state is JobState.DONE:
             return
-        if self.state is JobState.RUNNING and self._cancel and not self.has_all:
+        ends_anyway = self.has_all and not self.has_surplus
+        if self.state is JobState.RUNNING and self._cancel and not ends_anyway:
             self._cancel()
         self.stopped, self.state = True, JobState.DRAINING
 
     def answer(self, reply: Reply) -> None:
         """Record the PACS's final response. The association is free again."""
         self.reply, self.state, self._cancel = reply, JobState.DRAINING, None
+        self._answered_early = not self.received
         self.progress.note()
         self._on_change()
 

@@ -6,12 +6,15 @@ import ssl
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from ipaddress import IPv4Address, IPv6Address, ip_address
+from time import monotonic
 from typing import NamedTuple
 
 from gateway.archive.pacs import tls
 from gateway.config.pacs import Pacs
-from gateway.dimse import Listener, Receiver, Unreachable
+from gateway.dimse import Listener, Overloaded, Receiver, Unreachable
 from gateway.io.notifier import Notifier
+
+_PRECEDENCE_SECONDS = 1.0
 
 
 class Address(NamedTuple):
@@ -23,7 +26,7 @@ class Address(NamedTuple):
 
 
 class MoveScp:
-    """The storage SCP for our C-MOVEs. A move that accepts lossy syntaxes runs alone.
+    """The storage SCP for our C-MOVEs. Moves that accept lossy syntaxes never run beside others.
 
     An incoming association doesn't say which move it serves, so it would otherwise be unknown
     whether a lossy syntax may be accepted on it.
@@ -36,9 +39,10 @@ class MoveScp:
         self._tls = tls.context(settings.tls, ssl.Purpose.CLIENT_AUTH)
         self._listener: Listener | None = None
         self._senders: set[IPv4Address | IPv6Address] = set()
-        self._starting, self._entering = asyncio.Lock(), asyncio.Lock()
+        self._starting = asyncio.Lock()
         self._moves = 0
-        self._move_ended = Notifier()
+        self._lossy_due = 0.0
+        self._changed = Notifier()
 
     @property
     def lossy_declined(self) -> int:
@@ -50,17 +54,26 @@ class MoveScp:
         """Wait until a move may run, for the length of the block. Call `prepare` first."""
         listener = self._listener
         assert listener
-        async with self._entering:
-            while self._moves and (lossy or listener.takes_lossy):
-                await self._move_ended.wait()
-            self._moves += 1
-            listener.takes_lossy = lossy
+        began = monotonic()
+        if lossy:
+            self._lossy_due = began + _PRECEDENCE_SECONDS
+        # Lossless moves make way for a lossy one, but only briefly if it must wait for a long one.
+        while (self._moves and lossy != listener.takes_lossy) or (
+            not lossy and monotonic() < self._lossy_due
+        ):
+            if monotonic() > began + self._settings.timeout:
+                raise Overloaded(self._settings.timeout)
+            await self._changed.wait_at_most(_PRECEDENCE_SECONDS / 4)
+        self._moves += 1
+        listener.takes_lossy = lossy
+        if lossy:
+            self._lossy_due = 0.0
         try:
             yield
         finally:
             self._moves -= 1
-            listener.takes_lossy = False
-            self._move_ended.notify_all()
+            listener.takes_lossy &= bool(self._moves)
+            self._changed.notify_all()
 
     async def prepare(self) -> Address:
         """Listen, and return the AE title, host and port for the PACS to send to.

@@ -56,7 +56,7 @@ class Planner:
         stopping = any(job.stopped for job in subscription.jobs)
         if stopping or len(subscription.jobs) >= width or subscription.is_behind(PAUSE_AT):
             return None
-        if not (target := next(self._unclaimed(subscription, jobs), None)):
+        if not (target := next(self._unclaimed(subscription), None)):
             return None
         missing = subscription.missing_count
         if granularity is Granularity.LIST:
@@ -74,7 +74,6 @@ class Planner:
         self,
         subscription: Subscription,
         plan: Plan,
-        jobs: Sequence[RetrieveJob],
         waiting: Iterable[Subscription],
     ) -> frozenset[str] | None:
         """Return the UIDs for a plan. Requests for single instances of one series go together."""
@@ -91,7 +90,7 @@ class Planner:
             )
             targets = [subscription.scope, *islice(others, plan.size - 1)]
         else:
-            unclaimed = filter(plan.scope.holds, self._unclaimed(subscription, jobs))
+            unclaimed = filter(plan.scope.holds, self._unclaimed(subscription))
             targets = list(islice(unclaimed, plan.size))
         return frozenset(target.instance for target in targets)
 
@@ -123,11 +122,9 @@ class Planner:
             return 1
         return max(1, slots - 1) if subscription.prefetch else slots
 
-    def _unclaimed(
-        self, subscription: Subscription, jobs: Sequence[RetrieveJob]
-    ) -> Iterator[Target]:
+    def _unclaimed(self, subscription: Subscription) -> Iterator[Target]:
         """Yield the missing instances that none of its jobs will bring."""
-        own = [job for job in jobs if job in subscription.jobs]
+        own = subscription.jobs
         for series, missing in subscription.missing():
             if subscription.splitting:  # The whole retrieve is least likely to reach these soon.
                 yield from reversed(missing)

@@ -54,9 +54,7 @@ class Prefetcher:
             subscription.expect(rest[: max(0, most - len(cached))])
             while before := subscription.missing_count:
                 scheduler.order(subscription, Order.MISSING)
-                while subscription.missing_count and (
-                    subscription.jobs or subscription.order is Order.MISSING
-                ):
+                while subscription.is_queued or (subscription.jobs and subscription.missing_count):
                     await subscription.changed.wait()
                 if subscription.missing_count == before:
                     return

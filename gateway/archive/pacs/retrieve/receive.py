@@ -11,6 +11,7 @@ from gateway import limits
 from gateway.archive.pacs.cache import Cache, ReceivedInstance
 from gateway.archive.pacs.capabilities import Capabilities
 from gateway.archive.pacs.retrieve.job import JobState, RetrieveJob
+from gateway.archive.pacs.retrieve.routing import Router
 from gateway.archive.pacs.retrieve.scheduler import Scheduler
 from gateway.archive.pacs.retrieve.spool import Spool
 from gateway.dicom import part10
@@ -36,12 +37,14 @@ class Receiver:
         self,
         cache: Cache,
         scheduler: Scheduler,
+        router: Router,
         capabilities: Capabilities,
         tasks: Supervisor,
         rules: BulkRules,
     ) -> None:
         self.cache = cache
         self.scheduler = scheduler
+        self.router = router
         self.tasks = tasks
         self.rules = rules
         self.describer = SeriesDescriber(rules)
@@ -54,9 +57,7 @@ class Receiver:
 
     async def take_moved(self, incoming: Incoming) -> Sink | int:
         """Take an instance that has reached the listener, if a move may have asked for it."""
-        moves = [job for job in self.scheduler.jobs if job.moving]
-        if incoming.lossy_by_choice:
-            moves = [job for job in moves if job.takes_lossy]
+        moves = self.router.moves
         likely = [job for job in moves if _may_name(job, incoming.sop_instance)]
         return self._sink(incoming, likely or moves) if moves else status.NOT_AUTHORIZED
 
@@ -85,6 +86,7 @@ class StoreSink:
         """The jobs that it may belong to, and once its UIDs are known, those that it does."""
         meta = part10.file_meta(incoming.sop_class, incoming.sop_instance, incoming.syntax)
         self._receiver = receiver
+        self._incoming = incoming
         self._moved = jobs[0].moving
         self._chunks = [part10.opening(meta)]
         self._size = 0
@@ -101,9 +103,8 @@ class StoreSink:
     async def write(self, data: bytes) -> None:
         if isinstance(self._error, TransferAborted):
             raise TransferAborted
-        for job in self.jobs:
-            job.progress.note()
         if self._spool:
+            self._note_progress()
             self._hash.update(data)
             await self._spool.put(data)
             return
@@ -203,20 +204,25 @@ class StoreSink:
         """Go by the data set's own UIDs: a PACS may ignore keys, and cut a UID in the command."""
         if self._error:
             return
-        scheduler, target = self._receiver.scheduler, instance.layout.target
-        live = [job for job in self.jobs if job.state is not JobState.DONE]
-        self.jobs = [job for job in live if job.asks_for(target)]
-        if self.jobs and scheduler.deliver(target, self.jobs, whole=instance.version is not None):
+        receiver, target = self._receiver, instance.layout.target
+        if self._moved:
+            self.jobs, outdated = receiver.router.route_moved(self._incoming, target)
+        else:
+            self.jobs, outdated = receiver.router.route_got(self.jobs[0], target)
+        whole = instance.version is not None
+        if self.jobs and receiver.scheduler.deliver(
+            target, self.jobs, whole=whole, outdated=outdated
+        ):
             self._published = instance
-            self._receiver.cache.add(instance)
-            return
+            receiver.cache.add(instance)
         # What a C-GET brings unasked is only dropped, since a refusal would make it fail.
-        refused = self._moved and not self.jobs
-        self._status = status.NOT_AUTHORIZED if refused else status.SUCCESS
-        # A second copy for one move may be the surplus of another.
-        for job in [job for job in scheduler.jobs if job.moving] if self._moved else live:
-            if job.scope.study == target.study and not job.asks_for(target):
-                job.add_unasked(refused=refused)
+        if self._moved and not self.jobs:
+            self._status = status.NOT_AUTHORIZED
+        self._note_progress()
+
+    def _note_progress(self) -> None:
+        for job in self.jobs:
+            job.progress.note()
 
     @contextmanager
     def _failing_well(self) -> Iterator[None]:

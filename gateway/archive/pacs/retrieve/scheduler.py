@@ -17,15 +17,15 @@ from gateway.archive.pacs.retrieve.job import JobState, Reply, RetrieveJob
 from gateway.archive.pacs.retrieve.planner import FIRST_BATCH, PAUSE_AT, Plan, Planner, next_batch
 from gateway.archive.pacs.retrieve.subscription import Order, Pins, Subscription
 from gateway.dicom.layout import Target
-from gateway.dimse import Overloaded
+from gateway.dimse import CANCEL_SECONDS, Overloaded
 from gateway.errors import ArchiveFault
 from gateway.io.notifier import Notifier
 from gateway.io.tasks import Supervisor
 
 TURN_SECONDS = 1.5
 """How long a job may run before it gives way to a request that has no association."""
-CANCEL_SECONDS = 1.0
-"""How long a stopped job has to end by itself. Then its association is aborted."""
+_SURPLUS_SECONDS = 0.1
+"""How long a job that brings only what is dropped has to obey C-CANCEL, in place of a second."""
 UNWANTED_SECONDS = 0.3
 """How long a job outlives its last subscriber. Most end by themselves in that time."""
 PAUSE_SECONDS = 5.0
@@ -57,7 +57,7 @@ class _Turn:
     owner: Subscription
     """Whose turn it is. Others may subscribe to the same job."""
     started: float
-    subscribers: set[Subscription] = field(default_factory=set)
+    subscribers: list[Subscription] = field(default_factory=list)
     first_arrival: float | None = None
     unwanted_since: float | None = None
     abort_at: float = inf
@@ -93,7 +93,7 @@ class Scheduler:
         self._tasks = tasks
         self._planner = Planner(capabilities, parallel=parallel)
         self._turns: dict[RetrieveJob, _Turn] = {}
-        self._subscriptions: defaultdict[Target, set[Subscription]] = defaultdict(set)
+        self._subscriptions: defaultdict[Target, list[Subscription]] = defaultdict(list)
         self._ordered: dict[Subscription, None] = {}
         self._moved_at = 0.0
         self._caught_up = Notifier()
@@ -111,17 +111,17 @@ class Scheduler:
     @contextmanager
     def subscribe(self, scope: Target, *, prefetch: bool = False) -> Iterator[Subscription]:
         subscription = Subscription(scope, self._pins, prefetch=prefetch)
-        self._subscriptions[scope].add(subscription)
+        self._subscriptions[scope].append(subscription)
         try:
             yield subscription
         finally:
             self._ordered.pop(subscription, None)
-            self._subscriptions[scope].discard(subscription)
+            self._subscriptions[scope].remove(subscription)
             if not self._subscriptions[scope]:
                 del self._subscriptions[scope]
             subscription.close()
             for job in subscription.jobs:
-                self._turns[job].subscribers.discard(subscription)
+                self._turns[job].subscribers.remove(subscription)
             if subscription.jobs or self.starved:
                 self._caught_up.notify_all()
                 self.reconsider()
@@ -139,6 +139,9 @@ class Scheduler:
         subscription.order, subscription.granularity = order, granularity
         subscription.resumable, subscription.counted = resumable, counted
         subscription.splitting, subscription.ended = False, []
+        subscription.joined_late = [
+            job for job in subscription.joined_late if job in subscription.jobs
+        ]
         subscription.batch = subscription.batch or FIRST_BATCH
         subscription.waiting_since = _now()
         self._ordered[subscription] = None
@@ -175,17 +178,20 @@ class Scheduler:
         subscription.lose(target)
         self._suspend(subscription)
 
-    def outdate(self, uid: str) -> None:
+    def outdate(self, target: Target) -> None:
         """Record that an instance was stored, so the jobs under way may bring an old copy."""
         for job in self._turns:
-            job.outdate(uid)
+            job.outdate(target)
+        for subscription in self._subscribed_to(target):
+            subscription.outdated = True
 
-    def deliver(self, target: Target, jobs: Sequence[RetrieveJob], *, whole: bool) -> bool:
+    def deliver(
+        self, target: Target, jobs: Sequence[RetrieveJob], *, whole: bool, outdated: bool = False
+    ) -> bool:
         """Offer an instance to all who want it, and return whether the cache should take it.
 
-        `jobs` are those that asked for it.
+        `jobs` are those that asked for it. An outdated copy only shows that the instance exists.
         """
-        outdated = any(target.instance in job.outdated for job in jobs)
         if not outdated and all(target in job.received for job in jobs):
             return False
         for job in () if outdated else jobs:
@@ -193,13 +199,12 @@ class Scheduler:
             if len(job.received) == 1:
                 self._turns[job].first_arrival = _now()
         paced = self._readers_behind(jobs)
-        for scope in (target, target.its_series, Target(target.study)):
-            for subscription in self._subscriptions.get(scope, ()):
-                # A reader that is far behind must not hold up the others.
-                if outdated or (subscription not in paced and subscription.is_behind(_SKIP_AT)):
-                    subscription.expect([target])
-                else:
-                    subscription.offer(target)
+        for subscription in self._subscribed_to(target):
+            # A reader that is far behind must not hold up the others.
+            if outdated or (subscription not in paced and subscription.is_behind(_SKIP_AT)):
+                subscription.expect([target])
+            else:
+                subscription.offer(target)
         return not outdated
 
     async def pace(self, jobs: Sequence[RetrieveJob]) -> None:
@@ -226,6 +231,10 @@ class Scheduler:
         self._ordered.clear()
         if self._timer:
             self._timer.cancel()
+
+    def _subscribed_to(self, target: Target) -> Iterator[Subscription]:
+        for scope in (target, target.its_series, Target(target.study)):
+            yield from self._subscriptions.get(scope, ())
 
     def _dispatch(self) -> None:
         self._timer, self._due, now = None, inf, _now()
@@ -256,7 +265,7 @@ class Scheduler:
         return sorted(queue, key=lambda entry: _rank(entry[0]))
 
     def _start(self, owner: Subscription, plan: Plan, now: float) -> None:
-        uids = self._planner.uids(owner, plan, list(self._turns), self._ordered)
+        uids = self._planner.uids(owner, plan, self._ordered)
         job = RetrieveJob(plan.scope, uids, self.reconsider)
         task = self._tasks.start(self._run(job), "retrieve")
         task.add_done_callback(lambda _: self._on_end(job))
@@ -270,7 +279,8 @@ class Scheduler:
     def _join(self, subscription: Subscription) -> None:
         """Subscribe to each job that brings something that was ordered."""
         for job in self._turns:
-            if job in subscription.jobs or not self._is_open(job):
+            too_narrow = job.granularity < subscription.granularity
+            if too_narrow or job in subscription.jobs or not job.is_open:
                 continue
             if subscription.order is Order.EVERYTHING:
                 covers = job.uids is None and job.scope.holds(subscription.scope)
@@ -281,15 +291,13 @@ class Scheduler:
                 self._attach(subscription, job)
 
     def _attach(self, subscription: Subscription, job: RetrieveJob) -> None:
-        subscription.jobs.add(job)
-        self._turns[job].subscribers.add(subscription)
+        subscription.jobs.append(job)
+        self._turns[job].subscribers.append(subscription)
+        if job.state is not JobState.QUEUED:
+            subscription.joined_late.append(job)
         if subscription.order is Order.EVERYTHING:
             for target in sorted(filter(subscription.scope.holds, job.received)):
                 subscription.offer(target)
-
-    def _is_open(self, job: RetrieveJob) -> bool:
-        """Return whether a job takes new subscribers."""
-        return not job.stopped and (job.reply is None or job.uids is not None)
 
     def _supervise(self, job: RetrieveJob, now: float) -> None:
         """Stop a job that is unwanted or does harm, and abort one that doesn't stop."""
@@ -303,7 +311,9 @@ class Scheduler:
             self._capabilities.note_surplus(job.granularity)
         splitting = any(s.splitting and s.order is Order.MISSING for s in turn.subscribers)
         replaced = splitting and job.uids is None and Granularity.LIST in self._capabilities.proven
-        if (job.has_surplus and job.uids) or (replaced and self._can_give_way(job)):
+        if job.has_surplus and job.uids:
+            self._stop(job, _SURPLUS_SECONDS)
+        if replaced and self._can_give_way(job):
             self._stop(job)
         if turn.unwanted_since is not None and self._is_due(
             turn.unwanted_since + UNWANTED_SECONDS, now
@@ -368,7 +378,7 @@ class Scheduler:
             timing = turn.first_arrival - turn.started, now - turn.first_arrival
             turn.owner.batch = next_batch(turn.owner.batch, len(job.received), *timing)
         for subscription in turn.subscribers:
-            subscription.jobs.discard(job)
+            subscription.jobs.remove(job)
             subscription.waiting_since = now
             covered = job.uids is None and job.scope.holds(subscription.scope)
             if covered or subscription.needs(job):

@@ -195,6 +195,7 @@ class RetrieveScu:
             root = association.choose(*_MOVES)
             if not (identifier := self._identifier(job, study, association, root)):
                 return None
+            self._receiver.router.add_move(job)
             watch = partial(_watch, job, True)
             return await association.move(root, identifier, address.ae_title, job.progress, watch)
 

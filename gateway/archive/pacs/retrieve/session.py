@@ -13,6 +13,7 @@ from gateway.archive.pacs.capabilities import Capabilities
 from gateway.archive.pacs.client import OUTAGES
 from gateway.archive.pacs.query.inventory import Inventories, Inventory
 from gateway.archive.pacs.retrieve.completeness import (
+    QUIET_SECONDS,
     Done,
     Evidence,
     Fail,
@@ -20,8 +21,10 @@ from gateway.archive.pacs.retrieve.completeness import (
     Retry,
     TakeInventory,
     Wait,
+    candidate_manifest,
     judge,
 )
+from gateway.archive.pacs.retrieve.job import RetrieveJob
 from gateway.archive.pacs.retrieve.scheduler import Scheduler
 from gateway.archive.pacs.retrieve.subscription import Order, Subscription
 from gateway.dicom.layout import Target
@@ -83,12 +86,16 @@ class Sessions:
                 evidence = self._updated(evidence, subscription, fruitless)
                 match judge(evidence):
                     case Done():
-                        if report.fetched and not (scope.instance or report.from_memory):
+                        if report.fetched and not (
+                            scope.instance or report.from_memory or subscription.outdated
+                        ):
                             await cache.note_manifest(scope, subscription.found)
                         return
                     case Wait() if may_split and self._is_worth_listing(evidence, subscription):
                         may_split = False
                         evidence = await self._split(evidence, subscription)
+                    case Wait() if evidence.sweeping and not evidence.quiet:
+                        await subscription.changed.wait_at_most(QUIET_SECONDS)
                     case Wait():
                         await subscription.changed.wait()
                     case TakeInventory():
@@ -98,7 +105,7 @@ class Sessions:
                         if result and result.refused:
                             self.capabilities.note_refusal(result.granularity)
                             fell_back |= retry.granularity > subscription.granularity
-                        fruitless += not (result and result.stopped and fruitless)
+                        fruitless += retry.is_try
                         await self._order(retry, evidence, subscription, again=report.fetched)
                         report.fetched = True
                     case Fail(error):
@@ -121,7 +128,7 @@ class Sessions:
         try:
             if not remembered:
                 count = await self.inventories.count(scope)
-                inventory, instances = await self._list_ahead(scope, count, cached, since)
+                inventory, instances = await self._list_ahead(subscription, count, cached, since)
         except NotFound:
             if cached:
                 await cache.note_manifest(scope, set())
@@ -147,13 +154,13 @@ class Sessions:
         )
 
     async def _list_ahead(
-        self, scope: Target, count: int | None, cached: set[Target], since: float
+        self, subscription: Subscription, count: int | None, cached: set[Target], since: float
     ) -> tuple[Inventory | None, Sequence[Target] | None]:
         """Return the PACS's list if it helps, and all the instances if they are certain.
 
         A near PACS may take longer to list a study than to send it, so a cold one isn't listed.
         """
-        cache, inventories = self.cache, self.inventories
+        scope, cache, inventories = subscription.scope, self.cache, self.inventories
         slow = self.scheduler.is_worth_splitting(count or 0)
         if not (cached or slow or inventories.has_miscounted(scope)):
             return None, None
@@ -162,11 +169,10 @@ class Sessions:
             raise Miscounted(inventory.total or 0, len(inventory.instances))
         instances: Sequence[Target] | None = inventory.instances
         if not inventory.confirms(inventory.total):
-            # A list that no count confirms is believed only if a retrieve has borne it out before.
-            listed = inventory.instances if inventory.listed else sorted(cached)
-            agrees = len(listed) == inventory.total if inventory.total else inventory.listed
-            instances = listed if agrees and await cache.is_manifest(scope, listed, since) else None
-        if cached and instances:
+            likely = candidate_manifest(inventory, cached)
+            proven = likely and await cache.is_manifest(scope, likely, since)
+            instances = sorted(likely) if likely and proven else None
+        if cached and instances and not subscription.outdated:
             await cache.note_manifest(scope, set(instances))
         elif cached:
             await cache.forget_manifests(scope.study)
@@ -180,21 +186,23 @@ class Sessions:
         for job in (*subscription.ended, *jobs):
             if job.uids is None and job.scope == scope:
                 announced = job.announced or announced
-        for job in answered:
-            if job.uids is None and job.scope.holds(scope) and job.result.is_clean:
-                # An instance that came, and then left the cache, is not absent.
-                near = () if scope in job.received else job.received
-                swept = max(swept, sum(map(scope.its_series.holds, near)))
+        for job in subscription.ended:
+            if _covers(subscription, job):
+                swept = max(swept, sum(map(scope.its_series.holds, job.received)))
         results = [job.result for job in answered]
-        queued = subscription.order is not Order.NOTHING and not jobs
         return replace(
             evidence,
             announced=announced,
             swept=swept,
+            sweeping=any(
+                job.reply and _covers(subscription, job) and any(map(scope.holds, job.received))
+                for job in jobs
+            ),
+            quiet=asyncio.get_running_loop().time() >= subscription.found_at + QUIET_SECONDS,
             found=len(subscription.found),
             missing=subscription.missing_count,
-            running=queued or any(job.reply is None for job in jobs),
-            draining=bool(jobs),
+            running=subscription.is_running,
+            draining=any(job.reply for job in jobs),
             result=max(reversed(results), key=lambda result: bool(result.error), default=None),
             fruitless=fruitless,
             granularity=subscription.granularity,
@@ -246,3 +254,12 @@ class Sessions:
             resumable=not (retry.everything and (again or short)),
             counted=bool(evidence.count or not retry.everything),
         )
+
+
+def _covers(subscription: Subscription, job: RetrieveJob) -> bool:
+    """Return whether a job's clean end tells what a subscription's scope holds."""
+    scope = subscription.scope
+    # One instance isn't absent if it came and left the cache, or is newer than the job.
+    if scope.instance and (scope in job.received or job in subscription.joined_late):
+        return False
+    return job.uids is None and job.scope.holds(scope) and job.result.is_clean

@@ -1,5 +1,6 @@
 """One request's interest in a study, a series or an instance."""
 
+import asyncio
 from collections import deque
 from collections.abc import Iterable, Iterator
 from enum import Enum, auto
@@ -52,7 +53,13 @@ class Subscription:
         self.unread: deque[Target] = deque()
         self.changed = Notifier()
         """Notified when an instance is found, or one of its jobs changes."""
+        self.found_at = 0.0
+        """When the latest instance was found."""
         # The scheduler owns the rest.
+        self.outdated = False
+        """Whether an instance has been stored into its scope since it began."""
+        self.joined_late: list[RetrieveJob] = []
+        """The jobs that were under way before it joined them, and may lack a newer instance."""
         self.order = Order.NOTHING
         self.granularity = Granularity.LIST
         """The most selective kind of retrieve that may be tried for it."""
@@ -62,7 +69,7 @@ class Subscription:
         """Whether the PACS has told how many instances its scope holds."""
         self.splitting = False
         """Whether it would rather have lists of UIDs than the whole retrieve under way."""
-        self.jobs: set[RetrieveJob] = set()
+        self.jobs: list[RetrieveJob] = []
         self.ended: list[RetrieveJob] = []
         """The jobs since its latest order that left something undone, or covered its scope."""
         self.failure: GatewayError | None = None
@@ -76,6 +83,20 @@ class Subscription:
     @property
     def missing_count(self) -> int:
         return sum(map(len, self._missing.values()))
+
+    @property
+    def is_queued(self) -> bool:
+        """Whether it has ordered something, and has no job yet."""
+        unmet = self.order is Order.EVERYTHING or (self.order is Order.MISSING and self._missing)
+        return bool(unmet) and not self.jobs
+
+    @property
+    def is_running(self) -> bool:
+        """Whether a job that it waits for has yet to be answered, or to get its turn."""
+        # One instance whose own job has failed doesn't wait for someone else's whole retrieve.
+        impatient = self.scope.instance and self.order is Order.NOTHING
+        awaited = (job for job in self.jobs if job.uids or not impatient)
+        return self.is_queued or any(job.reply is None for job in awaited)
 
     def missing(self) -> Iterator[tuple[Target, dict[Target, None]]]:
         """Yield each series that lacks instances, with those instances."""
@@ -102,6 +123,7 @@ class Subscription:
         if target in self.found:
             return
         self.found.add(target)
+        self.found_at = asyncio.get_running_loop().time()
         if missing := self._missing.get(series := target.its_series):
             missing.pop(target, None)
             if not missing:
