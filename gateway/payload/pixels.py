@@ -9,7 +9,7 @@ from gateway.dicom import bits, codecs, encoder, syntaxes, tags, vr
 from gateway.dicom.events import Bulk
 from gateway.dicom.image import Image
 from gateway.dicom.layout import Layout, Pixels
-from gateway.dicom.reader import Reader
+from gateway.dicom.reader import Reader, read_exactly
 from gateway.errors import Damaged
 from gateway.io.source import CHUNK
 from gateway.payload.frame_list import FrameList
@@ -99,7 +99,7 @@ async def bit_stream(instance: Instance, pixels: Pixels, index: int) -> Content:
 
 
 async def native_frame(instance: Instance, pixels: Pixels, index: int) -> Computed:
-    """One whole frame in memory, for a codec or a renderer to go on with."""
+    """Return the plan of one uncompressed frame in memory, once its bytes have arrived."""
     image = native_image(instance.layout, pixels)
     size = image.frame_bytes
     if not pixels.native:
@@ -109,7 +109,11 @@ async def native_frame(instance: Instance, pixels: Pixels, index: int) -> Comput
         return Computed(stream, decode, size, size, peak)
     require_stored(pixels, FrameList(range(index, index + 1)))
     start, skip = divmod(index * image.frame_bits, 8)
-    stored = stored_bytes(instance.data, pixels.native, start, (skip + image.frame_bits + 7) // 8)
+    length = (skip + image.frame_bits + 7) // 8
+    if instance.version is None:
+        # Memory that is reserved while a slow PACS sends the frame would keep others waiting.
+        await read_exactly(instance.data, pixels.native.offset + start + length - 1, 1)
+    stored = stored_bytes(instance.data, pixels.native, start, length)
     align = partial(bits.extract, skip=skip, count=image.frame_bits)
     if image.frame_bits % 8:
         return Computed([stored], align, size, size, _BIT_COPIES * size)
