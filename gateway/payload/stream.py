@@ -238,4 +238,10 @@ def _cut(piece: Piece, low: int, high: int) -> Piece:
     if isinstance(piece, Computed):
         return piece.then(lambda data: data[low:high], high - low)._replace(length=high - low)
     assert isinstance(piece, bytes | bytearray)
-    return piece[low:high]
+
+    async def slices() -> Pieces:
+        # One copy of a large picture would be memory that the budget doesn't count.
+        for start in range(low, high, BATCH):
+            yield piece[start : min(start + BATCH, high)]
+
+    return Lazy(slices, high - low)
