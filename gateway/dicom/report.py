@@ -111,7 +111,11 @@ class _Outline:
     def feed(self, events: Iterable[Event]) -> Iterator[Line]:
         for event in events:
             if isinstance(event, Element | Bulk):
-                if self._item is not None and event.parent.startswith(self._item):
+                if event.path == self._children and (isinstance(event, Bulk) or event.value):
+                    yield from self.finish_item()
+                    depth = event.parent.count("/") // 2 + 1
+                    yield Line(depth, "", "[damaged content, which is not shown]")
+                elif self._item is not None and event.parent.startswith(self._item):
                     self._note(event.path.removeprefix(self._item), event)
             elif isinstance(event, ItemEnd):
                 if event.inside == self._item:

@@ -43,7 +43,7 @@ async def overview(
     instance: Instance, pixels: Pixels, tiling: Tiling, options: Options, kind: str
 ) -> Computed:
     """Return the picture of a whole tiled image. Its tiles are decoded one at a time."""
-    (grid, tiles), appearance = tiling, await appearance_of(instance)
+    grid, tiles, appearance = tiling.grid, tiling.tiles, await appearance_of(instance)
     size = geometry.fit(grid.columns, grid.rows, appearance.attributes(tiles[0].frame), options)
     mosaic = Mosaic.of(grid, px.native_image(instance.layout, pixels), size)
     patching = 2 * mosaic.tile.frame_bytes + mosaic.cell_bytes

@@ -11,7 +11,7 @@ from gateway.dicom.layout import Layout, Pixels
 from gateway.dicom.render import Options
 from gateway.errors import NotAcceptable
 from gateway.io.pacing import checkpoint
-from gateway.payload import pictures, values
+from gateway.payload import media, menus, pictures, values
 from gateway.payload import pixels as px
 from gateway.payload.answer import Answer, Context, Part, Parts, multipart, prepend, single
 from gateway.payload.appearance import appearance_of
@@ -21,12 +21,14 @@ from gateway.payload.negotiation import Choice, Container
 from gateway.payload.pieces import Computed, Lazy
 from gateway.payload.slides import Tiling, tiling_of
 from gateway.payload.stream import precompute
-from gateway.payload.thumbnails import shows_label
 
 _GIF = pictures.GIF
 _FIRST = FrameList(range(1))
 _FIRST_ONLY = "Only frame 1 is shown. Ask for image/gif, multipart, or a frame's own resource."
 _SAMPLED = "The overview is made from a sample of the tiles. A smaller level gives a finer one."
+_INCOMPLETE = "The instance lacks some tiles of its image, which are blank in the overview."
+# A stored document names its own type. As HTML or any other unlisted type, it could run a script.
+_PASSED_THROUGH = frozenset({*render.MEDIA_TYPES, *media.VIDEO, *menus.DOCUMENTS})
 
 
 def picture_pixels(layout: Layout) -> Pixels | None:
@@ -42,11 +44,11 @@ def picture_pixels(layout: Layout) -> Pixels | None:
 
 
 def _own_type(layout: Layout) -> str | None:
-    """The type of a video or document, which a browser shows as it is."""
+    """Return the media type under which a video or document is sent as it is, if it may be."""
     pixels = layout.pixels.get("")
     if pixels and px.is_video(layout, pixels):
         return syntaxes.lookup(layout.syntax).media_type
-    return layout.document_type
+    return layout.document_type if layout.document_type in _PASSED_THROUGH else None
 
 
 def _suitable(layout: Layout, choices: Sequence[Choice]) -> list[Choice]:
@@ -85,11 +87,6 @@ class Rendering:
         layout, pixels = instance.layout, picture_pixels(instance.layout)
         if frames:
             require_within(layout.pixels.get(""), frames)
-        if still and pixels and await shows_label(instance):
-            raise NotAcceptable(
-                "This image shows a slide's label, which a thumbnail must not. "
-                "Ask for the thumbnail of its series, or for its /rendered resource."
-            )
         several = bool(pixels and frames and frames.count > 1 and not still)
         for choice in _suitable(layout, choices):
             joinable = choice.media_type == _GIF and choice.named
@@ -108,6 +105,7 @@ class Rendering:
         elif still and not frames and (tiling := await tiling_of(instance, pixels)):
             answer = await _drawn(await self._overview(instance, pixels, tiling, kind), etag)
             warnings += [_SAMPLED] if tiling.grid.stride > 1 else []
+            warnings += [_INCOMPLETE] if tiling.lacks_tiles else []
         else:
             listed = frames or FrameList(range(pixels.frames))
             if kind == _GIF and listed.count > 1 and not still:

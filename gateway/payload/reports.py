@@ -18,12 +18,9 @@ _WRITERS = {media.HTML: report.HtmlWriter, media.TEXT: report.TextWriter}
 _TYPES = (*_WRITERS, media.CDA)
 
 
-def without_text(choices: Sequence[Choice]) -> list[Choice]:
-    """Return the choices for anything but a report.
-
-    A stored document that claims to be HTML must never pass through under that type.
-    """
-    return [choice for choice in choices if choice.media_type not in _WRITERS]
+def are_preferred(choices: Sequence[Choice]) -> bool:
+    """Return whether the client's best choice is a type that only a report can take."""
+    return choices[0].media_type in _WRITERS
 
 
 def of_instance(context: Context, instance: Instance, choices: Sequence[Choice]) -> Answer:

@@ -25,6 +25,8 @@ class Tiling(NamedTuple):
 
     grid: Grid
     tiles: list[Tile]
+    lacks_tiles: bool
+    """Whether tiles that are due are not among the frames, as in part of a concatenation."""
 
 
 async def tiling_of(instance: Instance, pixels: Pixels) -> Tiling | None:
@@ -48,8 +50,8 @@ async def _read(instance: Instance, tile: Image, frames: int) -> Tiling | None:
     if values.first(found.get(_ORGANIZATION)) != "TILED_FULL":
         tiles = await _by_position(instance, grid, tile)
     tiles = tiles or list(_by_order(grid, tile, values.integer(found.get(_FRAME_OFFSET))))
-    tiles = [each for each in tiles if 0 <= each.frame < frames]
-    return Tiling(grid, tiles) if tiles else None
+    held = [each for each in tiles if 0 <= each.frame < frames]
+    return Tiling(grid, held, lacks_tiles=len(held) < len(tiles)) if held else None
 
 
 def _by_order(grid: Grid, tile: Image, frame_offset: int) -> Iterator[Tile]:

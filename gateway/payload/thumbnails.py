@@ -1,6 +1,6 @@
 """Picks the instance that stands for a study or series, and never a slide's label."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from contextlib import aclosing
 
 from pydicom.uid import UID, VLWholeSlideMicroscopyImageStorage
@@ -43,20 +43,20 @@ async def representative(archive: Archive, target: Target) -> Target:
         if not _may_be_label(found):
             return candidate
         async with archive.instance(candidate, prefetch=False) as instance:
-            if not await shows_label(instance):
+            if not await _shows_label(instance):
                 return candidate
     raise NotAcceptable("There is no image here to make a thumbnail of.")
 
 
-async def shows_label(instance: Instance) -> bool:
+async def _shows_label(instance: Instance) -> bool:
     """Whether an image is a photograph of a slide's label, or of a whole slide with its label."""
     dataset = (await appearance_of(instance)).attributes(0)
+    return _names_label(attributes.values(dataset, "ImageType"))
+
+
+def _names_label(image_type: Sequence[object]) -> bool:
     # A later value may say LABEL of a spin-labelled MR image.
-    return _names_label(attributes.values(dataset, "ImageType")[:3])
-
-
-def _names_label(image_type: Iterable[object]) -> bool:
-    return any(str(term).strip().upper() in _SLIDE_LABELS for term in image_type)
+    return any(str(term).strip().upper() in _SLIDE_LABELS for term in image_type[:3])
 
 
 def _may_be_label(found: Record) -> bool:

@@ -92,10 +92,10 @@ async def rendered(call: Call) -> Answer:
     if call.target.instance:
         listed = _frames_if_any(call)
         return await rendered_instance(call, await call.instance(), options, listed, call.choices)
-    listing, choices = await _listing(call), reports.without_text(call.choices)
+    listing, choices = await _listing(call), call.choices
     pictures = partial(Rendering(call.context, options).of_listing, listing, choices, call.stack)
-    texts = partial(reports.of_listing, call.context, listing, call.choices, call.stack)
-    attempts = (pictures, texts) if call.choices[0] in choices else (texts, pictures)
+    texts = partial(reports.of_listing, call.context, listing, choices, call.stack)
+    attempts = (texts, pictures) if reports.are_preferred(choices) else (pictures, texts)
     return _with_warnings(await first_acceptable(attempts), listing)
 
 
@@ -112,7 +112,7 @@ async def rendered_instance(
         call.headers["Content-Security-Policy"] = _INERT
         return answer
     rendering = Rendering(call.context, options)
-    answer = await rendering.of_instance(instance, listed, reports.without_text(choices))
+    answer = await rendering.of_instance(instance, listed, choices)
     return _with_location(answer, call, f"frames/{listed}/rendered" if listed else "rendered")
 
 

@@ -327,5 +327,34 @@ async def test_a_label_is_no_thumbnail_though_it_has_the_fewest_frames(serve, fl
     shown, _ = await thumbnail(gateway, path_of(label, "series"), "4,4")
 
     assert set(shown.ravel()) == {7}
-    assert (await gateway.get(f"{path_of(label)}/thumbnail")).status == 406
-    assert (await gateway.get(f"{path_of(label)}/rendered")).status == 200
+
+
+async def test_a_label_that_is_asked_for_by_its_own_uid_has_a_thumbnail(serve):
+    label = slide(np.full((8, 8, 3), 1, "u1"), 8, flavor="LABEL")
+    gateway = await serve(label)
+
+    shown, _ = await thumbnail(gateway, path_of(label), "4,4")
+
+    assert set(shown.ravel()) == {1}
+    assert (await gateway.get(f"{path_of(label, 'series')}/thumbnail")).status == 406
+
+
+async def test_a_spin_labelled_image_is_no_slide_label(serve):
+    ds = image(b"\7" * 4, ImageType=["ORIGINAL", "PRIMARY", "ASL", "LABEL"], **FULL)
+    gateway = await serve(ds)
+
+    reply = await gateway.get(f"{path_of(ds, 'series')}/thumbnail?viewport=2,2", "image/png")
+
+    assert (reply.status, shades(reply.body)) == (200, [7] * 4)
+
+
+async def test_an_overview_that_lacks_tiles_says_so(serve_folder):
+    whole, short = (slide(np.full((16, 16, 3), 7, "u1"), 8) for _ in range(2))
+    short.TotalPixelMatrixRows = 32
+    gateway = await serve_folder(whole, short)
+
+    replies = [await gateway.get(f"{path_of(ds)}/thumbnail") for ds in (whole, short)]
+
+    assert [reply.status for reply in replies] == [200, 200]
+    assert "Warning" not in replies[0].headers
+    assert "lacks some tiles" in replies[1].headers["Warning"]

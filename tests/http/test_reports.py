@@ -1,5 +1,6 @@
 """Structured reports as text, and WADO-URI of objects that are no picture."""
 
+from itertools import product
 from xml.etree import ElementTree
 
 import pytest
@@ -158,11 +159,29 @@ async def test_a_series_or_study_gives_its_reports_as_parts(serve):
     assert "not a structured report is left out" in study.headers["Warning"]
 
 
-async def test_a_stored_page_is_never_a_part_of_its_own_type(serve_folder):
-    ds = dataset(EncapsulatedDocument=b"<script>", MIMETypeOfEncapsulatedDocument="text/html")
+@pytest.mark.parametrize("kind", ["text/html", "text/plain", "image/svg+xml"])
+async def test_a_stored_page_is_never_sent_under_its_own_type(serve, kind):
+    ds = dataset(EncapsulatedDocument=b"<script>", MIMETypeOfEncapsulatedDocument=kind)
+    gateway = await serve(ds)
+    paths = "/studies/1.2.3/rendered", f"{path_of(ds)}/rendered", f"{path_of(ds)}/thumbnail"
+
+    for path, accept in product(paths, (kind, multipart(kind), "*/*")):
+        assert (await gateway.get(path, accept)).status == 406, (path, accept)
+    assert (await gateway.get(wado(ds), kind)).status == 406
+    assert (await gateway.get(wado(ds))).headers["Content-Type"].startswith("application/dicom;")
+
+
+@pytest.mark.parametrize("depth", [1, 2])
+async def test_content_that_is_no_sequence_is_marked_as_not_shown(serve_folder, depth):
+    section = content("CONTAINER", "Findings")
+    ds = report(section)
+    (ds if depth == 1 else section).add_new("ContentSequence", "OB", b"no items")
     gateway = await serve_folder(ds)
 
-    assert (await gateway.get("/studies/1.2.3/rendered", multipart("text/html"))).status == 406
+    reply = await gateway.get(f"{path_of(ds)}/rendered", "text/plain")
+
+    last = reply.body.decode().splitlines()[-1]
+    assert last == "  " * depth + "[damaged content, which is not shown]"
 
 
 @pytest.mark.parametrize(
