@@ -12,7 +12,7 @@ from pydicom.encaps import encapsulate_extended, generate_frames
 from tests.http.syntaxes import ENCAPSULATED_UNCOMPRESSED
 from tests.support import oracle
 from tests.support.gateway import AS_STORED, multipart
-from tests.support.instances import encapsulated, fake_jpeg, image, noise, path_of, read, rle
+from tests.support.instances import encapsulated, fake_jpeg, image, item, noise, path_of, read, rle
 
 JSON = "application/dicom+json"
 A, B, C = map(fake_jpeg, (1, 2, 3))
@@ -165,3 +165,17 @@ async def test_frames_that_do_not_fit_their_metadata_are_refused(
 
     assert (reply.status, (await gateway.get("/studies")).status) == (409, 204)
     assert cause in reply.body.decode()
+
+
+@pytest.mark.parametrize("pixels", [{"BulkDataURI": "urn:p"}, {"InlineBinary": "YWJjZA=="}])
+async def test_a_compressed_icon_beside_uncompressed_pixels_is_refused(serve_folder, pixels):
+    gateway = await serve_folder(writable=True)
+    icon = item(Rows=2, Columns=2, BitsAllocated=8).to_json_dict()
+    icon["7FE00010"] = {"vr": "OB", "BulkDataURI": "urn:p/icon"}
+    more = {"00880200": {"vr": "SQ", "Value": [icon]}, "7FE00010": {"vr": "OB"} | pixels}
+    parts = part(BASELINE, A, "/icon"), part("application/octet-stream", b"abcd")
+
+    reply = await gateway.store(metadata(image(None), **more), *parts, kind=JSON)
+
+    assert (reply.status, (await gateway.get("/studies")).status) == (409, 204)
+    assert "Send the icon uncompressed" in reply.body.decode()

@@ -89,7 +89,7 @@ class Assembly:
         self._bit_streams: dict[str, BitStreams] = {}
         """Pixel Data that came as bit streams, by the path of the data set that holds it."""
         self._pixel_syntaxes: dict[str, str] = {}
-        """The syntax of each Pixel Data that came as bulk data, likewise."""
+        """The syntax of each Pixel Data, likewise."""
 
     async def content(self) -> Content:
         """Return the file. Text keeps the declared character set if it fits, else all is UTF-8."""
@@ -107,6 +107,8 @@ class Assembly:
                 images[event.parent][event.tag] = values.integer(event)
             elif event.tag in tags.PIXELS and not event.value:
                 raise Damaged("The pixel data is empty. Send it as bulk data or InlineBinary.")
+            elif event.tag == tags.PIXEL_DATA:
+                self._pixel_syntaxes[event.parent] = syntaxes.EXPLICIT
         fits = await self._fits()
         sop_class, instance = (
             values.first(meta.get(t)) for t in (tags.SOP_CLASS, tags.SOP_INSTANCE)
@@ -149,6 +151,9 @@ class Assembly:
     def _syntax(self) -> str:
         if len(compressed := {*self._pixel_syntaxes.values()} - {syntaxes.EXPLICIT}) > 1:
             raise Damaged("The pixel data of one instance is in more than one transfer syntax.")
+        if compressed and self._pixel_syntaxes.get("") == syntaxes.EXPLICIT:
+            # The file would name a compressed syntax for an image that isn't in it.
+            raise Damaged("An icon is compressed, but its image isn't. Send the icon uncompressed.")
         return next(iter(compressed), syntaxes.EXPLICIT)
 
     async def _pieces(self, fits: bool) -> Pieces:
