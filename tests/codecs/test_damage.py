@@ -89,6 +89,7 @@ def test_a_lost_restart_interval_is_noticed():
     syntax, stream = STREAMS["restarts"]
     first, second = (found.start() for found in re.finditer(b"\xff[\xd2\xd3]", stream[:-250]))
 
+    assert len(outcome(stream, syntax)) == IMAGE.frame_bytes
     assert outcome(stream[:first] + stream[second:], syntax) is None
 
 
@@ -99,20 +100,23 @@ def test_a_lost_restart_interval_is_noticed():
 def test_a_stream_of_another_size_is_damaged(name, change):
     syntax, stream = STREAMS[name]
 
+    assert len(outcome(stream, syntax)) == IMAGE.frame_bytes
     assert outcome(stream, syntax, replace(IMAGE, **change)) is None
 
 
 @pytest.mark.parametrize("name", STREAMS)
 def test_corruption_gives_our_error_or_a_frame_of_the_right_size(name):
     syntax, stream = STREAMS[name]
-    chance = random.Random(name)
+    chance, sizes = random.Random(name), set()
     for _ in range(150):
         corrupt = bytearray(stream)
         corrupt[chance.randrange(chance.choice([200, len(stream)]))] = chance.randrange(256)
 
         frame = outcome(bytes(corrupt), syntax)
 
-        assert frame is None or len(frame) == IMAGE.frame_bytes
+        sizes.add(None if frame is None else len(frame))
+
+    assert sizes == {None, IMAGE.frame_bytes}
 
 
 def test_samples_wider_than_their_cells_are_damaged():

@@ -164,6 +164,19 @@ def test_a_cut_file_is_refused_or_has_only_whole_attributes(data, draw):
     cut = data[: draw.draw(st.integers(0, len(data) - 1))]
     whole = oracle.plain(read(data))
 
+    assert described(data).layout.target.instance == "1.2"
     with suppress(Damaged):
         described(cut)
         assert oracle.plain(read(cut)).items() <= whole.items()
+
+
+def test_a_file_is_refused_unless_it_is_cut_between_two_attributes():
+    head = to_bytes(dataset())
+    data, accepted = head + oracle.explicit(0x00324000, "LT", b"comments"), []
+
+    for length in range(len(head), len(data) + 1):
+        with suppress(Damaged):
+            described(data[:length])
+            accepted.append(length)
+
+    assert accepted == [len(head), len(data)]

@@ -88,6 +88,7 @@ async def test_a_browser_gets_a_study_as_files_with_harmless_names(serve):
     assert re.fullmatch(
         r'attachment; filename="study-\w+\.zip"', reply.headers["Content-Disposition"]
     )
+    assert archive.namelist()
     assert all(re.fullmatch(r"series-\d+/\d+\.dcm", name) for name in archive.namelist())
     assert PLANTED_NAME not in str(archive.namelist())
     got = [oracle.plain(read(archive.read(name))) for name in archive.namelist()]

@@ -45,5 +45,9 @@ async def test_each_type_that_a_resource_lists_is_negotiated(serve_folder):
     for path, method in below:
         for number, representation in enumerate(method["response"][0]["representation"]):
             reply = await gateway.get(path, representation["@mediaType"])
+            if number == 0 or reply.status == 200:
+                assert reply.status == 200, (path, representation)
+                continue
             # This one image can't take every type, but none may be unknown.
-            assert reply.status == 200 or (number and "none of the accepted" not in reply.detail)
+            assert reply.status == 406, (path, representation)
+            assert "none of the accepted" not in reply.detail

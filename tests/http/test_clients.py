@@ -257,8 +257,9 @@ class TestOhif:
         assert allowed >= {"accept", "authorization", "content-type", "range"}
         frame = await gateway.get(path, ANY_OCTETS, headers=origin)
         assert "Content-Range" in frame.headers["Access-Control-Expose-Headers"]
-        for reply in (preflight, frame, await gateway.get("/studies", JSON, headers=origin)):
-            assert reply.status in (200, 204)
+        search = await gateway.get("/studies", JSON, headers=origin)
+        assert (preflight.status, frame.status, search.status) == (204, 200, 200)
+        for reply in (preflight, frame, search):
             assert reply.headers["Access-Control-Allow-Origin"] == VIEWER
 
     async def test_metadata_is_gzipped(self, serve):
@@ -282,8 +283,7 @@ class TestWsidicom:
         )
         found = (await gateway.get(f"/studies/{STUDY}/instances?{query}", JSON)).json
         assert values(found, "0020000E") == ["1.2.3.1", "1.2.3.2"]
-        if not gateway.pacs:  # A PACS needn't tell, and then wsidicom probes.
-            assert values(found, "00083002") == [uid.JPEGBaseline8Bit] * 2
+        assert values(found, "00083002") == [uid.JPEGBaseline8Bit] * 2
 
     async def test_probing_for_a_syntax_gets_406_until_it_fits(self, serve):
         instance = image(bytes(4))

@@ -91,6 +91,13 @@ async def urls_of(gateway, route, held):
     return list(urls)
 
 
+def possible_statuses(url):
+    """Return what a URL may answer. Any instance may refuse a type, and some have no frames."""
+    if "/bulkdata/none/" in url:
+        return {410}
+    return {200, 404, 406} if "/frames/" in url else {200, 406}
+
+
 def accepts_of(route):
     offers = [str(offer) for offer in route.menu.offers]
     as_stored = [f"{offer}; transfer-syntax=*" for offer in offers if "application/" in offer]
@@ -108,16 +115,18 @@ async def test_equal_etags_mean_equal_bytes_on_every_route(serve, monkeypatch, c
 
     for route in routes:
         for url, accept in product(await urls_of(gateway, route, held), accepts_of(route)):
-            etags = set()
+            etags, statuses = set(), set()
             for reads.most in (None, 4099):
                 reply = await gateway.get(url, accept, **options)
-                assert reply.status in (200, 404, 406, 410), (url, accept)
+                assert reply.status in possible_statuses(url), (url, accept)
+                statuses.add(reply.status)
                 if not (etag := reply.headers.get("ETag")):
                     break
                 etags.add(etag)
                 tagged[route.name] += 1
                 if bodies.setdefault(etag, reply.body) != reply.body:
                     lies.append((route.name, accept))
+            assert len(statuses) == 1, (url, accept)
             assert len(etags) <= 1, (url, accept)
 
     assert lies == []

@@ -15,7 +15,7 @@ WADO = (
 
 
 def warnings(gateway, reply):
-    assert reply.status in (200, 204), reply.body
+    assert reply.status == (200 if reply.body else 204), reply.body
     return [
         text.removeprefix(f"299 {gateway.url}: ") for text in reply.headers.getall("Warning", [])
     ]

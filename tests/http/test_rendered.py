@@ -86,8 +86,7 @@ async def test_a_study_is_rendered_as_a_part_for_each_frame(serve):
     reply = await gateway.get("/studies/1.2.3/rendered", multipart("image/png"))
 
     assert sorted(shades(body)[0] for body in reply.bodies) == [1, 2, 3]
-    # Of a PACS, only the first instance is known before the headers go, and its order is its own.
-    assert gateway.pacs or "left out" in reply.headers["Warning"]
+    assert "left out" in reply.headers["Warning"]
 
 
 async def test_a_thumbnail_shows_an_image_and_never_a_slides_label(serve):

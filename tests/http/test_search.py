@@ -42,7 +42,8 @@ UID_OF = {"studies": "0020000D", "series": "0020000E", "instances": "00080018"}
 
 
 def found(reply, path):
-    assert reply.status in (200, 204), reply.body
+    assert reply.status == (200 if reply.body else 204), reply.body
+    assert reply.body != b"[]"
     key = UID_OF[path.partition("?")[0].rpartition("/")[2]]
     return sorted(result[key]["Value"][0] for result in (reply.json if reply.body else []))
 
