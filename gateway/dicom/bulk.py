@@ -10,6 +10,12 @@ PALETTES = frozenset({*range(0x00281201, 0x00281205), *range(0x00281221, 0x00281
 
 @dataclass(frozen=True, slots=True)
 class BulkRules:
+    """The settings that decide which values metadata refers to, instead of holding them.
+
+    `threshold` applies to binary values and `value_threshold` to all others, both in bytes.
+    `always` and `never` hold the tags that are exceptions.
+    """
+
     threshold: int = limits.KIB
     value_threshold: int = 64 * limits.KIB
     always: frozenset[int] = frozenset()
@@ -25,9 +31,9 @@ class BulkRules:
 
     @property
     def shortest(self) -> int:
-        """No value up to this length is bulk data, pixels apart."""
+        """The length up to which no value but pixels is bulk data."""
         return 0 if self.always else min(self.threshold, self.value_threshold)
 
     def __str__(self) -> str:
-        """The same text for the same rules, to key what they shaped."""
+        """Return text that is equal for equal rules, for use in ETags and cache keys."""
         return f"{self.threshold} {self.value_threshold} {sorted(self.always)} {sorted(self.never)}"

@@ -17,6 +17,8 @@ from gateway.dicom import vr
 
 
 class Charset(NamedTuple):
+    """A character set that the gateway can write."""
+
     name: str
     """Its IANA name, which Python's codecs know too."""
     term: str
@@ -98,7 +100,7 @@ def readable(name: str) -> bool:
 
 @lru_cache(maxsize=256)
 def _codecs(declared: bytes) -> list[str]:
-    """Python's codecs for a Specific Character Set. An unknown term reads as Latin-1."""
+    """Return Python's codecs for a Specific Character Set. An unknown term reads as Latin-1."""
     terms = declared.decode("latin-1").split("\\")
     return [_CODECS.get(_squeeze(term), default_encoding) for term in terms]
 
@@ -135,7 +137,7 @@ def _switching(value: bytes, first: str, delimiters: bytes) -> Iterator[str]:
 
 
 def encode(text: str, declared: bytes, representation: str) -> bytes:
-    """The bytes that `decode` reads as `text`. Raises `UnicodeError` if there are none."""
+    """Return the bytes that `decode` reads as `text`. Raises `UnicodeError` if there are none."""
     codecs = _codecs(declared)
     # Latin-1 is only our guess at undeclared text, and other readers don't know a misspelt term.
     if text.isascii() or codecs == [default_encoding] or not readable(declared.decode("latin-1")):

@@ -20,7 +20,7 @@ _MOST_LEFT_OUT = 64
 
 
 def split_json(document: bytes) -> list[msgspec.Raw]:
-    """The data sets of an array, or the only one, not yet parsed."""
+    """Return each data set of a JSON array, or the only object, without parsing it."""
     document = document.removeprefix(BOM_UTF8)
     try:
         if document.lstrip().startswith(b"{"):
@@ -68,7 +68,7 @@ def _data_set(node: ElementTree.Element, depth: int) -> Record:
 
 
 def _place(found: Record, tag: int, creator: str) -> int:
-    """The tag within its creator's block, which is reserved if need be (PS3.18 F.3.1)."""
+    """Return the tag within its creator's block, which is reserved if need be (PS3.18 F.3.1)."""
     group = tag & 0xFFFF0000
     owners = {block: record.text_of(found, group | block) for block in _BLOCKS}
     usable = [
@@ -101,7 +101,7 @@ def _content(node: ElementTree.Element, depth: int) -> Iterator[tuple[str, objec
 def _numbered(
     node: ElementTree.Element, name: str, read: Callable[[ElementTree.Element], object]
 ) -> list[object]:
-    """Each value in the place that its number gives, since a writer may leave out empty ones."""
+    """Return each value at the place that its number gives. A writer may leave out empty ones."""
     children = node.findall(f"{{*}}{name}")
     placed: list[object] = []
     for child in sorted(children, key=_number):

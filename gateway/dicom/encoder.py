@@ -17,7 +17,7 @@ _LONGEST_SHORT_VALUE = 0xFFFE
 
 
 def bare_header(tag: int, length: int) -> bytes:
-    """The header of an item, a delimiter, or an attribute in Implicit VR."""
+    """Return the header of an item, a delimiter, or an attribute in Implicit VR."""
     return _BARE.pack(tag >> 16, tag & 0xFFFF, length)
 
 
@@ -31,7 +31,7 @@ _MARKS = {
 
 @lru_cache(maxsize=4096)
 def header(tag: int, representation: str, length: int) -> bytes:
-    """The header for a value of `length` bytes that `padding` will follow."""
+    """Return the header for a value of `length` bytes that `padding` will follow."""
     if length != UNDEFINED:
         length += length % 2
     if representation not in vr.LONG and length > _LONGEST_SHORT_VALUE:

@@ -8,12 +8,14 @@ import msgspec
 
 
 class Located(msgspec.Struct, frozen=True, gc=False, array_like=True):
+    """The base of all events: an attribute's tag, and the path of the item that holds it."""
+
     parent: str
     tag: int
 
     @property
     def path(self) -> str:
-        """As it ends a BulkDataURI: `00880200/1/7FE00010`."""
+        """The attribute's path as it ends a BulkDataURI, such as `00880200/1/7FE00010`."""
         return f"{self.parent}{self.tag:08X}"
 
 
@@ -27,7 +29,7 @@ class Element(Located, frozen=True, gc=False):
 
 
 class Bulk(Located, frozen=True, gc=False):
-    """An attribute whose value was left where it is."""
+    """An attribute whose value the scanner skipped, with its position in the data."""
 
     vr: str
     offset: int
@@ -37,17 +39,19 @@ class Bulk(Located, frozen=True, gc=False):
 
 
 class Encapsulated(Located, frozen=True, gc=False):
-    """Compressed pixels begin. Fragments follow, the offset table first (PS3.5 A.4)."""
+    """The start of compressed pixels. Fragments follow, the offset table first (PS3.5 A.4)."""
 
     offset: int
 
     @property
     def vr(self) -> str:
-        """Always OB, though some writers say OW."""
+        """The VR, which is always OB, though some writers state OW."""
         return "OB"
 
 
 class Fragment(Located, frozen=True, gc=False):
+    """One item of encapsulated pixels: its position, and the bytes at its two ends."""
+
     offset: int
     length: int
     head: bytes
@@ -56,19 +60,23 @@ class Fragment(Located, frozen=True, gc=False):
 
 
 class EncapsulatedEnd(Located, frozen=True, gc=False):
+    """The end of compressed pixels."""
+
     offset: int
     """Where the closing delimiter starts."""
 
 
 class Sequence(Located, frozen=True, gc=False):
-    pass
+    """The start of a sequence. Its items follow."""
 
 
 class SequenceEnd(Located, frozen=True, gc=False):
-    pass
+    """The end of a sequence."""
 
 
 class Item(Located, frozen=True, gc=False):
+    """The start of an item of the sequence `tag`. Items are numbered from 1."""
+
     number: int
 
     @property
@@ -78,7 +86,7 @@ class Item(Located, frozen=True, gc=False):
 
 
 class ItemEnd(Item, frozen=True, gc=False):
-    pass
+    """The end of an item."""
 
 
 Event = (

@@ -24,7 +24,10 @@ _ATTRIBUTES = frozenset({Element, Bulk, Encapsulated, Sequence})
 
 
 class Select:
-    """Keeps some top-level attributes, with all that they hold."""
+    """A filter that keeps some top-level attributes, with all that they hold.
+
+    It must see the batches of one data set in order.
+    """
 
     def __init__(self, wanted: Container[int]) -> None:
         self._wanted = wanted
@@ -42,15 +45,19 @@ class Select:
 
 
 class Amend:
-    """Sets and removes attributes, keeping tags in order."""
+    """A filter that sets and removes attributes, and keeps tags in order.
+
+    It must see the batches of one data set in order, and then `close` must be called. Each edit is
+    applied once. Sequences and encapsulated pixels are never replaced.
+    """
 
     def __init__(self, edits: Edits) -> None:
-        """`edits` are for the top level."""
+        """Start with the edits of the top-level data set."""
         self._pending: dict[str, list[tuple[int, Element | None]]] = {}  # the lowest tag last
         self.within("", edits)
 
     def within(self, parent: str, edits: Edits) -> None:
-        """Edit a data set that has yet to come."""
+        """Add the edits of the item at `parent`, which must not have begun yet."""
         if edits:
             self._pending[parent] = sorted(edits.items(), reverse=True)
 
@@ -71,11 +78,11 @@ class Amend:
         return amended
 
     def close(self, parent: str = "") -> list[Event]:
-        """What belongs after the last attribute of a data set."""
+        """Return the attributes that are still to be set after the last one of a data set."""
         return [element for _, element in reversed(self._pending.pop(parent, [])) if element]
 
     def _around(self, event: Event) -> list[Event]:
-        """The edits that are due, and the attribute unless one takes its place."""
+        """Return the edits that are due, and the attribute unless one takes its place."""
         edits, due = self._pending[event.parent], dict[int, Event | None]()
         while edits and edits[-1][0] <= event.tag:
             due.update([edits.pop()])
@@ -111,7 +118,7 @@ def in_order(events: Iterable[Event]) -> list[Event]:
 
 
 def recode(event: Event, charset: charsets.Charset) -> Event:
-    """The same event with its text in `charset`."""
+    """Return the event with its text converted to `charset`."""
     if isinstance(event, Bulk) and event.vr in vr.TEXT:
         raise NotAcceptable("A text is too long to convert. Ask without a charset.")
     if not isinstance(event, Element):

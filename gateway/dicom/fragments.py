@@ -39,7 +39,10 @@ def may_start_frame(codec: Codec, head: bytes | bytearray) -> bool:
 
 
 class FrameTable(msgspec.Struct, frozen=True, array_like=True):
-    """Packed, since a slide has a hundred thousand frames."""
+    """The positions of the fragments of one value, and which of them make up each frame.
+
+    The numbers are packed into bytes, since a slide can have a hundred thousand frames.
+    """
 
     extents: bytes
     bounds: bytes
@@ -66,7 +69,11 @@ def _extents(packed: bytes | bytearray, first: int, stop: int) -> list[Extent]:
 
 
 class FrameFinder:
-    """Takes the fragments of one value as they come."""
+    """Builds the `FrameTable` of one value from its fragments, which it takes in order.
+
+    It keeps their positions and what their markers showed, and never the pixels. It refuses to
+    guess: fragments that can't be told apart give a table whose `frame` raises.
+    """
 
     def __init__(self, codec: Codec) -> None:
         self._codec = codec
@@ -104,14 +111,14 @@ class FrameFinder:
         self._after_end = self._codec is Codec.RLE or _END_MARKER in fragment.tail
 
     def early_frame(self, index: int) -> list[Extent] | None:
-        """A frame whose markers already leave no doubt, though more fragments will come."""
+        """Return a frame's extents if its markers prove it whole before the value ends."""
         starts = self._certain
         if index + 1 < len(starts) and self._undisputed(index + 2):
             return _extents(self._extents, starts[index], starts[index + 1])
         return None
 
     def _undisputed(self, count: int) -> bool:
-        """Whether the first `count` start markers all follow an end, from the first fragment on."""
+        """Return whether the first `count` start markers each begin the value or follow an end."""
         return self._certain[0] == 0 and self._certain[count - 1] == self._marked[count - 1]
 
     def close(self, frames: int, end: int) -> FrameTable:
@@ -149,7 +156,7 @@ class FrameFinder:
         return [*marked, count] if self._after_end else marked if len(marked) > 1 else ()
 
     def _from_table(self) -> "array[int]":
-        """The fragments that the Basic Offset Table names, if every entry is believable."""
+        """Return the fragments that the Basic Offset Table names, or none if an entry is wrong."""
         table, starts = self._table or b"", array("I")
         # Each search goes on from the last, so entries that don't ascend are never found.
         offsets, marked = enumerate(_EXTENT.iter_unpack(self._extents)), iter(self._marked)

@@ -23,13 +23,16 @@ BASE = b"\0"
 """Stands for the start of each BulkDataURI in ready-made JSON, where no NUL can occur."""
 
 Refer = Callable[[Value], tuple[str, str]]
-"""For a bulk value: `URI` or `UUID`, and that reference."""
+"""A function that gives a bulk value's kind of reference, `URI` or `UUID`, and the reference."""
 
 _EXACT_IN_JAVASCRIPT = 1 << 53
 
 
 class JsonWriter:
-    """Writes one data set as one object. Without `refer`, each URI starts with `BASE`."""
+    """Writes one data set as one JSON object. It takes the events in order, and then `close`.
+
+    It holds no values between batches. Without `refer`, each BulkDataURI starts with `BASE`.
+    """
 
     def __init__(self, rules: BulkRules, refer: Refer | None = None) -> None:
         self._rules = rules
@@ -78,12 +81,12 @@ class JsonWriter:
 
 @lru_cache(maxsize=8192)
 def _remembered(tag: int, representation: str, value: bytes, charset: bytes) -> bytes:
-    """Most attributes repeat across a series; remembering them writes JSON 14 times as fast."""
+    """Return one attribute's JSON. It is cached, since most attributes repeat across a series."""
     return member(Element("", tag, representation, value, charset))
 
 
 def member(element: Element) -> bytes:
-    """One attribute with its value inline, as `"tag":{...}`."""
+    """Return one attribute with its value inline, as `"tag":{...}`."""
     opening = b'"%08X":{"vr":"%s"' % (element.tag, element.vr.encode())
     if element.value and element.vr in vr.BINARY:
         return b'%s,"InlineBinary":"%s"}' % (opening, b64encode(element.value))

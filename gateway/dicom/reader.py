@@ -1,4 +1,4 @@
-"""The one thing that this package asks of its caller: bytes at an offset."""
+"""The interface through which this package reads bytes, and helpers for reading them."""
 
 from typing import Protocol
 
@@ -8,6 +8,8 @@ Chunk = bytes | bytearray
 
 
 class Reader(Protocol):
+    """Bytes that can be read at any offset."""
+
     async def read(self, offset: int, length: int) -> Chunk:
         """Return between one and `length` bytes, or none at the end."""
         ...

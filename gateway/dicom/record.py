@@ -31,7 +31,7 @@ def key(tag: int) -> str:
 
 
 def attribute(tag: int, *content: object) -> Record:
-    """A record of one attribute with the dictionary's VR, to merge into others with `|`."""
+    """Return a record of one attribute with the dictionary's VR, to merge into others with `|`."""
     name = vr.implied(tag, 0, signed=False)
     return {key(tag): {"vr": name, "Value": list(content)} if content else {"vr": name}}
 
@@ -45,7 +45,10 @@ def text_of(record: Record, tag: int) -> str:
 
 
 class Builder:
-    """Makes a record a batch at a time. Values that the scanner skipped come out empty."""
+    """Builds one record from batches of events. Values that the scanner skipped come out empty.
+
+    If it is `bounded`, it raises as soon as it holds more than one search result may.
+    """
 
     def __init__(self, *, bounded: bool = True) -> None:
         self._bounded = bounded
@@ -66,7 +69,7 @@ class Builder:
 
 
 def from_events(events: Iterable[Event]) -> Record:
-    builder = Builder(bounded=False)  # Its caller holds them all already.
+    builder = Builder(bounded=False)  # The caller already holds every event.
     builder.add(events)
     return builder.close()
 
@@ -74,7 +77,7 @@ def from_events(events: Iterable[Event]) -> Record:
 def to_events(
     record: Record, resolve: Resolve | None = None, charset: str = UTF_8.name, parent: str = ""
 ) -> Iterator[Event]:
-    """The record as the scanner would yield it. It may come from anyone, so all is checked."""
+    """Yield a record's events as the scanner would. The record is untrusted, so all is checked."""
     if parent.count("/") > 2 * limits.NESTING:
         raise Damaged(f"Sequences nest deeper than the limit of {limits.NESTING}.")
     for tag, content in _by_tag(record):
@@ -146,7 +149,7 @@ def _text(name: str, item: object) -> str:
 
 
 def _decimal(number: float) -> str:
-    """The shortest exact spelling, or the nearest that fits a DS."""
+    """Return the shortest exact spelling, or the nearest that fits a DS."""
     exact = repr(number).removesuffix(".0")
     rounded = (f"{number:.{digits}g}" for digits in range(_DS_LENGTH, 0, -1))
     spellings = (exact, exact.replace("0.", ".", abs(number) < 1), *rounded)

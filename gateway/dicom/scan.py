@@ -22,7 +22,7 @@ async def next_events(scanner: Scanner, data: Reader) -> list[Event]:
 async def events(
     data: Reader, layout: Layout, skips: Skips, last: int = tags.ALL[-1]
 ) -> AsyncIterator[list[Event]]:
-    """The events of a described data set in tag order, at least up to top-level tag `last`."""
+    """Yield a data set's events in tag order, at least up to the top-level tag `last`."""
     wanted = range(last + 1) if layout.ordered else tags.ALL
     scanner = Scanner(layout.header.encoding, skips, layout.header.start, wanted)
     held: list[Event] = []

@@ -5,7 +5,7 @@ from enum import Enum, auto
 
 
 class Codec(Enum):
-    """How pixels are held."""
+    """The family of formats that a transfer syntax holds its pixels in."""
 
     NATIVE = auto()
     UNCOMPRESSED = auto()  # native frames, each in one item
@@ -22,6 +22,8 @@ class Codec(Enum):
 
 @dataclass(frozen=True, slots=True)
 class Syntax:
+    """A transfer syntax, and the facts about it that the gateway acts on."""
+
     uid: str
     codec: Codec
     media_type: str | None = None

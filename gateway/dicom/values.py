@@ -23,7 +23,7 @@ def is_uid(text: str) -> bool:
 
 
 def strings(element: Element) -> list[str]:
-    """Each value as text, without padding. An empty attribute has none."""
+    """Return each value as text, without padding. An empty attribute has none."""
     if element.vr in vr.NUMBERS:
         return [_NOT_FINITE.get(text, text) for text in map(repr, _numbers(element))]
     if element.vr == "AT":
@@ -50,7 +50,7 @@ def _numbers(element: Element) -> list[int]:
 
 
 def decimal(text: str) -> str | None:
-    """The same digits as a JSON number, or None if they are no finite number."""
+    """Return a DS or IS as a JSON number with the same digits, or None if it is no number."""
     found = _DECIMAL.fullmatch(text)
     if not found or not math.isfinite(float(text)):
         return None
@@ -59,19 +59,19 @@ def decimal(text: str) -> str | None:
 
 
 def name_groups(name: str) -> dict[str, str]:
-    """The groups of a person name that aren't empty."""
+    """Return the groups of a person name that aren't empty."""
     groups = zip(NAME_GROUPS, name.split("=", 2), strict=False)
     return {group: text for group, text in groups if text}
 
 
 def first(element: Element | None) -> str:
-    """The first value as text, or nothing."""
+    """Return the first value as text, or an empty string."""
     texts = strings(element) if element else ()
     return texts[0].strip() if texts else ""
 
 
 def integer(element: Element | None) -> int:
-    """The first value as a count, or 0."""
+    """Return the first value as a count, or 0."""
     if not element:
         return 0
     if element.vr == "US":
@@ -81,7 +81,7 @@ def integer(element: Element | None) -> int:
 
 
 def text(tag: int, value: str, parent: str = "") -> Element:
-    """An attribute of ASCII text, with the dictionary's VR."""
+    """Return an attribute of ASCII text, with the dictionary's VR."""
     return Element(parent, tag, vr.listed(tag), value.encode("ascii", "replace"))
 
 

@@ -36,7 +36,7 @@ _NOT_IN_TEXT = bytes(set(range(32)) - set(b"\t\n\f\r\x1b"))
 
 @lru_cache(maxsize=8192)
 def listed(tag: int) -> str:
-    """The dictionary's entry, such as `US or SS`.
+    """Return the dictionary's entry, such as `US or SS`.
 
     Private tags stay UN: their bytes are then exact, where a vendor dictionary is a guess.
     """
@@ -50,7 +50,7 @@ def listed(tag: int) -> str:
 
 
 def implied(tag: int, length: int, *, signed: bool) -> str:
-    """The one VR of a tag that is stored without one (PS3.5 A.1)."""
+    """Return the one VR of a tag that is stored without one (PS3.5 A.1)."""
     entry = listed(tag)
     if length > _LONGEST_LIST and entry in _LISTS:
         return "UN"  # As Explicit VR would have it, and so it can be bulk data (PS3.5 6.2.2).
@@ -62,7 +62,7 @@ def implied(tag: int, length: int, *, signed: bool) -> str:
 
 
 def fits(vr: str, length: int, head: bytes) -> bool:
-    """Whether a value of this length, which starts with `head`, can have this VR."""
+    """Return whether a value of this length, which starts with `head`, can have this VR."""
     if vr == "SQ":
         return not length or head.startswith(b"\xfe\xff\x00\xe0")
     if vr in TEXT or vr in ASCII:

@@ -98,7 +98,7 @@ class XmlWriter:
         return f"{self._opening(value.tag, representation)}{content}</DicomAttribute>"
 
     def _note_creator(self, tag: int, creator: str) -> None:
-        """A block is known by its creator. A second block of the same creator keeps its tags."""
+        """Record a private block's creator. A second block of that creator keeps its own tags."""
         group, known = tag & 0xFFFF0000, self._creators[-1]
         if all(known.get(group | block << 8) != creator for block in range(0x10, tag & 0xFF)):
             known[group | (tag & 0xFF) << 8] = creator

@@ -1,4 +1,4 @@
-"""What the payload layer hands to the writer, and what it needs to know to make one."""
+"""Responses as the payload layer hands them to the writer, and the context that shapes them."""
 
 import secrets
 from collections.abc import AsyncGenerator, Awaitable, Callable, Iterable, Sequence
@@ -24,7 +24,7 @@ class Context(NamedTuple):
     rules: BulkRules
     wildcard_as_stored: bool
     salt: str
-    """Differs whenever the same request to the same archive could give other bytes."""
+    """Text that differs whenever the same request to the same archive could give other bytes."""
     response_cache: ResponseCache | None = None
 
     def url(self, study: str, series: str = "", instance: str = "") -> str:
@@ -49,6 +49,8 @@ class Context(NamedTuple):
 
 
 class Part(NamedTuple):
+    """One part of a multipart, or the whole of a single-part response."""
+
     content_type: str
     content: Content
     location: str = ""
@@ -65,6 +67,12 @@ Parts = AsyncGenerator[Part, None]
 
 @dataclass(slots=True)
 class Answer:
+    """A response that has yet to be sent: its status, the facts for its headers, and its body.
+
+    Nothing in `content` is read until the writer sends it. Equal values of `etag` promise equal
+    bytes, so whatever shapes the body must have gone into it.
+    """
+
     content_type: str
     content: Content
     etag: str | None = None
@@ -75,7 +83,7 @@ class Answer:
     seekable: bool = False
     """Whether `Range` counts bytes of the body."""
     only_part: Part | None = None
-    """Where `Range` counts bytes of a multipart's one part instead."""
+    """The multipart's one part, if `Range` counts bytes of that part and not of the body."""
     compressible: bool = False
     charset: Charset | None = None
     """The character set that the gateway wrote its text in, if it wrote any."""
@@ -93,14 +101,18 @@ async def first_acceptable(attempts: Iterable[Callable[[], Awaitable[Answer]]]) 
 
 
 def single(part: Part, etag: str | None) -> Answer:
+    """Return a response whose body is one part, and to which `Range` applies."""
     return Answer(part.content_type, part.content, etag, part.location, seekable=True)
 
 
 def multipart(media_type: str, parts: Part | Parts, etag: str | None) -> Answer:
-    """RFC 2387. The boundary follows from the ETag, so equal answers have equal bytes."""
+    """Return a multipart/related response (RFC 2387).
+
+    The boundary is the ETag if there is one, so that equal ETags mean equal bytes.
+    """
     boundary = etag or secrets.token_hex(16)
     content_type = f'{MULTIPART}; type="{media_type}"; boundary={boundary}'
-    # No preamble, which Python's dicomweb-client can't read.
+    # There is no preamble, since Python's dicomweb-client can't read one.
     opening, between = f"--{boundary}".encode(), f"\r\n--{boundary}".encode()
     if isinstance(parts, Part):
         return Answer(content_type, [opening + _head(parts), *parts.content, between + b"--"], etag)
@@ -127,7 +139,7 @@ def _head(part: Part) -> bytes:
 
 
 async def prepend(first: Part, rest: Parts) -> Parts:
-    """Put back a part that was taken to see whether there is any."""
+    """Yield a part that was taken to see whether there is any, and then the rest."""
     yield first
     async with aclosing(rest):
         async for part in rest:

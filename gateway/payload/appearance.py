@@ -20,7 +20,11 @@ _IMAGE_PIXEL_GROUP = 0x0028
 
 
 class Appearance:
-    """Frames mostly look alike, so each distinct per-frame item is kept once."""
+    """The attributes that rendering reads, for every frame of one instance.
+
+    It takes the data set's events once, in order, and doesn't change afterwards. Frames mostly look
+    alike, so each distinct item of the per-frame functional groups is kept only once.
+    """
 
     def __init__(self) -> None:
         self._common = bytearray()
@@ -48,7 +52,7 @@ class Appearance:
             self._of_frame.append(self._items[item])
 
     def attributes(self, index: int) -> Dataset:
-        """What `gateway.dicom.render` takes for one frame."""
+        """Return one frame's attributes, in the form that `gateway.dicom.render` takes."""
         known = index < len(self._of_frame)
         own = _OPENING + self._distinct[self._of_frame[index]] + _CLOSING if known else b""
         return read_dataset(
@@ -69,5 +73,5 @@ async def appearance_of(instance: Instance) -> Appearance:
 
 
 def _skips(tag: int, _: str, length: int) -> bool:
-    """Of the long values, only tables and colour profiles matter."""
+    """Return whether to skip a long value. Only lookup tables and colour profiles are read."""
     return tag >> 16 != _IMAGE_PIXEL_GROUP or length > limits.INLINE_VALUE_BYTES

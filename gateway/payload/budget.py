@@ -38,11 +38,11 @@ class StreamBuffers:
 
     @property
     def chunk(self) -> int:
-        """How much to read at a time. On its way to a stalled client, it is held a few times."""
+        """The number of bytes to read at a time. A stalled client holds a few such chunks."""
         return min(max(self.share // 4, BATCH), CHUNK)
 
     def fits_whole(self, length: int) -> bool:
-        """Whether so many bytes may be read and written at once."""
+        """Return whether so many bytes may be read and written at once."""
         return length <= BATCH or length <= min(self.share, LONGEST_WRITE)
 
 
@@ -146,7 +146,11 @@ class MemoryBudget:
 
 
 class Reservation:
-    """Bytes of a budget: first for the work on a frame, and then for its output alone."""
+    """Bytes that one request holds of a `MemoryBudget`.
+
+    They first cover the work on a frame, and after `keep_output` only its output. The holder must
+    call `release`, which is safe to repeat.
+    """
 
     def __init__(self, budget: MemoryBudget, lane: _Lane, client: str, size: int) -> None:
         self._budget = budget

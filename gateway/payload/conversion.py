@@ -24,7 +24,7 @@ async def file_meta(instance: Instance, syntax: str) -> list[Element]:
 async def events(
     instance: Instance, plan: SyntaxPlan, rules: BulkRules
 ) -> AsyncIterator[list[Event]]:
-    """The data set as it is after a conversion, with its pixels still to be converted."""
+    """Yield the events of the data set as the plan changes it. The caller converts the pixels."""
 
     def skips(tag: int, name: str, length: int) -> bool:
         recoded = plan.charset and name in vr.TEXT and length <= limits.INLINE_VALUE_BYTES

@@ -29,11 +29,12 @@ class _Flow:
 
 
 class FairQueue:
-    """Weighted fair queuing, first between clients and then between one client's requests.
+    """A weighted fair queue, first between clients and then between one client's requests.
 
     A clock counts the bytes that each would have had by now under equal shares. Whoever would
-    finish first under equal shares goes first. So a small request passes large ones, a client
-    gains nothing by asking many times, and nobody is passed for ever.
+    finish first under equal shares goes first. So a small request passes large ones, a client gains
+    nothing by asking many times, and nobody is passed for ever. Only clients that have a waiter are
+    remembered.
     """
 
     def __init__(self) -> None:

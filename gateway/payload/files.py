@@ -21,7 +21,10 @@ _STREAMED = BulkRules(16 * 1024, 16 * 1024, never=frozenset())
 
 
 async def file_of(instance: Instance, plan: SyntaxPlan, *, inert: bool = False) -> Content:
-    """With `inert`, the preamble can't make the file a program (PS3.10 7.5)."""
+    """Return the plan of an instance's PS3.10 file.
+
+    With `inert`, a preamble that could make the file a program is zeroed (PS3.10 7.5).
+    """
     if plan.packaging is not Packaging.ORIGINAL:
         return [Lazy(lambda: _rewritten(instance, plan))]
     layout, source = instance.layout, instance.source
@@ -49,7 +52,7 @@ async def _rewritten(instance: Instance, plan: SyntaxPlan) -> Pieces:
 
 
 async def _pieces(instance: Instance, plan: SyntaxPlan, event: Event) -> Content:
-    """For an event whose bytes the scanner left where they are."""
+    """Return the encoded form of an event whose bytes the scanner didn't read."""
     if not (pixels := pixels_of(instance.layout, event)):
         assert isinstance(event, Bulk)
         return list(attribute(instance.data, event))

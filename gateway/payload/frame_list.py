@@ -11,7 +11,11 @@ _RUN = re.compile(r"0*([1-9][0-9]{0,19})(?:-0*([1-9][0-9]{0,19}))?")
 
 
 class FrameList:
-    """Yields indices from 0, in the order asked for."""
+    """Frame indices, counted from 0, in the order that they were asked for. It never changes.
+
+    `count` is their number with repeats, `stop` is one more than the highest, and `text` spells
+    them from 1 for a Content-Location.
+    """
 
     __slots__ = ("count", "runs", "stop", "text")
 
@@ -22,7 +26,6 @@ class FrameList:
             self.count += run.stop - run.start
             self.stop = max(self.stop, run.stop)
         self.text = str(self.stop) if self.count == 1 else self._spelled()
-        """As it ends a Content-Location."""
 
     @classmethod
     def parse(cls, text: str) -> "FrameList":
@@ -41,7 +44,7 @@ class FrameList:
         return self.text
 
     def _spelled(self) -> str:
-        """A comma is escaped (CP-1483)."""
+        """Return the frame numbers for a URL, with each comma escaped (CP-1483)."""
         # JavaScript clients need a part's headers to end within 1,000 bytes.
         if self.count <= 64:
             return "%2C".join([str(index + 1) for index in self])

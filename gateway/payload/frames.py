@@ -17,7 +17,11 @@ from gateway.payload.transfer_syntax import Packaging, SyntaxPlan, not_acceptabl
 
 
 class Form:
-    """How one value of pixels is sent: all that is the same for each of its frames."""
+    """The media type, location and ETag that all frames of one value of pixels share.
+
+    It is valid for one version of one instance. One that is made while the instance is still
+    arriving has no ETag, even if the instance becomes whole afterwards.
+    """
 
     def __init__(self, context: Context, instance: Instance, pixels: Pixels, plan: SyntaxPlan):
         layout = instance.layout
@@ -91,12 +95,13 @@ class _Asked(NamedTuple):
 def form_of(
     context: Context, instance: Instance, pixels: Pixels, choices: Sequence[Choice], count: int = 0
 ) -> Form | None:
-    """The best accepted form of `count` frames, or with none of the whole value."""
+    """Return the best accepted form of `count` frames, or of the whole value if `count` is 0."""
     terms = context, pixels, choices, min(count, 2), instance.version
-    # A viewer asks for frame after frame on the same terms, and an archive keeps the instance.
+    # A viewer asks for frame after frame on the same terms, so the instance keeps its last form.
+    # That saves about a sixth of the time that a tile takes.
     asked: _Asked | None = instance.memos.get(_Asked)
     if asked and asked.terms == terms:
-        return asked.form  # This takes a sixth off a tile's time.
+        return asked.form
     plan = select_syntax(
         instance.layout,
         choices,

@@ -142,7 +142,7 @@ class Job:
 
     def _release(self, future: asyncio.Future[bytes]) -> None:
         if not future.cancelled():
-            future.exception()  # Nobody is left to hear of it.
+            future.exception()  # Otherwise asyncio logs that it was never retrieved.
         self._reservation.release()
 
     async def _read(self, inputs: Content) -> bytes:

@@ -48,7 +48,7 @@ class Entry(NamedTuple):
 
     @property
     def quality(self) -> float | None:
-        """None if it is malformed."""
+        """The entry's `q` parameter, or None if that is malformed."""
         text = self.parameters.get("q", "1")
         return float(text) if re.fullmatch(r"0?\.[0-9]+|0\.?|1(\.0*)?", text) else None
 
@@ -60,7 +60,7 @@ def canonical(name: str) -> str:
 
 
 def parse(text: str) -> Entry:
-    """Quotes are optional, even where the grammar wants them: clients send both."""
+    """Return a media type and its parameters. Quotes are optional, since clients omit them."""
     name, *fields = _FIELDS.findall(text) or [""]
     pairs = (field.partition("=") for field in fields)
     parameters = {key.strip().lower(): value.strip().strip('"') for key, _, value in pairs}
@@ -72,5 +72,8 @@ def parse_list(header: str) -> Iterator[Entry]:
 
 
 def labelled(media_type: str, syntax: str) -> str:
-    """Unquoted, since JavaScript clients take the quotes for part of the UID."""
+    """Return a media type with its `transfer-syntax` parameter.
+
+    The UID is not quoted, since JavaScript clients take the quotes for part of it.
+    """
     return f"{media_type}; transfer-syntax={syntax}"

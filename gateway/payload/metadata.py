@@ -56,7 +56,8 @@ def scanned(context: Context, instance: Instance, media_type: str, charset: Char
 
 
 async def _json(context: Context, instance: Instance) -> Content:
-    """Ready-made text with the base URL spliced in is 20 times as fast as a scan."""
+    """Return an instance's metadata as JSON, from its ready-made text if it has any."""
+    # Splicing the base URL into ready-made text is 20 times as fast as a scan.
     packed = (await instance.described()).metadata
     if not packed:
         return [scanned(context, instance, media.JSON, UTF_8)]

@@ -16,12 +16,16 @@ ANY_SYNTAX = "*"
 
 
 class Container(Enum):
+    """The outer media type of a response: a single part, a multipart or a ZIP."""
+
     SINGLE = ""
     MULTIPART = media.MULTIPART
     ZIP = media.ZIP
 
 
 class Offer(NamedTuple):
+    """A media type that a resource can be sent as, and the container that it comes in."""
+
     container: Container
     media_type: str
     by_wildcard: bool = True
@@ -34,7 +38,7 @@ class Offer(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Menu:
-    """What a resource offers, its default first."""
+    """The offers of one kind of resource, with its default first."""
 
     offers: tuple[Offer, ...]
 
@@ -58,6 +62,8 @@ class Choice(NamedTuple):
 
 
 class _Want(NamedTuple):
+    """One entry of an Accept header. A `container` of None stands for any."""
+
     place: int
     container: Container | None
     pattern: str
@@ -153,7 +159,7 @@ def _default_zip(wants: list[_Want]) -> list[_Want]:
 
 
 def best_charset(names: str) -> Charset | None:
-    """Return the best one that we can write. Unsupported names are skipped (PS3.18 8.8)."""
+    """Return the best listed character set that we can write, skipping others (PS3.18 8.8)."""
     for entry in sorted(media.parse_list(names), key=lambda entry: -(entry.quality or 0)):
         if entry.name == "*/*":
             return None

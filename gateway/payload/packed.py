@@ -1,4 +1,4 @@
-"""What an answer must hold until its end, kept compressed."""
+"""Compressed storage for the records that a response must hold until its end."""
 
 from collections.abc import Iterator
 
@@ -8,7 +8,11 @@ from gateway.payload.stream import BATCH
 
 
 class Packed:
-    """Records are compressed a batch at a time, so a few of them cost no compression at all."""
+    """A list of records that is held compressed until the end of a response.
+
+    `count` and `size` describe the records as they were added. They are compressed in batches, so a
+    short list is never compressed, and no record is split between batches.
+    """
 
     def __init__(self) -> None:
         self.count = 0
@@ -25,6 +29,6 @@ class Packed:
         self._latest += record
 
     def __iter__(self) -> Iterator[bytes]:
-        """Runs of whole records, in order."""
+        """Yield the records in order, many whole ones at a time."""
         yield from map(zlib_ng.decompress, self._batches)
         yield bytes(self._latest)

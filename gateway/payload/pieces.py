@@ -8,14 +8,16 @@ from gateway.io.pacing import checkpoint
 
 
 class Span(NamedTuple):
+    """A range of stored bytes, which are read when they are sent."""
+
     source: Reader
     offset: int
     length: int | None
-    """None reaches to the end of a source that is still growing."""
+    """Its length, or None to read to the end of a source that is still growing."""
 
 
 class Computed(NamedTuple):
-    """What a function makes of some bytes. It runs in a thread, so it may take its time."""
+    """The result of a function of some bytes. The function runs in a thread, within the budget."""
 
     inputs: "Content"
     function: Callable[[bytes], bytes]
@@ -34,20 +36,20 @@ class Computed(NamedTuple):
 
 
 class Lazy(NamedTuple):
-    """Pieces that are made one by one. Each is sent whole before the next is asked for."""
+    """Pieces that are made one by one. Each is read or begun before the next is asked for."""
 
     pieces: Callable[[], "Pieces"]
     length: int | None = None
 
 
 class Mark:
-    """Has no bytes, and reaches a container in its place among those that do."""
+    """A piece without bytes, which signals something to a container at its place in the body."""
 
     length = 0
 
 
 FLUSH = Mark()
-"""What came before should be sent now, since the next piece may be long in coming."""
+"""The mark that sends all earlier bytes now, since the next piece may be slow to come."""
 
 Piece = Chunk | Span | Computed | Lazy | Mark
 Pieces = AsyncGenerator[Piece, None]

@@ -21,19 +21,19 @@ _EMPTY_OFFSET_TABLE = encoder.bare_header(tags.ITEM, 0)
 
 
 def can_decode(layout: Layout, pixels: Pixels) -> bool:
-    """Whether the pixels can be had uncompressed and little endian."""
+    """Return whether the pixels can be had uncompressed and little endian."""
     if pixels.native:
         return not (is_ambiguous(layout, pixels) or is_bare_stream(layout, pixels))
     return codecs.can_decode(layout.syntax, pixels.image)
 
 
 def is_ambiguous(layout: Layout, pixels: Pixels) -> bool:
-    """Writers disagree on the order of the words in a wide big endian sample."""
+    """Return whether samples are big endian and wide, so that their word order is unknown."""
     return layout.header.has_big_pixels and pixels.image.bits_allocated > 16
 
 
 def is_bare_stream(layout: Layout, pixels: Pixels) -> bool:
-    """Whether compressed pixels were stored as one plain value, without items."""
+    """Return whether compressed pixels were stored as one plain value, without items."""
     if not pixels.native or pixels.native.parent:
         return False
     return layout.header.encoding.compressed and layout.syntax == layout.header.declared
@@ -60,7 +60,7 @@ def is_video(layout: Layout, pixels: Pixels) -> bool:
 
 
 def stored_bytes(data: Reader, value: Bulk, start: int = 0, length: int | None = None) -> Piece:
-    """Some or all of a value that isn't encapsulated, little endian."""
+    """Return some or all of a value that isn't encapsulated, in little endian."""
     stop = value.length if length is None else start + length
     if value.word == 1:
         return Span(data, value.offset + start, stop - start)
@@ -93,7 +93,7 @@ def require_stored(pixels: Pixels, frames: FrameList) -> None:
 
 
 async def bit_stream(instance: Instance, pixels: Pixels, index: int) -> Content:
-    """One stored frame, or a whole video: its fragments without their item tags."""
+    """Return one stored frame, or a whole video: its fragments without their item tags."""
     extents = await instance.frame(pixels.value.parent, index)
     return [Span(instance.data, offset, length) for offset, length in extents]
 
@@ -121,7 +121,7 @@ async def native_frame(instance: Instance, pixels: Pixels, index: int) -> Comput
 
 
 def native_frames(instance: Instance, pixels: Pixels, frames: FrameList) -> Content:
-    """Uncompressed frames, one after another with no padding."""
+    """Return uncompressed frames, one after another with no padding."""
     require_stored(pixels, frames)
     size = native_image(instance.layout, pixels).frame_bits
     if (value := pixels.native) and not size % 8:
@@ -152,7 +152,7 @@ def _packed(frames: list[Computed], size: int) -> Computed:
 
 
 def native_value(instance: Instance, pixels: Pixels) -> Content:
-    """The whole Value Field, uncompressed."""
+    """Return the whole Value Field, uncompressed."""
     if pixels.native:
         return [stored_bytes(instance.data, pixels.native)]
     length = native_length(instance.layout, pixels, pixels.frames)
@@ -173,7 +173,7 @@ async def _encoded(instance: Instance, pixels: Pixels, index: int, syntax: str) 
 
 
 async def encapsulated_value(instance: Instance, pixels: Pixels, syntax: str) -> Content:
-    """The Value Field with its offset table and item tags, but no closing delimiter (CP-1483)."""
+    """Return the Value Field with its offset table and item tags, but no delimiter (CP-1483)."""
     if (value := pixels.encapsulated) and syntax == instance.layout.syntax:
         end = (await instance.described()).frames[value.parent].end
         return [Span(instance.data, value.offset, end - value.offset)]

@@ -32,7 +32,7 @@ _PASSED_THROUGH = frozenset({*render.MEDIA_TYPES, *media.VIDEO, *menus.DOCUMENTS
 
 
 def picture_pixels(layout: Layout) -> Pixels | None:
-    """The pixels, if a picture can be made of them."""
+    """Return the pixels, if a picture can be made of them."""
     pixels = layout.pixels.get("")
     if (
         pixels
@@ -72,6 +72,12 @@ async def _drawn(part: Part, etag: str | None) -> Answer:
 
 @dataclass(frozen=True)
 class Rendering:
+    """Builds the responses of rendered and thumbnail resources, for one request's options.
+
+    A stored video or document is passed through only under a type in `_PASSED_THROUGH`, whatever
+    the caller accepts.
+    """
+
     context: Context
     options: Options
 
@@ -83,7 +89,10 @@ class Rendering:
         *,
         still: bool = False,
     ) -> Answer:
-        """With `still`, one picture even of many frames."""
+        """Return an instance, or some of its frames, in the best accepted type.
+
+        With `still`, the answer is one picture however many frames there are.
+        """
         layout, pixels = instance.layout, picture_pixels(instance.layout)
         if frames:
             require_within(layout.pixels.get(""), frames)
@@ -121,6 +130,8 @@ class Rendering:
     async def of_listing(
         self, listing: Listing, choices: Sequence[Choice], stack: AsyncExitStack
     ) -> Answer:
+        """Return a multipart of all that can be shown. A Warning says if anything is left out."""
+
         async def each() -> Parts:
             async with aclosing(listing.instances()) as instances:
                 async for instance in instances:

@@ -12,11 +12,13 @@ from gateway.payload.stream import batches
 
 SECONDS = 30.0
 ROOM = 12 * limits.MIB
-"""It holds 1,000 slices of a CT, whose metadata then comes three times as fast."""
+"""The size of the cache, which is enough for the metadata of 1,000 slices of a CT."""
 
 
 @dataclass(eq=False)
 class _Body:
+    """One cached body. It is being filled until it is `whole`, and `users` counts its readers."""
+
     chunks: list[Chunk] = field(default_factory=list)
     size: int = 0
     whole: bool = False

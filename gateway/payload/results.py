@@ -26,7 +26,7 @@ from gateway.payload.pieces import Lazy, Pieces
 # Counting what is left would undo the saving of a limit, so only a few more are counted.
 _COUNTED = 100
 _COUNTING_SECONDS = 0.05
-_BETWEEN = b"\0"  # Neither JSON nor XML can hold it.
+_BETWEEN = b"\0"  # It separates results, since neither JSON nor XML can hold it.
 
 
 def encoded(found: Record, media_type: str, charset: Charset | None = None) -> bytes:
@@ -39,7 +39,11 @@ def encoded(found: Record, media_type: str, charset: Charset | None = None) -> b
 
 @dataclass
 class Page:
-    """Gathered whole before it is sent, since its status and warnings depend on how it ends."""
+    """One page of search results, encoded and held compressed.
+
+    It is gathered whole before it is sent, since the response's status and warnings depend on how
+    the search ends.
+    """
 
     choice: Choice
     documents: Packed = field(default_factory=Packed)
@@ -103,7 +107,7 @@ def _result(context: Context, query: Query, found: Record) -> Record:
 
 
 async def _count(records: AsyncGenerator[Record, None]) -> str:
-    """How many are left, one having been taken."""
+    """Return the number of further results as text, counting the one that the caller has taken."""
     left = 1
     with suppress(TimeoutError):
         async with asyncio.timeout(_COUNTING_SECONDS):

@@ -39,14 +39,16 @@ Planner = Callable[[Instance], SyntaxPlan]
 
 @dataclass(frozen=True)
 class Retrieval:
+    """Builds the response for the instances or the bulk data of a study, series or instance."""
+
     context: Context
     target: Target
     listing: Listing
     stack: AsyncExitStack
-    """Outlives the answer."""
+    """The request's exit stack, which stays open until the answer has been sent."""
 
     async def answer(self, choices: Sequence[Choice]) -> Answer:
-        """The best form that every instance which can be examined ahead can take."""
+        """Return the response in the best form that all instances known ahead can take."""
         forms: dict[tuple[Container, str], list[Choice]] = {}
         for choice in choices:
             kind = media.OCTETS if choice.media_type in _BULK else choice.media_type
@@ -98,7 +100,7 @@ class Retrieval:
         return answer
 
     async def _examine(self, plan: Planner) -> tuple[str, set[Charset | None]]:
-        """Refuse before the first byte what can be foreseen.
+        """Plan each instance that is known ahead, so that a refusal precedes the first byte.
 
         Return a digest of the plans, and the character sets that they convert text to.
         """
@@ -129,7 +131,7 @@ class Retrieval:
                 yield Part(label, await files.file_of(instance, planned), location)
 
     async def _entries(self, kind: str, plan: Planner) -> AsyncGenerator[Entry, None]:
-        """Names are mere numbers: unique, safe on every system, and free of patient data."""
+        """Yield the ZIP's entries. Their names are numbers, so they hold no patient data."""
         series: dict[str, tuple[int, int]] = {}
         async with aclosing(self.listing.instances()) as instances:
             async for instance in instances:
@@ -153,7 +155,7 @@ class Retrieval:
         )
 
     async def bulk_data(self, choices: Sequence[Choice], *, pixels_only: bool) -> Answer:
-        """Every value that can be had in the accepted types. A Warning counts pixels left out."""
+        """Return each value that can be had in an accepted type, and warn of pixels left out."""
         singles = list(takewhile(lambda choice: choice.container is Container.SINGLE, choices))
         choices = [choice for choice in choices if choice.container is Container.MULTIPART]
         if singles:
@@ -201,7 +203,7 @@ class Retrieval:
                     yield value
 
     async def _only_value(self, choices: Sequence[Choice]) -> Answer:
-        """An instance as a single part is its document or its pixels."""
+        """Return an instance's pixels, or else its document, as a single part."""
         instance = await anext(self.listing.instances())
         if pixels := instance.layout.pixels.get(""):
             value: Value = pixels.value

@@ -144,10 +144,10 @@ async def resolve(content: Content) -> AsyncGenerator[Item, None]:
 
 
 async def batches(content: Content) -> AsyncGenerator[Chunk, None]:
-    """The bytes, sized for writing.
+    """Yield a plan's bytes in chunks that suit a socket.
 
-    Nothing comes until some of the archive's data has been read, or much else has gathered, so
-    that a failure that early can still get its own status.
+    Nothing comes until some of the archive's data has been read, or much else has gathered, so that
+    a failure that early can still get its own status.
     """
     buffers = Account.current().workers.budget.buffers
     held: list[Chunk] = []
@@ -173,7 +173,7 @@ async def batches(content: Content) -> AsyncGenerator[Chunk, None]:
 
 
 def is_small(content: Content, length: int | None, buffers: StreamBuffers) -> bool:
-    """Whether a plan, such as one stored frame's, may be collected and written at once."""
+    """Return whether a plan, such as one stored frame's, may be collected and written at once."""
     return length is not None and buffers.fits_whole(length) and Lazy not in map(type, content)
 
 
@@ -203,7 +203,7 @@ async def precompute(piece: Computed) -> bytes:
 
 
 async def measure(content: Content) -> int | None:
-    """The length of a plan, found by walking it without reading spans or computing anything."""
+    """Return a plan's length if all its pieces have one. It reads no span and runs no codec."""
     total = 0
     async with aclosing(flatten(content)) as pieces:
         async for piece in pieces:
@@ -214,7 +214,10 @@ async def measure(content: Content) -> int | None:
 
 
 def window(content: Content, start: int, stop: int) -> Lazy:
-    """Bytes `start` to `stop` of a plan whose pieces all have lengths. The rest costs nothing."""
+    """Return bytes `start` to `stop` of a plan whose pieces all have lengths.
+
+    Pieces outside that range are neither read nor computed.
+    """
 
     async def pieces() -> Pieces:
         offset = 0

@@ -16,11 +16,14 @@ from gateway.payload.appearance import appearance_of
 
 _IMAGE_TYPE = 0x00080008
 _CANDIDATES = 16
-_SLIDE_LABELS = frozenset({"LABEL", "OVERVIEW"})  # These show who the patient is.
+_SLIDE_LABELS = frozenset({"LABEL", "OVERVIEW"})  # Both show the patient's name.
 
 
 async def representative(archive: Archive, target: Target) -> Target:
-    """Of the first few images, the one with the fewest frames: a slide's smallest level."""
+    """Return the instance whose picture stands for a study or series.
+
+    Of the first few images, it is the one with the fewest frames, such as a slide's smallest level.
+    """
     scope = tuple(filter(None, target))
     query = Query.parse(Level.INSTANCE, scope, [("includefield", record.key(_IMAGE_TYPE))])
     images: list[Record] = []
@@ -49,7 +52,7 @@ async def representative(archive: Archive, target: Target) -> Target:
 
 
 async def _shows_label(instance: Instance) -> bool:
-    """Whether an image is a photograph of a slide's label, or of a whole slide with its label."""
+    """Return whether an image is a photograph of a slide's label, or of a slide with its label."""
     dataset = (await appearance_of(instance)).attributes(0)
     return _names_label(attributes.values(dataset, "ImageType"))
 
@@ -60,7 +63,7 @@ def _names_label(image_type: Sequence[object]) -> bool:
 
 
 def _may_be_label(found: Record) -> bool:
-    """Whether only the instance can tell, since a PACS need not report Image Type."""
+    """Return whether a match could be a label. A PACS need not report its Image Type."""
     may_be_slide = record.text_of(found, tags.SOP_CLASS) in ("", VLWholeSlideMicroscopyImageStorage)
     return may_be_slide and not record.values_of(found, _IMAGE_TYPE)
 

@@ -28,14 +28,14 @@ def pixels_of(layout: Layout, value: Event) -> Pixels | None:
 
 
 def as_bulk(rules: BulkRules, event: Event) -> Value | None:
-    """The event, if metadata refers to its value instead of holding it."""
+    """Return the event if metadata refers to its value instead of holding it, or else None."""
     if isinstance(event, Element):
         return event if rules.is_bulk(event.tag, event.vr, len(event.value)) else None
     return event if isinstance(event, Bulk | Encapsulated) else None
 
 
 async def find(instance: Instance, path: str) -> Value:
-    """The value that a BulkDataURI names, whatever the thresholds are."""
+    """Return the value that a BulkDataURI names, whatever the thresholds are."""
     parent, tag = path[:-8], int(path[-8:], 16)
     if (pixels := instance.layout.pixels.get(parent)) and pixels.value.tag == tag:
         return pixels.value
@@ -105,7 +105,7 @@ def _plain_part(
 async def parts_of(
     context: Context, instance: Instance, value: Value, choices: Sequence[Choice]
 ) -> Parts:
-    """The parts of one value, or none if it can't be had in any accepted type."""
+    """Yield the parts of one value, or none if it can't be had in any accepted type."""
     await instance.described()  # Each part's location has the version.
     made: Part | Parts | None = None
     if not (pixels := pixels_of(instance.layout, value)):
@@ -123,7 +123,7 @@ async def parts_of(
 async def value_answer(
     context: Context, instance: Instance, value: Value, choices: Sequence[Choice]
 ) -> Answer:
-    """What a BulkDataURI answers."""
+    """Return the response to a request for a BulkDataURI."""
     await instance.described()
     if pixels := pixels_of(instance.layout, value):
         if not (form := form_of(context, instance, pixels, choices)):

@@ -28,7 +28,8 @@ _MAX_16, _MAX_32 = 0xFFFF, 0xFFFFFFFF
 _NEEDS_DEFLATE, _NEEDS_64 = 20, 45
 _MADE_ON_UNIX = 3 << 8 | _NEEDS_64
 _PLAIN_FILE = 0o100644 << 16
-# Sizes follow the data; deflate; midnight of 1980-01-01, so that equal answers have equal bytes.
+# The flag says that sizes follow the data, and the method is deflate.
+# The time is always midnight of 1980-01-01, so that equal answers have equal bytes.
 _FLAGS_METHOD_TIME = (0x08, 8, 0, 0x21)
 _TEXT_LEVEL = 2
 _BLOCK_BYTES = 32 * limits.KIB
@@ -38,8 +39,10 @@ _Block = Chunk | memoryview
 
 @dataclass(frozen=True)
 class Entry(Mark):
+    """One file of a ZIP. Its content is compressed only with `deflate`."""
+
     name: str
-    """ASCII."""
+    """Its path in the ZIP, which must be ASCII."""
     content: Content
     deflate: bool = False
 
@@ -115,7 +118,7 @@ class _OpenEntry:
 
 
 def _closing(directory: Packed, offset: int) -> Iterator[bytes]:
-    """The central directory, which starts at `offset`, and the records that locate it."""
+    """Yield the central directory, which starts at `offset`, and the records that locate it."""
     yield from directory
     count, size = directory.count, directory.size
     if count >= _MAX_16 or max(size, offset) >= _MAX_32:
@@ -127,7 +130,7 @@ def _closing(directory: Packed, offset: int) -> Iterator[bytes]:
 
 
 async def zipped(entries: AsyncGenerator[Entry, None]) -> Pieces:
-    """All entries pass through one stream, so that codecs work ahead across them."""
+    """Yield a ZIP of the entries. They are resolved as one plan, so that codecs work ahead."""
 
     async def marked() -> Pieces:
         async with aclosing(entries):

@@ -12,7 +12,7 @@ _RANGE = re.compile(r"\s*bytes\s*=\s*([0-9]{0,30})\s*-\s*([0-9]{0,30})\s*", re.I
 
 
 def is_unchanged(asked: Mapping[str, str], etag: str | None) -> bool:
-    """Whether the answer is 304. Raises for 412."""
+    """Return whether the answer is 304. Raises 412 if `If-Match` fails."""
     if (wanted := asked.get("If-Match")) and not {"*", etag}.intersection(_tags(wanted)):
         raise HttpError(412, "The resource has changed. Ask without If-Match.")
     if not (held := asked.get("If-None-Match")):
@@ -25,7 +25,10 @@ def _tags(header: str) -> list[str]:
 
 
 def byte_range(header: str, length: int) -> range | None:
-    """None for what may be ignored: another unit, several ranges, or bad syntax."""
+    """Return the bytes that a Range header asks for. Raises 416 if they lie outside.
+
+    It returns None for a header that may be ignored: another unit, several ranges, or bad syntax.
+    """
     found = _RANGE.fullmatch(header)
     if not found or not (found[1] or found[2]):
         return None

@@ -1,4 +1,4 @@
-"""What each resource answers: a few lines that join the archive to the payload layer."""
+"""The handler of each resource, which joins the archive to the payload layer."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -81,7 +81,7 @@ async def value_frames(call: Call) -> Answer:
 
 async def _named_value(call: Call) -> tuple[Instance, Value]:
     instance = await call.instance()
-    await instance.described()  # The version covers its last byte too.
+    await instance.described()  # It has no version until its last byte has arrived.
     if call.named["version"] != instance.version:
         raise Gone("The instance has changed since this URI was made. Retrieve its metadata again.")
     return instance, await values.find(instance, call.named["path"].upper())

@@ -7,7 +7,7 @@ _HEADER = struct.Struct(">I4s")
 
 
 def boxes(data: bytes) -> Iterator[tuple[bytes, bytes]]:
-    """The type and content of each box. Codestreams vouch for their own completeness."""
+    """Yield the type and content of each box. The caller checks that a codestream is whole."""
     position = 0
     while position + _HEADER.size <= len(data):
         length, kind = _HEADER.unpack_from(data, position)

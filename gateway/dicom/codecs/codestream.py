@@ -21,7 +21,7 @@ _SPARE_BYTES = 16 * limits.MIB
 
 
 class Grid(NamedTuple):
-    """Where the image and its tiles lie on the reference grid (A.5.1)."""
+    """The position of the image and its tiles on the reference grid (A.5.1)."""
 
     right: int
     bottom: int
@@ -39,7 +39,7 @@ class Grid(NamedTuple):
 
 
 class Style(NamedTuple):
-    """How a component is divided for coding (A.6.1). Sizes are exponents of two."""
+    """The division of a component for coding (A.6.1). Sizes are exponents of two."""
 
     levels: int
     block_width: int

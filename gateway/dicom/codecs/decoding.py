@@ -18,6 +18,8 @@ from gateway.errors import NotAcceptable
 
 @dataclass(frozen=True, slots=True)
 class _Decoder:
+    """A codec's decoding function, and the frames that it can take."""
+
     decode: Callable[[bytes, Image], Decoded]
     widest_cell: int
     colours: frozenset[str]
@@ -42,12 +44,12 @@ _CORRUPTION = (RuntimeError, ValueError, LookupError, ArithmeticError, MemoryErr
 
 
 def can_decode(syntax: str, image: Image) -> bool:
-    """Whether `decode` takes undamaged frames of this description."""
+    """Return whether `decode` takes undamaged frames of this description."""
     return _is_supported(syntax, image) and not _is_too_large(syntax, image)
 
 
 def decoded_image(syntax: str, image: Image) -> Image:
-    """The attributes of what `decode` gives."""
+    """Return the attributes of what `decode` gives."""
     compressed = syntaxes.lookup(syntax).codec in _DECODERS
     if compressed and image.photometric in _DECODED_AS_RGB:
         return replace(image, photometric="RGB", planar=False)
@@ -112,7 +114,7 @@ def _is_too_large(syntax: str, image: Image) -> bool:
 
 
 def _values(decoded: Decoded, image: Image) -> Samples:
-    """The samples as numbers of the sign that the attributes state, which fit their cells."""
+    """Return the samples with the sign that the attributes state, checked to fit their cells."""
     samples, bits = decoded.samples, decoded.precision
     if (samples.dtype.kind == "i") != image.signed:
         # Pixel Representation rules: most formats have no sign, and carry two's complement bits.

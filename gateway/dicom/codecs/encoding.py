@@ -22,7 +22,7 @@ ENCODABLE: tuple[str, ...] = tuple(_ENCODERS)
 
 
 def can_encode(syntax: str, image: Image) -> bool:
-    """Whether the tables of PS3.5 8.2 allow native frames of this description in that syntax."""
+    """Return whether PS3.5 8.2 allows frames of this description in that syntax."""
     if syntax not in _ENCODERS or not native.is_coherent(image):
         return False
     if image.signed and image.photometric not in native.GREY:
@@ -43,7 +43,7 @@ def can_encode(syntax: str, image: Image) -> bool:
 
 
 def encoded_image(syntax: str, image: Image) -> Image:
-    """The attributes of what `encode` gives."""
+    """Return the attributes of what `encode` gives."""
     if image.photometric == "YBR_FULL_422":
         # No lossless syntax subsamples, so both pixels of a pair get its chroma.
         image = replace(image, photometric="YBR_FULL", planar=False)
@@ -78,12 +78,12 @@ def encode(frame: bytes, syntax: str, image: Image) -> bytes:
 
 
 def _stored_values(cells: Samples, image: Image) -> Samples:
-    """The samples, if the bits above them hold only zeros or copies of the sign."""
+    """Return the samples, if the bits above them hold only zeros or copies of the sign."""
     if image.bits_stored == image.bits_allocated:
         return cells
     values = native.low_bits(cells, image.bits_stored, signed=image.signed)
     if np.any((values != cells) & (cells >> image.bits_stored != 0)):
-        # It may be an old overlay, or Bits Stored may be wrong.
+        # Data above Bits Stored may be an old overlay, or Bits Stored may be wrong.
         raise _refusal("A frame holds data above Bits Stored, which that syntax would lose")
     return values
 

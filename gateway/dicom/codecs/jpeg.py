@@ -47,7 +47,7 @@ def decode(stream: bytes, image: Image) -> Decoded:
 
 
 def _holds_ybr(found: list[Segment], frame: FrameHeader, image: Image) -> bool:
-    """Writers often mislabel colour, so what the stream says of itself comes first."""
+    """Return whether the samples are YBR. The stream overrides the label, which is often wrong."""
     if bytes(frame.sampling) in (b"RGB", b"rgb"):
         return False
     if frame.marker == _LOSSLESS:
@@ -94,7 +94,7 @@ def _check_scans(found: list[Segment], frame: FrameHeader, image: Image) -> None
 
 
 def _coded_units(names: bytes, frame: FrameHeader, image: Image) -> int:
-    """How many minimum coded units a scan of these components has (T.81 A.2)."""
+    """Return the number of minimum coded units in a scan of these components (T.81 A.2)."""
     side = 1 if frame.marker == _LOSSLESS else 8
     widest, tallest = map(max, zip(*frame.sampling.values(), strict=True))
     across, down = frame.sampling[names[0]] if len(names) == 1 else (1, 1)

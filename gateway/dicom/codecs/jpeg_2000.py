@@ -18,7 +18,7 @@ _SUBSAMPLED = [[(7, 1, 1), (7, 2, down), (7, 2, down)] for down in (1, 2)]
 
 
 def decode(stream: bytes, image: Image, halvings: int = 0) -> Decoded:
-    """With `halvings`, the frame may be halved in width and height up to so many times."""
+    """Return a frame's samples, halved in width and height up to `halvings` times."""
     wrapper: dict[bytes, bytes] = {}
     if stream.startswith(_JP2):  # Forbidden by PS3.5 A.4.4, but written all the same.
         stream, wrapper = _unwrap(stream)
@@ -94,7 +94,7 @@ def encode_high_throughput(samples: Samples, image: Image) -> bytes:
 
 
 def _unwrap(file: bytes) -> tuple[bytes, dict[bytes, bytes]]:
-    """A JP2 file's codestream and header boxes. OpenJPEG would apply the file's ICC profile."""
+    """Return a JP2 file's codestream and header boxes, lest OpenJPEG apply its ICC profile."""
     header: dict[bytes, bytes] = {}
     for kind, content in boxes(file):
         if kind == b"jp2h":
@@ -105,7 +105,7 @@ def _unwrap(file: bytes) -> tuple[bytes, dict[bytes, bytes]]:
 
 
 def _channel_order(definitions: bytes) -> Samples:
-    """Which component holds each colour (T.800 I.5.3.6)."""
+    """Return the component that holds each colour (T.800 I.5.3.6)."""
     channels, _, colours = np.frombuffer(definitions, ">u2", offset=2).reshape(-1, 3).T
     if sorted(channels) != [0, 1, 2] or sorted(colours) != [1, 2, 3]:
         raise damaged("has channels that are not three colours")
@@ -114,7 +114,7 @@ def _channel_order(definitions: bytes) -> Samples:
 
 
 def _holds_ybr(image: Image, wrapper: dict[bytes, bytes], *, transformed: bool) -> bool:
-    """Whether samples are YBR once the stream's own component transform is undone."""
+    """Return whether samples are YBR once the stream's own component transform is undone."""
     if not transformed and wrapper.get(b"colr") == _SYCC:
         return True
     # Either the label is stale or the samples were converted twice, and nothing says which.

@@ -22,7 +22,7 @@ def decode(stream: bytes, image: Image) -> Decoded:
 
 
 def encode(samples: Samples, image: Image) -> bytes:
-    """Code every bit of each cell: the binding has no way to set a lesser precision."""
+    """Return a lossless stream of whole cells, since the binding can't set a lesser precision."""
     cells = samples.view(f"<u{samples.itemsize}")
     # Noise outgrows the binding's own buffer. No code word is over four times a sample's size
     # (T.87 A.2.1, LIMIT), and pages that stay untouched cost nothing.

@@ -45,7 +45,7 @@ def decode(stream: bytes, image: Image) -> Decoded:
 
 
 def _inspect(stream: bytes) -> tuple[bytes, bool]:
-    """The start of the codestream, and whether a JPEG can be rebuilt from the file."""
+    """Return the start of the codestream, and whether a JPEG can be rebuilt from the file."""
     if not stream.startswith(_CONTAINER):
         return stream[:_HEADER_BYTES], False
     start, recompressed = b"", False

@@ -20,6 +20,8 @@ _END_OF_SCAN = re.compile(rb"\xff[\xc0-\xcf\xd8-\xfe]")
 
 @dataclass(frozen=True, slots=True)
 class Segment:
+    """One marker segment. Its `body` lacks the marker and the length."""
+
     marker: int
     body: bytes
     coded: memoryview
@@ -32,6 +34,8 @@ class Segment:
 
 @dataclass(frozen=True, slots=True)
 class FrameHeader:
+    """The parameters of a Start of Frame segment."""
+
     marker: int
     precision: int
     sampling: dict[int, tuple[int, int]]
@@ -39,7 +43,7 @@ class FrameHeader:
 
 
 def segments(stream: bytes) -> Iterator[Segment]:
-    """All segments up to the End of Image marker, which must be there."""
+    """Yield each segment up to the End of Image marker. Raises if that is missing."""
     if not stream.startswith(SOI):
         raise damaged("does not start as JPEG and JPEG-LS do")
     view, position = memoryview(stream), len(SOI)
@@ -49,7 +53,7 @@ def segments(stream: bytes) -> Iterator[Segment]:
         position = found.end()
         if found[0] == EOI:
             return
-        if found[0] == SOI:  # A SPIFF directory ends with one.
+        if found[0] == SOI:  # A SPIFF directory ends with a second SOI marker.
             continue
         start, end = position + 2, position + int.from_bytes(stream[position : position + 2])
         if not start <= end <= len(stream):
@@ -64,7 +68,7 @@ def segments(stream: bytes) -> Iterator[Segment]:
 
 
 def frame_header(found: list[Segment], kinds: frozenset[int], image: Image) -> FrameHeader:
-    """The one frame header, which must be of one of those kinds and fit the attributes."""
+    """Return the one frame header, which must be of one of those kinds and fit the attributes."""
     headers = [segment for segment in found if segment.marker in kinds]
     if len(headers) != 1:
         raise damaged("is not coded as its transfer syntax says")

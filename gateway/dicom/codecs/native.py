@@ -15,7 +15,7 @@ PALETTE = "PALETTE COLOR"
 
 
 def is_coherent(image: Image) -> bool:
-    """Whether the attributes describe integer pixels, and agree with each other."""
+    """Return whether the attributes describe integer pixels, and agree with each other."""
     single = image.photometric in GREY or image.photometric == PALETTE
     return (
         image.rows > 0
@@ -29,7 +29,7 @@ def is_coherent(image: Image) -> bool:
 
 
 def cell_type(image: Image) -> np.dtype[Any]:
-    """The type that holds one sample. A single bit takes a byte."""
+    """Return the type that holds one sample. A single bit takes a byte."""
     if image.bits_allocated == 1:
         return np.dtype(np.uint8)
     kind = "f" if image.floating else "i" if image.signed else "u"
@@ -37,7 +37,7 @@ def cell_type(image: Image) -> np.dtype[Any]:
 
 
 def unpack(frame: bytes, image: Image) -> Samples:
-    """A frame's cells, unused bits included: a read-only view where the layout allows it."""
+    """Return a frame's cells, unused bits included. It may be a read-only view of the frame."""
     size = image.frame_bytes
     if len(frame) not in (size, size + size % 2):
         raise wrong_size()
@@ -56,7 +56,7 @@ def unpack(frame: bytes, image: Image) -> Samples:
 
 
 def pack(samples: Samples, image: Image) -> bytes:
-    """The native frame of samples that fit its cells. Chroma is never subsampled."""
+    """Return the native frame of samples that fit its cells. Chroma is never subsampled."""
     if image.bits_allocated == 1:
         return np.packbits(samples, bitorder="little").tobytes()
     cells = samples.astype(cell_type(image), copy=False)
@@ -64,7 +64,7 @@ def pack(samples: Samples, image: Image) -> bytes:
 
 
 def low_bits(cells: Samples, bits: int, *, signed: bool) -> Samples:
-    """The numbers that the lowest bits of each cell spell."""
+    """Return the numbers that the lowest bits of each cell spell."""
     numbers = cells.view(f"<{'i' if signed else 'u'}{cells.itemsize}")
     if unused := cells.itemsize * 8 - bits:
         numbers = numbers << unused
@@ -73,7 +73,7 @@ def low_bits(cells: Samples, bits: int, *, signed: bool) -> Samples:
 
 
 def value_range(bits: int, *, signed: bool) -> tuple[int, int]:
-    """The least and the greatest number of that many bits."""
+    """Return the least and the greatest number of that many bits."""
     least = -(1 << (bits - 1)) if signed else 0
     return least, least + (1 << bits) - 1
 

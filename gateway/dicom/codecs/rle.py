@@ -44,7 +44,7 @@ def encode(samples: Samples, image: Image) -> bytes:
 
 
 def _expand(segment: bytes, image: Image) -> Samples:
-    """One byte for each pixel."""
+    """Return a decoded segment, which has one byte for each pixel."""
     pixels = image.rows * image.columns
     # Writers pad a segment before packing it, or after, and not always with a zero.
     for packed in (segment, segment[:-1]):

@@ -21,12 +21,12 @@ class Decoded:
 
 
 def labelled_ybr(image: Image) -> bool:
-    """Whether the attributes say that the samples which were compressed are YBR."""
+    """Return whether the attributes say that the samples which were compressed are YBR."""
     return image.photometric in ("YBR_FULL", "YBR_FULL_422")
 
 
 def check_shape(image: Image, rows: int, columns: int, samples: int) -> None:
-    """Hold a stream's own header to the attributes, before a library allocates by it."""
+    """Raise unless a stream's size fits the attributes, before a library allocates by it."""
     if (rows, columns, samples) != (image.rows, image.columns, image.samples):
         raise wrong_size()
 

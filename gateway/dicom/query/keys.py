@@ -69,7 +69,7 @@ class Key:
 
     @property
     def literal(self) -> str:
-        """Text that each match contains, whatever the case: enough to narrow a search by."""
+        """Text that every match contains, in any letter case, by which to narrow a search."""
         if len(self.values) != 1 or self.vr in _MOMENTS or self.vr in _NUMERIC:
             return ""
         return max(re.findall(r"\w+", fold_case(self.values[0])), key=len, default="")
@@ -86,7 +86,7 @@ def can_match(path: tuple[int, ...]) -> bool:
 
 
 def matches(keys: Iterable[Key], found: Record, depth: int = 0) -> bool:
-    """Whether a record meets every key. Keys into one sequence must be met by the same item."""
+    """Return whether a record meets every key. Keys into one sequence must match in one item."""
     plain: list[Key] = []
     nested: dict[int, list[Key]] = {}
     for key in keys:
@@ -116,19 +116,19 @@ def check_ranges(keys: Collection[Key]) -> None:
 
 
 def fold_case(text: str) -> str:
-    """Turkish pairs I with a dotless i, and has a dotted capital. So all four are one letter."""
+    """Return text without letter case. The four Turkish forms of I become one letter."""
     return text.casefold().replace("\u0131", "i").replace("i\u0307", "i")
 
 
 def moment(name: str, stored: object) -> str:
-    """A stored date or time as digits that sort. Old files put dots and colons between them."""
+    """Return a stored date or time as digits that sort, without old files' dots and colons."""
     digits = re.sub(r"\D", "", re.sub(r"[+-]\d{4}$", "", str(stored)))
     first = _MOMENTS[name][1]
     return digits and digits[: len(first)] + first[len(digits) :]
 
 
 def _combined(keys: Iterable[Key]) -> list[tuple[Key, Key]]:
-    """The dates and times that are both ranges, and so make one range (PS3.4 C.2.2.2.5)."""
+    """Return the pairs of date and time ranges that make one range (PS3.4 C.2.2.2.5)."""
     ranges = {keyword_for_tag(key.path[-1]): key for key in keys if key.is_range}
     pairs = ((key, ranges.get(name.replace("Date", "Time"))) for name, key in ranges.items())
     return [(day, time) for day, time in pairs if time and (day.vr, time.vr) == ("DA", "TM")]
@@ -177,7 +177,7 @@ def _fold_singly(text: str) -> str:
 
 
 def _spellings(name: object, fold: Callable[[str], str]) -> list[str]:
-    """A person name whole and by group, with and without its empty trailing components."""
+    """Return a person name whole and by group, with and without empty trailing components."""
     groups = name if isinstance(name, dict) else values.name_groups(str(name))
     texts = [fold(groups.get(group, "")).strip().rstrip("^") for group in values.NAME_GROUPS]
     return ["=".join(texts).rstrip("="), *(t + "^" * n for t in texts if t for n in range(5))]

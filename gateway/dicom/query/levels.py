@@ -8,6 +8,8 @@ from gateway.dicom import tags
 
 
 class Level(IntEnum):
+    """A level of the query hierarchy. A lower level has a greater number."""
+
     STUDY = 0
     SERIES = 1
     INSTANCE = 2
@@ -93,7 +95,7 @@ RETRIEVE_URL = keyword_dict["RetrieveURL"]
 
 
 def level_of(tag: int, searched: Level) -> Level:
-    """The level that has an attribute: the nearest at or above `searched` that lists it."""
+    """Return an attribute's level: the nearest at or above `searched` that lists it."""
     listing = [level for level in Level if tag in LISTED[level]]
     above = [level for level in listing if level <= searched]
     return above[-1] if above else listing[0] if listing else Level.INSTANCE

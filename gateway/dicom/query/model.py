@@ -28,6 +28,8 @@ _OURS = frozenset({levels.RETRIEVE_URL, levels.AVAILABILITY, tags.CHARACTER_SET}
 
 @dataclass(frozen=True, slots=True)
 class Query:
+    """One search, parsed and checked. `warnings` names each parameter that it doesn't honour."""
+
     level: Level
     scope: tuple[str, ...] = ()
     """The UIDs that the path gives: none, a study's, or a study's and a series'."""
@@ -84,7 +86,7 @@ class Query:
         )
 
     def keys_at(self, level: Level) -> list[Key]:
-        """The conditions on one level, the path's among them."""
+        """Return the keys of one level, including the UID that the path gives."""
         keys = [
             k for k in self.keys if k.values and levels.level_of(k.path[0], self.level) == level
         ]
@@ -93,19 +95,19 @@ class Query:
         return keys
 
     def uids_at(self, level: Level) -> list[str] | None:
-        """The only UIDs that can match at a level, or None if any can."""
+        """Return the only UIDs that can match at a level, or None if any can."""
         lists = [key.values for key in self.keys_at(level) if key.path == (level.uid,)]
         if not lists:
             return None
         return sorted(set(lists[0]).intersection(*lists[1:]))
 
     def tags_at(self, level: Level) -> set[int]:
-        """The attributes to fetch for one level."""
+        """Return the attributes to fetch for one level."""
         wanted = self.required | self.optional
         return {tag for tag in wanted if levels.level_of(tag, self.level) == level}
 
     def project(self, found: Record) -> Record:
-        """The attributes of a match that were asked for."""
+        """Return the attributes of a match that were asked for."""
         result = {}
         for tag in self.required | self.optional:
             name = record.key(tag)

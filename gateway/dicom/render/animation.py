@@ -25,7 +25,7 @@ def gif_frame(
     *,
     first: bool,
 ) -> bytes:
-    """One frame's share of an animation. Send each frame's in turn, then `GIF_TRAILER`."""
+    """Return the bytes of one frame of an animation. Send each in turn, then `GIF_TRAILER`."""
     still = render(frame, image, attributes, options, "image/gif", size)
     # Each frame has its own colours, so the still's global table becomes a local one.
     sides, table_bits = still[6:10], still[10] & 7
@@ -42,7 +42,7 @@ def gif_frame(
 
 
 def _delay(attributes: Dataset) -> int:
-    """Hundredths of a second between frames (PS3.3 C.7.6.5)."""
+    """Return the time between frames, in hundredths of a second (PS3.3 C.7.6.5)."""
     rate = number(attributes, "CineRate") or number(attributes, "RecommendedDisplayFrameRate")
     milliseconds = number(attributes, "FrameTime") or 1000 / (rate or 10)
     # Browsers take a delay under 2 for a mistake, and slow it to 10.

@@ -61,7 +61,7 @@ FUNCTIONAL_GROUPS: frozenset[int] = frozenset(int(Tag(name)) for name in _GROUPS
 
 
 def values(dataset: Dataset, keyword: str) -> list[Any]:
-    """An attribute's values, or a sequence's items."""
+    """Return an attribute's values, or a sequence's items."""
     try:
         value = dataset.get(keyword)
     except Exception:  # pydicom parses on first use, and junk can make it raise nearly anything.
@@ -96,12 +96,12 @@ def items(dataset: Dataset, keyword: str) -> list[Dataset]:
 
 
 def item(dataset: Dataset, keyword: str) -> Dataset:
-    """A sequence's first item, or an empty one."""
+    """Return a sequence's first item, or an empty one."""
     return next(iter(items(dataset, keyword)), Dataset())
 
 
 def functional_group(attributes: Dataset, keyword: str) -> Dataset:
-    """This frame's item of a functional group, else the shared one, else the top level."""
+    """Return the frame's item of a functional group, else the shared one, else the top level."""
     assert keyword in _GROUPS
     own = item(item(attributes, "PerFrameFunctionalGroupsSequence"), keyword)
     return own or item(item(attributes, "SharedFunctionalGroupsSequence"), keyword) or attributes

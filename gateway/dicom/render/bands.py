@@ -12,13 +12,13 @@ _PIXELS = 1 << 15
 
 
 def stored_bits(image: Image) -> int:
-    """Bits Stored, or the whole cell if that is absent or impossible."""
+    """Return Bits Stored, or the size of the cell if that is absent or impossible."""
     plausible = 0 < image.bits_stored <= image.bits_allocated
     return image.bits_stored if plausible else image.bits_allocated
 
 
 def right_aligned(cells: Samples, image: Image, high_bit: float | None) -> Samples:
-    """The cells with their values in the lowest bits, where old scanners didn't put them."""
+    """Return the cells with their values in the lowest bits. Old scanners put them higher."""
     shift = int(high_bit or 0) + 1 - stored_bits(image)
     if image.floating or not 0 < shift <= image.bits_allocated - stored_bits(image):
         return cells
@@ -29,7 +29,7 @@ def right_aligned(cells: Samples, image: Image, high_bit: float | None) -> Sampl
 
 
 def stored_values(cells: Samples, image: Image) -> Iterator[Samples]:
-    """Each band's values, without whatever the unused bits hold."""
+    """Yield the values of each band of rows, with the unused bits cleared."""
     rows = max(1, _PIXELS // cells.shape[1])
     signed = image.signed and image.samples == 1 and image.bits_allocated > 1
     for top in range(0, len(cells), rows):
@@ -40,7 +40,7 @@ def stored_values(cells: Samples, image: Image) -> Iterator[Samples]:
 def paint(
     cells: Samples, image: Image, channels: int, shade: Callable[[Samples], Samples]
 ) -> Samples:
-    """Eight-bit pixels, from a function that takes stored values to 0 through 255."""
+    """Return eight-bit pixels, given a function that maps stored values to 0 through 255."""
     pixels = np.empty((*cells.shape[:2], channels), np.uint8)
     top = 0
     for band in stored_values(cells, image):

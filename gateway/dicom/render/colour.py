@@ -28,7 +28,7 @@ def paint(cells: Samples, image: Image, attributes: Dataset) -> Samples:
 
 
 def _palette(image: Image, attributes: Dataset) -> lut.Lut:
-    """The three tables as one, whose entries are eight-bit RGB."""
+    """Return the three tables as one, whose entries are eight-bit RGB."""
     prefixes = (f"{channel}PaletteColorLookupTable" for channel in CHANNELS)
     found = (lut.read(attributes, prefix, signed=image.signed) for prefix in prefixes)
     tables = [table for table in found if table]

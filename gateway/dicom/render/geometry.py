@@ -15,7 +15,7 @@ _MOST_OBLONG = 32
 
 
 def crop(frame: Samples, region: Region) -> Samples:
-    """A view of the region, less any of it that lies past the frame's edges."""
+    """Return a view of the region, less any of it that lies past the frame's edges."""
     rows, columns = frame.shape[:2]
     down = _span(region.top, region.height, rows, fractional=region.fractional)
     across = _span(region.left, region.width, columns, fractional=region.fractional)
@@ -67,7 +67,7 @@ def pixel_aspect(attributes: Dataset) -> float:
 
 
 def fit(columns: int, rows: int, attributes: Dataset, options: Options) -> tuple[int, int]:
-    """The largest width and height of true proportions that the options allow."""
+    """Return the largest width and height of true proportions that the options allow."""
     if not options.width and not options.height:
         return columns, rows
     height = rows * pixel_aspect(attributes)

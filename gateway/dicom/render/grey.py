@@ -52,7 +52,7 @@ def _modality(image: Image, attributes: Dataset) -> Transform:
 
 
 def _stored_voi(image: Image, attributes: Dataset, modality: Transform) -> Transform | None:
-    """The instance's first window, else its first VOI LUT."""
+    """Return the instance's first window, else its first VOI LUT."""
     source = functional_group(attributes, "FrameVOILUTSequence")
     center, width = number(source, "WindowCenter"), number(source, "WindowWidth")
     if center is not None and width is not None and width > 0:
@@ -82,7 +82,7 @@ def _white(table: lut.Lut) -> int:
 
 
 def _windowed(window: Window, inputs: Samples) -> Samples:
-    """Brightness by PS3.3 C.11.2.1.2 and C.11.2.1.3, before it is clipped to 0 through 1."""
+    """Return brightness by PS3.3 C.11.2.1.2 and C.11.2.1.3, not yet clipped to 0 through 1."""
     offsets = inputs - float(window.center)
     brightness: Samples
     if window.function == "sigmoid":
@@ -97,13 +97,13 @@ def _windowed(window: Window, inputs: Samples) -> Samples:
 
 
 def _whole_range(frame: Samples, image: Image, attributes: Dataset, modality: Transform) -> Window:
-    """A window from the frame's least value to its greatest, padding aside."""
+    """Return a window from the frame's least value to its greatest, padding aside."""
     least, greatest = _actual_range(frame, image, modality, _padding(image, attributes))
     if least >= greatest:
         # A mask's one value must still differ from its background.
         least, greatest = _actual_range(frame, image, modality, padding=[])
     if least >= greatest:
-        # And a full mask from an empty one.
+        # A full mask must also differ from an empty one.
         least, greatest = _possible_range(image, modality)
     return Window((least + greatest) / 2, greatest - least, "linear-exact")
 
@@ -127,7 +127,7 @@ def _possible_range(image: Image, modality: Transform) -> tuple[float, float]:
 
 
 def _padding(image: Image, attributes: Dataset) -> list[float]:
-    """The stored values at the ends of the padding range (PS3.3 C.7.5.1.1.2)."""
+    """Return the stored values at the ends of the padding range (PS3.3 C.7.5.1.1.2)."""
     prefix = {32: "Float", 64: "DoubleFloat"}[image.bits_allocated] if image.floating else ""
     value = number(attributes, f"{prefix}PixelPaddingValue")
     if value is None:

@@ -15,7 +15,7 @@ _SMALL_PROFILE = 16 * 1024
 
 
 def candidates(attributes: Dataset) -> set[bytes]:
-    """The profiles that may be this frame's."""
+    """Return the profiles that may be this frame's."""
     if profile := octets(attributes, "ICCProfile"):
         return {profile}
     group = functional_group(attributes, "OpticalPathIdentificationSequence")
@@ -26,7 +26,7 @@ def candidates(attributes: Dataset) -> set[bytes]:
 
 
 def source_profile(attributes: Dataset) -> bytes | None:
-    """This frame's profile, if it is known and usable."""
+    """Return this frame's profile, if it is known and usable."""
     profiles = candidates(attributes)
     if len(profiles) != 1:
         return None
@@ -41,7 +41,7 @@ def source_profile(attributes: Dataset) -> bytes | None:
 def manage(
     pixels: Samples, attributes: Dataset, wanted: str | None, *, can_embed: bool
 ) -> tuple[Samples, bytes | None]:
-    """The pixels to send, and the profile to embed with them."""
+    """Return the pixels to send, and the profile to embed with them."""
     if wanted == "no":
         return pixels, None
     profile = source_profile(attributes)

@@ -14,19 +14,21 @@ _MOST_ENTRIES = 1 << 16
 
 @dataclass(frozen=True, slots=True)
 class Lut:
+    """A lookup table, whose entries have `bits` bits each."""
+
     first: int
     """The input that maps to the first entry."""
     entries: Samples
     bits: int
 
     def __call__(self, inputs: Samples) -> Samples:
-        """Inputs beyond either end take the entry at that end."""
+        """Return the entry for each input. An input beyond either end takes that end's entry."""
         offsets = np.nan_to_num(inputs - float(self.first), copy=False)
         return self.entries.take(offsets.clip(0, len(self.entries) - 1).astype(np.intp), axis=0)
 
 
 def read(dataset: Dataset, prefix: str, *, signed: bool) -> Lut | None:
-    """The table in {prefix}Descriptor and {prefix}Data, if it is whole.
+    """Return the table in {prefix}Descriptor and {prefix}Data, if it is whole.
 
     `signed` says whether inputs can be negative, which the descriptor's VR often gets wrong.
     """

@@ -12,7 +12,7 @@ from gateway.dicom.render.options import Options
 
 
 def warnings(attributes: Dataset, image: Image, options: Options) -> list[str]:
-    """A sentence for each thing that is asked for, or present, but not applied."""
+    """Return a sentence for each thing that is asked for, or present, but not applied."""
     found = list(_of_any(attributes, options))
     if image.photometric in native.GREY:
         found += _of_grey(attributes, options)

@@ -11,7 +11,7 @@ from gateway.errors import BadRequest
 T = TypeVar("T")
 
 LONGEST_SIDE = 4096
-"""Of a scaled picture, which then takes at most 64 MiB."""
+"""The longest side of a scaled picture, which then takes at most 64 MiB."""
 THUMBNAIL_SIDE = 128
 DEFAULT_QUALITY = 90
 
@@ -22,6 +22,8 @@ _SIDE = f"a whole number from 1 to {LONGEST_SIDE}"
 
 @dataclass(frozen=True, slots=True)
 class Window:
+    """A VOI window, and the name of the function that it is applied with (PS3.3 C.11.2.1.2)."""
+
     center: float
     width: float
     function: str = "linear"
@@ -41,6 +43,8 @@ class Region:
 
 @dataclass(frozen=True, slots=True)
 class Options:
+    """The rendering parameters of one request. ETags hash its `repr`, so that must be stable."""
+
     window: Window | None = None
     width: int | None = None
     height: int | None = None

@@ -20,7 +20,7 @@ _BAND_BYTES = limits.MIB  # for the floating point copies of the rows that are b
 
 
 def can_render(image: Image) -> bool:
-    """Whether a native frame of this description can become a picture."""
+    """Return whether a native frame of this description can become a picture."""
     cell_sizes: tuple[int, ...]
     if image.photometric in native.GREY:
         samples, cell_sizes = 1, (32, 64) if image.floating else (1, 8, 16, 32, 64)

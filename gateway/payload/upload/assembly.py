@@ -35,7 +35,8 @@ def _bare_id(text: str) -> str:
 class BulkParts:
     """The parts of one upload, by the references that can cite them.
 
-    A reference only ever names parts of the same request. Nothing is fetched.
+    A reference only ever names parts of the same request, and nothing is fetched. `cited` holds
+    each part that `find` has returned.
     """
 
     def __init__(self, sections: Iterable[Section]) -> None:
@@ -79,7 +80,10 @@ def _is_bit_stream(section: Section) -> bool:
 
 
 class Assembly:
-    """Plans the file of one uploaded data set. Its values stay in the upload until it is read."""
+    """The plan of the PS3.10 file for one uploaded data set. Call `content` once.
+
+    Its bulk values stay in the upload's file until the plan is read.
+    """
 
     def __init__(self, data_set: Record, parts: BulkParts) -> None:
         self._data_set = data_set
@@ -89,7 +93,7 @@ class Assembly:
         self._bit_streams: dict[str, BitStreams] = {}
         """Pixel Data that came as bit streams, by the path of the data set that holds it."""
         self._pixel_syntaxes: dict[str, str] = {}
-        """The syntax of each Pixel Data, likewise."""
+        """The syntax of each Pixel Data, by the path of the data set that holds it."""
 
     async def content(self) -> Content:
         """Return the file. Text keeps the declared character set if it fits, else all is UTF-8."""
@@ -187,7 +191,7 @@ class Assembly:
 
 
 async def check_pixels(file: Reader, layout: Layout) -> None:
-    """Pixels that name no syntax were taken for native ones. A wrong length shows they aren't."""
+    """Raise if pixels that were taken for uncompressed are too short, or start with an item."""
     pixels = layout.pixels.get("")
     if not pixels or not pixels.native or (surplus := pixels.surplus or 0) in (0, 1):
         return
@@ -199,14 +203,17 @@ async def check_pixels(file: Reader, layout: Layout) -> None:
 
 
 async def _off_the_loop(events: Iterator[Event]) -> AsyncIterator[Event]:
-    """One event can take seconds to make: a contour may have a million numbers to spell."""
+    """Yield events that are made in a thread, since encoding a long contour can take seconds."""
     while batch := await asyncio.to_thread(lambda: list(islice(events, _BATCH))):
         for event in batch:
             yield event
 
 
 async def _encapsulated(section: Section) -> Content:
-    """Some clients send the closing delimiter too, and DCMTK can't read a file with two."""
+    """Return a part as encapsulated Pixel Data with exactly one closing delimiter.
+
+    Some clients send the delimiter too, and DCMTK can't read a file with two.
+    """
     size = len(encoder.SEQUENCE_END)
     closed = await read_up_to(section, max(section.size - size, 0), size) == encoder.SEQUENCE_END
     return files.encapsulated([Span(section, 0, section.size - size if closed else section.size)])

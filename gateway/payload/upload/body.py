@@ -37,11 +37,15 @@ class Section:
 
 
 class Boundaries:
-    """Notes where each delimiter is, however the body is cut into chunks."""
+    """Finds the delimiters of a multipart body, however the body is cut into chunks.
+
+    Between chunks it holds only their offsets and one delimiter's length of the body. Nothing after
+    the closing delimiter counts.
+    """
 
     def __init__(self, boundary: str) -> None:
         self.offsets: list[int] = []
-        """Of the CRLF that starts each. The first may have none, and is then at -2."""
+        """The offset of the CRLF that starts each delimiter. It is -2 for a first without one."""
         self.closed = False
         self.delimiter = b"\r\n--" + boundary.encode(errors="replace")
         self._tail = b"\r\n"
@@ -67,7 +71,7 @@ class Boundaries:
 async def receive(
     chunks: AsyncIterator[bytes], file: GrowingSource, boundary: str | None
 ) -> list[Section]:
-    """The parts of a body that has all arrived. With no boundary, the body is its only part."""
+    """Write a whole body to `file`, and return its parts. With no boundary, it is one part."""
     boundaries = Boundaries(boundary) if boundary else None
     held = bytearray()
     async for chunk in chunks:

@@ -17,13 +17,15 @@ _SEQUENCES = ("ReferencedSOPSequence", "FailedSOPSequence", "OtherFailuresSequen
 
 
 class Verdict(NamedTuple):
+    """The result of storing one instance. `target` is None if its UIDs could not be read."""
+
     target: Target | None
     sop_class: str
     receipt: StoreStatus
 
 
 def unread(data_set: Record, receipt: StoreStatus) -> Verdict:
-    """The verdict on metadata of which no instance could be made."""
+    """Return the verdict on metadata of which no instance could be made."""
     with suppress(TypeError):
         uids = [record.text_of(data_set, tag) for tag in (tags.SOP_INSTANCE, tags.SOP_CLASS)]
         if all(map(values.is_uid, uids)):
@@ -42,7 +44,7 @@ def answer(context: Context, verdicts: list[Verdict], choice: Choice) -> Answer:
     for name, listed in items.items():
         reply |= _attribute(name, *listed) if listed else {}
     status = 409 if not studies else 202 if any(v.receipt.status for v in verdicts) else 200
-    # No charset parameter: Python's dicomweb-client compares the whole Content-Type.
+    # The type has no charset, since Python's dicomweb-client compares the whole Content-Type.
     body = results.encoded(reply, choice.media_type)
     return Answer(choice.media_type, [body], location=location, status=status)
 

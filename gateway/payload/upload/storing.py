@@ -39,6 +39,12 @@ _MODELS = {media.JSON: media.JSON, media.PLAIN_JSON: media.JSON, media.XML: medi
 
 @dataclass
 class Upload:
+    """One STOW-RS request. Call `answer` once.
+
+    `verdicts` gains an entry as each instance is stored or refused, so it tells what was stored
+    even if `answer` raises.
+    """
+
     context: Context
     archive: Archive
     spool: Path
@@ -128,7 +134,7 @@ def _unused(number: int) -> Verdict:
 
 
 def _form(content_type: str) -> tuple[str, str | None]:
-    """The type of the instances, and the boundary between them."""
+    """Return the type of the instances, and the boundary between them."""
     outer = media.parse(content_type)
     if outer.name == media.DICOM:
         return media.DICOM, None
@@ -143,7 +149,7 @@ def _form(content_type: str) -> tuple[str, str | None]:
 
 
 async def _readers(section: Section, model: str) -> AsyncGenerator[Callable[[], Record], None]:
-    """For each data set in a part, a function that parses it."""
+    """Yield, for each data set in a part, a function that parses it."""
     if section.size > limits.UPLOAD_METADATA_BYTES:
         raise Damaged(
             f"The metadata is over the limit of {limits.UPLOAD_METADATA_BYTES} bytes in one part. "
