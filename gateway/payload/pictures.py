@@ -23,14 +23,15 @@ async def of_frame(
 ) -> Computed:
     """Return the picture of one frame, which is decoded no larger than it needs to be."""
     image, appearance = px.native_image(instance.layout, pixels), await appearance_of(instance)
-    size = render.picture_size(image, appearance.attributes(index), options)
+    attributes = appearance.attributes(index)
+    size = render.picture_size(image, attributes, options)
 
     def draw(frame: bytes, image: Image = image) -> bytes:
         return render.render(frame, image, appearance.attributes(index), options, kind, size)
 
     frame = await px.native_frame(instance, pixels, index)
     picture = frame.then(draw, render.memory_to_render(image, size, kind))
-    if pixels.native or not (halvings := render.halvings(image, size, options)):
+    if pixels.native or not (halvings := render.halvings(image, attributes, size, options)):
         return picture
     syntax = instance.layout.syntax
     # Only the bit stream tells whether it can be reduced, so the peak stays the same.

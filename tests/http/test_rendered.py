@@ -244,6 +244,22 @@ async def test_a_thumbnail_of_jpeg_2000_is_decoded_at_a_reduced_resolution(serve
     assert np.abs(np.asarray(exact, int) - np.asarray(reduced)).max() < 5
 
 
+async def test_padding_does_not_wash_out_the_thumbnail_of_jpeg_2000(serve_folder):
+    samples = np.zeros((512, 512), "<u2")
+    samples[101:411, 101:411] = 3000 + np.arange(310) // 3
+    stream = codecs.encode(samples.tobytes(), uid.JPEG2000Lossless, describe(rows=512, columns=512))
+    shape = {"rows": 512, "columns": 512, "bits": 16}
+    twins = image(samples.tobytes(), **shape), encapsulated([stream], uid.JPEG2000Lossless, **shape)
+    for ds in twins:
+        ds.add_new("PixelPaddingValue", "US", 0)
+    gateway = await serve_folder(*twins)
+
+    (native, _), (packed, _) = [await thumbnail(gateway, path_of(ds), "32,32") for ds in twins]
+
+    assert np.ptp(native[16, 8:24]) > 150
+    assert packed.tolist() == native.tolist()
+
+
 def slide(matrix, side, *, sparse=False, flavor="VOLUME"):
     """Return an RGB matrix as a tiled instance. A sparse one is backwards, and lacks black tiles."""
     rows, columns, _ = matrix.shape

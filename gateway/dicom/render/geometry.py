@@ -8,6 +8,7 @@ from pydicom import Dataset
 from gateway.dicom.codecs.native import Samples
 from gateway.dicom.image import Image
 from gateway.dicom.render.attributes import functional_group, numbers
+from gateway.dicom.render.grey import needs_exact_padding
 from gateway.dicom.render.options import LONGEST_SIDE, Options, Region
 from gateway.errors import BadRequest
 
@@ -29,9 +30,10 @@ def picture_size(image: Image, attributes: Dataset, options: Options) -> tuple[i
     return fit(columns, rows, attributes, options)
 
 
-def halvings(image: Image, size: tuple[int, int], options: Options) -> int:
+def halvings(image: Image, attributes: Dataset, size: tuple[int, int], options: Options) -> int:
     """Return how often a frame can be halved, and still be twice its picture's size each way."""
-    if options.region != Region():
+    # Padding that is averaged with the image can't be told from it, and would widen the window.
+    if options.region != Region() or needs_exact_padding(image, attributes, options.window):
         return 0
     return max(min(image.columns // size[0], image.rows // size[1]).bit_length() - 2, 0)
 

@@ -43,6 +43,14 @@ def paint(
         return bands.paint(part, image, 1, shade)
 
 
+def needs_exact_padding(image: Image, attributes: Dataset, window: Window | None) -> bool:
+    """Return whether the window comes from the frame's own values, less its padding."""
+    if window or image.photometric not in native.GREY or not _padding(image, attributes):
+        return False
+    with np.errstate(all="ignore"):
+        return not _stored_voi(image, attributes, _modality(image, attributes))
+
+
 def _modality(image: Image, attributes: Dataset) -> Transform:
     source = functional_group(attributes, "PixelValueTransformationSequence")
     if table := lut.read(item(source, "ModalityLUTSequence"), "LUT", signed=image.signed):
