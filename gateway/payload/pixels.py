@@ -9,7 +9,7 @@ from gateway.dicom import bits, codecs, encoder, syntaxes, tags, vr
 from gateway.dicom.events import Bulk
 from gateway.dicom.image import Image
 from gateway.dicom.layout import Layout, Pixels
-from gateway.dicom.reader import Reader
+from gateway.dicom.reader import Reader, read_exactly
 from gateway.errors import Damaged
 from gateway.io.source import CHUNK
 from gateway.payload.frame_list import FrameList
@@ -21,19 +21,19 @@ _EMPTY_OFFSET_TABLE = encoder.bare_header(tags.ITEM, 0)
 
 
 def can_decode(layout: Layout, pixels: Pixels) -> bool:
-    """Whether the pixels can be had uncompressed and little endian."""
+    """Return whether the pixels can be had uncompressed and little endian."""
     if pixels.native:
         return not (is_ambiguous(layout, pixels) or is_bare_stream(layout, pixels))
     return codecs.can_decode(layout.syntax, pixels.image)
 
 
 def is_ambiguous(layout: Layout, pixels: Pixels) -> bool:
-    """Writers disagree on the order of the words in a wide big endian sample."""
+    """Return whether samples are big endian and wide, so that their word order is unknown."""
     return layout.header.has_big_pixels and pixels.image.bits_allocated > 16
 
 
 def is_bare_stream(layout: Layout, pixels: Pixels) -> bool:
-    """Whether compressed pixels were stored as one plain value, without items."""
+    """Return whether compressed pixels were stored as one plain value, without items."""
     if not pixels.native or pixels.native.parent:
         return False
     return layout.header.encoding.compressed and layout.syntax == layout.header.declared
@@ -60,7 +60,7 @@ def is_video(layout: Layout, pixels: Pixels) -> bool:
 
 
 def stored_bytes(data: Reader, value: Bulk, start: int = 0, length: int | None = None) -> Piece:
-    """Some or all of a value that isn't encapsulated, little endian."""
+    """Return some or all of a value that isn't encapsulated, in little endian."""
     stop = value.length if length is None else start + length
     if value.word == 1:
         return Span(data, value.offset + start, stop - start)
@@ -93,13 +93,13 @@ def require_stored(pixels: Pixels, frames: FrameList) -> None:
 
 
 async def bit_stream(instance: Instance, pixels: Pixels, index: int) -> Content:
-    """One stored frame, or a whole video: its fragments without their item tags."""
+    """Return one stored frame, or a whole video: its fragments without their item tags."""
     extents = await instance.frame(pixels.value.parent, index)
     return [Span(instance.data, offset, length) for offset, length in extents]
 
 
 async def native_frame(instance: Instance, pixels: Pixels, index: int) -> Computed:
-    """One whole frame in memory, for a codec or a renderer to go on with."""
+    """Return the plan of one uncompressed frame in memory, once its bytes have arrived."""
     image = native_image(instance.layout, pixels)
     size = image.frame_bytes
     if not pixels.native:
@@ -109,7 +109,11 @@ async def native_frame(instance: Instance, pixels: Pixels, index: int) -> Comput
         return Computed(stream, decode, size, size, peak)
     require_stored(pixels, FrameList(range(index, index + 1)))
     start, skip = divmod(index * image.frame_bits, 8)
-    stored = stored_bytes(instance.data, pixels.native, start, (skip + image.frame_bits + 7) // 8)
+    length = (skip + image.frame_bits + 7) // 8
+    if instance.version is None:
+        # Memory that is reserved while a slow PACS sends the frame would keep others waiting.
+        await read_exactly(instance.data, pixels.native.offset + start + length - 1, 1)
+    stored = stored_bytes(instance.data, pixels.native, start, length)
     align = partial(bits.extract, skip=skip, count=image.frame_bits)
     if image.frame_bits % 8:
         return Computed([stored], align, size, size, _BIT_COPIES * size)
@@ -117,7 +121,7 @@ async def native_frame(instance: Instance, pixels: Pixels, index: int) -> Comput
 
 
 def native_frames(instance: Instance, pixels: Pixels, frames: FrameList) -> Content:
-    """Uncompressed frames, one after another with no padding."""
+    """Return uncompressed frames, one after another with no padding."""
     require_stored(pixels, frames)
     size = native_image(instance.layout, pixels).frame_bits
     if (value := pixels.native) and not size % 8:
@@ -148,7 +152,7 @@ def _packed(frames: list[Computed], size: int) -> Computed:
 
 
 def native_value(instance: Instance, pixels: Pixels) -> Content:
-    """The whole Value Field, uncompressed."""
+    """Return the whole Value Field, uncompressed."""
     if pixels.native:
         return [stored_bytes(instance.data, pixels.native)]
     length = native_length(instance.layout, pixels, pixels.frames)
@@ -169,7 +173,7 @@ async def _encoded(instance: Instance, pixels: Pixels, index: int, syntax: str) 
 
 
 async def encapsulated_value(instance: Instance, pixels: Pixels, syntax: str) -> Content:
-    """The Value Field with its offset table and item tags, but no closing delimiter (CP-1483)."""
+    """Return the Value Field with its offset table and item tags, but no delimiter (CP-1483)."""
     if (value := pixels.encapsulated) and syntax == instance.layout.syntax:
         end = (await instance.described()).frames[value.parent].end
         return [Span(instance.data, value.offset, end - value.offset)]

@@ -86,8 +86,7 @@ async def test_a_study_is_rendered_as_a_part_for_each_frame(serve):
     reply = await gateway.get("/studies/1.2.3/rendered", multipart("image/png"))
 
     assert sorted(shades(body)[0] for body in reply.bodies) == [1, 2, 3]
-    # Of a PACS, only the first instance is known before the headers go, and its order is its own.
-    assert gateway.pacs or "left out" in reply.headers["Warning"]
+    assert "left out" in reply.headers["Warning"]
 
 
 async def test_a_thumbnail_shows_an_image_and_never_a_slides_label(serve):
@@ -245,6 +244,22 @@ async def test_a_thumbnail_of_jpeg_2000_is_decoded_at_a_reduced_resolution(serve
     assert np.abs(np.asarray(exact, int) - np.asarray(reduced)).max() < 5
 
 
+async def test_padding_does_not_wash_out_the_thumbnail_of_jpeg_2000(serve_folder):
+    samples = np.zeros((512, 512), "<u2")
+    samples[101:411, 101:411] = 3000 + np.arange(310) // 3
+    stream = codecs.encode(samples.tobytes(), uid.JPEG2000Lossless, describe(rows=512, columns=512))
+    shape = {"rows": 512, "columns": 512, "bits": 16}
+    twins = image(samples.tobytes(), **shape), encapsulated([stream], uid.JPEG2000Lossless, **shape)
+    for ds in twins:
+        ds.add_new("PixelPaddingValue", "US", 0)
+    gateway = await serve_folder(*twins)
+
+    (native, _), (packed, _) = [await thumbnail(gateway, path_of(ds), "32,32") for ds in twins]
+
+    assert np.ptp(native[16, 8:24]) > 150
+    assert packed.tolist() == native.tolist()
+
+
 def slide(matrix, side, *, sparse=False, flavor="VOLUME"):
     """Return an RGB matrix as a tiled instance. A sparse one is backwards, and lacks black tiles."""
     rows, columns, _ = matrix.shape
@@ -327,5 +342,34 @@ async def test_a_label_is_no_thumbnail_though_it_has_the_fewest_frames(serve, fl
     shown, _ = await thumbnail(gateway, path_of(label, "series"), "4,4")
 
     assert set(shown.ravel()) == {7}
-    assert (await gateway.get(f"{path_of(label)}/thumbnail")).status == 406
-    assert (await gateway.get(f"{path_of(label)}/rendered")).status == 200
+
+
+async def test_a_label_that_is_asked_for_by_its_own_uid_has_a_thumbnail(serve):
+    label = slide(np.full((8, 8, 3), 1, "u1"), 8, flavor="LABEL")
+    gateway = await serve(label)
+
+    shown, _ = await thumbnail(gateway, path_of(label), "4,4")
+
+    assert set(shown.ravel()) == {1}
+    assert (await gateway.get(f"{path_of(label, 'series')}/thumbnail")).status == 406
+
+
+async def test_a_spin_labelled_image_is_no_slide_label(serve):
+    ds = image(b"\7" * 4, ImageType=["ORIGINAL", "PRIMARY", "ASL", "LABEL"], **FULL)
+    gateway = await serve(ds)
+
+    reply = await gateway.get(f"{path_of(ds, 'series')}/thumbnail?viewport=2,2", "image/png")
+
+    assert (reply.status, shades(reply.body)) == (200, [7] * 4)
+
+
+async def test_an_overview_that_lacks_tiles_says_so(serve_folder):
+    whole, short = (slide(np.full((16, 16, 3), 7, "u1"), 8) for _ in range(2))
+    short.TotalPixelMatrixRows = 32
+    gateway = await serve_folder(whole, short)
+
+    replies = [await gateway.get(f"{path_of(ds)}/thumbnail") for ds in (whole, short)]
+
+    assert [reply.status for reply in replies] == [200, 200]
+    assert "Warning" not in replies[0].headers
+    assert "lacks some tiles" in replies[1].headers["Warning"]
