@@ -19,7 +19,7 @@ from gateway.io.tls import server_context
 from gateway.payload.jobs import Workers
 from gateway.telemetry.audit import AuditTrail
 from gateway.telemetry.metrics import Metrics
-from gateway.web import site
+from gateway.web import ui
 from gateway.web.addresses import Addresses
 from gateway.web.connections import Connections, LimitedServer
 from gateway.web.exchange import Exchange, Exchanges
@@ -64,7 +64,7 @@ async def serving(settings: Settings, archive: Archive) -> AsyncIterator[Running
         budget = workers.budget
         exchanges = Exchanges(settings, workers, metrics, audit)
         ops = health_pages(archive, exchanges, metrics)
-        pages = site.pages(server.prefix) | (ops if server.ops_port is None else {})
+        pages = ui.pages(server.prefix) | (ops if server.ops_port is None else {})
         router = _router(server.prefix, service, exchanges, pages)
         tls = None
         if server.tls:
