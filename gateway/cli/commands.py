@@ -6,12 +6,15 @@ from typing import Any
 
 import click
 
-from gateway import __version__
+from gateway._version import __version__
 from gateway.cli import signals
+from gateway.cli.output import printable
 from gateway.errors import GatewayError
 
 
 class _Commands(click.Group):
+    """A group of commands that shows a GatewayError as one line, without a traceback."""
+
     def invoke(self, ctx: click.Context) -> Any:
         try:
             return super().invoke(ctx)
@@ -19,15 +22,16 @@ class _Commands(click.Group):
             raise click.ClickException(printable(str(error))) from None
 
 
-def printable(text: str) -> str:
-    """A file name may hold line breaks, terminal escapes, or bytes that are no text."""
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
-
-
 _config = click.option(
     "--config", "file", type=click.Path(path_type=Path), metavar="FILE", help="Settings, in YAML."
 )
 _port = click.option("--port", type=int, help="The HTTP port. [default: 8080]")
+_calling_ae_title = click.option(
+    "--calling-ae-title", metavar="TITLE", help="The gateway's own AE title. [default: GATEWAY]"
+)
+_move_port = click.option(
+    "--move-port", type=int, help="The port to which the PACS sends instances for C-MOVE."
+)
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
@@ -39,18 +43,27 @@ def main() -> None:
 @main.command()
 @click.argument("archive", required=False)
 @_config
+@click.option("--host", metavar="ADDRESS", help="The address to listen on. [default: 127.0.0.1]")
 @_port
-def serve(archive: str | None, file: Path | None, port: int | None) -> None:
+@click.option(
+    "--state-dir",
+    metavar="FOLDER",
+    help="Where to keep the index and cache. [default: in the user's cache folder]",
+)
+@click.option("--writable", is_flag=True, default=None, help="Accept uploads (STOW-RS).")
+@_calling_ae_title
+@_move_port
+def serve(file: Path | None, **flags: Any) -> None:
     """Serve ARCHIVE: a folder, or a PACS as dicom://AE_TITLE@host:port.
 
-    It listens on loopback. For other machines, set server.host and auth in the file, or as
-    GATEWAY_SERVER__HOST and GATEWAY_AUTH__TOKENS in the environment.
+    It listens on loopback. For other machines, give --host, and set auth in the file or as
+    GATEWAY_AUTH__TOKENS in the environment.
     """
     signals.ignore_reload_signals()  # The imports below take about a second.
     from gateway.cli import runtime, serving
     from gateway.config import load
 
-    runtime.run(serving.serve(load(file, archive=archive, port=port)))
+    runtime.run(serving.serve(load(file, **flags)))
 
 
 @main.command()
@@ -77,7 +90,9 @@ def index(folder: str | None, file: Path | None) -> None:
 @main.command()
 @click.argument("archive", required=False)
 @_config
-def doctor(archive: str | None, file: Path | None) -> None:
+@_calling_ae_title
+@_move_port
+def doctor(file: Path | None, **flags: Any) -> None:
     """Probe ARCHIVE, explain what fails, and print settings that work."""
     from rich.console import Console
 
@@ -85,7 +100,7 @@ def doctor(archive: str | None, file: Path | None) -> None:
     from gateway.cli.doctor import doctor
     from gateway.config import load
 
-    if not runtime.run(doctor(load(file, archive=archive), Console())):
+    if not runtime.run(doctor(load(file, **flags), Console())):
         raise SystemExit(1)
 
 

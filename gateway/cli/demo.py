@@ -17,6 +17,7 @@ _EXAMPLES = "ct mr rgb_color ybr_color palette_color jpeg2k overlay rt_dose rt_p
 
 
 def run_demo(*, through_pacs: bool, port: int | None) -> None:
+    """Serve the examples, from a folder or an embedded PACS, until a signal stops it."""
     with ExitStack() as stack:
         home = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="dicomweb-gateway-")))
         folder = home / "examples"

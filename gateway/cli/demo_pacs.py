@@ -19,7 +19,7 @@ _UIDS = {"STUDY": "StudyInstanceUID", "SERIES": "SeriesInstanceUID", "IMAGE": "S
 
 @contextmanager
 def embedded_pacs(folder: Path) -> Iterator[tuple[str, int]]:
-    """Hold the files of a folder, and give the AE title and the loopback port."""
+    """Run a PACS that holds a folder's files, and yield its AE title and loopback port."""
     instances = [dcmread(path, force=True) for path in sorted(folder.iterdir())]
     entity = AE(_AE_TITLE)
     for service in (VERIFICATION, STUDY_ROOT_FIND, STUDY_ROOT_GET):
@@ -39,8 +39,8 @@ def embedded_pacs(folder: Path) -> Iterator[tuple[str, int]]:
         entity.shutdown()
 
 
-def _named(identifier: Dataset, instances: list[Dataset]) -> list[Dataset]:
-    """Only UIDs are matched. The gateway matches the other keys again anyway."""
+def _matching(identifier: Dataset, instances: list[Dataset]) -> list[Dataset]:
+    """Return the instances that match the identifier's UIDs. The gateway matches other keys."""
     for keyword in _UIDS.values():
         if wanted := identifier.get(keyword):
             uids = [wanted] if isinstance(wanted, str) else list(wanted)
@@ -51,7 +51,7 @@ def _named(identifier: Dataset, instances: list[Dataset]) -> list[Dataset]:
 def _find(event: Event, instances: list[Dataset]) -> Iterator[tuple[int, Dataset | None]]:
     identifier = event.identifier
     groups: dict[str, list[Dataset]] = {}
-    for instance in _named(identifier, instances):
+    for instance in _matching(identifier, instances):
         groups.setdefault(instance[_UIDS[identifier.QueryRetrieveLevel]].value, []).append(instance)
     for group in groups.values():
         if event.is_cancelled:
@@ -69,7 +69,7 @@ def _find(event: Event, instances: list[Dataset]) -> Iterator[tuple[int, Dataset
 
 
 def _get(event: Event, instances: list[Dataset]) -> Iterator[int | tuple[int, Dataset | None]]:
-    wanted = _named(event.identifier, instances)
+    wanted = _matching(event.identifier, instances)
     yield len(wanted)
     for instance in wanted:
         if event.is_cancelled:

@@ -25,7 +25,7 @@ Findings = tuple[list[Check], dict[str, Any] | None]
 
 
 async def doctor(settings: Settings, console: Console) -> bool:
-    """Tell whether the printed settings can serve the archive."""
+    """Probe the archive, print the findings, and return whether it can be served."""
     folder, pacs = settings.archive.folder, settings.archive.pacs
     with logging_to_stderr("error", settings.log.format), console.status("Probing the archive"):
         if folder:
@@ -88,7 +88,7 @@ async def _examine_folder(folder: Path, settings: Settings) -> Findings:
 
 
 def _plain(value: Any) -> Any:
-    """A setting as YAML can hold it."""
+    """Return a setting's value in the plain types that YAML can hold."""
     if isinstance(value, tuple):
         return [_plain(item) for item in value]
     if hasattr(value, "model_fields_set"):

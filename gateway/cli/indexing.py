@@ -8,16 +8,17 @@ import click
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
 
+from gateway.api import create_archive
 from gateway.archive.folder import FolderArchive
-from gateway.cli.archives import archive_of
-from gateway.cli.commands import printable
+from gateway.cli.output import printable
 from gateway.config import Settings
 from gateway.errors import SetupError
 from gateway.telemetry.logs import logging_to_stderr
 
 
 async def index(settings: Settings) -> None:
-    archive = archive_of(settings)
+    """Index a folder, and print each skipped file and a summary."""
+    archive = create_archive(settings)
     if not isinstance(archive, FolderArchive):
         raise SetupError(
             "Only a folder has an index. To try a PACS, run `dicomweb-gateway doctor`."
@@ -33,7 +34,7 @@ async def index(settings: Settings) -> None:
 
 @asynccontextmanager
 async def progress_bar(archive: FolderArchive) -> AsyncIterator[None]:
-    """Follows the first scan, on a terminal."""
+    """Show the progress of the first scan during the block, if standard error is a terminal."""
     console = Console(stderr=True)
     if not console.is_terminal:
         yield
@@ -56,6 +57,7 @@ async def progress_bar(archive: FolderArchive) -> AsyncIterator[None]:
 
 
 def summary(archive: FolderArchive) -> str:
+    """Return one line that counts what is indexed, skipped and repeated."""
     figures = archive.health().figures
 
     def counted(figure: str, one: str, many: str) -> str:

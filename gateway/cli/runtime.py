@@ -40,7 +40,7 @@ async def trim_heap_periodically() -> None:
 
 def _tune_allocator() -> None:
     """Make glibc reuse a few MiB of freed buffers, and not return each to the kernel."""
-    # This halves the page faults of a retrieve.
+    # A buffer that is reused needs no new pages, which halves the page faults of a retrieve.
     if set_option := _glibc_function("mallopt"):
         set_option(_M_MMAP_THRESHOLD, 2 * limits.MIB)
         set_option(_M_TRIM_THRESHOLD, 4 * limits.MIB)

@@ -6,23 +6,22 @@ from collections.abc import Callable
 from contextlib import suppress
 
 import click
-import structlog
 
-from gateway import __version__
+from gateway._version import __version__
+from gateway.api import create_archive
 from gateway.archive import Archive
 from gateway.archive.folder import FolderArchive
 from gateway.cli import indexing, runtime
-from gateway.cli.archives import archive_of
 from gateway.cli.signals import StopSignals, ignore_reload_signals
 from gateway.config import Settings
-from gateway.telemetry.logs import logging_to_stderr
+from gateway.telemetry.logs import get_logger, logging_to_stderr
 from gateway.web.server import serving
 from gateway.web.shutdown import Shutdown
 
 Greeting = Callable[[str], None]
 """A function that is called with the service's URL when the archive is ready."""
 
-_log = structlog.get_logger()
+_log = get_logger(__name__)
 
 
 async def serve(settings: Settings, greeting: Greeting | None = None) -> None:
@@ -31,11 +30,11 @@ async def serve(settings: Settings, greeting: Greeting | None = None) -> None:
     A second signal resets the streams, and exits with 128 plus the signal's number.
     """
     ignore_reload_signals()
-    signals, archive = StopSignals(), archive_of(settings)
+    signals, archive = StopSignals(), create_archive(settings)
     with logging_to_stderr(settings.log.level, settings.log.format):
         async with serving(settings, archive) as running:
             gc.freeze()  # Skipping start-up's objects keeps the collector's pauses short.
-            service = running.url + settings.server.prefix
+            service = running.service_url
             _log.info("listening", url=service, version=__version__, archive=archive.health().kind)
             _print(f"DICOMweb is at {service}\nBrowse it at   {running.url}/")
             aborting = asyncio.create_task(_abort_when(signals.abort, running.shutdown))

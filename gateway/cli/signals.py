@@ -1,4 +1,4 @@
-"""What signals do to a process that serves."""
+"""The signal handlers of the commands that serve. The Python API installs none."""
 
 import asyncio
 import os
@@ -32,7 +32,7 @@ class StopSignals:
         self.stop = asyncio.Event()
         self.abort = asyncio.Event()
         self.exit_status = 0
-        """0, or after a second signal, 128 plus its number."""
+        """The process's exit status: 0, or after a second signal, 128 plus its number."""
         self._loop = asyncio.get_running_loop()
         self._received = 0
         self._countdown = threading.Event()

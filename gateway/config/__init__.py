@@ -1,6 +1,6 @@
-"""Settings: flags beat the environment, which beats the file."""
+"""The settings. Flags override the environment, which overrides the file."""
 
-from gateway.config.loading import load
+from gateway.config.loading import load, load_settings
 from gateway.config.settings import Settings
 
-__all__ = ["Settings", "load"]
+__all__ = ["Settings", "load", "load_settings"]

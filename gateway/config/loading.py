@@ -1,4 +1,4 @@
-"""Merges the file, the environment and flags, and explains the first thing that is wrong."""
+"""The loading of settings from their sources, with an explanation of the first mistake."""
 
 import difflib
 import os
@@ -17,6 +17,15 @@ from gateway.errors import SetupError
 
 _PREFIX = "GATEWAY_"
 _KINDS = {"folder": "pacs", "pacs": "folder"}
+_FLAGS = {
+    "host": ("server", "host"),
+    "port": ("server", "port"),
+    "state_dir": ("state_dir",),
+    "writable": ("archive", "writable"),
+    "calling_ae_title": ("archive", "pacs", "calling_ae_title"),
+    "move_port": ("archive", "pacs", "move_port"),
+}
+"""The setting that each command-line flag overrides."""
 _PLAIN_WORDS = {
     "bool_parsing": "must be true or false",
     "int_parsing": "must be a whole number",
@@ -27,22 +36,48 @@ _PLAIN_WORDS = {
 }
 
 
+def load_settings(source: str | os.PathLike[str] | Mapping[str, Any]) -> Settings:
+    """Return the settings in a YAML file, or in a mapping of the same shape.
+
+    Unlike the commands, this ignores `GATEWAY_` variables, so that each gateway in a process has
+    only the settings that it was given. Nothing that the settings name is opened yet.
+
+    Raises:
+        SetupError: The file can't be read, or a setting is wrong. The message names it.
+    """
+    if isinstance(source, str | os.PathLike):
+        return load(Path(source), environment={})
+    if not isinstance(source, Mapping):
+        raise SetupError("Settings must be the path of a YAML file, or a mapping of its sections.")
+    document = Document()
+    document.data = dict(source)
+    return _validate(document)
+
+
 def load(
     file: Path | None = None,
     *,
     archive: str | None = None,
-    port: int | None = None,
     environment: Mapping[str, str] = os.environ,
+    **flags: str | int | None,
 ) -> Settings:
-    """Touches no file but `file`, and no network."""
+    """Return the settings of a command. `flags` are named as in `_FLAGS`, and None if not given.
+
+    This reads no file but `file`, and doesn't use the network.
+    """
     document = Document()
     if file:
         document.read_file(file)
     _apply(document, dict(_variables(environment)), flow=True)
-    flags = dict(_archive_flag(archive)) if archive else {}
-    if port is not None:
-        flags["server", "port"] = str(port), "--port"
-    _apply(document, flags, flow=False)
+    if archive:
+        _apply(document, dict(_archive_flag(archive)), flow=False)
+    for name, value in flags.items():
+        if value is not None:
+            _apply_flag(document, name, str(value))
+    return _validate(document)
+
+
+def _validate(document: Document) -> Settings:
     try:
         return Settings.model_validate(_without_nulls(document.data))
     except ValidationError as error:
@@ -82,10 +117,18 @@ def _archive_flag(archive: str) -> Overrides:
             yield ("archive", "pacs", name), (str(value), "ARCHIVE")
 
 
+def _apply_flag(document: Document, name: str, value: str) -> None:
+    location, flag = _FLAGS[name], "--" + name.replace("_", "-")
+    archive = document.data.get("archive")
+    if "pacs" in location and not (isinstance(archive, dict) and archive.get("pacs")):
+        raise SetupError(f"{flag} applies only to a PACS. Name one as dicom://AE_TITLE@host:port.")
+    document.override(location, value, flag, flow=False)
+
+
 def _apply(
     document: Document, overrides: dict[tuple[str, ...], tuple[str, str]], *, flow: bool
 ) -> None:
-    """Naming one kind of archive displaces the other kind that a weaker source named."""
+    """Apply overrides. One that names a folder removes an earlier PACS, and the other way round."""
     named = {
         at[1]
         for at, (value, _) in overrides.items()
@@ -99,8 +142,8 @@ def _apply(
 
 
 def _without_nulls(data: Any, model: type[BaseModel] | None = Settings) -> Any:
-    """A key with no value takes its default. An unknown one stays, to be reported."""
-    if not isinstance(data, dict) or not model:
+    """Return the data without its null settings, which take their defaults. Unknown keys stay."""
+    if not isinstance(data, Mapping) or not model:
         return data
     return {
         name: _without_nulls(value, _section(model, name))
@@ -110,6 +153,7 @@ def _without_nulls(data: Any, model: type[BaseModel] | None = Settings) -> Any:
 
 
 def _section(model: type[BaseModel], name: str | int) -> type[BaseModel] | None:
+    """Return the model of a key or list item, or None if it is a plain value."""
     if isinstance(name, int):
         return model
     candidates = [field.annotation] if (field := model.model_fields.get(name)) else []
@@ -128,7 +172,7 @@ def _keys(model: type[BaseModel], at: Location = ()) -> Iterator[Location]:
 
 
 def _nearest(location: Location) -> str:
-    """The valid key that was most likely meant: the same name elsewhere, or a similar one here."""
+    """Return the key that was most likely meant: a similar one here, or the same one elsewhere."""
     *parent, name = (step for step in location if isinstance(step, str))
     keys = list(_keys(Settings))
     siblings = {str(key[-1]): key for key in keys if list(key[:-1]) == parent}
@@ -144,11 +188,14 @@ def _dotted(location: Location) -> str:
 
 
 def _explain(detail: ErrorDetails, document: Document) -> str:
+    """Return a validation error as one sentence that names its source and its setting."""
     location, cause = detail["loc"], detail.get("ctx", {}).get("error")
     if isinstance(cause, Misfit):
         location += cause.location
     if detail["type"] == "extra_forbidden":
         problem = f"is not a setting. Did you mean {_nearest(location)}?"
+    elif detail["type"] == "string_type" and not isinstance(detail["input"], Mapping | list):
+        problem = "must be a string."  # Only a mapping from Python can hold other scalars.
     else:
         said = str(cause) if cause else detail["msg"].replace("Input should", "must")
         problem = _PLAIN_WORDS.get(detail["type"], said).rstrip(".") + "."

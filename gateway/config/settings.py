@@ -2,11 +2,12 @@
 
 import os
 import re
-import sys
+from contextlib import suppress
 from hashlib import blake2b
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
+import platformdirs
 from pydantic import ValidatorFunctionWrapHandler, field_validator, model_validator
 from pydicom.datadict import keyword_for_tag
 
@@ -37,31 +38,35 @@ from gateway.errors import SetupError
 
 
 class ServerTls(Section):
+    """The certificate of the HTTP server."""
+
     certificate: File
     """The certificate and its chain, in PEM."""
     key: File | None = None
-    """Its key, unless the certificate's file holds it."""
+    """The private key, unless the certificate's file holds it."""
 
 
 class Server(Section):
+    """The HTTP server and its limits."""
+
     host: Host = "127.0.0.1"
     """The address to listen on. `::` is all of IPv4 and IPv6. Any but loopback needs `auth`."""
     port: Port = 8080
-    """0 takes any free port."""
+    """The port to listen on. 0 takes any free port."""
     prefix: str = "/dicomweb"
     """The path of the DICOMweb service."""
     ops_port: Port | None = None
-    """Moves `/healthz`, `/readyz` and `/metrics` to this port, on all interfaces."""
+    """A separate port for `/healthz`, `/readyz` and `/metrics`, on all interfaces."""
     public_url: Url | None = None
-    """What clients see in place of `scheme://host/prefix`."""
+    """The service's URL as clients see it, in place of `scheme://host/prefix`."""
     trusted_proxies: Annotated[tuple[Network, ...], Listed] = ()
     """The networks whose `Forwarded` and `X-Forwarded-*` headers count."""
     cors_origins: Annotated[tuple[Origin, ...], Listed] = ()
     """The origins whose pages may call the service. `"*"` needs `auth`."""
     tls: ServerTls | None = None
-    """Serves HTTPS."""
+    """The certificate and key with which to serve HTTPS."""
     max_streams: Count = 512
-    """The most requests at once. More get 503."""
+    """The maximum number of requests to answer at once. Further requests get 503."""
     memory: Size = written("320MiB")
     """The memory for frames at work, unsent answers and request headers. Allow 192 MiB more."""
     client_timeout: Timeout = written("60s")
@@ -91,6 +96,8 @@ class Server(Section):
 
 
 class Archive(Section):
+    """The archive to serve."""
+
     folder: File | None = None
     """A tree of DICOM files. Set exactly one of `folder` and `pacs`."""
     pacs: Pacs | None = None
@@ -108,14 +115,16 @@ class Archive(Section):
 
 
 class BulkData(Section):
+    """The rules for which values metadata gives as BulkDataURIs."""
+
     threshold: Size = written("1KiB")
     """Longer OB, OD, OF, OL, OV, OW and UN values become BulkDataURIs."""
     value_threshold: Size = written("64KiB")
-    """The same for the text and number VRs that may be bulk data."""
+    """Longer values of the text and number VRs that may be bulk data become BulkDataURIs."""
     always: Tags = written([])
     """Tags or keywords that are BulkDataURIs at any length."""
     never: Tags = written([keyword_for_tag(tag) for tag in sorted(PALETTES)])
-    """Those that stay inline. Default: the palette tables, which OHIF needs inline."""
+    """Tags or keywords that stay inline. Default: the palette tables, which OHIF needs inline."""
 
     @model_validator(mode="after")
     def _is_possible(self) -> Self:
@@ -135,6 +144,8 @@ class BulkData(Section):
 
 
 class Compat(Section):
+    """Departures from the standard that some clients need."""
+
     wildcard_as_stored: bool = False
     """Answer `application/octet-stream; transfer-syntax=*` with frames as they are stored."""
     empty_search_as_200: bool = False
@@ -142,6 +153,8 @@ class Compat(Section):
 
 
 class Log(Section):
+    """The log of the commands. In a Python program, the host's logging decides."""
+
     level: Literal["debug", "info", "warning", "error"] = "info"
     """`debug` adds a line for each request that succeeds."""
     format: Literal["auto", "json", "text"] = "auto"
@@ -149,17 +162,19 @@ class Log(Section):
 
 
 class Audit(Section):
+    """The audit trail."""
+
     file: File | None = None
     """Where to append a JSON line for each access, such as `/dev/stdout`. Default: nowhere."""
 
 
 class Settings(Section):
-    """The settings of dicomweb-gateway."""
+    """The settings of one gateway. They are validated, and can't be changed once loaded."""
 
     server: Server = written({})
     archive: Archive = written({})
     state_dir: File | None = None
-    """For the index and cache, on a local disk. Default: in the user's cache folder."""
+    """The folder for the index and cache, on a local disk. Default: in the user's cache folder."""
     cache: Cache = written({})
     bulkdata: BulkData = written({})
     compat: Compat = written({})
@@ -171,7 +186,7 @@ class Settings(Section):
     @field_validator("auth", mode="wrap")
     @classmethod
     def _auth(cls, value: Any, _: ValidatorFunctionWrapHandler) -> Any:
-        """Pick the form first, so that an error speaks of that form alone."""
+        """Validate `auth` as one form only, so that an error doesn't describe the other too."""
         if value in (None, "anonymous"):
             return value and str(value)
         if isinstance(value, str):
@@ -188,7 +203,7 @@ class Settings(Section):
         return self
 
     def state_folder(self) -> Path:
-        """`state_dir`, or one of this archive's own in the user's cache folder."""
+        """Return `state_dir`, or else this archive's own folder in the user's cache folder."""
         if self.state_dir:
             return self.state_dir
         folder, pacs = self.archive.folder, self.archive.pacs
@@ -198,9 +213,11 @@ class Settings(Section):
 
 
 def _user_cache() -> Path:
+    """Return the user's cache folder. Its two variables count on every platform."""
     if named := os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA"):
         return Path(named)
-    try:
-        return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
-    except RuntimeError:
-        raise SetupError("This user has no home folder. Set state_dir.") from None
+    with suppress(RuntimeError):
+        # Without a home folder, platformdirs raises, or in older versions leaves the ~ in place.
+        if (folder := platformdirs.user_cache_path()).is_absolute():
+            return folder
+    raise SetupError("This user has no home folder. Set state_dir.")

@@ -1,11 +1,11 @@
-"""Who is calling and at which URL, as far as `Host` and trusted proxies can be believed."""
+"""The client's address and the service's URL, from the socket, `Host` and trusted proxies."""
 
 import re
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
-from ipaddress import IPv6Address, ip_address
+from ipaddress import IPv4Address, IPv6Address, ip_address
 from typing import NamedTuple
-from urllib.parse import urlsplit
+from urllib.parse import quote, urlsplit
 
 from aiohttp import web
 
@@ -21,32 +21,48 @@ _Hop = Mapping[str, str]
 
 
 class Caller(NamedTuple):
+    """The client of a request."""
+
     address: str
     base: str
     """The service's URL, as the caller sees it."""
 
 
 class Addresses:
-    def __init__(self, settings: Settings) -> None:
+    """The resolver of each request's `Caller`.
+
+    Forwarding headers count only if the peer is in `server.trusted_proxies`. Without `auth`, a
+    request must name loopback or the host of `server.public_url`, and come from loopback. The
+    gateway's own server ensures the latter by where it listens, but a host may listen anywhere.
+    """
+
+    def __init__(self, settings: Settings, mount_path: str | None) -> None:
         server = settings.server
-        self._prefix = server.prefix
+        self._prefix = quote(mount_path or "", safe="/:@!$&()*+=") + server.prefix
         self._public_url = server.public_url and server.public_url.rstrip("/")
         self._public_host = urlsplit(server.public_url or "").hostname
         self._proxies = server.trusted_proxies
-        self._scheme = "https" if server.tls else "http"
         self._loopback_only = settings.auth is None
+        self._checks_peer = self._loopback_only and mount_path is not None
         self._checked = lru_cache(maxsize=64)(self._check)
 
     def caller(self, request: web.BaseRequest) -> Caller:
+        """Return the request's caller, or raise if its peer or `Host` may not be served."""
         peer = request.remote or ""
+        if self._checks_peer and not ((address := _parse_ip(peer)) and address.is_loopback):
+            raise Forbidden(
+                "Without auth, the gateway answers only to clients on loopback. Set auth to "
+                "tokens or oidc, or to `anonymous` if the host application controls access."
+            )
         name, port = self._checked(request.headers.get("Host") or _own_authority(request))
         if self._proxies and self._is_proxy(peer):
             return self._forwarded(request, peer, name, port)
         if not port and _drops_the_port(request):
             port = _own_authority(request).rpartition(":")[2]
-        return Caller(peer, self._base(self._scheme, name, port, ""))
+        return Caller(peer, self._base(request.scheme, name, port, ""))
 
     def _check(self, authority: str) -> tuple[str, str]:
+        """Return the name and port of a `Host` header, or raise if the name may not be served."""
         name, port = _split(authority)
         known = is_loopback(name.strip("[]")) or name.strip("[]").lower() == self._public_host
         if self._loopback_only and not known:
@@ -62,12 +78,8 @@ class Addresses:
         return self._public_url or f"{scheme}://{authority}{path}{self._prefix}"
 
     def _is_proxy(self, node: str) -> bool:
-        try:
-            address = ip_address(node)
-        except ValueError:
-            return False
-        plain = (isinstance(address, IPv6Address) and address.ipv4_mapped) or address
-        return any(plain in network for network in self._proxies)
+        address = _parse_ip(node)
+        return address is not None and any(address in network for network in self._proxies)
 
     def _forwarded(self, request: web.BaseRequest, peer: str, name: str, port: str) -> Caller:
         def listed(header: str) -> list[str]:
@@ -79,7 +91,7 @@ class Addresses:
             # A proxy that writes one header passes the other on as the client wrote it. When
             # they differ, nothing tells which is forged, so neither may name the caller.
             hop = standard if _node(hop) in ("", _node(standard)) else {"for": peer}
-        scheme = (hop.get("proto") or listed("X-Forwarded-Proto")[0] or self._scheme).lower()
+        scheme = (hop.get("proto") or listed("X-Forwarded-Proto")[0] or request.scheme).lower()
         if host := hop.get("host") or listed("X-Forwarded-Host")[0]:
             name, port = _split(host)
         port = port or listed("X-Forwarded-Port")[0]
@@ -95,8 +107,17 @@ class Addresses:
         return Caller(_node(hop) or peer, self._base(scheme, name, port, path))
 
     def _client_hop(self, hops: Sequence[_Hop]) -> _Hop:
-        """A client can write anything at the start of the list. Proxies add to its end."""
+        """Return the last hop that isn't a trusted proxy. A client can forge those before it."""
         return next((hop for hop in reversed(hops) if not self._is_proxy(_node(hop))), hops[0])
+
+
+def _parse_ip(text: str) -> IPv4Address | IPv6Address | None:
+    """Return an IP address, or None if the text is not one. IPv4 in IPv6 form becomes IPv4."""
+    try:
+        address = ip_address(text)
+    except ValueError:
+        return None
+    return (isinstance(address, IPv6Address) and address.ipv4_mapped) or address
 
 
 def _split(authority: str) -> tuple[str, str]:
@@ -112,12 +133,16 @@ def _node(hop: _Hop) -> str:
 
 
 def _drops_the_port(request: web.BaseRequest) -> bool:
-    """Python's dicomweb-client leaves the port out of `Host`."""
+    """Return whether the client may be dicomweb-client, which leaves the port out of `Host`."""
     headers = request.headers
     direct = not any(name.lower().startswith(("forwarded", "x-forwarded-")) for name in headers)
     return direct and headers.get("User-Agent", "").startswith("python-requests")
 
 
 def _own_authority(request: web.BaseRequest) -> str:
-    host, port, *_ = request.get_extra_info("sockname") or ("localhost", 0)
+    """Return the address and port that the request arrived at."""
+    name = request.get_extra_info("sockname")
+    if not isinstance(name, tuple):  # It is a Unix socket, or has closed.
+        return f"localhost:{_DEFAULT_PORT[request.scheme]}"
+    host, port, *_ = name
     return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"

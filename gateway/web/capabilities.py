@@ -10,29 +10,29 @@ from gateway.dicom import charsets, codecs, syntaxes
 from gateway.payload import media, menus
 from gateway.payload.answer import Answer
 from gateway.payload.negotiation import ANY_SYNTAX, Offer
-from gateway.web.call import Call
+from gateway.web.context import RequestContext
 from gateway.web.routes import Route
 
 _NAMESPACE = "http://wadl.dev.java.net/2009/02"
 
 Node = dict[str, Any]
-"""In the JSON form: attributes start with @, and an element that may repeat is a list."""
+"""A WADL element as JSON. Attributes start with @, and a child that may repeat is a list."""
 
 
-async def describe(call: Call, *, routes: Iterable[Route], template: str) -> Answer:
-    """`template` is the path of the resource that was asked about."""
+async def describe(ctx: RequestContext, *, routes: Iterable[Route], template: str) -> Answer:
+    """Return the capabilities of the resource at the path `template`, and of all below it."""
     steps = template.split("/")[1:]
-    named = [step.format_map(call.named) for step in steps]
-    root: Node = {"@base": call.context.base}
+    filled = [step.format_map(ctx.path_params) for step in steps]
+    root: Node = {"@base": ctx.context.base}
     for route in routes:
         path = route.path.split("/")[1:]
         if path[: len(steps)] == steps:
             node = root
-            for step in ["/".join(named)] * bool(steps) + path[len(steps) :]:
+            for step in ["/".join(filled)] * bool(steps) + path[len(steps) :]:
                 node = _child(node, step)
             node.setdefault("method", []).append(_method(route))
     document = {"resources": root}
-    kind = call.choices[0].media_type
+    kind = ctx.choices[0].media_type
     if kind != media.WADL:
         return Answer(kind, [msgspec.json.encode({"application": document})], compressible=True)
     tree = _element("application", document | {"@xmlns": _NAMESPACE})

@@ -1,6 +1,6 @@
 """Limits on the connections of the gateway's own listener, and on the headers that they hold.
 
-Nothing else depends on this module. In a host's application, these limits are the host's.
+In a host's application, these limits are the host's.
 """
 
 import asyncio
@@ -8,10 +8,10 @@ from itertools import islice
 from time import monotonic
 from typing import Any
 
-import structlog
 from aiohttp import StreamReader, web
 
 from gateway import limits
+from gateway.telemetry.logs import get_logger
 from gateway.web import transports
 from gateway.web.router import Page
 
@@ -22,7 +22,7 @@ _COPIES, _BYTES_PER_FIELD = 2, 128
 _ORDINARY_BYTES = 4 * limits.KIB
 _LOG_SECONDS = 60
 
-_log = structlog.get_logger()
+_log = get_logger(__name__)
 
 
 def _refusal(status: str, text: str, headers: str = "") -> bytes:
@@ -42,7 +42,7 @@ _NO_MEMORY = _refusal(
 
 
 class Connections:
-    """The open connections of one listener. They stay within a number, and their headers a size.
+    """The open connections of one listener, limited in number and in the memory of their headers.
 
     Past a limit, one connection is closed to make room. Refusing newcomers instead would let
     whoever came first lock everybody else out.
@@ -74,8 +74,8 @@ class Connections:
             largest = max(self._held, key=self._held.__getitem__)
             self._evict(largest, "header_memory", _NO_MEMORY if largest.is_arriving else b"")
 
-    def _evict(self, connection: "_Connection", limit: str, last_words: bytes) -> None:
-        connection.dismiss(last_words)
+    def _evict(self, connection: "_Connection", limit: str, response: bytes) -> None:
+        connection.dismiss(response)
         if monotonic() > self._quiet_until:
             self._quiet_until = monotonic() + _LOG_SECONDS
             _log.warning("connection_evicted", limit=limit)
@@ -127,8 +127,8 @@ class _Connection(web.RequestHandler):
             and len(self._messages) == 1
             and self._messages[0][1].is_eof()
         ):
-            # The limit on connections bounds such requests. Not counting them saves a twentieth
-            # of a tile's time.
+            # This is one small, whole request. The limit on connections bounds the memory of those,
+            # so they go uncounted, which saves a twentieth of a tile's time.
             self.last_request = monotonic()
             return
         outside = len(data) - (body.total_bytes - before if body else 0)
@@ -154,14 +154,14 @@ class _Connection(web.RequestHandler):
         self._latest, self._arriving = size + max(outside, 0), 0
         self.last_request = monotonic()
 
-    def dismiss(self, last_words: bytes) -> None:
+    def dismiss(self, response: bytes) -> None:
         """Close the connection. One that is in the middle of an answer is reset."""
         self._connections.remove(self)
         if transport := self.transport:
             if self.is_busy:
                 transports.reset(transport)
                 return
-            transport.write(last_words)
+            transport.write(response)
             self.force_close()
 
 

@@ -15,7 +15,7 @@ from gateway.payload import media
 from gateway.web.problems import HttpError
 
 ETAG_SUFFIX = f"-gzip{zlib_ng.ZLIBNG_VERSION}"
-"""Another version of the compressor may give other bytes."""
+"""The end of a gzipped response's ETag. Another version of zlib-ng may give other bytes."""
 
 _BLOCK = 64 * limits.KIB
 _GZIP_BITS = 16 + zlib_ng.MAX_WBITS
@@ -23,6 +23,7 @@ _CODINGS = ("gzip", "x-gzip", "deflate")
 
 
 def takes_gzip(accept_encoding: str) -> bool:
+    """Return whether an `Accept-Encoding` header allows gzip."""
     entries = media.parse_list(accept_encoding)
     return any(entry.name == "gzip" and entry.quality for entry in entries)
 
@@ -46,13 +47,16 @@ async def gzipped(chunks: AsyncGenerator[Chunk, None]) -> AsyncGenerator[Chunk, 
 
 
 def of_request(request: web.BaseRequest) -> str | None:
-    """Return the coding of a request's body, if any. Raises 415 for one that can't be undone."""
+    """Return the coding to undo in a request's body, if any. Raise 415 if it can't be undone."""
     listed = ",".join(request.headers.getall("Content-Encoding", ())).lower().split(",")
     codings = [name for name in map(str.strip, listed) if name not in ("", "identity")]
     if not codings or not request.body_exists:
         return None
     if request.content.total_compressed_bytes is not None:
-        # A host's server has inflated it, and does not say whether it was whole.
+        # A host's server has inflated the body, and does not say whether the stream was cut short.
+        # Only a multipart body shows that by itself, since a boundary must follow each part.
+        if request.content_type == media.MULTIPART:
+            return None
         raise _unsupported("identity")
     if len(codings) > 1 or codings[0] not in _CODINGS:
         raise _unsupported("gzip, deflate, identity")

@@ -1,4 +1,4 @@
-"""Lets the pages of `server.cors_origins` call the service."""
+"""The CORS headers that let the pages of `server.cors_origins` call the service."""
 
 from collections.abc import Sequence
 
@@ -17,11 +17,13 @@ _ALLOWED = (
 
 
 class Cors:
+    """The CORS policy: a fixed set of origins, or `*` for all. It never allows credentials."""
+
     def __init__(self, origins: Sequence[str]) -> None:
         self._origins = frozenset(origins)
 
     def headers(self, request: web.BaseRequest) -> dict[str, str]:
-        """For every answer, errors included."""
+        """Return a new dict of the CORS headers for any response to the request, even an error."""
         if "*" in self._origins:
             return {"Access-Control-Allow-Origin": "*", "Access-Control-Expose-Headers": _EXPOSED}
         if not self._origins:
@@ -40,7 +42,7 @@ def is_preflight(request: web.BaseRequest) -> bool:
 
 
 def preflight(headers: dict[str, str]) -> web.Response:
-    """It needs no token, since a browser sends none with it."""
+    """Return the response to a preflight request. It needs no token, since browsers send none."""
     if "Access-Control-Allow-Origin" not in headers:
         raise Forbidden(
             "This page's origin may not call the service. Add it to server.cors_origins."

@@ -2,17 +2,17 @@
 
 from aiohttp import web
 
-from gateway import __version__
+from gateway._version import __version__
 from gateway.archive import Archive
 from gateway.telemetry.logs import redact_quotations
 from gateway.telemetry.metrics import CONTENT_TYPE, Metrics
-from gateway.web.exchange import Exchanges
+from gateway.web.lifecycle import RequestTracker
 from gateway.web.router import Page
 
 _NO_STORE = {"Cache-Control": "no-store"}
 
 
-def health_pages(archive: Archive, exchanges: Exchanges, metrics: Metrics) -> dict[str, Page]:
+def health_pages(archive: Archive, requests: RequestTracker, metrics: Metrics) -> dict[str, Page]:
     """Return the handlers of `/healthz`, `/readyz` and `/metrics`, by path."""
 
     async def liveness(_: web.BaseRequest) -> web.Response:
@@ -20,8 +20,8 @@ def health_pages(archive: Archive, exchanges: Exchanges, metrics: Metrics) -> di
 
     async def readiness(_: web.BaseRequest) -> web.Response:
         health = archive.health()
-        is_ready = health.ready and not exchanges.draining
-        problem = "The gateway is shutting down." if exchanges.draining else health.problem
+        is_ready = health.ready and not requests.draining
+        problem = "The gateway is shutting down." if requests.draining else health.problem
         body = {
             "ready": is_ready,
             "archive": health.kind,

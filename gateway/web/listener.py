@@ -1,15 +1,67 @@
 """The listening sockets of the HTTP server."""
 
 import asyncio
+import errno
+import os
 import socket
 import ssl
-from collections.abc import Iterator
-from contextlib import suppress
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, suppress
 
 from aiohttp import web
 
+from gateway import limits
+from gateway.errors import SetupError
+from gateway.web.connections import Connections, LimitedServer
+from gateway.web.router import Router
+
 _BACKLOG = 1024
+_LINE_BYTES = 64 * limits.KIB  # for long UID lists and tokens
+_IDLE_SECONDS = 120  # longer than proxies keep their connections, so that they close first
 _LAST_HANDSHAKE_SECONDS = 1.0
+
+
+@asynccontextmanager
+async def listening(
+    router: Router,
+    connections: Connections,
+    host: str | None,
+    port: int,
+    tls: ssl.SSLContext | None = None,
+) -> AsyncIterator[tuple[web.ServerRunner, str]]:
+    """Serve a router on a port during the block, and yield aiohttp's runner and the root URL."""
+    server = LimitedServer(
+        router,
+        connections,
+        access_log=None,  # It would keep queries, and so patients' names.
+        auto_decompress=False,  # It would overlook that a gzip body is cut short.
+        keepalive_timeout=_IDLE_SECONDS,
+        max_line_size=_LINE_BYTES,
+        max_field_size=_LINE_BYTES,
+    )
+    runner = web.ServerRunner(server, shutdown_timeout=1)
+    await runner.setup()
+    try:
+        try:
+            await Listener(runner, host, port, tls).start()
+        except OSError as error:
+            raise SetupError(_explain_bind_error(error, host, port)) from None
+        port = min(runner.addresses, key=len)[1]  # With port 0, each family has its own. Take IPv4.
+        name = "127.0.0.1" if host in (None, "0.0.0.0", "::") else str(host)
+        authority = f"[{name}]:{port}" if ":" in name else f"{name}:{port}"
+        yield runner, f"{'https' if tls else 'http'}://{authority}"
+    finally:
+        await runner.cleanup()
+
+
+def _explain_bind_error(error: OSError, host: str | None, port: int) -> str:
+    setting = "--port or server.port" if host else "server.ops_port"
+    if error.errno == errno.EADDRINUSE:
+        return f"Port {port} is already in use. Choose another with {setting}."
+    if error.errno == errno.EACCES:
+        return f"This user may not listen on port {port}. Choose one above 1023 with {setting}."
+    cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
+    return f"Can't listen on {host}: {cause}. Set server.host to an address of this machine."
 
 
 class Listener(web.TCPSite):

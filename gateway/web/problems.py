@@ -10,7 +10,7 @@ from gateway.errors import GatewayError
 
 
 class HttpError(GatewayError):
-    """A failure that only HTTP has."""
+    """A failure that has meaning only in HTTP, and so carries its own status and headers."""
 
     def __init__(self, status: int, detail: str, headers: dict[str, str] | None = None) -> None:
         super().__init__(detail)
@@ -36,12 +36,14 @@ _HEADERS = {401: {"WWW-Authenticate": "Bearer"}, 503: {"Retry-After": "2"}}
 
 
 def status_of(error: GatewayError) -> int:
+    """Return the HTTP status of an error, which is that of its nearest class in the table."""
     if isinstance(error, HttpError):
         return error.status
     return next(_STATUS[kind] for kind in type(error).__mro__ if kind in _STATUS)
 
 
 def problem(error: GatewayError, headers: dict[str, str]) -> web.Response:
+    """Return the `application/problem+json` response for an error."""
     status = status_of(error)
     own = error.headers if isinstance(error, HttpError) else _HEADERS.get(status, {})
     body = {"title": HTTPStatus(status).phrase, "status": status, "detail": str(error)}

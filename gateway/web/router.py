@@ -1,6 +1,6 @@
-"""From a path to whoever answers it.
+"""The router, which finds the handler of a path.
 
-aiohttp's `Application` does the same, and adds a tenth to a tile's time.
+It stands in for aiohttp's `Application`, whose dispatch makes a tile take a tenth longer.
 """
 
 import re
@@ -9,9 +9,9 @@ from collections.abc import Awaitable, Callable, Mapping
 from aiohttp import web
 
 Page = Callable[[web.BaseRequest], Awaitable[web.StreamResponse]]
-"""Answers GET and HEAD at one fixed path."""
+"""A handler of GET and HEAD at one fixed path."""
 Resource = Callable[[web.BaseRequest, Mapping[str, str]], Awaitable[web.StreamResponse]]
-"""Answers any method, given what the path has in place of each `{variable}`."""
+"""A handler of every method at a path template. It is given the value of each `{variable}`."""
 
 _SLASHES = re.compile("/+")
 _SEGMENT = "[^{}/]+"
@@ -19,9 +19,10 @@ _VARIABLES = {"path": "(?:[0-9A-Fa-f]{8}/[1-9][0-9]*/)*[0-9A-Fa-f]{8}"}
 
 
 class Router:
-    """Tries resources in turn, so the busiest come first.
+    """A fixed table of pages and resources.
 
-    A resource's path may end in a slash, and several slashes in a row count as one.
+    Resources are tried in order, so the busiest should come first. A resource's path may end in a
+    slash, and several slashes in a row count as one.
     """
 
     def __init__(

@@ -1,4 +1,4 @@
-"""Every resource of the service. Routing, negotiation, access and capabilities all read this."""
+"""The route table, which routing, negotiation, access, WADL and OpenAPI all read."""
 
 from collections.abc import Awaitable, Callable, Iterator
 from functools import partial
@@ -10,7 +10,7 @@ from gateway.payload.answer import Answer
 from gateway.payload.negotiation import Menu
 from gateway.web import handlers, wado_uri
 from gateway.web.access import Right
-from gateway.web.call import Call
+from gateway.web.context import RequestContext
 from gateway.web.parameters import SEARCH_KEYS
 
 STUDY = "/studies/{study}"
@@ -26,10 +26,12 @@ _SEARCHING = (*_WITH_TEXT, SEARCH_KEYS, "includefield", "limit", "offset", "fuzz
 
 
 class Route(NamedTuple):
+    """One method of one resource. Its path is a template below the service's URL."""
+
     name: str
     """The transaction, as capabilities, logs and metrics call it."""
     path: str
-    handler: Callable[[Call], Awaitable[Answer]]
+    handler: Callable[[RequestContext], Awaitable[Answer]]
     menu: Menu
     parameters: tuple[str, ...] = ("accept",)
     """The query parameters that it takes. Any other gets a Warning."""
@@ -37,6 +39,7 @@ class Route(NamedTuple):
 
     @property
     def right(self) -> Right:
+        """The right that a caller needs."""
         return Right.STORE if self.method == "POST" else Right.READ
 
 

@@ -1,4 +1,4 @@
-"""From a request to its handler, checking method, token, target and Accept in that order."""
+"""The dispatch of a request to its handler, once its method, token, target and Accept pass."""
 
 import asyncio
 import platform
@@ -11,8 +11,8 @@ from urllib.parse import parse_qs
 
 from aiohttp import web
 
-from gateway import __version__, limits
-from gateway.archive import Archive
+from gateway import limits
+from gateway._version import __version__
 from gateway.config import Settings
 from gateway.dicom.layout import FORMAT, Target
 from gateway.dicom.values import is_uid
@@ -23,8 +23,7 @@ from gateway.payload.negotiation import Choice, negotiate
 from gateway.payload.response_cache import ResponseCache
 from gateway.web import capabilities, cors, parameters, wado_uri
 from gateway.web.access import Authenticator
-from gateway.web.call import Call, body_of
-from gateway.web.exchange import Exchange
+from gateway.web.context import RequestContext
 from gateway.web.problems import HttpError
 from gateway.web.routes import ROUTES, WADO_URI, Route
 
@@ -35,93 +34,88 @@ _LIBRARIES_THAT_ENCODE = ("imagecodecs", "msgspec", "numpy", "pillow", "pydicom"
 
 
 class Service:
-    def __init__(self, settings: Settings, archive: Archive) -> None:
-        self._settings = settings
-        self._archive = archive
+    """One gateway's DICOMweb service: its routes, its authenticator and its response cache.
+
+    Every handler is called through `answer`, so none runs for a caller who lacks the route's
+    right or may not access the study in the URL.
+    """
+
+    def __init__(self, settings: Settings) -> None:
+        self.resources = _resources(writable=settings.archive.writable)
+        """For each path below the service's URL, the route of each method."""
         self._authenticator = Authenticator(settings)
         rules, as_stored = settings.bulkdata.rules, settings.compat.wildcard_as_stored
         # Another build of a library may compress or round differently, so ETags cover those too.
         build = __version__, FORMAT, platform.machine(), *map(version, _LIBRARIES_THAT_ENCODE)
         salt, cache = f"{build} {rules} {as_stored}", ResponseCache()
         self._context_at = lru_cache(64)(lambda base: Context(base, rules, as_stored, salt, cache))
-        self._routes = [r for r in ROUTES if r.method != "POST" or settings.archive.writable]
+        # Viewers ask for many frames of one instance. Checking its UIDs once saves 4% on each.
+        self._target = lru_cache(1024)(_checked_target)
 
-    def resources(self) -> dict[str, dict[str, Route]]:
-        """For each path, the route of each method."""
-        found: dict[str, dict[str, Route]] = {}
-        for path in dict.fromkeys([*(route.path for route in self._routes), ""]):
-            found[path] = methods = {r.method: r for r in self._routes if r.path == path}
-            describe = partial(capabilities.describe, routes=self._routes, template=path)
-            if not path:  # The service's own URL is the first that people try in a browser.
-                methods["GET"] = Route("RetrieveCapabilities", path, describe, menus.OVERVIEW)
-            if "GET" in methods:
-                methods["HEAD"] = methods["GET"]
-            methods["OPTIONS"] = Route("RetrieveCapabilities", path, describe, menus.CAPABILITIES)
-        return found
-
-    async def answer(self, methods: Mapping[str, Route], exchange: Exchange) -> web.StreamResponse:
-        request = exchange.request
+    async def answer(self, methods: Mapping[str, Route], ctx: RequestContext) -> web.StreamResponse:
+        """Check a request to the resource that has these methods, and send its answer."""
+        request = ctx.request
         if cors.is_preflight(request):
-            return cors.preflight(exchange.headers)
+            return cors.preflight(ctx.headers)
         method, authorization = request.method, request.headers.get("Authorization", "")
-        if (
-            method == "POST"
-            and request.content_type == _FORM
-            and (token := await _form_token(exchange, self._settings.server.client_timeout))
-        ):
+        if method == "POST" and request.content_type == _FORM and (token := await _form_token(ctx)):
             method, authorization = "GET", f"Bearer {token}"
         if not (route := methods.get(method)):
             raise _wrong_method(method, methods)
-        exchange.route = route.name
+        ctx.route = route.name
         if method == "OPTIONS":
-            exchange.headers["Allow"] = ", ".join(methods)
-        principal = await self._authenticator.authenticate(authorization)
-        exchange.who = principal.name
+            ctx.headers["Allow"] = ", ".join(methods)
+        principal = ctx.principal = await self._authenticator.authenticate(authorization)
         if route.path == WADO_URI and method != "OPTIONS":
-            target = _target(*wado_uri.uids(request.query))
+            target = self._target(*wado_uri.uids(request.query))
         else:
-            target = _target(*map(exchange.named.get, Target._fields))
+            target = self._target(*map(ctx.path_params.get, Target._fields))
         if target.study:
-            exchange.studies.add(target.study)
+            ctx.studies.add(target.study)
         if method != "OPTIONS":
             principal.require(route.right, target.study)
         if has_query := bool(request.rel_url.raw_query_string):
             parameters.refuse_anonymize(request.query)
-        async with AsyncExitStack() as stack:
-            call = Call(
-                request,
-                exchange.named,
-                self._settings,
-                self._archive,
-                self._context_at(exchange.caller.base),
-                principal,
-                target,
-                _choices(request, route),
-                stack,
-                exchange.writer,
-                exchange.headers,
-                exchange.studies,
-            )
-            answer = await route.handler(call)
+        ctx.target, ctx.choices = target, _choices(request, route)
+        ctx.context = self._context_at(ctx.caller.base)
+        async with AsyncExitStack() as ctx.stack:
+            answer = await route.handler(ctx)
             if has_query:
                 ignored = parameters.warnings(request.query, route.parameters, answer)
                 answer.warnings = [*answer.warnings, *ignored]
-            return await exchange.writer.send(answer, exchange.headers, exchange.caller.base)
+            return await ctx.writer.send(answer, ctx.headers, ctx.caller.base)
 
 
-async def _form_token(exchange: Exchange, timeout: float) -> str:
-    """A form may carry the token (RFC 6750 2.2): a page can start a download no other way."""
+def _resources(*, writable: bool) -> dict[str, dict[str, Route]]:
+    routes = [route for route in ROUTES if route.method != "POST" or writable]
+    found: dict[str, dict[str, Route]] = {}
+    for path in dict.fromkeys([*(route.path for route in routes), ""]):
+        found[path] = methods = {route.method: route for route in routes if route.path == path}
+        describe = partial(capabilities.describe, routes=routes, template=path)
+        if not path:  # The service's own URL is the first that people try in a browser.
+            methods["GET"] = Route("RetrieveCapabilities", path, describe, menus.OVERVIEW)
+        if "GET" in methods:
+            methods["HEAD"] = methods["GET"]
+        methods["OPTIONS"] = Route("RetrieveCapabilities", path, describe, menus.CAPABILITIES)
+    return found
+
+
+async def _form_token(ctx: RequestContext) -> str:
+    """Return the token in a form's body (RFC 6750 2.2), or "" if it has none.
+
+    A form is the only way in which a web page can start a download that needs a token.
+    """
     body = b""
     try:
-        # One deadline for the whole form, since its sender has shown no token yet.
-        async with asyncio.timeout(timeout):
-            async for chunk in body_of(exchange.request, exchange.writer):
+        # The whole form has one deadline, since its sender has shown no token yet.
+        async with asyncio.timeout(ctx.settings.server.client_timeout):
+            async for chunk in ctx.body():
                 if len(body := body + chunk) > _FORM_BYTES:
                     raise UnsupportedMedia(
                         "A form holds only a token. Upload with `Content-Type: application/dicom`."
                     )
     except TimeoutError:
-        exchange.writer.waiting_since = 0
+        ctx.writer.waiting_since = 0
         raise HttpError(408, "The form took too long to arrive. Send it again.") from None
     return parse_qs(body.decode("latin-1")).get("access_token", [""])[0]
 
@@ -135,15 +129,15 @@ def _wrong_method(method: str, methods: Mapping[str, Route]) -> HttpError:
     )
 
 
-@lru_cache(maxsize=1024)
-def _target(*named: str | None) -> Target:
-    """Remembering it takes a twenty-fifth off a tile's time."""
-    if not all(uid is None or is_uid(uid) for uid in named):
+def _checked_target(*uids: str | None) -> Target:
+    """Return the target that has these UIDs, or raise BadRequest if one is malformed."""
+    if not all(uid is None or is_uid(uid) for uid in uids):
         raise BadRequest("A UID here must be one whole UID, with no wildcard, list or slash.")
-    return Target(*(uid or "" for uid in named))
+    return Target(*(uid or "" for uid in uids))
 
 
 def _choices(request: web.BaseRequest, route: Route) -> tuple[Choice, ...]:
+    """Return the route's media types that the client accepts. The query overrides the headers."""
     headers, charset = request.headers, ""
     accept = ",".join(headers.getall("Accept", ()))
     if request.rel_url.raw_query_string:

@@ -1,4 +1,4 @@
-"""What the gateway needs of a connection that asyncio's transports don't offer."""
+"""Socket operations that asyncio's transports lack."""
 
 import asyncio
 import socket
@@ -10,7 +10,7 @@ _NO_LINGER = struct.pack("HH" if sys.platform == "win32" else "ii", 1, 0)
 
 
 def reset(transport: asyncio.Transport) -> None:
-    """Break a connection. To an HTTP/1.0 client, a plain close would be a clean end."""
+    """Reset a connection. To an HTTP/1.0 client, a plain close would look like a clean end."""
     with suppress(OSError, AttributeError):
         connection = transport.get_extra_info("socket")
         connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _NO_LINGER)

@@ -1,6 +1,7 @@
 """The page at `/`: a few static files, which hold no data and so need no token."""
 
 from importlib.resources import files
+from urllib.parse import quote
 
 from aiohttp import web
 from pydicom.datadict import DicomDictionary, RepeatersDictionary  # type: ignore[attr-defined]
@@ -19,11 +20,14 @@ _HEADERS = {
 }
 
 
-def pages(prefix: str) -> dict[str, Page]:
+def pages(prefix: str, mount_path: str) -> dict[str, Page]:
+    """Return the handler of each of the page's files, by its path below `mount_path`."""
     found: dict[str, Page] = {"/page/names.json": _names}
+    if mount_path:
+        found[""] = _redirecting(f"./{quote(mount_path.rpartition('/')[2])}/")
     for file in files("gateway.web").joinpath("page").iterdir():
         if kind := _TYPES.get(file.name.rpartition(".")[2]):
-            # A relative address still holds behind a proxy that adds a prefix.
+            # A relative URL stays right below a mount path, or a proxy's path prefix.
             text = file.read_text("utf-8").replace("%SERVICE%", f".{prefix}")
             path = "/" if file.name == "index.html" else f"/page/{file.name}"
             found[path] = _serving(text, kind)
@@ -37,8 +41,17 @@ def _serving(text: str, kind: str) -> Page:
     return serve
 
 
+def _redirecting(location: str) -> Page:
+    """Return a handler that adds the final slash, on which the page's relative URLs depend."""
+
+    async def redirect(_: web.BaseRequest) -> web.Response:
+        return web.Response(status=307, headers={"Location": location})
+
+    return redirect
+
+
 async def _names(_: web.BaseRequest) -> web.Response:
-    """The name of each tag, which the JSON model lacks. A repeating group is as in `60xx3000`."""
+    """Return each tag's name, which the JSON model lacks. A repeating group is like `60xx3000`."""
     names = {f"{tag:08X}": entry[2] for tag, entry in DicomDictionary.items()}
     names |= {mask: entry[2] for mask, entry in RepeatersDictionary.items()}
     return web.json_response(names, headers=_HEADERS)

@@ -1,4 +1,4 @@
-"""The one writer: moves an answer to the socket, or breaks the connection so that it shows."""
+"""The writer, which sends a response to the socket, or resets the connection if it can't."""
 
 from collections.abc import Awaitable
 from contextlib import aclosing
@@ -16,29 +16,38 @@ from gateway.web import conditions, content_coding, transports
 
 # A browser may run what an archive holds as XML. This leaves it no script, origin or request.
 _INERT = "sandbox; default-src 'none'"
+_MIN_BYTES_PER_SECOND = 1024
 
 
 class _Response(web.StreamResponse):
-    # As aiohttp's own Response does, send the headers along with the first chunk.
+    """A stream whose headers go out with its first chunk, as those of aiohttp's Response do."""
+
     _send_headers_immediately = False
 
 
 class Writer:
-    """One request's side of its connection: it sends one answer, and counts what has moved."""
+    """One request's side of its connection. It sends one response, and measures the client's pace.
+
+    The status is held back until the first bytes of the body have been read. A body never ends
+    cleanly at another length than it declared, and `finished` is true only once all is written.
+    """
 
     def __init__(self, request: web.BaseRequest, account: Account) -> None:
         self.response: web.StreamResponse | None = None
-        """Set once the status is out, after which a failure can only be shown by `reset`."""
+        """The response, once its status is sent. From then on only `reset` can show a failure."""
         self.started = 0.0
         self.finished = False
         self.sent = 0
         self.waiting_since = 0.0
-        """When the client last kept us waiting, or 0."""
+        """The time at which the present wait for the client began, or 0 if there is none."""
         self._request = request
         self._account = account
         self._invited = False
+        self._lag = 0.0
+        self._transferred = 0
 
     async def send(self, answer: Answer, headers: dict[str, str], base: str) -> web.StreamResponse:
+        """Send an answer, after applying the request's conditions, range and content coding."""
         request, asked = self._request, self._request.headers
         gzip = answer.compressible and content_coding.takes_gzip(asked.get("Accept-Encoding", ""))
         headers = _headers(answer, headers, gzip=gzip)
@@ -64,13 +73,14 @@ class Writer:
                 if size > 2 * BATCH and len(chunks) > 1:
                     await self._write_together(response, chunks)
                     chunks = []
-                # One write for headers and body takes about a fifth off a tile's time.
+                # Headers and body share one system call, which saves a fifth of a tile's time.
                 await self.finish(response, b"".join(chunks))
             else:
                 await self._stream(response, answer.content, length, gzip=gzip)
         return response
 
     async def finish(self, response: web.StreamResponse, last: bytes = b"") -> None:
+        """Send the last bytes of a response, and its headers if they have not been sent."""
         if self.response is None:
             await self._start(response)
         self.sent += len(last)
@@ -85,13 +95,21 @@ class Writer:
             await self._request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
             self._request.writer.output_size = 0  # Else aiohttp takes the answer to have begun.
 
-    def moved(self) -> int:
-        """Return a count that rises with each byte that the client sends or takes."""
-        transport = self._request.transport
+    def update_lag(self, seconds: float) -> float:
+        """Return how many seconds the client is behind the minimum rate, `seconds` later.
+
+        Time counts against the client only while it keeps us waiting. Each byte that it sends or
+        takes counts for it.
+        """
+        transport, before = self._request.transport, self._transferred
         unsent = transports.unsent(transport) if transport else 0
-        return self._request.content.total_bytes + self.sent - unsent
+        self._transferred = self._request.content.total_bytes + self.sent - unsent
+        earned = max(self._transferred - before, 0) / _MIN_BYTES_PER_SECOND
+        self._lag = max(self._lag + (seconds if self.waiting_since else 0) - earned, 0)
+        return self._lag
 
     def reset(self) -> None:
+        """Reset the connection, if it is still open."""
         if transport := self._request.transport:
             transports.reset(transport)
 

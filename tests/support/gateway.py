@@ -17,7 +17,7 @@ import aiohttp
 from multidict import CIMultiDictProxy
 from yarl import URL
 
-from gateway.cli.archives import archive_of
+from gateway.api import create_archive
 from gateway.config import Settings
 from gateway.web.server import serving
 
@@ -87,7 +87,7 @@ class Gateway:
             archive,
         )
         self.root = running.url
-        self.url = running.url + settings.server.prefix
+        self.url = running.service_url
         self.folder = settings.archive.folder
         self.pacs = None
 
@@ -124,7 +124,7 @@ async def running_gateway(**settings):
     settings["server"] = {"port": 0} | settings.get("server", {})
     wait = settings.pop("wait", True)
     checked = Settings.model_validate(settings)
-    archive = archive_of(checked)
+    archive = create_archive(checked)
     skipped = ["Accept", "Accept-Encoding"]
     async with (
         serving(checked, archive) as running,

@@ -10,7 +10,7 @@ from tests.web.clients import bearer
 INSTANCE = image(b"\1\2\3\4")
 UIDS = {"study": STUDY, "series": SERIES, "instance": INSTANCE.SOPInstanceUID}
 WADO = "?requestType=WADO&studyUID={study}&seriesUID={series}&objectUID={instance}".format(**UIDS)
-WITHOUT_DATA = ("/", "/healthz", "/readyz", "/metrics", "/{rest}")
+WITHOUT_DATA = ("/", "/healthz", "/readyz", "/metrics", "/openapi.json", "/{rest}")
 TOKENS = [
     {"token": "all", "store": True},
     {"token": "other-study", "store": True, "studies": ["1.2.4"]},

@@ -9,7 +9,7 @@ const BATCH = 300;
 const LONGEST_TEXT = 300;
 const SETTLE_MS = 120;
 const BELOW_SERVICE = /\/studies\/[^/]+\/series\/[^/]+\/instances\/[^/]+\/bulkdata\/[\w./-]+$/;
-// The bare value if it can be had, and else whatever form the gateway has.
+// This asks for the bare value first, and then for any form that the gateway has.
 const ANY_VALUE = "application/octet-stream,*/*;q=0.1";
 
 const place = byId("attributes");

@@ -42,7 +42,7 @@ export const date = (study) => text(study, "StudyDate").replace(/^(\d{4})(\d\d)(
 export const counted = (count, one, many = `${one}s`) =>
   `${count.toLocaleString("en")} ${count === 1 ? one : many}`;
 
-/** Empty if the archive doesn't count them, as some PACS don't. */
+/** Returns the count in words, or nothing if the archive gives no count. */
 export function instanceCount(dataset, keyword) {
   const count = number(dataset, keyword);
   return count ? counted(count, "instance") : "";

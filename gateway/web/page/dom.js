@@ -10,7 +10,7 @@ export function element(name, properties = {}, ...children) {
 
 export const quiet = (text) => element("span", { className: "quiet" }, text);
 
-/** `tone` is "", "warning" or "error". */
+/** Returns a notice, whose `tone` is "", "warning" or "error". */
 export const notice = (tone, ...children) =>
   element("p", { className: `notice ${tone}` }, ...children);
 
@@ -23,7 +23,7 @@ export function showFailure(place, error, retry) {
   place.replaceChildren(notice("error", error.message, again));
 }
 
-/** Resolves once it is decoded, so that putting it in another's place doesn't flicker. */
+/** Returns an image once it is decoded, so that it can replace another without flicker. */
 export async function picture(blob, alt) {
   const image = element("img", { src: URL.createObjectURL(blob), alt });
   try {

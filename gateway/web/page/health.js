@@ -22,7 +22,7 @@ function say(place, words) {
 async function check() {
   try {
     const response = await fetch("readyz", { signal: AbortSignal.timeout(10_000) });
-    // server.ops_port moves it, and a proxy may keep it from users.
+    // /readyz may be missing here: server.ops_port moves it, and a proxy may hide it.
     if ([401, 403, 404].includes(response.status)) {
       return { tone: "", summary: "Health isn't reported at this address" };
     }

@@ -62,13 +62,13 @@ function showInstance() {
   setSlider(frameSlider, instance.frames, 1);
   showFrame();
   showAttributes(instance.path, (dataset) => {
-    // Many a PACS leaves Number of Frames out of its search results.
+    // A PACS often leaves Number of Frames out of its search results.
     instance.frames = number(dataset, "NumberOfFrames") || 1;
     setSlider(frameSlider, instance.frames);
   });
 }
 
-// One request at a time, and always for where the sliders are now. Aborting at every move would
+// Only one request runs at a time, for the sliders' latest position. Aborting at every move would
 // show nothing until a drag ended, and a request for every move would pile up.
 async function showFrame() {
   const series = open;

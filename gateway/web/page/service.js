@@ -67,7 +67,7 @@ async function detailOf(response, body) {
   try {
     return JSON.parse(await body.text()).detail || plain;
   } catch {
-    return plain; // A proxy's error page.
+    return plain; // The body is not ours, such as a proxy's error page.
   }
 }
 
@@ -81,7 +81,7 @@ export async function getDatasets(path, signal) {
 export const getPicture = (path, side, signal) =>
   get(`${path}?viewport=${side},${side}`, "image/jpeg", signal);
 
-/** The browser streams it to disk. It opens a tab, so that a refusal doesn't replace the page. */
+/** Returns a download link. It opens a tab, so that a refusal doesn't replace the page. */
 export function downloadLink(path, accept, properties) {
   const href = `${SERVICE}${path}?accept=${accept}`;
   const link = element("a", { ...properties, href, target: "_blank" });

@@ -13,7 +13,7 @@ const newSignal = superseding();
 
 followArrows(list, "ArrowLeft", "ArrowRight");
 
-/** With no UID, closes the study that is open. */
+/** Opens a study, or with no UID, closes the one that is open. */
 export async function openStudy(uid) {
   const signal = newSignal();
   closeSeries();
@@ -86,7 +86,7 @@ function fillOnceSeen(thumbnail, path, signal) {
       const { body } = await getPicture(`${path}/thumbnail`, THUMBNAIL_SIDE, signal);
       thumbnail.replaceChildren(await picture(body, ""));
     } catch (error) {
-      thumbnail.title = error.message; // The modality stays, which suits a report or a plan.
+      thumbnail.title = error.message; // The card keeps showing the modality instead.
     }
   });
   observer.observe(thumbnail);

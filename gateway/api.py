@@ -1,0 +1,72 @@
+"""The functions that build a gateway from its settings, for Python programs and the commands."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+
+from aiohttp import web
+
+from gateway.archive import Archive
+from gateway.archive.folder import FolderArchive
+from gateway.config import Settings
+from gateway.errors import SetupError
+from gateway.web.application import Application, open_application
+from gateway.web.mount import create_subapp
+from gateway.web.server import serving
+
+_STARTUP_SECONDS = 2.0
+"""How long a mounted gateway delays its host's start-up while a folder is being indexed."""
+
+
+@asynccontextmanager
+async def running(settings: Settings) -> AsyncIterator[str]:
+    """Serve on `server.host` and `server.port`, and yield the URL of the DICOMweb service.
+
+    The block is entered once the gateway is ready, which for a folder is after it has been
+    indexed. Leaving the block gives streams `server.shutdown_timeout` to finish.
+
+    Raises:
+        SetupError: The gateway can't start, for example because the port is in use.
+    """
+    archive = create_archive(settings)
+    async with serving(settings, archive) as server:
+        await _wait_for_first_scan(archive)
+        if not (health := archive.health()).ready:
+            raise SetupError(health.problem)
+        yield server.service_url
+
+
+def create_app(settings: Settings) -> web.Application:
+    """Return the gateway as an aiohttp application, to pass to `add_subapp` or to run by itself.
+
+    The gateway starts and stops with its host, whose start-up raises SetupError if it can't. The
+    host owns the socket, so `server.host`, `server.port` and `server.tls` have no effect.
+    Without `auth`, the gateway refuses every peer that isn't on loopback.
+    """
+
+    @asynccontextmanager
+    async def start(mount_path: str) -> AsyncIterator[Application]:
+        archive = create_archive(settings)
+        async with open_application(settings, archive, mount_path) as application:
+            with suppress(TimeoutError):  # A large folder answers 503 until it is indexed.
+                await asyncio.wait_for(_wait_for_first_scan(archive), _STARTUP_SECONDS)
+            yield application
+
+    return create_subapp(start, settings.server.shutdown_timeout)
+
+
+def create_archive(settings: Settings) -> Archive:
+    """Return the archive that the settings name. It has not been started."""
+    state, rules, section = settings.state_folder(), settings.bulkdata.rules, settings.archive
+    if section.folder:
+        return FolderArchive(section.folder, state, rules, writable=section.writable)
+    from gateway.archive.pacs import PacsArchive  # A folder can do without pynetdicom's 7 MiB.
+
+    assert section.pacs
+    replica = f"{settings.server.host}:{settings.server.port}"
+    return PacsArchive(section.pacs, settings.cache, state, rules, replica)
+
+
+async def _wait_for_first_scan(archive: Archive) -> None:
+    if isinstance(archive, FolderArchive):
+        await archive.scanned()

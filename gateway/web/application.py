@@ -1,0 +1,114 @@
+"""The assembly of one gateway's routes and state, apart from the socket that they are served on."""
+
+import asyncio
+from collections.abc import AsyncIterator, Mapping
+from contextlib import AsyncExitStack, aclosing, asynccontextmanager, closing
+from functools import partial
+from typing import NamedTuple
+
+from aiohttp import web
+
+from gateway import limits
+from gateway.archive import Archive
+from gateway.config import Settings
+from gateway.errors import GatewayError, NotFound
+from gateway.payload.jobs import Workers
+from gateway.telemetry.audit import AuditTrail
+from gateway.telemetry.metrics import Metrics
+from gateway.web import openapi, ui
+from gateway.web.addresses import Addresses
+from gateway.web.connections import Connections
+from gateway.web.context import UNKNOWN_ROUTE, RequestContext
+from gateway.web.health import health_pages
+from gateway.web.lifecycle import RequestTracker
+from gateway.web.listener import listening
+from gateway.web.problems import problem
+from gateway.web.router import Page, Resource, Router
+from gateway.web.service import Service
+
+_OPS_CONNECTIONS, _OPS_HEADER_BYTES = 64, limits.MIB
+
+
+class Application(NamedTuple):
+    """A gateway that has started. The gateway's own server, or a host's, gives it requests."""
+
+    router: Router
+    requests: RequestTracker
+    header_bytes: int
+    """The share of `server.memory` that the headers of requests may take."""
+    ops_url: str | None
+    """The URL of `server.ops_port`, if that is set."""
+
+
+@asynccontextmanager
+async def open_application(
+    settings: Settings, archive: Archive, mount_path: str | None = None
+) -> AsyncIterator[Application]:
+    """Start the archive, the workers and the audit trail, and stop them after the block.
+
+    `mount_path` is the gateway's path in a host's application, or None on its own server. The
+    caller ends all requests before it leaves the block.
+    """
+    server, root = settings.server, mount_path or ""
+
+    def read_gauges() -> dict[str, int]:
+        health = archive.health()
+        own = {"streams": len(requests.active), "tasks": len(asyncio.all_tasks())}
+        own |= {"memory_reserved_bytes": budget.reserved, "memory_waiting_requests": budget.waiting}
+        return health.figures | own | {"ready": int(health.ready)}
+
+    async with AsyncExitStack() as stack:
+        file = settings.audit.file
+        audit = stack.enter_context(closing(AuditTrail(file))) if file else None
+        service, addresses = Service(settings), Addresses(settings, mount_path)
+        names = [route.name for routes in service.resources.values() for route in routes.values()]
+        metrics = Metrics(read_gauges, [*names, UNKNOWN_ROUTE])
+        workers = await stack.enter_async_context(aclosing(Workers(server.memory)))
+        budget = workers.budget
+        requests = RequestTracker(settings, archive, addresses, workers, metrics, audit)
+        probes = health_pages(archive, requests, metrics)
+        pages = ui.pages(server.prefix, root) | openapi.pages(settings, service, addresses)
+        if server.ops_port is None:
+            pages |= probes
+        router = Router(
+            _guarded_pages(root, pages, addresses),
+            _resources(root + server.prefix, service, requests),
+            partial(requests.handle, _no_such_resource, path_params={}),
+        )
+        await stack.enter_async_context(archive.running())
+        ops_url = None
+        if server.ops_port is not None:
+            connections = Connections(_OPS_CONNECTIONS, _OPS_HEADER_BYTES)
+            _, ops_url = await stack.enter_async_context(
+                listening(Router(probes, {}, _no_such_probe), connections, None, server.ops_port)
+            )
+        stack.callback(asyncio.create_task(requests.cut_off_slow_clients()).cancel)
+        yield Application(router, requests, budget.header_bytes, ops_url)
+
+
+def _resources(prefix: str, service: Service, requests: RequestTracker) -> dict[str, Resource]:
+    return {
+        prefix + path: partial(requests.handle, partial(service.answer, methods))
+        for path, methods in service.resources.items()
+    }
+
+
+def _guarded_pages(root: str, pages: Mapping[str, Page], addresses: Addresses) -> dict[str, Page]:
+    """Return the pages below `root`, each behind the checks of the peer and of `Host`."""
+
+    async def guard(page: Page, request: web.BaseRequest) -> web.StreamResponse:
+        try:
+            addresses.caller(request)
+        except GatewayError as error:
+            return problem(error, {})
+        return await page(request)
+
+    return {root + path: partial(guard, page) for path, page in pages.items()}
+
+
+async def _no_such_resource(ctx: RequestContext) -> web.StreamResponse:
+    raise NotFound(f"There is no such resource. Studies are at {ctx.caller.base}/studies.")
+
+
+async def _no_such_probe(_: web.BaseRequest) -> web.StreamResponse:
+    return problem(NotFound("This port has only /healthz, /readyz and /metrics."), {})
