@@ -8,18 +8,23 @@ import socket
 import subprocess
 import time
 from contextlib import suppress
+from pathlib import Path
 
 import pytest
 import requests
+import yaml
 
 from tests.support.gateway import COMMAND, gateway_process
-from tests.support.instances import dataset, to_bytes
+from tests.support.instances import STUDY, dataset, to_bytes
+from tests.support.pacs import Pacs
+from tests.support.peers import free_ports
 
 
 @pytest.fixture
 def run(tmp_path):
     def run(*arguments, **options):
         environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache"), "TERM": "xterm"}
+        environment["PYTHONPATH"] = str(Path(__file__).parents[2])  # Not another installed copy.
         options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE} | options
         command = [*COMMAND, *map(str, arguments)]
         return subprocess.run(
@@ -81,12 +86,39 @@ def test_what_keeps_it_from_starting_is_one_line_that_says_what_to_do(run, tmp_p
             ("serve", ".", "--port", taken.getsockname()[1]): "already in use. Choose another",
             ("serve", ".", "--config", "absent.yaml"): "Check the path",
             ("serve", ".", "--config", "stateless.yaml"): "Set state_dir",
+            ("serve", ".", "--host", "0.0.0.0"): "--host: server.host would open the archive",
+            ("doctor", ".", "--move-port", 104): "--move-port applies only to a PACS",
             ("config", "check", "bad.yaml"): "line 2",
         }
         for arguments, advice in cases.items():
             result = run(*arguments)
             [line] = result.stderr.splitlines()
             assert (result.returncode, advice in line, result.stdout) == (1, True, ""), line
+
+
+def test_serve_takes_its_address_state_and_uploads_from_flags(tmp_path):
+    (folder := tmp_path / "archive").mkdir()
+    flags = "--host", "localhost", "--port", 0, "--state-dir", tmp_path / "flag", "--writable"
+
+    with gateway_process(tmp_path, "serve", folder, *flags) as process:
+        kind = {"Content-Type": "application/dicom"}
+        assert requests.post(f"{process.url}/studies", to_bytes(dataset()), headers=kind).ok
+
+    assert process.url.startswith("http://localhost:")
+    assert ((tmp_path / "flag").exists(), (tmp_path / "state").exists()) == (True, False)
+
+
+def test_flags_are_enough_for_a_pacs_that_only_moves_to_a_known_title(run, tmp_path):
+    [port] = free_ports(1)
+    with Pacs(get=False, callers=["WEB"], destinations={"WEB": port}) as pacs:
+        pacs.add(to_bytes(dataset()))
+        flags = pacs.url, "--calling-ae-title", "WEB", "--move-port", port
+
+        found = yaml.safe_load(run("doctor", *flags).stdout)["archive"]["pacs"]
+        with gateway_process(tmp_path, "serve", "--port", 0, *flags) as process:
+            assert requests.get(f"{process.url}/studies/{STUDY}").status_code == 200
+
+    assert (found["calling_ae_title"], found["move_port"]) == ("WEB", port)
 
 
 def test_config_check_touches_nothing_that_the_file_names(run, tmp_path):

@@ -1,5 +1,6 @@
 """Settings as people write them: each works, or the error names the line and the cause."""
 
+import sys
 from pathlib import Path
 
 import pytest
@@ -187,3 +188,32 @@ def test_a_bad_pacs_address_shows_the_right_form(archive):
 @pytest.mark.parametrize("example", sorted(ROOT.glob("config/*.yaml")), ids=lambda path: path.name)
 def test_the_examples_are_valid(example):
     assert load(example, environment={}).server.port == 8080
+
+
+def test_a_flag_that_is_not_given_leaves_its_setting_alone(read):
+    text = PACS + "    move_port: 1\n  writable: true\n"
+
+    archive = read(text, writable=None, move_port=None, calling_ae_title="null").archive
+
+    assert (archive.writable, archive.pacs.move_port) == (True, 1)
+    assert archive.pacs.calling_ae_title == "null"
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="The paths are those of Linux.")
+@pytest.mark.parametrize(
+    ("variables", "cache"),
+    [
+        ({}, "/home/a/.cache"),
+        ({"XDG_CACHE_HOME": ""}, "/home/a/.cache"),
+        ({"XDG_CACHE_HOME": "/x", "LOCALAPPDATA": "/l"}, "/x"),
+        ({"XDG_CACHE_HOME": "relative"}, "relative"),
+        ({"LOCALAPPDATA": "/l"}, "/l"),
+    ],
+)
+def test_the_default_state_folder_never_moves(read, monkeypatch, variables, cache):
+    monkeypatch.delenv("XDG_CACHE_HOME", raising=False)
+    monkeypatch.delenv("LOCALAPPDATA", raising=False)
+    for name, value in ({"HOME": "/home/a"} | variables).items():
+        monkeypatch.setenv(name, value)
+
+    assert read(PACS).state_folder() == Path(cache, "dicomweb-gateway", "458714e156b13dfe")
