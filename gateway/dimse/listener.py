@@ -6,8 +6,6 @@ import ssl
 from collections.abc import Callable
 from typing import Self
 
-import structlog
-
 from gateway.dimse import negotiation
 from gateway.dimse.commands import Verb
 from gateway.dimse.connection import Connection
@@ -16,13 +14,14 @@ from gateway.dimse.link import Link
 from gateway.dimse.receiving import Receiver, receive, respond
 from gateway.dimse.status import NOT_AUTHORIZED, OUT_OF_RESOURCES, SUCCESS
 from gateway.errors import GatewayError, SetupError
+from gateway.telemetry.logs import get_logger
 
 _ACCEPT_RETRY_SECONDS = 0.5
 _REFUSALS = {
     NOT_AUTHORIZED: "No C-MOVE asked for the instance. Nothing else can be sent to move_port.",
     OUT_OF_RESOURCES: "The instance could not be written. Check the disk of state_dir.",
 }
-_log = structlog.get_logger()
+_log = get_logger(__name__)
 
 
 class Listener:

@@ -5,11 +5,11 @@ from collections.abc import Callable, Coroutine, Hashable
 from dataclasses import dataclass
 from typing import Any, Generic, Self, TypeVar
 
-import structlog
+from gateway.telemetry.logs import get_logger
 
 T = TypeVar("T")
 
-_log = structlog.get_logger()
+_log = get_logger(__name__)
 
 
 class Supervisor:

@@ -5,14 +5,14 @@ from datetime import datetime
 from pathlib import Path
 
 import msgspec
-import structlog
 
 from gateway.errors import SetupError, Unavailable
 from gateway.telemetry.lines import LineWriter
+from gateway.telemetry.logs import get_logger
 
 _STANDARD_OUTPUT = Path("/dev/stdout")
 _UNAUTHENTICATED_CHARACTERS = 512
-_log = structlog.get_logger()
+_log = get_logger(__name__)
 
 
 class AuditRecord(msgspec.Struct):

@@ -18,16 +18,16 @@ from gateway.payload.rendered import Rendering
 from gateway.payload.retrieve import Retrieval
 from gateway.payload.upload import Upload
 from gateway.web.access import search_within
-from gateway.web.call import Call, body_of
+from gateway.web.context import RequestContext
 
 # The page of a report needs no script, origin or request, so it gets none.
 _INERT = "sandbox; default-src 'none'"
 
 
-async def _listing(call: Call, *, metadata_only: bool = False) -> Listing:
+async def _listing(ctx: RequestContext, *, metadata_only: bool = False) -> Listing:
     """Return the target's listing. Two targets never share a validator, and so never an ETag."""
-    listing = await call.listing(metadata_only=metadata_only)
-    return replace(listing, validator=listing.validator and f"{call.target} {listing.validator}")
+    listing = await ctx.listing(metadata_only=metadata_only)
+    return replace(listing, validator=listing.validator and f"{ctx.target} {listing.validator}")
 
 
 def _with_warnings(answer: Answer, listing: Listing) -> Answer:
@@ -35,72 +35,72 @@ def _with_warnings(answer: Answer, listing: Listing) -> Answer:
     return answer
 
 
-def _with_location(answer: Answer, call: Call, resource: str) -> Answer:
+def _with_location(answer: Answer, ctx: RequestContext, resource: str) -> Answer:
     """Give a single-part answer the Content-Location that PS3.18 8.6.1 requires."""
     if not answer.location and not answer.content_type.startswith(media.MULTIPART):
-        answer.location = f"{call.context.url(*call.target)}/{resource}"
+        answer.location = f"{ctx.context.url(*ctx.target)}/{resource}"
     return answer
 
 
-async def instances(call: Call) -> Answer:
-    listing = await _listing(call)
-    retrieval = Retrieval(call.context, call.target, listing, call.stack)
-    return _with_warnings(await retrieval.answer(call.choices), listing)
+async def instances(ctx: RequestContext) -> Answer:
+    listing = await _listing(ctx)
+    retrieval = Retrieval(ctx.context, ctx.target, listing, ctx.stack)
+    return _with_warnings(await retrieval.answer(ctx.choices), listing)
 
 
-async def bulk_data(call: Call, *, pixels_only: bool = False) -> Answer:
-    listing = await _listing(call)
-    retrieval = Retrieval(call.context, call.target, listing, call.stack)
-    return _with_warnings(await retrieval.bulk_data(call.choices, pixels_only=pixels_only), listing)
+async def bulk_data(ctx: RequestContext, *, pixels_only: bool = False) -> Answer:
+    listing = await _listing(ctx)
+    retrieval = Retrieval(ctx.context, ctx.target, listing, ctx.stack)
+    return _with_warnings(await retrieval.bulk_data(ctx.choices, pixels_only=pixels_only), listing)
 
 
-async def attributes(call: Call) -> Answer:
-    listing = await _listing(call, metadata_only=call.choices[0].media_type != media.XML)
-    answer = await metadata.answer(call.context, listing, call.choices)
-    return _with_location(_with_warnings(answer, listing), call, "metadata")
+async def attributes(ctx: RequestContext) -> Answer:
+    listing = await _listing(ctx, metadata_only=ctx.choices[0].media_type != media.XML)
+    answer = await metadata.answer(ctx.context, listing, ctx.choices)
+    return _with_location(_with_warnings(answer, listing), ctx, "metadata")
 
 
-async def listed_frames(call: Call) -> Answer:
-    listed = FrameList.parse(call.named["frames"])
-    instance = await call.instance()
+async def listed_frames(ctx: RequestContext) -> Answer:
+    listed = FrameList.parse(ctx.path_params["frames"])
+    instance = await ctx.instance()
     pixels = instance.layout.pixels.get("")
-    return await frames.answer(call.context, instance, pixels, listed, call.choices)
+    return await frames.answer(ctx.context, instance, pixels, listed, ctx.choices)
 
 
-async def value(call: Call) -> Answer:
-    instance, found = await _named_value(call)
-    return await values.value_answer(call.context, instance, found, call.choices)
+async def value(ctx: RequestContext) -> Answer:
+    instance, found = await _named_value(ctx)
+    return await values.value_answer(ctx.context, instance, found, ctx.choices)
 
 
-async def value_frames(call: Call) -> Answer:
-    listed = FrameList.parse(call.named["frames"])
-    instance, found = await _named_value(call)
+async def value_frames(ctx: RequestContext) -> Answer:
+    listed = FrameList.parse(ctx.path_params["frames"])
+    instance, found = await _named_value(ctx)
     pixels = values.pixels_of(instance.layout, found)
-    return await frames.answer(call.context, instance, pixels, listed, call.choices)
+    return await frames.answer(ctx.context, instance, pixels, listed, ctx.choices)
 
 
-async def _named_value(call: Call) -> tuple[Instance, Value]:
-    instance = await call.instance()
+async def _named_value(ctx: RequestContext) -> tuple[Instance, Value]:
+    instance = await ctx.instance()
     await instance.described()  # The version covers its last byte too.
-    if call.named["version"] != instance.version:
+    if ctx.path_params["version"] != instance.version:
         raise Gone("The instance has changed since this URI was made. Retrieve its metadata again.")
-    return instance, await values.find(instance, call.named["path"].upper())
+    return instance, await values.find(instance, ctx.path_params["path"].upper())
 
 
-async def rendered(call: Call) -> Answer:
-    options = render.parse_options(call.request.query, thumbnail=False)
-    if call.target.instance:
-        listed = _frames_if_any(call)
-        return await rendered_instance(call, await call.instance(), options, listed, call.choices)
-    listing, choices = await _listing(call), reports.without_text(call.choices)
-    pictures = partial(Rendering(call.context, options).of_listing, listing, choices, call.stack)
-    texts = partial(reports.of_listing, call.context, listing, call.choices, call.stack)
-    attempts = (pictures, texts) if call.choices[0] in choices else (texts, pictures)
+async def rendered(ctx: RequestContext) -> Answer:
+    options = render.parse_options(ctx.request.query, thumbnail=False)
+    if ctx.target.instance:
+        listed = _frames_if_any(ctx)
+        return await rendered_instance(ctx, await ctx.instance(), options, listed, ctx.choices)
+    listing, choices = await _listing(ctx), reports.without_text(ctx.choices)
+    pictures = partial(Rendering(ctx.context, options).of_listing, listing, choices, ctx.stack)
+    texts = partial(reports.of_listing, ctx.context, listing, ctx.choices, ctx.stack)
+    attempts = (pictures, texts) if ctx.choices[0] in choices else (texts, pictures)
     return _with_warnings(await first_acceptable(attempts), listing)
 
 
 async def rendered_instance(
-    call: Call,
+    ctx: RequestContext,
     instance: Instance,
     options: render.Options,
     listed: FrameList | None,
@@ -108,53 +108,51 @@ async def rendered_instance(
 ) -> Answer:
     """Return an instance, or some of its frames, as pictures, a video, a document or text."""
     if is_report(instance.layout) and not listed:
-        answer = reports.of_instance(call.context, instance, choices)
-        call.headers["Content-Security-Policy"] = _INERT
+        answer = reports.of_instance(ctx.context, instance, choices)
+        ctx.headers["Content-Security-Policy"] = _INERT
         return answer
-    rendering = Rendering(call.context, options)
+    rendering = Rendering(ctx.context, options)
     answer = await rendering.of_instance(instance, listed, reports.without_text(choices))
-    return _with_location(answer, call, f"frames/{listed}/rendered" if listed else "rendered")
+    return _with_location(answer, ctx, f"frames/{listed}/rendered" if listed else "rendered")
 
 
-async def thumbnail(call: Call) -> Answer:
-    rendering = Rendering(call.context, render.parse_options(call.request.query, thumbnail=True))
-    listed, target = _frames_if_any(call), call.target
+async def thumbnail(ctx: RequestContext) -> Answer:
+    rendering = Rendering(ctx.context, render.parse_options(ctx.request.query, thumbnail=True))
+    listed, target = _frames_if_any(ctx), ctx.target
     if not target.instance:
-        target = await thumbnails.representative(call.archive, target)
-    instance = await call.instance(target, prefetch=False)
-    return await rendering.of_instance(instance, listed, call.choices, still=True)
+        target = await thumbnails.representative(ctx.archive, target)
+    instance = await ctx.instance(target, prefetch=False)
+    return await rendering.of_instance(instance, listed, ctx.choices, still=True)
 
 
-def _frames_if_any(call: Call) -> FrameList | None:
-    listed = call.named.get("frames")
+def _frames_if_any(ctx: RequestContext) -> FrameList | None:
+    listed = ctx.path_params.get("frames")
     return FrameList.parse(listed) if listed else None
 
 
-async def search(call: Call, *, level: Level) -> Answer:
-    query = Query.parse(level, tuple(filter(None, call.target)), call.request.query.items())
-    archive, only = call.archive, call.principal.studies
+async def search(ctx: RequestContext, *, level: Level) -> Answer:
+    query = Query.parse(level, tuple(filter(None, ctx.target)), ctx.request.query.items())
+    archive, only = ctx.archive, ctx.principal.studies
     searching = archive.search(query) if only is None else search_within(archive, query, only)
     async with searching as matches:
-        page = await results.gather(call.context, query, matches, call.choices[0])
-    call.studies |= page.studies
-    return page.answer(empty_as_200=call.settings.compat.empty_search_as_200)
+        page = await results.gather(ctx.context, query, matches, ctx.choices[0])
+    ctx.studies |= page.studies
+    return page.answer(empty_as_200=ctx.settings.compat.empty_search_as_200)
 
 
-async def store(call: Call) -> Answer:
+async def store(ctx: RequestContext) -> Answer:
     upload = Upload(
-        call.context,
-        call.archive,
-        call.settings.state_folder(),
-        call.target.study,
-        call.principal.permits,
+        ctx.context,
+        ctx.archive,
+        ctx.settings.state_folder(),
+        ctx.target.study,
+        ctx.principal.permits,
     )
-    content_type = call.request.headers.get("Content-Type", "")
+    content_type = ctx.request.headers.get("Content-Type", "")
     try:
-        answer = await upload.answer(
-            content_type, body_of(call.request, call.writer), call.choices[0]
-        )
+        answer = await upload.answer(content_type, ctx.body(), ctx.choices[0])
     finally:
-        call.studies.update(v.target.study for v in upload.verdicts if v.target and v.target.study)
+        ctx.studies.update(v.target.study for v in upload.verdicts if v.target and v.target.study)
     if answer.location:
-        call.headers["Location"] = answer.location
+        ctx.headers["Location"] = answer.location
     return answer

@@ -12,7 +12,7 @@ from gateway.payload.answer import Answer, first_acceptable
 from gateway.payload.frame_list import FrameList
 from gateway.payload.negotiation import Choice
 from gateway.payload.retrieve import Retrieval
-from gateway.web.call import Call
+from gateway.web.context import RequestContext
 from gateway.web.handlers import rendered_instance
 
 UIDS = ("studyUID", "seriesUID", "objectUID")
@@ -42,23 +42,23 @@ def uids(query: Mapping[str, str]) -> list[str]:
     return [query[name] for name in UIDS]
 
 
-async def instance(call: Call) -> Answer:
+async def instance(ctx: RequestContext) -> Answer:
     """Return the instance in the first accepted type that it can take."""
-    query = call.request.query
+    query = ctx.request.query
     wanted = media.parse_list(query.get("contentType", ""))
     if any(entry.parameters.keys() & {"transfer-syntax", "charset"} for entry in wanted):
         raise BadRequest("Give transferSyntax and charset as parameters, not in contentType.")
-    found = await call.instance()
+    found = await ctx.instance()
 
     async def attempt(choices: Sequence[Choice]) -> Answer:
         if not _is_file(choices[0]):
             options = render.parse_uri_options(query)
-            return await rendered_instance(call, found, options, _frame(query, found), choices)
+            return await rendered_instance(ctx, found, options, _frame(query, found), choices)
         syntax = query.get("transferSyntax")
-        retrieval = Retrieval(call.context, call.target, Listing.of(found), call.stack)
+        retrieval = Retrieval(ctx.context, ctx.target, Listing.of(found), ctx.stack)
         return await retrieval.answer([c._replace(syntax=syntax or c.syntax) for c in choices])
 
-    runs = [list(run) for _, run in groupby(call.choices, _is_file)]
+    runs = [list(run) for _, run in groupby(ctx.choices, _is_file)]
     return await first_acceptable(partial(attempt, run) for run in runs)
 
 

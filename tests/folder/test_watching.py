@@ -1,13 +1,13 @@
 """inotify watches each directory of the folder, and nothing else."""
 
 import errno
+import json
 import os
 import re
 import sys
 from pathlib import Path
 
 import pytest
-from structlog.testing import capture_logs
 
 from gateway.archive.folder import scheduler
 from gateway.archive.folder.inotify import Inotify
@@ -51,7 +51,7 @@ async def test_a_name_that_is_not_utf_8_does_not_end_the_watching(serve_folder, 
 
 
 async def test_past_the_limit_of_watches_one_line_is_logged_and_changes_still_show(
-    serve_folder, monkeypatch
+    serve_folder, monkeypatch, log
 ):
     def refuse(*_):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
@@ -60,13 +60,13 @@ async def test_past_the_limit_of_watches_one_line_is_logged_and_changes_still_sh
     gateway, one, two = await serve_folder(), dataset(), dataset()
     monkeypatch.setattr(Inotify, "add_watch", refuse)
 
-    with capture_logs() as lines:
-        write(gateway.folder / "a" / "b", [one])
-        await until_listed(gateway, one)
-        write(gateway.folder / "a" / "b" / "c", [two])
-        await until_listed(gateway, one, two)
+    write(gateway.folder / "a" / "b", [one])
+    await until_listed(gateway, one)
+    write(gateway.folder / "a" / "b" / "c", [two])
+    await until_listed(gateway, one, two)
 
-    [line] = [line for line in lines if line["log_level"] == "warning"]
+    await eventually(lambda: b'"warning"' in log.getvalue())
+    [line] = [x for x in map(json.loads, log.getvalue().splitlines()) if x["level"] == "warning"]
     assert "fs.inotify.max_user_watches" in line["detail"]
 
 

@@ -3,7 +3,6 @@
 from contextlib import suppress
 
 import msgspec
-import structlog
 
 from gateway.archive.folder.entries import UNKNOWN, Entry
 from gateway.archive.folder.index import Finding
@@ -18,6 +17,7 @@ from gateway.dicom.query import levels
 from gateway.dicom.reader import read_up_to
 from gateway.errors import Damaged, TooLarge, Unavailable
 from gateway.io.source import Changed, FileSource
+from gateway.telemetry.logs import get_logger
 
 BEING_WRITTEN = "It was being written. It will be read again."
 
@@ -32,7 +32,7 @@ _PACKED_FORMATS = (
     ("RAR", 0, b"Rar!\x1a\x07"),
 )
 _SEARCHABLE = frozenset[int]().union(*levels.LISTED.values())
-_log = structlog.get_logger()
+_log = get_logger(__name__)
 
 
 async def index_file(entry: Entry, source: FileSource, rules: BulkRules) -> Finding:

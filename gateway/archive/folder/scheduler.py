@@ -6,8 +6,6 @@ from contextlib import suppress
 from functools import partial
 from time import monotonic
 
-import structlog
-
 from gateway.archive.database import Corrupt, Database
 from gateway.archive.folder import gaps, index
 from gateway.archive.folder.entries import EVERYTHING, Scope, outermost
@@ -16,6 +14,7 @@ from gateway.archive.folder.storage import FolderStorage
 from gateway.archive.folder.watcher import CLOCK_TICK, Watcher
 from gateway.errors import GatewayError, Unavailable
 from gateway.io.notifier import Notifier
+from gateway.telemetry.logs import get_logger
 
 POLL_SECONDS = 1.0
 """The shortest pause between polls of the directories that aren't watched."""
@@ -33,7 +32,7 @@ _STARTING_ROUNDS = 4
 _MOST_QUEUED = 20_000
 _RETRIED = 256
 _STARTING = "The folder is still being indexed, so the answer could be incomplete. Ask again soon."
-_log = structlog.get_logger()
+_log = get_logger(__name__)
 
 
 class ScanScheduler:

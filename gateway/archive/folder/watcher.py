@@ -10,17 +10,16 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import NamedTuple
 
-import structlog
-
 from gateway.archive.folder import inotify
 from gateway.archive.folder.entries import EVERYTHING, Scope
 from gateway.archive.folder.storage import FolderStorage, raise_if_shortage
+from gateway.telemetry.logs import get_logger
 
 CLOCK_TICK = 0.02
 """Two changes within this many seconds may leave a directory with the same times."""
 _COARSE_CLOCK_TICK = 2.0  # where times are whole seconds
 _RETRY_SECONDS = 60
-_log = structlog.get_logger()
+_log = get_logger(__name__)
 
 
 class _Directory(NamedTuple):

@@ -4,15 +4,16 @@ import asyncio
 from collections import deque
 from enum import IntEnum
 
-import structlog
 from cachetools import TTLCache
+
+from gateway.telemetry.logs import get_logger
 
 LESSON_SECONDS = 600.0
 """How long a lesson holds. After that the better way is tried again, at the cost of one refusal."""
 _LATENCY_SAMPLES = 8
 _SLOW_LATENCY = 0.004  # A PACS on the same machine sends its next instance within 1 ms.
 _WORTH_SECONDS, _WORTH_INSTANCES = 0.5, 4
-_log = structlog.get_logger()
+_log = get_logger(__name__)
 
 
 class Granularity(IntEnum):

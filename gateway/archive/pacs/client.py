@@ -9,13 +9,12 @@ from pathlib import Path
 from time import monotonic
 from typing import TypeVar
 
-import structlog
-
 from gateway import dimse
 from gateway.archive.pacs import tls
 from gateway.config.pacs import Pacs
 from gateway.dimse import Association, Context, Priority
 from gateway.errors import ArchiveTimeout, GatewayError, SetupError
+from gateway.telemetry.logs import get_logger
 
 T = TypeVar("T")
 
@@ -38,7 +37,7 @@ SERVICES = tuple(
 _ECHOES = 2  # The faster one tells the round trip.
 _ECHO_SECONDS = 30.0
 _ECHO_SECONDS_WHILE_DOWN = 3.0
-_log = structlog.get_logger()
+_log = get_logger(__name__)
 
 
 class Client:

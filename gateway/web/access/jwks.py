@@ -8,13 +8,13 @@ from typing import TypeVar
 
 import aiohttp
 import msgspec
-import structlog
 from joserfc import jwk
 
 from gateway import limits
 from gateway.config.auth import is_secure_url
 from gateway.errors import Unavailable
 from gateway.io.tls import verifying_context
+from gateway.telemetry.logs import get_logger
 
 REFETCH_SECONDS = 2.0
 """The least time between fetches, so that tokens with made-up key IDs can't flood the issuer."""
@@ -26,7 +26,7 @@ _TIMEOUT = aiohttp.ClientTimeout(total=5)
 _MAX_DOCUMENT_BYTES = limits.MIB
 
 T = TypeVar("T")
-_log = structlog.get_logger()
+_log = get_logger(__name__)
 
 
 class _Discovery(msgspec.Struct):

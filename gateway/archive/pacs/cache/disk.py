@@ -11,12 +11,11 @@ from itertools import islice
 from pathlib import Path
 from typing import Self, TypeVar
 
-import structlog
-
 from gateway.archive.database import Database, Work
 from gateway.archive.pacs.cache import index
 from gateway.archive.pacs.cache.directory import CacheDirectory
 from gateway.errors import SetupError, Unavailable
+from gateway.telemetry.logs import get_logger
 
 T = TypeVar("T")
 
@@ -25,7 +24,7 @@ SHRUNK_SECONDS = 300.0
 _SETTLING_SECONDS = 5.0
 """Failures this soon after the cache has shrunk are taken for the same one."""
 _BATCH = 256
-_log = structlog.get_logger()
+_log = get_logger(__name__)
 
 
 class Disk:

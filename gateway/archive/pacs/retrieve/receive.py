@@ -4,7 +4,6 @@ import asyncio
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-import structlog
 from blake3 import blake3
 
 from gateway import limits
@@ -20,13 +19,14 @@ from gateway.dicom.template import SeriesDescriber
 from gateway.dimse import Incoming, Sink, TransferAborted, status
 from gateway.errors import Damaged, GatewayError, Unavailable
 from gateway.io.tasks import Supervisor
+from gateway.telemetry.logs import get_logger
 
 WHOLE_BYTES = limits.MIB
 WHOLE_SECONDS = 0.25
 """An instance that comes within these bounds is handled in one step. Any other is streamed."""
 _VERSION_BYTES = 8
 _LONGEST_UID = 64
-_log = structlog.get_logger()
+_log = get_logger(__name__)
 
 
 class Receiver:
