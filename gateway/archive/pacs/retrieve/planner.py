@@ -11,7 +11,7 @@ from gateway.archive.pacs.retrieve.subscription import Order, Subscription
 from gateway.dicom.layout import Target
 
 PATIENCE_SECONDS = 1.0
-"""How long one instance waits for a whole study or series to reach it, before it is asked for."""
+"""How long one instance waits on a job under way, before it gets a job of its own."""
 JOB_SECONDS = 1.0
 """How long a list of UIDs should take. Each job costs a round trip, and others wait for its end."""
 FIRST_BATCH = 4
@@ -104,12 +104,12 @@ class Planner:
         if granularity >= Granularity.SERIES:
             return None if coming else Plan(_widened(series, granularity))
         # A PACS that ignores UIDs sends its series for each job, so the first job is watched.
-        if Granularity.INSTANCE not in self._capabilities.proven and any(
+        watching = Granularity.INSTANCE not in self._capabilities.proven and any(
             job.scope == series and job.uids and not (job.received or job.reply) for job in jobs
-        ):
-            return None
+        )
         size = _LONGEST_LIST if granularity is Granularity.LIST else 1
-        return Plan(series, size, subscription.waiting_since + PATIENCE_SECONDS if coming else 0.0)
+        patient = coming or watching
+        return Plan(series, size, subscription.waiting_since + PATIENCE_SECONDS if patient else 0.0)
 
     def _width(self, subscription: Subscription, slots: int, granularity: Granularity) -> int:
         """Return how many jobs may run at once for a study or series."""
