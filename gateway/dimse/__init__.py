@@ -35,7 +35,6 @@ from gateway.dimse.errors import (
     TransferAborted,
     Unreachable,
 )
-from gateway.dimse.listener import Listener
 from gateway.dimse.operation import CANCEL_SECONDS, Operation
 from gateway.dimse.peer import Peer
 from gateway.dimse.planning import plan_get
@@ -43,6 +42,7 @@ from gateway.dimse.pool import Pool, PoolCounts, Priority
 from gateway.dimse.progress import Progress
 from gateway.dimse.receiving import Incoming, Receiver, Sink
 from gateway.dimse.status import Outcome, explain
+from gateway.dimse.storage_scp import Listener
 
 __all__ = [
     "CANCEL_SECONDS",

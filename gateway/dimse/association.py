@@ -24,11 +24,11 @@ from gateway.dimse.errors import (
     StaleAssociation,
     Unreachable,
 )
-from gateway.dimse.link import Link
 from gateway.dimse.operation import Operation
 from gateway.dimse.pdu import Control, Kind
 from gateway.dimse.peer import Peer
 from gateway.dimse.progress import Progress
+from gateway.dimse.provider import Link
 from gateway.dimse.receiving import Receiver
 from gateway.dimse.status import SUCCESS, Outcome, explain
 from gateway.errors import ArchiveFault, ArchiveTimeout

@@ -6,8 +6,8 @@ from contextlib import suppress
 from gateway.dicom.syntaxes import IMPLICIT
 from gateway.dimse.commands import RESPONSE, Command, Verb, failed_instances
 from gateway.dimse.contexts import Accepted
-from gateway.dimse.link import Link
 from gateway.dimse.progress import Progress
+from gateway.dimse.provider import Link
 from gateway.dimse.receiving import Incoming, Receiver, receive
 from gateway.dimse.status import CANCELLED, OUT_OF_RESOURCES, PENDING, Outcome
 from gateway.errors import ArchiveFault

@@ -6,8 +6,8 @@ from typing import Protocol
 
 from gateway.dimse.commands import RESPONSE, Command
 from gateway.dimse.errors import TransferAborted
-from gateway.dimse.link import Link
 from gateway.dimse.messages import Message
+from gateway.dimse.provider import Link
 from gateway.errors import GatewayError
 
 

@@ -12,7 +12,7 @@ from gateway import limits
 from gateway.archive import Archive
 from gateway.config import Settings
 from gateway.errors import GatewayError, NotFound
-from gateway.payload.jobs import Workers
+from gateway.payload.body.codec_pool import Workers
 from gateway.telemetry.audit import AuditTrail
 from gateway.telemetry.metrics import Metrics
 from gateway.web import openapi, ui

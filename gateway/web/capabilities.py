@@ -7,9 +7,9 @@ from xml.etree import ElementTree
 import msgspec
 
 from gateway.dicom import charsets, codecs, syntaxes
-from gateway.payload import media, menus
-from gateway.payload.answer import Answer
-from gateway.payload.negotiation import ANY_SYNTAX, Offer
+from gateway.payload.body.response import Answer
+from gateway.payload.negotiation import media_types, offers
+from gateway.payload.negotiation.accept import ANY_SYNTAX, Offer
 from gateway.web.context import RequestContext
 from gateway.web.routes import Route
 
@@ -33,7 +33,7 @@ async def describe(ctx: RequestContext, *, routes: Iterable[Route], template: st
             node.setdefault("method", []).append(_method(route))
     document = {"resources": root}
     kind = ctx.choices[0].media_type
-    if kind != media.WADL:
+    if kind != media_types.WADL:
         return Answer(kind, [msgspec.json.encode({"application": document})], compressible=True)
     tree = _element("application", document | {"@xmlns": _NAMESPACE})
     return Answer(
@@ -56,7 +56,7 @@ def _method(route: Route) -> Node:
         parameters.append(_parameter(name, "query", charsets.NAMES if name == "charset" else ()))
     request: Node = {"param": parameters}
     if route.method == "POST":
-        request["representation"] = [{"@mediaType": str(offer)} for offer in menus.UPLOADS.offers]
+        request["representation"] = [{"@mediaType": str(offer)} for offer in offers.UPLOADS.offers]
     response = {"@status": "200", "representation": list(map(_representation, route.menu.offers))}
     return {"@name": route.method, "@id": route.name, "request": request, "response": [response]}
 
@@ -67,9 +67,9 @@ def _parameter(name: str, style: str, options: Iterable[str]) -> Node:
 
 
 def _representation(offer: Offer) -> Node:
-    if offer.media_type == media.DICOM:
+    if offer.media_type == media_types.DICOM:
         uids = [syntaxes.EXPLICIT, *codecs.ENCODABLE]
-    elif offer.media_type == media.OCTETS:
+    elif offer.media_type == media_types.OCTETS:
         uids = [syntaxes.EXPLICIT]
     else:
         uids = [s.uid for s in syntaxes.SYNTAXES.values() if s.media_type == offer.media_type]

@@ -3,9 +3,10 @@
 import re
 from collections.abc import Mapping
 
-from gateway.payload.answer import Answer, multipart
-from gateway.payload.pieces import Content, length_of
-from gateway.payload.stream import measure, window
+from gateway.payload.body.multipart import multipart
+from gateway.payload.body.pieces import Content, length_of
+from gateway.payload.body.response import Answer
+from gateway.payload.body.stream import measure, window
 from gateway.web.problems import HttpError
 
 _RANGE = re.compile(r"\s*bytes\s*=\s*([0-9]{0,30})\s*-\s*([0-9]{0,30})\s*", re.IGNORECASE)

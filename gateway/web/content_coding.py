@@ -11,7 +11,7 @@ from gateway.dicom.reader import Chunk
 from gateway.errors import BadRequest
 from gateway.io.pacing import checkpoint
 from gateway.io.source import CHUNK
-from gateway.payload import media
+from gateway.payload.negotiation import media_types
 from gateway.web.problems import HttpError
 
 ETAG_SUFFIX = f"-gzip{zlib_ng.ZLIBNG_VERSION}"
@@ -24,7 +24,7 @@ _CODINGS = ("gzip", "x-gzip", "deflate")
 
 def takes_gzip(accept_encoding: str) -> bool:
     """Return whether an `Accept-Encoding` header allows gzip."""
-    entries = media.parse_list(accept_encoding)
+    entries = media_types.parse_list(accept_encoding)
     return any(entry.name == "gzip" and entry.quality for entry in entries)
 
 
@@ -55,7 +55,7 @@ def of_request(request: web.BaseRequest) -> str | None:
     if request.content.total_compressed_bytes is not None:
         # A host's server has inflated the body, and does not say whether the stream was cut short.
         # Only a multipart body shows that by itself, since a boundary must follow each part.
-        if request.content_type == media.MULTIPART:
+        if request.content_type == media_types.MULTIPART:
             return None
         raise _unsupported("identity")
     if len(codings) > 1 or codings[0] not in _CODINGS:

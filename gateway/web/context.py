@@ -9,9 +9,9 @@ from aiohttp import http_exceptions, web
 from gateway.archive import Archive, Instance, Listing
 from gateway.config import Settings
 from gateway.dicom.layout import Target
-from gateway.payload.answer import Context
-from gateway.payload.jobs import Account
-from gateway.payload.negotiation import Choice
+from gateway.payload.body.codec_pool import Account
+from gateway.payload.body.response import Context
+from gateway.payload.negotiation.accept import Choice
 from gateway.web import content_coding
 from gateway.web.access import Principal
 from gateway.web.addresses import Caller

@@ -10,13 +10,22 @@ from gateway.dicom.events import Value
 from gateway.dicom.query import Level, Query
 from gateway.dicom.report import is_report
 from gateway.errors import Gone
-from gateway.payload import frames, media, metadata, reports, results, thumbnails, values
-from gateway.payload.answer import Answer, first_acceptable
-from gateway.payload.frame_list import FrameList
-from gateway.payload.negotiation import Choice
-from gateway.payload.rendered import Rendering
-from gateway.payload.retrieve import Retrieval
-from gateway.payload.upload import Upload
+from gateway.payload.body.response import Answer, first_acceptable
+from gateway.payload.encode.frame_list import FrameList
+from gateway.payload.encode.values import find, pixels_of
+from gateway.payload.negotiation import media_types
+from gateway.payload.negotiation.accept import Choice
+from gateway.payload.resources import (
+    bulk_data,
+    frames,
+    metadata,
+    reports,
+    search_results,
+    thumbnails,
+)
+from gateway.payload.resources.instances import Retrieval
+from gateway.payload.resources.rendered import Rendering
+from gateway.payload.store import Upload
 from gateway.web.access import search_within
 from gateway.web.context import RequestContext
 
@@ -37,7 +46,7 @@ def _with_warnings(answer: Answer, listing: Listing) -> Answer:
 
 def _with_location(answer: Answer, ctx: RequestContext, resource: str) -> Answer:
     """Give a single-part answer the Content-Location that PS3.18 8.6.1 requires."""
-    if not answer.location and not answer.content_type.startswith(media.MULTIPART):
+    if not answer.location and not answer.content_type.startswith(media_types.MULTIPART):
         answer.location = f"{ctx.context.url(*ctx.target)}/{resource}"
     return answer
 
@@ -48,14 +57,14 @@ async def instances(ctx: RequestContext) -> Answer:
     return _with_warnings(await retrieval.answer(ctx.choices), listing)
 
 
-async def bulk_data(ctx: RequestContext, *, pixels_only: bool = False) -> Answer:
+async def all_bulk_data(ctx: RequestContext, *, pixels_only: bool = False) -> Answer:
     listing = await _listing(ctx)
     retrieval = Retrieval(ctx.context, ctx.target, listing, ctx.stack)
     return _with_warnings(await retrieval.bulk_data(ctx.choices, pixels_only=pixels_only), listing)
 
 
 async def attributes(ctx: RequestContext) -> Answer:
-    listing = await _listing(ctx, metadata_only=ctx.choices[0].media_type != media.XML)
+    listing = await _listing(ctx, metadata_only=ctx.choices[0].media_type != media_types.XML)
     answer = await metadata.answer(ctx.context, listing, ctx.choices)
     return _with_location(_with_warnings(answer, listing), ctx, "metadata")
 
@@ -69,13 +78,13 @@ async def listed_frames(ctx: RequestContext) -> Answer:
 
 async def value(ctx: RequestContext) -> Answer:
     instance, found = await _named_value(ctx)
-    return await values.value_answer(ctx.context, instance, found, ctx.choices)
+    return await bulk_data.value_answer(ctx.context, instance, found, ctx.choices)
 
 
 async def value_frames(ctx: RequestContext) -> Answer:
     listed = FrameList.parse(ctx.path_params["frames"])
     instance, found = await _named_value(ctx)
-    pixels = values.pixels_of(instance.layout, found)
+    pixels = pixels_of(instance.layout, found)
     return await frames.answer(ctx.context, instance, pixels, listed, ctx.choices)
 
 
@@ -84,7 +93,7 @@ async def _named_value(ctx: RequestContext) -> tuple[Instance, Value]:
     await instance.described()  # It has no version until its last byte has arrived.
     if ctx.path_params["version"] != instance.version:
         raise Gone("The instance has changed since this URI was made. Retrieve its metadata again.")
-    return instance, await values.find(instance, ctx.path_params["path"].upper())
+    return instance, await find(instance, ctx.path_params["path"].upper())
 
 
 async def rendered(ctx: RequestContext) -> Answer:
@@ -135,7 +144,7 @@ async def search(ctx: RequestContext, *, level: Level) -> Answer:
     archive, only = ctx.archive, ctx.principal.studies
     searching = archive.search(query) if only is None else search_within(archive, query, only)
     async with searching as matches:
-        page = await results.gather(ctx.context, query, matches, ctx.choices[0])
+        page = await search_results.gather(ctx.context, query, matches, ctx.choices[0])
     ctx.studies |= page.studies
     return page.answer(empty_as_200=ctx.settings.compat.empty_search_as_200)
 

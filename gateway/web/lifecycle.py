@@ -14,7 +14,7 @@ from gateway.archive import Archive
 from gateway.config import Settings
 from gateway.errors import ArchiveFault, GatewayError, Unavailable
 from gateway.io.pacing import begin_turn
-from gateway.payload.jobs import Account, Workers
+from gateway.payload.body.codec_pool import Account, Workers
 from gateway.telemetry.audit import AuditRecord, AuditTrail
 from gateway.telemetry.logs import get_logger
 from gateway.telemetry.metrics import Metrics

@@ -9,7 +9,7 @@ from aiohttp import web
 from gateway._version import __version__
 from gateway.config import Settings
 from gateway.config.auth import Auth
-from gateway.payload import menus
+from gateway.payload.negotiation import offers
 from gateway.web import wado_uri
 from gateway.web.addresses import Addresses
 from gateway.web.parameters import SEARCH_KEYS
@@ -132,7 +132,7 @@ def _operation(route: Route) -> Json:
         "responses": responses,
     }
     if route.method == "POST":
-        operation["requestBody"] = {"required": True, "content": _content(menus.UPLOADS.offers)}
+        operation["requestBody"] = {"required": True, "content": _content(offers.UPLOADS.offers)}
         responses["202"] = {"description": "Some failed or have warnings.", "content": content}
         responses["409"] = {"description": "No instance was stored.", "content": content}
     elif SEARCH_KEYS in route.parameters:

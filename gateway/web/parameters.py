@@ -10,9 +10,9 @@ from multidict import MultiMapping
 from gateway.dicom import render
 from gateway.dicom.query import list_names
 from gateway.errors import NotAcceptable
-from gateway.payload import media
-from gateway.payload.answer import Answer
-from gateway.payload.negotiation import best_charset
+from gateway.payload.body.response import Answer
+from gateway.payload.negotiation import media_types
+from gateway.payload.negotiation.accept import best_charset
 
 SEARCH_KEYS = "{attribute}"
 """Stands for any attribute, among the parameters of a route."""
@@ -25,7 +25,7 @@ _OF_PICTURES = """annotation columns frameNumber iccprofile imageAnnotation pres
 _APPLIES_TO: dict[str, Collection[str]] = {
     **dict.fromkeys(_OF_PICTURES.split(), render.MEDIA_TYPES),
     **dict.fromkeys(("quality", "imageQuality"), ("image/jpeg",)),
-    "transferSyntax": (media.DICOM,),
+    "transferSyntax": (media_types.DICOM,),
 }
 
 
@@ -59,5 +59,5 @@ def _applies(name: str, query: MultiMapping[str], answer: Answer) -> bool:
         return names in ("", "*") or (best_charset(names) or names) == answer.charset
     if name not in _APPLIES_TO:
         return True
-    outer = media.parse(answer.content_type)
+    outer = media_types.parse(answer.content_type)
     return outer.parameters.get("type", outer.name) in _APPLIES_TO[name]

@@ -5,9 +5,9 @@ from functools import partial
 from typing import NamedTuple
 
 from gateway.dicom.query import Level
-from gateway.payload import menus
-from gateway.payload.answer import Answer
-from gateway.payload.negotiation import Menu
+from gateway.payload.body.response import Answer
+from gateway.payload.negotiation import offers
+from gateway.payload.negotiation.accept import Menu
 from gateway.web import handlers, wado_uri
 from gateway.web.access import Right
 from gateway.web.context import RequestContext
@@ -45,17 +45,17 @@ class Route(NamedTuple):
 
 def _retrieving(level: str, path: str) -> Iterator[Route]:
     one = path == INSTANCE
-    pixel_data = partial(handlers.bulk_data, pixels_only=True)
-    values = menus.VALUE if one else menus.VALUES
-    metadata = menus.INSTANCE_METADATA if one else menus.METADATA
-    instances = menus.INSTANCE if one else menus.INSTANCES
+    pixel_data = partial(handlers.all_bulk_data, pixels_only=True)
+    values = offers.VALUE if one else offers.VALUES
+    metadata = offers.INSTANCE_METADATA if one else offers.METADATA
+    instances = offers.INSTANCE if one else offers.INSTANCES
     yield Route(f"Retrieve{level}", path, handlers.instances, instances, _WITH_TEXT)
     yield Route(
         f"Retrieve{level}Metadata", f"{path}/metadata", handlers.attributes, metadata, _WITH_TEXT
     )
-    yield Route(f"Retrieve{level}Bulkdata", f"{path}/bulkdata", handlers.bulk_data, values)
+    yield Route(f"Retrieve{level}Bulkdata", f"{path}/bulkdata", handlers.all_bulk_data, values)
     yield Route(f"Retrieve{level}PixelData", f"{path}/pixeldata", pixel_data, values)
-    yield from _rendering(level, path, menus.RENDERED if one else menus.RENDERED_INSTANCES)
+    yield from _rendering(level, path, offers.RENDERED if one else offers.RENDERED_INSTANCES)
 
 
 def _rendering(level: str, path: str, menu: Menu) -> Iterator[Route]:
@@ -70,33 +70,33 @@ def _rendering(level: str, path: str, menu: Menu) -> Iterator[Route]:
         f"Retrieve{level}Thumbnail",
         f"{path}/thumbnail",
         handlers.thumbnail,
-        menus.THUMBNAIL,
+        offers.THUMBNAIL,
         _PICTURING,
     )
 
 
 def _searching(name: str, path: str, level: Level) -> Route:
     return Route(
-        f"SearchFor{name}", path, partial(handlers.search, level=level), menus.SEARCH, _SEARCHING
+        f"SearchFor{name}", path, partial(handlers.search, level=level), offers.SEARCH, _SEARCHING
     )
 
 
 # The router tries these in turn, so the busiest come first.
 ROUTES = (
-    Route("RetrieveFrames", INSTANCE + FRAMES, handlers.listed_frames, menus.FRAMES),
-    Route("RetrieveBulkdata", BULK_DATA_URI, handlers.value, menus.VALUE),
-    Route("RetrieveBulkdataFrames", BULK_DATA_URI + FRAMES, handlers.value_frames, menus.FRAMES),
+    Route("RetrieveFrames", INSTANCE + FRAMES, handlers.listed_frames, offers.FRAMES),
+    Route("RetrieveBulkdata", BULK_DATA_URI, handlers.value, offers.VALUE),
+    Route("RetrieveBulkdataFrames", BULK_DATA_URI + FRAMES, handlers.value_frames, offers.FRAMES),
     *_retrieving("Instance", INSTANCE),
     *_retrieving("Series", SERIES),
     *_retrieving("Study", STUDY),
-    *_rendering("Frames", INSTANCE + FRAMES, menus.RENDERED),
+    *_rendering("Frames", INSTANCE + FRAMES, offers.RENDERED),
     _searching("Studies", "/studies", Level.STUDY),
     _searching("Series", "/series", Level.SERIES),
     _searching("Instances", "/instances", Level.INSTANCE),
     _searching("StudySeries", f"{STUDY}/series", Level.SERIES),
     _searching("StudyInstances", f"{STUDY}/instances", Level.INSTANCE),
     _searching("StudySeriesInstances", f"{SERIES}/instances", Level.INSTANCE),
-    Route("StoreInstances", "/studies", handlers.store, menus.RECEIPT, method="POST"),
-    Route("StoreStudyInstances", STUDY, handlers.store, menus.RECEIPT, method="POST"),
-    Route("RetrieveByUri", WADO_URI, wado_uri.instance, menus.WADO_URI, wado_uri.PARAMETERS),
+    Route("StoreInstances", "/studies", handlers.store, offers.RECEIPT, method="POST"),
+    Route("StoreStudyInstances", STUDY, handlers.store, offers.RECEIPT, method="POST"),
+    Route("RetrieveByUri", WADO_URI, wado_uri.instance, offers.WADO_URI, wado_uri.PARAMETERS),
 )

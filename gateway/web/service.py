@@ -17,10 +17,10 @@ from gateway.config import Settings
 from gateway.dicom.layout import FORMAT, Target
 from gateway.dicom.values import is_uid
 from gateway.errors import BadRequest, UnsupportedMedia
-from gateway.payload import menus
-from gateway.payload.answer import Context
-from gateway.payload.negotiation import Choice, negotiate
-from gateway.payload.response_cache import ResponseCache
+from gateway.payload.body.response import Context
+from gateway.payload.body.response_cache import ResponseCache
+from gateway.payload.negotiation import offers
+from gateway.payload.negotiation.accept import Choice, negotiate
 from gateway.web import capabilities, cors, parameters, wado_uri
 from gateway.web.access import Authenticator
 from gateway.web.context import RequestContext
@@ -93,10 +93,10 @@ def _resources(*, writable: bool) -> dict[str, dict[str, Route]]:
         found[path] = methods = {route.method: route for route in routes if route.path == path}
         describe = partial(capabilities.describe, routes=routes, template=path)
         if not path:  # The service's own URL is the first that people try in a browser.
-            methods["GET"] = Route("RetrieveCapabilities", path, describe, menus.OVERVIEW)
+            methods["GET"] = Route("RetrieveCapabilities", path, describe, offers.OVERVIEW)
         if "GET" in methods:
             methods["HEAD"] = methods["GET"]
-        methods["OPTIONS"] = Route("RetrieveCapabilities", path, describe, menus.CAPABILITIES)
+        methods["OPTIONS"] = Route("RetrieveCapabilities", path, describe, offers.CAPABILITIES)
     return found
 
 

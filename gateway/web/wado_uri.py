@@ -7,11 +7,11 @@ from itertools import groupby
 from gateway.archive import Instance, Listing
 from gateway.dicom import render
 from gateway.errors import BadRequest
-from gateway.payload import media
-from gateway.payload.answer import Answer, first_acceptable
-from gateway.payload.frame_list import FrameList
-from gateway.payload.negotiation import Choice
-from gateway.payload.retrieve import Retrieval
+from gateway.payload.body.response import Answer, first_acceptable
+from gateway.payload.encode.frame_list import FrameList
+from gateway.payload.negotiation import media_types
+from gateway.payload.negotiation.accept import Choice
+from gateway.payload.resources.instances import Retrieval
 from gateway.web.context import RequestContext
 from gateway.web.handlers import rendered_instance
 
@@ -45,7 +45,7 @@ def uids(query: Mapping[str, str]) -> list[str]:
 async def instance(ctx: RequestContext) -> Answer:
     """Return the instance in the first accepted type that it can take."""
     query = ctx.request.query
-    wanted = media.parse_list(query.get("contentType", ""))
+    wanted = media_types.parse_list(query.get("contentType", ""))
     if any(entry.parameters.keys() & {"transfer-syntax", "charset"} for entry in wanted):
         raise BadRequest("Give transferSyntax and charset as parameters, not in contentType.")
     found = await ctx.instance()
@@ -63,7 +63,7 @@ async def instance(ctx: RequestContext) -> Answer:
 
 
 def _is_file(choice: Choice) -> bool:
-    return choice.media_type == media.DICOM
+    return choice.media_type == media_types.DICOM
 
 
 def _frame(query: Mapping[str, str], found: Instance) -> FrameList | None:

@@ -8,10 +8,10 @@ from aiohttp import web
 
 from gateway.dicom.reader import Chunk
 from gateway.errors import GatewayError
-from gateway.payload.answer import Answer
-from gateway.payload.jobs import Account
-from gateway.payload.pieces import Content, length_of
-from gateway.payload.stream import BATCH, batches, gather, is_small
+from gateway.payload.body.codec_pool import Account
+from gateway.payload.body.pieces import Content, length_of
+from gateway.payload.body.response import Answer
+from gateway.payload.body.stream import BATCH, batches, gather, is_small
 from gateway.web import conditions, content_coding, transports
 
 # A browser may run what an archive holds as XML. This leaves it no script, origin or request.

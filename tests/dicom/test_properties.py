@@ -12,11 +12,14 @@ from gateway.archive import Instance, Listing
 from gateway.dicom.bulk import BulkRules
 from gateway.dicom.describe import describe
 from gateway.errors import Damaged
-from gateway.payload import files, menus, metadata, values
-from gateway.payload.answer import Context
-from gateway.payload.negotiation import negotiate
-from gateway.payload.stream import collect
-from gateway.payload.transfer_syntax import select_syntax
+from gateway.payload.body.response import Context
+from gateway.payload.body.stream import collect
+from gateway.payload.encode import dicom_file
+from gateway.payload.encode.values import find, plain_bytes
+from gateway.payload.negotiation import offers
+from gateway.payload.negotiation.accept import negotiate
+from gateway.payload.negotiation.transfer_syntax import select_syntax
+from gateway.payload.resources import metadata
 from tests.dicom.reading import Dribble, described
 from tests.support import oracle
 from tests.support.gateway import DICOM
@@ -130,14 +133,14 @@ async def opened(data, sizes, rules):
 def test_metadata_plus_bulk_data_is_pydicoms_reading(data, sizes, rules, kind):
     async def reading():
         instance = await opened(data, sizes, rules)
-        choices = negotiate(menus.INSTANCE_METADATA, f"application/dicom+{kind}")
+        choices = negotiate(offers.INSTANCE_METADATA, f"application/dicom+{kind}")
         answer = await metadata.answer(Context("", rules, False, ""), Listing.of(instance), choices)
         text = await collect(answer.content)
         model = json.loads(text)[0] if kind == "json" else oracle.xml_to_model(text)
         bulk = {}
         for uri in oracle.references(model):
-            value = await values.find(instance, uri.partition("/bulkdata/v/")[2])
-            bulk[uri] = await collect([values.plain_bytes(instance, value)])
+            value = await find(instance, uri.partition("/bulkdata/v/")[2])
+            bulk[uri] = await collect([plain_bytes(instance, value)])
         return oracle.from_model(model, bulk.get)
 
     assert asyncio.run(reading()) == oracle.plain(read(data))
@@ -148,8 +151,8 @@ def test_metadata_plus_bulk_data_is_pydicoms_reading(data, sizes, rules, kind):
 def test_an_instance_written_anew_is_the_same_data_set(data, sizes, charset):
     async def rewritten():
         instance = await opened(data, sizes, BulkRules())
-        plan = select_syntax(instance.layout, negotiate(menus.INSTANCE, DICOM, charset))
-        return await collect(await files.file_of(instance, plan))
+        plan = select_syntax(instance.layout, negotiate(offers.INSTANCE, DICOM, charset))
+        return await collect(await dicom_file.file_of(instance, plan))
 
     got = read(asyncio.run(rewritten()))
 

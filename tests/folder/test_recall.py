@@ -7,9 +7,9 @@ import pytest
 
 from gateway.errors import Unavailable
 from gateway.io.source import CHUNK
-from gateway.payload.pieces import Lazy
-from gateway.payload.response_cache import ResponseCache
-from gateway.payload.stream import batches, collect
+from gateway.payload.body.pieces import Lazy
+from gateway.payload.body.response_cache import ResponseCache
+from gateway.payload.body.stream import batches, collect
 from tests.support.instances import dataset, path_of, to_bytes
 
 

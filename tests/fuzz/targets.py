@@ -20,13 +20,16 @@ from gateway.dicom.describe import describe
 from gateway.dicom.query import Level, Query
 from gateway.dicom.query.keys import matches
 from gateway.errors import GatewayError
-from gateway.payload import files, frames, menus, metadata, results
-from gateway.payload.answer import Context
-from gateway.payload.frame_list import FrameList
-from gateway.payload.negotiation import negotiate
-from gateway.payload.stream import batches, collect
-from gateway.payload.transfer_syntax import select_syntax
-from gateway.payload.upload import Upload
+from gateway.payload.body.response import Context
+from gateway.payload.body.stream import batches, collect
+from gateway.payload.encode import dicom_file
+from gateway.payload.encode.frame_list import FrameList
+from gateway.payload.encode.text import encoded
+from gateway.payload.negotiation import offers
+from gateway.payload.negotiation.accept import negotiate
+from gateway.payload.negotiation.transfer_syntax import select_syntax
+from gateway.payload.resources import frames, metadata
+from gateway.payload.store import Upload
 from gateway.web.conditions import byte_range
 from tests.dicom.reading import Dribble
 from tests.fuzz import dimse
@@ -55,7 +58,7 @@ async def _scan(data):
     description = await describe(source, CONTEXT.rules)
     instance = Instance(source, "v", description.layout, description)
     for accept in ("application/dicom+json", XML):
-        choices = negotiate(menus.METADATA, accept)
+        choices = negotiate(offers.METADATA, accept)
         text = await collect(
             (await metadata.answer(CONTEXT, Listing.of(instance), choices)).content
         )
@@ -64,12 +67,12 @@ async def _scan(data):
     with suppress(GatewayError):
         pixels, choices = (
             instance.layout.pixels.get(""),
-            negotiate(menus.FRAMES, "*/*;transfer-syntax=*"),
+            negotiate(offers.FRAMES, "*/*;transfer-syntax=*"),
         )
         answer = await frames.answer(CONTEXT, instance, pixels, FrameList(range(1)), choices)
         await collect(answer.content)
-    if plan := select_syntax(instance.layout, negotiate(menus.INSTANCE, AS_STORED, "utf-8")):
-        async with aclosing(batches(await files.file_of(instance, plan))) as chunks:
+    if plan := select_syntax(instance.layout, negotiate(offers.INSTANCE, AS_STORED, "utf-8")):
+        async with aclosing(batches(await dicom_file.file_of(instance, plan))) as chunks:
             async for _ in chunks:
                 pass
 
@@ -95,7 +98,7 @@ def _instances():
 
 
 def accept(data):
-    for menu in (menus.INSTANCE, menus.METADATA, menus.RENDERED):
+    for menu in (offers.INSTANCE, offers.METADATA, offers.RENDERED):
         assert negotiate.__wrapped__(menu, _text(data), _text(data[::-1]), _text(data))
 
 
@@ -125,7 +128,7 @@ def search_keys(data):
         matches(query.keys_at(level), _RECORD)
         assert all(isinstance(key.literal, str) for key in query.keys_at(level))
     assert all(warning.isascii() and warning.isprintable() for warning in query.warnings)
-    assert results.encoded(query.project(_RECORD), "application/dicom+xml")
+    assert encoded(query.project(_RECORD), "application/dicom+xml")
 
 
 class _Sink:
@@ -138,7 +141,7 @@ def upload(data):
         yield data
 
     async def post():
-        reply = negotiate(menus.RECEIPT, "application/dicom+xml")[0]
+        reply = negotiate(offers.RECEIPT, "application/dicom+xml")[0]
         posted = Upload(CONTEXT, _Sink(), Path(gettempdir()), "", lambda _: True)
         await posted.answer(
             'multipart/related; type="application/dicom+json"; boundary=B', chunks(), reply
@@ -159,7 +162,7 @@ def _uploads():
     documents = {
         b"dicom": to_bytes(dataset()),
         b"dicom+json": json.dumps([model | bulk]).encode(),
-        b"dicom+xml": results.encoded(model, "application/dicom+xml"),
+        b"dicom+xml": encoded(model, "application/dicom+xml"),
     }
     ending = part % (b"octet-stream", b"abcd") + b"--B--"
     return [(part % entry).replace(b": p", b": m") + ending for entry in documents.items()]

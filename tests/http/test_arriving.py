@@ -5,7 +5,7 @@ import asyncio
 import pytest
 from pydicom import uid
 
-from gateway.payload import jobs
+from gateway.payload.body import codec_pool
 from tests.support.gateway import eventually
 from tests.support.instances import noise, path_of
 
@@ -25,7 +25,7 @@ async def test_a_frame_takes_no_memory_until_it_has_arrived(serve_pacs, monkeypa
     cold.file_meta.TransferSyntaxUID = syntax
     gateway = await serve_pacs(cached, cold, server={"memory": "16MiB"})
     assert (await gateway.get(f"{path_of(cached)}/metadata")).status == 200
-    monkeypatch.setattr(jobs, "WAIT_SECONDS", 1)
+    monkeypatch.setattr(codec_pool, "WAIT_SECONDS", 1)
     gateway.pacs.stall_after(size=3_000_000)
 
     stalled = asyncio.create_task(gateway.get(f"{path_of(cold)}/rendered"))

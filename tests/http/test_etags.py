@@ -10,7 +10,7 @@ from pydicom import uid
 
 from gateway.io.growing import GrowingSource
 from gateway.io.source import FileSource
-from gateway.payload.response_cache import ResponseCache
+from gateway.payload.body.response_cache import ResponseCache
 from gateway.web.routes import ROUTES, WADO_URI
 from tests.http.syntaxes import declaring
 from tests.support.gateway import OCTETS, multipart

@@ -3,9 +3,9 @@
 import random
 
 from gateway.limits import MIB
-from gateway.payload.budget import BATCH
-from gateway.payload.pieces import flatten
-from gateway.payload.stream import window
+from gateway.payload.body.budget import BATCH
+from gateway.payload.body.pieces import flatten
+from gateway.payload.body.stream import window
 
 
 async def test_a_range_of_a_picture_in_memory_is_never_copied_whole():

@@ -11,7 +11,7 @@ from pydicom import uid
 
 from gateway import limits
 from gateway.dicom import record
-from gateway.payload.upload.body import Boundaries
+from gateway.payload.store.body import Boundaries
 from tests.support import oracle
 from tests.support.gateway import AS_STORED, XML, eventually, multipart
 from tests.support.instances import dataset, fake_jpeg, image, noise, path_of, read, rle, to_bytes

@@ -12,10 +12,10 @@ from pydicom import uid
 from gateway.dicom import codecs
 from gateway.errors import Unavailable
 from gateway.limits import MIB
-from gateway.payload import jobs
-from gateway.payload.budget import MemoryBudget
-from gateway.payload.pieces import Span
-from gateway.payload.stream import batches
+from gateway.payload.body import codec_pool
+from gateway.payload.body.budget import MemoryBudget
+from gateway.payload.body.pieces import Span
+from gateway.payload.body.stream import batches
 from tests.codecs.frames import describe
 from tests.support.gateway import OCTETS, eventually
 from tests.support.instances import STUDY, encapsulated, image, noise, path_of
@@ -52,7 +52,7 @@ async def test_a_request_waits_for_unread_output_and_then_gets_503(serve, monkey
         await shows(gateway, reserved=len(frame))
         patient = asyncio.create_task(gateway.get(path, OCTETS))
         await shows(gateway, reserved=len(frame), waiting=1)
-        monkeypatch.setattr(jobs, "WAIT_SECONDS", 0.05)
+        monkeypatch.setattr(codec_pool, "WAIT_SECONDS", 0.05)
         refused = await gateway.get(path, OCTETS)
 
     assert (refused.status, refused.headers["Retry-After"]) == (503, "2")
@@ -134,7 +134,7 @@ async def test_an_answer_that_has_begun_outwaits_the_deadline(serve_folder, monk
     async with gateway.open(f"{path_of(ds)}/frames/1,2", OCTETS) as begun:
         async with not_reading(gateway, f"{path_of(ds)}/frames/1"):
             await shows(gateway, reserved=len(frame), waiting=1)
-            monkeypatch.setattr(jobs, "WAIT_SECONDS", 0)
+            monkeypatch.setattr(codec_pool, "WAIT_SECONDS", 0)
             body = asyncio.create_task(begun.read())
             await eventually(lambda: begun.content.total_bytes > len(frame))
             await shows(gateway, reserved=len(frame), waiting=1)

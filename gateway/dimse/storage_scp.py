@@ -1,0 +1,164 @@
+"""The storage SCP to which a PACS sends what a C-MOVE asked for."""
+
+import asyncio
+import socket
+import ssl
+from collections.abc import Callable
+from typing import Self
+
+from gateway.dimse import negotiation
+from gateway.dimse.commands import Verb
+from gateway.dimse.connection import Connection
+from gateway.dimse.errors import Released
+from gateway.dimse.provider import Link
+from gateway.dimse.receiving import Receiver, receive, respond
+from gateway.dimse.status import NOT_AUTHORIZED, OUT_OF_RESOURCES, SUCCESS
+from gateway.errors import GatewayError, SetupError
+from gateway.telemetry.logs import get_logger
+
+_ACCEPT_RETRY_SECONDS = 0.5
+_REFUSALS = {
+    NOT_AUTHORIZED: "No C-MOVE asked for the instance. Nothing else can be sent to move_port.",
+    OUT_OF_RESOURCES: "The instance could not be written. Check the disk of state_dir.",
+}
+_log = get_logger(__name__)
+
+
+class Listener:
+    """Takes any SOP class under any AE title, and leaves each instance to the receiver.
+
+    `admits` judges a peer's IP address before a byte is read. Peers beyond
+    `max_connections` wait their turn, since a rejected move is lost and a delayed one is not.
+    To demand client certificates, give a `tls` context that does.
+    """
+
+    def __init__(
+        self,
+        receiver: Receiver,
+        host: str,
+        port: int,
+        *,
+        timeout: float = 30.0,
+        tls: ssl.SSLContext | None = None,
+        admits: Callable[[str], bool] = lambda _: True,
+        max_connections: int = 32,
+        uncompressed_only: bool = False,
+    ) -> None:
+        self.host = host
+        self.port = port
+        """Once started, the port in use, also if 0 was asked for."""
+        self.takes_lossy = False
+        """Whether new associations get a lossy syntax where they also offer a lossless one."""
+        self.lossy_declined = 0
+        """How many associations have offered both kinds, and were given the lossless one."""
+        self._receiver = receiver
+        self._timeout = timeout
+        self._tls = tls
+        self._admits = admits
+        self._max_connections = max_connections
+        self._uncompressed_only = uncompressed_only
+        self._accepting: asyncio.Task[None] | None = None
+        self._serving: set[asyncio.Task[None]] = set()
+
+    async def __aenter__(self) -> Self:
+        await self.start()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    async def start(self) -> None:
+        loop = asyncio.get_running_loop()
+        try:
+            found = await loop.getaddrinfo(self.host, self.port, type=socket.SOCK_STREAM)
+            family, *_, address = found[0]
+            server = socket.create_server(address, family=family)
+        except OSError as error:
+            raise SetupError(
+                f"Can't listen for C-MOVE on {self.host}, port {self.port}: {error.strerror}. "
+                "Check move_host and move_port."
+            ) from None
+        server.setblocking(False)
+        self.port = server.getsockname()[1]
+        self._accepting = asyncio.create_task(self._accept(server))
+        self._accepting.add_done_callback(lambda _: server.close())
+
+    async def close(self) -> None:
+        """Stop listening, and abort the transfers under way."""
+        if self._accepting:
+            tasks = (self._accepting, *self._serving)
+            for task in tasks:
+                task.cancel()
+            await asyncio.wait(tasks)
+
+    async def _accept(self, server: socket.socket) -> None:
+        # asyncio's own server would start a TLS handshake before we could judge or count it.
+        loop = asyncio.get_running_loop()
+        while True:
+            while len(self._serving) >= self._max_connections:
+                await asyncio.wait(self._serving, return_when=asyncio.FIRST_COMPLETED)
+            try:
+                client, (address, *_) = await loop.sock_accept(server)
+            except OSError as error:
+                _log.warning("move_listener_cannot_accept", cause=error.strerror)
+                await asyncio.sleep(_ACCEPT_RETRY_SECONDS)
+                continue
+            if self._admits(address):
+                task = asyncio.create_task(self._serve(client, address))
+                self._serving.add(task)
+                task.add_done_callback(self._serving.discard)
+            else:
+                client.close()
+                _log.warning("move_sender_refused", peer=address)
+            await asyncio.sleep(0)  # While peers queue, accepting never yields.
+
+    async def _serve(self, client: socket.socket, address: str) -> None:
+        link = None
+        try:
+            # One deadline for the whole opening, so that a trickle can't hold a place.
+            async with asyncio.timeout(self._timeout):
+                # Made here, because with TLS uvloop returns its own protocol in place of ours.
+                connection = Connection(self._timeout)
+                await asyncio.get_running_loop().connect_accepted_socket(
+                    lambda: connection, client, ssl=self._tls
+                )
+                link = Link(connection)
+                await self._negotiate(link)
+            await self._answer_all(link, address)
+        except Released:
+            pass
+        except (GatewayError, OSError) as error:
+            # A receiver's OSError may name a file, so only its type is logged.
+            cause = str(error) if isinstance(error, GatewayError | ssl.SSLError) else None
+            _log.info("move_association_ended", peer=address, cause=cause or type(error).__name__)
+        except Exception:
+            _log.exception("move_receiver_failed", peer=address)
+        finally:
+            if link:
+                link.abort()
+
+    async def _negotiate(self, link: Link) -> None:
+        answer, link.terms = await asyncio.to_thread(
+            negotiation.accept,
+            await link.control(),
+            uncompressed_only=self._uncompressed_only,
+            lossy=self.takes_lossy,
+        )
+        self.lossy_declined += link.terms.declined_lossy
+        link.connection.write(answer)
+
+    async def _answer_all(self, link: Link, address: str) -> None:
+        """Answer requests until the association ends. Each kind of refusal is logged once."""
+        logged = {SUCCESS}
+        while True:
+            request = await link.message()
+            if request.command.verb == Verb.ECHO:
+                respond(link, request, SUCCESS)
+            elif request.command.verb != Verb.STORE:
+                raise link.violation("a request that is neither C-STORE nor C-ECHO")
+            elif (status := await receive(link, request, self._receiver)) not in logged:
+                logged.add(status)
+                cause = _REFUSALS.get(status, "The instance could not be read.")
+                _log.warning(
+                    "move_store_refused", peer=address, status=f"{status:04X}", cause=cause
+                )

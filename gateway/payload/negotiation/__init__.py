@@ -1,0 +1,1 @@
+"""Content negotiation: media types, Accept, what each resource offers, and transfer syntaxes."""

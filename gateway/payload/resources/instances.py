@@ -1,0 +1,209 @@
+"""A study, series or instance in each of its forms."""
+
+from collections.abc import AsyncGenerator, Callable, Sequence
+from contextlib import AsyncExitStack, aclosing
+from dataclasses import dataclass
+from functools import partial
+from hashlib import blake2b
+from itertools import takewhile
+
+from gateway.archive import Instance, Listing
+from gateway.dicom import charsets, tags
+from gateway.dicom.charsets import Charset
+from gateway.dicom.events import Value
+from gateway.dicom.layout import Target
+from gateway.errors import NotAcceptable
+from gateway.io.pacing import checkpoint
+from gateway.payload.body.multipart import multipart, prepend
+from gateway.payload.body.pieces import Lazy
+from gateway.payload.body.response import Answer, Context, Part, Parts, first_acceptable, single
+from gateway.payload.body.zip import Entry, zipped
+from gateway.payload.encode import conversion, dicom_file
+from gateway.payload.encode.bundles import Bundle
+from gateway.payload.encode.values import as_bulk, find, pixels_of
+from gateway.payload.negotiation import media_types, offers
+from gateway.payload.negotiation.accept import Choice, Container
+from gateway.payload.negotiation.transfer_syntax import SyntaxPlan, not_acceptable, select_syntax
+from gateway.payload.resources import bulk_data
+from gateway.payload.resources.frames import form_of
+
+_BULK = frozenset({*offers.BULK_TYPES, *offers.DOCUMENTS})
+
+Planner = Callable[[Instance], SyntaxPlan]
+
+
+@dataclass(frozen=True)
+class Retrieval:
+    """Builds the response for the instances or the bulk data of a study, series or instance."""
+
+    context: Context
+    target: Target
+    listing: Listing
+    stack: AsyncExitStack
+    """The request's exit stack, which stays open until the answer has been sent."""
+
+    async def answer(self, choices: Sequence[Choice]) -> Answer:
+        """Return the response in the best form that all instances known ahead can take."""
+        forms: dict[tuple[Container, str], list[Choice]] = {}
+        for choice in choices:
+            kind = media_types.OCTETS if choice.media_type in _BULK else choice.media_type
+            forms.setdefault((choice.container, kind), []).append(choice)
+        listed = forms.pop((Container.ZIP, media_types.OCTETS), [])
+
+        async def attempt(container: Container, kind: str) -> Answer:
+            alike = forms[container, kind]
+            if kind == media_types.OCTETS:
+                return await self.bulk_data(alike, pixels_only=False)
+            in_zip = container is Container.ZIP
+            return await self._instances(container, kind, alike, listed if in_zip else [])
+
+        return await first_acceptable(partial(attempt, *form) for form in forms)
+
+    async def _instances(
+        self, container: Container, kind: str, choices: list[Choice], listed: list[Choice]
+    ) -> Answer:
+        def plan(instance: Instance) -> SyntaxPlan:
+            if found := select_syntax(instance.layout, choices, listed=listed):
+                return found
+            raise not_acceptable(instance.layout)
+
+        plans, written = await self._examine(plan)
+        # The plans of instances that aren't known ahead follow from the choices.
+        terms = () if self.listing.all_known else (choices, listed)
+        etag = self.context.etag(self.listing.validator, self.target, kind, plans, terms)
+        answer = await self._packaged(container, kind, plan, etag)
+        if kind == media_types.JSON:
+            answer.charset = charsets.UTF_8
+        elif len(written) == 1:
+            [answer.charset] = written
+        return answer
+
+    async def _packaged(
+        self, container: Container, kind: str, plan: Planner, etag: str | None
+    ) -> Answer:
+        if container is Container.ZIP:
+            content = [Lazy(lambda: zipped(self._entries(kind, plan)))]
+            location = self.context.url(*self.target)
+            return Answer(media_types.ZIP, content, etag, location, filename=self._filename("zip"))
+        parts = await self.stack.enter_async_context(aclosing(self._parts(kind, plan)))
+        if kind != media_types.DICOM or not self.target.instance:
+            return multipart(kind, parts, etag)
+        if container is Container.MULTIPART:
+            return multipart(kind, await anext(parts), etag)
+        answer = single(await anext(parts), etag)
+        answer.filename = self._filename("dcm")
+        return answer
+
+    async def _examine(self, plan: Planner) -> tuple[str, set[Charset | None]]:
+        """Plan each instance that is known ahead, so that a refusal precedes the first byte.
+
+        Return a digest of the plans, and the character sets that they convert text to.
+        """
+        digest, written = blake2b(digest_size=16), set()
+        async with aclosing(self.listing.known()) as instances:
+            async for instance in instances:
+                await checkpoint()
+                planned = plan(instance)
+                digest.update(repr(planned).encode())
+                written.add(planned.charset)
+                if planned.charset not in (None, charsets.UTF_8):
+                    async for _ in conversion.events(instance, planned, self.context.rules):
+                        pass
+        return digest.hexdigest(), written
+
+    async def _parts(self, kind: str, plan: Planner) -> Parts:
+        async with aclosing(self.listing.instances()) as instances:
+            async for instance in instances:
+                planned = plan(instance)
+                if kind != media_types.DICOM:
+                    async for part in Bundle(self.context, instance, planned, kind).parts():
+                        yield part
+                    continue
+                label = media_types.labelled(kind, planned.syntax)
+                if planned.charset:
+                    label += f"; charset={planned.charset.name}"
+                location = self.context.url(*instance.layout.target)
+                yield Part(label, await dicom_file.file_of(instance, planned), location)
+
+    async def _entries(self, kind: str, plan: Planner) -> AsyncGenerator[Entry, None]:
+        """Yield the ZIP's entries. Their names are numbers, so they hold no patient data."""
+        series: dict[str, tuple[int, int]] = {}
+        async with aclosing(self.listing.instances()) as instances:
+            async for instance in instances:
+                layout = instance.layout
+                number, count = series.get(layout.target.series, (len(series) + 1, 0))
+                series[layout.target.series] = number, count + 1
+                folder, stem = f"series-{number:03}", f"{count + 1:05}"
+                if kind == media_types.DICOM:
+                    content = await dicom_file.file_of(instance, plan(instance), inert=True)
+                    text = not (layout.pixels or layout.document_type or layout.header.deflated)
+                    yield Entry(f"{folder}/{stem}.dcm", content, deflate=text)
+                    continue
+                bundle = Bundle(self.context, instance, plan(instance), kind)
+                async for entry in bundle.entries(folder, stem):
+                    yield entry
+
+    def _filename(self, extension: str) -> str:
+        level = ("study", "series", "instance")[len(list(filter(None, self.target))) - 1]
+        return (
+            f"{level}-{blake2b(str(self.target).encode(), digest_size=4).hexdigest()}.{extension}"
+        )
+
+    async def bulk_data(self, choices: Sequence[Choice], *, pixels_only: bool) -> Answer:
+        """Return each value that can be had in an accepted type, and warn of pixels left out."""
+        singles = list(takewhile(lambda choice: choice.container is Container.SINGLE, choices))
+        choices = [choice for choice in choices if choice.container is Container.MULTIPART]
+        if singles:
+            try:
+                return await self._only_value(singles)
+            except NotAcceptable:
+                if not choices:
+                    raise
+        left_out = 0
+        async with aclosing(self.listing.known()) as instances:
+            async for instance in instances:
+                await checkpoint()
+                if pixels := instance.layout.pixels.get(""):
+                    left_out += not form_of(self.context, instance, pixels, choices)
+        parts = await self.stack.enter_async_context(aclosing(self._values(choices, pixels_only)))
+        if not (first := await anext(parts, None)):
+            raise NotAcceptable("There is no bulk data here that can be had in the accepted types.")
+        etag = self.context.etag(self.listing.validator, self.target, pixels_only, choices)
+        answer = multipart(first.media_type, prepend(first, parts), etag)
+        if not self.listing.all_known:
+            answer.warnings = ["Any instance whose pixels are in no accepted type is left out"]
+        elif left_out:
+            answer.warnings = [f"Instances whose pixels are in no accepted type: {left_out}"]
+        return answer
+
+    async def _values(self, choices: Sequence[Choice], pixels_only: bool) -> Parts:
+        async with aclosing(self.listing.instances()) as instances:
+            async for instance in instances:
+                async for value in self._values_of(instance, pixels_only):
+                    async for part in bulk_data.parts_of(self.context, instance, value, choices):
+                        yield part
+
+    async def _values_of(
+        self, instance: Instance, pixels_only: bool
+    ) -> AsyncGenerator[Value, None]:
+        if pixels_only:
+            if pixels := instance.layout.pixels.get(""):
+                yield pixels.value
+            return
+        async for events in instance.events(self.context.rules.is_bulk):
+            for event in events:
+                if value := as_bulk(self.context.rules, event):
+                    if value.tag in tags.PIXELS and not pixels_of(instance.layout, value):
+                        await instance.described()  # an icon that follows the image
+                    yield value
+
+    async def _only_value(self, choices: Sequence[Choice]) -> Answer:
+        """Return an instance's pixels, or else its document, as a single part."""
+        instance = await anext(self.listing.instances())
+        if pixels := instance.layout.pixels.get(""):
+            value: Value = pixels.value
+        elif instance.layout.document_type:
+            value = await find(instance, f"{tags.DOCUMENT:08X}")
+        else:
+            raise NotAcceptable("Only pixels or a document go as a single part. Accept multipart.")
+        return await bulk_data.value_answer(self.context, instance, value, choices)

@@ -1,0 +1,196 @@
+"""Rendered resources: pictures of frames, and video and documents passed through (PS3.18 8.7.4)."""
+
+from collections.abc import Sequence
+from contextlib import AsyncExitStack, aclosing
+from dataclasses import dataclass
+from functools import partial
+
+from gateway.archive import Instance, Listing
+from gateway.dicom import render, syntaxes, tags
+from gateway.dicom.layout import Layout, Pixels
+from gateway.dicom.pixel_facts import can_decode, is_video, native_image
+from gateway.dicom.render import Options
+from gateway.errors import NotAcceptable
+from gateway.io.pacing import checkpoint
+from gateway.payload.body.multipart import multipart, prepend
+from gateway.payload.body.pieces import Computed, Lazy
+from gateway.payload.body.response import Answer, Context, Part, Parts, single
+from gateway.payload.body.stream import precompute
+from gateway.payload.encode import pictures
+from gateway.payload.encode import pixels as px
+from gateway.payload.encode.frame_list import FrameList
+from gateway.payload.encode.render_attributes import appearance_of
+from gateway.payload.encode.slides import Tiling, tiling_of
+from gateway.payload.encode.values import find
+from gateway.payload.negotiation import media_types, offers
+from gateway.payload.negotiation.accept import Choice, Container
+from gateway.payload.resources import bulk_data
+from gateway.payload.resources.frames import require_within
+
+_GIF = pictures.GIF
+_FIRST = FrameList(range(1))
+_FIRST_ONLY = "Only frame 1 is shown. Ask for image/gif, multipart, or a frame's own resource."
+_SAMPLED = "The overview is made from a sample of the tiles. A smaller level gives a finer one."
+_INCOMPLETE = "The instance lacks some tiles of its image, which are blank in the overview."
+# A stored document names its own type. As HTML or any other unlisted type, it could run a script.
+_PASSED_THROUGH = frozenset({*render.MEDIA_TYPES, *media_types.VIDEO, *offers.DOCUMENTS})
+
+
+def picture_pixels(layout: Layout) -> Pixels | None:
+    """Return the pixels, if a picture can be made of them."""
+    pixels = layout.pixels.get("")
+    if pixels and can_decode(layout, pixels) and render.can_render(native_image(layout, pixels)):
+        return pixels
+    return None
+
+
+def _own_type(layout: Layout) -> str | None:
+    """Return the media type under which a video or document is sent as it is, if it may be."""
+    pixels = layout.pixels.get("")
+    if pixels and is_video(layout, pixels):
+        return syntaxes.lookup(layout.syntax).media_type
+    return layout.document_type if layout.document_type in _PASSED_THROUGH else None
+
+
+def _suitable(layout: Layout, choices: Sequence[Choice]) -> list[Choice]:
+    types = render.MEDIA_TYPES if picture_pixels(layout) else [_own_type(layout)]
+    return [choice for choice in choices if choice.media_type in types]
+
+
+def _refusal() -> NotAcceptable:
+    return NotAcceptable(
+        "There is no image, video or document here that can be shown in an accepted type. "
+        "Several images need multipart or image/gif. Anything can be had as application/dicom."
+    )
+
+
+async def _drawn(part: Part, etag: str | None) -> Answer:
+    """Return an answer of one picture, which is drawn now so that its length is known."""
+    [picture] = part.content
+    assert isinstance(picture, Computed)
+    return single(part._replace(content=[await precompute(picture)]), etag)
+
+
+@dataclass(frozen=True)
+class Rendering:
+    """Builds the responses of rendered and thumbnail resources, for one request's options.
+
+    A stored video or document is passed through only under a type in `_PASSED_THROUGH`, whatever
+    the caller accepts.
+    """
+
+    context: Context
+    options: Options
+
+    async def of_instance(
+        self,
+        instance: Instance,
+        frames: FrameList | None,
+        choices: Sequence[Choice],
+        *,
+        still: bool = False,
+    ) -> Answer:
+        """Return an instance, or some of its frames, in the best accepted type.
+
+        With `still`, the answer is one picture however many frames there are.
+        """
+        layout, pixels = instance.layout, picture_pixels(instance.layout)
+        if frames:
+            require_within(layout.pixels.get(""), frames)
+        several = bool(pixels and frames and frames.count > 1 and not still)
+        for choice in _suitable(layout, choices):
+            joinable = choice.media_type == _GIF and choice.named
+            if not several or joinable or choice.container is Container.MULTIPART:
+                break
+        else:
+            raise _refusal()
+        kind = choice.media_type
+        form = layout.target, str(frames), still, choice.container.value, kind, self.options
+        etag = self.context.etag(instance.validator, *form)
+        warnings = await self._warnings(instance, frames or _FIRST)
+        if choice.container is Container.MULTIPART:
+            answer = multipart(kind, self._parts(instance, frames, kind), etag)
+        elif not pixels:
+            answer = single(await self._passed_through(instance, kind), etag)
+        elif still and not frames and (tiling := await tiling_of(instance, pixels)):
+            answer = await _drawn(await self._overview(instance, pixels, tiling, kind), etag)
+            warnings += [_SAMPLED] if tiling.grid.stride > 1 else []
+            warnings += [_INCOMPLETE] if tiling.lacks_tiles else []
+        else:
+            listed = frames or FrameList(range(pixels.frames))
+            if kind == _GIF and listed.count > 1 and not still:
+                animation = partial(pictures.animation, instance, pixels, listed, self.options)
+                answer = Answer(kind, [Lazy(animation)], etag)
+            else:
+                part = await self._picture(instance, pixels, next(iter(listed)), kind)
+                answer = await _drawn(part, etag)
+                warnings += [_FIRST_ONLY] if listed.count > 1 and not still else []
+        answer.warnings = warnings
+        return answer
+
+    async def of_listing(
+        self, listing: Listing, choices: Sequence[Choice], stack: AsyncExitStack
+    ) -> Answer:
+        """Return a multipart of all that can be shown. A Warning says if anything is left out."""
+
+        async def each() -> Parts:
+            async with aclosing(listing.instances()) as instances:
+                async for instance in instances:
+                    for choice in _suitable(instance.layout, choices)[:1]:
+                        async for part in self._parts(instance, None, choice.media_type):
+                            yield part
+
+        warnings: dict[str, None] = {}
+        if not listing.all_known:
+            warnings["Any instance that can't be shown in an accepted type is left out."] = None
+        seen: set[str] = set()
+        async with aclosing(listing.known()) as instances:
+            async for instance in instances:
+                await checkpoint()
+                if not _suitable(instance.layout, choices):
+                    warnings["Instances that can't be shown in an accepted type are left out."] = (
+                        None
+                    )
+                elif instance.layout.target.series not in seen:
+                    seen.add(instance.layout.target.series)
+                    warnings |= dict.fromkeys(await self._warnings(instance, _FIRST))
+        parts = await stack.enter_async_context(aclosing(each()))
+        if not (first := await anext(parts, None)):
+            raise _refusal()
+        etag = self.context.etag(listing.validator, [c.media_type for c in choices], self.options)
+        answer = multipart(first.media_type, prepend(first, parts), etag)
+        answer.warnings = list(warnings)
+        return answer
+
+    async def _warnings(self, instance: Instance, frames: FrameList) -> list[str]:
+        if not (pixels := picture_pixels(instance.layout)):
+            untouched = self.options == Options()
+            return [] if untouched else ["Rendering parameters don't apply to video or documents."]
+        attributes = (await appearance_of(instance)).attributes(next(iter(frames)))
+        return render.warnings(attributes, native_image(instance.layout, pixels), self.options)
+
+    async def _parts(self, instance: Instance, frames: FrameList | None, kind: str) -> Parts:
+        if not (pixels := picture_pixels(instance.layout)):
+            yield await self._passed_through(instance, kind)
+            return
+        for index in frames or range(pixels.frames):
+            yield await self._picture(instance, pixels, index, kind)
+
+    async def _passed_through(self, instance: Instance, kind: str) -> Part:
+        if kind == instance.layout.document_type:
+            document = await find(instance, f"{tags.DOCUMENT:08X}")
+            content = bulk_data.document_part(self.context, instance, document).content
+        else:
+            content = await px.bit_stream(instance, instance.layout.pixels[""], 0)
+        return Part(kind, content, f"{self.context.url(*instance.layout.target)}/rendered")
+
+    async def _picture(self, instance: Instance, pixels: Pixels, index: int, kind: str) -> Part:
+        picture = await pictures.of_frame(instance, pixels, index, self.options, kind)
+        location = f"{self.context.url(*instance.layout.target)}/frames/{index + 1}/rendered"
+        return Part(kind, [picture], location)
+
+    async def _overview(
+        self, instance: Instance, pixels: Pixels, tiling: Tiling, kind: str
+    ) -> Part:
+        picture = await pictures.overview(instance, pixels, tiling, self.options, kind)
+        return Part(kind, [picture], f"{self.context.url(*instance.layout.target)}/thumbnail")

@@ -1,0 +1,110 @@
+"""Search results and other records, in JSON and XML."""
+
+import asyncio
+from collections.abc import AsyncGenerator
+from contextlib import aclosing, suppress
+from dataclasses import dataclass, field
+
+from gateway import limits
+from gateway.archive import Matches
+from gateway.dicom import record, tags
+from gateway.dicom.charsets import UTF_8
+from gateway.dicom.query import Level, Query, levels
+from gateway.dicom.record import Record
+from gateway.errors import TooLarge
+from gateway.io.pacing import checkpoint
+from gateway.payload.body.compressed_buffer import Packed
+from gateway.payload.body.multipart import multipart
+from gateway.payload.body.pieces import Lazy, Pieces
+from gateway.payload.body.response import Answer, Context, Part, Parts
+from gateway.payload.encode.text import encoded, xml_type
+from gateway.payload.negotiation import media_types
+from gateway.payload.negotiation.accept import Choice
+
+# Counting what is left would undo the saving of a limit, so only a few more are counted.
+_COUNTED = 100
+_COUNTING_SECONDS = 0.05
+_BETWEEN = b"\0"  # It separates results, since neither JSON nor XML can hold it.
+
+
+@dataclass
+class Page:
+    """One page of search results, encoded and held compressed.
+
+    It is gathered whole before it is sent, since the response's status and warnings depend on how
+    the search ends.
+    """
+
+    choice: Choice
+    documents: Packed = field(default_factory=Packed)
+    studies: set[str] = field(default_factory=set)
+    warnings: list[str] = field(default_factory=list)
+
+    def answer(self, *, empty_as_200: bool) -> Answer:
+        if self.choice.media_type == media_types.XML:
+            made = multipart(media_types.XML, self._parts(), None)
+        else:
+            made = Answer(self.choice.media_type, [Lazy(self._array)])
+        if not self.documents.count and (
+            not empty_as_200 or self.choice.media_type == media_types.XML
+        ):
+            made = Answer("", [], status=204)
+        made.warnings, made.compressible = self.warnings, bool(self.documents.count)
+        made.charset = (
+            self.choice.charset if self.choice.media_type == media_types.XML else None
+        ) or UTF_8
+        return made
+
+    def add(self, result: Record) -> None:
+        self.documents.add(_BETWEEN + encoded(result, self.choice.media_type, self.choice.charset))
+
+    async def _parts(self) -> Parts:
+        for run in self.documents:
+            for document in run.split(_BETWEEN)[1:]:
+                yield Part(xml_type(self.choice.charset), [document])
+
+    async def _array(self) -> Pieces:
+        yield b"["
+        for number, run in enumerate(self.documents):
+            yield (run if number else run[1:]).replace(_BETWEEN, b",")
+            await checkpoint()
+        yield b"]"
+
+
+async def gather(context: Context, query: Query, matches: Matches, choice: Choice) -> Page:
+    page, skipped = Page(choice), 0
+    async with aclosing(matches.records) as records:
+        async for found in records:
+            if skipped < query.offset:
+                skipped += 1
+            elif page.documents.count == query.limit:
+                left = await _count(records)
+                page.warnings.append(f"There are {left} additional results that can be requested")
+                break
+            elif page.documents.count == limits.SEARCH_RESULTS:
+                raise TooLarge(
+                    f"The search has over the limit of {limits.SEARCH_RESULTS} results. "
+                    "Narrow it, or page through it with limit and offset."
+                )
+            else:
+                page.add(_result(context, query, found))
+                page.studies.add(record.text_of(found, tags.STUDY))
+    page.warnings += *query.warnings, *matches.warnings
+    return page
+
+
+def _result(context: Context, query: Query, found: Record) -> Record:
+    uids = [record.text_of(found, level.uid) for level in Level if level <= query.level]
+    return query.project(found) | record.attribute(levels.RETRIEVE_URL, context.url(*uids))
+
+
+async def _count(records: AsyncGenerator[Record, None]) -> str:
+    """Return the number of further results as text, counting the one that the caller has taken."""
+    left = 1
+    with suppress(TimeoutError):
+        async with asyncio.timeout(_COUNTING_SECONDS):
+            while left < _COUNTED:
+                if await anext(records, None) is None:
+                    return str(left)
+                left += 1
+    return f"at least {left}"

@@ -1,0 +1,9 @@
+"""STOW-RS (PS3.18 10.5).
+
+The whole body goes to an unnamed file first. So nothing is stored of an upload that is cut off,
+and metadata may come before or after its bulk data.
+"""
+
+from gateway.payload.store.storing import Upload
+
+__all__ = ["Upload"]

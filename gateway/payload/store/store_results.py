@@ -1,0 +1,68 @@
+"""The Store Instances Response Module (PS3.18 Annex I)."""
+
+from contextlib import suppress
+from typing import NamedTuple
+
+from pydicom.datadict import keyword_dict
+
+from gateway.archive import StoreStatus
+from gateway.dicom import record, tags, values
+from gateway.dicom.layout import Target
+from gateway.dicom.record import Record
+from gateway.payload.body.response import Answer, Context
+from gateway.payload.encode.text import encoded
+from gateway.payload.negotiation.accept import Choice
+
+_SEQUENCES = ("ReferencedSOPSequence", "FailedSOPSequence", "OtherFailuresSequence")
+
+
+class Verdict(NamedTuple):
+    """The result of storing one instance. `target` is None if its UIDs could not be read."""
+
+    target: Target | None
+    sop_class: str
+    receipt: StoreStatus
+
+
+def unread(data_set: Record, receipt: StoreStatus) -> Verdict:
+    """Return the verdict on metadata of which no instance could be made."""
+    with suppress(TypeError):
+        uids = [record.text_of(data_set, tag) for tag in (tags.SOP_INSTANCE, tags.SOP_CLASS)]
+        if all(map(values.is_uid, uids)):
+            return Verdict(Target("", "", uids[0]), uids[1], receipt)
+    return Verdict(None, "", receipt)
+
+
+def answer(context: Context, verdicts: list[Verdict], choice: Choice) -> Answer:
+    items: dict[str, list[Record]] = {name: [] for name in _SEQUENCES}
+    for verdict in verdicts:
+        sequence = 0 if verdict.receipt.stored else 1 if verdict.target else 2
+        items[_SEQUENCES[sequence]].append(_item(context, verdict))
+    studies = {v.target.study for v in verdicts if v.target and v.receipt.stored}
+    location = context.url(*studies) if len(studies) == 1 else ""
+    reply = _attribute("RetrieveURL", *filter(None, [location]))
+    for name, listed in items.items():
+        reply |= _attribute(name, *listed) if listed else {}
+    status = 409 if not studies else 202 if any(v.receipt.status for v in verdicts) else 200
+    # The type has no charset, since Python's dicomweb-client compares the whole Content-Type.
+    body = encoded(reply, choice.media_type)
+    return Answer(choice.media_type, [body], location=location, status=status)
+
+
+def _item(context: Context, verdict: Verdict) -> Record:
+    target, sop_class, receipt = verdict
+    item: Record = {}
+    if target:
+        item |= _attribute("ReferencedSOPClassUID", *filter(values.is_uid, [sop_class]))
+        item |= _attribute("ReferencedSOPInstanceUID", target.instance)
+    if target and receipt.stored:
+        item |= _attribute("RetrieveURL", context.url(*target))
+    if receipt.status:
+        item |= _attribute("WarningReason" if receipt.stored else "FailureReason", receipt.status)
+    if receipt.comment:  # Error Comment would be cut at 64 characters.
+        item |= _attribute("TextValue", receipt.comment)
+    return item
+
+
+def _attribute(keyword: str, *content: object) -> Record:
+    return record.attribute(keyword_dict[keyword], *content)

@@ -1,0 +1,169 @@
+"""Takes the instances out of an upload, and gives each its own verdict."""
+
+import asyncio
+from collections.abc import AsyncGenerator, AsyncIterator, Callable
+from contextlib import aclosing, closing
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+
+from gateway import limits
+from gateway.archive import Archive, Instance, StoreStatus
+from gateway.dicom import documents
+from gateway.dicom.describe import Describer
+from gateway.dicom.layout import Target
+from gateway.dicom.reader import read_up_to
+from gateway.dicom.record import Record
+from gateway.errors import (
+    ArchiveFault,
+    BadRequest,
+    Damaged,
+    NotAcceptable,
+    Unavailable,
+    UnsupportedMedia,
+)
+from gateway.io.growing import GrowingSource
+from gateway.io.source import Source
+from gateway.payload.body.response import Answer, Context
+from gateway.payload.body.stream import batches
+from gateway.payload.negotiation import media_types
+from gateway.payload.negotiation.accept import Choice
+from gateway.payload.store import store_results
+from gateway.payload.store.assembly import Assembly, BulkParts, check_pixels
+from gateway.payload.store.body import Section, receive
+from gateway.payload.store.store_results import Verdict
+
+_PROCESSING, _NOT_AUTHORIZED, _RESOURCES, _UNREADABLE = 0x0110, 0x0124, 0xA700, 0xC000
+_MODELS = {
+    media_types.JSON: media_types.JSON,
+    media_types.PLAIN_JSON: media_types.JSON,
+    media_types.XML: media_types.XML,
+}
+
+
+@dataclass
+class Upload:
+    """One STOW-RS request. Call `answer` once.
+
+    `verdicts` gains an entry as each instance is stored or refused, so it tells what was stored
+    even if `answer` raises.
+    """
+
+    context: Context
+    archive: Archive
+    spool: Path
+    study: str
+    """The only study that the path allows, if it names one."""
+    permits: Callable[[str], bool]
+    verdicts: list[Verdict] = field(default_factory=list)
+
+    async def answer(
+        self, content_type: str, chunks: AsyncIterator[bytes], reply: Choice
+    ) -> Answer:
+        kind, boundary = _form(content_type)
+        with closing(GrowingSource.temporary(self.spool)) as body:
+            sections = await receive(chunks, body, boundary)
+            parts, others = BulkParts(sections), dict[int, Section]()
+            for number, section in enumerate(sections):
+                # Only the first part of metadata with bulk data can do without its type.
+                its_type = section.media.name or (
+                    kind if kind == media_types.DICOM or not number else ""
+                )
+                if model := _MODELS.get(its_type):
+                    await self._store_described(section, model, parts)
+                elif kind == media_types.DICOM or its_type == media_types.DICOM:
+                    await self._store(section)
+                elif section.size:
+                    others[number + 1] = section
+        if not self.verdicts:
+            raise BadRequest("The upload holds no instance. Give each part its Content-Type.")
+        # Metadata that failed may not have come as far as citing its parts.
+        if all(verdict.receipt.stored for verdict in self.verdicts):
+            self.verdicts += (_unused(n) for n, other in others.items() if other not in parts.cited)
+        return store_results.answer(self.context, self.verdicts, reply)
+
+    async def _store_described(self, section: Section, model: str, parts: BulkParts) -> None:
+        try:
+            async with aclosing(_readers(section, model)) as readers:
+                async for read in readers:
+                    await self._store_assembled(read, parts)
+        except Damaged as error:
+            self.verdicts.append(Verdict(None, "", StoreStatus(_UNREADABLE, str(error))))
+
+    async def _store_assembled(self, read: Callable[[], Record], parts: BulkParts) -> None:
+        data_set: Record = {}
+        with closing(GrowingSource.temporary(self.spool)) as file:
+            try:
+                data_set = await asyncio.to_thread(read)
+                async with aclosing(batches(await Assembly(data_set, parts).content())) as chunks:
+                    async for chunk in chunks:
+                        await file.append(chunk)
+            except (Damaged, NotAcceptable) as error:
+                self.verdicts.append(
+                    store_results.unread(data_set, StoreStatus(_UNREADABLE, str(error)))
+                )
+                return
+            file.finish()
+            await self._store(file, assembled=True)
+
+    async def _store(self, source: Source, *, assembled: bool = False) -> None:
+        describer = None
+        try:
+            describer = await Describer.start(source, self.context.rules)
+            description = await describer.run()
+            layout = description.layout
+            if assembled:
+                await check_pixels(source, layout)
+            receipt = self._objection(layout.target) or await self.archive.store(
+                Instance(source, "", layout, description)
+            )
+        except Damaged as error:
+            receipt = StoreStatus(_UNREADABLE, str(error))
+        except (ArchiveFault, Unavailable) as error:
+            if not any(verdict.receipt.stored for verdict in self.verdicts):
+                raise
+            receipt = StoreStatus(_RESOURCES, str(error))
+        target, sop_class = describer.identity if describer else (Target(""), "")
+        self.verdicts.append(Verdict(target if target.instance else None, sop_class, receipt))
+
+    def _objection(self, target: Target) -> StoreStatus | None:
+        if self.study not in ("", target.study):
+            return StoreStatus(_PROCESSING, "It belongs to another study than the path names.")
+        if not self.permits(target.study):
+            return StoreStatus(_NOT_AUTHORIZED, "The token doesn't cover its study.")
+        return None
+
+
+def _unused(number: int) -> Verdict:
+    cause = f"Part {number} was not stored: no metadata cites it, and its type is no instance's."
+    return Verdict(None, "", StoreStatus(_UNREADABLE, cause))
+
+
+def _form(content_type: str) -> tuple[str, str | None]:
+    """Return the type of the instances, and the boundary between them."""
+    outer = media_types.parse(content_type)
+    if outer.name == media_types.DICOM:
+        return media_types.DICOM, None
+    kind = media_types.parse(outer.parameters.get("type", media_types.DICOM)).name
+    if outer.name != media_types.MULTIPART or kind not in (media_types.DICOM, *_MODELS):
+        raise UnsupportedMedia(
+            f"Send {media_types.MULTIPART} with a type of {media_types.DICOM}, {media_types.JSON} or {media_types.XML}."
+        )
+    if not (boundary := outer.parameters.get("boundary")):
+        raise BadRequest("Content-Type names no boundary.")
+    return kind, boundary
+
+
+async def _readers(section: Section, model: str) -> AsyncGenerator[Callable[[], Record], None]:
+    """Yield, for each data set in a part, a function that parses it."""
+    if section.size > limits.UPLOAD_METADATA_BYTES:
+        raise Damaged(
+            f"The metadata is over the limit of {limits.UPLOAD_METADATA_BYTES} bytes in one part. "
+            f"Split it, or send {media_types.DICOM}."
+        )
+    document = bytes(await read_up_to(section, 0, section.size))
+    if model == media_types.XML:
+        yield partial(documents.from_xml, document)
+        return
+    for data_set in await asyncio.to_thread(documents.split_json, document):
+        yield partial(documents.from_json, data_set)
