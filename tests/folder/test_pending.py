@@ -5,11 +5,13 @@ import errno
 import os
 import shutil
 import tarfile
+import time
 from contextlib import contextmanager
 
 import pytest
 
 from gateway.archive.folder import indexer, scheduler
+from gateway.archive.folder.entries import Scope
 from gateway.archive.folder.storage import FolderStorage
 from gateway.archive.folder.watcher import Watcher
 from tests.folder.helpers import uids, until_listed, until_status, values, write
@@ -176,7 +178,8 @@ async def test_a_folder_that_is_never_still_gives_up_a_deleted_file_in_the_end(
     monkeypatch.setattr(scheduler, "POLL_SECONDS", 0.05)
     gateway = await serve_folder(dataset(), dataset())
 
-    async def restless(_):
+    async def restless(watcher):
+        watcher._report(Scope(b"", recursive=False))
         return True
 
     async def missing():
@@ -189,10 +192,12 @@ async def test_a_folder_that_is_never_still_gives_up_a_deleted_file_in_the_end(
 
     monkeypatch.setattr(Watcher, "poll", restless)
     monkeypatch.setattr(scheduler, "PATIENCE_SECONDS", 0.5)
+    deleted_at = time.monotonic()
     min(gateway.folder.iterdir()).unlink()
 
     await eventually(missing)
     await eventually(given_up)
+    assert time.monotonic() - deleted_at >= 0.5
 
 
 @pytest.mark.parametrize("change", [lambda file: file.chmod(0o640), "link"])

@@ -9,9 +9,10 @@ from pathlib import Path
 import pytest
 from structlog.testing import capture_logs
 
-from gateway.archive.folder import scheduler
+from gateway.archive.folder import indexer, scheduler
 from gateway.archive.folder.inotify import Inotify
-from tests.folder.helpers import until_listed, write
+from gateway.archive.folder.storage import FolderStorage
+from tests.folder.helpers import uids, until_listed, values, write
 from tests.support.gateway import eventually
 from tests.support.instances import dataset, to_bytes
 
@@ -102,3 +103,51 @@ async def test_an_index_kept_in_the_folder_itself_is_no_change(start, tmp_path):
 
     await until_listed(gateway, ds)
     assert gateway.archive.health().figures["index_skipped_files"] == 0
+
+
+@pytest.mark.parametrize("written", ["log", "instances"])
+async def test_writes_that_never_pause_leave_other_studies_without_a_warning(
+    serve_folder, monkeypatch, written
+):
+    monkeypatch.setattr(scheduler, "_CATCH_UP_SECONDS", 10)  # for a busy machine
+    monkeypatch.setattr(scheduler, "_SEARCH_SECONDS", 10)
+    gateway = await serve_folder(dataset(), kept := dataset())
+    deleted, index_file = min(gateway.folder.iterdir()), indexer.index_file
+
+    def write_more():
+        if written == "log":
+            with (gateway.folder / "receiver.log").open("a") as log:
+                log.write("Association accepted\n")
+        else:
+            write(gateway.folder, [dataset(StudyInstanceUID="9")])
+
+    def overtaken(*arguments):
+        write_more()
+        return index_file(*arguments)
+
+    monkeypatch.setattr(indexer, "index_file", overtaken)
+    write_more()
+    deleted.unlink()
+
+    for path in ("/studies/1.2.3/metadata", "/studies/1.2.3/instances"):
+        reply = await gateway.get(path)
+        assert (values(reply), reply.headers.get("Warning")) == (uids([kept]), None)
+    assert (await gateway.get("/studies/8")).status == 404
+
+
+async def test_a_new_file_that_is_renamed_before_each_read_is_not_silently_lost(
+    serve_folder, monkeypatch
+):
+    gateway, walk = await serve_folder(dataset()), FolderStorage.walk
+    paths = [gateway.folder / "new"]
+
+    def overtaken(storage, scope, visit):
+        if scope.path == paths[-1].name.encode():
+            paths.append(paths[-1].rename(gateway.folder / f"new-{len(paths)}"))
+        return walk(storage, scope, visit)
+
+    monkeypatch.setattr(FolderStorage, "walk", overtaken)
+    paths[0].write_bytes(to_bytes(dataset(StudyInstanceUID="9")))
+
+    assert "being added or moved" in (await gateway.get("/studies")).headers["Warning"]
+    assert (await gateway.get("/studies/9")).status == 503

@@ -9,7 +9,7 @@ import math
 import os
 import time
 from array import array
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
 from sqlite3 import Connection
 from typing import Any, NamedTuple
@@ -135,19 +135,18 @@ def entry_at(db: Connection, path: bytes) -> Entry | None:
     return row.entry if row else None
 
 
-def entries_in(db: Connection, span: Span) -> dict[bytes, Entry]:
-    """Return what the index holds in a span's range of paths."""
+def entries_in(db: Connection, span: Span) -> Iterator[Entry]:
+    """Yield what the index holds in a span's range of paths."""
     scope, prefix = span.scope, span.scope.prefix
+    if not span.after and (top := entry_at(db, scope.path)):
+        yield top
     end = scope.path + b"0" if scope.path else b"\xff" * 256  # "0" is the byte after the slash.
     depth = "" if scope.recursive else f"AND NOT instr(substr(path, {len(prefix) + 1}), x'2f')"
     rows = db.execute(
         f"SELECT {_ENTRY} FROM files WHERE path >= ? AND path < ? {depth}",
         (span.after + b"\0" if span.after else prefix, span.last + b"\0" if span.last else end),
     )
-    found = {row[0]: _entry(row) for row in rows}
-    if not span.after and (top := entry_at(db, scope.path)):
-        found[top.path] = top
-    return found
+    yield from map(_entry, rows)
 
 
 def former_path(db: Connection, entry: Entry) -> bytes | None:

@@ -117,11 +117,11 @@ class Indexer:
     def _compare(self, db: Connection, spans: list[Span]) -> Differences:
         found, new = Differences(), []
         for span in spans:
-            indexed = index.entries_in(db, span)
-            for entry in span.entries:
-                known = indexed.pop(entry.path, None)
-                if not known:
-                    new.append(entry)
+            listed = {entry.path: entry for entry in span.entries}
+            for known in index.entries_in(db, span):
+                entry = listed.pop(known.path, None)
+                if not entry:
+                    found.gone.append(known.path)
                 elif known.stamp == entry.stamp != UNKNOWN:
                     found.same += 1
                 elif known.stamp == UNKNOWN:
@@ -130,7 +130,7 @@ class Indexer:
                     found.doubtful.append(entry)
                 else:
                     found.changed.append(entry)
-            found.gone += indexed
+            new += listed.values()
         moved = self._follow_moves(db, new)
         found.changed += [entry for entry in new if entry.path not in moved]
         found.same += len(moved)
@@ -187,12 +187,20 @@ class Indexer:
             elif entry:
                 known = index.entry_at(db, entry.path)
                 if not known or not known.has_same_content(entry):
-                    current.append(Finding(entry, found.target, BEING_WRITTEN, unread=True))
+                    current.append(_overtaken(found, entry))
         return index.update(db, current, [path for path in paths if path not in now])
 
     def _away(self, how: str) -> Unavailable:
         self._on_change()
         return Unavailable(f"The archive's folder {how}. Check that it is mounted.")
+
+
+def _overtaken(found: Finding, now: Entry) -> Finding:
+    """Return what to record of a file that changed while it was read, so that it is read again."""
+    if now.inode == found.entry.inode and not now.has_same_content(found.entry):
+        # It is unfinished. A log that grows for ever must not make every answer doubtful.
+        return Finding(found.entry, found.target, BEING_WRITTEN)
+    return Finding(now, found.target, BEING_WRITTEN, unread=True)
 
 
 def _next_batch(spans: Iterator[Span]) -> list[Span]:

@@ -18,6 +18,8 @@ _ONLY_DIRECTORY, _DONT_FOLLOW = 0x0100_0000, 0x0200_0000
 _CHANGES = MODIFY | ATTRIB | CLOSE_WRITE | MOVED_FROM | MOVED_TO | CREATE | DELETE | MOVE_SELF
 _HEADER = struct.Struct("iIII")
 _READ_BYTES = 1 << 16
+FULL_READ = _READ_BYTES // (_HEADER.size + 256)
+"""A read that gives fewer events than this has left none waiting."""
 # The f_type of statfs(2) for file systems that only this kernel changes.
 _LOCAL = {
     "btrfs": 0x9123683E,

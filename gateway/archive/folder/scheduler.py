@@ -1,6 +1,7 @@
 """Decides what to scan and when, and knows how far the index can be trusted."""
 
 import asyncio
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -39,8 +40,11 @@ _log = structlog.get_logger()
 class ScanScheduler:
     """Keeps the index up with the folder, in rounds that each refresh what has been reported.
 
-    A round that finds nothing reported is *still*: the index then holds every file. Only a still
-    round proves that a missing file was removed, since a scan can overlook a file that moves.
+    A scan can overlook a file that moves. So a round is *still* if it finds nothing reported, or
+    if nothing is renamed or deleted while it runs: the index then holds every file that was whole
+    when the round began. Only a still round proves that a missing file was removed. Files that
+    are being created or written keep no round from being still.
+
     Rescans run beside the rounds and report to them, so that they never delay a change.
     """
 
@@ -52,6 +56,7 @@ class ScanScheduler:
         self._indexer = indexer
         self._watcher = Watcher(storage, self._report)
         self._queue: set[Scope] = set()
+        self._queued_since: float | None = None
         self._failure: str | None = None
         self._starting = _STARTING_ROUNDS
         """The rounds left until a new index is used even though the folder isn't still."""
@@ -83,12 +88,15 @@ class ScanScheduler:
         self._wanted.set()
 
     async def catch_up(self, *, patiently: bool = False) -> bool:
-        """Wait briefly until the index has every known change, and return whether it has."""
-        self._watcher.drain()
-        if self._behind_since is not None:
-            seconds = _SEARCH_SECONDS if patiently else _CATCH_UP_SECONDS
-            await self._wait(lambda: self._behind_since is None, seconds)
-        return self._behind_since is None
+        """Wait briefly until the index has every change known so far, and return whether it has."""
+        asked = monotonic() if self._watcher.drain() else math.inf
+
+        def is_current() -> bool:
+            return self._behind_since is None or self._behind_since > asked
+
+        if not is_current():
+            await self._wait(is_current, _SEARCH_SECONDS if patiently else _CATCH_UP_SECONDS)
+        return is_current()
 
     async def search_for_missing(self) -> None:
         """Wait briefly for a still round, after which each missing file is found or removed."""
@@ -116,8 +124,8 @@ class ScanScheduler:
         self._queue.add(scope)
         if len(self._queue) > _MOST_QUEUED:
             self._queue = {EVERYTHING}
-        if self._behind_since is None:
-            self._behind_since = monotonic()
+        self._queued_since = self._queued_since or monotonic()
+        self._behind_since = self._behind_since or self._queued_since
         self._wanted.set()
 
     def _start_over(self) -> None:
@@ -185,15 +193,12 @@ class ScanScheduler:
         is_polled = bool(missing or self._moving or monotonic() >= self._poll_due)
         if is_polled and EVERYTHING not in self._queue:
             await self._poll(is_searching=bool(missing))
-        self._watcher.drain()
-        is_still = not self._queue
-        if self._queue:
-            await self._refresh_queued()
+        is_still = await self._refresh_queued()
         await self._give_up_missing(missing, is_still=is_still)
         self.figures = await self._db.read(index.figures)
         self._watcher.drain()
-        if not self._queue and not self._moving:
-            self._behind_since = None
+        if not self._moving and (is_still or not self._queue):
+            self._behind_since = self._queued_since
         if is_still and is_polled:
             self._last_still_round = self._round
         if self._starting:
@@ -232,15 +237,24 @@ class ScanScheduler:
         is_small = self.figures.get("index_instances", 0) < _QUICK_RESCAN_INSTANCES
         return is_small and self._rescan_took < _QUICK_RESCAN_SECONDS
 
-    async def _refresh_queued(self) -> None:
-        scopes, self._queue = self._queue, set()
+    async def _refresh_queued(self) -> bool:
+        """Refresh what has been reported, and return whether the round is still."""
+        is_all_reported = self._watcher.drain()
+        if not self._queue:
+            return True
+        scopes, self._queue, self._queued_since = self._queue, set(), None
+        hazards = self._watcher.hazards
         try:
             await self._watcher.prune()
             ordered = await asyncio.to_thread(outermost, scopes)
             await self._indexer.refresh(ordered, self._watcher.add)
         except BaseException:
             self._queue |= scopes
+            self._queued_since = self._behind_since
             raise
+        if EVERYTHING in scopes or self._moving:  # The round has not polled, or must again.
+            return False
+        return is_all_reported and self._watcher.drain() and self._watcher.hazards == hazards
 
     async def _give_up_missing(self, last: int, *, is_still: bool) -> None:
         if last and not is_still:
@@ -276,7 +290,8 @@ class ScanScheduler:
         started, reading = monotonic(), 0.0
         await self._indexer.require_folder()
         async for found in self._indexer.compare([EVERYTHING], self._watcher.verify):
-            for path in found.gone + [entry.path for entry in found.changed]:
+            paths = found.gone + [entry.path for entry in found.changed]
+            for path in paths if len(paths) <= _MOST_QUEUED else [EVERYTHING.path]:
                 self._moving = True  # A poll finds the rest of its directory sooner.
                 self._report(Scope(path.removesuffix(b"/")))
             reading -= monotonic()

@@ -37,6 +37,8 @@ class Watcher:
 
     def __init__(self, storage: FolderStorage, report: Callable[[Scope], None]) -> None:
         """`report` is called on the event loop, with a scope that has to be listed again."""
+        self.hazards = 0
+        """Counts the changes that can hide a file from a listing under way, such as a rename."""
         self._storage = storage
         self._report = report
         self._inotify: inotify.Inotify | None = None
@@ -80,6 +82,7 @@ class Watcher:
                 self._polled.pop(directory, None)
             else:
                 self._polled[directory] = _times(status)
+                self.hazards += 1  # Only the next poll can tell whether the listing is whole.
 
     def verify(self, directory: bytes) -> None:
         """Report a directory that is not the one followed, as after a mount. This may block."""
@@ -87,11 +90,16 @@ class Watcher:
         if status and (not known or known.identity != _identity(status)):
             self._loop.call_soon_threadsafe(self._depart, directory)
 
-    def drain(self) -> None:
-        """Report what inotify holds. If this reports nothing, inotify held nothing of interest."""
-        while self._inotify and (events := list(self._inotify.read())):
-            if sum(map(self._handle, events)):
-                return
+    def drain(self) -> bool:
+        """Report what inotify holds, and return whether that was all. If not, it reported some."""
+        while self._inotify:
+            events = list(self._inotify.read())
+            reported = sum(map(self._handle, events))
+            if len(events) < inotify.FULL_READ:
+                break
+            if reported:
+                return False
+        return True
 
     async def poll(self) -> bool:
         """Report the polled directories that have changed, and return whether any has."""
@@ -113,6 +121,7 @@ class Watcher:
     def _handle(self, event: inotify.Event) -> bool:
         """Report what an event touches, and return whether it touches anything."""
         if event.mask & inotify.OVERFLOW:
+            self.hazards += 1
             self._report(EVERYTHING)
             return True
         directory = self._watched.get(event.watch)
@@ -121,14 +130,17 @@ class Watcher:
         path = Scope(directory).prefix + event.name if event.name else directory
         if self._storage.is_ours(path):
             return False
-        is_directory = event.mask & inotify.IS_DIRECTORY
+        is_chmod_of_directory = event.mask & inotify.IS_DIRECTORY and event.mask & inotify.ATTRIB
+        if is_chmod_of_directory or event.mask & (inotify.MOVED_FROM | inotify.DELETE):
+            self.hazards += 1
         if event.mask & (inotify.MOVE_SELF | inotify.IGNORED):
             self._depart(path)
         else:
-            self._report(Scope(path, recursive=not (is_directory and event.mask & inotify.ATTRIB)))
+            self._report(Scope(path, recursive=not is_chmod_of_directory))
         return True
 
     def _depart(self, directory: bytes) -> None:
+        self.hazards += 1
         self._departed.add(directory)
         self._report(Scope(directory))
 
