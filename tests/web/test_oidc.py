@@ -130,7 +130,7 @@ async def test_made_up_keys_do_not_flood_the_issuer(guarded, issuer, monkeypatch
     status, tokens = await guarded(), [issuer.token(key=new_key()) for _ in range(20)]
 
     assert set(await asyncio.gather(*map(status, tokens))) == {401}
-    assert issuer.fetches <= 3
+    assert 1 <= issuer.fetches <= 3
 
 
 async def test_an_outage_spares_known_keys_and_is_not_blamed_on_the_token(
@@ -230,6 +230,13 @@ async def test_a_nested_claim_limits_the_studies(guarded, issuer):
     assert await status(issuer.token(pacs={"studies": [STUDY]})) == 200
     for studies in (["1.5"], [], None):
         assert await status(issuer.token(pacs={"studies": studies})) == 204
+
+
+async def test_a_nested_studies_claim_of_the_wrong_shape_covers_no_study(guarded, issuer):
+    status = await guarded(studies_claim="pacs.studies")
+
+    for pacs in ([{"studies": ["1.5"]}], '{"studies": ["1.5"]}'):
+        assert await status(issuer.token(pacs=pacs)) == 204
 
 
 async def test_client_id_can_stand_for_the_audience(guarded, issuer):

@@ -99,7 +99,7 @@ async def test_the_scope_holds_when_the_pacs_ignores_the_study_key(serve_pacs):
     fetched = await gateway.get(borrowed, headers=bearer("secret"))
 
     assert [study["0020000D"]["Value"] for study in found.json] == [[STUDY]]
-    assert fetched.status in (404, 502)
+    assert fetched.status == 404
 
 
 @pytest.mark.parametrize("studies", [[], ["*"], [""]])
@@ -117,9 +117,19 @@ async def test_a_scoped_token_cannot_count_the_other_studies_of_its_patient(serv
 
     for level in ("studies", "instances"):
         for query in ("includefield=00201200", "includefield=all", "00201200=3"):
-            [found] = (await gateway.get(f"/{level}?{query}", headers=bearer("secret"))).json
+            reply = await gateway.get(f"/{level}?{query}", headers=bearer("secret"))
 
+            [found] = reply.json
             assert "Value" not in found.get("00201200", {})
+
+
+@pytest.mark.parametrize("query", ["includefield=00201200", "NumberOfPatientRelatedSeries=3"])
+async def test_a_scoped_search_says_that_it_ignored_the_counts_of_a_patient(serve, query):
+    gateway = await serve(dataset(), auth=scoped_to(STUDY))
+
+    reply = await gateway.get(f"/instances?{query}", headers=bearer("secret"))
+
+    assert "neither matched nor returned" in " ".join(reply.headers.getall("Warning"))
 
 
 async def test_a_scoped_upload_stores_only_its_own_studies(serve_folder):

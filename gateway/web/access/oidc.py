@@ -135,13 +135,15 @@ class OidcVerifier:
 def _claim_values(claims: Claims, path: str) -> Iterator[object]:
     """Yield each value at a path such as `realm_access.roles`, an exact name first.
 
-    A dot may also be part of a name, as in `https://pacs.example/roles`.
+    A dot may also be part of a name, as in `https://pacs.example/roles`. A path that runs
+    into anything but an object yields None, so that a claim of the wrong shape grants nothing.
     """
     if path in claims:
         yield claims[path]
     for name, value in claims.items():
-        if isinstance(value, dict) and path.startswith(f"{name}."):
-            yield from _claim_values(value, path.removeprefix(f"{name}."))
+        if path.startswith(f"{name}."):
+            rest = path.removeprefix(f"{name}.")
+            yield from _claim_values(value, rest) if isinstance(value, dict) else [None]
 
 
 def _words(value: object) -> list[str]:

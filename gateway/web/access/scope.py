@@ -13,6 +13,10 @@ from gateway.dicom.values import is_uid
 # Number of Patient Related Studies, Series and Instances, which count other studies too.
 _PATIENT_COUNTS = frozenset({0x00201200, 0x00201202, 0x00201204})
 _PATIENT_COUNT_KEYS = frozenset(map(record.key, _PATIENT_COUNTS))
+_COUNTS_WITHHELD = (
+    "The token covers only some studies, so a patient's numbers of studies, series and instances "
+    "were neither matched nor returned"
+)
 
 
 @asynccontextmanager
@@ -30,6 +34,8 @@ async def search_within(
     keys = (key for key in query.keys if key.path[0] not in _PATIENT_COUNTS)
     narrowed = replace(query, keys=(*keys, Key.parse((tags.STUDY,), uids)))
     async with archive.search(narrowed) as matches:
+        if _PATIENT_COUNTS & query.required:  # It holds the keys, and each `includefield`.
+            matches.warnings.append(_COUNTS_WITHHELD)
         yield Matches(_in_scope(matches.records, studies), matches.order, matches.warnings)
 
 
