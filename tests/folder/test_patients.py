@@ -49,3 +49,27 @@ async def test_an_instance_without_a_patient_id_is_no_other_patient(serve_folder
     reply = await gateway.get("/studies?PatientID=P1")
 
     assert (values(reply, INSTANCES_IN_STUDY), "Warning" in reply.headers) == ([2], False)
+
+
+@pytest.mark.parametrize("series_of_y", ["1.2.3.2", "1.2.3.1"])
+async def test_one_id_from_two_issuers_is_two_patients(serve_folder, series_of_y):
+    own = {
+        "X": dataset(IssuerOfPatientID="X"),
+        "Y": dataset(IssuerOfPatientID="Y", SeriesInstanceUID=series_of_y),
+    }
+    gateway = await serve_folder(*own.values())
+
+    for issuer, ds in own.items():
+        reply = await gateway.get(f"/instances?PatientID=P1&IssuerOfPatientID={issuer}")
+        assert values(reply) == uids([ds])
+        assert "more than one Patient ID or issuer" in reply.headers["Warning"]
+    assert values(await gateway.get("/instances?PatientID=P1")) == uids(own.values())
+
+
+@pytest.mark.parametrize("series", ["1.2.3.0", "1.2.3.1", "1.2.3.2"])
+async def test_an_instance_without_an_issuer_is_no_other_patient(serve_folder, series):
+    gateway = await serve_folder(dataset(SeriesInstanceUID=series), dataset(IssuerOfPatientID="X"))
+
+    reply = await gateway.get("/studies?PatientID=P1&IssuerOfPatientID=X")
+
+    assert (values(reply, INSTANCES_IN_STUDY), "Warning" in reply.headers) == ([2], False)

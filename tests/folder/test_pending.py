@@ -142,12 +142,31 @@ async def test_what_was_never_read_may_belong_to_any_study(
     await until_listed(gateway, plain, hidden)
 
 
-async def test_a_known_file_that_cannot_be_read_troubles_only_its_study(start, folder, permissions):
-    write(folder, [locked := dataset(), dataset(), dataset(StudyInstanceUID="9")])
+async def test_unreadable_files_that_cannot_be_images_trouble_no_answer(start, folder, permissions):
+    write(folder, [dataset()])
+    (folder / ".ssh").mkdir(mode=0)
+    for name in (".IM1.Xa9f2c", "scp.LOG", "tls.key"):
+        (folder / name).write_text("content")
+        (folder / name).chmod(0)
+
+    gateway = await start(archive={"folder": folder})
+
+    assert await warnings(gateway, *STUDY_ANSWERS) == [""] * len(STUDY_ANSWERS)
+    assert (await gateway.get("/studies/9")).status == 404
+    reasons = [reason async for _, reason in gateway.archive.skipped_files()]
+    assert [text.startswith("It can't be read: Permission") for text in reasons] == [True] * 3
+
+
+@pytest.mark.parametrize("name", ["image", ".image"])
+async def test_a_known_file_that_cannot_be_read_troubles_only_its_study(
+    start, folder, permissions, name
+):
+    write(folder, [dataset(), dataset(StudyInstanceUID="9")])
+    (folder / name).write_bytes(to_bytes(locked := dataset()))
     (folder / "lost+found").mkdir(mode=0)
     gateway = await start(archive={"folder": folder})
 
-    (folder / locked.SOPInstanceUID).chmod(0)
+    (folder / name).chmod(0)
 
     assert (await gateway.get(path_of(locked))).status == 503
     assert all(await warnings(gateway, *STUDY_ANSWERS))

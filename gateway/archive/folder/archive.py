@@ -280,7 +280,7 @@ def _absence(lacking: gaps.Gaps, *, is_current: bool) -> GatewayError:
     if lacking.unreadable:
         return gaps.Pending(
             f"A file that may hold it can't be read now. {lacking.unreadable} "
-            "The index command lists such files."
+            "To list such files, run the index command as the gateway's user."
         )
     if lacking.missing or not is_current:
         return gaps.Pending(_CHANGING)

@@ -3,8 +3,8 @@
 SQL only narrows a search. Whether a record matches is decided by `gateway.dicom.query`, as it
 is for a PACS.
 
-A study or series whose files have several Patient IDs is split into a row for each, so that no
-search shows an instance under another patient.
+A study or series whose files have several Patient IDs, or several issuers of one, is split into a
+row for each patient, so that no search shows an instance under another.
 """
 
 import json
@@ -26,10 +26,11 @@ from gateway.dicom.record import Record
 SCHEMA = """
 CREATE TABLE IF NOT EXISTS studies (
     study TEXT NOT NULL, patient TEXT NOT NULL, split INTEGER NOT NULL, place TEXT NOT NULL,
-    words TEXT NOT NULL, record BLOB NOT NULL, PRIMARY KEY (study, patient)
+    patient_id TEXT NOT NULL, words TEXT NOT NULL, record BLOB NOT NULL,
+    PRIMARY KEY (study, patient)
 );
 CREATE INDEX IF NOT EXISTS newest ON studies (place);
-CREATE INDEX IF NOT EXISTS by_patient ON studies (patient, place);
+CREATE INDEX IF NOT EXISTS by_patient ON studies (patient_id, place);
 CREATE TABLE IF NOT EXISTS series (
     study TEXT NOT NULL, series TEXT NOT NULL, patient TEXT NOT NULL, split INTEGER NOT NULL,
     place TEXT NOT NULL, instances INTEGER NOT NULL, variant BLOB NOT NULL, classes TEXT NOT NULL,
@@ -43,6 +44,7 @@ CREATE TRIGGER IF NOT EXISTS series_removed AFTER DELETE ON series
     BEGIN UPDATE totals SET instances = instances - old.instances; END;
 """
 
+_ISSUER_OF_PATIENT_ID = 0x00100021
 _PAGE = 128
 _MOST_CONDITIONS = 32  # SQLite limits the depth of an expression, and more would narrow little.
 _IN_LIST = "IN (SELECT value FROM json_each(?))"
@@ -75,6 +77,17 @@ class _Part(NamedTuple):
     series: int = 1
 
 
+def patient_key(found: Record) -> str:
+    """Return a record's Patient ID, followed by a backslash and its issuer if it has both."""
+    patient_id = record.text_of(found, levels.PATIENT_ID).strip()
+    issuer = record.text_of(found, _ISSUER_OF_PATIENT_ID).strip()
+    return f"{patient_id}\\{issuer}" if patient_id and issuer else patient_id
+
+
+def _patient_id(key: str) -> str:
+    return key.partition("\\")[0]
+
+
 def refresh(db: Connection, changed: set[tuple[str, str]]) -> None:
     """Bring the rows of some series, and of their studies, in line with their files."""
     for study, series in changed:
@@ -84,11 +97,14 @@ def refresh(db: Connection, changed: set[tuple[str, str]]) -> None:
 
 
 def _by_patient(parts: list[_Part]) -> dict[str, list[_Part]]:
-    """Group parts by Patient ID. Those without one join the only patient, if there is just one."""
-    named = {part.patient for part in parts} - {""}
+    """Group parts by patient. Those that lack the ID or its issuer join the only patient."""
+    keys = {part.patient for part in parts}
+    fullest = max(keys, key=len, default="")
+    if keys and keys <= {fullest, _patient_id(fullest), ""}:
+        return {fullest: parts}
     groups: dict[str, list[_Part]] = {}
     for part in parts:
-        groups.setdefault(min(named) if len(named) == 1 else part.patient, []).append(part)
+        groups.setdefault(part.patient, []).append(part)
     return groups
 
 
@@ -146,8 +162,8 @@ def _refresh_study(db: Connection, study: str) -> None:
         day = moment("DA", record.text_of(found, levels.STUDY_DATE) or "0")
         time = moment("TM", record.text_of(found, levels.STUDY_TIME) or "0")
         place = f"{(day + time).translate(_NEWEST_FIRST)} {study} {patient}"
-        row = study, patient, len(groups) > 1, place, *_stored(found)
-        db.execute("INSERT INTO studies VALUES (?, ?, ?, ?, ?, ?)", row)
+        row = study, patient, len(groups) > 1, place, _patient_id(patient), *_stored(found)
+        db.execute("INSERT INTO studies VALUES (?, ?, ?, ?, ?, ?, ?)", row)
     db.execute("UPDATE totals SET studies = studies + ?", [bool(groups) - existed])
 
 
@@ -216,7 +232,7 @@ def _narrowing(query: Query, level: Level) -> Iterable[tuple[str, str]]:
         if key.path == (level.uid,):
             yield f"{level.name.lower()} {_IN_LIST}", json.dumps(key.values)
         elif key.path == (levels.PATIENT_ID,) and not set(key.values[0]) & set("*?"):
-            yield "patient = ?", key.values[0]
+            yield "patient_id = ?", key.values[0]
         elif key.path == (levels.STUDY_DATE,):
             first, last = (day.translate(_NEWEST_FIRST) for day in key.bounds)
             yield "place >= ?", last

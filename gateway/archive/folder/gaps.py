@@ -32,7 +32,7 @@ UNREADABLE = (
 )
 DAMAGED = "A matching study has damaged or unfinished files. The index command lists them"
 SEVERAL_PATIENTS = (
-    "A study holds instances of more than one Patient ID. The index command lists its files"
+    "A study holds instances of more than one Patient ID or issuer. The index command lists them"
 )
 
 HAS_NO_COPY = """NOT EXISTS (SELECT 1 FROM files WHERE instance = bad.instance

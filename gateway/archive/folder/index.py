@@ -72,7 +72,10 @@ class Finding(NamedTuple):
     problem: str | None = None
     unread: bool = False
     """Whether the problem kept the content from being read, so that it has to be tried again."""
+    stray: bool = False
+    """Whether an unread file is unlikely to be DICOM. It is pending only if its study is known."""
     patient: str = ""
+    """The result of `catalog.patient_key`."""
     sop_class: str = ""
     number: int = 0
     record: bytes = b""
@@ -235,9 +238,11 @@ def _has_content(db: Connection, row: _Row, found: Finding) -> bool:
 def _insert(db: Connection, found: Finding, before: _Row | None) -> None:
     entry, target, pending_until = found.entry, found.target, None
     if found.unread:
-        entry, pending_until = entry._replace(stamp=UNKNOWN), math.inf
+        entry = entry._replace(stamp=UNKNOWN)
         if before and _is_same_file(before, found):
             entry, target = entry._replace(inode=before.entry.inode), before.target
+        if target.study or not found.stray:
+            pending_until = math.inf
     elif found.problem and before and before.target.study:
         # A file that is being rewritten still belongs to its study, which must not look whole.
         target = target if target.study else before.target
@@ -298,5 +303,6 @@ def _conflict(served: bytes | None, twin: bytes | None, stranger: bytes) -> str:
     if twin:
         conflict = f"It has the SOP Instance UID of {os.fsdecode(twin)}, in another series."
     else:
-        conflict = f"It is in the study of {os.fsdecode(stranger)}, but has another Patient ID."
+        other = os.fsdecode(stranger)
+        conflict = f"It is in the study of {other}, but has another Patient ID or issuer."
     return f"{conflict} Both are served."

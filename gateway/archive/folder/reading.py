@@ -1,10 +1,12 @@
 """Reads one file for the index."""
 
+import re
 from contextlib import suppress
 
 import msgspec
 import structlog
 
+from gateway.archive.folder.catalog import patient_key
 from gateway.archive.folder.entries import UNKNOWN, Entry
 from gateway.archive.folder.index import Finding
 from gateway.archive.folder.storage import raise_if_shortage
@@ -31,6 +33,10 @@ _PACKED_FORMATS = (
     ("7-Zip", 0, b"7z\xbc\xaf\x27\x1c"),
     ("RAR", 0, b"Rar!\x1a\x07"),
 )
+# What other users leave beside images: hidden files, such as rsync's, and logs, locks and keys.
+_STRAY_NAME = re.compile(
+    rb"\..*|.*\.(conf|db|ini|key|lock|log|out|pem|pid|sh|token|txt|ya?ml)", re.IGNORECASE
+)
 _SEARCHABLE = frozenset[int]().union(*levels.LISTED.values())
 _log = structlog.get_logger()
 
@@ -53,11 +59,24 @@ async def index_file(entry: Entry, source: FileSource, rules: BulkRules) -> Find
             problem, unread = BEING_WRITTEN, True
         except Unavailable as error:
             raise_if_shortage(error.__cause__)
-            problem, unread = str(error), True
+            return _unreadable(entry, describer, error)
         except Exception as error:
             _log.exception("file_not_understood")
             problem = f"The gateway failed on it with {type(error).__name__}. Please report this."
-    return Finding(entry, describer.identity[0] if describer else Target(""), problem, unread)
+    return Finding(entry, _known_target(describer), problem, unread)
+
+
+def _known_target(describer: Describer | None) -> Target:
+    return describer.identity[0] if describer else Target("")
+
+
+def _unreadable(entry: Entry, describer: Describer | None, error: Unavailable) -> Finding:
+    cause = error.__cause__
+    problem = f"It can't be read: {cause.strerror}." if isinstance(cause, OSError) else str(error)
+    stray = bool(_STRAY_NAME.fullmatch(entry.path.rpartition(b"/")[2]))
+    if stray:
+        problem += " Its name suggests that it is not a DICOM file."
+    return Finding(entry, _known_target(describer), problem, unread=True, stray=stray)
 
 
 async def _packing_problem(source: FileSource) -> str | None:
@@ -89,7 +108,7 @@ async def _describe(entry: Entry, describer: Describer) -> Finding:
     return Finding(
         entry,
         layout.target,
-        patient=record.text_of(found, levels.PATIENT_ID).strip(),
+        patient=patient_key(found),
         sop_class=layout.sop_class,
         number=number if isinstance(number, int) and abs(number) < 1 << 62 else 0,
         record=msgspec.json.encode(found),

@@ -26,9 +26,10 @@ Visitor = Callable[[bytes], None]
 _ABSENT = (FileNotFoundError, NotADirectoryError)
 _SHORTAGES = frozenset({errno.EMFILE, errno.ENFILE, errno.ENOMEM})
 _INDEX_FILE = re.compile(rb"index-\w+\.sqlite(-\w+)?")
-# Systems keep these at the top of a volume, and let no user in. They hide no study.
+# Systems keep these in a volume or a home directory, and let no other user in. They hide no study.
 _SYSTEM_DIRECTORY = re.compile(
-    rb"lost\+found|System Volume Information|\$RECYCLE\.BIN|#recycle"
+    rb"lost\+found|System Volume Information|\$RECYCLE\.BIN|#recycle|@eaDir|@Recycle"
+    rb"|\.(ssh|gnupg|cache|config|snapshots?)"
     rb"|\.(Trash.*|Spotlight-V100|fseventsd|TemporaryItems|DocumentRevisions-V100)"
 )
 _SORTED_AT_ONCE = 10_000  # A sort holds the GIL, and so the event loop.
