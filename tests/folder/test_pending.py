@@ -277,3 +277,29 @@ async def test_a_packed_file_is_named_as_such(start, folder, tmp_path, kind):
 
     [(_, reason)] = [skipped async for skipped in gateway.archive.skipped_files()]
     assert "archive. Unpack it" in reason
+
+
+@pytest.mark.parametrize("when", ["after it is recorded", "before it is recorded"])
+async def test_a_directory_that_becomes_readable_is_pending_until_all_below_it_is_read(
+    start, folder, tmp_path, monkeypatch, permissions, noticing, when
+):
+    write(tmp_path / "locked" / "deep", [hidden := dataset()])
+    gateway, index_file = await start(archive={"folder": folder}), indexer.index_file
+    is_reached, locked = asyncio.Event(), folder / "locked"
+
+    def unlocking(*arguments):
+        if when == "before it is recorded" and not is_reached.is_set():
+            locked.chmod(0o755)
+        is_reached.set()
+        return index_file(*arguments)
+
+    monkeypatch.setattr(indexer, "index_file", unlocking)
+    (tmp_path / "locked").rename(locked).chmod(0)
+    await is_reached.wait()
+    await gateway.get("/instances")
+    if when == "after it is recorded":
+        locked.chmod(0o755)
+
+    reply = await gateway.get("/instances")
+    assert values(reply) == uids([hidden]) or "Warning" in reply.headers
+    await until_listed(gateway, hidden)

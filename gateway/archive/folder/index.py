@@ -143,11 +143,13 @@ def entries_in(db: Connection, span: Span) -> Iterator[Entry]:
     scope, prefix = span.scope, span.scope.prefix
     if not span.after and (top := entry_at(db, scope.path)):
         yield top
+    # The row of an unreadable directory stands for all below it, so only a full walk removes it.
+    start = prefix if scope.recursive else prefix + b"\0"
     end = scope.path + b"0" if scope.path else b"\xff" * 256  # "0" is the byte after the slash.
     depth = "" if scope.recursive else f"AND NOT instr(substr(path, {len(prefix) + 1}), x'2f')"
     rows = db.execute(
         f"SELECT {_ENTRY} FROM files WHERE path >= ? AND path < ? {depth}",
-        (span.after + b"\0" if span.after else prefix, span.last + b"\0" if span.last else end),
+        (span.after + b"\0" if span.after else start, span.last + b"\0" if span.last else end),
     )
     yield from map(_entry, rows)
 

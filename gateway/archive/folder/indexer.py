@@ -184,6 +184,8 @@ class Indexer:
             entry = now.get(found.entry.path)
             if entry == found.entry and found.problem != BEING_WRITTEN:
                 current.append(found)
+            elif not entry and found.entry.stamp == UNKNOWN:
+                current.append(found)  # A directory that can be listed by now has yet to be.
             elif entry:
                 known = index.entry_at(db, entry.path)
                 if not known or not known.has_same_content(entry):
