@@ -29,7 +29,7 @@ class Corrupt(Unavailable):
         super().__init__("The gateway's own index was damaged, and is being rebuilt. Ask again.")
 
 
-class _Lane:
+class _ConnectionThread:
     """One connection and its thread."""
 
     def __init__(self, connect: Callable[[], sqlite3.Connection]) -> None:
@@ -45,11 +45,13 @@ class _Lane:
     async def disconnect(self) -> None:
         await asyncio.get_running_loop().run_in_executor(self._thread, self._disconnect)
 
-    async def retire(self, work: Work[None]) -> None:
+    async def run_and_disconnect(self, work: Work[None]) -> None:
         """Do a last piece of work and disconnect, with no other work in between."""
-        await asyncio.get_running_loop().run_in_executor(self._thread, self._retire, work)
+        await asyncio.get_running_loop().run_in_executor(
+            self._thread, self._run_and_disconnect, work
+        )
 
-    def end(self) -> None:
+    def stop(self) -> None:
         self._thread.shutdown(wait=False)
 
     def _run(self, work: Work[T], begin: str) -> T:
@@ -58,7 +60,7 @@ class _Lane:
             self._connection.execute(begin)
             return work(self._connection)
 
-    def _retire(self, work: Work[None]) -> None:
+    def _run_and_disconnect(self, work: Work[None]) -> None:
         if self._connection:
             work(self._connection)
         self._disconnect()
@@ -89,14 +91,14 @@ class Database:
         self._opened: os.stat_result | None = None
         self._name = name
         self._schema = schema
-        self._reader = _Lane(self._connect)
-        self._writer = _Lane(self._connect)
+        self._reader = _ConnectionThread(self._connect)
+        self._writer = _ConnectionThread(self._connect)
 
     async def open(self) -> None:
         try:
             await asyncio.to_thread(self._prepare)
             try:
-                await self._connect_lanes()
+                await self._connect_both()
             except Corrupt:
                 await self.reset()
         except (OSError, Unavailable) as error:
@@ -107,9 +109,9 @@ class Database:
             ) from None
 
     async def close(self) -> None:
-        for lane in (self._reader, self._writer):
-            await lane.disconnect()
-            lane.end()
+        for thread in (self._reader, self._writer):
+            await thread.disconnect()
+            thread.stop()
 
     async def read(self, work: Work[T]) -> T:
         return await self._run(self._reader, work, "BEGIN")
@@ -147,9 +149,9 @@ class Database:
             status = await asyncio.to_thread(self.path.stat)
         except FileNotFoundError:
             with suppress(OSError, sqlite3.Error):  # If this fails, the open file still serves.
-                await self._writer.retire(self._copy_back)
+                await self._writer.run_and_disconnect(self._copy_back)
                 await self._reader.disconnect()
-            await self._connect_lanes()
+            await self._connect_both()
         except OSError:
             pass
         else:
@@ -173,18 +175,18 @@ class Database:
         except OSError as error:
             raise await self._unusable(error) from error
         self.corrupt = False
-        await self._connect_lanes()
+        await self._connect_both()
 
-    async def _connect_lanes(self) -> None:
+    async def _connect_both(self) -> None:
         """Connect both now, so that neither can later make a new file in place of a deleted one."""
         await self.write(lambda _: None)
         await self.read(lambda _: None)
 
-    async def _run(self, lane: _Lane, work: Work[T], begin: str) -> T:
+    async def _run(self, thread: _ConnectionThread, work: Work[T], begin: str) -> T:
         if self.corrupt:
             raise Corrupt
         try:
-            return await lane.run(work, begin)
+            return await thread.run(work, begin)
         except (sqlite3.Error, ValueError, OSError) as error:
             if _shows_damage(error):
                 raise self.report_damage() from error

@@ -88,8 +88,8 @@ async def test_of_repeated_uids_the_first_path_is_served_and_the_rest_reported(s
 
     assert (await gateway.get("/studies/1.2.3")).bodies == [to_bytes(twins[0])]
     assert (await gateway.get("/studies")).json[0]["00201208"]["Value"] == [1]
-    [(path, remark)] = [remark async for remark in gateway.archive.skipped_files()]
-    assert (path, first.name in remark) == (second.name, True)
+    [(path, reason)] = [reason async for reason in gateway.archive.skipped_files()]
+    assert (path, first.name in reason) == (second.name, True)
     first.unlink()
     assert (await gateway.get(f"{path_of(twins[0])}/frames/1")).bodies == [b"bbbb"]
 

@@ -210,7 +210,7 @@ async def test_a_folder_that_is_never_still_gives_up_a_deleted_file_in_the_end(
         return not await missing()
 
     monkeypatch.setattr(Watcher, "poll", restless)
-    monkeypatch.setattr(scheduler, "PATIENCE_SECONDS", 0.5)
+    monkeypatch.setattr(scheduler, "MISSING_TIMEOUT_SECONDS", 0.5)
     deleted_at = time.monotonic()
     min(gateway.folder.iterdir()).unlink()
 

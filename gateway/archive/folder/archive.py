@@ -16,9 +16,9 @@ from gateway.archive.base import Health, Instances, Listing, Matches, Order, Sto
 from gateway.archive.database import Database
 from gateway.archive.folder import catalog, gaps, index, publish
 from gateway.archive.folder.entries import Entry, Scope
-from gateway.archive.folder.finder import Finder
 from gateway.archive.folder.indexer import Indexer
 from gateway.archive.folder.scheduler import ScanScheduler
+from gateway.archive.folder.search import FolderSearch
 from gateway.archive.folder.storage import FolderStorage
 from gateway.archive.instance import Instance, version_of
 from gateway.archive.open_files import OpenFileCache
@@ -90,7 +90,7 @@ class FolderArchive:
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
         async with self.opened():
-            scheduler = asyncio.create_task(self._scheduler.run(self._tidy))
+            scheduler = asyncio.create_task(self._scheduler.run(self._remove_abandoned_uploads))
             try:
                 yield
             finally:
@@ -123,8 +123,8 @@ class FolderArchive:
         problem = self._scheduler.problem
         return Health("folder", not problem, problem, self._scheduler.figures)
 
-    def instance(self, target: Target, *, prefetch: bool = True) -> "_Use":
-        return _Use(target, self._open_files, self._open)
+    def instance(self, target: Target, *, prefetch: bool = True) -> "_InstanceLease":
+        return _InstanceLease(target, self._open_files, self._open)
 
     @asynccontextmanager
     async def listing(
@@ -136,7 +136,7 @@ class FolderArchive:
             return
         self._scheduler.require_ready()
         is_current = await self._scheduler.catch_up()
-        snapshot, version, state = await self._survey(target)
+        snapshot, version, state = await self._verified_snapshot(target)
         self._scheduler.require_ready()  # The index may have been emptied for a rebuild.
         warnings = snapshot.warnings if is_current else [gaps.CHANGING, *snapshot.warnings]
         instances = partial(self._instances, snapshot.ids)
@@ -152,11 +152,11 @@ class FolderArchive:
     @asynccontextmanager
     async def search(self, query: Query) -> AsyncIterator[Matches]:
         await self._require_ready()
-        finder = Finder(query, self._db, self.instance, self._scheduler.require_ready)
+        search = FolderSearch(query, self._db, self.instance, self._scheduler.require_ready)
         if not await self._scheduler.catch_up():
-            finder.warn(gaps.CHANGING)
-        async with aclosing(walk(query, finder.children)) as records:
-            yield Matches(records, Order.NEWEST_FIRST, finder.warnings)
+            search.warn(gaps.CHANGING)
+        async with aclosing(walk(query, search.children)) as records:
+            yield Matches(records, Order.NEWEST_FIRST, search.warnings)
 
     async def store(self, instance: Instance) -> StoreStatus:
         await self._require_ready()
@@ -166,11 +166,11 @@ class FolderArchive:
         self._open_files.clear()
         self._scheduler.wake()
 
-    def _tidy(self) -> None:
+    def _remove_abandoned_uploads(self) -> None:
         if self._writable:
             publish.remove_abandoned(self._storage)
 
-    def _make(self, file: Entry, description: Description) -> tuple[Instance, FileSource]:
+    def _instance_of(self, file: Entry, description: Description) -> tuple[Instance, FileSource]:
         source = self._storage.source(file)
         return Instance(source, _version(file), description.layout, description, source), source
 
@@ -181,7 +181,7 @@ class FolderArchive:
                 await self._await_files(target)
                 continue
             [(file, description)] = found
-            instance, source = self._make(file, description)
+            instance, source = self._instance_of(file, description)
             try:
                 await asyncio.to_thread(source.open)
             except (Changed, OSError) as error:
@@ -192,7 +192,7 @@ class FolderArchive:
                 return instance, source
         raise gaps.Pending(_CHANGING)
 
-    async def _survey(self, target: Target) -> tuple[_Snapshot, str, bytes]:
+    async def _verified_snapshot(self, target: Target) -> tuple[_Snapshot, str, bytes]:
         """Return a snapshot whose files all agree with the index, and its version and state."""
         has_searched = False
         for _ in range(_ATTEMPTS):
@@ -240,7 +240,7 @@ class FolderArchive:
             snapshot = await self._db.read(partial(_Snapshot.read, target=target))
         self._scheduler.require_ready()
         if not snapshot.ids:
-            raise _absence(snapshot.gaps, is_current=is_current)
+            raise _error_for_absent(snapshot.gaps, is_current=is_current)
 
     async def _require_ready(self) -> None:
         self._scheduler.require_ready()
@@ -251,14 +251,14 @@ class FolderArchive:
         while done < len(ids):
             load = partial(index.described, wanted=ids[done : done + _PAGE])
             for file, description in await self._db.read(load):
-                instance, source = self._make(file, description)
+                instance, source = self._instance_of(file, description)
                 with source:
                     yield instance
                 done += 1
 
 
 @dataclass(slots=True)
-class _Use:
+class _InstanceLease:
     """Holds an instance's file open. As a generator, it would add a fifteenth to a tile's time."""
 
     target: Target
@@ -275,7 +275,7 @@ class _Use:
         self.source.__exit__()
 
 
-def _absence(lacking: gaps.Gaps, *, is_current: bool) -> GatewayError:
+def _error_for_absent(lacking: gaps.Gaps, *, is_current: bool) -> GatewayError:
     """Return the error for a target of which no file is served."""
     if lacking.unreadable:
         return gaps.Pending(

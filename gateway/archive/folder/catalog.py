@@ -46,7 +46,7 @@ CREATE TRIGGER IF NOT EXISTS series_removed AFTER DELETE ON series
 
 _ISSUER_OF_PATIENT_ID = 0x00100021
 _PAGE = 128
-_MOST_CONDITIONS = 32  # SQLite limits the depth of an expression, and more would narrow little.
+_MAX_CONDITIONS = 32  # SQLite limits the depth of an expression, and more would narrow little.
 _IN_LIST = "IN (SELECT value FROM json_each(?))"
 _HAS_DAMAGE = f"""EXISTS (SELECT 1 FROM files AS bad
     WHERE study = studies.study AND problem IS NOT NULL AND {HAS_NO_COPY})"""
@@ -228,7 +228,7 @@ def is_last_page(page: Sequence[Row]) -> bool:
 
 
 def _narrowing(query: Query, level: Level) -> Iterable[tuple[str, str]]:
-    for key in sorted(query.keys_at(level), key=lambda key: len(key.path))[:_MOST_CONDITIONS]:
+    for key in sorted(query.keys_at(level), key=lambda key: len(key.path))[:_MAX_CONDITIONS]:
         if key.path == (level.uid,):
             yield f"{level.name.lower()} {_IN_LIST}", json.dumps(key.values)
         elif key.path == (levels.PATIENT_ID,) and not set(key.values[0]) & set("*?"):

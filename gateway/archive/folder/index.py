@@ -63,7 +63,7 @@ _ENTRY = "files.path, size, modified, changed, inode, problem"
 _LISTED = "json_each(?) AS wanted CROSS JOIN files ON files.id = wanted.value"  # keeps their order
 
 
-class Finding(NamedTuple):
+class ReadResult(NamedTuple):
     """What reading a file showed."""
 
     entry: Entry
@@ -182,12 +182,12 @@ def move(db: Connection, moves: Iterable[tuple[bytes, bytes]]) -> None:
     catalog.refresh(db, series)
 
 
-def update(db: Connection, findings: Iterable[Finding], gone: Iterable[bytes]) -> bool:
-    """Record findings, remove the files that have gone, and return whether anything changed."""
+def update(db: Connection, results: Iterable[ReadResult], gone: Iterable[bytes]) -> bool:
+    """Record results, remove the files that have gone, and return whether anything changed."""
     removed = [row for path in gone if (row := _row(db, path))]
     displaced, whole, changed = list(removed), [], bool(removed)
     db.executemany("DELETE FROM files WHERE id = ?", [(row.id,) for row in removed])
-    for found in findings:
+    for found in results:
         row = _row(db, found.entry.path)
         if row and _is_recorded(row, found):
             continue
@@ -219,25 +219,25 @@ def _row(db: Connection, path: bytes) -> _Row | None:
     return _Row(row[6], _entry(row), Target(*row[7:10]), row[10]) if row else None
 
 
-def _is_same_file(row: _Row, found: Finding) -> bool:
+def _is_same_file(row: _Row, found: ReadResult) -> bool:
     return not found.entry.inode or found.entry.inode == row.entry.inode
 
 
-def _is_recorded(row: _Row, found: Finding) -> bool:
+def _is_recorded(row: _Row, found: ReadResult) -> bool:
     """Whether another scan came first, or this file failed in the same way before."""
     if row.entry.stamp != UNKNOWN:
         return row.entry.stamp == found.entry.stamp
     return found.problem == row.entry.problem and found.unread and _is_same_file(row, found)
 
 
-def _has_content(db: Connection, row: _Row, found: Finding) -> bool:
+def _has_content(db: Connection, row: _Row, found: ReadResult) -> bool:
     query = "SELECT 1 FROM contents WHERE id = ? AND record = ? AND description = ?"
     return row.entry.stamp[:2] == found.entry.stamp[:2] and bool(
         db.execute(query, (row.id, found.record, found.description)).fetchone()
     )
 
 
-def _insert(db: Connection, found: Finding, before: _Row | None) -> None:
+def _insert(db: Connection, found: ReadResult, before: _Row | None) -> None:
     entry, target, pending_until = found.entry, found.target, None
     if found.unread:
         entry = entry._replace(stamp=UNKNOWN)
@@ -288,23 +288,23 @@ def skipped_files(db: Connection, after: bytes, count: int) -> list[tuple[bytes,
             (SELECT min(path) FROM files WHERE problem IS NULL AND instance = f.instance
                 AND study = f.study AND series = f.series AND path < f.path) AS served,
             (SELECT min(path) FROM files WHERE problem IS NULL AND instance = f.instance
-                AND path < f.path) AS twin,
+                AND path < f.path) AS same_uid,
             CASE WHEN EXISTS (SELECT 1 FROM studies WHERE study = f.study AND split) THEN
                 (SELECT path FROM files WHERE problem IS NULL AND study = f.study
-                    AND patient NOT IN (f.patient, '')) END AS stranger
-        FROM files AS f WHERE path > ? AND coalesce(problem, twin, stranger) IS NOT NULL
+                    AND patient NOT IN (f.patient, '')) END AS other_patient
+        FROM files AS f WHERE path > ? AND coalesce(problem, same_uid, other_patient) IS NOT NULL
         ORDER BY path LIMIT ?""",
         (after, count),
     )
     return [(path, problem or _conflict(*others)) for path, problem, *others in rows]
 
 
-def _conflict(served: bytes | None, twin: bytes | None, stranger: bytes) -> str:
+def _conflict(served: bytes | None, same_uid: bytes | None, other_patient: bytes) -> str:
     if served:
         return f"It repeats the UIDs of {os.fsdecode(served)}, which is served in its place."
-    if twin:
-        conflict = f"It has the SOP Instance UID of {os.fsdecode(twin)}, in another series."
+    if same_uid:
+        conflict = f"It has the SOP Instance UID of {os.fsdecode(same_uid)}, in another series."
     else:
-        other = os.fsdecode(stranger)
+        other = os.fsdecode(other_patient)
         conflict = f"It is in the study of {other}, but has another Patient ID or issuer."
     return f"{conflict} Both are served."

@@ -12,7 +12,7 @@ from gateway import limits
 from gateway.archive.database import Database
 from gateway.archive.folder import index
 from gateway.archive.folder.entries import UNKNOWN, Entry, Scope, Span
-from gateway.archive.folder.index import Finding
+from gateway.archive.folder.index import ReadResult
 from gateway.archive.folder.reading import BEING_WRITTEN, index_file
 from gateway.archive.folder.storage import FolderStorage, Visitor, raise_if_shortage
 from gateway.dicom.bulk import BulkRules
@@ -31,7 +31,7 @@ class Differences:
 
     changed: list[Entry] = field(default_factory=list)
     """Files that are new, or have other content."""
-    doubtful: list[Entry] = field(default_factory=list)
+    ctime_only: list[Entry] = field(default_factory=list)
     """Files of which only the change time differs. The index most likely has them right."""
     unread: list[Entry] = field(default_factory=list)
     """Files that could not be read before, and are therefore pending."""
@@ -63,14 +63,14 @@ class Indexer:
     ) -> None:
         """Index what is new or changed in some scopes, and then remove what has left them.
 
-        In that order, a file that moved between them is never missing. A doubtful file is read
-        only if a scope names it, or if `thorough` is set.
+        In that order, a file that moved between them is never missing. A file of which only the
+        change time differs is read only if a scope names it, or if `thorough` is set.
         """
         await self.require_folder()
         gone = []
         async for found in self.compare(scopes, visit):
-            self.seen += found.same + (0 if thorough else len(found.doubtful))
-            await self.read(found.changed + found.unread + (found.doubtful if thorough else []))
+            self.seen += found.same + (0 if thorough else len(found.ctime_only))
+            await self.read(found.changed + found.unread + (found.ctime_only if thorough else []))
             gone += found.gone
         for start in range(0, len(gone), _BATCH):
             await self.require_folder()
@@ -115,7 +115,8 @@ class Indexer:
         yield Span(scope, after, None, batch)
 
     def _compare(self, db: Connection, spans: list[Span]) -> Differences:
-        found, new = Differences(), []
+        found = Differences()
+        new: list[Entry] = []
         for span in spans:
             listed = {entry.path: entry for entry in span.entries}
             for known in index.entries_in(db, span):
@@ -127,7 +128,7 @@ class Indexer:
                 elif known.stamp == UNKNOWN:
                     found.unread.append(entry)
                 elif entry.path != span.scope.path and known.has_same_content(entry):
-                    found.doubtful.append(entry)
+                    found.ctime_only.append(entry)
                 else:
                     found.changed.append(entry)
             new += listed.values()
@@ -146,17 +147,17 @@ class Indexer:
 
     async def _read_batch(self, entries: list[Entry]) -> None:
         waiting = iter(await asyncio.to_thread(self._open, entries))
-        findings: list[Finding] = []
+        results: list[ReadResult] = []
 
         async def save() -> None:
-            ready, findings[:] = findings[:], []
+            ready, results[:] = results[:], []
             await self._save(ready, [])
 
         async def read() -> None:
             for entry, source in waiting:
-                findings.append(await index_file(entry, source, self.rules))
+                results.append(await index_file(entry, source, self.rules))
                 self.seen += 1
-                if sum(len(found.description) for found in findings) > _UNSAVED_BYTES:
+                if sum(len(found.description) for found in results) > _UNSAVED_BYTES:
                     await save()
 
         readers = (read() for _ in range(min(_READERS, len(entries))))
@@ -173,14 +174,14 @@ class Indexer:
                     source.open()
         return opened
 
-    async def _save(self, findings: list[Finding], gone: list[bytes]) -> None:
-        if await self._db.write(partial(self._write, findings=findings, gone=gone)):
+    async def _save(self, results: list[ReadResult], gone: list[bytes]) -> None:
+        if await self._db.write(partial(self._write, results=results, gone=gone)):
             self._on_change()
 
-    def _write(self, db: Connection, findings: list[Finding], gone: list[bytes]) -> bool:
-        paths = gone + [found.entry.path for found in findings]
+    def _write(self, db: Connection, results: list[ReadResult], gone: list[bytes]) -> bool:
+        paths = gone + [found.entry.path for found in results]
         now, current = self._storage.stat(paths), []
-        for found in findings:
+        for found in results:
             entry = now.get(found.entry.path)
             if entry == found.entry and found.problem != BEING_WRITTEN:
                 current.append(found)
@@ -189,7 +190,7 @@ class Indexer:
             elif entry:
                 known = index.entry_at(db, entry.path)
                 if not known or not known.has_same_content(entry):
-                    current.append(_overtaken(found, entry))
+                    current.append(_changed_during_read(found, entry))
         return index.update(db, current, [path for path in paths if path not in now])
 
     def _away(self, how: str) -> Unavailable:
@@ -197,12 +198,12 @@ class Indexer:
         return Unavailable(f"The archive's folder {how}. Check that it is mounted.")
 
 
-def _overtaken(found: Finding, now: Entry) -> Finding:
+def _changed_during_read(found: ReadResult, now: Entry) -> ReadResult:
     """Return what to record of a file that changed while it was read, so that it is read again."""
     if now.inode == found.entry.inode and not now.has_same_content(found.entry):
-        # It is unfinished. A log that grows for ever must not make every answer doubtful.
-        return Finding(found.entry, found.target, BEING_WRITTEN)
-    return Finding(now, found.target, BEING_WRITTEN, unread=True)
+        # It is unfinished. A log that grows for ever must not make every answer incomplete.
+        return ReadResult(found.entry, found.target, BEING_WRITTEN)
+    return ReadResult(now, found.target, BEING_WRITTEN, unread=True)
 
 
 def _next_batch(spans: Iterator[Span]) -> list[Span]:

@@ -94,7 +94,7 @@ class Publisher:
         return bool(await self._owners(target))
 
     async def _index(self, path: bytes) -> None:
-        """Index a stored file. Another replica's changes once more, when its draft is removed."""
+        """Index a stored file, and try again if another replica unlinks its temporary name."""
         for _ in range(_ATTEMPTS):
             await self._indexer.refresh([Scope(path)])
             entry = await self._db.read(partial(index.entry_at, path=path))
@@ -112,27 +112,27 @@ def _path_for(target: Target) -> bytes | None:
 
 async def _publish(storage: FolderStorage, path: bytes, instance: Instance) -> bool:
     """Returns False if the name is taken. The bytes are on disk before the name is."""
-    draft = storage.absolute(UPLOAD_PREFIX + secrets.token_hex(8).encode())
+    temporary = storage.absolute(UPLOAD_PREFIX + secrets.token_hex(8).encode())
     try:
-        async with aiofiles.open(draft, "xb") as file:
+        async with aiofiles.open(temporary, "xb") as file:
             async for chunk in chunks_of(instance.source):
                 await file.write(chunk)
             await file.flush()
             await asyncio.to_thread(os.fsync, file.fileno())
-        return await asyncio.to_thread(_name, storage, draft, path)
+        return await asyncio.to_thread(_link, storage, temporary, path)
     finally:
         with suppress(FileNotFoundError):
-            await aiofiles.os.remove(draft)
+            await aiofiles.os.remove(temporary)
 
 
-def _name(storage: FolderStorage, draft: bytes, path: bytes) -> bool:
+def _link(storage: FolderStorage, temporary: bytes, path: bytes) -> bool:
     final = storage.absolute(path)
     series = os.path.dirname(final)
     if os.path.realpath(series) != series:
         return False  # A link is in the way, and may lead anywhere.
     os.makedirs(series, exist_ok=True)
     try:
-        os.link(draft, final)  # Unlike a rename, this never replaces.
+        os.link(temporary, final)  # Unlike a rename, this never replaces.
     except FileExistsError:
         return False
     if os.name == "posix":

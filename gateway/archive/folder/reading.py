@@ -8,7 +8,7 @@ import structlog
 
 from gateway.archive.folder.catalog import patient_key
 from gateway.archive.folder.entries import UNKNOWN, Entry
-from gateway.archive.folder.index import Finding
+from gateway.archive.folder.index import ReadResult
 from gateway.archive.folder.storage import raise_if_shortage
 from gateway.archive.instance import Instance
 from gateway.dicom import filters, record, tags
@@ -41,13 +41,13 @@ _SEARCHABLE = frozenset[int]().union(*levels.LISTED.values())
 _log = structlog.get_logger()
 
 
-async def index_file(entry: Entry, source: FileSource, rules: BulkRules) -> Finding:
+async def index_file(entry: Entry, source: FileSource, rules: BulkRules) -> ReadResult:
     """Return what the index should hold of a file, or why it can't be served.
 
     This raises only for a shortage of the gateway's own, so that no file stops a scan.
     """
     if entry.problem:
-        return Finding(entry, problem=entry.problem, unread=entry.stamp == UNKNOWN)
+        return ReadResult(entry, problem=entry.problem, unread=entry.stamp == UNKNOWN)
     describer, unread = None, False
     with source:
         try:
@@ -63,20 +63,20 @@ async def index_file(entry: Entry, source: FileSource, rules: BulkRules) -> Find
         except Exception as error:
             _log.exception("file_not_understood")
             problem = f"The gateway failed on it with {type(error).__name__}. Please report this."
-    return Finding(entry, _known_target(describer), problem, unread)
+    return ReadResult(entry, _known_target(describer), problem, unread)
 
 
 def _known_target(describer: Describer | None) -> Target:
     return describer.identity[0] if describer else Target("")
 
 
-def _unreadable(entry: Entry, describer: Describer | None, error: Unavailable) -> Finding:
+def _unreadable(entry: Entry, describer: Describer | None, error: Unavailable) -> ReadResult:
     cause = error.__cause__
     problem = f"It can't be read: {cause.strerror}." if isinstance(cause, OSError) else str(error)
     stray = bool(_STRAY_NAME.fullmatch(entry.path.rpartition(b"/")[2]))
     if stray:
         problem += " Its name suggests that it is not a DICOM file."
-    return Finding(entry, _known_target(describer), problem, unread=True, stray=stray)
+    return ReadResult(entry, _known_target(describer), problem, unread=True, stray=stray)
 
 
 async def _packing_problem(source: FileSource) -> str | None:
@@ -96,7 +96,7 @@ async def require_indexable(instance: Instance, rules: BulkRules) -> None:
         builder.add(events)
 
 
-async def _describe(entry: Entry, describer: Describer) -> Finding:
+async def _describe(entry: Entry, describer: Describer) -> ReadResult:
     keep, builder = filters.Select(_SEARCHABLE), record.Builder()
     description = await describer.run(lambda events: builder.add(keep(events)))
     layout = description.layout
@@ -105,7 +105,7 @@ async def _describe(entry: Entry, describer: Describer) -> Finding:
     for tag, uid in zip((tags.STUDY, tags.SERIES, tags.SOP_INSTANCE), layout.target, strict=True):
         found |= record.attribute(tag, uid)
     number = next(iter(record.values_of(found, levels.INSTANCE_NUMBER)), 0)
-    return Finding(
+    return ReadResult(
         entry,
         layout.target,
         patient=patient_key(found),

@@ -22,7 +22,7 @@ POLL_SECONDS = 1.0
 """The shortest pause between polls of the directories that aren't watched."""
 RESCAN_SECONDS = 3.0
 """The shortest pause between rescans, which look at every file."""
-PATIENCE_SECONDS = 60.0
+MISSING_TIMEOUT_SECONDS = 60.0
 """If the folder is never still, a file that stays missing for this long counts as removed."""
 
 _SHARE = 0.03  # of the time goes to polls, and as much to rescans, however large the folder
@@ -31,7 +31,7 @@ _DEBOUNCE_SECONDS = 0.05
 _CATCH_UP_SECONDS = 0.25
 _SEARCH_SECONDS = 1.0
 _STARTING_ROUNDS = 4
-_MOST_QUEUED = 20_000
+_MAX_QUEUED = 20_000
 _RETRIED = 256
 _STARTING = "The folder is still being indexed, so the answer could be incomplete. Ask again soon."
 _log = structlog.get_logger()
@@ -70,7 +70,7 @@ class ScanScheduler:
         self._poll_due = self._poll_took = self._rescan_took = 0.0
         self._logged: dict[str, int] | None = None
         self._wanted, self._urgent, self._round_ended = asyncio.Event(), asyncio.Event(), Notifier()
-        db.on_damage = self._hurry
+        db.on_damage = self._start_round_now
 
     @property
     def problem(self) -> str | None:
@@ -112,17 +112,17 @@ class ScanScheduler:
         if not self._round:
             self._starting, self._behind_since = 0, None
 
-    async def run(self, tidy: Callable[[], None]) -> None:
-        """Follow the folder until cancelled. `tidy` is called in a thread at each rescan."""
+    async def run(self, clean_up: Callable[[], None]) -> None:
+        """Follow the folder until cancelled. `clean_up` is called in a thread at each rescan."""
         self._start_over()
         with self._watcher.running():
             async with asyncio.TaskGroup() as tasks:
                 tasks.create_task(self._run_rounds())
-                tasks.create_task(self._run_rescans(tidy))
+                tasks.create_task(self._run_rescans(clean_up))
 
     def _report(self, scope: Scope) -> None:
         self._queue.add(scope)
-        if len(self._queue) > _MOST_QUEUED:
+        if len(self._queue) > _MAX_QUEUED:
             self._queue = {EVERYTHING}
         self._queued_since = self._queued_since or monotonic()
         self._behind_since = self._behind_since or self._queued_since
@@ -133,7 +133,7 @@ class ScanScheduler:
         self._indexer.forget_mount()
         self._report(EVERYTHING)
 
-    def _hurry(self) -> None:
+    def _start_round_now(self) -> None:
         self._wanted.set()
         self._urgent.set()
 
@@ -143,7 +143,7 @@ class ScanScheduler:
         with suppress(TimeoutError):
             async with asyncio.timeout(deadline - monotonic()):
                 while not condition() and not self._failure and monotonic() < deadline:
-                    self._hurry()
+                    self._start_round_now()
                     await self._round_ended.wait()
 
     async def _run_rounds(self) -> None:
@@ -164,7 +164,7 @@ class ScanScheduler:
         except Corrupt:
             # The next round rebuilds it. A disk that damages each new index must not be hammered.
             await asyncio.sleep(POLL_SECONDS if self._starting else 0)
-            self._hurry()
+            self._start_round_now()
         except GatewayError as error:
             if self._failure != str(error):
                 _log.error("folder_unavailable", detail=str(error))
@@ -258,7 +258,7 @@ class ScanScheduler:
 
     async def _give_up_missing(self, last: int, *, is_still: bool) -> None:
         if last and not is_still:
-            self._overdue = self._overdue or (monotonic() + PATIENCE_SECONDS, last)
+            self._overdue = self._overdue or (monotonic() + MISSING_TIMEOUT_SECONDS, last)
             deadline, last = self._overdue
             if monotonic() < deadline:
                 return
@@ -266,11 +266,11 @@ class ScanScheduler:
         if last:
             await self._db.write(partial(gaps.forget_missing, last=last))
 
-    async def _run_rescans(self, tidy: Callable[[], None]) -> None:
+    async def _run_rescans(self, clean_up: Callable[[], None]) -> None:
         usual = 0.0
         await self.scanned.wait()
         while True:
-            await asyncio.to_thread(tidy)
+            await asyncio.to_thread(clean_up)
             await asyncio.sleep(max(RESCAN_SECONDS, usual / _SHARE))
             if self.problem:
                 continue
@@ -291,11 +291,11 @@ class ScanScheduler:
         await self._indexer.require_folder()
         async for found in self._indexer.compare([EVERYTHING], self._watcher.verify):
             paths = found.gone + [entry.path for entry in found.changed]
-            for path in paths if len(paths) <= _MOST_QUEUED else [EVERYTHING.path]:
+            for path in paths if len(paths) <= _MAX_QUEUED else [EVERYTHING.path]:
                 self._moving = True  # A poll finds the rest of its directory sooner.
                 self._report(Scope(path.removesuffix(b"/")))
             reading -= monotonic()
-            await self._indexer.read(found.doubtful + found.unread)
+            await self._indexer.read(found.ctime_only + found.unread)
             reading += monotonic()
         self._rescan_took = monotonic() - started - reading
 

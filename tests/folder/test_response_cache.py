@@ -13,7 +13,7 @@ from gateway.payload.stream import batches, collect
 from tests.support.instances import dataset, path_of, to_bytes
 
 
-class Maker:
+class Producer:
     def __init__(self, chunks, *, fails=False):
         self.runs, self.whole = 0, bytes(chunks * CHUNK)
         self.content, self._chunks, self.fails = [Lazy(self._pieces)], chunks, fails
@@ -41,37 +41,37 @@ async def test_a_change_that_keeps_size_and_time_shows_at_once(serve_folder):
 
 @pytest.mark.parametrize(("chunks", "runs"), [(4, 1), (5, 2)])
 async def test_a_body_is_made_once_if_it_fits(chunks, runs):
-    recall, maker = ResponseCache(4 * CHUNK), Maker(chunks)
+    cache, producer = ResponseCache(4 * CHUNK), Producer(chunks)
 
-    bodies = [await collect(recall.of("key", maker.content)) for _ in range(2)]
+    bodies = [await collect(cache.of("key", producer.content)) for _ in range(2)]
 
-    assert (bodies, maker.runs) == ([maker.whole] * 2, runs)
+    assert (bodies, producer.runs) == ([producer.whole] * 2, runs)
 
 
 async def test_a_body_that_failed_or_was_left_is_not_kept():
-    recall, maker = ResponseCache(4 * CHUNK), Maker(4, fails=True)
+    cache, producer = ResponseCache(4 * CHUNK), Producer(4, fails=True)
     with pytest.raises(Unavailable):
-        await collect(recall.of("key", maker.content))
-    maker.fails = False
-    async with aclosing(batches(recall.of("key", maker.content))) as slow:
+        await collect(cache.of("key", producer.content))
+    producer.fails = False
+    async with aclosing(batches(cache.of("key", producer.content))) as slow:
         await anext(slow)
-        assert await collect(recall.of("key", maker.content)) == maker.whole
+        assert await collect(cache.of("key", producer.content)) == producer.whole
 
-    bodies = [await collect(recall.of("key", maker.content)) for _ in range(2)]
+    bodies = [await collect(cache.of("key", producer.content)) for _ in range(2)]
 
-    assert (bodies, maker.runs) == ([maker.whole] * 2, 4)
+    assert (bodies, producer.runs) == ([producer.whole] * 2, 4)
 
 
 async def test_a_slow_client_keeps_its_body_and_nothing_is_kept_beside_it():
-    recall, one, other = ResponseCache(4 * CHUNK), Maker(3), Maker(3)
-    await collect(recall.of(1, one.content))
-    async with aclosing(batches(recall.of(1, one.content))) as slow:
+    cache, one, other = ResponseCache(4 * CHUNK), Producer(3), Producer(3)
+    await collect(cache.of(1, one.content))
+    async with aclosing(batches(cache.of(1, one.content))) as slow:
         start = await anext(slow)
         for _ in range(2):
-            await collect(recall.of(2, other.content))
+            await collect(cache.of(2, other.content))
         assert start + b"".join([chunk async for chunk in slow]) == one.whole
 
     for _ in range(2):
-        await collect(recall.of(2, other.content))
+        await collect(cache.of(2, other.content))
 
     assert (one.runs, other.runs) == (1, 3)

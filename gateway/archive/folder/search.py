@@ -25,7 +25,7 @@ _PAGE = 128
 _decode = msgspec.json.Decoder(Record).decode
 
 
-class Finder:
+class FolderSearch:
     """One search, which lists a level at a time for `gateway.archive.search.walk`.
 
     Each read of the index also asks what is pending at that moment. So whatever changes during
