@@ -234,7 +234,6 @@ async def test_no_answer_silently_lacks_an_instance_that_was_there_throughout(
         changing, *(client(gateway, folder, n, changing, known, outcomes) for n in range(3))
     )
 
-    print(outcomes)
-    assert outcomes["whole"]
+    assert outcomes["whole"] >= 10, outcomes
     await until_listed(gateway, *folder.instances.values())
     assert gateway.archive.health().figures["index_instances"] == len(folder.instances)

@@ -169,7 +169,7 @@ async def test_a_known_file_that_cannot_be_read_troubles_only_its_study(
     (folder / name).chmod(0)
 
     assert (await gateway.get(path_of(locked))).status == 503
-    assert all(await warnings(gateway, *STUDY_ANSWERS))
+    assert all("The index command" in text for text in await warnings(gateway, *STUDY_ANSWERS))
     assert await warnings(gateway, "/studies/9", "/studies/9/series") == ["", ""]
     assert (await gateway.get("/studies/8")).status == 404
 
