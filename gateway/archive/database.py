@@ -25,12 +25,14 @@ _NEARLY_FULL = limits.MIB
 
 
 class Corrupt(Unavailable):
+    """The database is damaged, and can't be used until its owner has reset it."""
+
     def __init__(self) -> None:
         super().__init__("The gateway's own index was damaged, and is being rebuilt. Ask again.")
 
 
 class _ConnectionThread:
-    """One connection and its thread."""
+    """A SQLite connection, and the only thread that uses it. It connects at its first use."""
 
     def __init__(self, connect: Callable[[], sqlite3.Connection]) -> None:
         self._connect = connect
@@ -85,9 +87,9 @@ class Database:
         digest = blake2b(os.fsencode(schema + shape), digest_size=6).hexdigest()
         self.path = folder / f"{name}-{digest}.sqlite"
         self.corrupt = False
-        """Set when damage shows. The owner then calls `reset`."""
+        """Whether damage has been found. The owner must then call `reset`."""
         self.on_damage: Callable[[], None] = lambda: None
-        """Is called when `corrupt` is set, so that the owner can act at once."""
+        """This is called when `corrupt` is set, so that the owner can act at once."""
         self._opened: os.stat_result | None = None
         self._name = name
         self._schema = schema
@@ -114,10 +116,11 @@ class Database:
             thread.stop()
 
     async def read(self, work: Work[T]) -> T:
+        """Run `work` on one consistent snapshot."""
         return await self._run(self._reader, work, "BEGIN")
 
     async def write(self, work: Work[T]) -> T:
-        """All of it or none."""
+        """Run `work` in a transaction, which is rolled back if it raises."""
         return await self._run(self._writer, work, "BEGIN IMMEDIATE")
 
     async def verify(self) -> None:
@@ -165,7 +168,7 @@ class Database:
             db.backup(copy)
 
     async def _reconnect(self, *, remove: bool) -> None:
-        self.corrupt = True  # It keeps all others out meanwhile.
+        self.corrupt = True  # Reads and writes are refused until the file is ready.
         await self._reader.disconnect()
         await self._writer.disconnect()
         try:
@@ -241,7 +244,7 @@ def _code(error: BaseException) -> int:
 
 def _shows_damage(error: Exception) -> bool:
     if isinstance(error, ValueError):
-        return not isinstance(error, UnicodeEncodeError)  # That one is about a parameter.
+        return not isinstance(error, UnicodeEncodeError)  # A parameter causes that one.
     # Without a code, an operational error is Python's: stored text is not UTF-8.
     undecodable = isinstance(error, sqlite3.OperationalError) and not _code(error)
     return undecodable or _code(error) in _DAMAGE

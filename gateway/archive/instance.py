@@ -14,7 +14,7 @@ from gateway.io.source import Source
 
 
 def version_of(identity: bytes) -> str:
-    """The `{version}` of a BulkDataURI."""
+    """Return the `{version}` of a BulkDataURI, as a hash of what identifies the bytes."""
     return blake2b(identity, digest_size=8).hexdigest()
 
 
@@ -36,13 +36,13 @@ class Instance:
         self.source = source
         """The stored bytes."""
         self.data = layout.header.open(source)
-        """What the offsets in `layout` count in: the same bytes, inflated if they are deflated."""
+        """The bytes that the offsets in `layout` refer to: `source`, inflated if it is deflated."""
         self.version = version
         """The token in its BulkDataURIs. It is None until the instance is whole."""
         self.layout = layout
-        """Up to the top-level pixels at least; complete once `described` has returned."""
+        """The layout, at least up to the top-level pixels. `described` completes it."""
         self.memos: dict[Hashable, Any] = {}
-        """What callers have worked out about it, each under a key of its own."""
+        """Values that callers have computed from the instance, each under a key of its own."""
         self._description = description
         self._lease = lease or nullcontext()
 
@@ -61,16 +61,17 @@ class Instance:
         return self._description
 
     async def frame(self, parent: str, index: int) -> list[Extent]:
-        """Where one compressed frame is. It waits no longer than it must."""
+        """Return the extents of one compressed frame, as soon as they are known."""
         return (await self.described()).frames[parent].frame(index)
 
     def events(self, skips: Skips, last: int = tags.ALL[-1]) -> AsyncIterator[list[Event]]:
+        """Yield the data set's parser events in batches, up to the top-level tag `last`."""
         return scan.events(self.data, self.layout, skips, last)
 
     async def select(
         self, wanted: Container[int], skips: Skips, last: int
     ) -> AsyncIterator[list[Event]]:
-        """The events of some top-level attributes, of which `last` is the highest."""
+        """Yield the events of some top-level attributes, of which `last` is the highest."""
         keep = filters.Select(wanted)
         async for events in self.events(skips, last):
             yield keep(events)

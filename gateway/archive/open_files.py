@@ -1,4 +1,4 @@
-"""Instances in use are kept open for a few seconds, so that a viewer's next frame needs no SQL."""
+"""A cache of open instances, so that a viewer's next frame needs no SQL."""
 
 import asyncio
 from contextlib import ExitStack
@@ -10,7 +10,7 @@ from gateway.dicom.layout import Target
 from gateway.io.source import FileSource
 
 SECONDS = 5.0
-"""An open file keeps its disk from being unmounted, so none is kept for long unused."""
+"""The time between sweeps of unused files. An open file keeps its disk from being unmounted."""
 _MAX_FILES = 600  # well within the usual limit of 1,024 open files
 _MAX_BYTES = 16 * limits.MIB
 
@@ -23,6 +23,12 @@ class _OpenFile(NamedTuple):
 
 
 class OpenFileCache:
+    """The instances that were used in the last few seconds, with their files held open.
+
+    Their number and total weight are bounded, and the oldest is dropped first. Dropping one closes
+    its file only after its last reader has left. Only the event loop uses the cache.
+    """
+
     def __init__(self) -> None:
         self._files: dict[Target, _OpenFile] = {}
         self._weight = 0
@@ -30,7 +36,7 @@ class OpenFileCache:
         self._sweep: asyncio.TimerHandle | None = None
 
     async def get(self, target: Target) -> tuple[Instance, FileSource] | None:
-        """The instance, if its file is still what it was."""
+        """Return a cached instance and its source, or None if it is absent or has changed."""
         file = self._files.get(target)
         if file and await file.source.is_current():
             self._used.add(target)
@@ -38,6 +44,7 @@ class OpenFileCache:
         return None
 
     def keep(self, instance: Instance, source: FileSource, weight: int) -> None:
+        """Add an instance. `weight` is the memory that its description takes, in bytes."""
         target, held = instance.layout.target, ExitStack()
         self.drop(target)
         while self._files and (

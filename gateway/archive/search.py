@@ -1,4 +1,4 @@
-"""Walks from studies down to the level of a search, for any archive that can list one level."""
+"""A hierarchical search, for any archive that can list one level at a time."""
 
 from collections.abc import AsyncGenerator, Callable
 from contextlib import aclosing
@@ -8,13 +8,13 @@ from gateway.dicom.record import Record
 from gateway.io.pacing import checkpoint
 
 Children = Callable[[Level, Record], AsyncGenerator[Record, None]]
-"""Given a level and all that is known of its parents: the records there that meet their keys."""
+"""A function that yields the matching records at a level, given their parents' attributes."""
 
 
 async def walk(
     query: Query, children: Children, level: Level = Level.STUDY, parents: Record | None = None
 ) -> AsyncGenerator[Record, None]:
-    """Each match, merged with its parents."""
+    """Yield each match of the query, merged with the records of its parents."""
     async with aclosing(children(level, parents or {})) as records:
         async for found in records:
             await checkpoint()

@@ -1,4 +1,4 @@
-"""Reads YAML with every scalar as text, remembering where each came from.
+"""A YAML reader that keeps every scalar as text, and records where each came from.
 
 Ordinary YAML typing would read the AE title `NO` as false and the tag `00100010` as 32776.
 Here the setting's own type converts the text.
@@ -30,13 +30,16 @@ _HINTS = (
 
 
 class Text(str):
-    """A scalar that knows the folder which a relative path in it starts at."""
+    """A YAML scalar. If it is a relative path, it is relative to the directory `base`."""
 
     base = Path()
 
 
 class Document:
-    """Settings as plain data, and for each the place to name in an error."""
+    """The settings as plain data, before they are validated.
+
+    `origins` maps a location in `data` to the file and line, variable or flag that set it.
+    """
 
     def __init__(self) -> None:
         self.data: dict[str, Any] = {}
@@ -74,7 +77,7 @@ class Document:
             section[location[-1]] = Text(value)
 
     def origin(self, location: Location) -> str:
-        """The nearest place that is known."""
+        """Return where a setting was given, or else where its nearest section was."""
         known = (location[:length] for length in range(len(location), -1, -1))
         return next((self.origins[at] for at in known if at in self.origins), "")
 
@@ -131,7 +134,7 @@ def _decode(path: Path) -> str:
 
 
 def _explain(error: yaml.YAMLError, text: str) -> tuple[int, str]:
-    """The line, from 0, and the cause. The line itself is never shown, as it may hold a token."""
+    """Return an error's line number, from 0, and its cause. The line itself may be secret."""
     if not isinstance(error, yaml.MarkedYAMLError) or not error.problem_mark:
         control = re.search(r"[\0-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f]", text)
         return text.count("\n", 0, control.start() if control else 0), "remove a control character."

@@ -1,4 +1,4 @@
-"""Kinds of value, as people write them. Each error completes a sentence about the setting."""
+"""The types of settings, such as sizes and times. An error's text follows the setting's name."""
 
 import re
 from ipaddress import IPv4Network, IPv6Network, ip_address, ip_network
@@ -34,6 +34,8 @@ _SECONDS = {
 
 
 class Section(BaseModel):
+    """A group of settings. It is immutable, refuses unknown keys, and quotes no value in errors."""
+
     model_config = ConfigDict(
         extra="forbid",
         frozen=True,
@@ -44,7 +46,7 @@ class Section(BaseModel):
 
 
 class Misfit(ValueError):
-    """A value that is wrong only beside another. `location` names it within the section."""
+    """A setting conflicts with another. `location` is its path within the section."""
 
     def __init__(self, key: str, problem: str) -> None:
         super().__init__(problem)
@@ -52,7 +54,7 @@ class Misfit(ValueError):
 
 
 def written(default: object) -> Any:
-    """A default as a person would write it, which is also how the schema shows it."""
+    """Return a field whose default is written as in the file, such as `10GiB`."""
     return Field(default)
 
 
@@ -99,7 +101,7 @@ def _path(value: object) -> Path:
 
 
 def _listed(value: Any) -> Any:
-    """One value, or several with commas between them, stand for a list."""
+    """Return a string as the list of its comma-separated values, and anything else unchanged."""
     return [part.strip() for part in value.split(",")] if isinstance(value, str) else value
 
 

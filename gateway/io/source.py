@@ -13,30 +13,32 @@ from gateway.io.file_handle import FileHandle
 from gateway.io.pacing import checkpoint
 
 CHUNK = 256 * limits.KIB
-"""The most that one stream holds at a time."""
+"""The maximum number of bytes that one stream holds at a time."""
 
 # Never follow a link or wait on a pipe that was put in a file's place.
 _READING = sum(
     getattr(os, flag, 0) for flag in ("O_RDONLY", "O_BINARY", "O_NOFOLLOW", "O_NONBLOCK")
 )
-# SQLite holds no more, and Windows dates a file of unknown age to 1601, which is beyond it.
+# Times wrap at SQLite's largest integer. Windows dates a file of unknown age to 1601, out of range.
 _TIMES = 1 << 63
 
 
 class Source(Reader, Protocol):
+    """A reader of an instance's bytes, which may still be arriving."""
+
     @property
     def size(self) -> int | None:
-        """None while bytes are arriving."""
+        """The number of bytes, or None while they are arriving."""
         ...
 
 
 class FileStat(NamedTuple):
-    """What tells one state of a file from another."""
+    """The size and times, in nanoseconds, that tell one state of a file from another."""
 
     size: int
     modified: int
     changed: int
-    """Unlike `modified`, no tool can set this back, and a rename moves it too."""
+    """The ctime. Unlike `modified`, no tool can set it back, and a rename updates it too."""
 
     @classmethod
     def of(cls, status: os.stat_result) -> "FileStat":
@@ -47,6 +49,8 @@ class FileStat(NamedTuple):
 
 
 class Changed(Unavailable):
+    """A file is no longer the one that was indexed or opened."""
+
     def __init__(self) -> None:
         super().__init__("A file changed or moved while it was being read. Ask again.")
 
@@ -97,7 +101,7 @@ class FileSource:
             raise disk_fault(error) from error
 
     async def is_current(self) -> bool:
-        """Whether the file is open, and has not been changed, moved or replaced since."""
+        """Return whether the file is open, and has not been changed, moved or replaced since."""
         if not (file := self._file):
             return False
         try:
@@ -108,7 +112,10 @@ class FileSource:
             return False
 
     def open(self) -> FileHandle:
-        """May block. Call it in a thread that is at hand, to save the first read a hop."""
+        """Open the file, or raise `Changed`. This may block, so call it in a thread.
+
+        It is optional. A caller that is already in a thread saves the first read a thread switch.
+        """
         file = FileHandle(os.open(self._path, _READING))
         status = os.fstat(file.number)
         if not self.stamp.fits(status):
@@ -134,6 +141,7 @@ class FileSource:
 
 
 async def chunks_of(source: Reader, offset: int = 0) -> AsyncIterator[Chunk]:
+    """Yield the bytes from an offset to the end, at most `CHUNK` at a time."""
     while chunk := await source.read(offset, CHUNK):
         offset += len(chunk)
         yield chunk

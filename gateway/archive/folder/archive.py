@@ -1,4 +1,4 @@
-"""The `Archive` of a folder. The files are the truth: the index is checked at each use."""
+"""The `Archive` of a folder. Each retrieve checks the index against the files themselves."""
 
 import asyncio
 import os
@@ -52,7 +52,11 @@ class _Snapshot(NamedTuple):
 
 
 class FolderArchive:
-    """Serves the files below a root. An answer is whole, or has a warning, or is refused."""
+    """The archive of the files below a root directory.
+
+    An answer is whole, or has a warning, or is refused. No file is sent unless its size and times
+    are those in the index. Only the `Indexer` writes the rows of files.
+    """
 
     def __init__(
         self, root: Path, state_dir: Path, rules: BulkRules, *, writable: bool = False
@@ -105,7 +109,7 @@ class FolderArchive:
 
     @property
     def files_seen(self) -> int:
-        """How far the first scan has come."""
+        """The number of files that scans have dealt with, for a progress bar."""
         return self._indexer.seen
 
     async def count_files(self) -> int:
@@ -259,7 +263,9 @@ class FolderArchive:
 
 @dataclass(slots=True)
 class _InstanceLease:
-    """Holds an instance's file open. As a generator, it would add a fifteenth to a tile's time."""
+    """A context manager that holds an instance's file open. It is entered once."""
+
+    # This is a class because `asynccontextmanager` adds 7% to the time of a request for a tile.
 
     target: Target
     open_files: OpenFileCache

@@ -59,8 +59,10 @@ class Row(NamedTuple):
     """A study or a series, or one patient's part of it."""
 
     place: str
+    """The key by which results are sorted and paged."""
     record: bytes
     patient: str
+    """The result of `patient_key`."""
     split: bool
     """Whether it has other rows, for other patients."""
     damaged: bool
@@ -68,7 +70,7 @@ class Row(NamedTuple):
 
 
 class _Part(NamedTuple):
-    """Instances of one patient that one record stands for."""
+    """Some instances of one patient, with the record of the first of them."""
 
     patient: str
     record: Record
@@ -190,6 +192,7 @@ def has_several_patients(db: Connection, study: str) -> bool:
 
 
 def _stored(found: Record) -> tuple[str, bytes]:
+    """Return the columns `words` and `record`."""
     contents = [content["Value"] for content in found.values() if "Value" in content]
     return fold_case(msgspec.json.encode(contents).decode()), msgspec.json.encode(found)
 
@@ -228,6 +231,7 @@ def is_last_page(page: Sequence[Row]) -> bool:
 
 
 def _narrowing(query: Query, level: Level) -> Iterable[tuple[str, str]]:
+    """Yield SQL conditions that every match meets, each with its parameter."""
     for key in sorted(query.keys_at(level), key=lambda key: len(key.path))[:_MAX_CONDITIONS]:
         if key.path == (level.uid,):
             yield f"{level.name.lower()} {_IN_LIST}", json.dumps(key.values)

@@ -1,4 +1,4 @@
-"""What a storage tells the index about its files.
+"""The types in which `FolderStorage` describes files to the index.
 
 A path is bytes, since a file name need not be text. It is relative to the root, whose own path is
 empty, and its separator is a slash on every system.
@@ -23,7 +23,7 @@ class Entry(NamedTuple):
     """Why it can't be opened, or isn't worth opening."""
 
     def has_same_content(self, other: "Entry") -> bool:
-        """Whether nothing but the change time differs, as after `chmod` or `ln`."""
+        """Return whether nothing but the change time differs, as after `chmod` or `ln`."""
         return self.inode == other.inode and self.stamp[:2] == other.stamp[:2]
 
 
@@ -35,7 +35,7 @@ class Scope(NamedTuple):
 
     @property
     def prefix(self) -> bytes:
-        """What every path below this one starts with."""
+        """The prefix of every path below this one."""
         return self.path + b"/" if self.path else b""
 
 

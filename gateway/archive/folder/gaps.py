@@ -1,4 +1,4 @@
-"""What the index knows that it lacks, and how answers say so.
+"""Queries for the files that the index knows it lacks, and the warnings about them.
 
 An instance is *pending* while it may be in the folder but can't be served: its file has left its
 path and may have another, or can't be opened, or is being rewritten. A pending file whose study
@@ -72,6 +72,7 @@ class Gaps(NamedTuple):
 
 
 def of_target(db: Connection, target: Target) -> Gaps:
+    """Return what a retrieve of the target would lack."""
     row = db.execute(
         f"""SELECT EXISTS (SELECT 1 FROM missing WHERE {_MAY_BELONG}),
             (SELECT problem FROM {_PENDING_FILES} AND {_MAY_BELONG}),
@@ -106,6 +107,7 @@ def note_missing(db: Connection, targets: Iterable[Target]) -> None:
 
 
 def note_found(db: Connection, targets: Iterable[Target]) -> None:
+    """Record that instances are no longer missing."""
     db.executemany("DELETE FROM missing WHERE study = ? AND series = ? AND instance = ?", targets)
 
 

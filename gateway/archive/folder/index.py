@@ -58,17 +58,17 @@ END;
 """
 
 _PAGE_BYTES = 128 * limits.KIB  # Each client holds a page, however slow it is.
-_REWRITE_SECONDS = 60  # A file that was whole, and stays damaged for longer, is not being written.
+_REWRITE_SECONDS = 60  # A file that was whole counts as being rewritten for this long.
 _ENTRY = "files.path, size, modified, changed, inode, problem"
-_LISTED = "json_each(?) AS wanted CROSS JOIN files ON files.id = wanted.value"  # keeps their order
+_LISTED = "json_each(?) AS wanted CROSS JOIN files ON files.id = wanted.value"  # in the given order
 
 
 class ReadResult(NamedTuple):
-    """What reading a file showed."""
+    """The result of reading one file: its index record, or why it can't be served."""
 
     entry: Entry
     target: Target = Target("")
-    """As much of it as is known."""
+    """The file's UIDs. Those that could not be read are empty."""
     problem: str | None = None
     unread: bool = False
     """Whether the problem kept the content from being read, so that it has to be tried again."""
@@ -112,7 +112,7 @@ def page(db: Connection, wanted: Sequence[int]) -> list[Entry]:
 
 
 def described(db: Connection, wanted: Sequence[int]) -> list[tuple[Entry, Description]]:
-    """Return as many of the files, from the first on, as memory should hold."""
+    """Return the first of these files that fit in a page, or raise `Changed` if one has gone."""
     found, room = [], _PAGE_BYTES
     query = f"""SELECT {_ENTRY}, files.id, description
         FROM {_LISTED} CROSS JOIN contents ON contents.id = files.id"""
@@ -224,13 +224,14 @@ def _is_same_file(row: _Row, found: ReadResult) -> bool:
 
 
 def _is_recorded(row: _Row, found: ReadResult) -> bool:
-    """Whether another scan came first, or this file failed in the same way before."""
+    """Return whether another scan came first, or this file failed in the same way before."""
     if row.entry.stamp != UNKNOWN:
         return row.entry.stamp == found.entry.stamp
     return found.problem == row.entry.problem and found.unread and _is_same_file(row, found)
 
 
 def _has_content(db: Connection, row: _Row, found: ReadResult) -> bool:
+    """Return whether a row already holds what was read, so that it can keep its id."""
     query = "SELECT 1 FROM contents WHERE id = ? AND record = ? AND description = ?"
     return row.entry.stamp[:2] == found.entry.stamp[:2] and bool(
         db.execute(query, (row.id, found.record, found.description)).fetchone()
@@ -238,6 +239,7 @@ def _has_content(db: Connection, row: _Row, found: ReadResult) -> bool:
 
 
 def _insert(db: Connection, found: ReadResult, before: _Row | None) -> None:
+    """Add a file's row. `before` is the row that its path had, which may tell its study."""
     entry, target, pending_until = found.entry, found.target, None
     if found.unread:
         entry = entry._replace(stamp=UNKNOWN)
@@ -271,6 +273,7 @@ def note_mount(db: Connection, identity: str) -> None:
 
 
 def figures(db: Connection) -> dict[str, int]:
+    """Return the index's totals, under the names of their metrics."""
     query = "SELECT studies, instances, skipped, files FROM totals"
     studies, instances, skipped, files = db.execute(query).fetchone()
     return {

@@ -1,4 +1,4 @@
-"""Brings the index in line with parts of the folder."""
+"""The comparison of the folder with the index, and the reading of files that differ."""
 
 import asyncio
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator
@@ -36,11 +36,13 @@ class Differences:
     unread: list[Entry] = field(default_factory=list)
     """Files that could not be read before, and are therefore pending."""
     gone: list[bytes] = field(default_factory=list)
+    """Paths that the index holds, but the listing doesn't."""
     same: int = 0
+    """The number of files that need no reading."""
 
 
 class Indexer:
-    """Compares scopes of the folder with the index, and reads the files that differ.
+    """The writer of the index's files. It compares scopes, and reads the files that differ.
 
     Several calls may run at once, and any can be repeated. Each write looks at its files again
     inside its transaction, and comparisons queue behind writes. So a call that saw an earlier
@@ -79,7 +81,7 @@ class Indexer:
     async def compare(
         self, scopes: Iterable[Scope], visit: Visitor | None = None
     ) -> AsyncIterator[Differences]:
-        """Yield the differences in some scopes. The files of moved directories get their paths."""
+        """Yield the differences in some scopes. Rows of moved files get their new paths here."""
         spans = (span for scope in scopes for span in self._spans(scope, visit))
         while batch := await asyncio.to_thread(_next_batch, spans):
             yield await self._db.write(partial(self._compare, spans=batch))
@@ -90,7 +92,7 @@ class Indexer:
             await self._read_batch(entries[start : start + _OPEN_AT_ONCE])
 
     async def require_folder(self) -> None:
-        """Raise if the folder is away. An empty mount point must not pass for an emptied folder."""
+        """Raise if the folder is unmounted. An empty mount point is not an emptied folder."""
         try:
             identity, empty = await asyncio.to_thread(self._storage.identity)
         except OSError as error:
@@ -170,7 +172,7 @@ class Indexer:
         opened = [(entry, self._storage.source(entry)) for entry in entries]
         for entry, source in opened:
             if not entry.problem:
-                with suppress(OSError, Changed):  # The first read will tell.
+                with suppress(OSError, Changed):  # The first read raises it again.
                     source.open()
         return opened
 
@@ -179,6 +181,7 @@ class Indexer:
             self._on_change()
 
     def _write(self, db: Connection, results: list[ReadResult], gone: list[bytes]) -> bool:
+        """Record the results that still hold, and return whether the index has changed."""
         paths = gone + [found.entry.path for found in results]
         now, current = self._storage.stat(paths), []
         for found in results:

@@ -35,6 +35,8 @@ _LOCAL = {
 
 
 class Event(NamedTuple):
+    """A `struct inotify_event`, without its cookie."""
+
     watch: int
     mask: int
     name: bytes
@@ -42,7 +44,7 @@ class Event(NamedTuple):
 
 
 class Inotify:
-    """An inotify instance. Its calls free the GIL, and raise `OSError`."""
+    """An inotify instance. Its calls release the GIL, and raise `OSError`."""
 
     def __init__(self) -> None:
         self._libc = ctypes.CDLL(None, use_errno=True)
@@ -60,7 +62,7 @@ class Inotify:
         self._libc.inotify_rm_watch(self.descriptor, watch)
 
     def sees_every_change(self, directory: bytes) -> bool:
-        """Whether a directory is on a local disk. Other machines change a network mount unseen."""
+        """Return whether a directory is on a local disk, which no other machine can change."""
         status = (ctypes.c_ulong * 64)()  # room for any struct statfs, whose first field is f_type
         return self._libc.statfs(directory, status) == 0 and status[0] in _LOCAL.values()
 

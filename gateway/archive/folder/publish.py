@@ -1,4 +1,4 @@
-"""Puts an uploaded instance into the folder: whole or not at all, and never over another file."""
+"""Atomic stores: an upload appears in the folder whole, and never replaces another file."""
 
 import asyncio
 import os
@@ -34,7 +34,11 @@ _DUPLICATE, _INVALID_UID, _UNREADABLE = 0x0111, 0x0117, 0xC000
 
 
 class Publisher:
-    """Stores uploads, one at a time for each SOP Instance UID. Replicas may race it."""
+    """The writer of uploads into the folder.
+
+    It stores one upload at a time for each SOP Instance UID. Between replicas, the first hard link
+    wins. Success means that the file is synced and indexed.
+    """
 
     def __init__(
         self,
@@ -67,7 +71,7 @@ class Publisher:
                     raise disk_fault(error) from error
                 await self._index(path)
                 if published and not await self._owners(target):
-                    raise Changed  # It is safe, but success would promise that it can be had.
+                    raise Changed  # The file is on disk, but can't be retrieved yet.
                 if published:
                     return StoreStatus()
         with suppress(NotFound):
@@ -80,7 +84,7 @@ class Publisher:
         return await self._db.read(partial(index.owners, instance=target.instance))
 
     async def _is_stored(self, target: Target) -> bool:
-        """Whether a file has the SOP Instance UID. The index may not yet know that one has left."""
+        """Return whether a file has the SOP Instance UID, after checking the index's answer."""
         if paths := await self._owners(target):
             await self._indexer.refresh(map(Scope, paths))
             if await self._owners(target):
@@ -104,14 +108,14 @@ class Publisher:
 
 
 def _path_for(target: Target) -> bytes | None:
-    """A name made of nothing but digits and dots, or None."""
+    """Return an instance's path, or None unless its UIDs hold only digits and dots."""
     if not all(len(uid) <= 64 and _STRICT_UID.fullmatch(uid) for uid in target):
         return None
     return f"{'/'.join(target)}.dcm".encode()
 
 
 async def _publish(storage: FolderStorage, path: bytes, instance: Instance) -> bool:
-    """Returns False if the name is taken. The bytes are on disk before the name is."""
+    """Write and sync a temporary file, and link it to `path`. Return False if that is taken."""
     temporary = storage.absolute(UPLOAD_PREFIX + secrets.token_hex(8).encode())
     try:
         async with aiofiles.open(temporary, "xb") as file:
@@ -146,7 +150,7 @@ def _link(storage: FolderStorage, temporary: bytes, path: bytes) -> bool:
 
 
 def remove_abandoned(storage: FolderStorage) -> None:
-    """Remove what a crash left. A live upload, perhaps another replica's, is always recent."""
+    """Remove temporary files that a crash left. A recent one may be another replica's upload."""
     with suppress(OSError), os.scandir(storage.root) as entries:
         for entry in entries:
             ours = entry.name.startswith(UPLOAD_PREFIX)
@@ -155,7 +159,7 @@ def remove_abandoned(storage: FolderStorage) -> None:
 
 
 async def _same_data_set(one: Instance, other: Instance) -> bool:
-    """File Meta names whoever wrote the file last, so it doesn't count."""
+    """Return whether two instances have equal bytes after File Meta, which names their writer."""
     if one.layout.syntax != other.layout.syntax:
         return False
     first, second = one.layout.header.start, other.layout.header.start

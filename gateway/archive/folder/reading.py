@@ -1,4 +1,4 @@
-"""Reads one file for the index."""
+"""The reading of one file for the index."""
 
 import re
 from contextlib import suppress

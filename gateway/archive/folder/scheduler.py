@@ -1,4 +1,4 @@
-"""Decides what to scan and when, and knows how far the index can be trusted."""
+"""The schedule of scans, and the record of how current the index is."""
 
 import asyncio
 import math
@@ -25,7 +25,7 @@ RESCAN_SECONDS = 3.0
 MISSING_TIMEOUT_SECONDS = 60.0
 """If the folder is never still, a file that stays missing for this long counts as removed."""
 
-_SHARE = 0.03  # of the time goes to polls, and as much to rescans, however large the folder
+_SHARE = 0.03  # The share of time that polls take, and rescans too, however large the folder.
 _QUICK_RESCAN_SECONDS, _QUICK_RESCAN_INSTANCES = 0.5, 5000
 _DEBOUNCE_SECONDS = 0.05
 _CATCH_UP_SECONDS = 0.25
@@ -38,7 +38,7 @@ _log = structlog.get_logger()
 
 
 class ScanScheduler:
-    """Keeps the index up with the folder, in rounds that each refresh what has been reported.
+    """The scheduler that keeps the index current, in rounds that refresh what has been reported.
 
     A scan can overlook a file that moves. So a round is *still* if it finds nothing reported, or
     if nothing is renamed or deleted while it runs: the index then holds every file that was whole
@@ -51,7 +51,7 @@ class ScanScheduler:
     def __init__(self, storage: FolderStorage, db: Database, indexer: Indexer) -> None:
         self.figures: dict[str, int] = {}
         self.scanned = asyncio.Event()
-        """Is set when the first scan has ended, well or not."""
+        """This is set when the first scan has ended, well or not."""
         self._db = db
         self._indexer = indexer
         self._watcher = Watcher(storage, self._report)
@@ -61,12 +61,12 @@ class ScanScheduler:
         self._starting = _STARTING_ROUNDS
         """The rounds left until a new index is used even though the folder isn't still."""
         self._behind_since: float | None = None
-        """Since when there have been changes that the index may lack."""
+        """The time of the first report that the index may not reflect, or None if it is current."""
         self._moving = False
         """Whether the last poll found changes, so that more may be under way."""
         self._round = self._last_still_round = 0
         self._overdue: tuple[float, int] | None = None
-        """When patience ends, and the last missing file that is then given up."""
+        """A deadline, and the number of the last missing file that then counts as removed."""
         self._poll_due = self._poll_took = self._rescan_took = 0.0
         self._logged: dict[str, int] | None = None
         self._wanted, self._urgent, self._round_ended = asyncio.Event(), asyncio.Event(), Notifier()
@@ -74,7 +74,7 @@ class ScanScheduler:
 
     @property
     def problem(self) -> str | None:
-        """Why no search or listing can be answered."""
+        """The reason why no search or listing can be answered, or None."""
         if self._db.corrupt:
             return self._failure or str(Corrupt())
         return self._failure or (_STARTING if self._starting else None)
@@ -138,7 +138,7 @@ class ScanScheduler:
         self._urgent.set()
 
     async def _wait(self, condition: Callable[[], bool], seconds: float) -> None:
-        # Time counts from when the index fell behind: in a long import, waiting helps nobody.
+        # Time counts from when the index fell behind, so a long import doesn't delay each request.
         deadline = (self._behind_since or monotonic()) + seconds
         with suppress(TimeoutError):
             async with asyncio.timeout(deadline - monotonic()):
@@ -162,7 +162,7 @@ class ScanScheduler:
             await self._run_round()
             self._failure = None
         except Corrupt:
-            # The next round rebuilds it. A disk that damages each new index must not be hammered.
+            # The next round rebuilds it, after a pause if the new index was damaged too.
             await asyncio.sleep(POLL_SECONDS if self._starting else 0)
             self._start_round_now()
         except GatewayError as error:

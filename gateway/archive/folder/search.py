@@ -1,4 +1,4 @@
-"""Searches over the index."""
+"""A search of the folder's index."""
 
 from collections.abc import AsyncGenerator, Callable
 from contextlib import AbstractAsyncContextManager

@@ -21,7 +21,7 @@ from gateway.io.source import FileSource, FileStat
 UPLOAD_PREFIX = b".dicomweb-gateway-upload-"
 
 Visitor = Callable[[bytes], None]
-"""Is told of each directory just before it is listed."""
+"""A function that is called with each directory, just before it is listed."""
 
 _ABSENT = (FileNotFoundError, NotADirectoryError)
 _SHORTAGES = frozenset({errno.EMFILE, errno.ENFILE, errno.ENOMEM})
@@ -48,7 +48,7 @@ def raise_if_shortage(error: BaseException | None) -> None:
 
 
 class FolderStorage:
-    """Lists, examines and opens the files below a root, apart from the gateway's own."""
+    """The files below a root, apart from the gateway's own. Threads can share it."""
 
     def __init__(self, root: Path, state_dir: Path) -> None:
         self.root = os.fsencode(root.resolve())
@@ -65,7 +65,7 @@ class FolderStorage:
         return absolute[len(self._prefix) :].replace(os.sep.encode(), b"/")
 
     def is_ours(self, path: bytes) -> bool:
-        """Whether a path is the gateway's state, or an upload that is not yet published."""
+        """Return whether a path is the gateway's state, or an upload that is not yet published."""
         if UPLOAD_PREFIX in path:
             return True
         if self._state_dir:
@@ -138,7 +138,7 @@ class FolderStorage:
         return heapq.merge(*runs)
 
     def _is_direct(self, directory: bytes) -> bool:
-        """Whether no link lies on the way to a directory."""
+        """Return whether no link lies on the way to a directory."""
         return not directory or os.path.realpath(full := self.absolute(directory)) == full
 
     def _is_directory(self, path: bytes) -> bool:

@@ -1,4 +1,4 @@
-"""Tells what has changed in a directory since it was listed."""
+"""The detection of changes in directories, by inotify, watchfiles or polling."""
 
 import asyncio
 import errno
@@ -29,7 +29,7 @@ class _Directory(NamedTuple):
 
 
 class Watcher:
-    """Follows each directory that was added, by inotify if that sees every change, or by polling.
+    """The watcher of each added directory: by inotify if that sees every change, or by polling.
 
     Once `poll` and then `drain` have reported nothing, no name in any directory has changed
     since it was listed. A file that is rewritten in a polled directory goes unreported.
@@ -38,7 +38,7 @@ class Watcher:
     def __init__(self, storage: FolderStorage, report: Callable[[Scope], None]) -> None:
         """`report` is called on the event loop, with a scope that has to be listed again."""
         self.hazards = 0
-        """Counts the changes that can hide a file from a listing under way, such as a rename."""
+        """The number of changes so far that can hide a file from a listing, such as renames."""
         self._storage = storage
         self._report = report
         self._inotify: inotify.Inotify | None = None
@@ -91,7 +91,7 @@ class Watcher:
             self._loop.call_soon_threadsafe(self._depart, directory)
 
     def drain(self) -> bool:
-        """Report what inotify holds, and return whether that was all. If not, it reported some."""
+        """Report waiting events, at least one if any matters, and return whether none is left."""
         while self._inotify:
             events = list(self._inotify.read())
             reported = sum(map(self._handle, events))
@@ -155,7 +155,7 @@ class Watcher:
                 seen[directory] = _times(status)
                 changed.append(directory)
                 replaced += self._unknown_directories(directory)
-        self._polled |= seen  # only now, so that a failure above loses no change
+        self._polled |= seen  # This comes last, so that a failure above loses no change.
         return changed, replaced
 
     def _unknown_directories(self, parent: bytes) -> list[bytes]:
@@ -227,7 +227,7 @@ class Watcher:
 
     @contextmanager
     def _using_watchfiles(self) -> Iterator[None]:
-        """macOS and Windows watch a whole tree with one handle. They only report changes sooner."""
+        """Watch the whole tree on macOS or Windows. This only hastens what polls would find."""
         import watchfiles
 
         root, stop = os.fsdecode(self._storage.root), threading.Event()
