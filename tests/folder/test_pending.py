@@ -5,11 +5,13 @@ import errno
 import os
 import shutil
 import tarfile
+import time
 from contextlib import contextmanager
 
 import pytest
 
 from gateway.archive.folder import indexer, scheduler
+from gateway.archive.folder.entries import Scope
 from gateway.archive.folder.storage import FolderStorage
 from gateway.archive.folder.watcher import Watcher
 from tests.folder.helpers import uids, until_listed, until_status, values, write
@@ -140,15 +142,34 @@ async def test_what_was_never_read_may_belong_to_any_study(
     await until_listed(gateway, plain, hidden)
 
 
-async def test_a_known_file_that_cannot_be_read_troubles_only_its_study(start, folder, permissions):
-    write(folder, [locked := dataset(), dataset(), dataset(StudyInstanceUID="9")])
+async def test_unreadable_files_that_cannot_be_images_trouble_no_answer(start, folder, permissions):
+    write(folder, [dataset()])
+    (folder / ".ssh").mkdir(mode=0)
+    for name in (".IM1.Xa9f2c", "scp.LOG", "tls.key"):
+        (folder / name).write_text("content")
+        (folder / name).chmod(0)
+
+    gateway = await start(archive={"folder": folder})
+
+    assert await warnings(gateway, *STUDY_ANSWERS) == [""] * len(STUDY_ANSWERS)
+    assert (await gateway.get("/studies/9")).status == 404
+    reasons = [reason async for _, reason in gateway.archive.skipped_files()]
+    assert [text.startswith("It can't be read: Permission") for text in reasons] == [True] * 3
+
+
+@pytest.mark.parametrize("name", ["image", ".image"])
+async def test_a_known_file_that_cannot_be_read_troubles_only_its_study(
+    start, folder, permissions, name
+):
+    write(folder, [dataset(), dataset(StudyInstanceUID="9")])
+    (folder / name).write_bytes(to_bytes(locked := dataset()))
     (folder / "lost+found").mkdir(mode=0)
     gateway = await start(archive={"folder": folder})
 
-    (folder / locked.SOPInstanceUID).chmod(0)
+    (folder / name).chmod(0)
 
     assert (await gateway.get(path_of(locked))).status == 503
-    assert all(await warnings(gateway, *STUDY_ANSWERS))
+    assert all("The index command" in text for text in await warnings(gateway, *STUDY_ANSWERS))
     assert await warnings(gateway, "/studies/9", "/studies/9/series") == ["", ""]
     assert (await gateway.get("/studies/8")).status == 404
 
@@ -176,7 +197,8 @@ async def test_a_folder_that_is_never_still_gives_up_a_deleted_file_in_the_end(
     monkeypatch.setattr(scheduler, "POLL_SECONDS", 0.05)
     gateway = await serve_folder(dataset(), dataset())
 
-    async def restless(_):
+    async def restless(watcher):
+        watcher._report(Scope(b"", recursive=False))
         return True
 
     async def missing():
@@ -188,11 +210,13 @@ async def test_a_folder_that_is_never_still_gives_up_a_deleted_file_in_the_end(
         return not await missing()
 
     monkeypatch.setattr(Watcher, "poll", restless)
-    monkeypatch.setattr(scheduler, "PATIENCE_SECONDS", 0.5)
+    monkeypatch.setattr(scheduler, "MISSING_TIMEOUT_SECONDS", 0.5)
+    deleted_at = time.monotonic()
     min(gateway.folder.iterdir()).unlink()
 
     await eventually(missing)
     await eventually(given_up)
+    assert time.monotonic() - deleted_at >= 0.5
 
 
 @pytest.mark.parametrize("change", [lambda file: file.chmod(0o640), "link"])
@@ -253,3 +277,29 @@ async def test_a_packed_file_is_named_as_such(start, folder, tmp_path, kind):
 
     [(_, reason)] = [skipped async for skipped in gateway.archive.skipped_files()]
     assert "archive. Unpack it" in reason
+
+
+@pytest.mark.parametrize("when", ["after it is recorded", "before it is recorded"])
+async def test_a_directory_that_becomes_readable_is_pending_until_all_below_it_is_read(
+    start, folder, tmp_path, monkeypatch, permissions, noticing, when
+):
+    write(tmp_path / "locked" / "deep", [hidden := dataset()])
+    gateway, index_file = await start(archive={"folder": folder}), indexer.index_file
+    is_reached, locked = asyncio.Event(), folder / "locked"
+
+    def unlocking(*arguments):
+        if when == "before it is recorded" and not is_reached.is_set():
+            locked.chmod(0o755)
+        is_reached.set()
+        return index_file(*arguments)
+
+    monkeypatch.setattr(indexer, "index_file", unlocking)
+    (tmp_path / "locked").rename(locked).chmod(0)
+    await is_reached.wait()
+    await gateway.get("/instances")
+    if when == "after it is recorded":
+        locked.chmod(0o755)
+
+    reply = await gateway.get("/instances")
+    assert values(reply) == uids([hidden]) or "Warning" in reply.headers
+    await until_listed(gateway, hidden)

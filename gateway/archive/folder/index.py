@@ -9,7 +9,7 @@ import math
 import os
 import time
 from array import array
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
 from sqlite3 import Connection
 from typing import Any, NamedTuple
@@ -58,21 +58,24 @@ END;
 """
 
 _PAGE_BYTES = 128 * limits.KIB  # Each client holds a page, however slow it is.
-_REWRITE_SECONDS = 60  # A file that was whole, and stays damaged for longer, is not being written.
+_REWRITE_SECONDS = 60  # A file that was whole counts as being rewritten for this long.
 _ENTRY = "files.path, size, modified, changed, inode, problem"
-_LISTED = "json_each(?) AS wanted CROSS JOIN files ON files.id = wanted.value"  # keeps their order
+_LISTED = "json_each(?) AS wanted CROSS JOIN files ON files.id = wanted.value"  # in the given order
 
 
-class Finding(NamedTuple):
-    """What reading a file showed."""
+class ReadResult(NamedTuple):
+    """The result of reading one file: its index record, or why it can't be served."""
 
     entry: Entry
     target: Target = Target("")
-    """As much of it as is known."""
+    """The file's UIDs. Those that could not be read are empty."""
     problem: str | None = None
     unread: bool = False
     """Whether the problem kept the content from being read, so that it has to be tried again."""
+    stray: bool = False
+    """Whether an unread file is unlikely to be DICOM. It is pending only if its study is known."""
     patient: str = ""
+    """The result of `catalog.patient_key`."""
     sop_class: str = ""
     number: int = 0
     record: bytes = b""
@@ -109,7 +112,7 @@ def page(db: Connection, wanted: Sequence[int]) -> list[Entry]:
 
 
 def described(db: Connection, wanted: Sequence[int]) -> list[tuple[Entry, Description]]:
-    """Return as many of the files, from the first on, as memory should hold."""
+    """Return the first of these files that fit in a page, or raise `Changed` if one has gone."""
     found, room = [], _PAGE_BYTES
     query = f"""SELECT {_ENTRY}, files.id, description
         FROM {_LISTED} CROSS JOIN contents ON contents.id = files.id"""
@@ -135,19 +138,20 @@ def entry_at(db: Connection, path: bytes) -> Entry | None:
     return row.entry if row else None
 
 
-def entries_in(db: Connection, span: Span) -> dict[bytes, Entry]:
-    """Return what the index holds in a span's range of paths."""
+def entries_in(db: Connection, span: Span) -> Iterator[Entry]:
+    """Yield what the index holds in a span's range of paths."""
     scope, prefix = span.scope, span.scope.prefix
+    if not span.after and (top := entry_at(db, scope.path)):
+        yield top
+    # The row of an unreadable directory stands for all below it, so only a full walk removes it.
+    start = prefix if scope.recursive else prefix + b"\0"
     end = scope.path + b"0" if scope.path else b"\xff" * 256  # "0" is the byte after the slash.
     depth = "" if scope.recursive else f"AND NOT instr(substr(path, {len(prefix) + 1}), x'2f')"
     rows = db.execute(
         f"SELECT {_ENTRY} FROM files WHERE path >= ? AND path < ? {depth}",
-        (span.after + b"\0" if span.after else prefix, span.last + b"\0" if span.last else end),
+        (span.after + b"\0" if span.after else start, span.last + b"\0" if span.last else end),
     )
-    found = {row[0]: _entry(row) for row in rows}
-    if not span.after and (top := entry_at(db, scope.path)):
-        found[top.path] = top
-    return found
+    yield from map(_entry, rows)
 
 
 def former_path(db: Connection, entry: Entry) -> bytes | None:
@@ -178,12 +182,12 @@ def move(db: Connection, moves: Iterable[tuple[bytes, bytes]]) -> None:
     catalog.refresh(db, series)
 
 
-def update(db: Connection, findings: Iterable[Finding], gone: Iterable[bytes]) -> bool:
-    """Record findings, remove the files that have gone, and return whether anything changed."""
+def update(db: Connection, results: Iterable[ReadResult], gone: Iterable[bytes]) -> bool:
+    """Record results, remove the files that have gone, and return whether anything changed."""
     removed = [row for path in gone if (row := _row(db, path))]
     displaced, whole, changed = list(removed), [], bool(removed)
     db.executemany("DELETE FROM files WHERE id = ?", [(row.id,) for row in removed])
-    for found in findings:
+    for found in results:
         row = _row(db, found.entry.path)
         if row and _is_recorded(row, found):
             continue
@@ -215,30 +219,34 @@ def _row(db: Connection, path: bytes) -> _Row | None:
     return _Row(row[6], _entry(row), Target(*row[7:10]), row[10]) if row else None
 
 
-def _is_same_file(row: _Row, found: Finding) -> bool:
+def _is_same_file(row: _Row, found: ReadResult) -> bool:
     return not found.entry.inode or found.entry.inode == row.entry.inode
 
 
-def _is_recorded(row: _Row, found: Finding) -> bool:
-    """Whether another scan came first, or this file failed in the same way before."""
+def _is_recorded(row: _Row, found: ReadResult) -> bool:
+    """Return whether another scan came first, or this file failed in the same way before."""
     if row.entry.stamp != UNKNOWN:
         return row.entry.stamp == found.entry.stamp
     return found.problem == row.entry.problem and found.unread and _is_same_file(row, found)
 
 
-def _has_content(db: Connection, row: _Row, found: Finding) -> bool:
+def _has_content(db: Connection, row: _Row, found: ReadResult) -> bool:
+    """Return whether a row already holds what was read, so that it can keep its id."""
     query = "SELECT 1 FROM contents WHERE id = ? AND record = ? AND description = ?"
     return row.entry.stamp[:2] == found.entry.stamp[:2] and bool(
         db.execute(query, (row.id, found.record, found.description)).fetchone()
     )
 
 
-def _insert(db: Connection, found: Finding, before: _Row | None) -> None:
+def _insert(db: Connection, found: ReadResult, before: _Row | None) -> None:
+    """Add a file's row. `before` is the row that its path had, which may tell its study."""
     entry, target, pending_until = found.entry, found.target, None
     if found.unread:
-        entry, pending_until = entry._replace(stamp=UNKNOWN), math.inf
+        entry = entry._replace(stamp=UNKNOWN)
         if before and _is_same_file(before, found):
             entry, target = entry._replace(inode=before.entry.inode), before.target
+        if target.study or not found.stray:
+            pending_until = math.inf
     elif found.problem and before and before.target.study:
         # A file that is being rewritten still belongs to its study, which must not look whole.
         target = target if target.study else before.target
@@ -265,6 +273,7 @@ def note_mount(db: Connection, identity: str) -> None:
 
 
 def figures(db: Connection) -> dict[str, int]:
+    """Return the index's totals, under the names of their metrics."""
     query = "SELECT studies, instances, skipped, files FROM totals"
     studies, instances, skipped, files = db.execute(query).fetchone()
     return {
@@ -282,22 +291,23 @@ def skipped_files(db: Connection, after: bytes, count: int) -> list[tuple[bytes,
             (SELECT min(path) FROM files WHERE problem IS NULL AND instance = f.instance
                 AND study = f.study AND series = f.series AND path < f.path) AS served,
             (SELECT min(path) FROM files WHERE problem IS NULL AND instance = f.instance
-                AND path < f.path) AS twin,
+                AND path < f.path) AS same_uid,
             CASE WHEN EXISTS (SELECT 1 FROM studies WHERE study = f.study AND split) THEN
                 (SELECT path FROM files WHERE problem IS NULL AND study = f.study
-                    AND patient NOT IN (f.patient, '')) END AS stranger
-        FROM files AS f WHERE path > ? AND coalesce(problem, twin, stranger) IS NOT NULL
+                    AND patient NOT IN (f.patient, '')) END AS other_patient
+        FROM files AS f WHERE path > ? AND coalesce(problem, same_uid, other_patient) IS NOT NULL
         ORDER BY path LIMIT ?""",
         (after, count),
     )
     return [(path, problem or _conflict(*others)) for path, problem, *others in rows]
 
 
-def _conflict(served: bytes | None, twin: bytes | None, stranger: bytes) -> str:
+def _conflict(served: bytes | None, same_uid: bytes | None, other_patient: bytes) -> str:
     if served:
         return f"It repeats the UIDs of {os.fsdecode(served)}, which is served in its place."
-    if twin:
-        conflict = f"It has the SOP Instance UID of {os.fsdecode(twin)}, in another series."
+    if same_uid:
+        conflict = f"It has the SOP Instance UID of {os.fsdecode(same_uid)}, in another series."
     else:
-        conflict = f"It is in the study of {os.fsdecode(stranger)}, but has another Patient ID."
+        other = os.fsdecode(other_patient)
+        conflict = f"It is in the study of {other}, but has another Patient ID or issuer."
     return f"{conflict} Both are served."

@@ -1,4 +1,4 @@
-"""Brings the index in line with parts of the folder."""
+"""The comparison of the folder with the index, and the reading of files that differ."""
 
 import asyncio
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator
@@ -12,7 +12,7 @@ from gateway import limits
 from gateway.archive.database import Database
 from gateway.archive.folder import index
 from gateway.archive.folder.entries import UNKNOWN, Entry, Scope, Span
-from gateway.archive.folder.index import Finding
+from gateway.archive.folder.index import ReadResult
 from gateway.archive.folder.reading import BEING_WRITTEN, index_file
 from gateway.archive.folder.storage import FolderStorage, Visitor, raise_if_shortage
 from gateway.dicom.bulk import BulkRules
@@ -31,16 +31,18 @@ class Differences:
 
     changed: list[Entry] = field(default_factory=list)
     """Files that are new, or have other content."""
-    doubtful: list[Entry] = field(default_factory=list)
+    ctime_only: list[Entry] = field(default_factory=list)
     """Files of which only the change time differs. The index most likely has them right."""
     unread: list[Entry] = field(default_factory=list)
     """Files that could not be read before, and are therefore pending."""
     gone: list[bytes] = field(default_factory=list)
+    """Paths that the index holds, but the listing doesn't."""
     same: int = 0
+    """The number of files that need no reading."""
 
 
 class Indexer:
-    """Compares scopes of the folder with the index, and reads the files that differ.
+    """The writer of the index's files. It compares scopes, and reads the files that differ.
 
     Several calls may run at once, and any can be repeated. Each write looks at its files again
     inside its transaction, and comparisons queue behind writes. So a call that saw an earlier
@@ -63,14 +65,14 @@ class Indexer:
     ) -> None:
         """Index what is new or changed in some scopes, and then remove what has left them.
 
-        In that order, a file that moved between them is never missing. A doubtful file is read
-        only if a scope names it, or if `thorough` is set.
+        In that order, a file that moved between them is never missing. A file of which only the
+        change time differs is read only if a scope names it, or if `thorough` is set.
         """
         await self.require_folder()
         gone = []
         async for found in self.compare(scopes, visit):
-            self.seen += found.same + (0 if thorough else len(found.doubtful))
-            await self.read(found.changed + found.unread + (found.doubtful if thorough else []))
+            self.seen += found.same + (0 if thorough else len(found.ctime_only))
+            await self.read(found.changed + found.unread + (found.ctime_only if thorough else []))
             gone += found.gone
         for start in range(0, len(gone), _BATCH):
             await self.require_folder()
@@ -79,7 +81,7 @@ class Indexer:
     async def compare(
         self, scopes: Iterable[Scope], visit: Visitor | None = None
     ) -> AsyncIterator[Differences]:
-        """Yield the differences in some scopes. The files of moved directories get their paths."""
+        """Yield the differences in some scopes. Rows of moved files get their new paths here."""
         spans = (span for scope in scopes for span in self._spans(scope, visit))
         while batch := await asyncio.to_thread(_next_batch, spans):
             yield await self._db.write(partial(self._compare, spans=batch))
@@ -90,7 +92,7 @@ class Indexer:
             await self._read_batch(entries[start : start + _OPEN_AT_ONCE])
 
     async def require_folder(self) -> None:
-        """Raise if the folder is away. An empty mount point must not pass for an emptied folder."""
+        """Raise if the folder is unmounted. An empty mount point is not an emptied folder."""
         try:
             identity, empty = await asyncio.to_thread(self._storage.identity)
         except OSError as error:
@@ -115,22 +117,23 @@ class Indexer:
         yield Span(scope, after, None, batch)
 
     def _compare(self, db: Connection, spans: list[Span]) -> Differences:
-        found, new = Differences(), []
+        found = Differences()
+        new: list[Entry] = []
         for span in spans:
-            indexed = index.entries_in(db, span)
-            for entry in span.entries:
-                known = indexed.pop(entry.path, None)
-                if not known:
-                    new.append(entry)
+            listed = {entry.path: entry for entry in span.entries}
+            for known in index.entries_in(db, span):
+                entry = listed.pop(known.path, None)
+                if not entry:
+                    found.gone.append(known.path)
                 elif known.stamp == entry.stamp != UNKNOWN:
                     found.same += 1
                 elif known.stamp == UNKNOWN:
                     found.unread.append(entry)
                 elif entry.path != span.scope.path and known.has_same_content(entry):
-                    found.doubtful.append(entry)
+                    found.ctime_only.append(entry)
                 else:
                     found.changed.append(entry)
-            found.gone += indexed
+            new += listed.values()
         moved = self._follow_moves(db, new)
         found.changed += [entry for entry in new if entry.path not in moved]
         found.same += len(moved)
@@ -146,17 +149,17 @@ class Indexer:
 
     async def _read_batch(self, entries: list[Entry]) -> None:
         waiting = iter(await asyncio.to_thread(self._open, entries))
-        findings: list[Finding] = []
+        results: list[ReadResult] = []
 
         async def save() -> None:
-            ready, findings[:] = findings[:], []
+            ready, results[:] = results[:], []
             await self._save(ready, [])
 
         async def read() -> None:
             for entry, source in waiting:
-                findings.append(await index_file(entry, source, self.rules))
+                results.append(await index_file(entry, source, self.rules))
                 self.seen += 1
-                if sum(len(found.description) for found in findings) > _UNSAVED_BYTES:
+                if sum(len(found.description) for found in results) > _UNSAVED_BYTES:
                     await save()
 
         readers = (read() for _ in range(min(_READERS, len(entries))))
@@ -169,30 +172,41 @@ class Indexer:
         opened = [(entry, self._storage.source(entry)) for entry in entries]
         for entry, source in opened:
             if not entry.problem:
-                with suppress(OSError, Changed):  # The first read will tell.
+                with suppress(OSError, Changed):  # The first read raises it again.
                     source.open()
         return opened
 
-    async def _save(self, findings: list[Finding], gone: list[bytes]) -> None:
-        if await self._db.write(partial(self._write, findings=findings, gone=gone)):
+    async def _save(self, results: list[ReadResult], gone: list[bytes]) -> None:
+        if await self._db.write(partial(self._write, results=results, gone=gone)):
             self._on_change()
 
-    def _write(self, db: Connection, findings: list[Finding], gone: list[bytes]) -> bool:
-        paths = gone + [found.entry.path for found in findings]
+    def _write(self, db: Connection, results: list[ReadResult], gone: list[bytes]) -> bool:
+        """Record the results that still hold, and return whether the index has changed."""
+        paths = gone + [found.entry.path for found in results]
         now, current = self._storage.stat(paths), []
-        for found in findings:
+        for found in results:
             entry = now.get(found.entry.path)
             if entry == found.entry and found.problem != BEING_WRITTEN:
                 current.append(found)
+            elif not entry and found.entry.stamp == UNKNOWN:
+                current.append(found)  # A directory that can be listed by now has yet to be.
             elif entry:
                 known = index.entry_at(db, entry.path)
                 if not known or not known.has_same_content(entry):
-                    current.append(Finding(entry, found.target, BEING_WRITTEN, unread=True))
+                    current.append(_changed_during_read(found, entry))
         return index.update(db, current, [path for path in paths if path not in now])
 
     def _away(self, how: str) -> Unavailable:
         self._on_change()
         return Unavailable(f"The archive's folder {how}. Check that it is mounted.")
+
+
+def _changed_during_read(found: ReadResult, now: Entry) -> ReadResult:
+    """Return what to record of a file that changed while it was read, so that it is read again."""
+    if now.inode == found.entry.inode and not now.has_same_content(found.entry):
+        # It is unfinished. A log that grows for ever must not make every answer incomplete.
+        return ReadResult(found.entry, found.target, BEING_WRITTEN)
+    return ReadResult(now, found.target, BEING_WRITTEN, unread=True)
 
 
 def _next_batch(spans: Iterator[Span]) -> list[Span]:

@@ -18,6 +18,8 @@ _ONLY_DIRECTORY, _DONT_FOLLOW = 0x0100_0000, 0x0200_0000
 _CHANGES = MODIFY | ATTRIB | CLOSE_WRITE | MOVED_FROM | MOVED_TO | CREATE | DELETE | MOVE_SELF
 _HEADER = struct.Struct("iIII")
 _READ_BYTES = 1 << 16
+FULL_READ = _READ_BYTES // (_HEADER.size + 256)
+"""A read that gives fewer events than this has left none waiting."""
 # The f_type of statfs(2) for file systems that only this kernel changes.
 _LOCAL = {
     "btrfs": 0x9123683E,
@@ -33,6 +35,8 @@ _LOCAL = {
 
 
 class Event(NamedTuple):
+    """A `struct inotify_event`, without its cookie."""
+
     watch: int
     mask: int
     name: bytes
@@ -40,7 +44,7 @@ class Event(NamedTuple):
 
 
 class Inotify:
-    """An inotify instance. Its calls free the GIL, and raise `OSError`."""
+    """An inotify instance. Its calls release the GIL, and raise `OSError`."""
 
     def __init__(self) -> None:
         self._libc = ctypes.CDLL(None, use_errno=True)
@@ -58,7 +62,7 @@ class Inotify:
         self._libc.inotify_rm_watch(self.descriptor, watch)
 
     def sees_every_change(self, directory: bytes) -> bool:
-        """Whether a directory is on a local disk. Other machines change a network mount unseen."""
+        """Return whether a directory is on a local disk, which no other machine can change."""
         status = (ctypes.c_ulong * 64)()  # room for any struct statfs, whose first field is f_type
         return self._libc.statfs(directory, status) == 0 and status[0] in _LOCAL.values()
 

@@ -1,6 +1,7 @@
-"""Decides what to scan and when, and knows how far the index can be trusted."""
+"""The schedule of scans, and the record of how current the index is."""
 
 import asyncio
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -20,55 +21,59 @@ POLL_SECONDS = 1.0
 """The shortest pause between polls of the directories that aren't watched."""
 RESCAN_SECONDS = 3.0
 """The shortest pause between rescans, which look at every file."""
-PATIENCE_SECONDS = 60.0
+MISSING_TIMEOUT_SECONDS = 60.0
 """If the folder is never still, a file that stays missing for this long counts as removed."""
 
-_SHARE = 0.03  # of the time goes to polls, and as much to rescans, however large the folder
+_SHARE = 0.03  # The share of time that polls take, and rescans too, however large the folder.
 _QUICK_RESCAN_SECONDS, _QUICK_RESCAN_INSTANCES = 0.5, 5000
 _DEBOUNCE_SECONDS = 0.05
 _CATCH_UP_SECONDS = 0.25
 _SEARCH_SECONDS = 1.0
 _STARTING_ROUNDS = 4
-_MOST_QUEUED = 20_000
+_MAX_QUEUED = 20_000
 _RETRIED = 256
 _STARTING = "The folder is still being indexed, so the answer could be incomplete. Ask again soon."
 _log = get_logger(__name__)
 
 
 class ScanScheduler:
-    """Keeps the index up with the folder, in rounds that each refresh what has been reported.
+    """The scheduler that keeps the index current, in rounds that refresh what has been reported.
 
-    A round that finds nothing reported is *still*: the index then holds every file. Only a still
-    round proves that a missing file was removed, since a scan can overlook a file that moves.
+    A scan can overlook a file that moves. So a round is *still* if it finds nothing reported, or
+    if nothing is renamed or deleted while it runs: the index then holds every file that was whole
+    when the round began. Only a still round proves that a missing file was removed. Files that
+    are being created or written keep no round from being still.
+
     Rescans run beside the rounds and report to them, so that they never delay a change.
     """
 
     def __init__(self, storage: FolderStorage, db: Database, indexer: Indexer) -> None:
         self.figures: dict[str, int] = {}
         self.scanned = asyncio.Event()
-        """Is set when the first scan has ended, well or not."""
+        """This is set when the first scan has ended, well or not."""
         self._db = db
         self._indexer = indexer
         self._watcher = Watcher(storage, self._report)
         self._queue: set[Scope] = set()
+        self._queued_since: float | None = None
         self._failure: str | None = None
         self._starting = _STARTING_ROUNDS
         """The rounds left until a new index is used even though the folder isn't still."""
         self._behind_since: float | None = None
-        """Since when there have been changes that the index may lack."""
+        """The time of the first report that the index may not reflect, or None if it is current."""
         self._moving = False
         """Whether the last poll found changes, so that more may be under way."""
         self._round = self._last_still_round = 0
         self._overdue: tuple[float, int] | None = None
-        """When patience ends, and the last missing file that is then given up."""
+        """A deadline, and the number of the last missing file that then counts as removed."""
         self._poll_due = self._poll_took = self._rescan_took = 0.0
         self._logged: dict[str, int] | None = None
         self._wanted, self._urgent, self._round_ended = asyncio.Event(), asyncio.Event(), Notifier()
-        db.on_damage = self._hurry
+        db.on_damage = self._start_round_now
 
     @property
     def problem(self) -> str | None:
-        """Why no search or listing can be answered."""
+        """The reason why no search or listing can be answered, or None."""
         if self._db.corrupt:
             return self._failure or str(Corrupt())
         return self._failure or (_STARTING if self._starting else None)
@@ -82,12 +87,15 @@ class ScanScheduler:
         self._wanted.set()
 
     async def catch_up(self, *, patiently: bool = False) -> bool:
-        """Wait briefly until the index has every known change, and return whether it has."""
-        self._watcher.drain()
-        if self._behind_since is not None:
-            seconds = _SEARCH_SECONDS if patiently else _CATCH_UP_SECONDS
-            await self._wait(lambda: self._behind_since is None, seconds)
-        return self._behind_since is None
+        """Wait briefly until the index has every change known so far, and return whether it has."""
+        asked = monotonic() if self._watcher.drain() else math.inf
+
+        def is_current() -> bool:
+            return self._behind_since is None or self._behind_since > asked
+
+        if not is_current():
+            await self._wait(is_current, _SEARCH_SECONDS if patiently else _CATCH_UP_SECONDS)
+        return is_current()
 
     async def search_for_missing(self) -> None:
         """Wait briefly for a still round, after which each missing file is found or removed."""
@@ -103,20 +111,20 @@ class ScanScheduler:
         if not self._round:
             self._starting, self._behind_since = 0, None
 
-    async def run(self, tidy: Callable[[], None]) -> None:
-        """Follow the folder until cancelled. `tidy` is called in a thread at each rescan."""
+    async def run(self, clean_up: Callable[[], None]) -> None:
+        """Follow the folder until cancelled. `clean_up` is called in a thread at each rescan."""
         self._start_over()
         with self._watcher.running():
             async with asyncio.TaskGroup() as tasks:
                 tasks.create_task(self._run_rounds())
-                tasks.create_task(self._run_rescans(tidy))
+                tasks.create_task(self._run_rescans(clean_up))
 
     def _report(self, scope: Scope) -> None:
         self._queue.add(scope)
-        if len(self._queue) > _MOST_QUEUED:
+        if len(self._queue) > _MAX_QUEUED:
             self._queue = {EVERYTHING}
-        if self._behind_since is None:
-            self._behind_since = monotonic()
+        self._queued_since = self._queued_since or monotonic()
+        self._behind_since = self._behind_since or self._queued_since
         self._wanted.set()
 
     def _start_over(self) -> None:
@@ -124,17 +132,17 @@ class ScanScheduler:
         self._indexer.forget_mount()
         self._report(EVERYTHING)
 
-    def _hurry(self) -> None:
+    def _start_round_now(self) -> None:
         self._wanted.set()
         self._urgent.set()
 
     async def _wait(self, condition: Callable[[], bool], seconds: float) -> None:
-        # Time counts from when the index fell behind: in a long import, waiting helps nobody.
+        # Time counts from when the index fell behind, so a long import doesn't delay each request.
         deadline = (self._behind_since or monotonic()) + seconds
         with suppress(TimeoutError):
             async with asyncio.timeout(deadline - monotonic()):
                 while not condition() and not self._failure and monotonic() < deadline:
-                    self._hurry()
+                    self._start_round_now()
                     await self._round_ended.wait()
 
     async def _run_rounds(self) -> None:
@@ -153,9 +161,9 @@ class ScanScheduler:
             await self._run_round()
             self._failure = None
         except Corrupt:
-            # The next round rebuilds it. A disk that damages each new index must not be hammered.
+            # The next round rebuilds it, after a pause if the new index was damaged too.
             await asyncio.sleep(POLL_SECONDS if self._starting else 0)
-            self._hurry()
+            self._start_round_now()
         except GatewayError as error:
             if self._failure != str(error):
                 _log.error("folder_unavailable", detail=str(error))
@@ -184,15 +192,12 @@ class ScanScheduler:
         is_polled = bool(missing or self._moving or monotonic() >= self._poll_due)
         if is_polled and EVERYTHING not in self._queue:
             await self._poll(is_searching=bool(missing))
-        self._watcher.drain()
-        is_still = not self._queue
-        if self._queue:
-            await self._refresh_queued()
+        is_still = await self._refresh_queued()
         await self._give_up_missing(missing, is_still=is_still)
         self.figures = await self._db.read(index.figures)
         self._watcher.drain()
-        if not self._queue and not self._moving:
-            self._behind_since = None
+        if not self._moving and (is_still or not self._queue):
+            self._behind_since = self._queued_since
         if is_still and is_polled:
             self._last_still_round = self._round
         if self._starting:
@@ -231,19 +236,28 @@ class ScanScheduler:
         is_small = self.figures.get("index_instances", 0) < _QUICK_RESCAN_INSTANCES
         return is_small and self._rescan_took < _QUICK_RESCAN_SECONDS
 
-    async def _refresh_queued(self) -> None:
-        scopes, self._queue = self._queue, set()
+    async def _refresh_queued(self) -> bool:
+        """Refresh what has been reported, and return whether the round is still."""
+        is_all_reported = self._watcher.drain()
+        if not self._queue:
+            return True
+        scopes, self._queue, self._queued_since = self._queue, set(), None
+        hazards = self._watcher.hazards
         try:
             await self._watcher.prune()
             ordered = await asyncio.to_thread(outermost, scopes)
             await self._indexer.refresh(ordered, self._watcher.add)
         except BaseException:
             self._queue |= scopes
+            self._queued_since = self._behind_since
             raise
+        if EVERYTHING in scopes or self._moving:  # The round has not polled, or must again.
+            return False
+        return is_all_reported and self._watcher.drain() and self._watcher.hazards == hazards
 
     async def _give_up_missing(self, last: int, *, is_still: bool) -> None:
         if last and not is_still:
-            self._overdue = self._overdue or (monotonic() + PATIENCE_SECONDS, last)
+            self._overdue = self._overdue or (monotonic() + MISSING_TIMEOUT_SECONDS, last)
             deadline, last = self._overdue
             if monotonic() < deadline:
                 return
@@ -251,11 +265,11 @@ class ScanScheduler:
         if last:
             await self._db.write(partial(gaps.forget_missing, last=last))
 
-    async def _run_rescans(self, tidy: Callable[[], None]) -> None:
+    async def _run_rescans(self, clean_up: Callable[[], None]) -> None:
         usual = 0.0
         await self.scanned.wait()
         while True:
-            await asyncio.to_thread(tidy)
+            await asyncio.to_thread(clean_up)
             await asyncio.sleep(max(RESCAN_SECONDS, usual / _SHARE))
             if self.problem:
                 continue
@@ -275,11 +289,12 @@ class ScanScheduler:
         started, reading = monotonic(), 0.0
         await self._indexer.require_folder()
         async for found in self._indexer.compare([EVERYTHING], self._watcher.verify):
-            for path in found.gone + [entry.path for entry in found.changed]:
+            paths = found.gone + [entry.path for entry in found.changed]
+            for path in paths if len(paths) <= _MAX_QUEUED else [EVERYTHING.path]:
                 self._moving = True  # A poll finds the rest of its directory sooner.
                 self._report(Scope(path.removesuffix(b"/")))
             reading -= monotonic()
-            await self._indexer.read(found.doubtful + found.unread)
+            await self._indexer.read(found.ctime_only + found.unread)
             reading += monotonic()
         self._rescan_took = monotonic() - started - reading
 

@@ -1,4 +1,4 @@
-"""Tells what has changed in a directory since it was listed."""
+"""The detection of changes in directories, by inotify, watchfiles or polling."""
 
 import asyncio
 import errno
@@ -28,7 +28,7 @@ class _Directory(NamedTuple):
 
 
 class Watcher:
-    """Follows each directory that was added, by inotify if that sees every change, or by polling.
+    """The watcher of each added directory: by inotify if that sees every change, or by polling.
 
     Once `poll` and then `drain` have reported nothing, no name in any directory has changed
     since it was listed. A file that is rewritten in a polled directory goes unreported.
@@ -36,6 +36,8 @@ class Watcher:
 
     def __init__(self, storage: FolderStorage, report: Callable[[Scope], None]) -> None:
         """`report` is called on the event loop, with a scope that has to be listed again."""
+        self.hazards = 0
+        """The number of changes so far that can hide a file from a listing, such as renames."""
         self._storage = storage
         self._report = report
         self._inotify: inotify.Inotify | None = None
@@ -79,6 +81,7 @@ class Watcher:
                 self._polled.pop(directory, None)
             else:
                 self._polled[directory] = _times(status)
+                self.hazards += 1  # Only the next poll can tell whether the listing is whole.
 
     def verify(self, directory: bytes) -> None:
         """Report a directory that is not the one followed, as after a mount. This may block."""
@@ -86,11 +89,16 @@ class Watcher:
         if status and (not known or known.identity != _identity(status)):
             self._loop.call_soon_threadsafe(self._depart, directory)
 
-    def drain(self) -> None:
-        """Report what inotify holds. If this reports nothing, inotify held nothing of interest."""
-        while self._inotify and (events := list(self._inotify.read())):
-            if sum(map(self._handle, events)):
-                return
+    def drain(self) -> bool:
+        """Report waiting events, at least one if any matters, and return whether none is left."""
+        while self._inotify:
+            events = list(self._inotify.read())
+            reported = sum(map(self._handle, events))
+            if len(events) < inotify.FULL_READ:
+                break
+            if reported:
+                return False
+        return True
 
     async def poll(self) -> bool:
         """Report the polled directories that have changed, and return whether any has."""
@@ -112,6 +120,7 @@ class Watcher:
     def _handle(self, event: inotify.Event) -> bool:
         """Report what an event touches, and return whether it touches anything."""
         if event.mask & inotify.OVERFLOW:
+            self.hazards += 1
             self._report(EVERYTHING)
             return True
         directory = self._watched.get(event.watch)
@@ -120,14 +129,17 @@ class Watcher:
         path = Scope(directory).prefix + event.name if event.name else directory
         if self._storage.is_ours(path):
             return False
-        is_directory = event.mask & inotify.IS_DIRECTORY
+        is_chmod_of_directory = event.mask & inotify.IS_DIRECTORY and event.mask & inotify.ATTRIB
+        if is_chmod_of_directory or event.mask & (inotify.MOVED_FROM | inotify.DELETE):
+            self.hazards += 1
         if event.mask & (inotify.MOVE_SELF | inotify.IGNORED):
             self._depart(path)
         else:
-            self._report(Scope(path, recursive=not (is_directory and event.mask & inotify.ATTRIB)))
+            self._report(Scope(path, recursive=not is_chmod_of_directory))
         return True
 
     def _depart(self, directory: bytes) -> None:
+        self.hazards += 1
         self._departed.add(directory)
         self._report(Scope(directory))
 
@@ -142,7 +154,7 @@ class Watcher:
                 seen[directory] = _times(status)
                 changed.append(directory)
                 replaced += self._unknown_directories(directory)
-        self._polled |= seen  # only now, so that a failure above loses no change
+        self._polled |= seen  # This comes last, so that a failure above loses no change.
         return changed, replaced
 
     def _unknown_directories(self, parent: bytes) -> list[bytes]:
@@ -214,7 +226,7 @@ class Watcher:
 
     @contextmanager
     def _using_watchfiles(self) -> Iterator[None]:
-        """macOS and Windows watch a whole tree with one handle. They only report changes sooner."""
+        """Watch the whole tree on macOS or Windows. This only hastens what polls would find."""
         import watchfiles
 
         root, stop = os.fsdecode(self._storage.root), threading.Event()
