@@ -4,6 +4,7 @@ import secrets
 from contextlib import aclosing
 
 from gateway.payload.body.pieces import FLUSH, Lazy, Pieces, length_of
+from gateway.payload.body.response import Answer, Part, Parts
 from gateway.payload.negotiation.media_types import MULTIPART
 
 

@@ -12,7 +12,6 @@ from gateway.dicom.record import Record
 from gateway.dicom.report import ReportWriter
 from gateway.dicom.xml_model import XmlWriter
 from gateway.payload.body.pieces import Pieces
-from gateway.payload.encode.text import xml_type
 from gateway.payload.negotiation import media_types
 
 
