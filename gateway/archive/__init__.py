@@ -1,6 +1,14 @@
 """Where instances come from. Everything above this package sees only `Archive`."""
 
-from gateway.archive.base import Archive, Health, Listing, Matches, Order, StoreStatus, not_found
+from gateway.archive.base import (
+    Archive,
+    Health,
+    Listing,
+    Matches,
+    SortOrder,
+    StoreStatus,
+    not_found,
+)
 from gateway.archive.instance import Instance
 
 __all__ = [
@@ -9,7 +17,7 @@ __all__ = [
     "Instance",
     "Listing",
     "Matches",
-    "Order",
+    "SortOrder",
     "StoreStatus",
     "not_found",
 ]

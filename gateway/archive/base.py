@@ -65,7 +65,7 @@ class Listing:
         return cls(instances=only, known=only, all_known=True, validator=instance.validator)
 
 
-class Order(Enum):
+class SortOrder(Enum):
     """The order in which a search yields its matches."""
 
     NEWEST_FIRST = auto()
@@ -80,7 +80,7 @@ class Matches:
 
     records: AsyncGenerator[Record, None]
     """Every match, from the first on."""
-    order: Order
+    order: SortOrder
     warnings: list[str] = field(default_factory=list)
     """The list may grow while records are read."""
 
@@ -105,7 +105,7 @@ class Health:
     ready: bool
     """Whether answers are complete."""
     problem: str | None
-    figures: dict[str, int]
+    metrics: dict[str, int]
     """A fixed set of named numbers, for metrics. Those that only rise end in `_total`."""
 
 

@@ -80,8 +80,8 @@ async def _examine_folder(folder: Path, settings: Settings) -> Findings:
             await archive.scan()
     except GatewayError as error:
         return [*checks, Check("index" if checks else "read", "failed", str(error))], None
-    figures, detail = archive.health().figures, summary(archive)
-    if doubtful := figures["index_skipped_files"] or not figures["index_instances"]:
+    metrics, detail = archive.health().metrics, summary(archive)
+    if doubtful := metrics["index_skipped_files"] or not metrics["index_instances"]:
         detail += " `dicomweb-gateway index` gives the reason for each file that is skipped."
     checks.append(Check("index", "warning" if doubtful else "ok", detail, monotonic() - started))
     return checks, {"folder": str(folder)}

@@ -58,10 +58,10 @@ async def progress_bar(archive: FolderArchive) -> AsyncIterator[None]:
 
 def summary(archive: FolderArchive) -> str:
     """Return one line that counts what is indexed, skipped and repeated."""
-    figures = archive.health().figures
+    metrics = archive.health().metrics
 
     def counted(figure: str, one: str, many: str) -> str:
-        number = figures[f"index_{figure}"]
+        number = metrics[f"index_{figure}"]
         return f"{number:,} {one if number == 1 else many}"
 
     return (

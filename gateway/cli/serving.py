@@ -63,7 +63,7 @@ async def _announce(archive: Archive, service: str, greeting: Greeting | None) -
             await archive.scanned()
         health = archive.health()
         _print(health.problem or indexing.summary(archive))
-        if health.figures.get("index_skipped_files") or health.figures.get("index_repeated_files"):
+        if health.metrics.get("index_skipped_files") or health.metrics.get("index_repeated_files"):
             _print("`dicomweb-gateway index` lists those files, each with its reason.")
     if greeting:
         greeting(service)

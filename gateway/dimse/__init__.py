@@ -7,7 +7,7 @@
                 ...
 
 `pdu`, `commands`, `messages` and `negotiation` turn bytes into values and do no I/O.
-`connection` owns the socket, `link` joins the two, and `operation` follows one request.
+`connection` owns the socket, `provider` joins the two, and `operation` follows one request.
 """
 
 from gateway.dimse.association import Association
@@ -19,14 +19,14 @@ from gateway.dimse.contexts import (
     STUDY_ROOT_GET,
     STUDY_ROOT_MOVE,
     VERIFICATION,
-    Accepted,
-    Context,
+    PresentationContext,
+    ProposedContext,
 )
 from gateway.dimse.errors import (
-    Astray,
+    AssociationLost,
     Busy,
     ContextRefused,
-    LinkLost,
+    MoveNotReceived,
     OperationFailed,
     Overloaded,
     ProtocolViolation,
@@ -40,9 +40,9 @@ from gateway.dimse.peer import Peer
 from gateway.dimse.planning import plan_get
 from gateway.dimse.pool import Pool, PoolCounts, Priority
 from gateway.dimse.progress import Progress
-from gateway.dimse.receiving import Incoming, Receiver, Sink
-from gateway.dimse.status import Outcome, explain
-from gateway.dimse.storage_scp import Listener
+from gateway.dimse.receiving import Sink, StoreHandler, StoreRequest
+from gateway.dimse.status import FinalResponse, explain
+from gateway.dimse.storage_scp import StorageScp
 
 __all__ = [
     "CANCEL_SECONDS",
@@ -53,29 +53,29 @@ __all__ = [
     "STUDY_ROOT_GET",
     "STUDY_ROOT_MOVE",
     "VERIFICATION",
-    "Accepted",
     "Association",
-    "Astray",
+    "AssociationLost",
     "Busy",
-    "Context",
     "ContextRefused",
-    "Incoming",
-    "LinkLost",
-    "Listener",
+    "FinalResponse",
+    "MoveNotReceived",
     "Operation",
     "OperationFailed",
-    "Outcome",
     "Overloaded",
     "Peer",
     "Pool",
     "PoolCounts",
+    "PresentationContext",
     "Priority",
     "Progress",
+    "ProposedContext",
     "ProtocolViolation",
-    "Receiver",
     "Rejected",
     "Sink",
     "StaleAssociation",
+    "StorageScp",
+    "StoreHandler",
+    "StoreRequest",
     "TransferAborted",
     "Unreachable",
     "explain",

@@ -13,24 +13,24 @@ from pydicom.uid import UID
 from gateway.dicom.reader import Chunk
 from gateway.dicom.syntaxes import lookup
 from gateway.dimse import negotiation
-from gateway.dimse.commands import Command, Verb
+from gateway.dimse.commands import Command, CommandField
 from gateway.dimse.connection import Connection
-from gateway.dimse.contexts import VERIFICATION, Accepted, Context
+from gateway.dimse.contexts import VERIFICATION, PresentationContext, ProposedContext
 from gateway.dimse.errors import (
+    AssociationLost,
     ContextRefused,
-    LinkLost,
     OperationFailed,
     Rejected,
     StaleAssociation,
     Unreachable,
 )
 from gateway.dimse.operation import Operation
-from gateway.dimse.pdu import Control, Kind
+from gateway.dimse.pdu import ControlPdu, PduType
 from gateway.dimse.peer import Peer
 from gateway.dimse.progress import Progress
-from gateway.dimse.provider import Link
-from gateway.dimse.receiving import Receiver
-from gateway.dimse.status import SUCCESS, Outcome, explain
+from gateway.dimse.provider import DimseProvider
+from gateway.dimse.receiving import StoreHandler
+from gateway.dimse.status import SUCCESS, FinalResponse, explain
 from gateway.errors import ArchiveFault, ArchiveTimeout
 
 _RELEASE_SECONDS = 1.0
@@ -49,32 +49,34 @@ class Association:
     soon obeys.
     """
 
-    def __init__(self, link: Link, proposed: Sequence[Context]) -> None:
-        self._link = link
+    def __init__(self, provider: DimseProvider, proposed: Sequence[ProposedContext]) -> None:
+        self._provider = provider
         self._busy = False
         self._requests = 0
         self.proposed = frozenset(proposed)
-        self.accepted = tuple(link.terms.contexts.values())
+        self.accepted = tuple(provider.parameters.contexts.values())
 
     @classmethod
-    async def open(cls, peer: Peer, contexts: Sequence[Context]) -> Self:
+    async def open(cls, peer: Peer, contexts: Sequence[ProposedContext]) -> Self:
         """Associate. This succeeds even if the PACS accepts none of the contexts."""
         # With 128 contexts, pynetdicom takes tens of milliseconds each way.
         request = await asyncio.to_thread(negotiation.propose, peer, contexts)
-        link = Link(await _connect(peer))
+        provider = DimseProvider(await _connect(peer))
         try:
-            link.connection.write(request)
-            answer = await link.control()
-            link.terms = await asyncio.to_thread(negotiation.read_answer, answer, peer, contexts)
-            return cls(link, contexts)
-        except LinkLost:
-            raise LinkLost(
+            provider.connection.write(request)
+            answer = await provider.control()
+            provider.parameters = await asyncio.to_thread(
+                negotiation.read_answer, answer, peer, contexts
+            )
+            return cls(provider, contexts)
+        except AssociationLost:
+            raise AssociationLost(
                 f"The PACS {peer} hung up on the association request. Check that it allows "
                 f"{peer.calling_ae_title} from this host, and whether it wants TLS or a "
                 "client certificate."
             ) from None
         except BaseException:
-            link.connection.close()
+            provider.connection.close()
             raise
 
     async def __aenter__(self) -> Self:
@@ -86,7 +88,7 @@ class Association:
     @property
     def reusable(self) -> bool:
         """Whether it is open and idle. Whatever a PACS sends unasked is a goodbye."""
-        return not (self._busy or self._link.connection.closed or self._link.has_unread)
+        return not (self._busy or self._provider.connection.closed or self._provider.has_unread)
 
     def choose(self, *sop_classes: str) -> str:
         """The first of these that was accepted. Raises `ContextRefused` if none was."""
@@ -99,7 +101,9 @@ class Association:
         return self._context(sop_class).syntax
 
     async def echo(self) -> None:
-        async with self._operation(self._context(VERIFICATION), Command(Verb.ECHO)) as operation:
+        async with self._operation(
+            self._context(VERIFICATION), Command(CommandField.ECHO)
+        ) as operation:
             _require_success(await operation.outcome())
 
     @asynccontextmanager
@@ -108,18 +112,18 @@ class Association:
 
         async def matches() -> AsyncIterator[bytes]:
             while await operation.pending():
-                if match := await self._link.identifier():
+                if match := await self._provider.identifier():
                     yield match
             _require_success(await operation.outcome())
 
-        request = Command(Verb.FIND, has_data=True, priority=_MEDIUM_PRIORITY)
+        request = Command(CommandField.FIND, has_data=True, priority=_MEDIUM_PRIORITY)
         async with self._operation(self._context(sop_class), request, identifier) as operation:
             yield matches()
 
     async def get(
-        self, sop_class: str, identifier: bytes, receiver: Receiver, watch: Watch | None = None
-    ) -> Outcome:
-        request = Command(Verb.GET, has_data=True, priority=_MEDIUM_PRIORITY)
+        self, sop_class: str, identifier: bytes, receiver: StoreHandler, watch: Watch | None = None
+    ) -> FinalResponse:
+        request = Command(CommandField.GET, has_data=True, priority=_MEDIUM_PRIORITY)
         async with self._operation(self._context(sop_class), request, identifier) as operation:
             return await _follow(operation, receiver, None, watch)
 
@@ -130,25 +134,25 @@ class Association:
         destination: str,
         progress: Progress | None = None,
         watch: Watch | None = None,
-    ) -> Outcome:
+    ) -> FinalResponse:
         """Have instances sent to an AE title. Some archives answer before they send."""
         request = Command(
-            Verb.MOVE, has_data=True, priority=_MEDIUM_PRIORITY, destination=destination
+            CommandField.MOVE, has_data=True, priority=_MEDIUM_PRIORITY, destination=destination
         )
         async with self._operation(self._context(sop_class), request, identifier) as operation:
             return await _follow(operation, None, progress, watch)
 
     async def store(
         self, sop_class: str, sop_instance: str, syntax: str, data_set: AsyncIterable[Chunk]
-    ) -> Outcome:
+    ) -> FinalResponse:
         """Send a data set, without File Meta. If it raises, we abort, and nothing is stored."""
         context = self._context(sop_class, syntax)
         request = Command(
-            Verb.STORE, has_data=True, priority=_MEDIUM_PRIORITY, sop_instance=sop_instance
+            CommandField.STORE, has_data=True, priority=_MEDIUM_PRIORITY, sop_instance=sop_instance
         )
         async with self._operation(context, request) as operation:
             # Only a deflated stream may be padded to an even length (PS3.5 A.5).
-            await self._link.stream(context.id, data_set, pad=lookup(syntax).deflated)
+            await self._provider.stream(context.id, data_set, pad=lookup(syntax).deflated)
             return await operation.outcome()
 
     async def release(self) -> None:
@@ -156,19 +160,19 @@ class Association:
         try:
             if self.reusable:
                 self._busy = True
-                self._link.connection.write(Control(Kind.RELEASE_RQ).encode())
+                self._provider.connection.write(ControlPdu(PduType.RELEASE_RQ).encode())
                 with suppress(ArchiveFault, TimeoutError):
                     async with asyncio.timeout(_RELEASE_SECONDS):
-                        await self._link.control()
-                    self._link.connection.close()
+                        await self._provider.control()
+                    self._provider.connection.close()
         finally:
             self.abort()
-        await self._link.connection.wait_closed()  # Until then, the PACS may still count it.
+        await self._provider.connection.wait_closed()  # Until then, the PACS may still count it.
 
     def abort(self) -> None:
-        self._link.abort()
+        self._provider.abort()
 
-    def _context(self, sop_class: str, syntax: str | None = None) -> Accepted:
+    def _context(self, sop_class: str, syntax: str | None = None) -> PresentationContext:
         for context in self.accepted:
             if context.sop_class == sop_class and syntax in (None, context.syntax):
                 return context
@@ -181,21 +185,21 @@ class Association:
 
     @asynccontextmanager
     async def _operation(
-        self, context: Accepted, request: Command, identifier: bytes | None = None
+        self, context: PresentationContext, request: Command, identifier: bytes | None = None
     ) -> AsyncIterator[Operation]:
         if self._busy:
             raise RuntimeError("An association runs one operation at a time, until its release")
         request = replace(
             request, sop_class=context.sop_class, message_id=self._requests % 0xFFFF + 1
         )
-        operation = Operation(self._link, context, request)
+        operation = Operation(self._provider, context, request)
         self._requests += 1
         self._busy = True
         try:
-            self._link.send(context.id, request, identifier)
+            self._provider.send(context.id, request, identifier)
             yield operation
-        except LinkLost as error:
-            if self._requests > 1 and not operation.heard and self._link.connection.closed:
+        except AssociationLost as error:
+            if self._requests > 1 and not operation.heard and self._provider.connection.closed:
                 raise StaleAssociation(str(error)) from None
             if not operation.heard:  # Orthanc does this to a caller that it doesn't know.
                 error.args = (f"{error} Check that it allows this to calling_ae_title.",)
@@ -206,8 +210,11 @@ class Association:
 
 
 async def _follow(
-    operation: Operation, receiver: Receiver | None, progress: Progress | None, watch: Watch | None
-) -> Outcome:
+    operation: Operation,
+    receiver: StoreHandler | None,
+    progress: Progress | None,
+    watch: Watch | None,
+) -> FinalResponse:
     if watch:
         watch(operation)
         while await operation.pending(receiver, progress):
@@ -244,6 +251,6 @@ async def _connect(peer: Peer) -> Connection:
     return connection
 
 
-def _require_success(outcome: Outcome) -> None:
+def _require_success(outcome: FinalResponse) -> None:
     if outcome.status not in (SUCCESS, _OPTIONAL_KEYS_UNSUPPORTED):
         raise OperationFailed(explain(outcome.status, outcome.comment), outcome.status)

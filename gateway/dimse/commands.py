@@ -18,7 +18,7 @@ RESPONSE = 0x8000
 """The bit that turns a request's Command Field into its response's."""
 
 
-class Verb(IntEnum):
+class CommandField(IntEnum):
     STORE = 0x0001
     GET = 0x0010
     FIND = 0x0020

@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import cast
 
 from gateway import limits
-from gateway.dimse.errors import LinkLost
+from gateway.dimse.errors import AssociationLost
 from gateway.dimse.progress import Progress
 from gateway.errors import ArchiveTimeout
 
@@ -113,7 +113,7 @@ class Connection(asyncio.Protocol):
 
     async def _wait(self, lapse: str, progress: Progress | None = None) -> None:
         if self.closed:
-            raise LinkLost("The connection to the PACS ended early. Its log may tell why.")
+            raise AssociationLost("The connection to the PACS ended early. Its log may tell why.")
         loop = asyncio.get_running_loop()
         self._waiter, self._progress = loop.create_future(), progress
         self._waiting_since = loop.time()

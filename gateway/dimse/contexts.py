@@ -21,7 +21,7 @@ UNCOMPRESSED = (EXPLICIT, IMPLICIT, BIG_ENDIAN)
 
 
 @dataclass(frozen=True, slots=True)
-class Context:
+class ProposedContext:
     """A context to propose. The default syntaxes suit echo, find, get and move."""
 
     sop_class: str
@@ -31,7 +31,7 @@ class Context:
 
 
 @dataclass(frozen=True, slots=True)
-class Accepted:
+class PresentationContext:
     """A context that both sides agreed on."""
 
     id: int

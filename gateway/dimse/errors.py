@@ -29,19 +29,19 @@ class ContextRefused(ArchiveFault):
     """The PACS did not accept the SOP class or transfer syntax that an operation needs."""
 
 
-class LinkLost(ArchiveFault):
+class AssociationLost(ArchiveFault):
     """The peer aborted the association, or the connection ended."""
 
 
-class Released(LinkLost):
+class Released(AssociationLost):
     """The peer ended the association in good order, between messages."""
 
 
-class StaleAssociation(LinkLost):
+class StaleAssociation(AssociationLost):
     """A reused association ended before any answer came, so another is worth a try."""
 
 
-class Astray(ArchiveFault):
+class MoveNotReceived(ArchiveFault):
     """The PACS says that it has moved instances that never reached us."""
 
 

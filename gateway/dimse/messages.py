@@ -6,7 +6,7 @@ from typing import NamedTuple
 from gateway import limits
 from gateway.dimse.commands import Command, decode_command
 from gateway.dimse.errors import ProtocolViolation
-from gateway.dimse.pdu import Control, Fragment, PduReader
+from gateway.dimse.pdu import ControlPdu, PduReader, PdvFragment
 
 
 class Message(NamedTuple):
@@ -21,7 +21,7 @@ class Data(NamedTuple):
     is_last: bool
 
 
-Event = Control | Message | Data
+Event = ControlPdu | Message | Data
 
 
 class MessageReader:
@@ -44,7 +44,7 @@ class MessageReader:
 
         for chunk in chunks:
             for item in self._pdus.feed(chunk):
-                if isinstance(item, Control):
+                if isinstance(item, ControlPdu):
                     end_run(is_last=False)
                     events.append(item)
                     continue
@@ -59,7 +59,7 @@ class MessageReader:
         end_run(is_last=False)
         return events
 
-    def _check_order(self, fragment: Fragment) -> None:
+    def _check_order(self, fragment: PdvFragment) -> None:
         if fragment.is_command and self._in_data_set:
             raise ProtocolViolation("a command in the midst of a data set")
         if not fragment.is_command and not self._in_data_set:
@@ -68,7 +68,7 @@ class MessageReader:
             raise ProtocolViolation("one message in two presentation contexts")
         self._context_id = fragment.context_id
 
-    def _add_to_command(self, fragment: Fragment) -> list[Message]:
+    def _add_to_command(self, fragment: PdvFragment) -> list[Message]:
         self._command += fragment.data
         if len(self._command) > limits.DIMSE_MESSAGE_BYTES:
             raise ProtocolViolation(f"a command of over {limits.DIMSE_MESSAGE_BYTES} bytes")

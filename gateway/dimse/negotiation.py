@@ -10,9 +10,9 @@ from pynetdicom.pdu import A_ASSOCIATE_AC, A_ASSOCIATE_RQ
 
 from gateway.dicom.part10 import IMPLEMENTATION_UID
 from gateway.dicom.syntaxes import IMPLICIT
-from gateway.dimse.contexts import MAX_CONTEXTS, Accepted, Context, rank_syntaxes
+from gateway.dimse.contexts import MAX_CONTEXTS, PresentationContext, ProposedContext, rank_syntaxes
 from gateway.dimse.errors import Busy, ProtocolViolation, Rejected
-from gateway.dimse.pdu import MAX_LENGTH, PDU_HEADER, PDV_HEADER, Control, Kind
+from gateway.dimse.pdu import MAX_LENGTH, PDU_HEADER, PDV_HEADER, ControlPdu, PduType
 from gateway.dimse.peer import Peer
 from gateway.errors import GatewayError, SetupError
 
@@ -56,17 +56,17 @@ _Item = TypeVar("_Item", bound=items.PDUItem)
 
 
 @dataclass(frozen=True, slots=True)
-class Terms:
+class AssociationParameters:
     """What was agreed."""
 
-    contexts: dict[int, Accepted]
+    contexts: dict[int, PresentationContext]
     max_length: int
     """The longest P-DATA that the peer takes, or 0 for any."""
     declined_lossy: bool = False
     """Whether we chose a lossless syntax where the peer also offered a lossy one."""
 
 
-def propose(peer: Peer, contexts: Sequence[Context]) -> bytes:
+def propose(peer: Peer, contexts: Sequence[ProposedContext]) -> bytes:
     """Encode an A-ASSOCIATE-RQ."""
     if not 0 < len(contexts) <= MAX_CONTEXTS:
         raise ValueError(f"An association takes 1 to {MAX_CONTEXTS} contexts")
@@ -88,11 +88,13 @@ def propose(peer: Peer, contexts: Sequence[Context]) -> bytes:
     return pdu.encode()
 
 
-def read_answer(answer: Control, peer: Peer, contexts: Sequence[Context]) -> Terms:
+def read_answer(
+    answer: ControlPdu, peer: Peer, contexts: Sequence[ProposedContext]
+) -> AssociationParameters:
     """Read what a PACS answered to `propose`, and raise if that is a rejection."""
-    if answer.kind is Kind.ASSOCIATE_RJ:
+    if answer.kind is PduType.ASSOCIATE_RJ:
         raise _rejection(answer.body, peer)
-    if answer.kind is not Kind.ASSOCIATE_AC:
+    if answer.kind is not PduType.ASSOCIATE_AC:
         raise ProtocolViolation("neither an acceptance nor a rejection")
     pdu = _decode(A_ASSOCIATE_AC(), answer)
     proposed = dict(_numbered(contexts))
@@ -101,18 +103,18 @@ def read_answer(answer: Control, peer: Peer, contexts: Sequence[Context]) -> Ter
         number, syntax = item.context_id or 0, str(item.transfer_syntax)
         context = proposed.get(number)
         if context and syntax in context.syntaxes:
-            accepted[number] = Accepted(number, context.sop_class, syntax)
-    return Terms(dict(sorted(accepted.items())), _max_length(pdu))
+            accepted[number] = PresentationContext(number, context.sop_class, syntax)
+    return AssociationParameters(dict(sorted(accepted.items())), _max_length(pdu))
 
 
 def accept(
-    request: Control, *, uncompressed_only: bool, lossy: bool = False
-) -> tuple[bytes, Terms]:
+    request: ControlPdu, *, uncompressed_only: bool, lossy: bool = False
+) -> tuple[bytes, AssociationParameters]:
     """Answer an A-ASSOCIATE-RQ, whatever its AE titles and SOP classes.
 
     Where a context offers both kinds of syntax, `lossy` says which to take.
     """
-    if request.kind is not Kind.ASSOCIATE_RQ:
+    if request.kind is not PduType.ASSOCIATE_RQ:
         raise ProtocolViolation("something other than an association request")
     proposal = _decode(A_ASSOCIATE_RQ(), request)
     accepted, answers, declined = {}, [], False
@@ -123,7 +125,9 @@ def accept(
         if by_choice := bool(displaced) and lossy:
             syntax = displaced
         if syntax:
-            accepted[number] = Accepted(number, str(item.abstract_syntax), syntax, by_choice)
+            accepted[number] = PresentationContext(
+                number, str(item.abstract_syntax), syntax, by_choice
+            )
         answers.append(
             _item(
                 items.PresentationContextItemAC,
@@ -137,15 +141,15 @@ def accept(
     pdu.variable_items = _variable_items(answers, roles=[], identity=[])
     # The titles go back as they came (PS3.8 9.3.3).
     body = _with_titles(pdu.encode()[PDU_HEADER.size :], request.body[_TITLES])
-    terms = Terms(accepted, _max_length(proposal), declined)
-    return Control(Kind.ASSOCIATE_AC, body).encode(), terms
+    parameters = AssociationParameters(accepted, _max_length(proposal), declined)
+    return ControlPdu(PduType.ASSOCIATE_AC, body).encode(), parameters
 
 
 def _with_titles(body: bytes, titles: bytes) -> bytes:
     return body[: _TITLES.start] + titles.ljust(len(_ANY_TITLES)) + body[_TITLES.stop :]
 
 
-def _numbered(contexts: Sequence[Context]) -> Iterator[tuple[int, Context]]:
+def _numbered(contexts: Sequence[ProposedContext]) -> Iterator[tuple[int, ProposedContext]]:
     return ((2 * index + 1, context) for index, context in enumerate(contexts))
 
 
@@ -160,7 +164,7 @@ def _syntax_item(syntax: str) -> items.TransferSyntaxSubItem:
     return _item(items.TransferSyntaxSubItem, transfer_syntax_name=syntax)
 
 
-def _proposal(number: int, context: Context) -> items.PresentationContextItemRQ:
+def _proposal(number: int, context: ProposedContext) -> items.PresentationContextItemRQ:
     return _item(
         items.PresentationContextItemRQ,
         presentation_context_id=number,
@@ -207,10 +211,10 @@ def _variable_items(
     ]
 
 
-def _decode(pdu: _Pdu, control: Control) -> _Pdu:
+def _decode(pdu: _Pdu, control: ControlPdu) -> _Pdu:
     body = control.body[:_FIXED_FIELDS] + _needed_items(control.body[_FIXED_FIELDS:])
     try:
-        pdu.decode(Control(control.kind, _with_titles(body, _ANY_TITLES)).encode())
+        pdu.decode(ControlPdu(control.kind, _with_titles(body, _ANY_TITLES)).encode())
     except Exception:  # pynetdicom has no error of its own for bad input.
         raise ProtocolViolation("an A-ASSOCIATE PDU that can't be read") from None
     return pdu

@@ -4,25 +4,27 @@ import asyncio
 from contextlib import suppress
 
 from gateway.dicom.syntaxes import IMPLICIT
-from gateway.dimse.commands import RESPONSE, Command, Verb, failed_instances
-from gateway.dimse.contexts import Accepted
+from gateway.dimse.commands import RESPONSE, Command, CommandField, failed_instances
+from gateway.dimse.contexts import PresentationContext
 from gateway.dimse.progress import Progress
-from gateway.dimse.provider import Link
-from gateway.dimse.receiving import Incoming, Receiver, receive
-from gateway.dimse.status import CANCELLED, OUT_OF_RESOURCES, PENDING, Outcome
+from gateway.dimse.provider import DimseProvider
+from gateway.dimse.receiving import StoreHandler, StoreRequest, receive
+from gateway.dimse.status import CANCELLED, OUT_OF_RESOURCES, PENDING, FinalResponse
 from gateway.errors import ArchiveFault
 
 CANCEL_SECONDS = 1.0
 """How long a PACS has to honour C-CANCEL. Some never do, and a new association is cheap."""
 
 _LOOK_AHEAD = 64
-_CANCELLABLE = (Verb.FIND, Verb.GET, Verb.MOVE)
+_CANCELLABLE = (CommandField.FIND, CommandField.GET, CommandField.MOVE)
 _COUNTERS = ("completed", "failed", "warned")
 
 
 class Operation:
-    def __init__(self, link: Link, context: Accepted, request: Command) -> None:
-        self._link = link
+    def __init__(
+        self, provider: DimseProvider, context: PresentationContext, request: Command
+    ) -> None:
+        self._provider = provider
         self._context = context
         self._request = request
         self._counters: dict[str, int] = {}
@@ -34,7 +36,7 @@ class Operation:
         """Whether the PACS has sent anything for it."""
 
     async def pending(
-        self, receiver: Receiver | None = None, progress: Progress | None = None
+        self, receiver: StoreHandler | None = None, progress: Progress | None = None
     ) -> bool:
         """Read up to the next response, and tell whether more will follow."""
         while not self._final:
@@ -43,12 +45,12 @@ class Operation:
         return False
 
     async def outcome(
-        self, receiver: Receiver | None = None, progress: Progress | None = None
-    ) -> Outcome:
+        self, receiver: StoreHandler | None = None, progress: Progress | None = None
+    ) -> FinalResponse:
         while not self._final:
             await self._step(receiver, progress)
-        identifier = await self._link.identifier()
-        return Outcome(
+        identifier = await self._provider.identifier()
+        return FinalResponse(
             self._final.status or 0,
             self._final.comment or "",
             self._left_undone(self._final),
@@ -60,25 +62,25 @@ class Operation:
         """Send C-CANCEL. The operation goes on until the PACS ends it, or until `close`."""
         if not (self._final or self._cancelled):
             self._cancelled = True
-            command = Command(Verb.CANCEL, responding_to=self._request.message_id)
-            self._link.send(self._context.id, command)
+            command = Command(CommandField.CANCEL, responding_to=self._request.message_id)
+            self._provider.send(self._context.id, command)
 
     async def close(self) -> None:
         """Leave the association idle or aborted, however far the operation came."""
         idle = self._has_ended_well()
         try:
             may_cancel = self._request.verb in _CANCELLABLE and not self._cancelled
-            if may_cancel and not (idle or self._link.connection.closed):
+            if may_cancel and not (idle or self._provider.connection.closed):
                 with suppress(ArchiveFault, TimeoutError):
                     async with asyncio.timeout(CANCEL_SECONDS):
                         idle = await self._cancel()
         finally:
             if not idle:
-                self._link.abort()
+                self._provider.abort()
 
     def _has_ended_well(self) -> bool:
         """A C-CANCEL that the PACS hasn't consumed may be taken for the next request."""
-        if not self._final or self._link.in_data_set:
+        if not self._final or self._provider.in_data_set:
             return False
         return not self._cancelled or self._final.status == CANCELLED
 
@@ -91,31 +93,31 @@ class Operation:
     async def _cancel(self) -> bool:
         """Stop the operation, and tell whether the association is fit for another."""
         # The end of a short search is often here already, and then nothing needs cancelling.
-        for _ in range(_LOOK_AHEAD if self._request.verb == Verb.FIND else 0):
-            await self._link.skip_data()
-            if self._final or not self._link.has_unread:
+        for _ in range(_LOOK_AHEAD if self._request.verb == CommandField.FIND else 0):
+            await self._provider.skip_data()
+            if self._final or not self._provider.has_unread:
                 break
             await self._step()
         self.cancel()
-        if store := self._link.unanswered:
-            await receive(self._link, store, _refuse)
+        if store := self._provider.unanswered:
+            await receive(self._provider, store, _refuse)
         await self.outcome()
         return self._has_ended_well()
 
     async def _step(
-        self, receiver: Receiver | None = None, progress: Progress | None = None
+        self, receiver: StoreHandler | None = None, progress: Progress | None = None
     ) -> bool:
         """Handle one message, and tell whether it was a response."""
-        message = await self._link.message(progress)
+        message = await self._provider.message(progress)
         self.heard = True
         command = message.command
-        if command.verb == Verb.STORE and self._request.verb == Verb.GET:
-            await receive(self._link, message, _refuse if receiver is None else receiver)
+        if command.verb == CommandField.STORE and self._request.verb == CommandField.GET:
+            await receive(self._provider, message, _refuse if receiver is None else receiver)
             return False
         if command.verb != self._request.verb | RESPONSE or command.status is None:
-            raise self._link.violation(f"an unexpected command, {command.verb:04X}")
+            raise self._provider.violation(f"an unexpected command, {command.verb:04X}")
         if command.responding_to not in (None, self._request.message_id):
-            raise self._link.violation("a response to another request")
+            raise self._provider.violation("a response to another request")
         if command.status not in PENDING:
             self._final = command
         for name in _COUNTERS:
@@ -126,5 +128,5 @@ class Operation:
         return True
 
 
-async def _refuse(_: Incoming, /) -> int:
+async def _refuse(_: StoreRequest, /) -> int:
     return OUT_OF_RESOURCES

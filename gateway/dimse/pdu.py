@@ -18,7 +18,7 @@ MAX_LENGTH = limits.MIB
 """The longest P-DATA that we advertise or send. We read up to `limits.PDU_BYTES`."""
 
 
-class Kind(IntEnum):
+class PduType(IntEnum):
     ASSOCIATE_RQ = 1
     ASSOCIATE_AC = 2
     ASSOCIATE_RJ = 3
@@ -28,20 +28,20 @@ class Kind(IntEnum):
     ABORT = 7
 
 
-_KINDS = {kind.value: kind for kind in Kind}
+_KINDS = {kind.value: kind for kind in PduType}
 
 
-class Control(NamedTuple):
+class ControlPdu(NamedTuple):
     """Any PDU but P-DATA."""
 
-    kind: Kind
+    kind: PduType
     body: bytes = bytes(4)
 
     def encode(self) -> bytes:
         return PDU_HEADER.pack(self.kind, len(self.body)) + self.body
 
 
-class Fragment(NamedTuple):
+class PdvFragment(NamedTuple):
     """As much of one PDV as has arrived."""
 
     context_id: int
@@ -61,7 +61,7 @@ def encode_data(
         piece = view[start : start + step]
         flags = _COMMAND * command | _LAST * (last and start + step >= len(view))
         pieces += (
-            PDU_HEADER.pack(Kind.DATA, PDV_HEADER.size + len(piece)),
+            PDU_HEADER.pack(PduType.DATA, PDV_HEADER.size + len(piece)),
             PDV_HEADER.pack(len(piece) + 2, context_id, flags),
             piece,
         )
@@ -73,13 +73,13 @@ class PduReader:
 
     def __init__(self) -> None:
         self._held = bytearray()
-        self._kind: Kind | None = None
+        self._kind: PduType | None = None
         self._pdu_left = 0
         self._pdv_left = 0
         self._context_id = 0
         self._flags = 0
 
-    def feed(self, data: bytes) -> Iterator[Control | Fragment]:
+    def feed(self, data: bytes) -> Iterator[ControlPdu | PdvFragment]:
         view = memoryview(data)
         while view:
             if self._pdv_left:
@@ -96,27 +96,27 @@ class PduReader:
                 kind = self._begin_pdu(unit)
                 if self._pdu_left:
                     self._kind = kind
-                elif kind is not Kind.DATA:
-                    yield Control(kind, b"")
-            elif self._kind is Kind.DATA:
+                elif kind is not PduType.DATA:
+                    yield ControlPdu(kind, b"")
+            elif self._kind is PduType.DATA:
                 self._begin_pdv(unit)
                 if not self._pdv_left:
                     yield self._fragment(view[:0])
             else:
                 kind, self._kind = self._kind, None
-                yield Control(kind, unit)
+                yield ControlPdu(kind, unit)
 
     def _unit_size(self) -> int:
         """The size of what must be whole before it can be understood."""
         if self._kind is None:
             return PDU_HEADER.size
-        return PDV_HEADER.size if self._kind is Kind.DATA else self._pdu_left
+        return PDV_HEADER.size if self._kind is PduType.DATA else self._pdu_left
 
-    def _begin_pdu(self, header: bytes) -> Kind:
+    def _begin_pdu(self, header: bytes) -> PduType:
         kind, length = PDU_HEADER.unpack(header)
         if kind not in _KINDS:
             raise ProtocolViolation("bytes that are no PDU (check the port, and the use of TLS)")
-        limit = limits.PDU_BYTES if kind == Kind.DATA else limits.DIMSE_MESSAGE_BYTES
+        limit = limits.PDU_BYTES if kind == PduType.DATA else limits.DIMSE_MESSAGE_BYTES
         if length > limit:
             raise ProtocolViolation(f"a PDU of {length} bytes, past the limit of {limit}")
         self._pdu_left = length
@@ -131,7 +131,7 @@ class PduReader:
         if not self._pdu_left:
             self._kind = None
 
-    def _fragment(self, data: memoryview) -> Fragment:
+    def _fragment(self, data: memoryview) -> PdvFragment:
         self._pdv_left -= len(data)
         is_last = bool(self._flags & _LAST) and not self._pdv_left
-        return Fragment(self._context_id, bool(self._flags & _COMMAND), is_last, data)
+        return PdvFragment(self._context_id, bool(self._flags & _COMMAND), is_last, data)

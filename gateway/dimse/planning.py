@@ -24,7 +24,7 @@ from gateway.dicom.syntaxes import (
     Codec,
     lookup,
 )
-from gateway.dimse.contexts import MAX_CONTEXTS, UNCOMPRESSED, Context
+from gateway.dimse.contexts import MAX_CONTEXTS, UNCOMPRESSED, ProposedContext
 
 _ALWAYS = (EXPLICIT, IMPLICIT)
 _WITHOUT_CODEC = (DEFLATED, BIG_ENDIAN)
@@ -92,11 +92,11 @@ _WITHOUT_PIXELS = re.compile(
 
 
 def plan_get(
-    services: Sequence[Context],
+    services: Sequence[ProposedContext],
     sop_classes: Iterable[str] = (),
     *,
     uncompressed_only: bool = False,
-) -> Iterator[tuple[Context, ...]]:
+) -> Iterator[tuple[ProposedContext, ...]]:
     """Yield sets of contexts, each led by `services`, with the likeliest set first.
 
     Take another only while sub-operations fail. With no `sop_classes`, the first set has
@@ -118,7 +118,7 @@ def plan_get(
         yield (*services, *storage)
 
 
-def _pack(wanted: dict[str, list[str]], room: int) -> Iterator[list[Context]]:
+def _pack(wanted: dict[str, list[str]], room: int) -> Iterator[list[ProposedContext]]:
     """Give as many classes as fit their share, then deal out the room that is left."""
     waiting = {sop_class: deque(syntaxes) for sop_class, syntaxes in wanted.items()}
     while waiting:
@@ -135,7 +135,7 @@ def _pack(wanted: dict[str, list[str]], room: int) -> Iterator[list[Context]]:
                     chosen[sop_class].append(waiting[sop_class].popleft())
                 free -= len(takers)
         yield [
-            Context(str(sop_class), (str(syntax),), receives=True)
+            ProposedContext(str(sop_class), (str(syntax),), receives=True)
             for sop_class, syntaxes in chosen.items()
             for syntax in sorted(syntaxes, key=lambda syntax: lookup(syntax).lossy)
         ]

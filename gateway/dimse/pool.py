@@ -10,8 +10,8 @@ from time import monotonic
 from typing import Self
 
 from gateway.dimse.association import Association
-from gateway.dimse.contexts import Context
-from gateway.dimse.errors import Busy, LinkLost, Overloaded, StaleAssociation
+from gateway.dimse.contexts import ProposedContext
+from gateway.dimse.errors import AssociationLost, Busy, Overloaded, StaleAssociation
 from gateway.dimse.peer import Peer
 from gateway.errors import Unavailable
 
@@ -110,7 +110,7 @@ class Pool:
 
     @asynccontextmanager
     async def lease(
-        self, contexts: Sequence[Context], priority: Priority = Priority.TRANSFER
+        self, contexts: Sequence[ProposedContext], priority: Priority = Priority.TRANSFER
     ) -> AsyncIterator[Association]:
         """Wait for an association that proposed these contexts, or raise `Overloaded`.
 
@@ -186,14 +186,14 @@ class Pool:
         if self._waiting:
             self.on_change()
 
-    async def _obtain(self, contexts: Sequence[Context]) -> Association | None:
+    async def _obtain(self, contexts: Sequence[ProposedContext]) -> Association | None:
         """Fill a granted slot, or return None if the PACS turns out to have no room for it."""
         delays = iter(BACKOFF_SECONDS)
         retried = False
         while True:
             try:
                 return self._reuse(contexts) or await self._open(contexts)
-            except (Busy, LinkLost) as error:  # At their limit, some archives just hang up.
+            except (Busy, AssociationLost) as error:  # At their limit, some archives just hang up.
                 self._rejected += 1
                 others = len(self._holding) - 1 + len(self._idle)
                 # One rejection proves no limit: the PACS may still count a closed association.
@@ -206,7 +206,7 @@ class Pool:
             await asyncio.sleep(delay)
             retried = True
 
-    def _reuse(self, contexts: Sequence[Context]) -> Association | None:
+    def _reuse(self, contexts: Sequence[ProposedContext]) -> Association | None:
         for association in reversed(list(self._idle)):
             if not association.reusable:
                 self._retire(association)
@@ -215,7 +215,7 @@ class Pool:
                 return association
         return None
 
-    async def _open(self, contexts: Sequence[Context]) -> Association:
+    async def _open(self, contexts: Sequence[ProposedContext]) -> Association:
         while self._idle and len(self._holding) + len(self._idle) > self._capacity:
             self._retire(next(iter(self._idle)))
         if len(self._holding) + len(self._idle) + len(self._releasing) > self._capacity:

@@ -9,22 +9,22 @@ from gateway import limits
 from gateway.dicom.reader import Chunk
 from gateway.dimse.commands import Command, encode_command
 from gateway.dimse.connection import Connection
-from gateway.dimse.errors import LinkLost, ProtocolViolation, Released
+from gateway.dimse.errors import AssociationLost, ProtocolViolation, Released
 from gateway.dimse.messages import Data, Event, Message, MessageReader
-from gateway.dimse.negotiation import Terms
-from gateway.dimse.pdu import Control, Kind, encode_data
+from gateway.dimse.negotiation import AssociationParameters
+from gateway.dimse.pdu import ControlPdu, PduType, encode_data
 from gateway.dimse.progress import Progress
 from gateway.errors import ArchiveFault
 
 _WRITE_BYTES = 256 * limits.KIB
 
 
-class Link:
+class DimseProvider:
     """A read may be cancelled without loss. One that fails ends the association."""
 
     def __init__(self, connection: Connection) -> None:
         self.connection = connection
-        self.terms = Terms({}, 0)
+        self.parameters = AssociationParameters({}, 0)
         self.in_data_set = False
         """Whether the last message has data that is still unread."""
         self.unanswered: Message | None = None
@@ -38,10 +38,10 @@ class Link:
     def has_unread(self) -> bool:
         return bool(self._events) or self.connection.has_unread
 
-    async def control(self) -> Control:
+    async def control(self) -> ControlPdu:
         """Read a PDU that opens or releases the association."""
         event = await self._next()
-        if not isinstance(event, Control):
+        if not isinstance(event, ControlPdu):
             raise self.violation("a message out of turn")
         return event
 
@@ -50,13 +50,13 @@ class Link:
         await self.skip_data()
         await self.connection.drain()
         event = await self._next(progress)
-        if isinstance(event, Control) and event.kind is Kind.RELEASE_RQ:
-            self.connection.write(Control(Kind.RELEASE_RP).encode())
+        if isinstance(event, ControlPdu) and event.kind is PduType.RELEASE_RQ:
+            self.connection.write(ControlPdu(PduType.RELEASE_RP).encode())
             self._close()
             raise Released("The PACS released the association early. Its log may tell why.")
         if not isinstance(event, Message):
             raise self.violation("a PDU out of turn")
-        if event.context_id not in self.terms.contexts:
+        if event.context_id not in self.parameters.contexts:
             raise self.violation("a message in a presentation context that was not agreed")
         self.in_data_set = event.command.has_data
         return event
@@ -84,7 +84,7 @@ class Link:
 
     def send(self, context_id: int, command: Command, identifier: bytes | None = None) -> None:
         """Send a message in one write."""
-        length = self.terms.max_length
+        length = self.parameters.max_length
         pdus = encode_data(context_id, encode_command(command), length, command=True)
         if identifier is not None:
             pdus += encode_data(context_id, identifier, length, command=False)
@@ -92,7 +92,7 @@ class Link:
 
     async def stream(self, context_id: int, chunks: AsyncIterable[Chunk], *, pad: bool) -> None:
         """Send a data set in large writes of even length, whatever the size of its chunks."""
-        length = self.terms.max_length
+        length = self.parameters.max_length
         held = bytearray()
         async for chunk in chunks:
             held += chunk
@@ -106,13 +106,15 @@ class Link:
                 await self.connection.drain()
                 await asyncio.sleep(0)  # Neither a fast source nor a fast peer ever yields.
                 if self.connection.closed:
-                    raise LinkLost("The PACS ended the association in the midst of an instance.")
+                    raise AssociationLost(
+                        "The PACS ended the association in the midst of an instance."
+                    )
         if pad and len(held) % 2:
             held.append(0)
         self.connection.write(encode_data(context_id, bytes(held), length, command=False))
 
     def abort(self) -> None:
-        self.connection.write(Control(Kind.ABORT).encode())
+        self.connection.write(ControlPdu(PduType.ABORT).encode())
         self._close()
 
     def violation(self, what: str) -> ProtocolViolation:
@@ -132,7 +134,7 @@ class Link:
             self.abort()
             raise
         event = self._events.popleft()
-        if isinstance(event, Control) and event.kind is Kind.ABORT:
+        if isinstance(event, ControlPdu) and event.kind is PduType.ABORT:
             self._close()
-            raise LinkLost("The PACS aborted the association. Its log may tell why.")
+            raise AssociationLost("The PACS aborted the association. Its log may tell why.")
         return event

@@ -7,12 +7,12 @@ from typing import Protocol
 from gateway.dimse.commands import RESPONSE, Command
 from gateway.dimse.errors import TransferAborted
 from gateway.dimse.messages import Message
-from gateway.dimse.provider import Link
+from gateway.dimse.provider import DimseProvider
 from gateway.errors import GatewayError
 
 
 @dataclass(frozen=True, slots=True)
-class Incoming:
+class StoreRequest:
     """An instance as its sender announced it."""
 
     sop_class: str
@@ -43,34 +43,34 @@ class Sink(Protocol):
         """The data set will never be whole."""
 
 
-class Receiver(Protocol):
-    async def __call__(self, incoming: Incoming, /) -> Sink | int:
+class StoreHandler(Protocol):
+    async def __call__(self, incoming: StoreRequest, /) -> Sink | int:
         """Give a sink, or a status to refuse with. Time spent here is not the peer's silence."""
 
 
-async def receive(link: Link, request: Message, receiver: Receiver) -> int:
+async def receive(provider: DimseProvider, request: Message, receiver: StoreHandler) -> int:
     """Hand a C-STORE's data set to the receiver, respond, and return the status that was sent."""
     command = request.command
     if not command.has_data or not command.sop_instance:
-        raise link.violation("a C-STORE without a data set or its UID")
-    link.unanswered = request
-    context = link.terms.contexts[request.context_id]
-    incoming = Incoming(
+        raise provider.violation("a C-STORE without a data set or its UID")
+    provider.unanswered = request
+    context = provider.parameters.contexts[request.context_id]
+    incoming = StoreRequest(
         command.sop_class or context.sop_class,
         command.sop_instance,
         context.syntax,
         context.lossy_by_choice,
-        link.opened_at,
-        None if link.responded_at is None else monotonic() - link.responded_at,
+        provider.opened_at,
+        None if provider.responded_at is None else monotonic() - provider.responded_at,
     )
     sink = await receiver(incoming)
     if isinstance(sink, int):
-        await link.skip_data()
-        respond(link, request, sink)
+        await provider.skip_data()
+        respond(provider, request, sink)
         return sink
     try:
-        while link.in_data_set:
-            if data := await link.data():
+        while provider.in_data_set:
+            if data := await provider.data():
                 await sink.write(data)
     except GatewayError as error:
         sink.fail(error)
@@ -79,12 +79,12 @@ async def receive(link: Link, request: Message, receiver: Receiver) -> int:
         # The sink's readers are other tasks, to which our cancellation means nothing.
         sink.fail(TransferAborted())
         raise
-    respond(link, request, status := await sink.finish())
+    respond(provider, request, status := await sink.finish())
     await sink.commit()
     return status
 
 
-def respond(link: Link, request: Message, status: int) -> None:
+def respond(provider: DimseProvider, request: Message, status: int) -> None:
     command = request.command
     response = Command(
         command.verb | RESPONSE,
@@ -93,5 +93,5 @@ def respond(link: Link, request: Message, status: int) -> None:
         status=status,
         sop_instance=command.sop_instance,
     )
-    link.send(request.context_id, response)
-    link.unanswered, link.responded_at = None, monotonic()
+    provider.send(request.context_id, response)
+    provider.unanswered, provider.responded_at = None, monotonic()

@@ -16,7 +16,7 @@ PENDING = (0xFF00, 0xFF01)
 
 
 @dataclass(frozen=True, slots=True)
-class Outcome:
+class FinalResponse:
     """A final response. A counter that it lacks is the last pending response's, or None.
 
     Archives report success for retrieves that sent too little, so check what arrived.

@@ -7,11 +7,11 @@ from collections.abc import Callable
 from typing import Self
 
 from gateway.dimse import negotiation
-from gateway.dimse.commands import Verb
+from gateway.dimse.commands import CommandField
 from gateway.dimse.connection import Connection
 from gateway.dimse.errors import Released
-from gateway.dimse.provider import Link
-from gateway.dimse.receiving import Receiver, receive, respond
+from gateway.dimse.provider import DimseProvider
+from gateway.dimse.receiving import StoreHandler, receive, respond
 from gateway.dimse.status import NOT_AUTHORIZED, OUT_OF_RESOURCES, SUCCESS
 from gateway.errors import GatewayError, SetupError
 from gateway.telemetry.logs import get_logger
@@ -24,7 +24,7 @@ _REFUSALS = {
 _log = get_logger(__name__)
 
 
-class Listener:
+class StorageScp:
     """Takes any SOP class under any AE title, and leaves each instance to the receiver.
 
     `admits` judges a peer's IP address before a byte is read. Peers beyond
@@ -34,7 +34,7 @@ class Listener:
 
     def __init__(
         self,
-        receiver: Receiver,
+        receiver: StoreHandler,
         host: str,
         port: int,
         *,
@@ -113,7 +113,7 @@ class Listener:
             await asyncio.sleep(0)  # While peers queue, accepting never yields.
 
     async def _serve(self, client: socket.socket, address: str) -> None:
-        link = None
+        provider = None
         try:
             # One deadline for the whole opening, so that a trickle can't hold a place.
             async with asyncio.timeout(self._timeout):
@@ -122,9 +122,9 @@ class Listener:
                 await asyncio.get_running_loop().connect_accepted_socket(
                     lambda: connection, client, ssl=self._tls
                 )
-                link = Link(connection)
-                await self._negotiate(link)
-            await self._answer_all(link, address)
+                provider = DimseProvider(connection)
+                await self._negotiate(provider)
+            await self._answer_all(provider, address)
         except Released:
             pass
         except (GatewayError, OSError) as error:
@@ -134,29 +134,29 @@ class Listener:
         except Exception:
             _log.exception("move_receiver_failed", peer=address)
         finally:
-            if link:
-                link.abort()
+            if provider:
+                provider.abort()
 
-    async def _negotiate(self, link: Link) -> None:
-        answer, link.terms = await asyncio.to_thread(
+    async def _negotiate(self, provider: DimseProvider) -> None:
+        answer, provider.parameters = await asyncio.to_thread(
             negotiation.accept,
-            await link.control(),
+            await provider.control(),
             uncompressed_only=self._uncompressed_only,
             lossy=self.takes_lossy,
         )
-        self.lossy_declined += link.terms.declined_lossy
-        link.connection.write(answer)
+        self.lossy_declined += provider.parameters.declined_lossy
+        provider.connection.write(answer)
 
-    async def _answer_all(self, link: Link, address: str) -> None:
+    async def _answer_all(self, provider: DimseProvider, address: str) -> None:
         """Answer requests until the association ends. Each kind of refusal is logged once."""
         logged = {SUCCESS}
         while True:
-            request = await link.message()
-            if request.command.verb == Verb.ECHO:
-                respond(link, request, SUCCESS)
-            elif request.command.verb != Verb.STORE:
-                raise link.violation("a request that is neither C-STORE nor C-ECHO")
-            elif (status := await receive(link, request, self._receiver)) not in logged:
+            request = await provider.message()
+            if request.command.verb == CommandField.ECHO:
+                respond(provider, request, SUCCESS)
+            elif request.command.verb != CommandField.STORE:
+                raise provider.violation("a request that is neither C-STORE nor C-ECHO")
+            elif (status := await receive(provider, request, self._receiver)) not in logged:
                 logged.add(status)
                 cause = _REFUSALS.get(status, "The instance could not be read.")
                 _log.warning(

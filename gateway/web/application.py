@@ -12,7 +12,7 @@ from gateway import limits
 from gateway.archive import Archive
 from gateway.config import Settings
 from gateway.errors import GatewayError, NotFound
-from gateway.payload.body.codec_pool import Workers
+from gateway.payload.body.codec_pool import CodecPool
 from gateway.telemetry.audit import AuditTrail
 from gateway.telemetry.metrics import Metrics
 from gateway.web import openapi, ui
@@ -55,7 +55,7 @@ async def open_application(
         health = archive.health()
         own = {"streams": len(requests.active), "tasks": len(asyncio.all_tasks())}
         own |= {"memory_reserved_bytes": budget.reserved, "memory_waiting_requests": budget.waiting}
-        return health.figures | own | {"ready": int(health.ready)}
+        return health.metrics | own | {"ready": int(health.ready)}
 
     async with AsyncExitStack() as stack:
         file = settings.audit.file
@@ -63,7 +63,7 @@ async def open_application(
         service, addresses = Service(settings), Addresses(settings, mount_path)
         names = [route.name for routes in service.resources.values() for route in routes.values()]
         metrics = Metrics(read_gauges, [*names, UNKNOWN_ROUTE])
-        workers = await stack.enter_async_context(aclosing(Workers(server.memory)))
+        workers = await stack.enter_async_context(aclosing(CodecPool(server.memory)))
         budget = workers.budget
         requests = RequestTracker(settings, archive, addresses, workers, metrics, audit)
         probes = health_pages(archive, requests, metrics)
@@ -88,7 +88,7 @@ async def open_application(
 
 def _resources(prefix: str, service: Service, requests: RequestTracker) -> dict[str, Resource]:
     return {
-        prefix + path: partial(requests.handle, partial(service.answer, methods))
+        prefix + path: partial(requests.handle, partial(service.respond, methods))
         for path, methods in service.resources.items()
     }
 

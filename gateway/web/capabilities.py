@@ -7,7 +7,7 @@ from xml.etree import ElementTree
 import msgspec
 
 from gateway.dicom import charsets, codecs, syntaxes
-from gateway.payload.body.response import Answer
+from gateway.payload.body.response import Response
 from gateway.payload.negotiation import media_types, offers
 from gateway.payload.negotiation.accept import ANY_SYNTAX, Offer
 from gateway.web.context import RequestContext
@@ -19,7 +19,7 @@ Node = dict[str, Any]
 """A WADL element as JSON. Attributes start with @, and a child that may repeat is a list."""
 
 
-async def describe(ctx: RequestContext, *, routes: Iterable[Route], template: str) -> Answer:
+async def describe(ctx: RequestContext, *, routes: Iterable[Route], template: str) -> Response:
     """Return the capabilities of the resource at the path `template`, and of all below it."""
     steps = template.split("/")[1:]
     filled = [step.format_map(ctx.path_params) for step in steps]
@@ -32,11 +32,11 @@ async def describe(ctx: RequestContext, *, routes: Iterable[Route], template: st
                 node = _child(node, step)
             node.setdefault("method", []).append(_method(route))
     document = {"resources": root}
-    kind = ctx.choices[0].media_type
+    kind = ctx.accepted[0].media_type
     if kind != media_types.WADL:
-        return Answer(kind, [msgspec.json.encode({"application": document})], compressible=True)
+        return Response(kind, [msgspec.json.encode({"application": document})], compressible=True)
     tree = _element("application", document | {"@xmlns": _NAMESPACE})
-    return Answer(
+    return Response(
         kind, [ElementTree.tostring(tree, "utf-8", xml_declaration=True)], compressible=True
     )
 
@@ -51,13 +51,13 @@ def _child(node: Node, step: str) -> Node:
 
 
 def _method(route: Route) -> Node:
-    parameters = [_parameter("Accept", "header", map(str, route.menu.offers))]
+    parameters = [_parameter("Accept", "header", map(str, route.offers.types))]
     for name in route.parameters:
         parameters.append(_parameter(name, "query", charsets.NAMES if name == "charset" else ()))
     request: Node = {"param": parameters}
     if route.method == "POST":
-        request["representation"] = [{"@mediaType": str(offer)} for offer in offers.UPLOADS.offers]
-    response = {"@status": "200", "representation": list(map(_representation, route.menu.offers))}
+        request["representation"] = [{"@mediaType": str(offer)} for offer in offers.UPLOADS.types]
+    response = {"@status": "200", "representation": list(map(_representation, route.offers.types))}
     return {"@name": route.method, "@id": route.name, "request": request, "response": [response]}
 
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 from gateway.payload.body.multipart import multipart
 from gateway.payload.body.pieces import Content, length_of
-from gateway.payload.body.response import Answer
+from gateway.payload.body.response import Response
 from gateway.payload.body.stream import measure, window
 from gateway.web.problems import HttpError
 
@@ -48,9 +48,11 @@ def byte_range(header: str, length: int) -> range | None:
     return wanted
 
 
-async def apply_range(asked: Mapping[str, str], answer: Answer, headers: dict[str, str]) -> None:
+async def apply_range(
+    asked: Mapping[str, str], response: Response, headers: dict[str, str]
+) -> None:
     """Cut an answer down to the range that was asked for, if it can be."""
-    content: Content = answer.only_part.content if answer.only_part else answer.content
+    content: Content = response.only_part.content if response.only_part else response.content
     if asked.get("If-Range", headers.get("ETag")) != headers.get("ETag"):
         return
     if (length := length_of(content) or await measure(content)) is None:
@@ -59,10 +61,10 @@ async def apply_range(asked: Mapping[str, str], answer: Answer, headers: dict[st
         return
     content = [window(content, wanted.start, wanted.stop)]
     extent = f"bytes {wanted.start}-{wanted.stop - 1}/{length}"
-    answer.status = 206
-    if part := answer.only_part:
+    response.status = 206
+    if part := response.only_part:
         part = part._replace(content=content, headers=f"Content-Range: {extent}\r\n")
-        content = multipart(part.media_type, part, answer.etag).content
+        content = multipart(part.media_type, part, response.etag).content
     else:
         headers["Content-Range"] = extent
-    answer.content = content
+    response.content = content

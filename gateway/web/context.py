@@ -9,9 +9,9 @@ from aiohttp import http_exceptions, web
 from gateway.archive import Archive, Instance, Listing
 from gateway.config import Settings
 from gateway.dicom.layout import Target
-from gateway.payload.body.codec_pool import Account
-from gateway.payload.body.response import Context
-from gateway.payload.negotiation.accept import Choice
+from gateway.payload.body.codec_pool import MemoryAccount
+from gateway.payload.body.response import ServiceContext
+from gateway.payload.negotiation.accept import Accepted
 from gateway.web import content_coding
 from gateway.web.access import Principal
 from gateway.web.addresses import Caller
@@ -34,16 +34,32 @@ class RequestContext:
     """
 
     __slots__ = (
-        "aborted", "account", "archive", "began", "caller", "choices", "context", "detail",
-        "headers", "id", "path_params", "principal", "request", "route", "settings", "stack",
-        "studies", "target", "writer",
+        "aborted",
+        "accepted",
+        "account",
+        "archive",
+        "began",
+        "caller",
+        "context",
+        "detail",
+        "headers",
+        "id",
+        "path_params",
+        "principal",
+        "request",
+        "route",
+        "settings",
+        "stack",
+        "studies",
+        "target",
+        "writer",
     )  # fmt: skip
 
     target: Target
     """The UIDs that the request names. Those of the levels that it doesn't name are empty."""
-    choices: tuple[Choice, ...]
+    accepted: tuple[Accepted, ...]
     """The media types that the client accepts, best first."""
-    context: Context
+    context: ServiceContext
     """What the payload layer needs to know, such as the base of BulkDataURIs."""
     stack: AsyncExitStack
     """The resources that the response reads from. They are released once it has been sent."""
@@ -56,7 +72,7 @@ class RequestContext:
         headers: dict[str, str],
         settings: Settings,
         archive: Archive,
-        account: Account,
+        account: MemoryAccount,
     ) -> None:
         self.request = request
         self.path_params = path_params

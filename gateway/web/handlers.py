@@ -10,11 +10,11 @@ from gateway.dicom.events import Value
 from gateway.dicom.query import Level, Query
 from gateway.dicom.report import is_report
 from gateway.errors import Gone
-from gateway.payload.body.response import Answer, first_acceptable
+from gateway.payload.body.response import Response, first_acceptable
 from gateway.payload.encode.frame_list import FrameList
 from gateway.payload.encode.values import find, pixels_of
 from gateway.payload.negotiation import media_types
-from gateway.payload.negotiation.accept import Choice
+from gateway.payload.negotiation.accept import Accepted
 from gateway.payload.resources import (
     bulk_data,
     frames,
@@ -23,8 +23,8 @@ from gateway.payload.resources import (
     search_results,
     thumbnails,
 )
-from gateway.payload.resources.instances import Retrieval
-from gateway.payload.resources.rendered import Rendering
+from gateway.payload.resources.instances import InstancesResponse
+from gateway.payload.resources.rendered import RenderedResponse
 from gateway.payload.store import Upload
 from gateway.web.access import search_within
 from gateway.web.context import RequestContext
@@ -39,53 +39,53 @@ async def _listing(ctx: RequestContext, *, metadata_only: bool = False) -> Listi
     return replace(listing, validator=listing.validator and f"{ctx.target} {listing.validator}")
 
 
-def _with_warnings(answer: Answer, listing: Listing) -> Answer:
-    answer.warnings = [*listing.warnings, *answer.warnings]
-    return answer
+def _with_warnings(response: Response, listing: Listing) -> Response:
+    response.warnings = [*listing.warnings, *response.warnings]
+    return response
 
 
-def _with_location(answer: Answer, ctx: RequestContext, resource: str) -> Answer:
+def _with_location(response: Response, ctx: RequestContext, resource: str) -> Response:
     """Give a single-part answer the Content-Location that PS3.18 8.6.1 requires."""
-    if not answer.location and not answer.content_type.startswith(media_types.MULTIPART):
-        answer.location = f"{ctx.context.url(*ctx.target)}/{resource}"
-    return answer
+    if not response.location and not response.content_type.startswith(media_types.MULTIPART):
+        response.location = f"{ctx.context.url(*ctx.target)}/{resource}"
+    return response
 
 
-async def instances(ctx: RequestContext) -> Answer:
+async def instances(ctx: RequestContext) -> Response:
     listing = await _listing(ctx)
-    retrieval = Retrieval(ctx.context, ctx.target, listing, ctx.stack)
-    return _with_warnings(await retrieval.answer(ctx.choices), listing)
+    retrieval = InstancesResponse(ctx.context, ctx.target, listing, ctx.stack)
+    return _with_warnings(await retrieval.respond(ctx.accepted), listing)
 
 
-async def all_bulk_data(ctx: RequestContext, *, pixels_only: bool = False) -> Answer:
+async def all_bulk_data(ctx: RequestContext, *, pixels_only: bool = False) -> Response:
     listing = await _listing(ctx)
-    retrieval = Retrieval(ctx.context, ctx.target, listing, ctx.stack)
-    return _with_warnings(await retrieval.bulk_data(ctx.choices, pixels_only=pixels_only), listing)
+    retrieval = InstancesResponse(ctx.context, ctx.target, listing, ctx.stack)
+    return _with_warnings(await retrieval.bulk_data(ctx.accepted, pixels_only=pixels_only), listing)
 
 
-async def attributes(ctx: RequestContext) -> Answer:
-    listing = await _listing(ctx, metadata_only=ctx.choices[0].media_type != media_types.XML)
-    answer = await metadata.answer(ctx.context, listing, ctx.choices)
-    return _with_location(_with_warnings(answer, listing), ctx, "metadata")
+async def attributes(ctx: RequestContext) -> Response:
+    listing = await _listing(ctx, metadata_only=ctx.accepted[0].media_type != media_types.XML)
+    response = await metadata.respond(ctx.context, listing, ctx.accepted)
+    return _with_location(_with_warnings(response, listing), ctx, "metadata")
 
 
-async def listed_frames(ctx: RequestContext) -> Answer:
+async def listed_frames(ctx: RequestContext) -> Response:
     listed = FrameList.parse(ctx.path_params["frames"])
     instance = await ctx.instance()
     pixels = instance.layout.pixels.get("")
-    return await frames.answer(ctx.context, instance, pixels, listed, ctx.choices)
+    return await frames.respond(ctx.context, instance, pixels, listed, ctx.accepted)
 
 
-async def value(ctx: RequestContext) -> Answer:
+async def value(ctx: RequestContext) -> Response:
     instance, found = await _named_value(ctx)
-    return await bulk_data.value_answer(ctx.context, instance, found, ctx.choices)
+    return await bulk_data.value_response(ctx.context, instance, found, ctx.accepted)
 
 
-async def value_frames(ctx: RequestContext) -> Answer:
+async def value_frames(ctx: RequestContext) -> Response:
     listed = FrameList.parse(ctx.path_params["frames"])
     instance, found = await _named_value(ctx)
     pixels = pixels_of(instance.layout, found)
-    return await frames.answer(ctx.context, instance, pixels, listed, ctx.choices)
+    return await frames.respond(ctx.context, instance, pixels, listed, ctx.accepted)
 
 
 async def _named_value(ctx: RequestContext) -> tuple[Instance, Value]:
@@ -96,15 +96,17 @@ async def _named_value(ctx: RequestContext) -> tuple[Instance, Value]:
     return instance, await find(instance, ctx.path_params["path"].upper())
 
 
-async def rendered(ctx: RequestContext) -> Answer:
+async def rendered(ctx: RequestContext) -> Response:
     options = render.parse_options(ctx.request.query, thumbnail=False)
     if ctx.target.instance:
         listed = _frames_if_any(ctx)
-        return await rendered_instance(ctx, await ctx.instance(), options, listed, ctx.choices)
-    listing, choices = await _listing(ctx), ctx.choices
-    pictures = partial(Rendering(ctx.context, options).of_listing, listing, choices, ctx.stack)
-    texts = partial(reports.of_listing, ctx.context, listing, choices, ctx.stack)
-    attempts = (texts, pictures) if reports.are_preferred(choices) else (pictures, texts)
+        return await rendered_instance(ctx, await ctx.instance(), options, listed, ctx.accepted)
+    listing, accepted = await _listing(ctx), ctx.accepted
+    pictures = partial(
+        RenderedResponse(ctx.context, options).of_listing, listing, accepted, ctx.stack
+    )
+    texts = partial(reports.of_listing, ctx.context, listing, accepted, ctx.stack)
+    attempts = (texts, pictures) if reports.are_preferred(accepted) else (pictures, texts)
     return _with_warnings(await first_acceptable(attempts), listing)
 
 
@@ -113,25 +115,27 @@ async def rendered_instance(
     instance: Instance,
     options: render.Options,
     listed: FrameList | None,
-    choices: Sequence[Choice],
-) -> Answer:
+    accepted: Sequence[Accepted],
+) -> Response:
     """Return an instance, or some of its frames, as pictures, a video, a document or text."""
     if is_report(instance.layout) and not listed:
-        answer = reports.of_instance(ctx.context, instance, choices)
+        response = reports.of_instance(ctx.context, instance, accepted)
         ctx.headers["Content-Security-Policy"] = _INERT
-        return answer
-    rendering = Rendering(ctx.context, options)
-    answer = await rendering.of_instance(instance, listed, choices)
-    return _with_location(answer, ctx, f"frames/{listed}/rendered" if listed else "rendered")
+        return response
+    rendering = RenderedResponse(ctx.context, options)
+    response = await rendering.of_instance(instance, listed, accepted)
+    return _with_location(response, ctx, f"frames/{listed}/rendered" if listed else "rendered")
 
 
-async def thumbnail(ctx: RequestContext) -> Answer:
-    rendering = Rendering(ctx.context, render.parse_options(ctx.request.query, thumbnail=True))
+async def thumbnail(ctx: RequestContext) -> Response:
+    rendering = RenderedResponse(
+        ctx.context, render.parse_options(ctx.request.query, thumbnail=True)
+    )
     listed, target = _frames_if_any(ctx), ctx.target
     if not target.instance:
         target = await thumbnails.representative(ctx.archive, target)
     instance = await ctx.instance(target, prefetch=False)
-    return await rendering.of_instance(instance, listed, ctx.choices, still=True)
+    return await rendering.of_instance(instance, listed, ctx.accepted, still=True)
 
 
 def _frames_if_any(ctx: RequestContext) -> FrameList | None:
@@ -139,17 +143,17 @@ def _frames_if_any(ctx: RequestContext) -> FrameList | None:
     return FrameList.parse(listed) if listed else None
 
 
-async def search(ctx: RequestContext, *, level: Level) -> Answer:
+async def search(ctx: RequestContext, *, level: Level) -> Response:
     query = Query.parse(level, tuple(filter(None, ctx.target)), ctx.request.query.items())
     archive, only = ctx.archive, ctx.principal.studies
     searching = archive.search(query) if only is None else search_within(archive, query, only)
     async with searching as matches:
-        page = await search_results.gather(ctx.context, query, matches, ctx.choices[0])
+        page = await search_results.gather(ctx.context, query, matches, ctx.accepted[0])
     ctx.studies |= page.studies
-    return page.answer(empty_as_200=ctx.settings.compat.empty_search_as_200)
+    return page.respond(empty_as_200=ctx.settings.compat.empty_search_as_200)
 
 
-async def store(ctx: RequestContext) -> Answer:
+async def store(ctx: RequestContext) -> Response:
     upload = Upload(
         ctx.context,
         ctx.archive,
@@ -159,9 +163,9 @@ async def store(ctx: RequestContext) -> Answer:
     )
     content_type = ctx.request.headers.get("Content-Type", "")
     try:
-        answer = await upload.answer(content_type, ctx.body(), ctx.choices[0])
+        response = await upload.respond(content_type, ctx.body(), ctx.accepted[0])
     finally:
-        ctx.studies.update(v.target.study for v in upload.verdicts if v.target and v.target.study)
-    if answer.location:
-        ctx.headers["Location"] = answer.location
-    return answer
+        ctx.studies.update(v.target.study for v in upload.results if v.target and v.target.study)
+    if response.location:
+        ctx.headers["Location"] = response.location
+    return response

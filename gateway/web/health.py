@@ -27,7 +27,7 @@ def health_pages(archive: Archive, requests: RequestTracker, metrics: Metrics) -
             "archive": health.kind,
             "problem": problem and redact_quotations(problem),
             "version": __version__,
-            "figures": health.figures,
+            "figures": health.metrics,
         }
         headers = _NO_STORE if is_ready else _NO_STORE | {"Retry-After": "2"}
         return web.json_response(body, status=200 if is_ready else 503, headers=headers)

@@ -14,7 +14,7 @@ from gateway.archive import Archive
 from gateway.config import Settings
 from gateway.errors import ArchiveFault, GatewayError, Unavailable
 from gateway.io.pacing import begin_turn
-from gateway.payload.body.codec_pool import Account, Workers
+from gateway.payload.body.codec_pool import CodecPool, MemoryAccount
 from gateway.telemetry.audit import AuditRecord, AuditTrail
 from gateway.telemetry.logs import get_logger
 from gateway.telemetry.metrics import Metrics
@@ -46,7 +46,7 @@ class RequestTracker:
         settings: Settings,
         archive: Archive,
         addresses: Addresses,
-        workers: Workers,
+        workers: CodecPool,
         metrics: Metrics,
         audit: AuditTrail | None,
     ) -> None:
@@ -74,7 +74,7 @@ class RequestTracker:
             request_id = f"{self._id_prefix}-{next(self._numbers):06x}"
         headers = self._cors.headers(request)
         headers["X-Request-Id"], headers["X-Content-Type-Options"] = request_id, "nosniff"
-        account = Account(self._workers)
+        account = MemoryAccount(self._workers)
         ctx = RequestContext(
             request, path_params, request_id, headers, self._settings, self._archive, account
         )

@@ -120,7 +120,7 @@ def _document(
 
 def _operation(route: Route) -> Json:
     variables = re.findall(r"{(\w+)}", route.path)
-    content = _content(route.menu.offers)
+    content = _content(route.offers.types)
     responses: Json = {"200": {"description": "The request succeeded.", "content": content}}
     operation = {
         "operationId": route.name,
@@ -132,7 +132,7 @@ def _operation(route: Route) -> Json:
         "responses": responses,
     }
     if route.method == "POST":
-        operation["requestBody"] = {"required": True, "content": _content(offers.UPLOADS.offers)}
+        operation["requestBody"] = {"required": True, "content": _content(offers.UPLOADS.types)}
         responses["202"] = {"description": "Some failed or have warnings.", "content": content}
         responses["409"] = {"description": "No instance was stored.", "content": content}
     elif SEARCH_KEYS in route.parameters:

@@ -10,7 +10,7 @@ from multidict import MultiMapping
 from gateway.dicom import render
 from gateway.dicom.query import list_names
 from gateway.errors import NotAcceptable
-from gateway.payload.body.response import Answer
+from gateway.payload.body.response import Response
 from gateway.payload.negotiation import media_types
 from gateway.payload.negotiation.accept import best_charset
 
@@ -35,11 +35,11 @@ def refuse_anonymize(query: MultiMapping[str]) -> None:
         raise NotAcceptable("The gateway doesn't anonymize. Ask without that parameter.")
 
 
-def warnings(query: MultiMapping[str], known: Collection[str], answer: Answer) -> Iterator[str]:
+def warnings(query: MultiMapping[str], known: Collection[str], response: Response) -> Iterator[str]:
     """Yield a Warning for each reason to ignore parameters. `known` are those of the route."""
     given = [name for name in dict.fromkeys(query) if name != _ANONYMIZE]
     taken = [name for name in given if name in known]
-    unused = [name for name in taken if not _applies(name, query, answer)]
+    unused = [name for name in taken if not _applies(name, query, response)]
     unknown, repeated = [], []
     if SEARCH_KEYS not in known:
         unknown = [name for name in given if name not in known]
@@ -53,11 +53,11 @@ def warnings(query: MultiMapping[str], known: Collection[str], answer: Answer) -
             yield f"{sentence}: {list_names(names)}"
 
 
-def _applies(name: str, query: MultiMapping[str], answer: Answer) -> bool:
+def _applies(name: str, query: MultiMapping[str], response: Response) -> bool:
     if name == "charset":
         names = ",".join(query.getall(name))
-        return names in ("", "*") or (best_charset(names) or names) == answer.charset
+        return names in ("", "*") or (best_charset(names) or names) == response.charset
     if name not in _APPLIES_TO:
         return True
-    outer = media_types.parse(answer.content_type)
+    outer = media_types.parse(response.content_type)
     return outer.parameters.get("type", outer.name) in _APPLIES_TO[name]

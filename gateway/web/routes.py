@@ -5,9 +5,9 @@ from functools import partial
 from typing import NamedTuple
 
 from gateway.dicom.query import Level
-from gateway.payload.body.response import Answer
+from gateway.payload.body.response import Response
 from gateway.payload.negotiation import offers
-from gateway.payload.negotiation.accept import Menu
+from gateway.payload.negotiation.accept import Offers
 from gateway.web import handlers, wado_uri
 from gateway.web.access import Right
 from gateway.web.context import RequestContext
@@ -31,8 +31,8 @@ class Route(NamedTuple):
     name: str
     """The transaction, as capabilities, logs and metrics call it."""
     path: str
-    handler: Callable[[RequestContext], Awaitable[Answer]]
-    menu: Menu
+    handler: Callable[[RequestContext], Awaitable[Response]]
+    offers: Offers
     parameters: tuple[str, ...] = ("accept",)
     """The query parameters that it takes. Any other gets a Warning."""
     method: str = "GET"
@@ -58,12 +58,12 @@ def _retrieving(level: str, path: str) -> Iterator[Route]:
     yield from _rendering(level, path, offers.RENDERED if one else offers.RENDERED_INSTANCES)
 
 
-def _rendering(level: str, path: str, menu: Menu) -> Iterator[Route]:
+def _rendering(level: str, path: str, offers: Offers) -> Iterator[Route]:
     yield Route(
         f"RetrieveRendered{level}",
         f"{path}/rendered",
         handlers.rendered,
-        menu,
+        offers,
         (*_PICTURING, "charset"),
     )
     yield Route(

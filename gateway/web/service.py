@@ -17,10 +17,10 @@ from gateway.config import Settings
 from gateway.dicom.layout import FORMAT, Target
 from gateway.dicom.values import is_uid
 from gateway.errors import BadRequest, UnsupportedMedia
-from gateway.payload.body.response import Context
+from gateway.payload.body.response import ServiceContext
 from gateway.payload.body.response_cache import ResponseCache
 from gateway.payload.negotiation import offers
-from gateway.payload.negotiation.accept import Choice, negotiate
+from gateway.payload.negotiation.accept import Accepted, negotiate
 from gateway.web import capabilities, cors, parameters, wado_uri
 from gateway.web.access import Authenticator
 from gateway.web.context import RequestContext
@@ -36,7 +36,7 @@ _LIBRARIES_THAT_ENCODE = ("imagecodecs", "msgspec", "numpy", "pillow", "pydicom"
 class Service:
     """One gateway's DICOMweb service: its routes, its authenticator and its response cache.
 
-    Every handler is called through `answer`, so none runs for a caller who lacks the route's
+    Every handler is called through `response`, so none runs for a caller who lacks the route's
     right or may not access the study in the URL.
     """
 
@@ -48,11 +48,15 @@ class Service:
         # Another build of a library may compress or round differently, so ETags cover those too.
         build = __version__, FORMAT, platform.machine(), *map(version, _LIBRARIES_THAT_ENCODE)
         salt, cache = f"{build} {rules} {as_stored}", ResponseCache()
-        self._context_at = lru_cache(64)(lambda base: Context(base, rules, as_stored, salt, cache))
+        self._context_at = lru_cache(64)(
+            lambda base: ServiceContext(base, rules, as_stored, salt, cache)
+        )
         # Viewers ask for many frames of one instance. Checking its UIDs once saves 4% on each.
         self._target = lru_cache(1024)(_checked_target)
 
-    async def answer(self, methods: Mapping[str, Route], ctx: RequestContext) -> web.StreamResponse:
+    async def respond(
+        self, methods: Mapping[str, Route], ctx: RequestContext
+    ) -> web.StreamResponse:
         """Check a request to the resource that has these methods, and send its answer."""
         request = ctx.request
         if cors.is_preflight(request):
@@ -76,14 +80,14 @@ class Service:
             principal.require(route.right, target.study)
         if has_query := bool(request.rel_url.raw_query_string):
             parameters.refuse_anonymize(request.query)
-        ctx.target, ctx.choices = target, _choices(request, route)
+        ctx.target, ctx.accepted = target, _accepted(request, route)
         ctx.context = self._context_at(ctx.caller.base)
         async with AsyncExitStack() as ctx.stack:
-            answer = await route.handler(ctx)
+            response = await route.handler(ctx)
             if has_query:
-                ignored = parameters.warnings(request.query, route.parameters, answer)
-                answer.warnings = [*answer.warnings, *ignored]
-            return await ctx.writer.send(answer, ctx.headers, ctx.caller.base)
+                ignored = parameters.warnings(request.query, route.parameters, response)
+                response.warnings = [*response.warnings, *ignored]
+            return await ctx.writer.send(response, ctx.headers, ctx.caller.base)
 
 
 def _resources(*, writable: bool) -> dict[str, dict[str, Route]]:
@@ -136,7 +140,7 @@ def _checked_target(*uids: str | None) -> Target:
     return Target(*(uid or "" for uid in uids))
 
 
-def _choices(request: web.BaseRequest, route: Route) -> tuple[Choice, ...]:
+def _accepted(request: web.BaseRequest, route: Route) -> tuple[Accepted, ...]:
     """Return the route's media types that the client accepts. The query overrides the headers."""
     headers, charset = request.headers, ""
     accept = ",".join(headers.getall("Accept", ()))
@@ -146,4 +150,4 @@ def _choices(request: web.BaseRequest, route: Route) -> tuple[Choice, ...]:
         accept = _LOST_PLUS.sub("+", ",".join(request.query.getall(name, ()))) or accept
         if "charset" in route.parameters:
             charset = ",".join(request.query.getall("charset", ()))
-    return negotiate(route.menu, accept, charset, headers.get("Accept-Charset", ""))
+    return negotiate(route.offers, accept, charset, headers.get("Accept-Charset", ""))

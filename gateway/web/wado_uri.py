@@ -7,11 +7,11 @@ from itertools import groupby
 from gateway.archive import Instance, Listing
 from gateway.dicom import render
 from gateway.errors import BadRequest
-from gateway.payload.body.response import Answer, first_acceptable
+from gateway.payload.body.response import Response, first_acceptable
 from gateway.payload.encode.frame_list import FrameList
 from gateway.payload.negotiation import media_types
-from gateway.payload.negotiation.accept import Choice
-from gateway.payload.resources.instances import Retrieval
+from gateway.payload.negotiation.accept import Accepted
+from gateway.payload.resources.instances import InstancesResponse
 from gateway.web.context import RequestContext
 from gateway.web.handlers import rendered_instance
 
@@ -42,7 +42,7 @@ def uids(query: Mapping[str, str]) -> list[str]:
     return [query[name] for name in UIDS]
 
 
-async def instance(ctx: RequestContext) -> Answer:
+async def instance(ctx: RequestContext) -> Response:
     """Return the instance in the first accepted type that it can take."""
     query = ctx.request.query
     wanted = media_types.parse_list(query.get("contentType", ""))
@@ -50,19 +50,19 @@ async def instance(ctx: RequestContext) -> Answer:
         raise BadRequest("Give transferSyntax and charset as parameters, not in contentType.")
     found = await ctx.instance()
 
-    async def attempt(choices: Sequence[Choice]) -> Answer:
-        if not _is_file(choices[0]):
+    async def attempt(accepted: Sequence[Accepted]) -> Response:
+        if not _is_file(accepted[0]):
             options = render.parse_uri_options(query)
-            return await rendered_instance(ctx, found, options, _frame(query, found), choices)
+            return await rendered_instance(ctx, found, options, _frame(query, found), accepted)
         syntax = query.get("transferSyntax")
-        retrieval = Retrieval(ctx.context, ctx.target, Listing.of(found), ctx.stack)
-        return await retrieval.answer([c._replace(syntax=syntax or c.syntax) for c in choices])
+        retrieval = InstancesResponse(ctx.context, ctx.target, Listing.of(found), ctx.stack)
+        return await retrieval.respond([c._replace(syntax=syntax or c.syntax) for c in accepted])
 
-    runs = [list(run) for _, run in groupby(ctx.choices, _is_file)]
+    runs = [list(run) for _, run in groupby(ctx.accepted, _is_file)]
     return await first_acceptable(partial(attempt, run) for run in runs)
 
 
-def _is_file(choice: Choice) -> bool:
+def _is_file(choice: Accepted) -> bool:
     return choice.media_type == media_types.DICOM
 
 

@@ -8,9 +8,9 @@ from aiohttp import web
 
 from gateway.dicom.reader import Chunk
 from gateway.errors import GatewayError
-from gateway.payload.body.codec_pool import Account
+from gateway.payload.body.codec_pool import MemoryAccount
 from gateway.payload.body.pieces import Content, length_of
-from gateway.payload.body.response import Answer
+from gateway.payload.body.response import Response
 from gateway.payload.body.stream import BATCH, batches, gather, is_small
 from gateway.web import conditions, content_coding, transports
 
@@ -32,7 +32,7 @@ class Writer:
     cleanly at another length than it declared, and `finished` is true only once all is written.
     """
 
-    def __init__(self, request: web.BaseRequest, account: Account) -> None:
+    def __init__(self, request: web.BaseRequest, account: MemoryAccount) -> None:
         self.response: web.StreamResponse | None = None
         """The response, once its status is sent. From then on only `reset` can show a failure."""
         self.started = 0.0
@@ -46,28 +46,30 @@ class Writer:
         self._lag = 0.0
         self._transferred = 0
 
-    async def send(self, answer: Answer, headers: dict[str, str], base: str) -> web.StreamResponse:
+    async def send(
+        self, planned: Response, headers: dict[str, str], base: str
+    ) -> web.StreamResponse:
         """Send an answer, after applying the request's conditions, range and content coding."""
         request, asked = self._request, self._request.headers
-        gzip = answer.compressible and content_coding.takes_gzip(asked.get("Accept-Encoding", ""))
-        headers = _headers(answer, headers, gzip=gzip)
-        if answer.status == 200 and request.method in ("GET", "HEAD"):
+        gzip = planned.compressible and content_coding.takes_gzip(asked.get("Accept-Encoding", ""))
+        headers = _headers(planned, headers, gzip=gzip)
+        if planned.status == 200 and request.method in ("GET", "HEAD"):
             if conditions.is_unchanged(asked, headers.get("ETag")):
-                answer.status, answer.content = 304, []
+                planned.status, planned.content = 304, []
             elif "Range" in asked and request.method == "GET" and "Accept-Ranges" in headers:
-                await conditions.apply_range(asked, answer, headers)
-        length = None if gzip or answer.status in (204, 304) else length_of(answer.content)
+                await conditions.apply_range(asked, planned, headers)
+        length = None if gzip or planned.status in (204, 304) else length_of(planned.content)
         if length is not None:
             headers["Content-Length"] = str(length)
-        response = _Response(status=answer.status, headers=headers)
-        for warning in answer.warnings:
+        response = _Response(status=planned.status, headers=headers)
+        for warning in planned.warnings:
             response.headers.add("Warning", f"299 {base}: {warning}")
         buffers = self._account.workers.budget.buffers
         with buffers:
-            if request.method == "HEAD" or not answer.content:
+            if request.method == "HEAD" or not planned.content:
                 await self.finish(response)
-            elif is_small(answer.content, length, buffers):
-                chunks = await gather(answer.content)
+            elif is_small(planned.content, length, buffers):
+                chunks = await gather(planned.content)
                 if (size := sum(map(len, chunks))) != length:
                     raise _misplanned()
                 if size > 2 * BATCH and len(chunks) > 1:
@@ -76,7 +78,7 @@ class Writer:
                 # Headers and body share one system call, which saves a fifth of a tile's time.
                 await self.finish(response, b"".join(chunks))
             else:
-                await self._stream(response, answer.content, length, gzip=gzip)
+                await self._stream(response, planned.content, length, gzip=gzip)
         return response
 
     async def finish(self, response: web.StreamResponse, last: bytes = b"") -> None:
@@ -161,30 +163,30 @@ def _misplanned() -> GatewayError:
     return GatewayError("The answer did not come out at its planned length. Please report this.")
 
 
-def _headers(answer: Answer, common: dict[str, str], *, gzip: bool) -> dict[str, str]:
+def _headers(planned: Response, common: dict[str, str], *, gzip: bool) -> dict[str, str]:
     headers = common.copy()
-    headers["Cache-Control"] = "private, no-cache" if answer.etag else "private, no-store"
-    if answer.only_part:
+    headers["Cache-Control"] = "private, no-cache" if planned.etag else "private, no-store"
+    if planned.only_part:
         # Its ranges count the value's bytes. A cache would cut them from the multipart body.
         headers["Cache-Control"] = "no-store"
     varies = (
         "Accept, Accept-Charset, Accept-Encoding"
-        if answer.compressible
+        if planned.compressible
         else "Accept, Accept-Charset"
     )
     headers["Vary"] = f"{varies}, Origin" if "Vary" in common else varies
-    if answer.content_type:
-        headers["Content-Type"] = answer.content_type
-        if "xml" in answer.content_type:
+    if planned.content_type:
+        headers["Content-Type"] = planned.content_type
+        if "xml" in planned.content_type:
             headers["Content-Security-Policy"] = _INERT
-    if answer.etag:
-        headers["ETag"] = f'"{answer.etag}{content_coding.ETAG_SUFFIX if gzip else ""}"'
+    if planned.etag:
+        headers["ETag"] = f'"{planned.etag}{content_coding.ETAG_SUFFIX if gzip else ""}"'
     if gzip:
         headers["Content-Encoding"] = "gzip"
-    if answer.location:
-        headers["Content-Location"] = answer.location
-    if answer.seekable or answer.only_part:
+    if planned.location:
+        headers["Content-Location"] = planned.location
+    if planned.seekable or planned.only_part:
         headers["Accept-Ranges"] = "bytes"
-    if answer.filename:
-        headers["Content-Disposition"] = f'attachment; filename="{answer.filename}"'
+    if planned.filename:
+        headers["Content-Disposition"] = f'attachment; filename="{planned.filename}"'
     return headers

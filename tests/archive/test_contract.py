@@ -9,7 +9,7 @@ from contextlib import ExitStack, aclosing
 import psutil
 import pytest
 
-from gateway.archive import Order
+from gateway.archive import SortOrder
 from gateway.dicom.layout import Target
 from gateway.dicom.query import Level, Query
 from gateway.errors import GatewayError, NotFound
@@ -174,13 +174,13 @@ async def test_a_search_yields_each_match_once_in_the_order_that_it_declares(ser
     ) as matches:
         found = [match["00080020"]["Value"][0] async for match in matches.records]
 
-    in_order = found if matches.order is Order.NEWEST_FIRST else sorted(found, reverse=True)
+    in_order = found if matches.order is SortOrder.NEWEST_FIRST else sorted(found, reverse=True)
     assert in_order == sorted(dates, reverse=True)
 
 
 async def test_leaving_a_listing_frees_its_files_and_associations(serve, files):
     def is_free():
-        figures = gateway.archive.health().figures
+        figures = gateway.archive.health().metrics
         opened = [
             f.path
             for f in psutil.Process().open_files()

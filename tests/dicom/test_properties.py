@@ -12,7 +12,7 @@ from gateway.archive import Instance, Listing
 from gateway.dicom.bulk import BulkRules
 from gateway.dicom.describe import describe
 from gateway.errors import Damaged
-from gateway.payload.body.response import Context
+from gateway.payload.body.response import ServiceContext
 from gateway.payload.body.stream import collect
 from gateway.payload.encode import dicom_file
 from gateway.payload.encode.values import find, plain_bytes
@@ -89,9 +89,9 @@ def attributes(alphabet):
 
 @st.composite
 def filled(draw, ds, alphabet, depth):
-    choices = attributes(alphabet)
-    for keyword in draw(st.lists(st.sampled_from(sorted(choices)), max_size=6, unique=True)):
-        setattr(ds, keyword, draw(choices[keyword]))
+    accepted = attributes(alphabet)
+    for keyword in draw(st.lists(st.sampled_from(sorted(accepted)), max_size=6, unique=True)):
+        setattr(ds, keyword, draw(accepted[keyword]))
     if draw(st.booleans()):
         ds.private_block(0x0071, "ACME", create=True).add_new(1, "UN", draw(binary(2)))
     for keyword in ("ReferencedImageSequence", "ContentSequence") if depth else ():
@@ -133,8 +133,10 @@ async def opened(data, sizes, rules):
 def test_metadata_plus_bulk_data_is_pydicoms_reading(data, sizes, rules, kind):
     async def reading():
         instance = await opened(data, sizes, rules)
-        choices = negotiate(offers.INSTANCE_METADATA, f"application/dicom+{kind}")
-        answer = await metadata.answer(Context("", rules, False, ""), Listing.of(instance), choices)
+        accepted = negotiate(offers.INSTANCE_METADATA, f"application/dicom+{kind}")
+        answer = await metadata.answer(
+            ServiceContext("", rules, False, ""), Listing.of(instance), accepted
+        )
         text = await collect(answer.content)
         model = json.loads(text)[0] if kind == "json" else oracle.xml_to_model(text)
         bulk = {}

@@ -7,14 +7,14 @@ from pydicom.dataset import FileMetaDataset
 from pydicom.uid import CTImageStorage
 
 from gateway.dicom.syntaxes import EXPLICIT
-from gateway.dimse import STUDY_ROOT_FIND, STUDY_ROOT_GET, Context, Peer, plan_get
+from gateway.dimse import STUDY_ROOT_FIND, STUDY_ROOT_GET, Peer, ProposedContext, plan_get
 from tests.support.gateway import eventually
 from tests.support.pacs_wire import dataset, pack, unpack
 
 CT = str(CTImageStorage)
 STUDY, SERIES = "2.25.1", "2.25.1.1"
-FIND = [Context(STUDY_ROOT_FIND)]
-GET = next(plan_get([Context(STUDY_ROOT_GET)], [CT], uncompressed_only=True))
+FIND = [ProposedContext(STUDY_ROOT_FIND)]
+GET = next(plan_get([ProposedContext(STUDY_ROOT_GET)], [CT], uncompressed_only=True))
 WHOLE_STUDY = pack(dataset(QueryRetrieveLevel="STUDY", StudyInstanceUID=STUDY), EXPLICIT)
 ALL_IMAGES = {
     "QueryRetrieveLevel": "IMAGE",

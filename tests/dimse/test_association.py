@@ -9,11 +9,11 @@ from gateway.dimse import (
     STUDY_ROOT_GET,
     VERIFICATION,
     Association,
+    AssociationLost,
     Busy,
-    Context,
     ContextRefused,
-    LinkLost,
     OperationFailed,
+    ProposedContext,
     ProtocolViolation,
     Rejected,
     StaleAssociation,
@@ -41,8 +41,8 @@ from tests.dimse.helpers import (
 from tests.support.pacs import Relay, Stored
 from tests.support.pacs_wire import Server, dataset, pack
 
-ECHO = [Context(VERIFICATION)]
-STORE = [Context(CT, (EXPLICIT,))]
+ECHO = [ProposedContext(VERIFICATION)]
+STORE = [ProposedContext(CT, (EXPLICIT,))]
 
 
 async def get(pacs, receiver, **changes):
@@ -149,7 +149,9 @@ async def test_find_carries_each_kind_of_key(pacs, keys, found):
 
 async def test_a_refused_find_is_an_error_and_not_an_empty_list(pacs):
     pacs.strict_hierarchy = True
-    async with await Association.open(peer_of(pacs), [Context(PATIENT_ROOT_FIND)]) as association:
+    async with await Association.open(
+        peer_of(pacs), [ProposedContext(PATIENT_ROOT_FIND)]
+    ) as association:
         with pytest.raises(OperationFailed, match="A900"):
             await search(association, PATIENT_ROOT_FIND, **ALL_IMAGES)
 
@@ -261,7 +263,7 @@ async def test_a_slow_sink_holds_the_sender_back_and_gets_large_pieces(pacs):
 
 
 @pytest.mark.parametrize(
-    ("fault", "error"), [("abort_after", LinkLost), ("stall_after", ArchiveTimeout)]
+    ("fault", "error"), [("abort_after", AssociationLost), ("stall_after", ArchiveTimeout)]
 )
 async def test_a_broken_transfer_fails_its_sink(pacs, fault, error):
     getattr(pacs, fault)(size=6000)
@@ -278,7 +280,7 @@ async def test_an_abort_between_instances_is_never_a_success(pacs):
     pacs.abort_after(instances=2)
     inbox = Inbox()
 
-    with pytest.raises(LinkLost, match="aborted"):
+    with pytest.raises(AssociationLost, match="aborted"):
         await get(pacs, inbox)
 
     assert len(inbox) == 2
@@ -289,7 +291,7 @@ async def test_the_timeout_bounds_silence_and_not_the_whole(pacs):
         assert (await get(pacs, Inbox(), port=relay.port, timeout=1)).completed == 3
 
         relay.cut_after = relay.passed + 2000
-        with pytest.raises(LinkLost):
+        with pytest.raises(AssociationLost):
             await get(pacs, Inbox(), port=relay.port)
 
 

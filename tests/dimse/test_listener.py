@@ -8,23 +8,23 @@ from gateway.dimse import (
     STUDY_ROOT_MOVE,
     VERIFICATION,
     Association,
-    Context,
-    LinkLost,
-    Listener,
+    AssociationLost,
     Peer,
     Progress,
+    ProposedContext,
+    StorageScp,
     explain,
 )
 from gateway.errors import ArchiveTimeout, SetupError
 from tests.dimse.helpers import CT, WHOLE_STUDY, Copy, Inbox, instance, peer_of, until
 from tests.support.peers import Identity
 
-ECHO = [Context(VERIFICATION)]
-MOVE = [Context(STUDY_ROOT_MOVE)]
+ECHO = [ProposedContext(VERIFICATION)]
+MOVE = [ProposedContext(STUDY_ROOT_MOVE)]
 
 
 def listen(receiver=None, **options):
-    return Listener(Inbox() if receiver is None else receiver, "127.0.0.1", 0, **options)
+    return StorageScp(Inbox() if receiver is None else receiver, "127.0.0.1", 0, **options)
 
 
 def call(listener, contexts=ECHO, **options):
@@ -132,14 +132,14 @@ async def test_cancelling_a_move_stops_the_pacs(pacs):
 async def test_the_first_syntax_is_taken_unless_it_invites_loss(offered, uncompressed_only, taken):
     async with (
         listen(uncompressed_only=uncompressed_only) as listener,
-        await call(listener, [Context(CT, offered)]) as association,
+        await call(listener, [ProposedContext(CT, offered)]) as association,
     ):
         assert [context.syntax for context in association.accepted] == taken
 
 
 async def test_a_peer_that_is_not_admitted_is_hung_up_on():
     async with listen(admits=lambda address: address != "127.0.0.1") as listener:
-        with pytest.raises(LinkLost):
+        with pytest.raises(AssociationLost):
             await call(listener)
 
 
@@ -165,9 +165,9 @@ async def test_garbage_is_answered_with_an_abort():
 async def test_a_port_in_use_is_a_setup_error_until_it_is_freed():
     async with listen() as first:
         with pytest.raises(SetupError, match="move_port"):
-            await Listener(Inbox(), "127.0.0.1", first.port).start()
+            await StorageScp(Inbox(), "127.0.0.1", first.port).start()
 
-    async with Listener(Inbox(), "127.0.0.1", first.port) as second:
+    async with StorageScp(Inbox(), "127.0.0.1", first.port) as second:
         assert second.port == first.port
 
 
@@ -177,7 +177,7 @@ def test_tls_demands_a_known_client_certificate(tmp_path, loop):
 
     async def scenario():
         async with listen(tls=ours.context(theirs, server=True)) as listener:
-            with pytest.raises(LinkLost, match="client certificate"):
+            with pytest.raises(AssociationLost, match="client certificate"):
                 await call(listener, tls=ours.context(ours))
             async with await call(listener, tls=theirs.context(ours)) as association:
                 await association.echo()

@@ -8,19 +8,27 @@ from hypothesis import strategies as st
 
 from gateway import limits
 from gateway.dicom.syntaxes import EXPLICIT, IMPLICIT
-from gateway.dimse import Context, Peer, ProtocolViolation, negotiation
-from gateway.dimse.commands import Command, Verb, decode_command, encode_command, failed_instances
+from gateway.dimse import Peer, ProposedContext, ProtocolViolation, negotiation
+from gateway.dimse.commands import (
+    Command,
+    CommandField,
+    decode_command,
+    encode_command,
+    failed_instances,
+)
 from gateway.dimse.messages import Data, Message, MessageReader
-from gateway.dimse.pdu import Control, Kind, encode_data
+from gateway.dimse.pdu import ControlPdu, PduType, encode_data
 from tests.support.pacs_wire import unpack
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=100)
 
-STORE = Command(Verb.STORE, True, "1.2.3", message_id=7, priority=0, sop_instance="1.2.34")
+STORE = Command(CommandField.STORE, True, "1.2.3", message_id=7, priority=0, sop_instance="1.2.34")
 PEER = Peer("127.0.0.1", 104, "PACS", "GATEWAY")
-CONTEXTS = [Context("1.2.3"), Context("1.2.45", (IMPLICIT,), receives=True)]
+CONTEXTS = [ProposedContext("1.2.3"), ProposedContext("1.2.45", (IMPLICIT,), receives=True)]
 REQUEST = negotiation.propose(PEER, CONTEXTS)[6:]
-ANSWER = negotiation.accept(Control(Kind.ASSOCIATE_RQ, REQUEST), uncompressed_only=False)[0][6:]
+ANSWER = negotiation.accept(ControlPdu(PduType.ASSOCIATE_RQ, REQUEST), uncompressed_only=False)[0][
+    6:
+]
 
 
 def message(data, max_length=64):
@@ -43,13 +51,13 @@ def damaged(draw, original):
 @seeded
 @given(st.binary(max_size=300), st.integers(8, 200), st.lists(st.integers(0, 900)))
 def test_a_stream_reads_the_same_wherever_it_is_cut(data, max_length, cuts):
-    stream = message(data, max_length) + Control(Kind.RELEASE_RQ).encode()
+    stream = message(data, max_length) + ControlPdu(PduType.RELEASE_RQ).encode()
     reader = MessageReader()
 
     pieces = [stream[a:b] for a, b in pairwise([0, *sorted(cuts), len(stream)])]
     first, *middle, last = [event for piece in pieces for event in reader.feed([piece])]
 
-    assert (first, last) == (Message(1, STORE), Control(Kind.RELEASE_RQ))
+    assert (first, last) == (Message(1, STORE), ControlPdu(PduType.RELEASE_RQ))
     assert b"".join(part.payload for part in middle) == data
     assert [part.is_last for part in middle] == [False] * (len(middle) - 1) + [True]
 
@@ -111,7 +119,7 @@ def test_a_damaged_list_of_failures_never_raises(data, explicit):
 @given(damaged(ANSWER))
 def test_a_damaged_acceptance_agrees_to_nothing_that_was_not_proposed(body):
     with suppress(ProtocolViolation):
-        terms = negotiation.read_answer(Control(Kind.ASSOCIATE_AC, body), PEER, CONTEXTS)
+        terms = negotiation.read_answer(ControlPdu(PduType.ASSOCIATE_AC, body), PEER, CONTEXTS)
         assert all(c.syntax in CONTEXTS[c.id // 2].syntaxes for c in terms.contexts.values())
 
 
@@ -119,8 +127,10 @@ def test_a_damaged_acceptance_agrees_to_nothing_that_was_not_proposed(body):
 @given(damaged(REQUEST))
 def test_a_damaged_request_is_refused_or_answered(body):
     with suppress(ProtocolViolation):
-        answer, _ = negotiation.accept(Control(Kind.ASSOCIATE_RQ, body), uncompressed_only=False)
-        assert answer[0] == Kind.ASSOCIATE_AC
+        answer, _ = negotiation.accept(
+            ControlPdu(PduType.ASSOCIATE_RQ, body), uncompressed_only=False
+        )
+        assert answer[0] == PduType.ASSOCIATE_AC
 
 
 def test_a_sloppy_acceptance_is_understood():
@@ -134,7 +144,7 @@ def test_a_sloppy_acceptance_is_understood():
         ]
     )
 
-    terms = negotiation.read_answer(Control(Kind.ASSOCIATE_AC, body), PEER, CONTEXTS)
+    terms = negotiation.read_answer(ControlPdu(PduType.ASSOCIATE_AC, body), PEER, CONTEXTS)
 
     assert [(c.id, c.syntax) for c in terms.contexts.values()] == [(1, EXPLICIT)]
     assert terms.max_length == 16384
@@ -143,7 +153,7 @@ def test_a_sloppy_acceptance_is_understood():
 def test_a_request_with_nul_padded_titles_is_answered():
     body = REQUEST[:4] + b"GATEWAY".ljust(16, b"\0") + bytes(16) + REQUEST[36:]
 
-    _, terms = negotiation.accept(Control(Kind.ASSOCIATE_RQ, body), uncompressed_only=False)
+    _, terms = negotiation.accept(ControlPdu(PduType.ASSOCIATE_RQ, body), uncompressed_only=False)
 
     assert list(terms.contexts) == [1, 3]
 
@@ -151,4 +161,7 @@ def test_a_request_with_nul_padded_titles_is_answered():
 def test_an_item_in_the_wrong_place_accepts_nothing():
     body = b"\0\1" + bytes(66) + item(0x21, b"\1\0\0\0" + item(0x30, EXPLICIT.encode()))
 
-    assert negotiation.read_answer(Control(Kind.ASSOCIATE_AC, body), PEER, CONTEXTS).contexts == {}
+    assert (
+        negotiation.read_answer(ControlPdu(PduType.ASSOCIATE_AC, body), PEER, CONTEXTS).contexts
+        == {}
+    )

@@ -3,9 +3,9 @@ from pydicom import uid
 from pynetdicom.presentation import AllStoragePresentationContexts
 
 from gateway.dicom.syntaxes import EXPLICIT, IMPLICIT, SYNTAXES, Codec, lookup
-from gateway.dimse import STUDY_ROOT_GET, Context, plan_get
+from gateway.dimse import STUDY_ROOT_GET, ProposedContext, plan_get
 
-SERVICES = [Context(STUDY_ROOT_GET)]
+SERVICES = [ProposedContext(STUDY_ROOT_GET)]
 EVERY_CLASS = [context.abstract_syntax for context in AllStoragePresentationContexts]
 
 

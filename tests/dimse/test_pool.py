@@ -6,10 +6,10 @@ from gateway.dimse import (
     STUDY_ROOT_GET,
     VERIFICATION,
     Busy,
-    Context,
     Overloaded,
     Pool,
     Priority,
+    ProposedContext,
     Rejected,
     StaleAssociation,
 )
@@ -17,7 +17,7 @@ from gateway.dimse import pool as pool_module
 from gateway.errors import Unavailable
 from tests.dimse.helpers import FIND, GET, WHOLE_STUDY, Inbox, peer_of, until
 
-ECHO = [Context(VERIFICATION)]
+ECHO = [ProposedContext(VERIFICATION)]
 
 
 @pytest.fixture(autouse=True)

@@ -183,7 +183,7 @@ async def test_a_read_error_while_indexing_is_retried(serve_folder, monkeypatch)
     with monkeypatch.context() as patch:
         patch.setattr(FileHandle, "read_cached", failing)
         gateway = await serve_folder(dataset())
-        assert gateway.archive.health().figures["index_skipped_files"] == 1
+        assert gateway.archive.health().metrics["index_skipped_files"] == 1
 
     await until_status(gateway, "/studies/1.2.3", 200)
 

@@ -236,4 +236,4 @@ async def test_no_answer_silently_lacks_an_instance_that_was_there_throughout(
 
     assert outcomes["whole"] >= 10, outcomes
     await until_listed(gateway, *folder.instances.values())
-    assert gateway.archive.health().figures["index_instances"] == len(folder.instances)
+    assert gateway.archive.health().metrics["index_instances"] == len(folder.instances)

@@ -37,7 +37,7 @@ async def test_the_study_warns_and_is_listed_until_it_is_fixed(serve_folder):
     assert "Warning" not in (await gateway.get("/studies?StudyInstanceUID=9")).headers
     reasons = [reason async for _, reason in gateway.archive.skipped_files()]
     assert ["another Patient ID" in reason for reason in reasons] == [True, True]
-    assert gateway.archive.health().figures["index_studies"] == 2
+    assert gateway.archive.health().metrics["index_studies"] == 2
     max(gateway.folder.iterdir()).unlink()
     await until_listed(gateway, kept, other)
 

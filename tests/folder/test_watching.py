@@ -102,7 +102,7 @@ async def test_an_index_kept_in_the_folder_itself_is_no_change(start, tmp_path):
     gateway = await start(archive={"folder": folder}, state_dir=folder)
 
     await until_listed(gateway, ds)
-    assert gateway.archive.health().figures["index_skipped_files"] == 0
+    assert gateway.archive.health().metrics["index_skipped_files"] == 0
 
 
 @pytest.mark.parametrize("written", ["log", "instances"])

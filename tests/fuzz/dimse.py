@@ -1,12 +1,12 @@
 """The fuzz target for what a PACS sends."""
 
-from gateway.dimse import Context, Peer, negotiation
-from gateway.dimse.commands import Command, Verb, encode_command, failed_instances
+from gateway.dimse import Peer, ProposedContext, negotiation
+from gateway.dimse.commands import Command, CommandField, encode_command, failed_instances
 from gateway.dimse.messages import Data, MessageReader
-from gateway.dimse.pdu import Control, Kind, encode_data
+from gateway.dimse.pdu import ControlPdu, PduType, encode_data
 
 PEER = Peer("127.0.0.1", 104, "PACS", "GATEWAY")
-CONTEXTS = [Context("1.2.3"), Context("1.2.45", receives=True)]
+CONTEXTS = [ProposedContext("1.2.3"), ProposedContext("1.2.45", receives=True)]
 
 
 def dimse(data):
@@ -14,16 +14,20 @@ def dimse(data):
     for event in MessageReader().feed([data[:middle], data[middle:]]):
         if isinstance(event, Data):
             assert all(failed_instances(event.payload, explicit=bool(middle % 2)))
-        elif isinstance(event, Control) and event.kind is Kind.ASSOCIATE_RQ:
+        elif isinstance(event, ControlPdu) and event.kind is PduType.ASSOCIATE_RQ:
             negotiation.accept(event, uncompressed_only=False)
-        elif isinstance(event, Control):
+        elif isinstance(event, ControlPdu):
             negotiation.read_answer(event, PEER, CONTEXTS)
 
 
 def seeds():
     request = negotiation.propose(PEER, CONTEXTS)
-    answer, _ = negotiation.accept(Control(Kind.ASSOCIATE_RQ, request[6:]), uncompressed_only=False)
-    store = Command(Verb.STORE, True, "1.2.3", message_id=7, priority=0, sop_instance="1.2.34")
+    answer, _ = negotiation.accept(
+        ControlPdu(PduType.ASSOCIATE_RQ, request[6:]), uncompressed_only=False
+    )
+    store = Command(
+        CommandField.STORE, True, "1.2.3", message_id=7, priority=0, sop_instance="1.2.34"
+    )
     failures = b"\x08\x00\x58\x00UI\x08\x001.2\\1.3\0"
     message = encode_data(1, encode_command(store), 64, command=True)
     return [request, answer, message + encode_data(1, failures, 64, command=False)]

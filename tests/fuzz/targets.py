@@ -20,7 +20,7 @@ from gateway.dicom.describe import describe
 from gateway.dicom.query import Level, Query
 from gateway.dicom.query.keys import matches
 from gateway.errors import GatewayError
-from gateway.payload.body.response import Context
+from gateway.payload.body.response import ServiceContext
 from gateway.payload.body.stream import batches, collect
 from gateway.payload.encode import dicom_file
 from gateway.payload.encode.frame_list import FrameList
@@ -36,7 +36,7 @@ from tests.fuzz import dimse
 from tests.support.gateway import AS_STORED, OCTETS, XML
 from tests.support.instances import dataset, encapsulated, example, fake_jpeg, image, item, to_bytes
 
-CONTEXT = Context("http://gateway", BulkRules(300), False, "")
+CONTEXT = ServiceContext("http://gateway", BulkRules(300), False, "")
 
 
 @cache
@@ -58,18 +58,18 @@ async def _scan(data):
     description = await describe(source, CONTEXT.rules)
     instance = Instance(source, "v", description.layout, description)
     for accept in ("application/dicom+json", XML):
-        choices = negotiate(offers.METADATA, accept)
+        accepted = negotiate(offers.METADATA, accept)
         text = await collect(
-            (await metadata.answer(CONTEXT, Listing.of(instance), choices)).content
+            (await metadata.answer(CONTEXT, Listing.of(instance), accepted)).content
         )
         if accept != XML:
             assert len(json.loads(text)) == 1
     with suppress(GatewayError):
-        pixels, choices = (
+        pixels, accepted = (
             instance.layout.pixels.get(""),
             negotiate(offers.FRAMES, "*/*;transfer-syntax=*"),
         )
-        answer = await frames.answer(CONTEXT, instance, pixels, FrameList(range(1)), choices)
+        answer = await frames.answer(CONTEXT, instance, pixels, FrameList(range(1)), accepted)
         await collect(answer.content)
     if plan := select_syntax(instance.layout, negotiate(offers.INSTANCE, AS_STORED, "utf-8")):
         async with aclosing(batches(await dicom_file.file_of(instance, plan))) as chunks:

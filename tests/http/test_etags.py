@@ -29,7 +29,7 @@ from tests.support.instances import (
     to_bytes,
 )
 
-WORDS = " ".join(random.Random(0).choices(["left", "right", "lobe", "no", "mass"], k=20_000))
+WORDS = " ".join(random.Random(0).accepted(["left", "right", "lobe", "no", "mass"], k=20_000))
 PRIVATE_SYNTAX = "1.2.3.4.5"
 
 
@@ -99,7 +99,7 @@ def possible_statuses(url):
 
 
 def accepts_of(route):
-    offers = [str(offer) for offer in route.menu.offers]
+    offers = [str(offer) for offer in route.offers.types]
     as_stored = [f"{offer}; transfer-syntax=*" for offer in offers if "application/" in offer]
     return ["*/*", *offers, *as_stored]
 

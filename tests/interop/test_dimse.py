@@ -16,10 +16,10 @@ from gateway.dimse import (
     STUDY_ROOT_MOVE,
     VERIFICATION,
     Association,
-    Context,
-    LinkLost,
-    Listener,
+    AssociationLost,
+    ProposedContext,
     Rejected,
+    StorageScp,
     plan_get,
 )
 from tests.dimse.helpers import (
@@ -48,7 +48,7 @@ MIXED = [
     instance(3, syntax=JPEG_LS_LOSSLESS, pixels=encapsulate([imagecodecs.jpegls_encode(PIXELS)])),
 ]
 NATIVE = [instance(number, rows=1024) for number in range(8)]
-MOVE = [Context(STUDY_ROOT_MOVE)]
+MOVE = [ProposedContext(STUDY_ROOT_MOVE)]
 
 
 def as_stored(files):
@@ -86,9 +86,11 @@ def mixed(move_port):
 
 async def test_one_association_serves_echo_find_get_and_move(archive, move_port):
     got, moved = Inbox(), Inbox()
-    contexts = next(plan_get([Context(VERIFICATION), *FIND, *MOVE, Context(STUDY_ROOT_GET)]))
+    contexts = next(
+        plan_get([ProposedContext(VERIFICATION), *FIND, *MOVE, ProposedContext(STUDY_ROOT_GET)])
+    )
     async with (
-        Listener(moved, "127.0.0.1", move_port),
+        StorageScp(moved, "127.0.0.1", move_port),
         await Association.open(peer_of(archive), contexts) as association,
     ):
         await association.echo()
@@ -133,7 +135,7 @@ async def test_an_association_that_claims_to_be_reusable_after_a_cancel_is(archi
 @pytest.mark.parametrize("classes", [[CT], []], ids=["known classes", "common classes"])
 async def test_get_brings_each_instance_as_stored(mixed, classes):
     inbox = Inbox()
-    contexts = next(plan_get([Context(STUDY_ROOT_GET)], classes))
+    contexts = next(plan_get([ProposedContext(STUDY_ROOT_GET)], classes))
     async with await Association.open(peer_of(mixed), contexts) as association:
         await association.get(STUDY_ROOT_GET, WHOLE_STUDY, inbox)
 
@@ -142,7 +144,7 @@ async def test_get_brings_each_instance_as_stored(mixed, classes):
 
 async def test_no_set_of_contexts_has_an_uncompressed_instance_compressed(mixed):
     uncompressed = as_stored(MIXED[:2])
-    plans = [plan for plan in plan_get([Context(STUDY_ROOT_GET)]) if GET[1] in plan]
+    plans = [plan for plan in plan_get([ProposedContext(STUDY_ROOT_GET)]) if GET[1] in plan]
     for contexts in plans:
         inbox = Inbox()
         async with await Association.open(peer_of(mixed), contexts) as association:
@@ -155,7 +157,7 @@ async def test_no_set_of_contexts_has_an_uncompressed_instance_compressed(mixed)
 async def test_move_brings_each_instance_as_stored(mixed, move_port):
     inbox = Inbox()
     async with (
-        Listener(inbox, "127.0.0.1", move_port),
+        StorageScp(inbox, "127.0.0.1", move_port),
         await Association.open(peer_of(mixed), MOVE) as association,
     ):
         await association.move(STUDY_ROOT_MOVE, WHOLE_STUDY, "GATEWAY")
@@ -179,17 +181,17 @@ async def test_tls_with_client_certificates_works_in_both_directions(tmp_path, m
     contexts = [*MOVE, *GET]
     with orthanc(modalities={"GATEWAY": move_port}, tls=(theirs, ours)) as server:
         peer = peer_of(server, tls=ours.context(theirs), server_name="localhost")
-        async with await Association.open(peer, [Context(CT, (EXPLICIT,))]) as association:
+        async with await Association.open(peer, [ProposedContext(CT, (EXPLICIT,))]) as association:
             await association.store(CT, stored.uid, EXPLICIT, chunks(stored.data))
         async with (
-            Listener(moved, "127.0.0.1", move_port, tls=ours.context(theirs, server=True)),
+            StorageScp(moved, "127.0.0.1", move_port, tls=ours.context(theirs, server=True)),
             await Association.open(peer, contexts) as association,
         ):
             await association.get(STUDY_ROOT_GET, WHOLE_STUDY, got)
             await association.move(STUDY_ROOT_MOVE, WHOLE_STUDY, "GATEWAY")
         with pytest.raises(Rejected, match="TLS"):
             await Association.open(peer_of(server, tls=ours.context(stranger)), FIND)
-        with pytest.raises((Rejected, LinkLost), match="certificate"):
+        with pytest.raises((Rejected, AssociationLost), match="certificate"):
             await Association.open(peer_of(server, tls=stranger.context(theirs)), FIND)
 
     assert [copy.data for copy in (*got, *moved)] == [stored.data] * 2
@@ -197,7 +199,7 @@ async def test_tls_with_client_certificates_works_in_both_directions(tmp_path, m
 
 async def test_orthanc_keeps_what_is_stored_and_serves_it_by_dicomweb():
     with orthanc(dicomweb=True) as server:
-        contexts = [Context(CT, (syntax,)) for syntax, _ in as_stored(MIXED).values()]
+        contexts = [ProposedContext(CT, (syntax,)) for syntax, _ in as_stored(MIXED).values()]
         async with await Association.open(peer_of(server), contexts) as association:
             for uid, (syntax, data) in as_stored(MIXED).items():
                 assert (await association.store(CT, uid, syntax, chunks(data))).status == 0

@@ -96,7 +96,7 @@ async def test_a_study_comes_whole_and_then_from_the_cache(server, in_front_of, 
         reply = await gateway.get(f"/studies/{STUDY}", AS_STORED)
         assert contents(reply.bodies) == contents([*CT, RARE])
     assert len((await gateway.get(f"{IN_SERIES}/metadata")).json) == len(CT)
-    assert gateway.archive.health().figures["retrieves_started_total"] == 1
+    assert gateway.archive.health().metrics["retrieves_started_total"] == 1
 
 
 async def test_a_burst_of_frames_is_served(server, in_front_of, method):
@@ -178,7 +178,7 @@ async def test_a_far_study_comes_whole_in_lists(kind, in_front_of, method):
         assert contents((await gateway.get(IN_SERIES, AS_STORED)).bodies) == contents(files)
         # A move's own association is far, but its instances come straight to the listener.
         # dcmqrscp lets no second retrieve begin while one is under way.
-        in_lists = gateway.archive.health().figures["retrieves_started_total"] > 2
+        in_lists = gateway.archive.health().metrics["retrieves_started_total"] > 2
         assert in_lists or (kind, method) != ("orthanc", "get")
 
 

@@ -8,7 +8,7 @@ from gateway.dicom.describe import describe
 from gateway.dicom.layout import Target
 from gateway.dicom.query import Query
 from gateway.dicom.syntaxes import EXPLICIT
-from gateway.dimse import Association, Context, Peer
+from gateway.dimse import Association, Peer, ProposedContext
 from gateway.io.source import chunks_of
 from tests.dicom.reading import Dribble
 from tests.dimse.helpers import CT, SERIES, STUDY, chunks
@@ -75,10 +75,10 @@ async def upload(part10):
 async def push(pacs, part10):
     stored = Stored.parse(part10)
     peer = Peer("127.0.0.1", pacs.destinations["GATEWAY"], "GATEWAY", "PACS")
-    async with await Association.open(peer, [Context(CT, (EXPLICIT,))]) as association:
+    async with await Association.open(peer, [ProposedContext(CT, (EXPLICIT,))]) as association:
         return (await association.store(CT, stored.uid, EXPLICIT, chunks(stored.data))).status
 
 
 def is_quiet(archive):
-    figures = archive.health().figures
+    figures = archive.health().metrics
     return not (figures["retrieves_active"] or figures["associations_busy"])

@@ -34,7 +34,7 @@ STREAMED = 5000  # rows, which make an instance too large to be handled in one s
 
 
 def cached_bytes(archive):
-    return archive.health().figures["cache_bytes"]
+    return archive.health().metrics["cache_bytes"]
 
 
 @pytest.mark.parametrize("deviation", [{}, {"counts": False}, {"image_find": False}], ids=str)
@@ -112,7 +112,7 @@ async def test_size_0_names_no_file_and_frees_each_once_read(
     archive = await open_archive(size=0)
 
     async with archive.listing(WHOLE_SERIES) as listing:
-        await until(lambda: archive.health().figures["cache_instances"] == 3)
+        await until(lambda: archive.health().metrics["cache_instances"] == 3)
         await until(lambda: len(open_files()) == 3)
         assert files() == []
         assert {await data_set(i) async for i in listing.instances()} == {*held(pacs).values()}

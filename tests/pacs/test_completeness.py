@@ -16,7 +16,7 @@ from gateway.archive.pacs.retrieve.completeness import (
     judge,
 )
 from gateway.archive.pacs.retrieve.job import JobResult
-from gateway.dimse import LinkLost, OperationFailed
+from gateway.dimse import AssociationLost, OperationFailed
 from gateway.errors import ArchiveFault, ArchiveTimeout, NotFound
 from tests.pacs.helpers import WHOLE_SERIES, WHOLE_STUDY, target
 
@@ -72,9 +72,9 @@ CASES = {
     "a list that the announced total belies": (series(count=3, inventory=listing(3, 3), announced=4, found=3, running=True), Wait()),
     "a whole list needs no whole retrieve": (series(found=4, **LISTED_4), Done()),
     "the count is met, but the retrieve failed": (series(count=3, found=3, result=ended(error=FAILED)), TakeInventory()),
-    "a lost link, with a list to go on from": (series(found=2, missing=2, result=ended(error=LinkLost()), **LISTED_4), Retry(False, LIST)),
-    "a lost link, and no whole list": (series(found=2, inventory=listing(0), result=ended(error=LinkLost(), received=2)), LinkLost),
-    "a lost link before the first instance": (series(count=3, fruitless=1, result=ended(error=LinkLost())), Retry(True, LIST, 1)),
+    "a lost link, with a list to go on from": (series(found=2, missing=2, result=ended(error=AssociationLost()), **LISTED_4), Retry(False, LIST)),
+    "a lost link, and no whole list": (series(found=2, inventory=listing(0), result=ended(error=AssociationLost(), received=2)), AssociationLost),
+    "a lost link before the first instance": (series(count=3, fruitless=1, result=ended(error=AssociationLost())), Retry(True, LIST, 1)),
     "a timeout": (series(found=2, missing=2, result=ended(error=ArchiveTimeout()), **LISTED_4), ArchiveTimeout),
     "an unknown destination": (series(missing=4, fruitless=1, result=ended(error=UNKNOWN_DESTINATION), **LISTED_4), OperationFailed),
     "we stopped it, to give way": (series(count=4, found=2, result=ended(stopped=True)), TakeInventory()),

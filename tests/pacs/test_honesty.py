@@ -156,7 +156,7 @@ async def test_the_gateway_starts_without_the_pacs_and_reports_it(pacs, open_arc
     await until(lambda: archive.health().problem)
 
     assert archive.health().ready
-    assert archive.health().figures["pacs_up"] == 0
+    assert archive.health().metrics["pacs_up"] == 0
     with pytest.raises(Unavailable):
         await fetch_all(archive)
 

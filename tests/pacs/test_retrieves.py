@@ -336,7 +336,7 @@ async def test_a_stalled_client_piles_nothing_up_while_another_keeps_its_retriev
         other = asyncio.create_task(fetch_all(archive, Target(STUDY, "2.25.1.2")))
         await until(
             lambda: (
-                len(pacs.asked("find")) == 3 and archive.health().figures["associations_busy"] == 1
+                len(pacs.asked("find")) == 3 and archive.health().metrics["associations_busy"] == 1
             )
         )
         pacs.resume()

@@ -13,11 +13,11 @@ import pytest
 
 from gateway.archive.pacs.capabilities import Capabilities
 from gateway.archive.pacs.query.inventory import Inventories, Inventory
-from gateway.archive.pacs.retrieve.job import Reply
-from gateway.archive.pacs.retrieve.scheduler import Scheduler
-from gateway.archive.pacs.retrieve.session import Report, Sessions
+from gateway.archive.pacs.retrieve.job import JobReply
+from gateway.archive.pacs.retrieve.scheduler import RetrieveScheduler
+from gateway.archive.pacs.retrieve.session import FetchReport, FetchSessions
 from gateway.dicom.layout import Target
-from gateway.dimse import LinkLost, OperationFailed, Unreachable
+from gateway.dimse import AssociationLost, OperationFailed, Unreachable
 from gateway.errors import ArchiveTimeout, GatewayError, NotFound
 from gateway.io.tasks import Supervisor
 from tests.support import virtual_time
@@ -90,7 +90,7 @@ class RandomPacs:
         finally:
             self.associations -= 1
         if self.answers_early and targets:
-            job.answer(Reply(grace=TIMEOUT))
+            job.answer(JobReply(grace=TIMEOUT))
             await self.send(job, targets, [])
             await asyncio.sleep(TIMEOUT * job.expects_more)
         else:
@@ -99,7 +99,7 @@ class RandomPacs:
     def select(self, job):
         kind = "series" if job.uids is None else "lists" if len(job.uids) > 1 else "instance"
         if (job.scope.series and kind in self.lacks) or self.misbehaves():
-            return [], Reply(
+            return [], JobReply(
                 self.pick.choice([None, OperationFailed("refused", 0xC000)]), refused=True
             )
         targets = [t for t in self.held(job.scope) if job.asks_for(t) or self.ignores_uids]
@@ -108,18 +108,18 @@ class RandomPacs:
             targets = self.pick.choice(
                 [targets[: len(targets) // 2], targets[1:], targets + targets[:2]]
             )
-        return targets, Reply(refused=not targets)
+        return targets, JobReply(refused=not targets)
 
     async def send(self, job, targets, cancelled):
         for target in targets:
             if cancelled and self.obeys_cancel:
-                return Reply(OperationFailed("cancelled", 0xFE00))
+                return JobReply(OperationFailed("cancelled", 0xFE00))
             await asyncio.sleep(self.latency)
             self.capabilities.note_latency(self.latency)
             if self.misbehaves() and self.misbehaves():
                 stalls = self.pick.random() < 0.3
                 await asyncio.sleep(TIMEOUT * stalls)
-                return Reply(ArchiveTimeout("stalled") if stalls else LinkLost("dropped"))
+                return JobReply(ArchiveTimeout("stalled") if stalls else AssociationLost("dropped"))
             self.sent[target] += 1
             await self.scheduler.pace([job])
             if not job.asks_for(target):
@@ -201,7 +201,7 @@ async def client(sessions, pacs, pick):
     try:
         async with (
             asyncio.timeout(LONGEST_REQUEST),
-            aclosing(sessions.fetch(scope, Report())) as instances,
+            aclosing(sessions.fetch(scope, FetchReport())) as instances,
         ):
             with suppress(TimeoutError):
                 async with asyncio.timeout(patience):
@@ -232,10 +232,10 @@ async def simulate(seed, *, faulty):
     inventories.count, inventories.take = pacs.count, pacs.take
     pool = SimpleNamespace(transfer_slots=slots, is_blocked=False, patience=TIMEOUT)
     async with Supervisor() as tasks:
-        pacs.scheduler = scheduler = Scheduler(
+        pacs.scheduler = scheduler = RetrieveScheduler(
             pacs.run, pool, cache, capabilities, tasks, parallel=pick.random() < 0.8
         )
-        sessions = Sessions(cache, inventories, scheduler, capabilities, lambda: False)
+        sessions = FetchSessions(cache, inventories, scheduler, capabilities, lambda: False)
         clients = (
             client(sessions, pacs, random.Random(pick.random())) for _ in range(pick.randint(1, 12))
         )

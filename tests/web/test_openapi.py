@@ -49,4 +49,4 @@ async def test_each_operation_has_its_routes_name_parameters_and_media_types(ser
         in_query = [p["name"] for p in operation["parameters"] if p["in"] == "query"]
         assert operation["operationId"] == route.name
         assert in_query == [name.strip("{}") for name in route.parameters]
-        assert set(operation["responses"]["200"]["content"]) == set(map(str, route.menu.offers))
+        assert set(operation["responses"]["200"]["content"]) == set(map(str, route.offers.types))

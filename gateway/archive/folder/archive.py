@@ -12,7 +12,15 @@ from pathlib import Path
 from sqlite3 import Connection
 from typing import NamedTuple
 
-from gateway.archive.base import Health, Instances, Listing, Matches, Order, StoreStatus, not_found
+from gateway.archive.base import (
+    Health,
+    Instances,
+    Listing,
+    Matches,
+    SortOrder,
+    StoreStatus,
+    not_found,
+)
 from gateway.archive.database import Database
 from gateway.archive.folder import catalog, gaps, index, publish
 from gateway.archive.folder.entries import Entry, Scope
@@ -125,7 +133,7 @@ class FolderArchive:
 
     def health(self) -> Health:
         problem = self._scheduler.problem
-        return Health("folder", not problem, problem, self._scheduler.figures)
+        return Health("folder", not problem, problem, self._scheduler.metrics)
 
     def instance(self, target: Target, *, prefetch: bool = True) -> "_InstanceLease":
         return _InstanceLease(target, self._open_files, self._open)
@@ -160,7 +168,7 @@ class FolderArchive:
         if not await self._scheduler.catch_up():
             search.warn(gaps.CHANGING)
         async with aclosing(walk(query, search.children)) as records:
-            yield Matches(records, Order.NEWEST_FIRST, search.warnings)
+            yield Matches(records, SortOrder.NEWEST_FIRST, search.warnings)
 
     async def store(self, instance: Instance) -> StoreStatus:
         await self._require_ready()

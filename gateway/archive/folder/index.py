@@ -272,7 +272,7 @@ def note_mount(db: Connection, identity: str) -> None:
     db.execute("INSERT OR REPLACE INTO mount VALUES (1, ?)", [identity])
 
 
-def figures(db: Connection) -> dict[str, int]:
+def metrics(db: Connection) -> dict[str, int]:
     """Return the index's totals, under the names of their metrics."""
     query = "SELECT studies, instances, skipped, files FROM totals"
     studies, instances, skipped, files = db.execute(query).fetchone()

@@ -48,7 +48,7 @@ class ScanScheduler:
     """
 
     def __init__(self, storage: FolderStorage, db: Database, indexer: Indexer) -> None:
-        self.figures: dict[str, int] = {}
+        self.metrics: dict[str, int] = {}
         self.scanned = asyncio.Event()
         """This is set when the first scan has ended, well or not."""
         self._db = db
@@ -107,7 +107,7 @@ class ScanScheduler:
         """Index the whole folder once, for a command that doesn't call `run`."""
         await self._repair(verify=True)
         await self._indexer.refresh([EVERYTHING], thorough=True)
-        self.figures = await self._db.read(index.figures)
+        self.metrics = await self._db.read(index.metrics)
         if not self._round:
             self._starting, self._behind_since = 0, None
 
@@ -194,7 +194,7 @@ class ScanScheduler:
             await self._poll(is_searching=bool(missing))
         is_still = await self._refresh_queued()
         await self._give_up_missing(missing, is_still=is_still)
-        self.figures = await self._db.read(index.figures)
+        self.metrics = await self._db.read(index.metrics)
         self._watcher.drain()
         if not self._moving and (is_still or not self._queue):
             self._behind_since = self._queued_since
@@ -203,7 +203,7 @@ class ScanScheduler:
         if self._starting:
             self._starting = 0 if is_still else self._starting - 1
             if not self._starting:
-                self._log_figures()
+                self._log_metrics()
 
     async def _repair(self, *, verify: bool) -> None:
         if verify:
@@ -233,7 +233,7 @@ class ScanScheduler:
         self._poll_due = monotonic() + max(POLL_SECONDS, self._poll_took / _SHARE)
 
     def _is_rescan_quick(self) -> bool:
-        is_small = self.figures.get("index_instances", 0) < _QUICK_RESCAN_INSTANCES
+        is_small = self.metrics.get("index_instances", 0) < _QUICK_RESCAN_INSTANCES
         return is_small and self._rescan_took < _QUICK_RESCAN_SECONDS
 
     async def _refresh_queued(self) -> bool:
@@ -283,7 +283,7 @@ class ScanScheduler:
                 self._report(EVERYTHING)
             # One slow rescan, such as one with files to read, says little about the next.
             usual = min(before or self._rescan_took, self._rescan_took)
-            self._log_figures()
+            self._log_metrics()
 
     async def _rescan(self) -> None:
         started, reading = monotonic(), 0.0
@@ -298,10 +298,10 @@ class ScanScheduler:
             reading += monotonic()
         self._rescan_took = monotonic() - started - reading
 
-    def _log_figures(self) -> None:
-        if self.figures != self._logged:
-            self._logged = self.figures
-            _log.info("folder_indexed", **self.figures)
+    def _log_metrics(self) -> None:
+        if self.metrics != self._logged:
+            self._logged = self.metrics
+            _log.info("folder_indexed", **self.metrics)
 
 
 async def _wait_for(event: asyncio.Event, seconds: float) -> None:

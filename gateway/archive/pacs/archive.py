@@ -5,22 +5,22 @@ from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, ExitStack, aclosing, asynccontextmanager, closing, suppress
 from pathlib import Path
 
-from gateway.archive.base import Health, Instances, Listing, Matches, Order, StoreStatus
+from gateway.archive.base import Health, Instances, Listing, Matches, SortOrder, StoreStatus
 from gateway.archive.instance import Instance
 from gateway.archive.pacs.cache import Cache
 from gateway.archive.pacs.capabilities import Capabilities
 from gateway.archive.pacs.client import Client
 from gateway.archive.pacs.query.find import FindScu
 from gateway.archive.pacs.query.inventory import Inventories
-from gateway.archive.pacs.query.search import Search
+from gateway.archive.pacs.query.search import PacsSearch
 from gateway.archive.pacs.retrieve.job import RetrieveJob
 from gateway.archive.pacs.retrieve.move_scp import MoveScp
 from gateway.archive.pacs.retrieve.prefetch import Prefetcher
-from gateway.archive.pacs.retrieve.receive import Receiver
-from gateway.archive.pacs.retrieve.routing import Router
-from gateway.archive.pacs.retrieve.scheduler import Scheduler
+from gateway.archive.pacs.retrieve.receive import InstanceReceiver
+from gateway.archive.pacs.retrieve.routing import InstanceRouter
+from gateway.archive.pacs.retrieve.scheduler import RetrieveScheduler
 from gateway.archive.pacs.retrieve.scu import RetrieveScu
-from gateway.archive.pacs.retrieve.session import Report, Sessions
+from gateway.archive.pacs.retrieve.session import FetchReport, FetchSessions
 from gateway.archive.pacs.store import store
 from gateway.archive.search import walk
 from gateway.config import pacs as settings
@@ -53,17 +53,19 @@ class PacsArchive:
         self._cache = Cache(cache, state_dir, replica, f"{shape} {pacs.uncompressed_only}")
         self._find = FindScu(client, pacs)
         self._inventories = inventories = Inventories(self._find, trust_list=pacs.verify == "list")
-        self._scheduler = scheduler = Scheduler(
+        self._scheduler = scheduler = RetrieveScheduler(
             self._run, client.pool, self._cache, capabilities, tasks, parallel=pacs.parallel
         )
         client.pool.on_change = scheduler.reconsider
-        self._router = Router(pacs.timeout)
-        receiver = Receiver(self._cache, scheduler, self._router, capabilities, tasks, rules)
+        self._router = InstanceRouter(pacs.timeout)
+        receiver = InstanceReceiver(
+            self._cache, scheduler, self._router, capabilities, tasks, rules
+        )
         self._move_scp = None
         if pacs.move_port is not None and pacs.retrieve != "get":
             self._move_scp = MoveScp(pacs, pacs.move_port, receiver.take_moved)
         self._scu = RetrieveScu(pacs, client, inventories, capabilities, receiver, self._move_scp)
-        self._sessions = Sessions(
+        self._sessions = FetchSessions(
             self._cache, inventories, scheduler, capabilities, lambda: client.is_silent
         )
         self._prefetcher = Prefetcher(self._cache, inventories, scheduler, tasks)
@@ -88,7 +90,7 @@ class PacsArchive:
     def health(self) -> Health:
         """Return the state. The archive is ready while the PACS is down, since the cache serves."""
         pool, cached = self._client.pool.counts, self._cache.totals
-        figures = {
+        metrics = {
             "pacs_up": int(not self._client.problem),
             "cache_bytes": cached.bytes,
             "cache_instances": cached.rows,
@@ -103,7 +105,7 @@ class PacsArchive:
             "retrieves_started_total": self._scheduler.started,
         }
         broken = self._tasks.problem or self._cache.problem
-        return Health("pacs", not broken, broken or self._client.problem, figures)
+        return Health("pacs", not broken, broken or self._client.problem, metrics)
 
     @asynccontextmanager
     async def instance(self, target: Target, *, prefetch: bool = True) -> AsyncIterator[Instance]:
@@ -112,7 +114,7 @@ class PacsArchive:
             with instance.hold():
                 yield instance
             return
-        report = Report()
+        report = FetchReport()
         with ExitStack() as held:
             # Once its session has ended, the instance keeps only its own transfer going.
             async with aclosing(self._fetch(target, report)) as session:
@@ -133,13 +135,13 @@ class PacsArchive:
                     await only.described()  # Metadata waits for it anyway, and then has an ETag.
                 yield Listing.of(only)
             return
-        report = Report()
+        report = FetchReport()
         async with aclosing(self._fetch(target, report, metadata_only=metadata_only)) as begun:
             first, unused = await anext(begun), [begun]
 
             async def instances() -> Instances:
                 """The first pass goes on from the first instance, and any other starts anew."""
-                again = Report()
+                again = FetchReport()
                 rest = (
                     unused.pop()
                     if unused
@@ -163,9 +165,9 @@ class PacsArchive:
 
     @asynccontextmanager
     async def search(self, query: Query) -> AsyncIterator[Matches]:
-        search = Search(query, self._find, self._cache)
+        search = PacsSearch(query, self._find, self._cache)
         async with aclosing(walk(query, search.children)) as records:
-            yield Matches(records, Order.UNSPECIFIED, search.warnings)
+            yield Matches(records, SortOrder.UNSPECIFIED, search.warnings)
 
     async def store(self, instance: Instance) -> StoreStatus:
         target = instance.layout.target
@@ -182,7 +184,7 @@ class PacsArchive:
         await self._scu.run(job)
 
     async def _fetch(
-        self, scope: Target, report: Report, *, metadata_only: bool = False
+        self, scope: Target, report: FetchReport, *, metadata_only: bool = False
     ) -> Instances:
         """Run a session, and count its instances as hits or misses of the cache."""
         session = self._sessions.fetch(scope, report, metadata_only=metadata_only)

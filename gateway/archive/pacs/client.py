@@ -12,18 +12,18 @@ from typing import TypeVar
 from gateway import dimse
 from gateway.archive.pacs import tls
 from gateway.config.pacs import Pacs
-from gateway.dimse import Association, Context, Priority
+from gateway.dimse import Association, Priority, ProposedContext
 from gateway.errors import ArchiveTimeout, GatewayError, SetupError
 from gateway.telemetry.logs import get_logger
 
 T = TypeVar("T")
 
-_NO_CONTACT = (dimse.Unreachable, dimse.Busy, dimse.Rejected, dimse.LinkLost, ArchiveTimeout)
+_NO_CONTACT = (dimse.Unreachable, dimse.Busy, dimse.Rejected, dimse.AssociationLost, ArchiveTimeout)
 OUTAGES = (*_NO_CONTACT, dimse.Overloaded)
 """The failures that say nothing about what the PACS holds."""
 
 SERVICES = tuple(
-    Context(sop_class)
+    ProposedContext(sop_class)
     for sop_class in (
         dimse.VERIFICATION,
         dimse.STUDY_ROOT_FIND,
@@ -65,7 +65,7 @@ class Client:
     async def run(
         self,
         work: Callable[[Association], Awaitable[T]],
-        contexts: Sequence[Context] = SERVICES,
+        contexts: Sequence[ProposedContext] = SERVICES,
         priority: Priority = Priority.SEARCH,
     ) -> T:
         """Do some work on one association. It must not ask for another."""

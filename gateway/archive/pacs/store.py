@@ -6,7 +6,7 @@ from gateway.archive.instance import Instance
 from gateway.archive.pacs.client import Client
 from gateway.dicom.reencode import can_reencode, reencode
 from gateway.dicom.syntaxes import EXPLICIT, IMPLICIT
-from gateway.dimse import Association, Context, Priority
+from gateway.dimse import Association, Priority, ProposedContext
 from gateway.io.source import chunks_of
 
 _CLASS_REFUSED, _SYNTAX_REFUSED, _INVALID_UID = 0x0122, 0xC122, 0x0117
@@ -41,5 +41,5 @@ async def store(client: Client, instance: Instance) -> StoreStatus:
         said = dimse.explain(outcome.status, outcome.comment) if outcome.status else ""
         return StoreStatus(outcome.status, said)
 
-    contexts = [Context(sop_class, (syntax,)) for syntax in proposed]
+    contexts = [ProposedContext(sop_class, (syntax,)) for syntax in proposed]
     return await client.run(send, contexts, Priority.TRANSFER)

@@ -20,7 +20,7 @@ _CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else o
 THREADS = min(_CORES, 16)
 
 
-class Workers:
+class CodecPool:
     """A gateway's codec threads and its budget. Small frames have threads of their own."""
 
     def __init__(self, memory: int) -> None:
@@ -37,26 +37,26 @@ class Workers:
             await asyncio.to_thread(threads.shutdown, cancel_futures=True)
 
 
-class Account:
+class MemoryAccount:
     """One request's use of the workers.
 
-    Inside its `with` block it is `Account.current()`. Leaving the block closes its jobs.
+    Inside its `with` block it is `MemoryAccount.current()`. Leaving the block closes its jobs.
     """
 
     __slots__ = ("_token", "client", "committed", "jobs", "workers")
 
-    def __init__(self, workers: Workers) -> None:
+    def __init__(self, workers: CodecPool) -> None:
         self.workers = workers
         self.client = ""
         """The name under which it shares the budget with the same client's other requests."""
         self.committed = False
         """Whether the status has been sent, so that it is too late for a 503."""
-        self.jobs: set[Job] = set()
+        self.jobs: set[CodecJob] = set()
 
     @staticmethod
-    def current() -> "Account":
+    def current() -> "MemoryAccount":
         """Return the running request's account. Outside a request, a plan gets its own workers."""
-        return _current.get(None) or Account(Workers(Server().memory))
+        return _current.get(None) or MemoryAccount(CodecPool(Server().memory))
 
     def __enter__(self) -> None:
         self._token = _current.set(self)
@@ -66,12 +66,12 @@ class Account:
             next(iter(self.jobs)).close()
         _current.reset(self._token)
 
-    def try_job(self, piece: Computed) -> "Job | None":
+    def try_job(self, piece: Computed) -> "CodecJob | None":
         """Return a job for the piece, if its memory can be had without waiting."""
         reservation = self.workers.budget.try_reserve(self.client, piece.peak)
-        return Job(self, piece, reservation) if reservation else None
+        return CodecJob(self, piece, reservation) if reservation else None
 
-    async def job(self, piece: Computed) -> "Job":
+    async def job(self, piece: Computed) -> "CodecJob":
         """Return a job for the piece, once its memory is free. Close all other jobs first."""
         if job := self.try_job(piece):
             return job
@@ -79,20 +79,20 @@ class Account:
         # holds nothing, so requests can't wait for each other in a circle.
         timeout = None if self.committed and not self.jobs else WAIT_SECONDS
         reservation = await self.workers.budget.reserve(self.client, piece.peak, timeout)
-        return Job(self, piece, reservation)
+        return CodecJob(self, piece, reservation)
 
 
-_current: ContextVar[Account] = ContextVar("account")
+_current: ContextVar[MemoryAccount] = ContextVar("account")
 
 
-class Job:
+class CodecJob:
     """One `Computed` piece and the memory that is reserved for it.
 
     The reservation covers the pieces that are computed among its inputs. It lasts until the job
     is closed and its thread has ended, since a codec can't be interrupted.
     """
 
-    def __init__(self, account: Account, piece: Computed, reservation: Reservation) -> None:
+    def __init__(self, account: MemoryAccount, piece: Computed, reservation: Reservation) -> None:
         self._account = account
         self._piece = piece
         self._reservation = reservation

@@ -7,7 +7,7 @@ from zlib_ng import zlib_ng
 from gateway.payload.body.stream import BATCH
 
 
-class Packed:
+class CompressedBuffer:
     """A list of records that is held compressed until the end of a response.
 
     `count` and `size` describe the records as they were added. They are compressed in batches, so a

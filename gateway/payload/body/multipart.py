@@ -4,11 +4,11 @@ import secrets
 from contextlib import aclosing
 
 from gateway.payload.body.pieces import FLUSH, Lazy, Pieces, length_of
-from gateway.payload.body.response import Answer, Part, Parts
+from gateway.payload.body.response import Part, Parts, Response
 from gateway.payload.negotiation.media_types import MULTIPART
 
 
-def multipart(media_type: str, parts: Part | Parts, etag: str | None) -> Answer:
+def multipart(media_type: str, parts: Part | Parts, etag: str | None) -> Response:
     """Return a multipart/related response (RFC 2387).
 
     The boundary is the ETag if there is one, so that equal ETags mean equal bytes.
@@ -18,7 +18,9 @@ def multipart(media_type: str, parts: Part | Parts, etag: str | None) -> Answer:
     # There is no preamble, since Python's dicomweb-client can't read one.
     opening, between = f"--{boundary}".encode(), f"\r\n--{boundary}".encode()
     if isinstance(parts, Part):
-        return Answer(content_type, [opening + _head(parts), *parts.content, between + b"--"], etag)
+        return Response(
+            content_type, [opening + _head(parts), *parts.content, between + b"--"], etag
+        )
 
     async def pieces(parts: Parts) -> Pieces:
         yield opening
@@ -28,7 +30,7 @@ def multipart(media_type: str, parts: Part | Parts, etag: str | None) -> Answer:
                     yield piece
         yield b"--"
 
-    return Answer(content_type, [Lazy(lambda: pieces(parts))], etag)
+    return Response(content_type, [Lazy(lambda: pieces(parts))], etag)
 
 
 def _head(part: Part) -> bytes:

@@ -13,7 +13,7 @@ from gateway.payload.body.pieces import Content
 from gateway.payload.body.response_cache import ResponseCache
 
 
-class Context(NamedTuple):
+class ServiceContext(NamedTuple):
     """The settings and address that shape one gateway's answers, and its cache of them."""
 
     base: str
@@ -63,7 +63,7 @@ Parts = AsyncGenerator[Part, None]
 
 
 @dataclass(slots=True)
-class Answer:
+class Response:
     """A response that has yet to be sent: its status, the facts for its headers, and its body.
 
     Nothing in `content` is read until the writer sends it. Equal values of `etag` promise equal
@@ -86,7 +86,7 @@ class Answer:
     """The character set that the gateway wrote its text in, if it wrote any."""
 
 
-async def first_acceptable(attempts: Iterable[Callable[[], Awaitable[Answer]]]) -> Answer:
+async def first_acceptable(attempts: Iterable[Callable[[], Awaitable[Response]]]) -> Response:
     """Return the first answer that can be made, or raise the first attempt's refusal."""
     reasons = []
     for attempt in attempts:
@@ -97,6 +97,6 @@ async def first_acceptable(attempts: Iterable[Callable[[], Awaitable[Answer]]]) 
     raise NotAcceptable(reasons[0] if reasons else "None of the accepted types applies here.")
 
 
-def single(part: Part, etag: str | None) -> Answer:
+def single(part: Part, etag: str | None) -> Response:
     """Return a response whose body is one part, and to which `Range` applies."""
-    return Answer(part.content_type, part.content, etag, part.location, seekable=True)
+    return Response(part.content_type, part.content, etag, part.location, seekable=True)

@@ -8,7 +8,7 @@ from gateway.dicom.reader import Chunk, cut_short, read_exactly
 from gateway.io.pacing import checkpoint
 from gateway.payload.body.budget import BATCH as BATCH
 from gateway.payload.body.budget import LONGEST_WRITE, StreamBuffers
-from gateway.payload.body.codec_pool import THREADS, Account, Job
+from gateway.payload.body.codec_pool import THREADS, CodecJob, MemoryAccount
 from gateway.payload.body.pieces import (
     FLUSH,
     Computed,
@@ -34,18 +34,18 @@ class _Lookahead:
 
     def __init__(self, buffers: StreamBuffers) -> None:
         self._buffers = buffers
-        self._items: deque[tuple[Item | Job, int]] = deque()
+        self._items: deque[tuple[Item | CodecJob, int]] = deque()
         self._weight = 0
         self._jobs = 0
 
     def __bool__(self) -> bool:
         return bool(self._items)
 
-    def add(self, item: Item | Job, size: int = 0) -> None:
+    def add(self, item: Item | CodecJob, size: int = 0) -> None:
         weight = BATCH // 64 + size
         self._items.append((item, weight))
         self._weight += weight
-        self._jobs += isinstance(item, Job)
+        self._jobs += isinstance(item, CodecJob)
 
     @property
     def is_due(self) -> bool:
@@ -53,14 +53,14 @@ class _Lookahead:
         if not self._items:
             return False
         first = self._items[0][0]
-        ready = not isinstance(first, Job) or first.is_done
+        ready = not isinstance(first, CodecJob) or first.is_done
         return ready or self._jobs > 4 * THREADS or self._weight > self._buffers.share
 
     async def drain(self, *, wholly: bool) -> AsyncGenerator[Item, None]:
         """Yield the items that are due, or all. A job keeps its memory until its output is sent."""
         while self._items and (wholly or self.is_due):
             item, weight = self._items[0]
-            if isinstance(item, Job):
+            if isinstance(item, CodecJob):
                 for chunk in _slices(await item.result(), self._buffers):
                     yield chunk
                 item.close()
@@ -75,7 +75,7 @@ class _Lookahead:
 
     def close(self) -> None:
         for item, _ in self._items:
-            if isinstance(item, Job):
+            if isinstance(item, CodecJob):
                 item.close()
 
 
@@ -102,7 +102,7 @@ async def _chunks(span: Span, buffers: StreamBuffers) -> AsyncGenerator[Chunk, N
 
 async def resolve(content: Content) -> AsyncGenerator[Item, None]:
     """Yield a plan's bytes and marks in order. A `FLUSH` follows whatever had to be waited for."""
-    account = Account.current()
+    account = MemoryAccount.current()
     buffers = account.workers.budget.buffers
     ahead = _Lookahead(buffers)
     try:
@@ -149,7 +149,7 @@ async def batches(content: Content) -> AsyncGenerator[Chunk, None]:
     Nothing comes until some of the archive's data has been read, or much else has gathered, so that
     a failure that early can still get its own status.
     """
-    buffers = Account.current().workers.budget.buffers
+    buffers = MemoryAccount.current().workers.budget.buffers
     held: list[Chunk] = []
     size = 0
 
@@ -197,7 +197,7 @@ async def collect(content: Content) -> bytes:
 
 async def precompute(piece: Computed) -> bytes:
     """Return a piece's output, which stays in the budget until the request ends."""
-    job = await Account.current().job(piece)
+    job = await MemoryAccount.current().job(piece)
     await job.start()
     return await job.result()
 

@@ -13,7 +13,7 @@ from zlib_ng import zlib_ng
 
 from gateway import limits
 from gateway.dicom.reader import Chunk
-from gateway.payload.body.compressed_buffer import Packed
+from gateway.payload.body.compressed_buffer import CompressedBuffer
 from gateway.payload.body.pieces import FLUSH, Content, Lazy, Mark, Pieces
 from gateway.payload.body.stream import resolve
 
@@ -38,7 +38,7 @@ _Block = Chunk | memoryview
 
 
 @dataclass(frozen=True)
-class Entry(Mark):
+class ZipEntry(Mark):
     """One file of a ZIP. Its content is compressed only with `deflate`."""
 
     name: str
@@ -67,10 +67,10 @@ class _Blocks:
         return [first, *(view[at : at + _BLOCK_BYTES] for at in range(missing, end, _BLOCK_BYTES))]
 
 
-class _OpenEntry:
+class _OpenZipEntry:
     """The entry that is being written, with the checksum and sizes of its bytes so far."""
 
-    def __init__(self, entry: Entry, offset: int) -> None:
+    def __init__(self, entry: ZipEntry, offset: int) -> None:
         self._name = entry.name.encode("ascii")
         self._offset = offset
         self._blocks = _Blocks()
@@ -117,7 +117,7 @@ class _OpenEntry:
         return _CENTRAL.pack(b"PK\1\2", *fields) + self._name + extra
 
 
-def _closing(directory: Packed, offset: int) -> Iterator[bytes]:
+def _closing(directory: CompressedBuffer, offset: int) -> Iterator[bytes]:
     """Yield the central directory, which starts at `offset`, and the records that locate it."""
     yield from directory
     count, size = directory.count, directory.size
@@ -129,7 +129,7 @@ def _closing(directory: Packed, offset: int) -> Iterator[bytes]:
     yield _END.pack(b"PK\5\6", 0, 0, count, count, min(size, _MAX_32), min(offset, _MAX_32), 0)
 
 
-async def zipped(entries: AsyncGenerator[Entry, None]) -> Pieces:
+async def zipped(entries: AsyncGenerator[ZipEntry, None]) -> Pieces:
     """Yield a ZIP of the entries. They are resolved as one plan, so that codecs work ahead."""
 
     async def marked() -> Pieces:
@@ -138,11 +138,11 @@ async def zipped(entries: AsyncGenerator[Entry, None]) -> Pieces:
                 for piece in (entry, *entry.content, _ENTRY_END):
                     yield piece
 
-    directory, offset = Packed(), 0
+    directory, offset = CompressedBuffer(), 0
     async with aclosing(resolve([Lazy(marked)])) as items:
         async for item in items:
-            if isinstance(item, Entry):
-                current = _OpenEntry(item, offset)
+            if isinstance(item, ZipEntry):
+                current = _OpenZipEntry(item, offset)
                 data = current.header()
             elif item is _ENTRY_END:
                 data = current.trailer()

@@ -16,8 +16,8 @@ from gateway.dicom.layout import Pixels
 from gateway.dicom.pixel_facts import is_video
 from gateway.dicom.xml_model import XmlWriter
 from gateway.payload.body.pieces import Content, Lazy, Pieces
-from gateway.payload.body.response import Context, Part, Parts
-from gateway.payload.body.zip import Entry
+from gateway.payload.body.response import Part, Parts, ServiceContext
+from gateway.payload.body.zip import ZipEntry
 from gateway.payload.encode import conversion, dicom_file
 from gateway.payload.encode import pixels as px
 from gateway.payload.encode.text import written, xml_type
@@ -56,7 +56,7 @@ class Bundle:
     """
 
     def __init__(
-        self, context: Context, instance: Instance, plan: SyntaxPlan, media_type: str
+        self, context: ServiceContext, instance: Instance, plan: SyntaxPlan, media_type: str
     ) -> None:
         self._context = context
         self._instance = instance
@@ -95,7 +95,7 @@ class Bundle:
                     label, content, f"{name}/frames/{index + 1}" if streams.total > 1 else name
                 )
 
-    async def entries(self, folder: str, stem: str) -> AsyncGenerator[Entry, None]:
+    async def entries(self, folder: str, stem: str) -> AsyncGenerator[ZipEntry, None]:
         """Yield the metadata, and then a file for each value, or a folder for compressed frames."""
         instance, plan = self._instance, self._plan
 
@@ -108,7 +108,7 @@ class Bundle:
             return lambda value: ("URI", name(value))
 
         kind = "xml" if self._xml else "json"
-        yield Entry(f"{folder}/{stem}.{kind}", [self._document(references)], deflate=True)
+        yield ZipEntry(f"{folder}/{stem}.{kind}", [self._document(references)], deflate=True)
         name = names()
         async for value in self._values():
             path = f"{folder}/{name(value)}"
@@ -118,15 +118,15 @@ class Bundle:
                     content = await px.compressed_frame(
                         instance, streams.pixels, index, plan.syntax
                     )
-                    yield Entry(
+                    yield ZipEntry(
                         f"{path}/{index + 1}.{extension}" if streams.total > 1 else path, content
                     )
             elif document_type := self._document_type(value):
                 is_text = document_type == media_types.CDA
-                yield Entry(path, [document_bytes(instance, value)], deflate=is_text)
+                yield ZipEntry(path, [document_bytes(instance, value)], deflate=is_text)
             else:
                 _, content = await self._whole(value)
-                yield Entry(path, content, deflate=value.tag not in tags.PIXELS)
+                yield ZipEntry(path, content, deflate=value.tag not in tags.PIXELS)
 
     def _suffix(self, value: Value) -> str:
         if streams := self._bit_streams(value):

@@ -13,7 +13,7 @@ from gateway.io.pacing import checkpoint
 from gateway.payload.body.pieces import Computed, Pieces
 from gateway.payload.encode import pixels as px
 from gateway.payload.encode.frame_list import FrameList
-from gateway.payload.encode.render_attributes import appearance_of
+from gateway.payload.encode.render_attributes import render_attributes_of
 from gateway.payload.encode.slides import Tiling
 
 GIF = "image/gif"
@@ -23,7 +23,7 @@ async def of_frame(
     instance: Instance, pixels: Pixels, index: int, options: Options, kind: str
 ) -> Computed:
     """Return the picture of one frame, which is decoded no larger than it needs to be."""
-    image, appearance = native_image(instance.layout, pixels), await appearance_of(instance)
+    image, appearance = native_image(instance.layout, pixels), await render_attributes_of(instance)
     attributes = appearance.attributes(index)
     size = render.picture_size(image, attributes, options)
 
@@ -45,7 +45,7 @@ async def overview(
     instance: Instance, pixels: Pixels, tiling: Tiling, options: Options, kind: str
 ) -> Computed:
     """Return the picture of a whole tiled image. Its tiles are decoded one at a time."""
-    grid, tiles, appearance = tiling.grid, tiling.tiles, await appearance_of(instance)
+    grid, tiles, appearance = tiling.grid, tiling.tiles, await render_attributes_of(instance)
     size = geometry.fit(grid.columns, grid.rows, appearance.attributes(tiles[0].frame), options)
     mosaic = Mosaic.of(grid, native_image(instance.layout, pixels), size)
     patching = 2 * mosaic.tile.frame_bytes + mosaic.cell_bytes
@@ -68,7 +68,7 @@ async def animation(
     instance: Instance, pixels: Pixels, frames: FrameList, options: Options
 ) -> Pieces:
     """Yield an animated GIF of some frames."""
-    image, appearance = native_image(instance.layout, pixels), await appearance_of(instance)
+    image, appearance = native_image(instance.layout, pixels), await render_attributes_of(instance)
     # Frames may differ in their spacing, but an animation has one size.
     size = render.picture_size(image, appearance.attributes(next(iter(frames))), options)
     memory = render.memory_to_render(image, size, GIF)

@@ -19,7 +19,7 @@ _CLOSING = encoder.bare_header(tags.ITEM_END, 0) + encoder.SEQUENCE_END
 _IMAGE_PIXEL_GROUP = 0x0028
 
 
-class Appearance:
+class RenderAttributes:
     """The attributes that rendering reads, for every frame of one instance.
 
     It takes the data set's events once, in order, and doesn't change afterwards. Frames mostly look
@@ -60,15 +60,15 @@ class Appearance:
         )
 
 
-async def appearance_of(instance: Instance) -> Appearance:
+async def render_attributes_of(instance: Instance) -> RenderAttributes:
     """Return the instance's appearance, which is kept while a viewer steps through its frames."""
-    found: Appearance | None = instance.memos.get(Appearance)
+    found: RenderAttributes | None = instance.memos.get(RenderAttributes)
     if not found:
-        found = Appearance()
+        found = RenderAttributes()
         async for events in instance.select(render.ATTRIBUTES, _skips, max(render.ATTRIBUTES)):
             for event in events:
                 found.add(event)
-        instance.memos[Appearance] = found
+        instance.memos[RenderAttributes] = found
     return found
 
 

@@ -27,7 +27,7 @@ async def written(
     yield writer.close()
 
 
-def encoded(found: Record, media_type: str, charset: Charset | None = None) -> bytes:
+def encode_record(found: Record, media_type: str, charset: Charset | None = None) -> bytes:
     if media_type != media_types.XML:
         # Only the tags are sorted: streaming parsers need `vr` ahead of `Value`.
         return msgspec.json.encode(dict(sorted(found.items())))

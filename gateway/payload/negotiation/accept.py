@@ -37,13 +37,13 @@ class Offer(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Menu:
+class Offers:
     """The offers of one kind of resource, with its default first."""
 
     offers: tuple[Offer, ...]
 
 
-class Choice(NamedTuple):
+class Accepted(NamedTuple):
     """An offer that the client accepts, and on which terms."""
 
     container: Container
@@ -61,7 +61,7 @@ class Choice(NamedTuple):
         return repr((*self[:-1], sorted(self.refused)))
 
 
-class _Want(NamedTuple):
+class _MediaRange(NamedTuple):
     """One entry of an Accept header. A `container` of None stands for any."""
 
     place: int
@@ -87,44 +87,53 @@ class _Want(NamedTuple):
 
 @lru_cache(maxsize=64)
 def negotiate(
-    menu: Menu, accept: str, charset: str = "", accept_charset: str = ""
-) -> tuple[Choice, ...]:
+    offers: Offers, accept: str, charset: str = "", accept_charset: str = ""
+) -> tuple[Accepted, ...]:
     """Return the acceptable offers. `select_syntax` finds which of them an instance can take."""
     if len(accept + charset + accept_charset) > limits.ACCEPT_BYTES:
         raise TooLarge(f"Accept and charset are over the limit of {limits.ACCEPT_BYTES} bytes.")
-    wants = list(_wants(accept.strip() or "*/*"))
-    if len(wants) > limits.ACCEPT_ENTRIES:
+    ranges = list(_media_ranges(accept.strip() or "*/*"))
+    if len(ranges) > limits.ACCEPT_ENTRIES:
         raise TooLarge(f"Accept is over the limit of {limits.ACCEPT_ENTRIES} entries.")
-    wants += _default_zip(wants)
+    ranges += _default_zip(ranges)
     asked, usual = best_charset(charset), best_charset(accept_charset)
-    choices = []
-    for offer in menu.offers:
-        rivals = [want for want in wants if want.covers(offer)]
+    accepted = []
+    for offer in offers.types:
+        rivals = [media_range for media_range in ranges if media_range.covers(offer)]
         # The most precise entry that covers an offer sets its quality.
-        floor = max((want.precision for want in rivals if not want.syntax), default=(-3, False))
-        refused = frozenset(want.syntax for want in rivals if want.syntax and not want.quality)
-        for want in rivals:
-            if not want.quality or want.precision < floor:
+        floor = max(
+            (media_range.precision for media_range in rivals if not media_range.syntax),
+            default=(-3, False),
+        )
+        refused = frozenset(
+            media_range.syntax
+            for media_range in rivals
+            if media_range.syntax and not media_range.quality
+        )
+        for media_range in rivals:
+            if not media_range.quality or media_range.precision < floor:
                 continue
-            choice = Choice(
+            choice = Accepted(
                 offer.container,
                 offer.media_type,
-                named="*" not in want.pattern,
-                syntax=want.syntax,
+                named="*" not in media_range.pattern,
+                syntax=media_range.syntax,
                 # Some clients send Accept-Charset with every request. It must not alter originals.
-                charset=want.charset or asked or (None if want.syntax == ANY_SYNTAX else usual),
-                quality=want.quality,
+                charset=media_range.charset
+                or asked
+                or (None if media_range.syntax == ANY_SYNTAX else usual),
+                quality=media_range.quality,
                 refused=refused,
             )
-            choices.append((want.place, choice))
-    if not choices:
-        offered = ", ".join(map(str, menu.offers))
+            accepted.append((media_range.place, choice))
+    if not accepted:
+        offered = ", ".join(map(str, offers.types))
         raise NotAcceptable(f"This resource has none of the accepted types. It has: {offered}.")
-    choices.sort(key=lambda placed: (-placed[1].quality, not placed[1].named, placed[0]))
-    return tuple(choice for _, choice in choices)
+    accepted.sort(key=lambda placed: (-placed[1].quality, not placed[1].named, placed[0]))
+    return tuple(choice for _, choice in accepted)
 
 
-def _wants(accept: str) -> Iterator[_Want]:
+def _media_ranges(accept: str) -> Iterator[_MediaRange]:
     for place, entry in enumerate(media_types.parse_list(accept)):
         if (quality := entry.quality) is None:
             continue
@@ -138,24 +147,24 @@ def _wants(accept: str) -> Iterator[_Want]:
         else:
             container, pattern = None if "*" in entry.name else Container.SINGLE, entry.name
         syntax = parameters.get("transfer-syntax") or None
-        yield _Want(
+        yield _MediaRange(
             place, container, pattern, quality, syntax, best_charset(parameters.get("charset", ""))
         )
 
 
-def _default_zip(wants: list[_Want]) -> list[_Want]:
+def _default_zip(ranges: list[_MediaRange]) -> list[_MediaRange]:
     """Return an entry for a ZIP of DICOM files, if a ZIP is wanted and no listed type applies."""
-    zips = [want for want in wants if want.container is Container.ZIP]
-    accepted = [want for want in zips if want.quality]
+    zips = [media_range for media_range in ranges if media_range.container is Container.ZIP]
+    accepted = [media_range for media_range in zips if media_range.quality]
     primary = [
         Offer(Container.ZIP, name)
         for name in (media_types.DICOM, media_types.JSON, media_types.XML)
     ]
-    applies = any(want.covers(offer) for want in accepted for offer in primary)
-    refused = any(want.covers(primary[0]) and not want.syntax for want in zips)
+    applies = any(media_range.covers(offer) for media_range in accepted for offer in primary)
+    refused = any(media_range.covers(primary[0]) and not media_range.syntax for media_range in zips)
     if not accepted or applies or refused:
         return []
-    best = max(accepted, key=lambda want: want.quality)
+    best = max(accepted, key=lambda media_range: media_range.quality)
     # A named syntax belongs to the type that doesn't apply.
     syntax = ANY_SYNTAX if best.syntax == ANY_SYNTAX else None
     return [best._replace(pattern=media_types.DICOM, syntax=syntax)]

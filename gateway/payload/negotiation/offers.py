@@ -2,7 +2,7 @@
 
 from gateway.dicom import render
 from gateway.payload.negotiation import media_types
-from gateway.payload.negotiation.accept import Container, Menu, Offer
+from gateway.payload.negotiation.accept import Container, Offer, Offers
 
 
 def _offers(container: Container, *types: str, by_wildcard: bool = True) -> tuple[Offer, ...]:
@@ -23,31 +23,31 @@ _MODELS = (media_types.JSON, media_types.XML)
 _PICTURES = tuple(render.MEDIA_TYPES)
 _ONE_VALUE = _single(*BULK_TYPES, *DOCUMENTS, by_wildcard=False)
 
-INSTANCES = Menu(
+INSTANCES = Offers(
     _multipart(media_types.DICOM)
     + _multipart(*BULK_TYPES, *DOCUMENTS, *_MODELS, by_wildcard=False)
     + _offers(Container.ZIP, media_types.DICOM, *_MODELS, *BULK_TYPES, by_wildcard=False)
 )
-INSTANCE = Menu(INSTANCES.offers + _single(media_types.DICOM, by_wildcard=False) + _ONE_VALUE)
+INSTANCE = Offers(INSTANCES.types + _single(media_types.DICOM, by_wildcard=False) + _ONE_VALUE)
 
-METADATA = Menu(
+METADATA = Offers(
     _single(media_types.JSON, media_types.PLAIN_JSON)
     + _multipart(media_types.XML, media_types.JSON)
 )
-INSTANCE_METADATA = Menu(METADATA.offers + _single(media_types.XML))
-SEARCH = Menu(_single(media_types.JSON, media_types.PLAIN_JSON) + _multipart(media_types.XML))
+INSTANCE_METADATA = Offers(METADATA.types + _single(media_types.XML))
+SEARCH = Offers(_single(media_types.JSON, media_types.PLAIN_JSON) + _multipart(media_types.XML))
 
-VALUES = Menu(_multipart(*BULK_TYPES, *DOCUMENTS))
-VALUE = Menu(VALUES.offers + _ONE_VALUE)
-FRAMES = Menu(_multipart(*BULK_TYPES) + _single(*BULK_TYPES, by_wildcard=False))
+VALUES = Offers(_multipart(*BULK_TYPES, *DOCUMENTS))
+VALUE = Offers(VALUES.types + _ONE_VALUE)
+FRAMES = Offers(_multipart(*BULK_TYPES) + _single(*BULK_TYPES, by_wildcard=False))
 
 _PLAYABLE = (*_PICTURES, *media_types.VIDEO, media_types.HTML, media_types.TEXT, *DOCUMENTS)
-RENDERED_INSTANCES = Menu(_multipart(*_PLAYABLE))
-RENDERED = Menu(_single(*_PLAYABLE) + RENDERED_INSTANCES.offers)
-THUMBNAIL = Menu(_single(*_PICTURES))
-WADO_URI = Menu(_single(*_PLAYABLE, media_types.DICOM))
+RENDERED_INSTANCES = Offers(_multipart(*_PLAYABLE))
+RENDERED = Offers(_single(*_PLAYABLE) + RENDERED_INSTANCES.types)
+THUMBNAIL = Offers(_single(*_PICTURES))
+WADO_URI = Offers(_single(*_PLAYABLE, media_types.DICOM))
 
-RECEIPT = Menu(_single(media_types.JSON, media_types.XML, media_types.PLAIN_JSON))
-UPLOADS = Menu(_multipart(media_types.DICOM, *_MODELS) + _single(media_types.DICOM))
-CAPABILITIES = Menu(_single(media_types.WADL, media_types.PLAIN_JSON))
-OVERVIEW = Menu(_single(media_types.PLAIN_JSON, media_types.WADL))
+RECEIPT = Offers(_single(media_types.JSON, media_types.XML, media_types.PLAIN_JSON))
+UPLOADS = Offers(_multipart(media_types.DICOM, *_MODELS) + _single(media_types.DICOM))
+CAPABILITIES = Offers(_single(media_types.WADL, media_types.PLAIN_JSON))
+OVERVIEW = Offers(_single(media_types.PLAIN_JSON, media_types.WADL))

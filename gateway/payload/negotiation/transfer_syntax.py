@@ -21,7 +21,7 @@ from gateway.dicom.pixel_facts import (
 from gateway.dicom.syntaxes import ENCAPSULATED_UNCOMPRESSED, EXPLICIT
 from gateway.errors import NotAcceptable
 from gateway.payload.negotiation import media_types
-from gateway.payload.negotiation.accept import ANY_SYNTAX, Choice, Container
+from gateway.payload.negotiation.accept import ANY_SYNTAX, Accepted, Container
 
 
 class Packaging(Enum):
@@ -69,10 +69,10 @@ class _Request(NamedTuple):
     """One Accept entry, and what it is applied to. `select_syntax` describes the fields."""
 
     layout: Layout
-    choice: Choice
+    choice: Accepted
     pixels: Pixels | None
     frames: int | None
-    listed: Sequence[Choice]
+    listed: Sequence[Accepted]
 
 
 def _uncompressed(_: _Request) -> list[str]:
@@ -165,11 +165,11 @@ _CANDIDATES: dict[_Accepted, tuple[_Candidates, _Candidates]] = {
 
 def select_syntax(
     layout: Layout,
-    choices: Iterable[Choice],
+    accepted: Iterable[Accepted],
     *,
     pixels: Pixels | None = None,
     frames: int | None = None,
-    listed: Sequence[Choice] = (),
+    listed: Sequence[Accepted] = (),
     wildcard_as_stored: bool = False,
 ) -> SyntaxPlan | None:
     """Return the plan for the best choice that can be met, or None.
@@ -180,7 +180,7 @@ def select_syntax(
     """
     best: SyntaxPlan | None = None
     quality = 0.0
-    for choice in choices:
+    for choice in accepted:
         if best and not (best.effort and choice.named and choice.quality == quality):
             break
         request = _Request(layout, choice, pixels, frames, listed)
@@ -190,7 +190,7 @@ def select_syntax(
     return best
 
 
-def _kind(choice: Choice, wildcard_as_stored: bool) -> _Accepted:
+def _kind(choice: Accepted, wildcard_as_stored: bool) -> _Accepted:
     if choice.media_type == media_types.DICOM:
         return _Accepted.FILE
     if choice.media_type in (media_types.JSON, media_types.XML):

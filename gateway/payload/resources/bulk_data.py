@@ -8,27 +8,27 @@ from gateway.dicom import syntaxes, tags
 from gateway.dicom.events import Value
 from gateway.errors import NotAcceptable
 from gateway.payload.body.multipart import multipart
-from gateway.payload.body.response import Answer, Context, Part, Parts, single
+from gateway.payload.body.response import Part, Parts, Response, ServiceContext, single
 from gateway.payload.encode.values import document_bytes, pixels_of, plain_bytes
 from gateway.payload.negotiation import media_types
-from gateway.payload.negotiation.accept import Choice, Container
+from gateway.payload.negotiation.accept import Accepted, Container
 from gateway.payload.negotiation.transfer_syntax import not_acceptable
-from gateway.payload.resources.frames import form_of
+from gateway.payload.resources.frames import frame_format
 
 NATIVE = media_types.labelled(media_types.OCTETS, syntaxes.EXPLICIT)
 
 
-def document_part(context: Context, instance: Instance, value: Value) -> Part:
+def document_part(context: ServiceContext, instance: Instance, value: Value) -> Part:
     """Return an Encapsulated Document as a part of its own media type."""
     location = context.bulk_url(instance, value.path)
     return Part(instance.layout.document_type, [document_bytes(instance, value)], location)
 
 
 def _plain_part(
-    context: Context, instance: Instance, value: Value, choices: Sequence[Choice]
+    context: ServiceContext, instance: Instance, value: Value, accepted: Sequence[Accepted]
 ) -> tuple[Container, Part] | None:
     is_document = value.tag == tags.DOCUMENT and not value.parent
-    for choice in choices:
+    for choice in accepted:
         if choice.media_type == media_types.OCTETS:
             location = context.bulk_url(instance, value.path)
             return choice.container, Part(NATIVE, [plain_bytes(instance, value)], location)
@@ -38,14 +38,14 @@ def _plain_part(
 
 
 async def parts_of(
-    context: Context, instance: Instance, value: Value, choices: Sequence[Choice]
+    context: ServiceContext, instance: Instance, value: Value, accepted: Sequence[Accepted]
 ) -> Parts:
     """Yield the parts of one value, or none if it can't be had in any accepted type."""
     await instance.described()  # Each part's location has the version.
     made: Part | Parts | None = None
     if not (pixels := pixels_of(instance.layout, value)):
-        made = (_plain_part(context, instance, value, choices) or (None, None))[1]
-    elif form := form_of(context, instance, pixels, choices):
+        made = (_plain_part(context, instance, value, accepted) or (None, None))[1]
+    elif form := frame_format(context, instance, pixels, accepted):
         made = await form.whole(instance)
     if isinstance(made, Part):
         yield made
@@ -55,23 +55,23 @@ async def parts_of(
                 yield part
 
 
-async def value_answer(
-    context: Context, instance: Instance, value: Value, choices: Sequence[Choice]
-) -> Answer:
+async def value_response(
+    context: ServiceContext, instance: Instance, value: Value, accepted: Sequence[Accepted]
+) -> Response:
     """Return the response to a request for a BulkDataURI."""
     await instance.described()
     if pixels := pixels_of(instance.layout, value):
-        if not (form := form_of(context, instance, pixels, choices)):
+        if not (form := frame_format(context, instance, pixels, accepted)):
             raise not_acceptable(instance.layout)
         made = await form.whole(instance)
-        answer = form.answer(made)
-    elif plain := _plain_part(context, instance, value, choices):
+        response = form.respond(made)
+    elif plain := _plain_part(context, instance, value, accepted):
         container, made = plain
         etag = context.etag(instance.validator, made.location, container, made.content_type)
         in_multipart = container is Container.MULTIPART
-        answer = multipart(made.media_type, made, etag) if in_multipart else single(made, etag)
+        response = multipart(made.media_type, made, etag) if in_multipart else single(made, etag)
     else:
         raise NotAcceptable(f"This value isn't pixel data. Accept {media_types.OCTETS}.")
-    if isinstance(made, Part) and not answer.seekable:
-        answer.only_part = made
-    return answer
+    if isinstance(made, Part) and not response.seekable:
+        response.only_part = made
+    return response

@@ -10,11 +10,11 @@ from gateway.dicom.layout import Pixels
 from gateway.dicom.pixel_facts import is_video, native_image
 from gateway.errors import NotFound
 from gateway.payload.body.multipart import multipart
-from gateway.payload.body.response import Answer, Context, Part, Parts, single
+from gateway.payload.body.response import Part, Parts, Response, ServiceContext, single
 from gateway.payload.encode import pixels as px
 from gateway.payload.encode.frame_list import FrameList
 from gateway.payload.negotiation import media_types
-from gateway.payload.negotiation.accept import Choice, Container
+from gateway.payload.negotiation.accept import Accepted, Container
 from gateway.payload.negotiation.transfer_syntax import (
     Packaging,
     SyntaxPlan,
@@ -23,14 +23,16 @@ from gateway.payload.negotiation.transfer_syntax import (
 )
 
 
-class Form:
+class FrameFormat:
     """The media type, location and ETag that all frames of one value of pixels share.
 
     It is valid for one version of one instance. One that is made while the instance is still
     arriving has no ETag, even if the instance becomes whole afterwards.
     """
 
-    def __init__(self, context: Context, instance: Instance, pixels: Pixels, plan: SyntaxPlan):
+    def __init__(
+        self, context: ServiceContext, instance: Instance, pixels: Pixels, plan: SyntaxPlan
+    ):
         layout = instance.layout
         self._in_multipart = plan.container is Container.MULTIPART
         self._pixels = pixels
@@ -72,7 +74,7 @@ class Form:
         px.require_stored(self._pixels, listed)
         return self._each(instance, listed)
 
-    def answer(self, made: Part | Parts, listed: FrameList | None = None) -> Answer:
+    def respond(self, made: Part | Parts, listed: FrameList | None = None) -> Response:
         etag = self._etag
         if etag and listed:
             etag = blake2b(f"{etag} {listed}".encode(), digest_size=16).hexdigest()
@@ -94,31 +96,37 @@ class Form:
         return Part(self._label, content, f"{self._location}/frames/{some.text}")
 
 
-class _Asked(NamedTuple):
+class _LatestFormat(NamedTuple):
     terms: tuple[object, ...]
-    form: Form
+    form: FrameFormat
 
 
-def form_of(
-    context: Context, instance: Instance, pixels: Pixels, choices: Sequence[Choice], count: int = 0
-) -> Form | None:
+def frame_format(
+    context: ServiceContext,
+    instance: Instance,
+    pixels: Pixels,
+    accepted: Sequence[Accepted],
+    count: int = 0,
+) -> FrameFormat | None:
     """Return the best accepted form of `count` frames, or of the whole value if `count` is 0."""
-    terms = context, pixels, choices, min(count, 2), instance.version
+    terms = context, pixels, accepted, min(count, 2), instance.version
     # A viewer asks for frame after frame on the same terms, so the instance keeps its last form.
     # That saves about a sixth of the time that a tile takes.
-    asked: _Asked | None = instance.memos.get(_Asked)
+    asked: _LatestFormat | None = instance.memos.get(_LatestFormat)
     if asked and asked.terms == terms:
         return asked.form
     plan = select_syntax(
         instance.layout,
-        choices,
+        accepted,
         pixels=pixels,
         frames=count or None,
         wildcard_as_stored=context.wildcard_as_stored,
     )
     if not plan:
         return None
-    instance.memos[_Asked] = asked = _Asked(terms, Form(context, instance, pixels, plan))
+    instance.memos[_LatestFormat] = asked = _LatestFormat(
+        terms, FrameFormat(context, instance, pixels, plan)
+    )
     return asked.form
 
 
@@ -129,14 +137,14 @@ def require_within(pixels: Pixels | None, listed: FrameList) -> Pixels:
     return pixels
 
 
-async def answer(
-    context: Context,
+async def respond(
+    context: ServiceContext,
     instance: Instance,
     pixels: Pixels | None,
     listed: FrameList,
-    choices: Sequence[Choice],
-) -> Answer:
+    accepted: Sequence[Accepted],
+) -> Response:
     pixels = require_within(pixels, listed)
-    if not (form := form_of(context, instance, pixels, choices, listed.count)):
+    if not (form := frame_format(context, instance, pixels, accepted, listed.count)):
         raise not_acceptable(instance.layout)
-    return form.answer(await form.frames(instance, listed), listed)
+    return form.respond(await form.frames(instance, listed), listed)

@@ -16,16 +16,23 @@ from gateway.errors import NotAcceptable
 from gateway.io.pacing import checkpoint
 from gateway.payload.body.multipart import multipart, prepend
 from gateway.payload.body.pieces import Lazy
-from gateway.payload.body.response import Answer, Context, Part, Parts, first_acceptable, single
-from gateway.payload.body.zip import Entry, zipped
+from gateway.payload.body.response import (
+    Part,
+    Parts,
+    Response,
+    ServiceContext,
+    first_acceptable,
+    single,
+)
+from gateway.payload.body.zip import ZipEntry, zipped
 from gateway.payload.encode import conversion, dicom_file
 from gateway.payload.encode.bundles import Bundle
 from gateway.payload.encode.values import as_bulk, find, pixels_of
 from gateway.payload.negotiation import media_types, offers
-from gateway.payload.negotiation.accept import Choice, Container
+from gateway.payload.negotiation.accept import Accepted, Container
 from gateway.payload.negotiation.transfer_syntax import SyntaxPlan, not_acceptable, select_syntax
 from gateway.payload.resources import bulk_data
-from gateway.payload.resources.frames import form_of
+from gateway.payload.resources.frames import frame_format
 
 _BULK = frozenset({*offers.BULK_TYPES, *offers.DOCUMENTS})
 
@@ -33,24 +40,24 @@ Planner = Callable[[Instance], SyntaxPlan]
 
 
 @dataclass(frozen=True)
-class Retrieval:
+class InstancesResponse:
     """Builds the response for the instances or the bulk data of a study, series or instance."""
 
-    context: Context
+    context: ServiceContext
     target: Target
     listing: Listing
     stack: AsyncExitStack
     """The request's exit stack, which stays open until the answer has been sent."""
 
-    async def answer(self, choices: Sequence[Choice]) -> Answer:
+    async def respond(self, accepted: Sequence[Accepted]) -> Response:
         """Return the response in the best form that all instances known ahead can take."""
-        forms: dict[tuple[Container, str], list[Choice]] = {}
-        for choice in choices:
+        forms: dict[tuple[Container, str], list[Accepted]] = {}
+        for choice in accepted:
             kind = media_types.OCTETS if choice.media_type in _BULK else choice.media_type
             forms.setdefault((choice.container, kind), []).append(choice)
         listed = forms.pop((Container.ZIP, media_types.OCTETS), [])
 
-        async def attempt(container: Container, kind: str) -> Answer:
+        async def attempt(container: Container, kind: str) -> Response:
             alike = forms[container, kind]
             if kind == media_types.OCTETS:
                 return await self.bulk_data(alike, pixels_only=False)
@@ -60,39 +67,41 @@ class Retrieval:
         return await first_acceptable(partial(attempt, *form) for form in forms)
 
     async def _instances(
-        self, container: Container, kind: str, choices: list[Choice], listed: list[Choice]
-    ) -> Answer:
+        self, container: Container, kind: str, accepted: list[Accepted], listed: list[Accepted]
+    ) -> Response:
         def plan(instance: Instance) -> SyntaxPlan:
-            if found := select_syntax(instance.layout, choices, listed=listed):
+            if found := select_syntax(instance.layout, accepted, listed=listed):
                 return found
             raise not_acceptable(instance.layout)
 
         plans, written = await self._examine(plan)
         # The plans of instances that aren't known ahead follow from the choices.
-        terms = () if self.listing.all_known else (choices, listed)
+        terms = () if self.listing.all_known else (accepted, listed)
         etag = self.context.etag(self.listing.validator, self.target, kind, plans, terms)
-        answer = await self._packaged(container, kind, plan, etag)
+        response = await self._packaged(container, kind, plan, etag)
         if kind == media_types.JSON:
-            answer.charset = charsets.UTF_8
+            response.charset = charsets.UTF_8
         elif len(written) == 1:
-            [answer.charset] = written
-        return answer
+            [response.charset] = written
+        return response
 
     async def _packaged(
         self, container: Container, kind: str, plan: Planner, etag: str | None
-    ) -> Answer:
+    ) -> Response:
         if container is Container.ZIP:
             content = [Lazy(lambda: zipped(self._entries(kind, plan)))]
             location = self.context.url(*self.target)
-            return Answer(media_types.ZIP, content, etag, location, filename=self._filename("zip"))
+            return Response(
+                media_types.ZIP, content, etag, location, filename=self._filename("zip")
+            )
         parts = await self.stack.enter_async_context(aclosing(self._parts(kind, plan)))
         if kind != media_types.DICOM or not self.target.instance:
             return multipart(kind, parts, etag)
         if container is Container.MULTIPART:
             return multipart(kind, await anext(parts), etag)
-        answer = single(await anext(parts), etag)
-        answer.filename = self._filename("dcm")
-        return answer
+        response = single(await anext(parts), etag)
+        response.filename = self._filename("dcm")
+        return response
 
     async def _examine(self, plan: Planner) -> tuple[str, set[Charset | None]]:
         """Plan each instance that is known ahead, so that a refusal precedes the first byte.
@@ -125,7 +134,7 @@ class Retrieval:
                 location = self.context.url(*instance.layout.target)
                 yield Part(label, await dicom_file.file_of(instance, planned), location)
 
-    async def _entries(self, kind: str, plan: Planner) -> AsyncGenerator[Entry, None]:
+    async def _entries(self, kind: str, plan: Planner) -> AsyncGenerator[ZipEntry, None]:
         """Yield the ZIP's entries. Their names are numbers, so they hold no patient data."""
         series: dict[str, tuple[int, int]] = {}
         async with aclosing(self.listing.instances()) as instances:
@@ -137,7 +146,7 @@ class Retrieval:
                 if kind == media_types.DICOM:
                     content = await dicom_file.file_of(instance, plan(instance), inert=True)
                     text = not (layout.pixels or layout.document_type or layout.header.deflated)
-                    yield Entry(f"{folder}/{stem}.dcm", content, deflate=text)
+                    yield ZipEntry(f"{folder}/{stem}.dcm", content, deflate=text)
                     continue
                 bundle = Bundle(self.context, instance, plan(instance), kind)
                 async for entry in bundle.entries(folder, stem):
@@ -149,38 +158,38 @@ class Retrieval:
             f"{level}-{blake2b(str(self.target).encode(), digest_size=4).hexdigest()}.{extension}"
         )
 
-    async def bulk_data(self, choices: Sequence[Choice], *, pixels_only: bool) -> Answer:
+    async def bulk_data(self, accepted: Sequence[Accepted], *, pixels_only: bool) -> Response:
         """Return each value that can be had in an accepted type, and warn of pixels left out."""
-        singles = list(takewhile(lambda choice: choice.container is Container.SINGLE, choices))
-        choices = [choice for choice in choices if choice.container is Container.MULTIPART]
+        singles = list(takewhile(lambda choice: choice.container is Container.SINGLE, accepted))
+        accepted = [choice for choice in accepted if choice.container is Container.MULTIPART]
         if singles:
             try:
                 return await self._only_value(singles)
             except NotAcceptable:
-                if not choices:
+                if not accepted:
                     raise
         left_out = 0
         async with aclosing(self.listing.known()) as instances:
             async for instance in instances:
                 await checkpoint()
                 if pixels := instance.layout.pixels.get(""):
-                    left_out += not form_of(self.context, instance, pixels, choices)
-        parts = await self.stack.enter_async_context(aclosing(self._values(choices, pixels_only)))
+                    left_out += not frame_format(self.context, instance, pixels, accepted)
+        parts = await self.stack.enter_async_context(aclosing(self._values(accepted, pixels_only)))
         if not (first := await anext(parts, None)):
             raise NotAcceptable("There is no bulk data here that can be had in the accepted types.")
-        etag = self.context.etag(self.listing.validator, self.target, pixels_only, choices)
-        answer = multipart(first.media_type, prepend(first, parts), etag)
+        etag = self.context.etag(self.listing.validator, self.target, pixels_only, accepted)
+        response = multipart(first.media_type, prepend(first, parts), etag)
         if not self.listing.all_known:
-            answer.warnings = ["Any instance whose pixels are in no accepted type is left out"]
+            response.warnings = ["Any instance whose pixels are in no accepted type is left out"]
         elif left_out:
-            answer.warnings = [f"Instances whose pixels are in no accepted type: {left_out}"]
-        return answer
+            response.warnings = [f"Instances whose pixels are in no accepted type: {left_out}"]
+        return response
 
-    async def _values(self, choices: Sequence[Choice], pixels_only: bool) -> Parts:
+    async def _values(self, accepted: Sequence[Accepted], pixels_only: bool) -> Parts:
         async with aclosing(self.listing.instances()) as instances:
             async for instance in instances:
                 async for value in self._values_of(instance, pixels_only):
-                    async for part in bulk_data.parts_of(self.context, instance, value, choices):
+                    async for part in bulk_data.parts_of(self.context, instance, value, accepted):
                         yield part
 
     async def _values_of(
@@ -197,7 +206,7 @@ class Retrieval:
                         await instance.described()  # an icon that follows the image
                     yield value
 
-    async def _only_value(self, choices: Sequence[Choice]) -> Answer:
+    async def _only_value(self, accepted: Sequence[Accepted]) -> Response:
         """Return an instance's pixels, or else its document, as a single part."""
         instance = await anext(self.listing.instances())
         if pixels := instance.layout.pixels.get(""):
@@ -206,4 +215,4 @@ class Retrieval:
             value = await find(instance, f"{tags.DOCUMENT:08X}")
         else:
             raise NotAcceptable("Only pixels or a document go as a single part. Accept multipart.")
-        return await bulk_data.value_answer(self.context, instance, value, choices)
+        return await bulk_data.value_response(self.context, instance, value, accepted)

@@ -13,14 +13,14 @@ from gateway.dicom.json_model import BASE, JsonWriter
 from gateway.dicom.xml_model import XmlWriter
 from gateway.payload.body.multipart import multipart
 from gateway.payload.body.pieces import FLUSH, Content, Lazy, Pieces
-from gateway.payload.body.response import Answer, Context, Part, Parts, single
+from gateway.payload.body.response import Part, Parts, Response, ServiceContext, single
 from gateway.payload.body.stream import BATCH, measure
 from gateway.payload.encode.text import written, xml_type
 from gateway.payload.negotiation import media_types
-from gateway.payload.negotiation.accept import Choice, Container
+from gateway.payload.negotiation.accept import Accepted, Container
 
 
-async def _events(context: Context, instance: Instance) -> AsyncIterator[list[Event]]:
+async def _events(context: ServiceContext, instance: Instance) -> AsyncIterator[list[Event]]:
     await instance.described()
     amend = add_available_syntax(instance.layout.available_syntax)
     async for events in instance.events(context.rules.is_bulk):
@@ -28,7 +28,7 @@ async def _events(context: Context, instance: Instance) -> AsyncIterator[list[Ev
     yield amend.close()
 
 
-def scanned(context: Context, instance: Instance, media_type: str, charset: Charset) -> Lazy:
+def scanned(context: ServiceContext, instance: Instance, media_type: str, charset: Charset) -> Lazy:
     """Return an instance's metadata document, which is written as the data set is scanned."""
 
     def refer(value: Value) -> tuple[str, str]:
@@ -44,7 +44,7 @@ def scanned(context: Context, instance: Instance, media_type: str, charset: Char
     return Lazy(pieces)
 
 
-async def _json(context: Context, instance: Instance) -> Content:
+async def _json(context: ServiceContext, instance: Instance) -> Content:
     """Return an instance's metadata as JSON, from its ready-made text if it has any."""
     # Splicing the base URL into ready-made text is 20 times as fast as a scan.
     packed = (await instance.described()).metadata
@@ -60,8 +60,10 @@ async def _json(context: Context, instance: Instance) -> Content:
     return [first] if inflater.eof else [first, Lazy(rest)]
 
 
-async def answer(context: Context, listing: Listing, choices: Sequence[Choice]) -> Answer:
-    choice = choices[0]
+async def respond(
+    context: ServiceContext, listing: Listing, accepted: Sequence[Accepted]
+) -> Response:
+    choice = accepted[0]
     xml = choice.media_type == media_types.XML
     charset = choice.charset if xml else None  # JSON is UTF-8 (RFC 8259 8.1).
     etag = context.etag(
@@ -101,7 +103,7 @@ async def answer(context: Context, listing: Listing, choices: Sequence[Choice]) 
     elif xml:
         made = single(await part(await anext(listing.instances())), etag)
     else:
-        made = Answer(choice.media_type, [Lazy(array)], etag)
+        made = Response(choice.media_type, [Lazy(array)], etag)
     if context.response_cache and etag and listing.state:
         made.content = context.response_cache.of((etag, listing.state), made.content)
     made.compressible, made.seekable, made.charset = True, False, charset or UTF_8

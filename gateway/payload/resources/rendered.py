@@ -14,16 +14,16 @@ from gateway.errors import NotAcceptable
 from gateway.io.pacing import checkpoint
 from gateway.payload.body.multipart import multipart, prepend
 from gateway.payload.body.pieces import Computed, Lazy
-from gateway.payload.body.response import Answer, Context, Part, Parts, single
+from gateway.payload.body.response import Part, Parts, Response, ServiceContext, single
 from gateway.payload.body.stream import precompute
 from gateway.payload.encode import pictures
 from gateway.payload.encode import pixels as px
 from gateway.payload.encode.frame_list import FrameList
-from gateway.payload.encode.render_attributes import appearance_of
+from gateway.payload.encode.render_attributes import render_attributes_of
 from gateway.payload.encode.slides import Tiling, tiling_of
 from gateway.payload.encode.values import find
 from gateway.payload.negotiation import media_types, offers
-from gateway.payload.negotiation.accept import Choice, Container
+from gateway.payload.negotiation.accept import Accepted, Container
 from gateway.payload.resources import bulk_data
 from gateway.payload.resources.frames import require_within
 
@@ -52,9 +52,9 @@ def _own_type(layout: Layout) -> str | None:
     return layout.document_type if layout.document_type in _PASSED_THROUGH else None
 
 
-def _suitable(layout: Layout, choices: Sequence[Choice]) -> list[Choice]:
+def _suitable(layout: Layout, accepted: Sequence[Accepted]) -> list[Accepted]:
     types = render.MEDIA_TYPES if picture_pixels(layout) else [_own_type(layout)]
-    return [choice for choice in choices if choice.media_type in types]
+    return [choice for choice in accepted if choice.media_type in types]
 
 
 def _refusal() -> NotAcceptable:
@@ -64,7 +64,7 @@ def _refusal() -> NotAcceptable:
     )
 
 
-async def _drawn(part: Part, etag: str | None) -> Answer:
+async def _drawn(part: Part, etag: str | None) -> Response:
     """Return an answer of one picture, which is drawn now so that its length is known."""
     [picture] = part.content
     assert isinstance(picture, Computed)
@@ -72,24 +72,24 @@ async def _drawn(part: Part, etag: str | None) -> Answer:
 
 
 @dataclass(frozen=True)
-class Rendering:
+class RenderedResponse:
     """Builds the responses of rendered and thumbnail resources, for one request's options.
 
     A stored video or document is passed through only under a type in `_PASSED_THROUGH`, whatever
     the caller accepts.
     """
 
-    context: Context
+    context: ServiceContext
     options: Options
 
     async def of_instance(
         self,
         instance: Instance,
         frames: FrameList | None,
-        choices: Sequence[Choice],
+        accepted: Sequence[Accepted],
         *,
         still: bool = False,
-    ) -> Answer:
+    ) -> Response:
         """Return an instance, or some of its frames, in the best accepted type.
 
         With `still`, the answer is one picture however many frames there are.
@@ -98,7 +98,7 @@ class Rendering:
         if frames:
             require_within(layout.pixels.get(""), frames)
         several = bool(pixels and frames and frames.count > 1 and not still)
-        for choice in _suitable(layout, choices):
+        for choice in _suitable(layout, accepted):
             joinable = choice.media_type == _GIF and choice.named
             if not several or joinable or choice.container is Container.MULTIPART:
                 break
@@ -109,34 +109,34 @@ class Rendering:
         etag = self.context.etag(instance.validator, *form)
         warnings = await self._warnings(instance, frames or _FIRST)
         if choice.container is Container.MULTIPART:
-            answer = multipart(kind, self._parts(instance, frames, kind), etag)
+            response = multipart(kind, self._parts(instance, frames, kind), etag)
         elif not pixels:
-            answer = single(await self._passed_through(instance, kind), etag)
+            response = single(await self._passed_through(instance, kind), etag)
         elif still and not frames and (tiling := await tiling_of(instance, pixels)):
-            answer = await _drawn(await self._overview(instance, pixels, tiling, kind), etag)
+            response = await _drawn(await self._overview(instance, pixels, tiling, kind), etag)
             warnings += [_SAMPLED] if tiling.grid.stride > 1 else []
             warnings += [_INCOMPLETE] if tiling.lacks_tiles else []
         else:
             listed = frames or FrameList(range(pixels.frames))
             if kind == _GIF and listed.count > 1 and not still:
                 animation = partial(pictures.animation, instance, pixels, listed, self.options)
-                answer = Answer(kind, [Lazy(animation)], etag)
+                response = Response(kind, [Lazy(animation)], etag)
             else:
                 part = await self._picture(instance, pixels, next(iter(listed)), kind)
-                answer = await _drawn(part, etag)
+                response = await _drawn(part, etag)
                 warnings += [_FIRST_ONLY] if listed.count > 1 and not still else []
-        answer.warnings = warnings
-        return answer
+        response.warnings = warnings
+        return response
 
     async def of_listing(
-        self, listing: Listing, choices: Sequence[Choice], stack: AsyncExitStack
-    ) -> Answer:
+        self, listing: Listing, accepted: Sequence[Accepted], stack: AsyncExitStack
+    ) -> Response:
         """Return a multipart of all that can be shown. A Warning says if anything is left out."""
 
         async def each() -> Parts:
             async with aclosing(listing.instances()) as instances:
                 async for instance in instances:
-                    for choice in _suitable(instance.layout, choices)[:1]:
+                    for choice in _suitable(instance.layout, accepted)[:1]:
                         async for part in self._parts(instance, None, choice.media_type):
                             yield part
 
@@ -147,7 +147,7 @@ class Rendering:
         async with aclosing(listing.known()) as instances:
             async for instance in instances:
                 await checkpoint()
-                if not _suitable(instance.layout, choices):
+                if not _suitable(instance.layout, accepted):
                     warnings["Instances that can't be shown in an accepted type are left out."] = (
                         None
                     )
@@ -157,16 +157,16 @@ class Rendering:
         parts = await stack.enter_async_context(aclosing(each()))
         if not (first := await anext(parts, None)):
             raise _refusal()
-        etag = self.context.etag(listing.validator, [c.media_type for c in choices], self.options)
-        answer = multipart(first.media_type, prepend(first, parts), etag)
-        answer.warnings = list(warnings)
-        return answer
+        etag = self.context.etag(listing.validator, [c.media_type for c in accepted], self.options)
+        response = multipart(first.media_type, prepend(first, parts), etag)
+        response.warnings = list(warnings)
+        return response
 
     async def _warnings(self, instance: Instance, frames: FrameList) -> list[str]:
         if not (pixels := picture_pixels(instance.layout)):
             untouched = self.options == Options()
             return [] if untouched else ["Rendering parameters don't apply to video or documents."]
-        attributes = (await appearance_of(instance)).attributes(next(iter(frames)))
+        attributes = (await render_attributes_of(instance)).attributes(next(iter(frames)))
         return render.warnings(attributes, native_image(instance.layout, pixels), self.options)
 
     async def _parts(self, instance: Instance, frames: FrameList | None, kind: str) -> Parts:

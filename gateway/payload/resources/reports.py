@@ -11,40 +11,42 @@ from gateway.errors import NotAcceptable
 from gateway.io.pacing import checkpoint
 from gateway.payload.body.multipart import multipart, prepend
 from gateway.payload.body.pieces import Lazy, Pieces
-from gateway.payload.body.response import Answer, Context, Part, Parts, single
+from gateway.payload.body.response import Part, Parts, Response, ServiceContext, single
 from gateway.payload.encode.text import written
 from gateway.payload.negotiation import media_types
-from gateway.payload.negotiation.accept import Choice, Container
+from gateway.payload.negotiation.accept import Accepted, Container
 from gateway.payload.resources import metadata
 
 _WRITERS = {media_types.HTML: report.HtmlWriter, media_types.TEXT: report.TextWriter}
 _TYPES = (*_WRITERS, media_types.CDA)
 
 
-def are_preferred(choices: Sequence[Choice]) -> bool:
+def are_preferred(accepted: Sequence[Accepted]) -> bool:
     """Return whether the client's best choice is a type that only a report can take."""
-    return choices[0].media_type in _WRITERS
+    return accepted[0].media_type in _WRITERS
 
 
-def of_instance(context: Context, instance: Instance, choices: Sequence[Choice]) -> Answer:
+def of_instance(
+    context: ServiceContext, instance: Instance, accepted: Sequence[Accepted]
+) -> Response:
     """Return one report in the best accepted type."""
-    choice = _best(choices)
+    choice = _best(accepted)
     kind = choice.media_type
     etag = context.etag(
         instance.validator, instance.layout.target, "report", choice.container, kind
     )
     part = _part(context, instance, kind)
     in_multipart = choice.container is Container.MULTIPART
-    answer = multipart(kind, part, etag) if in_multipart else single(part, etag)
-    answer.charset = UTF_8
-    return answer
+    response = multipart(kind, part, etag) if in_multipart else single(part, etag)
+    response.charset = UTF_8
+    return response
 
 
 async def of_listing(
-    context: Context, listing: Listing, choices: Sequence[Choice], stack: AsyncExitStack
-) -> Answer:
+    context: ServiceContext, listing: Listing, accepted: Sequence[Accepted], stack: AsyncExitStack
+) -> Response:
     """Return the reports of a study or series, one part each."""
-    kind = _best(choices).media_type
+    kind = _best(accepted).media_type
 
     async def each() -> Parts:
         async with aclosing(listing.instances()) as instances:
@@ -61,17 +63,17 @@ async def of_listing(
     parts = await stack.enter_async_context(aclosing(each()))
     if not (first := await anext(parts, None)):
         raise NotAcceptable("There is no structured report here. Accept image/* for pictures.")
-    answer = multipart(
+    response = multipart(
         kind, prepend(first, parts), context.etag(listing.validator, "reports", kind)
     )
-    answer.charset = UTF_8
+    response.charset = UTF_8
     if others or not listing.all_known:
-        answer.warnings = ["Any instance that is not a structured report is left out."]
-    return answer
+        response.warnings = ["Any instance that is not a structured report is left out."]
+    return response
 
 
-def _best(choices: Sequence[Choice]) -> Choice:
-    for choice in choices:
+def _best(accepted: Sequence[Accepted]) -> Accepted:
+    for choice in accepted:
         if choice.media_type in _TYPES:
             return choice
     raise NotAcceptable(
@@ -79,7 +81,7 @@ def _best(choices: Sequence[Choice]) -> Choice:
     )
 
 
-def _part(context: Context, instance: Instance, kind: str) -> Part:
+def _part(context: ServiceContext, instance: Instance, kind: str) -> Part:
     def pieces() -> Pieces:
         return written(_WRITERS[kind](), instance.events(_skips, report.CONTENT_SEQUENCE))
 

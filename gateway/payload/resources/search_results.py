@@ -13,13 +13,13 @@ from gateway.dicom.query import Level, Query, levels
 from gateway.dicom.record import Record
 from gateway.errors import TooLarge
 from gateway.io.pacing import checkpoint
-from gateway.payload.body.compressed_buffer import Packed
+from gateway.payload.body.compressed_buffer import CompressedBuffer
 from gateway.payload.body.multipart import multipart
 from gateway.payload.body.pieces import Lazy, Pieces
-from gateway.payload.body.response import Answer, Context, Part, Parts
-from gateway.payload.encode.text import encoded, xml_type
+from gateway.payload.body.response import Part, Parts, Response, ServiceContext
+from gateway.payload.encode.text import encode_record, xml_type
 from gateway.payload.negotiation import media_types
-from gateway.payload.negotiation.accept import Choice
+from gateway.payload.negotiation.accept import Accepted
 
 # Counting what is left would undo the saving of a limit, so only a few more are counted.
 _COUNTED = 100
@@ -28,27 +28,27 @@ _BETWEEN = b"\0"  # It separates results, since neither JSON nor XML can hold it
 
 
 @dataclass
-class Page:
+class ResultPage:
     """One page of search results, encoded and held compressed.
 
     It is gathered whole before it is sent, since the response's status and warnings depend on how
     the search ends.
     """
 
-    choice: Choice
-    documents: Packed = field(default_factory=Packed)
+    choice: Accepted
+    documents: CompressedBuffer = field(default_factory=CompressedBuffer)
     studies: set[str] = field(default_factory=set)
     warnings: list[str] = field(default_factory=list)
 
-    def answer(self, *, empty_as_200: bool) -> Answer:
+    def respond(self, *, empty_as_200: bool) -> Response:
         if self.choice.media_type == media_types.XML:
             made = multipart(media_types.XML, self._parts(), None)
         else:
-            made = Answer(self.choice.media_type, [Lazy(self._array)])
+            made = Response(self.choice.media_type, [Lazy(self._array)])
         if not self.documents.count and (
             not empty_as_200 or self.choice.media_type == media_types.XML
         ):
-            made = Answer("", [], status=204)
+            made = Response("", [], status=204)
         made.warnings, made.compressible = self.warnings, bool(self.documents.count)
         made.charset = (
             self.choice.charset if self.choice.media_type == media_types.XML else None
@@ -56,7 +56,9 @@ class Page:
         return made
 
     def add(self, result: Record) -> None:
-        self.documents.add(_BETWEEN + encoded(result, self.choice.media_type, self.choice.charset))
+        self.documents.add(
+            _BETWEEN + encode_record(result, self.choice.media_type, self.choice.charset)
+        )
 
     async def _parts(self) -> Parts:
         for run in self.documents:
@@ -71,8 +73,10 @@ class Page:
         yield b"]"
 
 
-async def gather(context: Context, query: Query, matches: Matches, choice: Choice) -> Page:
-    page, skipped = Page(choice), 0
+async def gather(
+    context: ServiceContext, query: Query, matches: Matches, choice: Accepted
+) -> ResultPage:
+    page, skipped = ResultPage(choice), 0
     async with aclosing(matches.records) as records:
         async for found in records:
             if skipped < query.offset:
@@ -93,7 +97,7 @@ async def gather(context: Context, query: Query, matches: Matches, choice: Choic
     return page
 
 
-def _result(context: Context, query: Query, found: Record) -> Record:
+def _result(context: ServiceContext, query: Query, found: Record) -> Record:
     uids = [record.text_of(found, level.uid) for level in Level if level <= query.level]
     return query.project(found) | record.attribute(levels.RETRIEVE_URL, context.url(*uids))
 

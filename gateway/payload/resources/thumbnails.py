@@ -12,7 +12,7 @@ from gateway.dicom.query import Level, Query
 from gateway.dicom.record import Record
 from gateway.dicom.render import attributes
 from gateway.errors import NotAcceptable
-from gateway.payload.encode.render_attributes import appearance_of
+from gateway.payload.encode.render_attributes import render_attributes_of
 
 _IMAGE_TYPE = 0x00080008
 _CANDIDATES = 16
@@ -53,7 +53,7 @@ async def representative(archive: Archive, target: Target) -> Target:
 
 async def _shows_label(instance: Instance) -> bool:
     """Return whether an image is a photograph of a slide's label, or of a slide with its label."""
-    dataset = (await appearance_of(instance)).attributes(0)
+    dataset = (await render_attributes_of(instance)).attributes(0)
     return _names_label(attributes.values(dataset, "ImageType"))
 
 

@@ -20,7 +20,7 @@ from gateway.payload.body.pieces import Content, Lazy, Pieces, Span
 from gateway.payload.encode import dicom_file
 from gateway.payload.negotiation import media_types
 from gateway.payload.store.bit_streams import BitStreams
-from gateway.payload.store.body import Section
+from gateway.payload.store.body import UploadPart
 
 _ITEM_TAG = encoder.bare_header(tags.ITEM, 0)[:4]
 _BATCH = 256
@@ -40,10 +40,10 @@ class BulkParts:
     each part that `find` has returned.
     """
 
-    def __init__(self, sections: Iterable[Section]) -> None:
-        self.cited: set[Section] = set()
-        self._named = defaultdict[tuple[str, str], list[Section]](list)
-        self._frames = defaultdict[str, list[tuple[int, Section]]](list)
+    def __init__(self, sections: Iterable[UploadPart]) -> None:
+        self.cited: set[UploadPart] = set()
+        self._named = defaultdict[tuple[str, str], list[UploadPart]](list)
+        self._frames = defaultdict[str, list[tuple[int, UploadPart]]](list)
         for section in sections:
             if section.location:
                 self._named["BulkDataURI", section.location].append(section)
@@ -52,7 +52,7 @@ class BulkParts:
             if frame := _FRAME_LOCATION.fullmatch(section.location):
                 self._frames[frame[1]].append((int(frame[2]), section))
 
-    def find(self, tag: int, attribute: Attribute) -> list[Section]:
+    def find(self, tag: int, attribute: Attribute) -> list[UploadPart]:
         """Return the one part that holds a value, or the parts of its bit streams in order."""
         uri, uuid = (str(attribute.get(kind, "")) for kind in ("BulkDataURI", "BulkDataUUID"))
         name = ("BulkDataURI", uri) if uri else ("BulkDataUUID", _bare_id(uuid))
@@ -73,7 +73,7 @@ class BulkParts:
         self.cited.update(sections)
         return sections
 
-    def _numbered(self, uri: str) -> list[Section]:
+    def _numbered(self, uri: str) -> list[UploadPart]:
         """Return the parts at `{uri}/frames/{n}`."""
         frames = sorted(self._frames.get(uri, ()), key=itemgetter(0))
         if [number for number, _ in frames] != list(range(1, len(frames) + 1)):
@@ -81,7 +81,7 @@ class BulkParts:
         return [section for _, section in frames]
 
 
-def _is_bit_stream(section: Section) -> bool:
+def _is_bit_stream(section: UploadPart) -> bool:
     return section.media.name in media_types.COMPRESSED
 
 
@@ -94,7 +94,7 @@ class Assembly:
     def __init__(self, data_set: Record, parts: BulkParts) -> None:
         self._data_set = data_set
         self._parts = parts
-        self._sections: dict[str, list[Section]] = {}
+        self._sections: dict[str, list[UploadPart]] = {}
         """The parts of each bulk value, by its path."""
         self._bit_streams: dict[str, BitStreams] = {}
         """Pixel Data that came as bit streams, by the path of the data set that holds it."""
@@ -215,7 +215,7 @@ async def _off_the_loop(events: Iterator[Event]) -> AsyncIterator[Event]:
             yield event
 
 
-async def _encapsulated(section: Section) -> Content:
+async def _encapsulated(section: UploadPart) -> Content:
     """Return a part as encapsulated Pixel Data with exactly one closing delimiter.
 
     Some clients send the delimiter too, and DCMTK can't read a file with two.
@@ -227,14 +227,14 @@ async def _encapsulated(section: Section) -> Content:
     )
 
 
-def _named_syntax(section: Section) -> str:
+def _named_syntax(section: UploadPart) -> str:
     named = section.media.parameters.get("transfer-syntax", syntaxes.EXPLICIT)
     if named == syntaxes.BIG_ENDIAN or not values.is_uid(named):
         raise Damaged("Bulk data must be little endian, or name a compressed transfer syntax.")
     return available_syntax(named)
 
 
-async def _syntax_of_value(section: Section) -> str:
+async def _syntax_of_value(section: UploadPart) -> str:
     """Return the syntax of a Value Field of pixels. Encapsulated Uncompressed may be unwrapped."""
     named = _named_syntax(section)
     if named == syntaxes.EXPLICIT or await read_up_to(section, 0, 4) == _ITEM_TAG:

@@ -10,7 +10,7 @@ from gateway.dicom.syntaxes import IMPLICIT, Codec, Syntax
 from gateway.errors import Damaged
 from gateway.payload.body.pieces import Pieces, Span
 from gateway.payload.negotiation import media_types
-from gateway.payload.store.body import Section
+from gateway.payload.store.body import UploadPart
 
 _LONGEST_FRAGMENT = 0xFFFFFFFE
 _ITEM_HEADER_BYTES = 8
@@ -23,13 +23,15 @@ _LOSSY_JPEG = {_BASELINE: "50", _EXTENDED: "51", _PROGRESSIVE: "55"}
 class BitStreams:
     """The parts that hold one value of compressed pixels: one for each frame, or one video."""
 
-    def __init__(self, sections: Sequence[Section], syntax: Syntax) -> None:
+    def __init__(self, sections: Sequence[UploadPart], syntax: Syntax) -> None:
         self.syntax = syntax
         self._sections = sections
         self._lengths = [section.size + section.size % 2 for section in sections]
 
     @classmethod
-    async def checked(cls, sections: Sequence[Section], frames: int, declared: str) -> "BitStreams":
+    async def checked(
+        cls, sections: Sequence[UploadPart], frames: int, declared: str
+    ) -> "BitStreams":
         """Return the value, if its parts are what the metadata describes.
 
         `frames` is its Number of Frames, and `declared` its Transfer Syntax UID, if it has one.
@@ -71,7 +73,7 @@ class BitStreams:
         return [0, *accumulate(_ITEM_HEADER_BYTES + length for length in self._lengths[:-1])]
 
 
-async def _syntax_of(section: Section, declared: str) -> Syntax:
+async def _syntax_of(section: UploadPart, declared: str) -> Syntax:
     """Return the syntax that a part names, or else the metadata, or else its own header shows."""
     media_type = section.media.name
     default = syntaxes.lookup(media_types.DEFAULT_SYNTAX[media_type])

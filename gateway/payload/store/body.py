@@ -17,7 +17,7 @@ _BLANK_LINE = re.compile(rb"\r\n\r\n")
 
 
 @dataclass(frozen=True, slots=True)
-class Section:
+class UploadPart:
     """The content of one part, as a `Source`."""
 
     file: Reader
@@ -70,7 +70,7 @@ class Boundaries:
 
 async def receive(
     chunks: AsyncIterator[bytes], file: GrowingSource, boundary: str | None
-) -> list[Section]:
+) -> list[UploadPart]:
     """Write a whole body to `file`, and return its parts. With no boundary, it is one part."""
     boundaries = Boundaries(boundary) if boundary else None
     held = bytearray()
@@ -88,14 +88,14 @@ async def receive(
     await file.append(held)
     file.finish()
     if not boundaries:
-        return [Section(file, 0, file.written)]
+        return [UploadPart(file, 0, file.written)]
     if not boundaries.closed:
         raise BadRequest("The body has no closing boundary, so nothing was stored. Send it again.")
     skip = len(boundaries.delimiter)
     return [await _section(file, at + skip, end) for at, end in pairwise(boundaries.offsets)]
 
 
-async def _section(file: Reader, start: int, end: int) -> Section:
+async def _section(file: Reader, start: int, end: int) -> UploadPart:
     head = await read_up_to(file, start, min(end + 2 - start, _HEADERS_BYTES))
     if not (blank := _BLANK_LINE.search(head)):
         raise BadRequest("The headers of a part don't end with a blank line. Nothing was stored.")
@@ -104,4 +104,4 @@ async def _section(file: Reader, start: int, end: int) -> Section:
     if headers.get("content-transfer-encoding", "binary").lower() not in ("binary", "8bit", "7bit"):
         raise BadRequest("A part has a Content-Transfer-Encoding. Send its bytes as they are.")
     names = (headers.get(name, "") for name in ("content-type", "content-location", "content-id"))
-    return Section(file, start + blank.end(), max(end - start - blank.end(), 0), *names)
+    return UploadPart(file, start + blank.end(), max(end - start - blank.end(), 0), *names)

@@ -9,14 +9,14 @@ from gateway.archive import StoreStatus
 from gateway.dicom import record, tags, values
 from gateway.dicom.layout import Target
 from gateway.dicom.record import Record
-from gateway.payload.body.response import Answer, Context
-from gateway.payload.encode.text import encoded
-from gateway.payload.negotiation.accept import Choice
+from gateway.payload.body.response import Response, ServiceContext
+from gateway.payload.encode.text import encode_record
+from gateway.payload.negotiation.accept import Accepted
 
 _SEQUENCES = ("ReferencedSOPSequence", "FailedSOPSequence", "OtherFailuresSequence")
 
 
-class Verdict(NamedTuple):
+class StoreResult(NamedTuple):
     """The result of storing one instance. `target` is None if its UIDs could not be read."""
 
     target: Target | None
@@ -24,33 +24,33 @@ class Verdict(NamedTuple):
     receipt: StoreStatus
 
 
-def unread(data_set: Record, receipt: StoreStatus) -> Verdict:
+def unread(data_set: Record, receipt: StoreStatus) -> StoreResult:
     """Return the verdict on metadata of which no instance could be made."""
     with suppress(TypeError):
         uids = [record.text_of(data_set, tag) for tag in (tags.SOP_INSTANCE, tags.SOP_CLASS)]
         if all(map(values.is_uid, uids)):
-            return Verdict(Target("", "", uids[0]), uids[1], receipt)
-    return Verdict(None, "", receipt)
+            return StoreResult(Target("", "", uids[0]), uids[1], receipt)
+    return StoreResult(None, "", receipt)
 
 
-def answer(context: Context, verdicts: list[Verdict], choice: Choice) -> Answer:
+def respond(context: ServiceContext, results: list[StoreResult], choice: Accepted) -> Response:
     items: dict[str, list[Record]] = {name: [] for name in _SEQUENCES}
-    for verdict in verdicts:
-        sequence = 0 if verdict.receipt.stored else 1 if verdict.target else 2
-        items[_SEQUENCES[sequence]].append(_item(context, verdict))
-    studies = {v.target.study for v in verdicts if v.target and v.receipt.stored}
+    for result in results:
+        sequence = 0 if result.receipt.stored else 1 if result.target else 2
+        items[_SEQUENCES[sequence]].append(_item(context, result))
+    studies = {v.target.study for v in results if v.target and v.receipt.stored}
     location = context.url(*studies) if len(studies) == 1 else ""
     reply = _attribute("RetrieveURL", *filter(None, [location]))
     for name, listed in items.items():
         reply |= _attribute(name, *listed) if listed else {}
-    status = 409 if not studies else 202 if any(v.receipt.status for v in verdicts) else 200
+    status = 409 if not studies else 202 if any(v.receipt.status for v in results) else 200
     # The type has no charset, since Python's dicomweb-client compares the whole Content-Type.
-    body = encoded(reply, choice.media_type)
-    return Answer(choice.media_type, [body], location=location, status=status)
+    body = encode_record(reply, choice.media_type)
+    return Response(choice.media_type, [body], location=location, status=status)
 
 
-def _item(context: Context, verdict: Verdict) -> Record:
-    target, sop_class, receipt = verdict
+def _item(context: ServiceContext, result: StoreResult) -> Record:
+    target, sop_class, receipt = result
     item: Record = {}
     if target:
         item |= _attribute("ReferencedSOPClassUID", *filter(values.is_uid, [sop_class]))

@@ -24,14 +24,14 @@ from gateway.errors import (
 )
 from gateway.io.growing import GrowingSource
 from gateway.io.source import Source
-from gateway.payload.body.response import Answer, Context
+from gateway.payload.body.response import Response, ServiceContext
 from gateway.payload.body.stream import batches
 from gateway.payload.negotiation import media_types
-from gateway.payload.negotiation.accept import Choice
+from gateway.payload.negotiation.accept import Accepted
 from gateway.payload.store import store_results
 from gateway.payload.store.assembly import Assembly, BulkParts, check_pixels
-from gateway.payload.store.body import Section, receive
-from gateway.payload.store.store_results import Verdict
+from gateway.payload.store.body import UploadPart, receive
+from gateway.payload.store.store_results import StoreResult
 
 _PROCESSING, _NOT_AUTHORIZED, _RESOURCES, _UNREADABLE = 0x0110, 0x0124, 0xA700, 0xC000
 _MODELS = {
@@ -43,27 +43,27 @@ _MODELS = {
 
 @dataclass
 class Upload:
-    """One STOW-RS request. Call `answer` once.
+    """One STOW-RS request. Call `response` once.
 
-    `verdicts` gains an entry as each instance is stored or refused, so it tells what was stored
-    even if `answer` raises.
+    `results` gains an entry as each instance is stored or refused, so it tells what was stored
+    even if `response` raises.
     """
 
-    context: Context
+    context: ServiceContext
     archive: Archive
     spool: Path
     study: str
     """The only study that the path allows, if it names one."""
     permits: Callable[[str], bool]
-    verdicts: list[Verdict] = field(default_factory=list)
+    results: list[StoreResult] = field(default_factory=list)
 
-    async def answer(
-        self, content_type: str, chunks: AsyncIterator[bytes], reply: Choice
-    ) -> Answer:
+    async def respond(
+        self, content_type: str, chunks: AsyncIterator[bytes], reply: Accepted
+    ) -> Response:
         kind, boundary = _form(content_type)
         with closing(GrowingSource.temporary(self.spool)) as body:
             sections = await receive(chunks, body, boundary)
-            parts, others = BulkParts(sections), dict[int, Section]()
+            parts, others = BulkParts(sections), dict[int, UploadPart]()
             for number, section in enumerate(sections):
                 # Only the first part of metadata with bulk data can do without its type.
                 its_type = section.media.name or (
@@ -75,20 +75,20 @@ class Upload:
                     await self._store(section)
                 elif section.size:
                     others[number + 1] = section
-        if not self.verdicts:
+        if not self.results:
             raise BadRequest("The upload holds no instance. Give each part its Content-Type.")
         # Metadata that failed may not have come as far as citing its parts.
-        if all(verdict.receipt.stored for verdict in self.verdicts):
-            self.verdicts += (_unused(n) for n, other in others.items() if other not in parts.cited)
-        return store_results.answer(self.context, self.verdicts, reply)
+        if all(result.receipt.stored for result in self.results):
+            self.results += (_unused(n) for n, other in others.items() if other not in parts.cited)
+        return store_results.respond(self.context, self.results, reply)
 
-    async def _store_described(self, section: Section, model: str, parts: BulkParts) -> None:
+    async def _store_described(self, section: UploadPart, model: str, parts: BulkParts) -> None:
         try:
             async with aclosing(_readers(section, model)) as readers:
                 async for read in readers:
                     await self._store_assembled(read, parts)
         except Damaged as error:
-            self.verdicts.append(Verdict(None, "", StoreStatus(_UNREADABLE, str(error))))
+            self.results.append(StoreResult(None, "", StoreStatus(_UNREADABLE, str(error))))
 
     async def _store_assembled(self, read: Callable[[], Record], parts: BulkParts) -> None:
         data_set: Record = {}
@@ -99,7 +99,7 @@ class Upload:
                     async for chunk in chunks:
                         await file.append(chunk)
             except (Damaged, NotAcceptable) as error:
-                self.verdicts.append(
+                self.results.append(
                     store_results.unread(data_set, StoreStatus(_UNREADABLE, str(error)))
                 )
                 return
@@ -120,11 +120,11 @@ class Upload:
         except Damaged as error:
             receipt = StoreStatus(_UNREADABLE, str(error))
         except (ArchiveFault, Unavailable) as error:
-            if not any(verdict.receipt.stored for verdict in self.verdicts):
+            if not any(result.receipt.stored for result in self.results):
                 raise
             receipt = StoreStatus(_RESOURCES, str(error))
         target, sop_class = describer.identity if describer else (Target(""), "")
-        self.verdicts.append(Verdict(target if target.instance else None, sop_class, receipt))
+        self.results.append(StoreResult(target if target.instance else None, sop_class, receipt))
 
     def _objection(self, target: Target) -> StoreStatus | None:
         if self.study not in ("", target.study):
@@ -134,9 +134,9 @@ class Upload:
         return None
 
 
-def _unused(number: int) -> Verdict:
+def _unused(number: int) -> StoreResult:
     cause = f"Part {number} was not stored: no metadata cites it, and its type is no instance's."
-    return Verdict(None, "", StoreStatus(_UNREADABLE, cause))
+    return StoreResult(None, "", StoreStatus(_UNREADABLE, cause))
 
 
 def _form(content_type: str) -> tuple[str, str | None]:
@@ -155,7 +155,7 @@ def _form(content_type: str) -> tuple[str, str | None]:
     return kind, boundary
 
 
-async def _readers(section: Section, model: str) -> AsyncGenerator[Callable[[], Record], None]:
+async def _readers(section: UploadPart, model: str) -> AsyncGenerator[Callable[[], Record], None]:
     """Yield, for each data set in a part, a function that parses it."""
     if section.size > limits.UPLOAD_METADATA_BYTES:
         raise Damaged(

@@ -4,7 +4,7 @@ from collections.abc import AsyncGenerator, AsyncIterator
 from contextlib import aclosing, asynccontextmanager
 from dataclasses import replace
 
-from gateway.archive import Archive, Matches, Order
+from gateway.archive import Archive, Matches, SortOrder
 from gateway.dicom import record, tags
 from gateway.dicom.query import Key, Query
 from gateway.dicom.record import Record
@@ -29,7 +29,7 @@ async def search_within(
     """
     uids = sorted(filter(is_uid, studies))
     if not uids:  # A key with no values would match every study.
-        yield Matches(_no_records(), Order.NEWEST_FIRST)
+        yield Matches(_no_records(), SortOrder.NEWEST_FIRST)
         return
     keys = (key for key in query.keys if key.path[0] not in _PATIENT_COUNTS)
     narrowed = replace(query, keys=(*keys, Key.parse((tags.STUDY,), uids)))

@@ -12,11 +12,11 @@ from gateway import limits
 from gateway.archive.instance import Instance
 from gateway.archive.open_files import OpenFileCache
 from gateway.archive.pacs.cache import index
-from gateway.archive.pacs.cache.disk import Disk
-from gateway.archive.pacs.cache.entries import Entries, State
-from gateway.archive.pacs.cache.index import Row
+from gateway.archive.pacs.cache.disk import CacheDisk
+from gateway.archive.pacs.cache.entries import EntryState, EntryTable
+from gateway.archive.pacs.cache.index import CacheRow
 from gateway.archive.pacs.cache.received import ReceivedInstance
-from gateway.archive.pacs.cache.writer import Writer
+from gateway.archive.pacs.cache.writer import CacheWriter
 from gateway.config import pacs
 from gateway.dicom.layout import Target
 from gateway.errors import GatewayError
@@ -29,7 +29,7 @@ SPARE_BYTES = 64 * limits.MIB
 _DESCRIPTION_MEMORY = 8 * limits.MIB
 _OPEN_INSTANCES = 256  # Each takes a file descriptor.
 _UPKEEP_SECONDS = 5.0
-_NOT_IN_INDEX = State.UNWRITTEN, State.UNINDEXED, State.PASSING
+_NOT_IN_INDEX = EntryState.UNWRITTEN, EntryState.UNINDEXED, EntryState.PASSING
 
 
 class _StoredInstance(Instance):
@@ -37,7 +37,7 @@ class _StoredInstance(Instance):
 
     source: FileSource
 
-    def __init__(self, source: FileSource, row: Row) -> None:
+    def __init__(self, source: FileSource, row: CacheRow) -> None:
         super().__init__(source, row.version, row.description.layout, row.description, source)
         self.row = row
 
@@ -45,26 +45,26 @@ class _StoredInstance(Instance):
 class Cache:
     """Serves the newest copy of each instance, from its entry in memory or else from the index.
 
-    An instance is added to the table of entries, and the `Writer` takes it to the disk behind
+    An instance is added to the table of entries, and the `CacheWriter` takes it to the disk behind
     that. A pin on its UIDs keeps it, whatever the cache's size, until its readers have come.
     """
 
-    _disk: Disk
-    _writer: Writer
+    _disk: CacheDisk
+    _writer: CacheWriter
 
     def __init__(self, settings: pacs.Cache, state_dir: Path, replica: str, shape: str) -> None:
         """`replica` tells this gateway from others. `shape` is all that descriptions depend on."""
         self.size = settings.size if settings.ttl else 0
         self._ttl = settings.ttl
-        self._open_disk = partial(Disk.open, state_dir, replica, shape, self.size)
-        self._entries = Entries()
+        self._open_disk = partial(CacheDisk.open, state_dir, replica, shape, self.size)
+        self._entries = EntryTable()
         self._open_files = OpenFileCache()
         self._tasks = Supervisor()
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
         self._disk = await self._open_disk()
-        self._writer = Writer(self._entries, self._disk, self.size)
+        self._writer = CacheWriter(self._entries, self._disk, self.size)
         try:
             async with self._tasks, self._writer.running(self._tasks):
                 self._tasks.start_service(self._keep_up(), "upkeep of the cache")
@@ -227,7 +227,7 @@ class Cache:
         self._open_files.clear()
         await self._writer.forget(target)
 
-    async def _open_file(self, row: Row, metadata_only: bool) -> Instance | None:
+    async def _open_file(self, row: CacheRow, metadata_only: bool) -> Instance | None:
         source = FileSource(self._disk.directory.path(row.file or ""), row.stat)
         if not (metadata_only and row.description.metadata):
             if not row.file:

@@ -27,7 +27,7 @@ _BATCH = 256
 _log = get_logger(__name__)
 
 
-class Disk:
+class CacheDisk:
     """What the cache keeps on disk. Its failures cost a fetch, and never give a wrong answer.
 
     A row may name a file that is gone, which counts as a miss. A file that no row names is

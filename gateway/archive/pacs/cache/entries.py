@@ -4,12 +4,12 @@ from collections import Counter
 from dataclasses import dataclass
 from enum import IntEnum, auto
 
-from gateway.archive.pacs.cache.index import Row
+from gateway.archive.pacs.cache.index import CacheRow
 from gateway.archive.pacs.cache.received import ReceivedInstance
 from gateway.dicom.layout import Target
 
 
-class State(IntEnum):
+class EntryState(IntEnum):
     """Where the newest copy of an instance is."""
 
     ARRIVING = auto()
@@ -30,9 +30,9 @@ class CacheEntry:
     target: Target
     pins: int = 0
     """How many requests have yet to read it. While any has, it is not evicted."""
-    state: State = State.ON_DISK
+    state: EntryState = EntryState.ON_DISK
     instance: ReceivedInstance | None = None
-    row: Row | None = None
+    row: CacheRow | None = None
     file: str | None = None
     """The file that no row in the index names, and that goes when the entry lets the copy go."""
     generation: int = 0
@@ -42,7 +42,7 @@ class CacheEntry:
     """The memory that its description takes."""
 
 
-class Entries:
+class EntryTable:
     """The entries by their UIDs, with running totals of what they hold.
 
     An entry exists for as long as it is pinned or holds a copy. Only `pin` and `move` change
@@ -50,10 +50,12 @@ class Entries:
     """
 
     def __init__(self) -> None:
-        self.bytes: Counter[State] = Counter()
+        self.bytes: Counter[EntryState] = Counter()
         self.memory = self.open_instances = 0
         self._table: dict[Target, CacheEntry] = {}
-        self._holding: dict[State, dict[CacheEntry, None]] = {state: {} for state in State}
+        self._holding: dict[EntryState, dict[CacheEntry, None]] = {
+            state: {} for state in EntryState
+        }
 
     def get(self, target: Target) -> CacheEntry | None:
         return self._table.get(target)
@@ -65,11 +67,11 @@ class Entries:
     def within(self, scope: Target) -> list[CacheEntry]:
         return [entry for target, entry in self._table.items() if scope.holds(target)]
 
-    def holding(self, state: State) -> list[CacheEntry]:
+    def holding(self, state: EntryState) -> list[CacheEntry]:
         """Return the entries that hold a copy in this state, oldest first."""
         return list(self._holding[state])
 
-    def count(self, state: State) -> int:
+    def count(self, state: EntryState) -> int:
         return len(self._holding[state])
 
     def pin(self, target: Target, change: int) -> CacheEntry:
@@ -81,9 +83,9 @@ class Entries:
     def move(
         self,
         entry: CacheEntry,
-        state: State,
+        state: EntryState,
         instance: ReceivedInstance | None,
-        row: Row | None = None,
+        row: CacheRow | None = None,
     ) -> None:
         """Set an entry's state, and what it holds."""
         self._count(entry, -1)

@@ -57,7 +57,7 @@ _IN_LIST = "IN (SELECT value FROM json_each(?))"
 IsPinned = Callable[[Target], bool]
 
 
-class Row(NamedTuple):
+class CacheRow(NamedTuple):
     """A copy of an instance, as it was once fetched."""
 
     description: Description
@@ -76,7 +76,7 @@ def totals(db: Connection) -> Totals:
     return Totals(*db.execute("SELECT bytes, copies FROM totals").fetchone())
 
 
-def row_of(db: Connection, target: Target) -> Row | None:
+def row_of(db: Connection, target: Target) -> CacheRow | None:
     row = db.execute(
         f"""SELECT description, version, file, size, modified, changed, fetched
         FROM copies JOIN descriptions USING (id) WHERE {_IS}""",
@@ -84,7 +84,7 @@ def row_of(db: Connection, target: Target) -> Row | None:
     ).fetchone()
     if not row:
         return None
-    copy = Row(Description.from_bytes(row[0]), row[1], row[2], FileStat(*row[3:6]), row[6])
+    copy = CacheRow(Description.from_bytes(row[0]), row[1], row[2], FileStat(*row[3:6]), row[6])
     if copy.description.layout.target != target:
         raise ValueError("a row holds another instance's description")
     return copy
@@ -105,7 +105,7 @@ def syntaxes(db: Connection, series: Target, since: float) -> dict[str, str]:
     return dict(db.execute(query, (*series[:2], since)).fetchall())
 
 
-def add(db: Connection, copies: Iterable[Row]) -> list[str]:
+def add(db: Connection, copies: Iterable[CacheRow]) -> list[str]:
     replaced: list[str] = []
     for copy in copies:
         target, packed = copy.description.layout.target, copy.description.to_bytes()

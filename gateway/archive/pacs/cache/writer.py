@@ -8,9 +8,9 @@ from sqlite3 import Connection
 
 from gateway import limits
 from gateway.archive.pacs.cache import index
-from gateway.archive.pacs.cache.disk import Disk
-from gateway.archive.pacs.cache.entries import CacheEntry, Entries, State
-from gateway.archive.pacs.cache.index import Row
+from gateway.archive.pacs.cache.disk import CacheDisk
+from gateway.archive.pacs.cache.entries import CacheEntry, EntryState, EntryTable
+from gateway.archive.pacs.cache.index import CacheRow
 from gateway.archive.pacs.cache.received import ReceivedInstance
 from gateway.dicom.layout import Target
 from gateway.errors import GatewayError
@@ -27,13 +27,13 @@ _KEPT_OPEN = 64
 """So many instances stay open for their readers, which saves each a hop to a thread."""
 
 
-class Writer:
+class CacheWriter:
     """Moves each entry through its states: from memory to a file, and then into the index.
 
     One task writes files, and another writes the index, so that neither waits for the other.
     """
 
-    def __init__(self, entries: Entries, disk: Disk, size: int) -> None:
+    def __init__(self, entries: EntryTable, disk: CacheDisk, size: int) -> None:
         self.is_failing = False
         """Whether the disk refused the latest files."""
         self.forgotten: list[Target] = []
@@ -64,7 +64,7 @@ class Writer:
         if entry.file:
             self.remove_later(entry.file)
         entry.file = instance.file
-        self._entries.move(entry, State.ARRIVING, instance)
+        self._entries.move(entry, EntryState.ARRIVING, instance)
         self._entries.pin(entry.target, -1)
         if instance.description:
             self.complete(entry, instance)
@@ -74,8 +74,8 @@ class Writer:
         if instance.source.written == instance.source.size:
             self._on_written(entry, instance)
             return
-        self._entries.move(entry, State.UNWRITTEN, instance)
-        if self._entries.count(State.UNWRITTEN) == 1 or self._has_full_batch():
+        self._entries.move(entry, EntryState.UNWRITTEN, instance)
+        if self._entries.count(EntryState.UNWRITTEN) == 1 or self._has_full_batch():
             self._queued.notify_all()
         self.release(entry)
 
@@ -83,10 +83,10 @@ class Writer:
         """Let go of what an entry holds only for its readers, if it has none."""
         if entry.pins:
             return
-        if entry.state is State.UNINDEXED and entry.instance:
+        if entry.state is EntryState.UNINDEXED and entry.instance:
             self._entries.move(entry, entry.state, None, entry.row)
-        elif entry.state in (State.PASSING, State.ON_DISK) or (
-            entry.state is State.UNWRITTEN and not self._size
+        elif entry.state in (EntryState.PASSING, EntryState.ON_DISK) or (
+            entry.state is EntryState.UNWRITTEN and not self._size
         ):
             self.clear(entry)
         if self._disk.totals.bytes > self._disk.room:
@@ -97,7 +97,7 @@ class Writer:
         if entry.file:
             self.remove_later(entry.file)
         entry.file = None
-        self._entries.move(entry, State.ON_DISK, None)
+        self._entries.move(entry, EntryState.ON_DISK, None)
 
     def remove_later(self, file: str) -> None:
         self._trash.append(file)
@@ -116,7 +116,7 @@ class Writer:
         self._outdated.set()
 
     async def drain(self) -> None:
-        while self._entries.bytes[State.UNWRITTEN] > UNWRITTEN_BYTES:
+        while self._entries.bytes[EntryState.UNWRITTEN] > UNWRITTEN_BYTES:
             await self._written.wait()
 
     async def forget(self, target: Target) -> None:
@@ -125,10 +125,10 @@ class Writer:
         await self._write_index()
 
     def _has_files_to_write(self) -> bool:
-        return bool(self._entries.count(State.UNWRITTEN) or self._trash)
+        return bool(self._entries.count(EntryState.UNWRITTEN) or self._trash)
 
     def _has_full_batch(self) -> bool:
-        return self._entries.bytes[State.UNWRITTEN] >= _BATCH_BYTES
+        return self._entries.bytes[EntryState.UNWRITTEN] >= _BATCH_BYTES
 
     async def _keep_writing(self) -> None:
         while True:
@@ -143,7 +143,7 @@ class Writer:
             self._written.notify_all()
 
     async def _write_files(self) -> None:
-        batch = [(e, e.instance) for e in self._entries.holding(State.UNWRITTEN) if e.instance]
+        batch = [(e, e.instance) for e in self._entries.holding(EntryState.UNWRITTEN) if e.instance]
         if not batch:
             return
         failure = await GrowingSource.flush_all([instance.source for _, instance in batch])
@@ -155,23 +155,23 @@ class Writer:
                 continue
             if instance.source.written:
                 self._on_written(entry, instance)
-            elif entry.pins and self._entries.bytes[State.PASSING] < UNWRITTEN_BYTES:
-                self._entries.move(entry, State.PASSING, instance)  # It is read from memory.
+            elif entry.pins and self._entries.bytes[EntryState.PASSING] < UNWRITTEN_BYTES:
+                self._entries.move(entry, EntryState.PASSING, instance)  # It is read from memory.
             else:
                 self.clear(entry)
 
     def _on_written(self, entry: CacheEntry, instance: ReceivedInstance) -> None:
         if not self._size:
-            self._entries.move(entry, State.PASSING, instance)
+            self._entries.move(entry, EntryState.PASSING, instance)
         else:
             assert instance.description
             assert instance.version
             stat = instance.source.stat()
             # Of an instance that is larger than the cache, only the description is kept.
             file = instance.file if stat.size <= self._size else None
-            row = Row(instance.description, instance.version, file, stat, instance.fetched)
+            row = CacheRow(instance.description, instance.version, file, stat, instance.fetched)
             kept = entry.pins and (not file or self._entries.open_instances <= _KEPT_OPEN)
-            self._entries.move(entry, State.UNINDEXED, instance if kept else None, row)
+            self._entries.move(entry, EntryState.UNINDEXED, instance if kept else None, row)
             self.wake()
         self.release(entry)
 
@@ -184,7 +184,7 @@ class Writer:
 
     async def _write_index(self) -> None:
         async with self._indexing:
-            batch = [(e, e.row) for e in self._entries.holding(State.UNINDEXED) if e.row]
+            batch = [(e, e.row) for e in self._entries.holding(EntryState.UNINDEXED) if e.row]
             forgotten, room, is_pinned = self.forgotten[:], self._disk.room, self._entries.is_pinned
             uses, self._uses = self._uses, {}
 
@@ -203,5 +203,5 @@ class Writer:
                     continue  # It has been replaced, or it waits for its readers and a next try.
                 if written and row.file:
                     entry.file = None
-                self._entries.move(entry, State.ON_DISK, entry.instance)
+                self._entries.move(entry, EntryState.ON_DISK, entry.instance)
                 self.release(entry)

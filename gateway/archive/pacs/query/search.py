@@ -43,7 +43,7 @@ _GROWTH = 8
 _decode = msgspec.json.Decoder(Record).decode
 
 
-class Search:
+class PacsSearch:
     """One search. It lists one level at a time for `gateway.archive.search.walk`.
 
     Each list is read, as far as the search is likely to need it, before any of it is yielded.

@@ -208,5 +208,5 @@ def _is_permanent(error: GatewayError) -> bool:
     """Return whether another try within the same request would fail in the same way."""
     if isinstance(error, OperationFailed):
         return error.status in (status.UNKNOWN_DESTINATION, status.NOT_AUTHORIZED)
-    permanent = *OUTAGES, NotFound, SetupError, dimse.ContextRefused, dimse.Astray
-    return isinstance(error, permanent) and not isinstance(error, dimse.LinkLost)
+    permanent = *OUTAGES, NotFound, SetupError, dimse.ContextRefused, dimse.MoveNotReceived
+    return isinstance(error, permanent) and not isinstance(error, dimse.AssociationLost)

@@ -26,7 +26,7 @@ class JobState(Enum):
 
 
 @dataclass(frozen=True, slots=True)
-class Reply:
+class JobReply:
     """What the PACS's final response amounts to."""
 
     error: GatewayError | None = None
@@ -88,7 +88,7 @@ class RetrieveJob:
         self.turned_away = 0
         """How many of those the listener refused. The PACS counts them as failed."""
         self.stopped = False
-        self.reply: Reply | None = None
+        self.reply: JobReply | None = None
         self.changed = Notifier()
         self._answered_early = False
         self._fault: GatewayError | None = None
@@ -134,7 +134,7 @@ class RetrieveJob:
     @property
     def result(self) -> JobResult:
         """How it ended. Before it is done, this is how it would end if nothing more came."""
-        reply = self.reply or Reply()
+        reply = self.reply or JobReply()
         astray = reply.astray if len(self.received) < reply.promised else None
         # The error of a stopped job is only the PACS's reaction to our C-CANCEL.
         error = self._fault or (None if self.stopped else reply.error or astray)
@@ -205,7 +205,7 @@ class RetrieveJob:
             self._cancel()
         self.stopped, self.state = True, JobState.DRAINING
 
-    def answer(self, reply: Reply) -> None:
+    def answer(self, reply: JobReply) -> None:
         """Record the PACS's final response. The association is free again."""
         self.reply, self.state, self._cancel = reply, JobState.DRAINING, None
         self._answered_early = not self.received

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from gateway.archive.pacs import tls
 from gateway.config.pacs import Pacs
-from gateway.dimse import Listener, Overloaded, Receiver, Unreachable
+from gateway.dimse import Overloaded, StorageScp, StoreHandler, Unreachable
 from gateway.io.notifier import Notifier
 
 _PRECEDENCE_SECONDS = 1.0
@@ -32,12 +32,12 @@ class MoveScp:
     whether a lossy syntax may be accepted on it.
     """
 
-    def __init__(self, settings: Pacs, port: int, receiver: Receiver) -> None:
+    def __init__(self, settings: Pacs, port: int, receiver: StoreHandler) -> None:
         self._settings = settings
         self._port = port
         self._receiver = receiver
         self._tls = tls.context(settings.tls, ssl.Purpose.CLIENT_AUTH)
-        self._listener: Listener | None = None
+        self._listener: StorageScp | None = None
         self._senders: set[IPv4Address | IPv6Address] = set()
         self._starting = asyncio.Lock()
         self._moves = 0
@@ -84,7 +84,7 @@ class MoveScp:
         async with self._starting:
             self._senders, facing = await asyncio.to_thread(_locate, settings.host, settings.port)
             if not self._listener:
-                listener = Listener(
+                listener = StorageScp(
                     self._receiver,
                     settings.move_host or facing,
                     self._port,

@@ -22,7 +22,7 @@ _GROWTH = 4
 _START_UP_SHARE = 0.25
 
 
-class Plan(NamedTuple):
+class JobPlan(NamedTuple):
     """A job that a subscription could use."""
 
     scope: Target
@@ -45,11 +45,11 @@ class Planner:
 
     def plan(
         self, subscription: Subscription, jobs: Sequence[RetrieveJob], slots: int
-    ) -> Plan | None:
+    ) -> JobPlan | None:
         """Return the next job for a subscription, or None if it needs none or must wait."""
         granularity = max(subscription.granularity, self._capabilities.granularity)
         if subscription.order is Order.EVERYTHING:
-            return None if subscription.jobs else Plan(_widened(subscription.scope, granularity))
+            return None if subscription.jobs else JobPlan(_widened(subscription.scope, granularity))
         if subscription.scope.instance:
             return self._for_instance(subscription, jobs, granularity)
         width = self._width(subscription, slots, granularity)
@@ -62,18 +62,18 @@ class Planner:
         if granularity is Granularity.LIST:
             share = max(_SHORTEST_LIST, ceil(missing / width))
             size = _SHORTEST_LIST if subscription.splitting else min(subscription.batch, share)
-            return Plan(target.its_series, size)
+            return JobPlan(target.its_series, size)
         # Without lists, one retrieve of everything beats a round trip for each instance.
         if missing > max(1, len(subscription.found)):
-            return Plan(_widened(subscription.scope, granularity))
+            return JobPlan(_widened(subscription.scope, granularity))
         if granularity is Granularity.INSTANCE:
-            return Plan(target.its_series, 1)
-        return Plan(_widened(target.its_series, granularity))
+            return JobPlan(target.its_series, 1)
+        return JobPlan(_widened(target.its_series, granularity))
 
     def uids(
         self,
         subscription: Subscription,
-        plan: Plan,
+        plan: JobPlan,
         waiting: Iterable[Subscription],
     ) -> frozenset[str] | None:
         """Return the UIDs for a plan. Requests for single instances of one series go together."""
@@ -96,20 +96,22 @@ class Planner:
 
     def _for_instance(
         self, subscription: Subscription, jobs: Sequence[RetrieveJob], granularity: Granularity
-    ) -> Plan | None:
+    ) -> JobPlan | None:
         target, series = subscription.scope, subscription.scope.its_series
         coming = [job for job in subscription.jobs if job.will_bring(target)]
         if not subscription.missing_count or any(job.uids is not None for job in coming):
             return None
         if granularity >= Granularity.SERIES:
-            return None if coming else Plan(_widened(series, granularity))
+            return None if coming else JobPlan(_widened(series, granularity))
         # A PACS that ignores UIDs sends its series for each job, so the first job is watched.
         watching = Granularity.INSTANCE not in self._capabilities.proven and any(
             job.scope == series and job.uids and not (job.received or job.reply) for job in jobs
         )
         size = _LONGEST_LIST if granularity is Granularity.LIST else 1
         patient = coming or watching
-        return Plan(series, size, subscription.waiting_since + PATIENCE_SECONDS if patient else 0.0)
+        return JobPlan(
+            series, size, subscription.waiting_since + PATIENCE_SECONDS if patient else 0.0
+        )
 
     def _width(self, subscription: Subscription, slots: int, granularity: Granularity) -> int:
         """Return how many jobs may run at once for a study or series."""

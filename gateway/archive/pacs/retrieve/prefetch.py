@@ -6,7 +6,7 @@ from contextlib import suppress
 from gateway.archive.instance import Instance
 from gateway.archive.pacs.cache import Cache
 from gateway.archive.pacs.query.inventory import Inventories
-from gateway.archive.pacs.retrieve.scheduler import Scheduler
+from gateway.archive.pacs.retrieve.scheduler import RetrieveScheduler
 from gateway.archive.pacs.retrieve.subscription import Order
 from gateway.dicom.layout import Target
 from gateway.errors import GatewayError
@@ -20,7 +20,11 @@ class Prefetcher:
     """Runs one task for each of the latest series that a viewer has begun."""
 
     def __init__(
-        self, cache: Cache, inventories: Inventories, scheduler: Scheduler, tasks: Supervisor
+        self,
+        cache: Cache,
+        inventories: Inventories,
+        scheduler: RetrieveScheduler,
+        tasks: Supervisor,
     ) -> None:
         self._cache = cache
         self._inventories = inventories

@@ -10,14 +10,14 @@ from gateway import limits
 from gateway.archive.pacs.cache import Cache, ReceivedInstance
 from gateway.archive.pacs.capabilities import Capabilities
 from gateway.archive.pacs.retrieve.job import JobState, RetrieveJob
-from gateway.archive.pacs.retrieve.routing import Router
-from gateway.archive.pacs.retrieve.scheduler import Scheduler
+from gateway.archive.pacs.retrieve.routing import InstanceRouter
+from gateway.archive.pacs.retrieve.scheduler import RetrieveScheduler
 from gateway.archive.pacs.retrieve.spool import Spool
 from gateway.dicom import part10
 from gateway.dicom.bulk import BulkRules
 from gateway.dicom.describe import Describer
 from gateway.dicom.template import SeriesDescriber
-from gateway.dimse import Incoming, Sink, TransferAborted, status
+from gateway.dimse import Sink, StoreRequest, TransferAborted, status
 from gateway.errors import Damaged, GatewayError, Unavailable
 from gateway.io.tasks import Supervisor
 from gateway.telemetry.logs import get_logger
@@ -30,14 +30,14 @@ _LONGEST_UID = 64
 _log = get_logger(__name__)
 
 
-class Receiver:
+class InstanceReceiver:
     """Gives each C-STORE a sink, and knows the sinks that are still at work."""
 
     def __init__(
         self,
         cache: Cache,
-        scheduler: Scheduler,
-        router: Router,
+        scheduler: RetrieveScheduler,
+        router: InstanceRouter,
         capabilities: Capabilities,
         tasks: Supervisor,
         rules: BulkRules,
@@ -51,11 +51,11 @@ class Receiver:
         self.sinks: set[StoreSink] = set()
         self._capabilities = capabilities
 
-    async def take_got(self, job: RetrieveJob, incoming: Incoming) -> Sink | int:
+    async def take_got(self, job: RetrieveJob, incoming: StoreRequest) -> Sink | int:
         """Take an instance that answers a job's C-GET."""
         return self._sink(incoming, [job])
 
-    async def take_moved(self, incoming: Incoming) -> Sink | int:
+    async def take_moved(self, incoming: StoreRequest) -> Sink | int:
         """Take an instance that has reached the listener, if a move may have asked for it."""
         moves = self.router.moves
         likely = [job for job in moves if _may_name(job, incoming.sop_instance)]
@@ -67,7 +67,7 @@ class Receiver:
             if all(other is job or other.state is JobState.DONE for other in sink.jobs):
                 sink.fail(TransferAborted())
 
-    def _sink(self, incoming: Incoming, jobs: list[RetrieveJob]) -> Sink:
+    def _sink(self, incoming: StoreRequest, jobs: list[RetrieveJob]) -> Sink:
         if incoming.waited is not None:
             self._capabilities.note_latency(incoming.waited)
         return StoreSink(self, incoming, jobs)
@@ -81,7 +81,9 @@ class StoreSink:
     Either way it is published at most once, and a published instance completes or fails.
     """
 
-    def __init__(self, receiver: Receiver, incoming: Incoming, jobs: list[RetrieveJob]) -> None:
+    def __init__(
+        self, receiver: InstanceReceiver, incoming: StoreRequest, jobs: list[RetrieveJob]
+    ) -> None:
         self.jobs = jobs
         """The jobs that it may belong to, and once its UIDs are known, those that it does."""
         meta = part10.file_meta(incoming.sop_class, incoming.sop_instance, incoming.syntax)

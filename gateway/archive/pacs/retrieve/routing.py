@@ -9,17 +9,17 @@ from typing import NamedTuple
 
 from gateway.archive.pacs.retrieve.job import JobState, RetrieveJob
 from gateway.dicom.layout import Target
-from gateway.dimse import Incoming
+from gateway.dimse import StoreRequest
 
 
-class Route(NamedTuple):
+class Routing(NamedTuple):
     jobs: list[RetrieveJob]
     """The jobs under way that asked for the instance. With none, it is not wanted."""
     outdated: bool = False
     """Whether it may be the copy from before a store."""
 
 
-class Router:
+class InstanceRouter:
     """Remembers each move for as long as its instances may still come."""
 
     def __init__(self, timeout: float) -> None:
@@ -40,14 +40,14 @@ class Router:
         for job in self._moves:
             job.outdate(target)
 
-    def route_got(self, job: RetrieveJob, target: Target) -> Route:
+    def route_got(self, job: RetrieveJob, target: Target) -> Routing:
         if job.asks_for(target):
-            return Route([job], target.instance in job.outdated)
+            return Routing([job], target.instance in job.outdated)
         if job.scope.study == target.study:
             job.add_unasked(refused=False)
-        return Route([])
+        return Routing([])
 
-    def route_moved(self, incoming: Incoming, target: Target) -> Route:
+    def route_moved(self, incoming: StoreRequest, target: Target) -> Routing:
         self._forget_old_moves()
         named = [job for job in self._moves if job.asks_for(target)]
         jobs = [job for job in named if job.state is not JobState.DONE]
@@ -65,7 +65,7 @@ class Router:
             sender.progress.note()
         else:
             self._note_surplus(target, refused=not jobs)
-        return Route(jobs, bool(suspects) or not fresh)
+        return Routing(jobs, bool(suspects) or not fresh)
 
     def _note_surplus(self, target: Target, *, refused: bool) -> None:
         """Tell the moves that may have sent a copy which no move accounts for."""
@@ -82,7 +82,7 @@ class Router:
                 del self._moves[job]
 
 
-def _is_newer(incoming: Incoming, target: Target, suspects: Sequence[RetrieveJob]) -> bool:
+def _is_newer(incoming: StoreRequest, target: Target, suspects: Sequence[RetrieveJob]) -> bool:
     """Return whether a copy came on an association that no move from before a store would use."""
     return all(
         job.received and job.outdated[target.instance] < incoming.associated_at for job in suspects

@@ -13,8 +13,14 @@ from math import inf
 from typing import Any, Protocol
 
 from gateway.archive.pacs.capabilities import Capabilities, Granularity
-from gateway.archive.pacs.retrieve.job import JobState, Reply, RetrieveJob
-from gateway.archive.pacs.retrieve.planner import FIRST_BATCH, PAUSE_AT, Plan, Planner, next_batch
+from gateway.archive.pacs.retrieve.job import JobReply, JobState, RetrieveJob
+from gateway.archive.pacs.retrieve.planner import (
+    FIRST_BATCH,
+    PAUSE_AT,
+    JobPlan,
+    Planner,
+    next_batch,
+)
 from gateway.archive.pacs.retrieve.subscription import Order, Pins, Subscription
 from gateway.dicom.layout import Target
 from gateway.dimse import CANCEL_SECONDS, Overloaded
@@ -63,7 +69,7 @@ class _Turn:
     abort_at: float = inf
 
 
-class Scheduler:
+class RetrieveScheduler:
     """Owns every job and every subscription.
 
     At most `transfer_slots` jobs hold an association. A subscription with an order always has a
@@ -253,7 +259,7 @@ class Scheduler:
         if starved or self._associations.is_blocked:
             self._give_way(now)
 
-    def _queue(self, now: float) -> list[tuple[Subscription, Plan]]:
+    def _queue(self, now: float) -> list[tuple[Subscription, JobPlan]]:
         """Return the subscriptions that could use a new job, with the most deserving first."""
         queue, jobs, slots = [], list(self._turns), self._associations.transfer_slots
         for subscription in self._ordered:
@@ -264,7 +270,7 @@ class Scheduler:
                 queue.append((subscription, plan))
         return sorted(queue, key=lambda entry: _rank(entry[0]))
 
-    def _start(self, owner: Subscription, plan: Plan, now: float) -> None:
+    def _start(self, owner: Subscription, plan: JobPlan, now: float) -> None:
         uids = self._planner.uids(owner, plan, self._ordered)
         job = RetrieveJob(plan.scope, uids, self.reconsider)
         task = self._tasks.start(self._run(job), "retrieve")
@@ -367,7 +373,7 @@ class Scheduler:
     def _on_end(self, job: RetrieveJob) -> None:
         turn, now = self._turns.pop(job), _now()
         if job.reply is None and not job.stopped:
-            job.answer(Reply(ArchiveFault("A retrieve failed. The gateway's log says why.")))
+            job.answer(JobReply(ArchiveFault("A retrieve failed. The gateway's log says why.")))
         job.finish()
         if job.has_surplus:
             self._capabilities.note_surplus(job.granularity)

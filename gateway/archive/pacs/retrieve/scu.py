@@ -12,19 +12,19 @@ from gateway.archive.pacs.capabilities import LESSON_SECONDS, Capabilities
 from gateway.archive.pacs.client import SERVICES, Client
 from gateway.archive.pacs.query.identifiers import Identifiers, addressing
 from gateway.archive.pacs.query.inventory import Inventories, Study
-from gateway.archive.pacs.retrieve.job import Reply, RetrieveJob
+from gateway.archive.pacs.retrieve.job import JobReply, RetrieveJob
 from gateway.archive.pacs.retrieve.move_scp import Address, MoveScp
-from gateway.archive.pacs.retrieve.receive import Receiver
+from gateway.archive.pacs.retrieve.receive import InstanceReceiver
 from gateway.config.pacs import Pacs
 from gateway.dicom import record, tags
 from gateway.dicom.query import Level, levels
 from gateway.dimse import (
     Association,
-    Context,
     ContextRefused,
+    FinalResponse,
     Operation,
     OperationFailed,
-    Outcome,
+    ProposedContext,
     status,
 )
 from gateway.errors import GatewayError
@@ -46,7 +46,7 @@ class RetrieveScu:
         client: Client,
         inventories: Inventories,
         capabilities: Capabilities,
-        receiver: Receiver,
+        receiver: InstanceReceiver,
         move_scp: MoveScp | None,
     ) -> None:
         self._settings = settings
@@ -57,7 +57,7 @@ class RetrieveScu:
         self._move_scp = move_scp
         self._identifiers = Identifiers(settings)
         # For a study that the first guess at its contexts didn't fit: the set that did.
-        self._fitting: TTLCache[str, Sequence[Context]] = TTLCache(
+        self._fitting: TTLCache[str, Sequence[ProposedContext]] = TTLCache(
             _REMEMBERED_STUDIES, LESSON_SECONDS
         )
 
@@ -67,7 +67,7 @@ class RetrieveScu:
             try:
                 reply = await self._retrieve(job)
             except GatewayError as error:
-                reply = Reply(error)
+                reply = JobReply(error)
             if reply.error and not job.stopped:
                 self._inventories.forget(job.scope.study)
             job.answer(reply)
@@ -79,7 +79,7 @@ class RetrieveScu:
         finally:
             self._receiver.abort(job)
 
-    async def _retrieve(self, job: RetrieveJob) -> Reply:
+    async def _retrieve(self, job: RetrieveJob) -> JobReply:
         study = Study()
         with suppress(OperationFailed, ContextRefused):  # A retrieve may work where C-FIND won't.
             study = await self._inventories.study(job.scope.study)
@@ -89,7 +89,7 @@ class RetrieveScu:
         try:
             got = await self._get(job, study)
         except ContextRefused:
-            got = Reply(_no_get(self._settings))
+            got = JobReply(_no_get(self._settings))
         if not (got.error and scp) or job.stopped:
             return got
         # Where C-GET has to guess the classes and syntaxes, C-MOVE takes any.
@@ -97,7 +97,7 @@ class RetrieveScu:
         try:
             moved = await self._move(job, study, scp)
         except ContextRefused as error:
-            moved = Reply(error)
+            moved = JobReply(error)
         if moved.error:
             first = (
                 "The PACS doesn't offer it." if isinstance(got.error, ContextRefused) else got.error
@@ -107,8 +107,8 @@ class RetrieveScu:
             self._capabilities.note_only_move_works()
         return moved
 
-    async def _get(self, job: RetrieveJob, study: Study) -> Reply:
-        async def get(association: Association) -> Outcome | None:
+    async def _get(self, job: RetrieveJob, study: Study) -> JobReply:
+        async def get(association: Association) -> FinalResponse | None:
             root = association.choose(*_GETS)
             if not (identifier := self._identifier(job, study, association, root)):
                 return None
@@ -120,7 +120,7 @@ class RetrieveScu:
             async for contexts in sets:
                 before = len(job.received)
                 if not (outcome := await self._client.run(get, contexts, dimse.Priority.TRANSFER)):
-                    return Reply()
+                    return JobReply()
                 if failed and len(job.received) > before:
                     self._fitting[job.scope.study] = contexts
                 reply, total = _reply(job, outcome), max(total, outcome.total)
@@ -129,18 +129,18 @@ class RetrieveScu:
                 # A PACS may report success for a set that fits nothing, so that proves nothing.
                 sent_all = outcome.completed is None or 0 < total == outcome.total
                 if (not reply.error and (sent_all or not failed)) or 0 < total <= len(job.received):
-                    return Reply(refused=reply.refused)
+                    return JobReply(refused=reply.refused)
                 failed = failed or reply
         assert failed
         return failed
 
     async def _context_sets(
         self, job: RetrieveJob, study: Study
-    ) -> AsyncGenerator[Sequence[Context], None]:
+    ) -> AsyncGenerator[Sequence[ProposedContext], None]:
         """Yield sets of contexts, of which a later one may bring what the earlier ones couldn't."""
         plan = partial(
             dimse.plan_get,
-            tuple(Context(root) for root in _GETS),
+            tuple(ProposedContext(root) for root in _GETS),
             uncompressed_only=self._settings.uncompressed_only,
         )
         # A whole retrieve is repeated for each set, so only a list of UIDs starts with a later one.
@@ -155,7 +155,7 @@ class RetrieveScu:
             if contexts != fitting:
                 yield contexts
 
-    async def _move(self, job: RetrieveJob, study: Study, scp: MoveScp) -> Reply:
+    async def _move(self, job: RetrieveJob, study: Study, scp: MoveScp) -> JobReply:
         """Move in lossless syntaxes, and in a lossy one only what can't be had otherwise.
 
         A PACS may offer both kinds in one context, and be unable to convert what it stores lossy.
@@ -177,10 +177,10 @@ class RetrieveScu:
                 job.allow_lossy()
                 outcome = await self._move_once(job, study, address)
         if not outcome:
-            return Reply()
+            return JobReply()
         if (reply := _reply(job, outcome, address)).error:
             return reply
-        astray = dimse.Astray(
+        astray = dimse.MoveNotReceived(
             "The PACS reported more instances as sent than arrived. Check that it has AE title "
             "{} at host {}, port {}, and that move_senders admits it.".format(*address)
         )
@@ -190,8 +190,10 @@ class RetrieveScu:
         promised = outcome.total - (outcome.failed or 0) - len(job.outdated)
         return replace(reply, promised=max(promised, 0), astray=astray, grace=grace)
 
-    async def _move_once(self, job: RetrieveJob, study: Study, address: Address) -> Outcome | None:
-        async def move(association: Association) -> Outcome | None:
+    async def _move_once(
+        self, job: RetrieveJob, study: Study, address: Address
+    ) -> FinalResponse | None:
+        async def move(association: Association) -> FinalResponse | None:
             root = association.choose(*_MOVES)
             if not (identifier := self._identifier(job, study, association, root)):
                 return None
@@ -225,7 +227,7 @@ def _watch(job: RetrieveJob, moving: bool, operation: Operation) -> None:
     job.announce(operation.announced)
 
 
-def _reply(job: RetrieveJob, outcome: Outcome, address: Address | None = None) -> Reply:
+def _reply(job: RetrieveJob, outcome: FinalResponse, address: Address | None = None) -> JobReply:
     """Read a final response. Archives report success for retrieves in which everything failed."""
     code, total = outcome.status, outcome.total
     job.announce(total)
@@ -234,17 +236,17 @@ def _reply(job: RetrieveJob, outcome: Outcome, address: Address | None = None) -
     left_out = (0 if failed == job.turned_away else failed) + (outcome.remaining or 0)
     only_warned = status.is_warning(code) and outcome.failed is not None
     if (code == status.SUCCESS or only_warned) and not left_out:
-        return Reply(refused=refused)
+        return JobReply(refused=refused)
     said = "It reported success all the same. Its log may tell why."
     if code:
         said = dimse.explain(code, outcome.comment, destination=address)
     if left_out:
         share = f"{left_out} of {total}" if total >= left_out else left_out
         said = f"The PACS failed to send {share} instances. {said}"
-    return Reply(OperationFailed(said, code), refused)
+    return JobReply(OperationFailed(said, code), refused)
 
 
-def _may_lack_contexts(outcome: Outcome) -> bool:
+def _may_lack_contexts(outcome: FinalResponse) -> bool:
     return bool(outcome.failed) or outcome.status in (status.SOME_FAILED, status.ALL_FAILED)
 
 

@@ -25,7 +25,7 @@ from gateway.archive.pacs.retrieve.completeness import (
     judge,
 )
 from gateway.archive.pacs.retrieve.job import RetrieveJob
-from gateway.archive.pacs.retrieve.scheduler import Scheduler
+from gateway.archive.pacs.retrieve.scheduler import RetrieveScheduler
 from gateway.archive.pacs.retrieve.subscription import Order, Subscription
 from gateway.dicom.layout import Target
 from gateway.dimse import OperationFailed
@@ -33,7 +33,7 @@ from gateway.errors import GatewayError, NotFound
 
 
 @dataclass(slots=True)
-class Report:
+class FetchReport:
     """What a session tells its caller, besides its instances."""
 
     from_memory: bool = False
@@ -45,18 +45,18 @@ class Report:
 
 
 @dataclass(frozen=True, slots=True)
-class Sessions:
+class FetchSessions:
     """Runs a session for each request. A session's state is local to its `fetch`."""
 
     cache: Cache
     inventories: Inventories
-    scheduler: Scheduler
+    scheduler: RetrieveScheduler
     capabilities: Capabilities
     is_silent: Callable[[], bool]
     """Tells whether the PACS is known to be frozen, so that asking it would only wait."""
 
     async def fetch(
-        self, scope: Target, report: Report, *, metadata_only: bool = False
+        self, scope: Target, report: FetchReport, *, metadata_only: bool = False
     ) -> AsyncGenerator[Instance, None]:
         """Yield every instance of a scope once, or raise. Each is held until the next."""
         cache, scheduler, since = self.cache, self.scheduler, self.cache.horizon()
@@ -114,7 +114,7 @@ class Sessions:
                         raise error.with_traceback(None)
 
     async def _begin(
-        self, subscription: Subscription, report: Report, since: float, metadata_only: bool
+        self, subscription: Subscription, report: FetchReport, since: float, metadata_only: bool
     ) -> Evidence:
         """Find out what the PACS holds, and offer what the cache has of it."""
         scope, cache = subscription.scope, self.cache
