@@ -58,12 +58,12 @@ def _retrieving(level: str, path: str) -> Iterator[Route]:
     yield from _rendering(level, path, offers.RENDERED if one else offers.RENDERED_INSTANCES)
 
 
-def _rendering(level: str, path: str, offers: Offers) -> Iterator[Route]:
+def _rendering(level: str, path: str, offered: Offers) -> Iterator[Route]:
     yield Route(
         f"RetrieveRendered{level}",
         f"{path}/rendered",
         handlers.rendered,
-        offers,
+        offered,
         (*_PICTURING, "charset"),
     )
     yield Route(

@@ -13,7 +13,7 @@ from gateway.archive import SortOrder
 from gateway.dicom.layout import Target
 from gateway.dicom.query import Level, Query
 from gateway.errors import GatewayError, NotFound
-from tests.pacs.helpers import data_set, upload
+from tests.archive.pacs.helpers import data_set, upload
 from tests.support.gateway import AS_STORED, DICOM, eventually, multipart
 from tests.support.instances import (
     SERIES,

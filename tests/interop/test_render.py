@@ -10,8 +10,8 @@ from pydicom.data import get_testdata_file
 from pydicom.encaps import get_frame
 
 from gateway.dicom import codecs, render
-from tests.codecs.frames import describe, frame_of, image_of, noise
-from tests.codecs.programs import run, write_instance
+from tests.dicom.codecs.frames import describe, frame_of, image_of, noise
+from tests.dicom.codecs.programs import run, write_instance
 
 WINDOW = {"WindowCenter": 300, "WindowWidth": 2500}
 

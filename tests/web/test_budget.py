@@ -16,7 +16,7 @@ from gateway.payload.body import codec_pool
 from gateway.payload.body.budget import MemoryBudget
 from gateway.payload.body.pieces import Span
 from gateway.payload.body.stream import batches
-from tests.codecs.frames import describe
+from tests.dicom.codecs.frames import describe
 from tests.support.gateway import OCTETS, eventually
 from tests.support.instances import STUDY, encapsulated, image, noise, path_of
 from tests.web.clients import connection, metrics_of, request, rest_of

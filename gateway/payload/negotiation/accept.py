@@ -40,7 +40,7 @@ class Offer(NamedTuple):
 class Offers:
     """The offers of one kind of resource, with its default first."""
 
-    offers: tuple[Offer, ...]
+    types: tuple[Offer, ...]
 
 
 class Accepted(NamedTuple):

@@ -242,8 +242,8 @@ async def _syntax_of_value(section: UploadPart) -> str:
     if named == syntaxes.ENCAPSULATED_UNCOMPRESSED:
         return syntaxes.EXPLICIT
     raise Damaged(
-        f"Compressed pixels that are sent as {media_types.OCTETS} must be the Value Field, with its "
-        "item tags. Send bare frames under their own media type."
+        f"Compressed pixels that are sent as {media_types.OCTETS} must be the Value Field, with "
+        "its item tags. Send bare frames under their own media type."
     )
 
 
