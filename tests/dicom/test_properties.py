@@ -134,7 +134,7 @@ def test_metadata_plus_bulk_data_is_pydicoms_reading(data, sizes, rules, kind):
     async def reading():
         instance = await opened(data, sizes, rules)
         accepted = negotiate(offers.INSTANCE_METADATA, f"application/dicom+{kind}")
-        answer = await metadata.answer(
+        answer = await metadata.respond(
             ServiceContext("", rules, False, ""), Listing.of(instance), accepted
         )
         text = await collect(answer.content)

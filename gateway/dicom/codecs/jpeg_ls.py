@@ -23,7 +23,8 @@ def decode(stream: bytes, image: Image) -> Decoded:
 
 def encode(samples: Samples, image: Image) -> bytes:
     """Return a lossless stream of whole cells, since the binding can't set a lesser precision."""
-    cells = samples.view(f"<u{samples.itemsize}")
+    # An axis of length 1 may have any stride, and the binding refuses odd ones. Reshaping sets it.
+    cells = samples.view(f"<u{samples.itemsize}").ravel().reshape(samples.shape)
     # Noise outgrows the binding's own buffer. No code word is over four times a sample's size
     # (T.87 A.2.1, LIMIT), and pages that stay untouched cost nothing.
     stream = imagecodecs.jpegls_encode(cells, level=0, out=cells.nbytes * 4 + 1024)

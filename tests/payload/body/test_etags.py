@@ -29,7 +29,7 @@ from tests.support.instances import (
     to_bytes,
 )
 
-WORDS = " ".join(random.Random(0).accepted(["left", "right", "lobe", "no", "mass"], k=20_000))
+WORDS = " ".join(random.Random(0).choices(["left", "right", "lobe", "no", "mass"], k=20_000))
 PRIVATE_SYNTAX = "1.2.3.4.5"
 
 

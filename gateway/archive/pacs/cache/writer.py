@@ -16,6 +16,7 @@ from gateway.dicom.layout import Target
 from gateway.errors import GatewayError
 from gateway.io.growing import GrowingSource
 from gateway.io.notifier import Notifier
+from gateway.io.source import FileStat
 from gateway.io.tasks import Supervisor
 
 UNWRITTEN_BYTES = 12 * limits.MIB
@@ -83,11 +84,12 @@ class CacheWriter:
         """Let go of what an entry holds only for its readers, if it has none."""
         if entry.pins:
             return
-        if entry.state is EntryState.UNINDEXED and entry.instance:
-            self._entries.move(entry, entry.state, None, entry.row)
-        elif entry.state in (EntryState.PASSING, EntryState.ON_DISK) or (
-            entry.state is EntryState.UNWRITTEN and not self._size
-        ):
+        state, instance = entry.state, entry.instance
+        if state is EntryState.UNINDEXED and instance:
+            self._entries.move(entry, state, None, entry.row)
+        elif state is EntryState.UNWRITTEN and instance and entry.size > self._size:
+            self._on_written(entry, instance)  # Its bytes would not be kept, so none are written.
+        elif state in (EntryState.PASSING, EntryState.ON_DISK):
             self.clear(entry)
         if self._disk.totals.bytes > self._disk.room:
             self.wake()
@@ -166,9 +168,9 @@ class CacheWriter:
         else:
             assert instance.description
             assert instance.version
-            stat = instance.source.stat()
             # Of an instance that is larger than the cache, only the description is kept.
-            file = instance.file if stat.size <= self._size else None
+            file = instance.file if instance.source.length <= self._size else None
+            stat = instance.source.stat() if file else FileStat(instance.source.length, 0, 0)
             row = CacheRow(instance.description, instance.version, file, stat, instance.fetched)
             kept = entry.pins and (not file or self._entries.open_instances <= _KEPT_OPEN)
             self._entries.move(entry, EntryState.UNINDEXED, instance if kept else None, row)
