@@ -11,6 +11,7 @@ archive:
     calling_ae_title: GATEWAY   # The PACS must allow this title to query and retrieve.
     retrieve: auto              # C-GET, or C-MOVE where that fails and move_port is set
     max_associations: 4         # One of them is kept for searches.
+    parallel: true              # false fetches each study over one association.
     timeout: 30s                # of silence, not of a whole transfer
 
     # For C-MOVE, register calling_ae_title with this host and this port in the PACS.
@@ -24,11 +25,16 @@ archive:
     #   key: gateway.key
     #   server_name: pacs.example  # The name in its certificate, if that isn't `host`.
 
+    # For a PACS that wants User Identity negotiation:
+    # user_name: gateway
+    # password_file: pacs.password
+
     # For quirks that the gateway can't detect:
     # uncompressed_only: true       # It accepts a compressed syntax, and then fails to send it.
     # query_charset: ISO_IR 100     # It finds no name with accents when asked in UTF-8.
     # fallback_charset: ISO_IR 144  # Its results name no character set, and aren't Latin-1.
     # star_for_any: true            # It wants * where a key is to match anything.
+    # verify: list                  # It counts more instances than it has.
     # max_results: 500              # It cuts lists off here without saying so.
 
   writable: false   # true lets STOW-RS store into the PACS, by C-STORE

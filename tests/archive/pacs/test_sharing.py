@@ -46,7 +46,8 @@ def track_overlap(pacs, method):
     """Returns a list that gets the number of retrieves under way, as each begins."""
     overlaps = []
     pacs.hook = lambda r: (
-        r.verb == method and overlaps.append(sum(not (each.ended or each.cancelled) for each in pacs.asked(method)))
+        r.verb == method
+        and overlaps.append(sum(not (each.ended or each.cancelled) for each in pacs.asked(method)))
     )
     return overlaps
 

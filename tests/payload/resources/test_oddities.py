@@ -199,3 +199,14 @@ async def test_a_single_part_says_where_it_is_from(serve_folder):
         (f"{path_of(ds)}/rendered", "image/gif"),
     ):
         assert (await gateway.get(path, accept)).headers["Content-Location"] == gateway.url + path
+
+
+async def test_a_space_inside_a_uid_is_dropped_as_dcmtk_drops_it(serve_folder):
+    file = to_bytes(image(b"abcd", SeriesInstanceUID="2.25.86X.1")).replace(b"86X.1", b"86 .1")
+    gateway = await serve_folder(file)
+
+    [series] = (await gateway.get("/series")).json
+    [model] = (await gateway.get("/studies/1.2.3/series/2.25.86.1/metadata")).json
+
+    assert series["0020000E"]["Value"] == model["0020000E"]["Value"] == ["2.25.86.1"]
+    assert (await gateway.get(model["7FE00010"]["BulkDataURI"])).bodies == [b"abcd"]

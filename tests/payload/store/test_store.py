@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import shutil
 import threading
 
 import pytest
@@ -355,3 +356,11 @@ async def test_what_the_index_would_skip_is_not_acknowledged(serve_folder, monke
 
     assert (reply.status, stored_files(gateway)) == (409, [])
     assert b"limit of 1000 bytes" in reply.body
+
+
+async def test_an_upload_is_stored_after_state_dir_has_been_removed(serve):
+    gateway = await serve(writable=True)
+    shutil.rmtree(gateway.settings.state_dir)
+
+    assert (await gateway.store(to_bytes(ds := image(b"abcd")))).status == 200
+    assert (await gateway.get(f"{path_of(ds)}/frames/1")).bodies == [b"abcd"]
