@@ -11,8 +11,8 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import NamedTuple
 
 from gateway.archive.folder import inotify
-from gateway.archive.folder.entries import EVERYTHING, Scope
-from gateway.archive.folder.storage import FolderStorage, raise_if_shortage
+from gateway.archive.folder.tree import FolderStorage, raise_if_shortage
+from gateway.archive.indexed.entries import EVERYTHING, Scope
 from gateway.telemetry.logs import get_logger
 
 CLOCK_TICK = 0.02

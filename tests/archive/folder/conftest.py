@@ -3,8 +3,8 @@ import os
 
 import pytest
 
-from gateway.archive.folder import indexer, scheduler
 from gateway.archive.folder.watcher import Watcher
+from gateway.archive.indexed import indexer, scheduler
 
 
 @pytest.fixture

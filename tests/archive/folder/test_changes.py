@@ -4,7 +4,7 @@ import asyncio
 import os
 import shutil
 
-from gateway.archive.folder import indexer
+from gateway.archive.indexed import indexer
 from tests.archive.folder.helpers import until_listed
 from tests.support.gateway import AS_STORED
 from tests.support.instances import dataset, image, path_of, read, to_bytes

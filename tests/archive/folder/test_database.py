@@ -8,7 +8,7 @@ from contextlib import closing
 import pytest
 
 from gateway.archive.database import Corrupt, Database
-from gateway.archive.folder import indexer, scheduler
+from gateway.archive.indexed import indexer, scheduler
 from gateway.dicom.query import Key, Level, Query
 from gateway.errors import SetupError, Unavailable
 from tests.archive.folder.helpers import until_listed, until_status

@@ -10,7 +10,7 @@ from contextlib import closing
 import pytest
 from aiohttp import ClientError
 
-from gateway.archive.folder import index, indexer, scheduler
+from gateway.archive.indexed import index, indexer, scheduler
 from gateway.io import file_handle
 from gateway.io.file_handle import FileHandle
 from tests.archive.folder.helpers import until_status

@@ -14,7 +14,7 @@ from zipfile import ZipFile
 import pytest
 from aiohttp import ClientError
 
-from gateway.archive.folder import scheduler
+from gateway.archive.indexed import scheduler
 from tests.archive.folder.helpers import until_listed, values
 from tests.support.gateway import AS_STORED, eventually
 from tests.support.instances import image, path_of, read, to_bytes

@@ -10,10 +10,10 @@ from contextlib import contextmanager
 
 import pytest
 
-from gateway.archive.folder import indexer, scheduler
-from gateway.archive.folder.entries import Scope
-from gateway.archive.folder.storage import FolderStorage
+from gateway.archive.folder.tree import FolderStorage
 from gateway.archive.folder.watcher import Watcher
+from gateway.archive.indexed import indexer, scheduler
+from gateway.archive.indexed.entries import Scope
 from tests.archive.folder.helpers import uids, until_listed, until_status, values, write
 from tests.support.gateway import eventually, running_gateway
 from tests.support.instances import dataset, image, path_of, to_bytes

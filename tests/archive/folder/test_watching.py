@@ -9,9 +9,9 @@ from pathlib import Path
 
 import pytest
 
-from gateway.archive.folder import indexer, scheduler
 from gateway.archive.folder.inotify import Inotify
-from gateway.archive.folder.storage import FolderStorage
+from gateway.archive.folder.tree import FolderStorage
+from gateway.archive.indexed import indexer, scheduler
 from tests.archive.folder.helpers import uids, until_listed, values, write
 from tests.support.gateway import eventually
 from tests.support.instances import dataset, to_bytes

@@ -5,10 +5,10 @@ from contextlib import suppress
 
 import msgspec
 
-from gateway.archive.folder.catalog import patient_key
-from gateway.archive.folder.entries import UNKNOWN, Entry
-from gateway.archive.folder.index import ReadResult
-from gateway.archive.folder.storage import raise_if_shortage
+from gateway.archive.folder.tree import raise_if_shortage
+from gateway.archive.indexed.catalog import patient_key
+from gateway.archive.indexed.entries import UNKNOWN, Entry
+from gateway.archive.indexed.index import ReadResult
 from gateway.archive.instance import Instance
 from gateway.dicom import filters, record, tags
 from gateway.dicom.bulk import BulkRules

@@ -9,7 +9,7 @@ from typing import TypeVar
 import msgspec
 
 from gateway.archive.database import Database, Work
-from gateway.archive.folder import catalog, gaps, index
+from gateway.archive.indexed import catalog, gaps, index
 from gateway.archive.instance import Instance
 from gateway.dicom import record, tags
 from gateway.dicom.bulk import BulkRules

@@ -15,8 +15,8 @@ from sqlite3 import Connection
 from typing import Any, NamedTuple
 
 from gateway import limits
-from gateway.archive.folder import catalog, gaps
-from gateway.archive.folder.entries import UNKNOWN, Entry, Span
+from gateway.archive.indexed import catalog, gaps
+from gateway.archive.indexed.entries import UNKNOWN, Entry, Span
 from gateway.dicom.layout import Description, Target
 from gateway.io.source import Changed, FileStat
 

@@ -22,12 +22,12 @@ from gateway.archive.base import (
     not_found,
 )
 from gateway.archive.database import Database
-from gateway.archive.folder import catalog, gaps, index, publish
-from gateway.archive.folder.entries import Entry, Scope
-from gateway.archive.folder.indexer import Indexer
-from gateway.archive.folder.scheduler import ScanScheduler
-from gateway.archive.folder.search import FolderSearch
-from gateway.archive.folder.storage import FolderStorage
+from gateway.archive.folder.tree import FolderStorage
+from gateway.archive.indexed import catalog, gaps, index, publish
+from gateway.archive.indexed.entries import Entry, Scope
+from gateway.archive.indexed.indexer import Indexer
+from gateway.archive.indexed.scheduler import ScanScheduler
+from gateway.archive.indexed.search import FolderSearch
 from gateway.archive.instance import Instance, version_of
 from gateway.archive.open_files import OpenFileCache
 from gateway.archive.search import walk

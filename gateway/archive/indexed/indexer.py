@@ -10,11 +10,11 @@ from sqlite3 import Connection
 
 from gateway import limits
 from gateway.archive.database import Database
-from gateway.archive.folder import index
-from gateway.archive.folder.entries import UNKNOWN, Entry, Scope, Span
-from gateway.archive.folder.index import ReadResult
-from gateway.archive.folder.reading import BEING_WRITTEN, index_file
-from gateway.archive.folder.storage import FolderStorage, Visitor, raise_if_shortage
+from gateway.archive.folder.tree import FolderStorage, Visitor, raise_if_shortage
+from gateway.archive.indexed import index
+from gateway.archive.indexed.entries import UNKNOWN, Entry, Scope, Span
+from gateway.archive.indexed.index import ReadResult
+from gateway.archive.indexed.reading import BEING_WRITTEN, index_file
 from gateway.dicom.bulk import BulkRules
 from gateway.errors import Unavailable
 from gateway.io.source import Changed, FileSource

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import msgspec
 
-from gateway.archive.folder.gaps import HAS_NO_COPY
+from gateway.archive.indexed.gaps import HAS_NO_COPY
 from gateway.dicom import record, tags
 from gateway.dicom.query import Level, Query, levels
 from gateway.dicom.query.keys import fold_case, moment

@@ -8,11 +8,11 @@ from functools import partial
 from time import monotonic
 
 from gateway.archive.database import Corrupt, Database
-from gateway.archive.folder import gaps, index
-from gateway.archive.folder.entries import EVERYTHING, Scope, outermost
-from gateway.archive.folder.indexer import Indexer
-from gateway.archive.folder.storage import FolderStorage
+from gateway.archive.folder.tree import FolderStorage
 from gateway.archive.folder.watcher import CLOCK_TICK, Watcher
+from gateway.archive.indexed import gaps, index
+from gateway.archive.indexed.entries import EVERYTHING, Scope, outermost
+from gateway.archive.indexed.indexer import Indexer
 from gateway.errors import GatewayError, Unavailable
 from gateway.io.notifier import Notifier
 from gateway.telemetry.logs import get_logger

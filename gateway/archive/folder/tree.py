@@ -14,7 +14,7 @@ from functools import cache
 from itertools import islice
 from pathlib import Path
 
-from gateway.archive.folder.entries import EVERYTHING, UNKNOWN, Entry, Scope
+from gateway.archive.indexed.entries import EVERYTHING, UNKNOWN, Entry, Scope
 from gateway.errors import Unavailable
 from gateway.io.source import FileSource, FileStat
 

@@ -15,12 +15,12 @@ import aiofiles.os
 
 from gateway.archive.base import StoreStatus
 from gateway.archive.database import Database
-from gateway.archive.folder import gaps, index
-from gateway.archive.folder.entries import UNKNOWN, Scope
-from gateway.archive.folder.indexer import Indexer
-from gateway.archive.folder.reading import require_indexable
-from gateway.archive.folder.scheduler import ScanScheduler
-from gateway.archive.folder.storage import UPLOAD_PREFIX, FolderStorage
+from gateway.archive.folder.tree import UPLOAD_PREFIX, FolderStorage
+from gateway.archive.indexed import gaps, index
+from gateway.archive.indexed.entries import UNKNOWN, Scope
+from gateway.archive.indexed.indexer import Indexer
+from gateway.archive.indexed.reading import require_indexable
+from gateway.archive.indexed.scheduler import ScanScheduler
 from gateway.archive.instance import Instance
 from gateway.dicom.layout import Target
 from gateway.dicom.reader import read_up_to

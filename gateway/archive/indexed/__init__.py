@@ -1,0 +1,1 @@
+"""An archive of files that are read in place and found through an index."""
