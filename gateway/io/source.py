@@ -61,20 +61,20 @@ def disk_fault(error: OSError) -> Unavailable:
 
 
 class FileSource:
-    """A finished file. Every read proves that it is still the file that `stamp` describes.
+    """A finished file. Every read proves that it is still the file that `stat` describes.
 
     It is opened by the first read, and closed when its last user leaves its `with` block.
     """
 
-    def __init__(self, path: str | bytes | Path, stamp: FileStat) -> None:
-        self.stamp = stamp
+    def __init__(self, path: str | bytes | Path, stat: FileStat) -> None:
+        self.stat = stat
         self._path = path
         self._file: FileHandle | None = None
         self._users = 0
 
     @property
     def size(self) -> int:
-        return self.stamp.size
+        return self.stat.size
 
     def __enter__(self) -> Self:
         self._users += 1
@@ -86,7 +86,7 @@ class FileSource:
             self._file = None
 
     async def read(self, offset: int, length: int) -> Chunk:
-        length = min(length, self.stamp.size - offset)
+        length = min(length, self.stat.size - offset)
         if length <= 0:
             return b""
         await checkpoint()
@@ -106,8 +106,8 @@ class FileSource:
             return False
         try:
             if file.local:
-                return self.stamp.fits(os.fstat(file.number))
-            return self.stamp.fits(await asyncio.to_thread(os.lstat, self._path))
+                return self.stat.fits(os.fstat(file.number))
+            return self.stat.fits(await asyncio.to_thread(os.lstat, self._path))
         except OSError:
             return False
 
@@ -118,10 +118,10 @@ class FileSource:
         """
         file = FileHandle(os.open(self._path, _READING))
         status = os.fstat(file.number)
-        if not self.stamp.fits(status):
+        if not self.stat.fits(status):
             # On Windows, `lstat` gives the time of creation where `fstat` gives that of change.
             named = os.lstat(self._path)
-            if not (self.stamp.fits(named) and os.path.samestat(named, status)):
+            if not (self.stat.fits(named) and os.path.samestat(named, status)):
                 raise Changed
             self._verify(file)
         self._file = file
@@ -136,7 +136,7 @@ class FileSource:
     def _verify(self, file: FileHandle) -> None:
         # A file that was only renamed or unlinked still holds the same bytes.
         status = os.fstat(file.number)
-        if status.st_size != self.stamp.size or status.st_mtime_ns % _TIMES != self.stamp.modified:
+        if status.st_size != self.stat.size or status.st_mtime_ns % _TIMES != self.stat.modified:
             raise Changed
 
 

@@ -14,13 +14,13 @@ from functools import cache
 from itertools import islice
 from pathlib import Path
 
-from gateway.archive.indexed.entries import EVERYTHING, UNKNOWN, Entry, Scope
+from gateway.archive.indexed.entries import ROOT, UNKNOWN_STAT, FileEntry, ScanPath
 from gateway.errors import Unavailable
 from gateway.io.source import FileSource, FileStat
 
 UPLOAD_PREFIX = b".dicomweb-gateway-upload-"
 
-Visitor = Callable[[bytes], None]
+DirectoryCallback = Callable[[bytes], None]
 """A function that is called with each directory, just before it is listed."""
 
 _ABSENT = (FileNotFoundError, NotADirectoryError)
@@ -35,13 +35,13 @@ _SYSTEM_DIRECTORY = re.compile(
 _SORTED_AT_ONCE = 10_000  # A sort holds the GIL, and so the event loop.
 
 
-class Shortage(Unavailable):
+class ResourceExhausted(Unavailable):
     """The gateway itself lacks something, so a failure says nothing about the file."""
 
 
-def raise_if_shortage(error: BaseException | None) -> None:
+def raise_if_exhausted(error: BaseException | None) -> None:
     if isinstance(error, OSError) and error.errno in _SHORTAGES:
-        raise Shortage(
+        raise ResourceExhausted(
             f"The gateway can't read its folder: {error.strerror}. "
             "Raise its limits on open files and memory."
         ) from error
@@ -64,7 +64,7 @@ class FolderStorage:
             return None
         return absolute[len(self._prefix) :].replace(os.sep.encode(), b"/")
 
-    def is_ours(self, path: bytes) -> bool:
+    def is_internal(self, path: bytes) -> bool:
         """Return whether a path is the gateway's state, or an upload that is not yet published."""
         if UPLOAD_PREFIX in path:
             return True
@@ -79,19 +79,19 @@ class FolderStorage:
             return f"{status.st_dev}:{status.st_ino}", next(entries, None) is None
 
     def count(self) -> int:
-        return sum(1 for _ in self.walk(EVERYTHING))
+        return sum(1 for _ in self.walk(ROOT))
 
-    def source(self, entry: Entry) -> FileSource:
-        return FileSource(self.absolute(entry.path), entry.stamp)
+    def source(self, entry: FileEntry) -> FileSource:
+        return FileSource(self.absolute(entry.path), entry.stat)
 
-    def stamp(self, path: bytes) -> FileStat | None:
-        """Return the stamp of whatever is at a path, or None. This raises `OSError`."""
+    def stat(self, path: bytes) -> FileStat | None:
+        """Return the stat of whatever is at a path, or None. This raises `OSError`."""
         try:
             return FileStat.of(os.lstat(self.absolute(path)))
         except _ABSENT:
             return None
 
-    def stat(self, paths: Iterable[bytes]) -> dict[bytes, Entry]:
+    def lookup(self, paths: Iterable[bytes]) -> dict[bytes, FileEntry]:
         """Return the entries that `walk` would now yield for these paths."""
         is_direct = cache(self._is_direct)
         entries = (
@@ -101,14 +101,16 @@ class FolderStorage:
         )
         return {entry.path: entry for entry in entries if entry}
 
-    def walk(self, scope: Scope, visit: Visitor | None = None) -> Iterator[Entry]:
-        """Yield the entries of a scope, in the order of their paths."""
-        if not self._is_direct(scope.path.rpartition(b"/")[0]):
+    def walk(
+        self, scan_path: ScanPath, visit: DirectoryCallback | None = None
+    ) -> Iterator[FileEntry]:
+        """Yield the entries of a scan path, in the order of their paths."""
+        if not self._is_direct(scan_path.path.rpartition(b"/")[0]):
             return
-        if not self._is_directory(scope.path):
-            yield from filter(None, [self._entry(scope.path)])
+        if not self._is_directory(scan_path.path):
+            yield from filter(None, [self._entry(scan_path.path)])
             return
-        stack = [iter([scope.prefix])]
+        stack = [iter([scan_path.prefix])]
         while stack:
             path = next(stack[-1], None)
             if path is None:
@@ -116,8 +118,8 @@ class FolderStorage:
             elif path and not path.endswith(b"/"):
                 if entry := self._entry(path):
                     yield entry
-            elif scope.recursive or path == scope.prefix:
-                if visit and scope.recursive:
+            elif scan_path.recursive or path == scan_path.prefix:
+                if visit and scan_path.recursive:
                     visit(path[:-1])
                 try:
                     stack.append(self.children(path[:-1]))
@@ -126,12 +128,12 @@ class FolderStorage:
 
     def children(self, directory: bytes) -> Iterator[bytes]:
         """Return the sorted paths in a directory. Those of directories end with a slash."""
-        prefix, runs = Scope(directory).prefix, []
+        prefix, runs = ScanPath(directory).prefix, []
         with os.scandir(self.absolute(directory)) as entries:
             paths = (
                 path + b"/" if entry.is_dir(follow_symlinks=False) else path
                 for entry in entries
-                if not self.is_ours(path := prefix + entry.name)
+                if not self.is_internal(path := prefix + entry.name)
             )
             while run := sorted(islice(paths, _SORTED_AT_ONCE)):
                 runs.append(run)
@@ -147,39 +149,39 @@ class FolderStorage:
         except OSError:
             return False
 
-    def _unlistable(self, directory: bytes) -> Entry | None:
+    def _unlistable(self, directory: bytes) -> FileEntry | None:
         try:
             os.scandir(self.absolute(directory)).close()
         except OSError as error:
             return _failed_directory(directory, error)
         return None
 
-    def _entry(self, path: bytes) -> Entry | None:
+    def _entry(self, path: bytes) -> FileEntry | None:
         try:
             status = os.lstat(full := self.absolute(path))
         except OSError as error:
             return _failed(path, error)
         if stat.S_ISREG(status.st_mode):
-            problem = ""
+            reason = ""
         elif stat.S_ISDIR(status.st_mode):
             return None
         elif not stat.S_ISLNK(status.st_mode):
-            problem = "It is not a regular file."
+            reason = "It is not a regular file."
         elif self.relative(os.path.realpath(full)) is None:
-            problem = "It is a link that leads out of the folder. Copy or mount its target here."
+            reason = "It is a link that leads out of the folder. Copy or mount its target here."
         else:
             return None
-        return Entry(path, FileStat.of(status), status.st_ino % (1 << 63), problem)
+        return FileEntry(path, FileStat.of(status), status.st_ino % (1 << 63), reason)
 
 
-def _failed(path: bytes, error: OSError) -> Entry | None:
-    raise_if_shortage(error)
+def _failed(path: bytes, error: OSError) -> FileEntry | None:
+    raise_if_exhausted(error)
     if isinstance(error, _ABSENT):
         return None
-    return Entry(path, UNKNOWN, problem=f"It can't be read: {error.strerror}.")
+    return FileEntry(path, UNKNOWN_STAT, skip_reason=f"It can't be read: {error.strerror}.")
 
 
-def _failed_directory(directory: bytes, error: OSError) -> Entry | None:
+def _failed_directory(directory: bytes, error: OSError) -> FileEntry | None:
     entry = _failed(directory + b"/", error)
     if not directory:
         raise Unavailable(

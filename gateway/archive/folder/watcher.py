@@ -11,8 +11,8 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import NamedTuple
 
 from gateway.archive.folder import inotify
-from gateway.archive.folder.tree import FolderStorage, raise_if_shortage
-from gateway.archive.indexed.entries import EVERYTHING, Scope
+from gateway.archive.folder.tree import FolderStorage, raise_if_exhausted
+from gateway.archive.indexed.entries import ROOT, ScanPath
 from gateway.telemetry.logs import get_logger
 
 CLOCK_TICK = 0.02
@@ -27,16 +27,16 @@ class _Directory(NamedTuple):
     watch: int | None
 
 
-class Watcher:
+class FolderWatcher:
     """The watcher of each added directory: by inotify if that sees every change, or by polling.
 
     Once `poll` and then `drain` have reported nothing, no name in any directory has changed
     since it was listed. A file that is rewritten in a polled directory goes unreported.
     """
 
-    def __init__(self, storage: FolderStorage, report: Callable[[Scope], None]) -> None:
-        """`report` is called on the event loop, with a scope that has to be listed again."""
-        self.hazards = 0
+    def __init__(self, storage: FolderStorage, report: Callable[[ScanPath], None]) -> None:
+        """`report` is called on the event loop, with a scan path that has to be listed again."""
+        self.unsafe_changes = 0
         """The number of changes so far that can hide a file from a listing, such as renames."""
         self._storage = storage
         self._report = report
@@ -81,7 +81,8 @@ class Watcher:
                 self._polled.pop(directory, None)
             else:
                 self._polled[directory] = _times(status)
-                self.hazards += 1  # Only the next poll can tell whether the listing is whole.
+                # Only the next poll can tell whether the listing is whole.
+                self.unsafe_changes += 1
 
     def verify(self, directory: bytes) -> None:
         """Report a directory that is not the one followed, as after a mount. This may block."""
@@ -106,7 +107,7 @@ class Watcher:
             return False
         changed, replaced = await asyncio.to_thread(self._compare)
         for directory in changed:
-            self._report(Scope(directory, recursive=False))
+            self._report(ScanPath(directory, recursive=False))
         for directory in replaced:
             self._depart(directory)
         return bool(changed or replaced)
@@ -120,28 +121,28 @@ class Watcher:
     def _handle(self, event: inotify.Event) -> bool:
         """Report what an event touches, and return whether it touches anything."""
         if event.mask & inotify.OVERFLOW:
-            self.hazards += 1
-            self._report(EVERYTHING)
+            self.unsafe_changes += 1
+            self._report(ROOT)
             return True
         directory = self._watched.get(event.watch)
         if directory is None:
             return False
-        path = Scope(directory).prefix + event.name if event.name else directory
-        if self._storage.is_ours(path):
+        path = ScanPath(directory).prefix + event.name if event.name else directory
+        if self._storage.is_internal(path):
             return False
         is_chmod_of_directory = event.mask & inotify.IS_DIRECTORY and event.mask & inotify.ATTRIB
         if is_chmod_of_directory or event.mask & (inotify.MOVED_FROM | inotify.DELETE):
-            self.hazards += 1
+            self.unsafe_changes += 1
         if event.mask & (inotify.MOVE_SELF | inotify.IGNORED):
             self._depart(path)
         else:
-            self._report(Scope(path, recursive=not is_chmod_of_directory))
+            self._report(ScanPath(path, recursive=not is_chmod_of_directory))
         return True
 
     def _depart(self, directory: bytes) -> None:
-        self.hazards += 1
+        self.unsafe_changes += 1
         self._departed.add(directory)
-        self._report(Scope(directory))
+        self._report(ScanPath(directory))
 
     def _compare(self) -> tuple[list[bytes], list[bytes]]:
         """Return the directories whose names have changed, and those that have come or gone."""
@@ -161,7 +162,7 @@ class Watcher:
         try:
             below = [path[:-1] for path in self._storage.children(parent) if path.endswith(b"/")]
         except OSError as error:
-            raise_if_shortage(error)
+            raise_if_exhausted(error)
             return []
         return [directory for directory in below if directory not in self._directories]
 
@@ -188,7 +189,7 @@ class Watcher:
             return None
 
     def _forget_below(self, tops: set[bytes]) -> None:
-        prefixes = tuple(Scope(top).prefix for top in tops)
+        prefixes = tuple(ScanPath(top).prefix for top in tops)
         with self._lock:
             for directory in list(self._directories):
                 if directory in tops or directory.startswith(prefixes):
@@ -234,8 +235,8 @@ class Watcher:
         def report(names: list[str]) -> None:
             for name in names:
                 path = self._storage.relative(os.fsencode(name))
-                if path and not self._storage.is_ours(path):
-                    self._report(Scope(path, recursive=False))
+                if path and not self._storage.is_internal(path):
+                    self._report(ScanPath(path, recursive=False))
 
         def watch() -> None:
             while not stop.is_set():

@@ -23,11 +23,11 @@ from gateway.archive.base import (
 )
 from gateway.archive.database import Database
 from gateway.archive.folder.tree import FolderStorage
-from gateway.archive.indexed import catalog, gaps, index, publish
-from gateway.archive.indexed.entries import Entry, Scope
+from gateway.archive.indexed import catalog, index, omissions, store
+from gateway.archive.indexed.entries import FileEntry, ScanPath
 from gateway.archive.indexed.indexer import Indexer
 from gateway.archive.indexed.scheduler import ScanScheduler
-from gateway.archive.indexed.search import FolderSearch
+from gateway.archive.indexed.search import IndexSearch
 from gateway.archive.instance import Instance, version_of
 from gateway.archive.open_files import OpenFileCache
 from gateway.archive.search import walk
@@ -46,17 +46,17 @@ class _Snapshot(NamedTuple):
     """What the index holds and lacks of a target, at one moment."""
 
     ids: "array[int]"
-    gaps: gaps.Gaps
+    omissions: omissions.Omissions
     has_several_patients: bool
 
     @classmethod
     def read(cls, db: Connection, target: Target) -> "_Snapshot":
         several = catalog.has_several_patients(db, target.study)
-        return cls(index.ids(db, target), gaps.of_target(db, target), several)
+        return cls(index.ids(db, target), omissions.of_target(db, target), several)
 
     @property
     def warnings(self) -> list[str]:
-        return self.gaps.warnings + [gaps.SEVERAL_PATIENTS] * self.has_several_patients
+        return self.omissions.warnings + [omissions.SEVERAL_PATIENTS] * self.has_several_patients
 
 
 class FolderArchive:
@@ -78,7 +78,7 @@ class FolderArchive:
         self._open_files = OpenFileCache()
         self._indexer = Indexer(self._storage, self._db, rules, self._index_changed)
         self._scheduler = ScanScheduler(self._storage, self._db, self._indexer)
-        self._publisher = publish.Publisher(
+        self._store_service = store.StoreService(
             self._storage, self._db, self._indexer, self._scheduler, self.instance
         )
 
@@ -150,7 +150,7 @@ class FolderArchive:
         is_current = await self._scheduler.catch_up()
         snapshot, version, state = await self._verified_snapshot(target)
         self._scheduler.require_ready()  # The index may have been emptied for a rebuild.
-        warnings = snapshot.warnings if is_current else [gaps.CHANGING, *snapshot.warnings]
+        warnings = snapshot.warnings if is_current else [omissions.CHANGING, *snapshot.warnings]
         instances = partial(self._instances, snapshot.ids)
         yield Listing(
             instances=instances,
@@ -164,15 +164,15 @@ class FolderArchive:
     @asynccontextmanager
     async def search(self, query: Query) -> AsyncIterator[Matches]:
         await self._require_ready()
-        search = FolderSearch(query, self._db, self.instance, self._scheduler.require_ready)
+        search = IndexSearch(query, self._db, self.instance, self._scheduler.require_ready)
         if not await self._scheduler.catch_up():
-            search.warn(gaps.CHANGING)
+            search.warn(omissions.CHANGING)
         async with aclosing(walk(query, search.children)) as records:
             yield Matches(records, SortOrder.NEWEST_FIRST, search.warnings)
 
     async def store(self, instance: Instance) -> StoreStatus:
         await self._require_ready()
-        return await self._publisher.store(instance)
+        return await self._store_service.store(instance)
 
     def _index_changed(self) -> None:
         self._open_files.clear()
@@ -180,9 +180,11 @@ class FolderArchive:
 
     def _remove_abandoned_uploads(self) -> None:
         if self._writable:
-            publish.remove_abandoned(self._storage)
+            store.remove_abandoned(self._storage)
 
-    def _instance_of(self, file: Entry, description: Description) -> tuple[Instance, FileSource]:
+    def _instance_of(
+        self, file: FileEntry, description: Description
+    ) -> tuple[Instance, FileSource]:
         source = self._storage.source(file)
         return Instance(source, _version(file), description.layout, description, source), source
 
@@ -202,7 +204,7 @@ class FolderArchive:
             else:
                 self._open_files.keep(instance, source, description.weight)
                 return instance, source
-        raise gaps.Pending(_CHANGING)
+        raise omissions.IndexIncomplete(_CHANGING)
 
     async def _verified_snapshot(self, target: Target) -> tuple[_Snapshot, str, bytes]:
         """Return a snapshot whose files all agree with the index, and its version and state."""
@@ -212,34 +214,34 @@ class FolderArchive:
             if not snapshot.ids:
                 await self._await_files(target)
                 continue
-            if snapshot.gaps.missing and not has_searched:
+            if snapshot.omissions.missing and not has_searched:
                 has_searched = True
                 await self._scheduler.search_for_missing()
                 snapshot = await self._db.read(partial(_Snapshot.read, target=target))
             version, state, agrees = blake2b(digest_size=8), blake2b(), bool(snapshot.ids)
             for start in range(0, len(snapshot.ids), _PAGE):
                 page = snapshot.ids[start : start + _PAGE]
-                files = await self._db.read(partial(index.page, wanted=page))
+                files = await self._db.read(partial(index.entries_by_id, wanted=page))
                 if await self._refresh(files) or len(files) < len(page):
                     agrees = False
                 version.update(b"".join(file.path + _identity(file) for file in files))
-                state.update(array("q", [file.stamp.changed for file in files]))
+                state.update(array("q", [file.stat.changed for file in files]))
             if agrees:
                 return snapshot, version.hexdigest(), state.digest()
-        raise gaps.Pending(_CHANGING)
+        raise omissions.IndexIncomplete(_CHANGING)
 
-    async def _refresh(self, files: list[Entry]) -> bool:
+    async def _refresh(self, files: list[FileEntry]) -> bool:
         """Index again any of these files that has changed, and return whether one had."""
         try:
-            now = await asyncio.to_thread(lambda: [self._storage.stamp(f.path) for f in files])
+            now = await asyncio.to_thread(lambda: [self._storage.stat(f.path) for f in files])
         except OSError as error:
             raise disk_fault(error) from error
-        stale = [file.path for file, stamp in zip(files, now, strict=True) if stamp != file.stamp]
+        stale = [file.path for file, stat in zip(files, now, strict=True) if stat != file.stat]
         if None in now:
-            await self._indexer.require_folder()
+            await self._indexer.require_storage()
             await self._scheduler.search_for_missing()  # A file found elsewhere keeps its row.
         if stale:
-            await self._indexer.refresh(map(Scope, stale))
+            await self._indexer.refresh(map(ScanPath, stale))
         return bool(stale)
 
     async def _await_files(self, target: Target) -> None:
@@ -247,16 +249,16 @@ class FolderArchive:
         await self._require_ready()
         is_current = await self._scheduler.catch_up(patiently=True)
         snapshot = await self._db.read(partial(_Snapshot.read, target=target))
-        if not snapshot.ids and snapshot.gaps.missing:
+        if not snapshot.ids and snapshot.omissions.missing:
             await self._scheduler.search_for_missing()
             snapshot = await self._db.read(partial(_Snapshot.read, target=target))
         self._scheduler.require_ready()
         if not snapshot.ids:
-            raise _error_for_absent(snapshot.gaps, is_current=is_current)
+            raise _error_for_absent(snapshot.omissions, is_current=is_current)
 
     async def _require_ready(self) -> None:
         self._scheduler.require_ready()
-        await self._indexer.require_folder()
+        await self._indexer.require_storage()
 
     async def _instances(self, ids: Sequence[int]) -> Instances:
         done = 0
@@ -289,23 +291,23 @@ class _InstanceLease:
         self.source.__exit__()
 
 
-def _error_for_absent(lacking: gaps.Gaps, *, is_current: bool) -> GatewayError:
+def _error_for_absent(lacking: omissions.Omissions, *, is_current: bool) -> GatewayError:
     """Return the error for a target of which no file is served."""
     if lacking.unreadable:
-        return gaps.Pending(
+        return omissions.IndexIncomplete(
             f"A file that may hold it can't be read now. {lacking.unreadable} "
             "To list such files, run the index command as the gateway's user."
         )
     if lacking.missing or not is_current:
-        return gaps.Pending(_CHANGING)
+        return omissions.IndexIncomplete(_CHANGING)
     if lacking.skipped:
         return NotFound(f"Its file is in the folder, but was skipped. {lacking.reason}")
     return not_found()
 
 
-def _identity(file: Entry) -> bytes:
-    return b"%d %d " % (file.stamp.size, file.stamp.modified)
+def _identity(file: FileEntry) -> bytes:
+    return b"%d %d " % (file.stat.size, file.stat.modified)
 
 
-def _version(file: Entry) -> str:
+def _version(file: FileEntry) -> str:
     return version_of(_identity(file))

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import msgspec
 
-from gateway.archive.indexed.gaps import HAS_NO_COPY
+from gateway.archive.indexed.omissions import HAS_NO_COPY
 from gateway.dicom import record, tags
 from gateway.dicom.query import Level, Query, levels
 from gateway.dicom.query.keys import fold_case, moment
@@ -55,7 +55,7 @@ _STUDY_KEYS = frozenset(map(record.key, levels.LISTED[Level.STUDY]))
 _decode = msgspec.json.Decoder(Record).decode
 
 
-class Row(NamedTuple):
+class CatalogRow(NamedTuple):
     """A study or a series, or one patient's part of it."""
 
     place: str
@@ -199,7 +199,7 @@ def _stored(found: Record) -> tuple[str, bytes]:
 
 def rows(
     db: Connection, query: Query, level: Level, parents: Record, patient: str | None, after: str
-) -> list[Row]:
+) -> list[CatalogRow]:
     """Return the next page of studies, or of one study's series, that may lead to a match."""
     conditions = [("place > ?", after), *_narrowing(query, level)]
     if level is Level.SERIES:
@@ -223,10 +223,10 @@ def rows(
         WHERE {where} ORDER BY place LIMIT {_PAGE}""",
         [value for _, value in conditions],
     )
-    return [Row(*row) for row in found]
+    return [CatalogRow(*row) for row in found]
 
 
-def is_last_page(page: Sequence[Row]) -> bool:
+def is_last_page(page: Sequence[CatalogRow]) -> bool:
     return len(page) < _PAGE
 
 

@@ -8,26 +8,26 @@ from typing import NamedTuple
 
 from gateway.io.source import FileStat
 
-UNKNOWN = FileStat(0, 0, 0)
-"""The stamp of a file that could not be examined."""
+UNKNOWN_STAT = FileStat(0, 0, 0)
+"""The stat of a file that could not be examined."""
 
 
-class Entry(NamedTuple):
+class FileEntry(NamedTuple):
     """A file, or a directory that can't be listed. The path of the latter ends with a slash."""
 
     path: bytes
-    stamp: FileStat
+    stat: FileStat
     inode: int = 0
     """A number that follows the file when it is moved, or 0 if there is none."""
-    problem: str = ""
+    skip_reason: str = ""
     """Why it can't be opened, or isn't worth opening."""
 
-    def has_same_content(self, other: "Entry") -> bool:
+    def has_same_content(self, other: "FileEntry") -> bool:
         """Return whether nothing but the change time differs, as after `chmod` or `ln`."""
-        return self.inode == other.inode and self.stamp[:2] == other.stamp[:2]
+        return self.inode == other.inode and self.stat[:2] == other.stat[:2]
 
 
-class Scope(NamedTuple):
+class ScanPath(NamedTuple):
     """The file at a path, or the files in the directory at that path."""
 
     path: bytes
@@ -39,29 +39,29 @@ class Scope(NamedTuple):
         return self.path + b"/" if self.path else b""
 
 
-EVERYTHING = Scope(b"")
+ROOT = ScanPath(b"")
 
 
-class Span(NamedTuple):
-    """Every entry of a scope whose path sorts after `after`, up to `last` or else to the end."""
+class ScanPage(NamedTuple):
+    """Every entry of a scan path that sorts after `after`, up to `last` or else to the end."""
 
-    scope: Scope
+    scan_path: ScanPath
     after: bytes
     last: bytes | None
-    entries: list[Entry]
+    entries: list[FileEntry]
 
 
-def outermost(scopes: set[Scope]) -> list[Scope]:
-    """Return the scopes that no other contains, in the order of their paths."""
+def outermost(scan_paths: set[ScanPath]) -> list[ScanPath]:
+    """Return the scan paths that no other contains, in the order of their paths."""
 
-    def is_contained(scope: Scope) -> bool:
-        if not scope.recursive and Scope(scope.path) in scopes:
+    def is_contained(scan_path: ScanPath) -> bool:
+        if not scan_path.recursive and ScanPath(scan_path.path) in scan_paths:
             return True
-        path = scope.path
+        path = scan_path.path
         while path:
             path = path.rpartition(b"/")[0]
-            if Scope(path) in scopes:
+            if ScanPath(path) in scan_paths:
                 return True
         return False
 
-    return sorted(scope for scope in scopes if not is_contained(scope))
+    return sorted(scan_path for scan_path in scan_paths if not is_contained(scan_path))

@@ -15,8 +15,8 @@ from sqlite3 import Connection
 from typing import Any, NamedTuple
 
 from gateway import limits
-from gateway.archive.indexed import catalog, gaps
-from gateway.archive.indexed.entries import UNKNOWN, Entry, Span
+from gateway.archive.indexed import catalog, omissions
+from gateway.archive.indexed.entries import UNKNOWN_STAT, FileEntry, ScanPage
 from gateway.dicom.layout import Description, Target
 from gateway.io.source import Changed, FileStat
 
@@ -53,7 +53,7 @@ CREATE TRIGGER IF NOT EXISTS file_removed AFTER DELETE ON files BEGIN
     UPDATE totals SET files = files - 1, skipped = skipped - (old.problem IS NOT NULL);
     DELETE FROM contents WHERE id = old.id;
 END;
-{gaps.SCHEMA}
+{omissions.SCHEMA}
 {catalog.SCHEMA}
 """
 
@@ -66,10 +66,10 @@ _LISTED = "json_each(?) AS wanted CROSS JOIN files ON files.id = wanted.value"  
 class ReadResult(NamedTuple):
     """The result of reading one file: its index record, or why it can't be served."""
 
-    entry: Entry
+    entry: FileEntry
     target: Target = Target("")
     """The file's UIDs. Those that could not be read are empty."""
-    problem: str | None = None
+    skip_reason: str | None = None
     unread: bool = False
     """Whether the problem kept the content from being read, so that it has to be tried again."""
     stray: bool = False
@@ -82,15 +82,15 @@ class ReadResult(NamedTuple):
     description: bytes = b""
 
 
-class _Row(NamedTuple):
+class FileRow(NamedTuple):
     id: int
-    entry: Entry
+    entry: FileEntry
     target: Target
     pending_until: float | None
 
 
-def _entry(row: Sequence[Any]) -> Entry:
-    return Entry(row[0], FileStat(row[1], row[2], row[3]), row[4], row[5] or "")
+def _entry(row: Sequence[Any]) -> FileEntry:
+    return FileEntry(row[0], FileStat(row[1], row[2], row[3]), row[4], row[5] or "")
 
 
 def ids(db: Connection, target: Target, patient: str | None = None) -> "array[int]":
@@ -105,13 +105,13 @@ def ids(db: Connection, target: Target, patient: str | None = None) -> "array[in
     return array("q", [row[0] for row in rows if patient in (None, row[1])])
 
 
-def page(db: Connection, wanted: Sequence[int]) -> list[Entry]:
+def entries_by_id(db: Connection, wanted: Sequence[int]) -> list[FileEntry]:
     """Return the files with these ids, but for any that has changed or gone since."""
     rows = db.execute(f"SELECT {_ENTRY} FROM {_LISTED}", [json.dumps(list(wanted))])
     return list(map(_entry, rows))
 
 
-def described(db: Connection, wanted: Sequence[int]) -> list[tuple[Entry, Description]]:
+def described(db: Connection, wanted: Sequence[int]) -> list[tuple[FileEntry, Description]]:
     """Return the first of these files that fit in a page, or raise `Changed` if one has gone."""
     found, room = [], _PAGE_BYTES
     query = f"""SELECT {_ENTRY}, files.id, description
@@ -133,33 +133,33 @@ def owners(db: Connection, instance: str) -> list[bytes]:
     return [path for (path,) in db.execute(query, [instance])]
 
 
-def entry_at(db: Connection, path: bytes) -> Entry | None:
+def entry_at(db: Connection, path: bytes) -> FileEntry | None:
     row = _row(db, path)
     return row.entry if row else None
 
 
-def entries_in(db: Connection, span: Span) -> Iterator[Entry]:
-    """Yield what the index holds in a span's range of paths."""
-    scope, prefix = span.scope, span.scope.prefix
-    if not span.after and (top := entry_at(db, scope.path)):
+def entries_in(db: Connection, page: ScanPage) -> Iterator[FileEntry]:
+    """Yield what the index holds in a page's range of paths."""
+    scan_path, prefix = page.scan_path, page.scan_path.prefix
+    if not page.after and (top := entry_at(db, scan_path.path)):
         yield top
     # The row of an unreadable directory stands for all below it, so only a full walk removes it.
-    start = prefix if scope.recursive else prefix + b"\0"
-    end = scope.path + b"0" if scope.path else b"\xff" * 256  # "0" is the byte after the slash.
-    depth = "" if scope.recursive else f"AND NOT instr(substr(path, {len(prefix) + 1}), x'2f')"
+    start = prefix if scan_path.recursive else prefix + b"\0"
+    end = scan_path.path + b"0" if scan_path.path else b"\xff" * 256  # "0" follows the slash.
+    depth = "" if scan_path.recursive else f"AND NOT instr(substr(path, {len(prefix) + 1}), x'2f')"
     rows = db.execute(
         f"SELECT {_ENTRY} FROM files WHERE path >= ? AND path < ? {depth}",
-        (span.after + b"\0" if span.after else start, span.last + b"\0" if span.last else end),
+        (page.after + b"\0" if page.after else start, page.last + b"\0" if page.last else end),
     )
     yield from map(_entry, rows)
 
 
-def former_path(db: Connection, entry: Entry) -> bytes | None:
+def former_path(db: Connection, entry: FileEntry) -> bytes | None:
     """Return another path under which this very file is indexed, as before its directory moved."""
     rows = db.execute(
         """SELECT path FROM files WHERE inode = ? AND size = ? AND modified = ? AND changed = ?
         AND inode != 0 AND pending_until IS NULL""",
-        (entry.inode, *entry.stamp),
+        (entry.inode, *entry.stat),
     )
     name = entry.path.rpartition(b"/")[2]
     return next((path for (path,) in rows.fetchall() if path.rpartition(b"/")[2] == name), None)
@@ -194,70 +194,70 @@ def update(db: Connection, results: Iterable[ReadResult], gone: Iterable[bytes])
         changed = True
         if row and _has_content(db, row, found):
             query = "UPDATE files SET changed = ?, inode = ? WHERE id = ?"
-            db.execute(query, (found.entry.stamp.changed, found.entry.inode, row.id))
+            db.execute(query, (found.entry.stat.changed, found.entry.inode, row.id))
             continue
         if row:
             db.execute("DELETE FROM files WHERE id = ?", [row.id])
             removed.append(row)
-            if not row.entry.problem or not _is_same_file(row, found):
+            if not row.entry.skip_reason or not _is_same_file(row, found):
                 displaced.append(row)
         _insert(db, found, row)
-        if not found.problem:
+        if not found.skip_reason:
             whole.append(found.target)
-    gaps.note_found(db, whole)
-    gaps.note_missing(db, [r.target for r in displaced if r.target.study or r.pending_until])
-    served = [row.target for row in removed if not row.entry.problem]
+    omissions.note_found(db, whole)
+    omissions.note_missing(db, [r.target for r in displaced if r.target.study or r.pending_until])
+    served = [row.target for row in removed if not row.entry.skip_reason]
     catalog.refresh(db, {target[:2] for target in served + whole})
     return changed
 
 
-def _row(db: Connection, path: bytes) -> _Row | None:
+def _row(db: Connection, path: bytes) -> FileRow | None:
     row = db.execute(
         f"SELECT {_ENTRY}, id, study, series, instance, pending_until FROM files WHERE path = ?",
         [path],
     ).fetchone()
-    return _Row(row[6], _entry(row), Target(*row[7:10]), row[10]) if row else None
+    return FileRow(row[6], _entry(row), Target(*row[7:10]), row[10]) if row else None
 
 
-def _is_same_file(row: _Row, found: ReadResult) -> bool:
+def _is_same_file(row: FileRow, found: ReadResult) -> bool:
     return not found.entry.inode or found.entry.inode == row.entry.inode
 
 
-def _is_recorded(row: _Row, found: ReadResult) -> bool:
+def _is_recorded(row: FileRow, found: ReadResult) -> bool:
     """Return whether another scan came first, or this file failed in the same way before."""
-    if row.entry.stamp != UNKNOWN:
-        return row.entry.stamp == found.entry.stamp
-    return found.problem == row.entry.problem and found.unread and _is_same_file(row, found)
+    if row.entry.stat != UNKNOWN_STAT:
+        return row.entry.stat == found.entry.stat
+    return found.skip_reason == row.entry.skip_reason and found.unread and _is_same_file(row, found)
 
 
-def _has_content(db: Connection, row: _Row, found: ReadResult) -> bool:
+def _has_content(db: Connection, row: FileRow, found: ReadResult) -> bool:
     """Return whether a row already holds what was read, so that it can keep its id."""
     query = "SELECT 1 FROM contents WHERE id = ? AND record = ? AND description = ?"
-    return row.entry.stamp[:2] == found.entry.stamp[:2] and bool(
+    return row.entry.stat[:2] == found.entry.stat[:2] and bool(
         db.execute(query, (row.id, found.record, found.description)).fetchone()
     )
 
 
-def _insert(db: Connection, found: ReadResult, before: _Row | None) -> None:
+def _insert(db: Connection, found: ReadResult, before: FileRow | None) -> None:
     """Add a file's row. `before` is the row that its path had, which may tell its study."""
     entry, target, pending_until = found.entry, found.target, None
     if found.unread:
-        entry = entry._replace(stamp=UNKNOWN)
+        entry = entry._replace(stat=UNKNOWN_STAT)
         if before and _is_same_file(before, found):
             entry, target = entry._replace(inode=before.entry.inode), before.target
         if target.study or not found.stray:
             pending_until = math.inf
-    elif found.problem and before and before.target.study:
+    elif found.skip_reason and before and before.target.study:
         # A file that is being rewritten still belongs to its study, which must not look whole.
         target = target if target.study else before.target
-        if before.pending_until or not before.entry.problem:
+        if before.pending_until or not before.entry.skip_reason:
             pending_until = time.time() + _REWRITE_SECONDS
     keys = found.patient, found.sop_class, found.number
     number = db.execute(
         "INSERT INTO files VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
-        (entry.path, *entry.stamp, entry.inode, found.problem, *target, pending_until, *keys),
+        (entry.path, *entry.stat, entry.inode, found.skip_reason, *target, pending_until, *keys),
     ).lastrowid
-    if not found.problem:
+    if not found.skip_reason:
         contents = number, found.record, found.description
         db.execute("INSERT INTO contents VALUES (?, ?, ?)", contents)
 

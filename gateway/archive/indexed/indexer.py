@@ -10,9 +10,9 @@ from sqlite3 import Connection
 
 from gateway import limits
 from gateway.archive.database import Database
-from gateway.archive.folder.tree import FolderStorage, Visitor, raise_if_shortage
+from gateway.archive.folder.tree import DirectoryCallback, FolderStorage, raise_if_exhausted
 from gateway.archive.indexed import index
-from gateway.archive.indexed.entries import UNKNOWN, Entry, Scope, Span
+from gateway.archive.indexed.entries import UNKNOWN_STAT, FileEntry, ScanPage, ScanPath
 from gateway.archive.indexed.index import ReadResult
 from gateway.archive.indexed.reading import BEING_WRITTEN, index_file
 from gateway.dicom.bulk import BulkRules
@@ -26,14 +26,14 @@ _UNSAVED_BYTES = 4 * limits.MIB
 
 
 @dataclass
-class Differences:
+class ChangeSet:
     """How one batch of the folder differs from the index."""
 
-    changed: list[Entry] = field(default_factory=list)
+    changed: list[FileEntry] = field(default_factory=list)
     """Files that are new, or have other content."""
-    ctime_only: list[Entry] = field(default_factory=list)
+    ctime_only: list[FileEntry] = field(default_factory=list)
     """Files of which only the change time differs. The index most likely has them right."""
-    unread: list[Entry] = field(default_factory=list)
+    unread: list[FileEntry] = field(default_factory=list)
     """Files that could not be read before, and are therefore pending."""
     gone: list[bytes] = field(default_factory=list)
     """Paths that the index holds, but the listing doesn't."""
@@ -42,7 +42,7 @@ class Differences:
 
 
 class Indexer:
-    """The writer of the index's files. It compares scopes, and reads the files that differ.
+    """The writer of the index's files. It compares scan paths, and reads the files that differ.
 
     Several calls may run at once, and any can be repeated. Each write looks at its files again
     inside its transaction, and comparisons queue behind writes. So a call that saw an earlier
@@ -61,42 +61,46 @@ class Indexer:
         self._mount: str | None = None
 
     async def refresh(
-        self, scopes: Iterable[Scope], visit: Visitor | None = None, *, thorough: bool = False
+        self,
+        scan_paths: Iterable[ScanPath],
+        visit: DirectoryCallback | None = None,
+        *,
+        thorough: bool = False,
     ) -> None:
-        """Index what is new or changed in some scopes, and then remove what has left them.
+        """Index what is new or changed in some scan paths, and then remove what has left them.
 
         In that order, a file that moved between them is never missing. A file of which only the
-        change time differs is read only if a scope names it, or if `thorough` is set.
+        change time differs is read only if a scan path names it, or if `thorough` is set.
         """
-        await self.require_folder()
+        await self.require_storage()
         gone = []
-        async for found in self.compare(scopes, visit):
+        async for found in self.compare(scan_paths, visit):
             self.seen += found.same + (0 if thorough else len(found.ctime_only))
             await self.read(found.changed + found.unread + (found.ctime_only if thorough else []))
             gone += found.gone
         for start in range(0, len(gone), _BATCH):
-            await self.require_folder()
+            await self.require_storage()
             await self._save([], gone[start : start + _BATCH])
 
     async def compare(
-        self, scopes: Iterable[Scope], visit: Visitor | None = None
-    ) -> AsyncIterator[Differences]:
-        """Yield the differences in some scopes. Rows of moved files get their new paths here."""
-        spans = (span for scope in scopes for span in self._spans(scope, visit))
-        while batch := await asyncio.to_thread(_next_batch, spans):
-            yield await self._db.write(partial(self._compare, spans=batch))
+        self, scan_paths: Iterable[ScanPath], visit: DirectoryCallback | None = None
+    ) -> AsyncIterator[ChangeSet]:
+        """Yield the changes in some scan paths. Rows of moved files get their new paths here."""
+        pages = (page for scan_path in scan_paths for page in self._pages(scan_path, visit))
+        while batch := await asyncio.to_thread(_next_batch, pages):
+            yield await self._db.write(partial(self._compare, pages=batch))
 
-    async def read(self, entries: list[Entry]) -> None:
+    async def read(self, entries: list[FileEntry]) -> None:
         """Read these files into the index."""
         for start in range(0, len(entries), _OPEN_AT_ONCE):
             await self._read_batch(entries[start : start + _OPEN_AT_ONCE])
 
-    async def require_folder(self) -> None:
+    async def require_storage(self) -> None:
         """Raise if the folder is unmounted. An empty mount point is not an emptied folder."""
         try:
             identity, empty = await asyncio.to_thread(self._storage.identity)
         except OSError as error:
-            raise_if_shortage(error)
+            raise_if_exhausted(error)
             raise self._away(f"can't be read ({error.strerror})") from None
         if empty:
             if await self._db.read(index.mounted) not in (None, identity):
@@ -109,27 +113,27 @@ class Indexer:
         """Have the next check record the mount again, as a new index needs."""
         self._mount = None
 
-    def _spans(self, scope: Scope, visit: Visitor | None) -> Iterator[Span]:
-        entries, after = self._storage.walk(scope, visit), b""
+    def _pages(self, scan_path: ScanPath, visit: DirectoryCallback | None) -> Iterator[ScanPage]:
+        entries, after = self._storage.walk(scan_path, visit), b""
         while len(batch := list(islice(entries, _BATCH))) == _BATCH:
-            yield Span(scope, after, batch[-1].path, batch)
+            yield ScanPage(scan_path, after, batch[-1].path, batch)
             after = batch[-1].path
-        yield Span(scope, after, None, batch)
+        yield ScanPage(scan_path, after, None, batch)
 
-    def _compare(self, db: Connection, spans: list[Span]) -> Differences:
-        found = Differences()
-        new: list[Entry] = []
-        for span in spans:
-            listed = {entry.path: entry for entry in span.entries}
-            for known in index.entries_in(db, span):
+    def _compare(self, db: Connection, pages: list[ScanPage]) -> ChangeSet:
+        found = ChangeSet()
+        new: list[FileEntry] = []
+        for page in pages:
+            listed = {entry.path: entry for entry in page.entries}
+            for known in index.entries_in(db, page):
                 entry = listed.pop(known.path, None)
                 if not entry:
                     found.gone.append(known.path)
-                elif known.stamp == entry.stamp != UNKNOWN:
+                elif known.stat == entry.stat != UNKNOWN_STAT:
                     found.same += 1
-                elif known.stamp == UNKNOWN:
+                elif known.stat == UNKNOWN_STAT:
                     found.unread.append(entry)
-                elif entry.path != span.scope.path and known.has_same_content(entry):
+                elif entry.path != page.scan_path.path and known.has_same_content(entry):
                     found.ctime_only.append(entry)
                 else:
                     found.changed.append(entry)
@@ -139,15 +143,15 @@ class Indexer:
         found.same += len(moved)
         return found
 
-    def _follow_moves(self, db: Connection, new: list[Entry]) -> set[bytes]:
+    def _follow_moves(self, db: Connection, new: list[FileEntry]) -> set[bytes]:
         """Give indexed files the paths at which they have turned up, and return those paths."""
         moves = {old: entry for entry in new if (old := index.former_path(db, entry))}
-        now = self._storage.stat([*moves, *(entry.path for entry in moves.values())])
+        now = self._storage.lookup([*moves, *(entry.path for entry in moves.values())])
         sure = {e.path: old for old, e in moves.items() if old not in now and now.get(e.path) == e}
         index.move(db, [(old, path) for path, old in sure.items()])
         return set(sure)
 
-    async def _read_batch(self, entries: list[Entry]) -> None:
+    async def _read_batch(self, entries: list[FileEntry]) -> None:
         waiting = iter(await asyncio.to_thread(self._open, entries))
         results: list[ReadResult] = []
 
@@ -168,10 +172,10 @@ class Indexer:
         for failure in filter(None, failures):
             raise failure
 
-    def _open(self, entries: list[Entry]) -> list[tuple[Entry, FileSource]]:
+    def _open(self, entries: list[FileEntry]) -> list[tuple[FileEntry, FileSource]]:
         opened = [(entry, self._storage.source(entry)) for entry in entries]
         for entry, source in opened:
-            if not entry.problem:
+            if not entry.skip_reason:
                 with suppress(OSError, Changed):  # The first read raises it again.
                     source.open()
         return opened
@@ -183,12 +187,12 @@ class Indexer:
     def _write(self, db: Connection, results: list[ReadResult], gone: list[bytes]) -> bool:
         """Record the results that still hold, and return whether the index has changed."""
         paths = gone + [found.entry.path for found in results]
-        now, current = self._storage.stat(paths), []
+        now, current = self._storage.lookup(paths), []
         for found in results:
             entry = now.get(found.entry.path)
-            if entry == found.entry and found.problem != BEING_WRITTEN:
+            if entry == found.entry and found.skip_reason != BEING_WRITTEN:
                 current.append(found)
-            elif not entry and found.entry.stamp == UNKNOWN:
+            elif not entry and found.entry.stat == UNKNOWN_STAT:
                 current.append(found)  # A directory that can be listed by now has yet to be.
             elif entry:
                 known = index.entry_at(db, entry.path)
@@ -201,7 +205,7 @@ class Indexer:
         return Unavailable(f"The archive's folder {how}. Check that it is mounted.")
 
 
-def _changed_during_read(found: ReadResult, now: Entry) -> ReadResult:
+def _changed_during_read(found: ReadResult, now: FileEntry) -> ReadResult:
     """Return what to record of a file that changed while it was read, so that it is read again."""
     if now.inode == found.entry.inode and not now.has_same_content(found.entry):
         # It is unfinished. A log that grows for ever must not make every answer incomplete.
@@ -209,10 +213,10 @@ def _changed_during_read(found: ReadResult, now: Entry) -> ReadResult:
     return ReadResult(now, found.target, BEING_WRITTEN, unread=True)
 
 
-def _next_batch(spans: Iterator[Span]) -> list[Span]:
+def _next_batch(pages: Iterator[ScanPage]) -> list[ScanPage]:
     batch, size = [], 0
-    for span in spans:
-        batch.append(span)
-        if (size := size + max(len(span.entries), 1)) >= _BATCH:
+    for page in pages:
+        batch.append(page)
+        if (size := size + max(len(page.entries), 1)) >= _BATCH:
             break
     return batch

@@ -5,9 +5,9 @@ from contextlib import suppress
 
 import msgspec
 
-from gateway.archive.folder.tree import raise_if_shortage
+from gateway.archive.folder.tree import raise_if_exhausted
 from gateway.archive.indexed.catalog import patient_key
-from gateway.archive.indexed.entries import UNKNOWN, Entry
+from gateway.archive.indexed.entries import UNKNOWN_STAT, FileEntry
 from gateway.archive.indexed.index import ReadResult
 from gateway.archive.instance import Instance
 from gateway.dicom import filters, record, tags
@@ -41,45 +41,45 @@ _SEARCHABLE = frozenset[int]().union(*levels.LISTED.values())
 _log = get_logger(__name__)
 
 
-async def index_file(entry: Entry, source: FileSource, rules: BulkRules) -> ReadResult:
+async def index_file(entry: FileEntry, source: FileSource, rules: BulkRules) -> ReadResult:
     """Return what the index should hold of a file, or why it can't be served.
 
     This raises only for a shortage of the gateway's own, so that no file stops a scan.
     """
-    if entry.problem:
-        return ReadResult(entry, problem=entry.problem, unread=entry.stamp == UNKNOWN)
+    if entry.skip_reason:
+        return ReadResult(entry, skip_reason=entry.skip_reason, unread=entry.stat == UNKNOWN_STAT)
     describer, unread = None, False
     with source:
         try:
             describer = await Describer.start(source, rules)
             return await _describe(entry, describer)
         except (Damaged, TooLarge) as error:
-            problem = await _packing_problem(source) or str(error)
+            reason = await _unpacking_advice(source) or str(error)
         except Changed:
-            problem, unread = BEING_WRITTEN, True
+            reason, unread = BEING_WRITTEN, True
         except Unavailable as error:
-            raise_if_shortage(error.__cause__)
+            raise_if_exhausted(error.__cause__)
             return _unreadable(entry, describer, error)
         except Exception as error:
             _log.exception("file_not_understood")
-            problem = f"The gateway failed on it with {type(error).__name__}. Please report this."
-    return ReadResult(entry, _known_target(describer), problem, unread)
+            reason = f"The gateway failed on it with {type(error).__name__}. Please report this."
+    return ReadResult(entry, _known_target(describer), reason, unread)
 
 
 def _known_target(describer: Describer | None) -> Target:
     return describer.identity[0] if describer else Target("")
 
 
-def _unreadable(entry: Entry, describer: Describer | None, error: Unavailable) -> ReadResult:
+def _unreadable(entry: FileEntry, describer: Describer | None, error: Unavailable) -> ReadResult:
     cause = error.__cause__
-    problem = f"It can't be read: {cause.strerror}." if isinstance(cause, OSError) else str(error)
+    reason = f"It can't be read: {cause.strerror}." if isinstance(cause, OSError) else str(error)
     stray = bool(_STRAY_NAME.fullmatch(entry.path.rpartition(b"/")[2]))
     if stray:
-        problem += " Its name suggests that it is not a DICOM file."
-    return ReadResult(entry, _known_target(describer), problem, unread=True, stray=stray)
+        reason += " Its name suggests that it is not a DICOM file."
+    return ReadResult(entry, _known_target(describer), reason, unread=True, stray=stray)
 
 
-async def _packing_problem(source: FileSource) -> str | None:
+async def _unpacking_advice(source: FileSource) -> str | None:
     """Return the advice for a file that holds other files, or None for any other."""
     with suppress(Unavailable):
         head = await read_up_to(source, 0, 512)
@@ -96,7 +96,7 @@ async def require_indexable(instance: Instance, rules: BulkRules) -> None:
         builder.add(events)
 
 
-async def _describe(entry: Entry, describer: Describer) -> ReadResult:
+async def _describe(entry: FileEntry, describer: Describer) -> ReadResult:
     keep, builder = filters.Select(_SEARCHABLE), record.Builder()
     description = await describer.run(lambda events: builder.add(keep(events)))
     layout = description.layout

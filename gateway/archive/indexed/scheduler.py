@@ -9,9 +9,9 @@ from time import monotonic
 
 from gateway.archive.database import Corrupt, Database
 from gateway.archive.folder.tree import FolderStorage
-from gateway.archive.folder.watcher import CLOCK_TICK, Watcher
-from gateway.archive.indexed import gaps, index
-from gateway.archive.indexed.entries import EVERYTHING, Scope, outermost
+from gateway.archive.folder.watcher import CLOCK_TICK, FolderWatcher
+from gateway.archive.indexed import index, omissions
+from gateway.archive.indexed.entries import ROOT, ScanPath, outermost
 from gateway.archive.indexed.indexer import Indexer
 from gateway.errors import GatewayError, Unavailable
 from gateway.io.notifier import Notifier
@@ -53,8 +53,8 @@ class ScanScheduler:
         """This is set when the first scan has ended, well or not."""
         self._db = db
         self._indexer = indexer
-        self._watcher = Watcher(storage, self._report)
-        self._queue: set[Scope] = set()
+        self._watcher = FolderWatcher(storage, self._report)
+        self._queue: set[ScanPath] = set()
         self._queued_since: float | None = None
         self._failure: str | None = None
         self._starting = _STARTING_ROUNDS
@@ -106,7 +106,7 @@ class ScanScheduler:
     async def scan(self) -> None:
         """Index the whole folder once, for a command that doesn't call `run`."""
         await self._repair(verify=True)
-        await self._indexer.refresh([EVERYTHING], thorough=True)
+        await self._indexer.refresh([ROOT], thorough=True)
         self.metrics = await self._db.read(index.metrics)
         if not self._round:
             self._starting, self._behind_since = 0, None
@@ -119,10 +119,10 @@ class ScanScheduler:
                 tasks.create_task(self._run_rounds())
                 tasks.create_task(self._run_rescans(clean_up))
 
-    def _report(self, scope: Scope) -> None:
-        self._queue.add(scope)
+    def _report(self, scan_path: ScanPath) -> None:
+        self._queue.add(scan_path)
         if len(self._queue) > _MAX_QUEUED:
-            self._queue = {EVERYTHING}
+            self._queue = {ROOT}
         self._queued_since = self._queued_since or monotonic()
         self._behind_since = self._behind_since or self._queued_since
         self._wanted.set()
@@ -130,7 +130,7 @@ class ScanScheduler:
     def _start_over(self) -> None:
         self._starting, self._moving = _STARTING_ROUNDS, True
         self._indexer.forget_mount()
-        self._report(EVERYTHING)
+        self._report(ROOT)
 
     def _start_round_now(self) -> None:
         self._wanted.set()
@@ -187,10 +187,10 @@ class ScanScheduler:
 
     async def _run_round(self) -> None:
         await self._repair(verify=self._round == 1)
-        await self._indexer.require_folder()
-        missing = await self._db.read(gaps.last_missing)
+        await self._indexer.require_storage()
+        missing = await self._db.read(omissions.last_missing)
         is_polled = bool(missing or self._moving or monotonic() >= self._poll_due)
-        if is_polled and EVERYTHING not in self._queue:
+        if is_polled and ROOT not in self._queue:
             await self._poll(is_searching=bool(missing))
         is_still = await self._refresh_queued()
         await self._give_up_missing(missing, is_still=is_still)
@@ -226,8 +226,8 @@ class ScanScheduler:
         # The latest skipped files may have been unreadable for a moment, or half copied.
         latest = partial(index.latest_skipped, count=_RETRIED, only_pending=not is_polling)
         if skipped := await self._db.read(latest):
-            scopes = [Scope(path.removesuffix(b"/")) for path in skipped]
-            await self._indexer.refresh(scopes, self._watcher.add)
+            scan_paths = [ScanPath(path.removesuffix(b"/")) for path in skipped]
+            await self._indexer.refresh(scan_paths, self._watcher.add)
         self._moving = await self._watcher.poll()
         self._poll_took = monotonic() - started
         self._poll_due = monotonic() + max(POLL_SECONDS, self._poll_took / _SHARE)
@@ -241,19 +241,23 @@ class ScanScheduler:
         is_all_reported = self._watcher.drain()
         if not self._queue:
             return True
-        scopes, self._queue, self._queued_since = self._queue, set(), None
-        hazards = self._watcher.hazards
+        scan_paths, self._queue, self._queued_since = self._queue, set(), None
+        unsafe_changes = self._watcher.unsafe_changes
         try:
             await self._watcher.prune()
-            ordered = await asyncio.to_thread(outermost, scopes)
+            ordered = await asyncio.to_thread(outermost, scan_paths)
             await self._indexer.refresh(ordered, self._watcher.add)
         except BaseException:
-            self._queue |= scopes
+            self._queue |= scan_paths
             self._queued_since = self._behind_since
             raise
-        if EVERYTHING in scopes or self._moving:  # The round has not polled, or must again.
+        if ROOT in scan_paths or self._moving:  # The round has not polled, or must again.
             return False
-        return is_all_reported and self._watcher.drain() and self._watcher.hazards == hazards
+        return (
+            is_all_reported
+            and self._watcher.drain()
+            and self._watcher.unsafe_changes == unsafe_changes
+        )
 
     async def _give_up_missing(self, last: int, *, is_still: bool) -> None:
         if last and not is_still:
@@ -263,7 +267,7 @@ class ScanScheduler:
                 return
         self._overdue = None
         if last:
-            await self._db.write(partial(gaps.forget_missing, last=last))
+            await self._db.write(partial(omissions.forget_missing, last=last))
 
     async def _run_rescans(self, clean_up: Callable[[], None]) -> None:
         usual = 0.0
@@ -280,19 +284,19 @@ class ScanScheduler:
                 self.wake()  # If the fault lasts, the round meets it too, and reports it.
             except Exception:
                 _log.exception("scan_failed")
-                self._report(EVERYTHING)
+                self._report(ROOT)
             # One slow rescan, such as one with files to read, says little about the next.
             usual = min(before or self._rescan_took, self._rescan_took)
             self._log_metrics()
 
     async def _rescan(self) -> None:
         started, reading = monotonic(), 0.0
-        await self._indexer.require_folder()
-        async for found in self._indexer.compare([EVERYTHING], self._watcher.verify):
+        await self._indexer.require_storage()
+        async for found in self._indexer.compare([ROOT], self._watcher.verify):
             paths = found.gone + [entry.path for entry in found.changed]
-            for path in paths if len(paths) <= _MAX_QUEUED else [EVERYTHING.path]:
+            for path in paths if len(paths) <= _MAX_QUEUED else [ROOT.path]:
                 self._moving = True  # A poll finds the rest of its directory sooner.
-                self._report(Scope(path.removesuffix(b"/")))
+                self._report(ScanPath(path.removesuffix(b"/")))
             reading -= monotonic()
             await self._indexer.read(found.ctime_only + found.unread)
             reading += monotonic()

@@ -9,7 +9,7 @@ from typing import TypeVar
 import msgspec
 
 from gateway.archive.database import Database, Work
-from gateway.archive.indexed import catalog, gaps, index
+from gateway.archive.indexed import catalog, index, omissions
 from gateway.archive.instance import Instance
 from gateway.dicom import record, tags
 from gateway.dicom.bulk import BulkRules
@@ -25,7 +25,7 @@ _PAGE = 128
 _decode = msgspec.json.Decoder(Record).decode
 
 
-class FolderSearch:
+class IndexSearch:
     """One search, which lists a level at a time for `gateway.archive.search.walk`.
 
     Each read of the index also asks what is pending at that moment. So whatever changes during
@@ -65,9 +65,9 @@ class FolderSearch:
                 if matches(keys, found := self._decode(row.record)):
                     self._patients[Level(level + 1)] = row.patient if row.split else None
                     if row.split:
-                        self.warn(gaps.SEVERAL_PATIENTS)
+                        self.warn(omissions.SEVERAL_PATIENTS)
                     if row.damaged:
-                        self.warn(gaps.DAMAGED)
+                        self.warn(omissions.DAMAGED)
                     yield {name: found[name] for name in names & found.keys()}
             if catalog.is_last_page(page):
                 return
@@ -83,8 +83,8 @@ class FolderSearch:
                     found |= await self._read_file(found, unlisted)
                 except NotFound:
                     continue  # It has been removed since.
-                except gaps.Pending:
-                    self.warn(gaps.CHANGING)
+                except omissions.IndexIncomplete:
+                    self.warn(omissions.CHANGING)
                     continue
             if matches(keys, found):
                 yield {name: found[name] for name in names & found.keys()}
@@ -99,13 +99,13 @@ class FolderSearch:
                 page = ids[start : start + _PAGE]
                 texts = await self._db.read(partial(catalog.instance_records, ids=page))
                 if len(texts) < len(page):
-                    self.warn(gaps.CHANGING)
+                    self.warn(omissions.CHANGING)
                 for number in filter(texts.__contains__, page):
                     yield texts[number]
 
     async def _read(self, work: Work[T]) -> T:
         def with_warnings(db: Connection) -> tuple[T, list[str]]:
-            return work(db), gaps.search_warnings(db, self._studies)
+            return work(db), omissions.search_warnings(db, self._studies)
 
         result, warnings = await self._db.read(with_warnings)
         self._require_ready()  # The index may have been emptied for a rebuild.

@@ -3,14 +3,14 @@ import os
 
 import pytest
 
-from gateway.archive.folder.watcher import Watcher
+from gateway.archive.folder.watcher import FolderWatcher
 from gateway.archive.indexed import indexer, scheduler
 
 
 @pytest.fixture
 def unwatched(monkeypatch):
     """The system reports no change, as on a network mount."""
-    monkeypatch.setattr(Watcher, "_handle", lambda *_: False)
+    monkeypatch.setattr(FolderWatcher, "_handle", lambda *_: False)
     monkeypatch.setattr("gateway.archive.folder.inotify._LOCAL", {})
     monkeypatch.setattr("watchfiles.watch", lambda *_, stop_event, **__: [stop_event.wait()][:0])
 

@@ -11,9 +11,9 @@ from contextlib import contextmanager
 import pytest
 
 from gateway.archive.folder.tree import FolderStorage
-from gateway.archive.folder.watcher import Watcher
+from gateway.archive.folder.watcher import FolderWatcher
 from gateway.archive.indexed import indexer, scheduler
-from gateway.archive.indexed.entries import Scope
+from gateway.archive.indexed.entries import ScanPath
 from tests.archive.folder.helpers import uids, until_listed, until_status, values, write
 from tests.support.gateway import eventually, running_gateway
 from tests.support.instances import dataset, image, path_of, to_bytes
@@ -198,7 +198,7 @@ async def test_a_folder_that_is_never_still_gives_up_a_deleted_file_in_the_end(
     gateway = await serve_folder(dataset(), dataset())
 
     async def restless(watcher):
-        watcher._report(Scope(b"", recursive=False))
+        watcher._report(ScanPath(b"", recursive=False))
         return True
 
     async def missing():
@@ -209,7 +209,7 @@ async def test_a_folder_that_is_never_still_gives_up_a_deleted_file_in_the_end(
     async def given_up():
         return not await missing()
 
-    monkeypatch.setattr(Watcher, "poll", restless)
+    monkeypatch.setattr(FolderWatcher, "poll", restless)
     monkeypatch.setattr(scheduler, "MISSING_TIMEOUT_SECONDS", 0.5)
     deleted_at = time.monotonic()
     min(gateway.folder.iterdir()).unlink()

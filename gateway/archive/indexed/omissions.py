@@ -44,11 +44,11 @@ _MAY_BELONG = """study IN (:study, '') AND (:series = '' OR series IN (:series, 
 _PENDING_FILES = f"files AS bad INDEXED BY pending WHERE pending_until > :now AND {HAS_NO_COPY}"
 
 
-class Pending(Unavailable):
+class IndexIncomplete(Unavailable):
     """The index lacks what was asked for, but can't prove that the folder does."""
 
 
-class Gaps(NamedTuple):
+class Omissions(NamedTuple):
     """What an answer about one target would lack."""
 
     missing: bool
@@ -71,7 +71,7 @@ class Gaps(NamedTuple):
         return found
 
 
-def of_target(db: Connection, target: Target) -> Gaps:
+def of_target(db: Connection, target: Target) -> Omissions:
     """Return what a retrieve of the target would lack."""
     row = db.execute(
         f"""SELECT EXISTS (SELECT 1 FROM missing WHERE {_MAY_BELONG}),
@@ -81,7 +81,7 @@ def of_target(db: Connection, target: Target) -> Gaps:
             AND (:series = '' OR series IN (:series, '')) AND :instance IN ('', instance)""",
         target._asdict() | {"now": time.time()},
     ).fetchone()
-    return Gaps(bool(row[0]), *row[1:])
+    return Omissions(bool(row[0]), *row[1:])
 
 
 def search_warnings(db: Connection, studies: Sequence[str] | None) -> list[str]:

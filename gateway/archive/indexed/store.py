@@ -16,8 +16,8 @@ import aiofiles.os
 from gateway.archive.base import StoreStatus
 from gateway.archive.database import Database
 from gateway.archive.folder.tree import UPLOAD_PREFIX, FolderStorage
-from gateway.archive.indexed import gaps, index
-from gateway.archive.indexed.entries import UNKNOWN, Scope
+from gateway.archive.indexed import index, omissions
+from gateway.archive.indexed.entries import UNKNOWN_STAT, ScanPath
 from gateway.archive.indexed.indexer import Indexer
 from gateway.archive.indexed.reading import require_indexable
 from gateway.archive.indexed.scheduler import ScanScheduler
@@ -33,7 +33,7 @@ _ATTEMPTS = 3
 _DUPLICATE, _INVALID_UID, _UNREADABLE = 0x0111, 0x0117, 0xC000
 
 
-class Publisher:
+class StoreService:
     """The writer of uploads into the folder.
 
     It stores one upload at a time for each SOP Instance UID. Between replicas, the first hard link
@@ -86,10 +86,10 @@ class Publisher:
     async def _is_stored(self, target: Target) -> bool:
         """Return whether a file has the SOP Instance UID, after checking the index's answer."""
         if paths := await self._owners(target):
-            await self._indexer.refresh(map(Scope, paths))
+            await self._indexer.refresh(map(ScanPath, paths))
             if await self._owners(target):
                 return True
-        is_missing = partial(gaps.is_missing, target=target)
+        is_missing = partial(omissions.is_missing, target=target)
         if not await self._db.read(is_missing):
             return False
         await self._scheduler.search_for_missing()
@@ -100,9 +100,9 @@ class Publisher:
     async def _index(self, path: bytes) -> None:
         """Index a stored file, and try again if another replica unlinks its temporary name."""
         for _ in range(_ATTEMPTS):
-            await self._indexer.refresh([Scope(path)])
+            await self._indexer.refresh([ScanPath(path)])
             entry = await self._db.read(partial(index.entry_at, path=path))
-            if not entry or entry.stamp != UNKNOWN:
+            if not entry or entry.stat != UNKNOWN_STAT:
                 return
         raise Changed
 
