@@ -7,7 +7,7 @@ from typing import NamedTuple
 from gateway import limits
 from gateway.archive.instance import Instance
 from gateway.dicom.layout import Target
-from gateway.io.source import FileSource
+from gateway.io.source import SharedSource
 
 SECONDS = 5.0
 """The time between sweeps of unused files. An open file keeps its disk from being unmounted."""
@@ -17,7 +17,7 @@ _MAX_BYTES = 16 * limits.MIB
 
 class _OpenFile(NamedTuple):
     instance: Instance
-    source: FileSource
+    source: SharedSource
     weight: int
     held: ExitStack
 
@@ -35,7 +35,7 @@ class OpenFileCache:
         self._used: set[Target] = set()
         self._sweep: asyncio.TimerHandle | None = None
 
-    async def get(self, target: Target) -> tuple[Instance, FileSource] | None:
+    async def get(self, target: Target) -> tuple[Instance, SharedSource] | None:
         """Return a cached instance and its source, or None if it is absent or has changed."""
         file = self._files.get(target)
         if file and await file.source.is_current():
@@ -43,7 +43,7 @@ class OpenFileCache:
             return file.instance, file.source
         return None
 
-    def keep(self, instance: Instance, source: FileSource, weight: int) -> None:
+    def keep(self, instance: Instance, source: SharedSource, weight: int) -> None:
         """Add an instance. `weight` is the memory that its description takes, in bytes."""
         target, held = instance.layout.target, ExitStack()
         self.drop(target)

@@ -32,6 +32,18 @@ class Source(Reader, Protocol):
         ...
 
 
+class SharedSource(Source, Protocol):
+    """A source of finished bytes, which stays open while any `with` block holds it."""
+
+    def __enter__(self) -> Self: ...
+
+    def __exit__(self, *_: object) -> None: ...
+
+    async def is_current(self) -> bool:
+        """Return whether it is open, and has not been changed, moved or replaced since."""
+        ...
+
+
 class FileStat(NamedTuple):
     """The size and times, in nanoseconds, that tell one state of a file from another."""
 

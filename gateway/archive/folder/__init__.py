@@ -1,5 +1,5 @@
 """An archive that is a tree of files, read in place."""
 
-from gateway.archive.indexed.archive import FolderArchive
+from gateway.archive.folder.archive import FolderArchive
 
 __all__ = ["FolderArchive"]

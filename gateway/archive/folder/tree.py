@@ -9,22 +9,20 @@ import heapq
 import os
 import re
 import stat
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from functools import cache
 from itertools import islice
 from pathlib import Path
 
-from gateway.archive.indexed.entries import ROOT, UNKNOWN_STAT, FileEntry, ScanPath
+from gateway.archive.indexed.entries import UNKNOWN_STAT, FileEntry, ScanPath
+from gateway.archive.indexed.storage import DirectoryCallback, Mount, ResourceExhausted
 from gateway.errors import Unavailable
-from gateway.io.source import FileSource, FileStat
+from gateway.io.source import FileStat, disk_fault
 
 UPLOAD_PREFIX = b".dicomweb-gateway-upload-"
 
-DirectoryCallback = Callable[[bytes], None]
-"""A function that is called with each directory, just before it is listed."""
-
 _ABSENT = (FileNotFoundError, NotADirectoryError)
-_SHORTAGES = frozenset({errno.EMFILE, errno.ENFILE, errno.ENOMEM})
+_EXHAUSTED = frozenset({errno.EMFILE, errno.ENFILE, errno.ENOMEM})
 _INDEX_FILE = re.compile(rb"index-\w+\.sqlite(-\w+)?")
 # Systems keep these in a volume or a home directory, and let no other user in. They hide no study.
 _SYSTEM_DIRECTORY = re.compile(
@@ -35,19 +33,15 @@ _SYSTEM_DIRECTORY = re.compile(
 _SORTED_AT_ONCE = 10_000  # A sort holds the GIL, and so the event loop.
 
 
-class ResourceExhausted(Unavailable):
-    """The gateway itself lacks something, so a failure says nothing about the file."""
-
-
 def raise_if_exhausted(error: BaseException | None) -> None:
-    if isinstance(error, OSError) and error.errno in _SHORTAGES:
+    if isinstance(error, OSError) and error.errno in _EXHAUSTED:
         raise ResourceExhausted(
             f"The gateway can't read its folder: {error.strerror}. "
             "Raise its limits on open files and memory."
         ) from error
 
 
-class FolderStorage:
+class FileTree:
     """The files below a root, apart from the gateway's own. Threads can share it."""
 
     def __init__(self, root: Path, state_dir: Path) -> None:
@@ -72,24 +66,24 @@ class FolderStorage:
             return (path + b"/").startswith(self._state_dir + b"/")
         return self._state_dir is not None and bool(_INDEX_FILE.fullmatch(path))
 
-    def identity(self) -> tuple[str, bool]:
-        """Return what is mounted at the root, and whether it is empty. This raises `OSError`."""
-        status = os.stat(self.root)
-        with os.scandir(self.root) as entries:
-            return f"{status.st_dev}:{status.st_ino}", next(entries, None) is None
-
-    def count(self) -> int:
-        return sum(1 for _ in self.walk(ROOT))
-
-    def source(self, entry: FileEntry) -> FileSource:
-        return FileSource(self.absolute(entry.path), entry.stat)
+    def mount(self) -> Mount:
+        """Return what is mounted at the root."""
+        try:
+            status = os.stat(self.root)
+            with os.scandir(self.root) as entries:
+                return Mount(f"{status.st_dev}:{status.st_ino}", next(entries, None) is None)
+        except OSError as error:
+            raise_if_exhausted(error)
+            raise _unmounted(error) from error
 
     def stat(self, path: bytes) -> FileStat | None:
-        """Return the stat of whatever is at a path, or None. This raises `OSError`."""
+        """Return the stat of whatever is at a path, or None."""
         try:
             return FileStat.of(os.lstat(self.absolute(path)))
         except _ABSENT:
             return None
+        except OSError as error:
+            raise disk_fault(error) from error
 
     def lookup(self, paths: Iterable[bytes]) -> dict[bytes, FileEntry]:
         """Return the entries that `walk` would now yield for these paths."""
@@ -174,6 +168,12 @@ class FolderStorage:
         return FileEntry(path, FileStat.of(status), status.st_ino % (1 << 63), reason)
 
 
+def _unmounted(error: OSError) -> Unavailable:
+    return Unavailable(
+        f"The archive's folder can't be read ({error.strerror}). Check that it is mounted."
+    )
+
+
 def _failed(path: bytes, error: OSError) -> FileEntry | None:
     raise_if_exhausted(error)
     if isinstance(error, _ABSENT):
@@ -184,7 +184,5 @@ def _failed(path: bytes, error: OSError) -> FileEntry | None:
 def _failed_directory(directory: bytes, error: OSError) -> FileEntry | None:
     entry = _failed(directory + b"/", error)
     if not directory:
-        raise Unavailable(
-            f"The archive's folder can't be read ({error.strerror}). Check that it is mounted."
-        )
+        raise _unmounted(error)
     return None if _SYSTEM_DIRECTORY.fullmatch(directory.rpartition(b"/")[2]) else entry

@@ -11,11 +11,11 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import NamedTuple
 
 from gateway.archive.folder import inotify
-from gateway.archive.folder.tree import FolderStorage, raise_if_exhausted
+from gateway.archive.folder.tree import FileTree, raise_if_exhausted
 from gateway.archive.indexed.entries import ROOT, ScanPath
 from gateway.telemetry.logs import get_logger
 
-CLOCK_TICK = 0.02
+_CLOCK_TICK = 0.02
 """Two changes within this many seconds may leave a directory with the same times."""
 _COARSE_CLOCK_TICK = 2.0  # where times are whole seconds
 _RETRY_SECONDS = 60
@@ -34,11 +34,12 @@ class FolderWatcher:
     since it was listed. A file that is rewritten in a polled directory goes unreported.
     """
 
-    def __init__(self, storage: FolderStorage, report: Callable[[ScanPath], None]) -> None:
+    def __init__(self, tree: FileTree, report: Callable[[ScanPath], None]) -> None:
         """`report` is called on the event loop, with a scan path that has to be listed again."""
         self.unsafe_changes = 0
         """The number of changes so far that can hide a file from a listing, such as renames."""
-        self._storage = storage
+        self.clock_tick = _CLOCK_TICK
+        self._tree = tree
         self._report = report
         self._inotify: inotify.Inotify | None = None
         self._lock = threading.Lock()  # Threads hold it to change a watch and its records.
@@ -69,7 +70,7 @@ class FolderWatcher:
         """Follow a directory that is about to be listed. This may block."""
         if not (status := self._stat(directory)):
             return
-        full = self._storage.absolute(directory)
+        full = self._tree.absolute(directory)
         with self._lock:
             watch = self._add_watch(full)
             if (old := self._directories.get(directory)) and old.watch != watch:
@@ -128,7 +129,7 @@ class FolderWatcher:
         if directory is None:
             return False
         path = ScanPath(directory).prefix + event.name if event.name else directory
-        if self._storage.is_internal(path):
+        if self._tree.is_internal(path):
             return False
         is_chmod_of_directory = event.mask & inotify.IS_DIRECTORY and event.mask & inotify.ATTRIB
         if is_chmod_of_directory or event.mask & (inotify.MOVED_FROM | inotify.DELETE):
@@ -160,14 +161,14 @@ class FolderWatcher:
 
     def _unknown_directories(self, parent: bytes) -> list[bytes]:
         try:
-            below = [path[:-1] for path in self._storage.children(parent) if path.endswith(b"/")]
+            below = [path[:-1] for path in self._tree.children(parent) if path.endswith(b"/")]
         except OSError as error:
             raise_if_exhausted(error)
             return []
         return [directory for directory in below if directory not in self._directories]
 
     def _stat(self, directory: bytes) -> os.stat_result | None:
-        full = self._storage.absolute(directory)
+        full = self._tree.absolute(directory)
         if os.name == "posix":
             with suppress(OSError):  # Opening it makes an NFS client ask its server.
                 descriptor = os.open(full, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)
@@ -230,12 +231,12 @@ class FolderWatcher:
         """Watch the whole tree on macOS or Windows. This only hastens what polls would find."""
         import watchfiles
 
-        root, stop = os.fsdecode(self._storage.root), threading.Event()
+        root, stop = os.fsdecode(self._tree.root), threading.Event()
 
         def report(names: list[str]) -> None:
             for name in names:
-                path = self._storage.relative(os.fsencode(name))
-                if path and not self._storage.is_internal(path):
+                path = self._tree.relative(os.fsencode(name))
+                if path and not self._tree.is_internal(path):
                     self._report(ScanPath(path, recursive=False))
 
         def watch() -> None:
@@ -265,5 +266,5 @@ def _identity(status: os.stat_result) -> tuple[int, int]:
 def _times(status: os.stat_result) -> tuple[int, int] | None:
     """Return a directory's times, or None if they are so recent that a change could keep them."""
     times = status.st_mtime_ns, status.st_ctime_ns
-    tick = CLOCK_TICK if status.st_ctime_ns % 10**9 else _COARSE_CLOCK_TICK
+    tick = _CLOCK_TICK if status.st_ctime_ns % 10**9 else _COARSE_CLOCK_TICK
     return None if any(abs(time.time() - moment / 1e9) < tick for moment in times) else times

@@ -1,23 +1,18 @@
-"""The index's tables of studies and series, which searches read.
-
-SQL only narrows a search. Whether a record matches is decided by `gateway.dicom.query`, as it
-is for a PACS.
+"""The index's tables of studies and series, and the writes that derive them from its files.
 
 A study or series whose files have several Patient IDs, or several issuers of one, is split into a
 row for each patient, so that no search shows an instance under another.
 """
 
 import json
-from collections.abc import Iterable, Sequence
 from hashlib import blake2b
 from sqlite3 import Connection
 from typing import NamedTuple
 
 import msgspec
 
-from gateway.archive.indexed.omissions import HAS_NO_COPY
-from gateway.dicom import record, tags
-from gateway.dicom.query import Level, Query, levels
+from gateway.dicom import record
+from gateway.dicom.query import Level, levels
 from gateway.dicom.query.keys import fold_case, moment
 from gateway.dicom.record import Record
 
@@ -45,28 +40,10 @@ CREATE TRIGGER IF NOT EXISTS series_removed AFTER DELETE ON series
 """
 
 _ISSUER_OF_PATIENT_ID = 0x00100021
-_PAGE = 128
-_MAX_CONDITIONS = 32  # SQLite limits the depth of an expression, and more would narrow little.
-_IN_LIST = "IN (SELECT value FROM json_each(?))"
-_HAS_DAMAGE = f"""EXISTS (SELECT 1 FROM files AS bad
-    WHERE study = studies.study AND problem IS NOT NULL AND {HAS_NO_COPY})"""
-_NEWEST_FIRST = str.maketrans("0123456789", "9876543210")
+NEWEST_FIRST = str.maketrans("0123456789", "9876543210")
+"""The translation of a date and time into a key that sorts the latest first."""
 _STUDY_KEYS = frozenset(map(record.key, levels.LISTED[Level.STUDY]))
 _decode = msgspec.json.Decoder(Record).decode
-
-
-class CatalogRow(NamedTuple):
-    """A study or a series, or one patient's part of it."""
-
-    place: str
-    """The key by which results are sorted and paged."""
-    record: bytes
-    patient: str
-    """The result of `patient_key`."""
-    split: bool
-    """Whether it has other rows, for other patients."""
-    damaged: bool
-    """Whether it is a study with a skipped file."""
 
 
 class _Part(NamedTuple):
@@ -163,7 +140,7 @@ def _refresh_study(db: Connection, study: str) -> None:
         found = _study_record(parts)
         day = moment("DA", record.text_of(found, levels.STUDY_DATE) or "0")
         time = moment("TM", record.text_of(found, levels.STUDY_TIME) or "0")
-        place = f"{(day + time).translate(_NEWEST_FIRST)} {study} {patient}"
+        place = f"{(day + time).translate(NEWEST_FIRST)} {study} {patient}"
         row = study, patient, len(groups) > 1, place, _patient_id(patient), *_stored(found)
         db.execute("INSERT INTO studies VALUES (?, ?, ?, ?, ?, ?, ?)", row)
     db.execute("UPDATE totals SET studies = studies + ?", [bool(groups) - existed])
@@ -195,56 +172,3 @@ def _stored(found: Record) -> tuple[str, bytes]:
     """Return the columns `words` and `record`."""
     contents = [content["Value"] for content in found.values() if "Value" in content]
     return fold_case(msgspec.json.encode(contents).decode()), msgspec.json.encode(found)
-
-
-def rows(
-    db: Connection, query: Query, level: Level, parents: Record, patient: str | None, after: str
-) -> list[CatalogRow]:
-    """Return the next page of studies, or of one study's series, that may lead to a match."""
-    conditions = [("place > ?", after), *_narrowing(query, level)]
-    if level is Level.SERIES:
-        conditions.append(("study = ?", record.text_of(parents, tags.STUDY)))
-        if patient is not None:
-            conditions.append(("patient = ?", patient))
-    elif query.level > Level.STUDY:
-        conditions += [
-            (f"study IN (SELECT study FROM series WHERE {condition})", value)
-            for condition, value in _narrowing(query, Level.SERIES)
-            if not query.scope
-        ]
-    column, table = ("study", "studies") if level is Level.STUDY else ("series", "series")
-    if query.level is Level.INSTANCE and (uids := query.uids_at(Level.INSTANCE)) is not None:
-        condition = f"{column} IN (SELECT {column} FROM files WHERE instance {_IN_LIST})"
-        conditions.append((condition, json.dumps(uids)))
-    where = " AND ".join(condition for condition, _ in conditions)
-    damaged = _HAS_DAMAGE if level is Level.STUDY else "0"
-    found = db.execute(
-        f"""SELECT place, record, patient, split, {damaged} FROM {table}
-        WHERE {where} ORDER BY place LIMIT {_PAGE}""",
-        [value for _, value in conditions],
-    )
-    return [CatalogRow(*row) for row in found]
-
-
-def is_last_page(page: Sequence[CatalogRow]) -> bool:
-    return len(page) < _PAGE
-
-
-def _narrowing(query: Query, level: Level) -> Iterable[tuple[str, str]]:
-    """Yield SQL conditions that every match meets, each with its parameter."""
-    for key in sorted(query.keys_at(level), key=lambda key: len(key.path))[:_MAX_CONDITIONS]:
-        if key.path == (level.uid,):
-            yield f"{level.name.lower()} {_IN_LIST}", json.dumps(key.values)
-        elif key.path == (levels.PATIENT_ID,) and not set(key.values[0]) & set("*?"):
-            yield "patient_id = ?", key.values[0]
-        elif key.path == (levels.STUDY_DATE,):
-            first, last = (day.translate(_NEWEST_FIRST) for day in key.bounds)
-            yield "place >= ?", last
-            yield "place < ?", f"{first}:"
-        elif key.literal:
-            yield "instr(words, ?)", key.literal
-
-
-def instance_records(db: Connection, ids: Sequence[int]) -> dict[int, bytes]:
-    query = f"SELECT id, record FROM contents WHERE id {_IN_LIST}"
-    return dict(db.execute(query, [json.dumps(list(ids))]))

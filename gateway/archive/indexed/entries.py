@@ -1,4 +1,4 @@
-"""The types in which `FolderStorage` describes files to the index.
+"""The types in which a `Storage` describes files to the index.
 
 A path is bytes, since a file name need not be text. It is relative to the root, whose own path is
 empty, and its separator is a slash on every system.

@@ -1,4 +1,4 @@
-"""The comparison of the folder with the index, and the reading of files that differ."""
+"""The comparison of the storage with the index, and the reading of files that differ."""
 
 import asyncio
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator
@@ -10,14 +10,13 @@ from sqlite3 import Connection
 
 from gateway import limits
 from gateway.archive.database import Database
-from gateway.archive.folder.tree import DirectoryCallback, FolderStorage, raise_if_exhausted
-from gateway.archive.indexed import index
+from gateway.archive.indexed import index, updates
 from gateway.archive.indexed.entries import UNKNOWN_STAT, FileEntry, ScanPage, ScanPath
-from gateway.archive.indexed.index import ReadResult
-from gateway.archive.indexed.reading import BEING_WRITTEN, index_file
+from gateway.archive.indexed.reading import BEING_WRITTEN, ReadResult, index_file
+from gateway.archive.indexed.storage import DirectoryCallback, ResourceExhausted, Storage
 from gateway.dicom.bulk import BulkRules
 from gateway.errors import Unavailable
-from gateway.io.source import Changed, FileSource
+from gateway.io.source import SharedSource
 
 _BATCH = 256
 _OPEN_AT_ONCE = 64
@@ -27,7 +26,7 @@ _UNSAVED_BYTES = 4 * limits.MIB
 
 @dataclass
 class ChangeSet:
-    """How one batch of the folder differs from the index."""
+    """How one batch of the storage differs from the index."""
 
     changed: list[FileEntry] = field(default_factory=list)
     """Files that are new, or have other content."""
@@ -50,7 +49,7 @@ class Indexer:
     """
 
     def __init__(
-        self, storage: FolderStorage, db: Database, rules: BulkRules, on_change: Callable[[], None]
+        self, storage: Storage, db: Database, rules: BulkRules, on_change: Callable[[], None]
     ) -> None:
         self.seen = 0
         """The number of files dealt with so far."""
@@ -96,15 +95,21 @@ class Indexer:
             await self._read_batch(entries[start : start + _OPEN_AT_ONCE])
 
     async def require_storage(self) -> None:
-        """Raise if the folder is unmounted. An empty mount point is not an emptied folder."""
+        """Raise if the storage is unmounted. An empty mount point is not an emptied archive."""
         try:
-            identity, empty = await asyncio.to_thread(self._storage.identity)
-        except OSError as error:
-            raise_if_exhausted(error)
-            raise self._away(f"can't be read ({error.strerror})") from None
-        if empty:
+            identity, is_empty = await asyncio.to_thread(self._storage.mount)
+        except ResourceExhausted:
+            raise
+        except Unavailable:
+            self._on_change()
+            raise
+        if is_empty:
             if await self._db.read(index.mounted) not in (None, identity):
-                raise self._away("has been replaced by an empty one")
+                self._on_change()
+                raise Unavailable(
+                    f"The archive's {self._storage.kind} has been replaced by an empty one. "
+                    "Check that it is mounted."
+                )
         elif identity != self._mount:
             await self._db.write(partial(index.note_mount, identity=identity))
             self._mount = identity
@@ -148,11 +153,11 @@ class Indexer:
         moves = {old: entry for entry in new if (old := index.former_path(db, entry))}
         now = self._storage.lookup([*moves, *(entry.path for entry in moves.values())])
         sure = {e.path: old for old, e in moves.items() if old not in now and now.get(e.path) == e}
-        index.move(db, [(old, path) for path, old in sure.items()])
+        updates.move(db, [(old, path) for path, old in sure.items()])
         return set(sure)
 
     async def _read_batch(self, entries: list[FileEntry]) -> None:
-        waiting = iter(await asyncio.to_thread(self._open, entries))
+        waiting = iter(await asyncio.to_thread(lambda: list(map(self._open, entries))))
         results: list[ReadResult] = []
 
         async def save() -> None:
@@ -161,7 +166,7 @@ class Indexer:
 
         async def read() -> None:
             for entry, source in waiting:
-                results.append(await index_file(entry, source, self.rules))
+                results.append(await index_file(entry, source, self._storage, self.rules))
                 self.seen += 1
                 if sum(len(found.description) for found in results) > _UNSAVED_BYTES:
                     await save()
@@ -172,13 +177,11 @@ class Indexer:
         for failure in filter(None, failures):
             raise failure
 
-    def _open(self, entries: list[FileEntry]) -> list[tuple[FileEntry, FileSource]]:
-        opened = [(entry, self._storage.source(entry)) for entry in entries]
-        for entry, source in opened:
-            if not entry.skip_reason:
-                with suppress(OSError, Changed):  # The first read raises it again.
-                    source.open()
-        return opened
+    def _open(self, entry: FileEntry) -> tuple[FileEntry, SharedSource]:
+        if not entry.skip_reason:
+            with suppress(Unavailable):  # The first read raises it again.
+                return entry, self._storage.open(entry)
+        return entry, self._storage.open(entry, lazy=True)
 
     async def _save(self, results: list[ReadResult], gone: list[bytes]) -> None:
         if await self._db.write(partial(self._write, results=results, gone=gone)):
@@ -198,11 +201,7 @@ class Indexer:
                 known = index.entry_at(db, entry.path)
                 if not known or not known.has_same_content(entry):
                     current.append(_changed_during_read(found, entry))
-        return index.update(db, current, [path for path in paths if path not in now])
-
-    def _away(self, how: str) -> Unavailable:
-        self._on_change()
-        return Unavailable(f"The archive's folder {how}. Check that it is mounted.")
+        return updates.update(db, current, [path for path in paths if path not in now])
 
 
 def _changed_during_read(found: ReadResult, now: FileEntry) -> ReadResult:

@@ -1,6 +1,6 @@
 """Queries for the files that the index knows it lacks, and the warnings about them.
 
-An instance is *pending* while it may be in the folder but can't be served: its file has left its
+An instance is *pending* while it may be in the storage but can't be served: its file has left its
 path and may have another, or can't be opened, or is being rewritten. A pending file whose study
 is unknown may belong to any study. A *damaged* file was read, and can't be served as it is.
 """
@@ -15,7 +15,7 @@ from gateway.dicom.layout import Target
 from gateway.errors import Unavailable
 
 # `missing` holds the UIDs of files that have left their paths, until the scheduler has proved
-# that they are nowhere else in the folder.
+# that they are nowhere else in the storage.
 SCHEMA = """
 CREATE TABLE IF NOT EXISTS missing (
     number INTEGER PRIMARY KEY AUTOINCREMENT,
@@ -45,7 +45,7 @@ _PENDING_FILES = f"files AS bad INDEXED BY pending WHERE pending_until > :now AN
 
 
 class IndexIncomplete(Unavailable):
-    """The index lacks what was asked for, but can't prove that the folder does."""
+    """The index lacks what was asked for, but can't prove that the storage does."""
 
 
 class Omissions(NamedTuple):

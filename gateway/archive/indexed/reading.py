@@ -2,13 +2,13 @@
 
 import re
 from contextlib import suppress
+from typing import NamedTuple
 
 import msgspec
 
-from gateway.archive.folder.tree import raise_if_exhausted
 from gateway.archive.indexed.catalog import patient_key
 from gateway.archive.indexed.entries import UNKNOWN_STAT, FileEntry
-from gateway.archive.indexed.index import ReadResult
+from gateway.archive.indexed.storage import Storage
 from gateway.archive.instance import Instance
 from gateway.dicom import filters, record, tags
 from gateway.dicom.bulk import BulkRules
@@ -18,7 +18,7 @@ from gateway.dicom.part10 import MAGIC, PREAMBLE
 from gateway.dicom.query import levels
 from gateway.dicom.reader import read_up_to
 from gateway.errors import Damaged, TooLarge, Unavailable
-from gateway.io.source import Changed, FileSource
+from gateway.io.source import Changed, SharedSource
 from gateway.telemetry.logs import get_logger
 
 BEING_WRITTEN = "It was being written. It will be read again."
@@ -41,10 +41,31 @@ _SEARCHABLE = frozenset[int]().union(*levels.LISTED.values())
 _log = get_logger(__name__)
 
 
-async def index_file(entry: FileEntry, source: FileSource, rules: BulkRules) -> ReadResult:
+class ReadResult(NamedTuple):
+    """The result of reading one file: its index record, or why it can't be served."""
+
+    entry: FileEntry
+    target: Target = Target("")
+    """The file's UIDs. Those that could not be read are empty."""
+    skip_reason: str | None = None
+    unread: bool = False
+    """Whether a failure kept the content from being read, so that it has to be tried again."""
+    stray: bool = False
+    """Whether an unread file is unlikely to be DICOM. It is pending only if its study is known."""
+    patient: str = ""
+    """The result of `catalog.patient_key`."""
+    sop_class: str = ""
+    number: int = 0
+    record: bytes = b""
+    description: bytes = b""
+
+
+async def index_file(
+    entry: FileEntry, source: SharedSource, storage: Storage, rules: BulkRules
+) -> ReadResult:
     """Return what the index should hold of a file, or why it can't be served.
 
-    This raises only for a shortage of the gateway's own, so that no file stops a scan.
+    This raises only if the storage says that the file is not at fault, so no file stops a scan.
     """
     if entry.skip_reason:
         return ReadResult(entry, skip_reason=entry.skip_reason, unread=entry.stat == UNKNOWN_STAT)
@@ -54,12 +75,11 @@ async def index_file(entry: FileEntry, source: FileSource, rules: BulkRules) -> 
             describer = await Describer.start(source, rules)
             return await _describe(entry, describer)
         except (Damaged, TooLarge) as error:
-            reason = await _unpacking_advice(source) or str(error)
+            reason = await _unpacking_advice(source, storage.kind) or str(error)
         except Changed:
             reason, unread = BEING_WRITTEN, True
         except Unavailable as error:
-            raise_if_exhausted(error.__cause__)
-            return _unreadable(entry, describer, error)
+            return _unreadable(entry, describer, storage.skip_reason(error))
         except Exception as error:
             _log.exception("file_not_understood")
             reason = f"The gateway failed on it with {type(error).__name__}. Please report this."
@@ -70,22 +90,20 @@ def _known_target(describer: Describer | None) -> Target:
     return describer.identity[0] if describer else Target("")
 
 
-def _unreadable(entry: FileEntry, describer: Describer | None, error: Unavailable) -> ReadResult:
-    cause = error.__cause__
-    reason = f"It can't be read: {cause.strerror}." if isinstance(cause, OSError) else str(error)
+def _unreadable(entry: FileEntry, describer: Describer | None, reason: str) -> ReadResult:
     stray = bool(_STRAY_NAME.fullmatch(entry.path.rpartition(b"/")[2]))
     if stray:
         reason += " Its name suggests that it is not a DICOM file."
     return ReadResult(entry, _known_target(describer), reason, unread=True, stray=stray)
 
 
-async def _unpacking_advice(source: FileSource) -> str | None:
+async def _unpacking_advice(source: SharedSource, kind: str) -> str | None:
     """Return the advice for a file that holds other files, or None for any other."""
     with suppress(Unavailable):
         head = await read_up_to(source, 0, 512)
         for name, offset, signature in _PACKED_FORMATS:
             if head.startswith(signature, offset) and not head.startswith(MAGIC, len(PREAMBLE)):
-                return f"It is a {name} archive. Unpack it into the folder."
+                return f"It is a {name} archive. Unpack it into the {kind}."
     return None
 
 

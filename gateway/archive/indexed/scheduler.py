@@ -8,11 +8,11 @@ from functools import partial
 from time import monotonic
 
 from gateway.archive.database import Corrupt, Database
-from gateway.archive.folder.tree import FolderStorage
-from gateway.archive.folder.watcher import CLOCK_TICK, FolderWatcher
-from gateway.archive.indexed import index, omissions
+from gateway.archive.indexed import index, omissions, report
 from gateway.archive.indexed.entries import ROOT, ScanPath, outermost
 from gateway.archive.indexed.indexer import Indexer
+from gateway.archive.indexed.rescan import MAX_REPORTS, Rescanner
+from gateway.archive.indexed.storage import Storage
 from gateway.errors import GatewayError, Unavailable
 from gateway.io.notifier import Notifier
 from gateway.telemetry.logs import get_logger
@@ -22,17 +22,15 @@ POLL_SECONDS = 1.0
 RESCAN_SECONDS = 3.0
 """The shortest pause between rescans, which look at every file."""
 MISSING_TIMEOUT_SECONDS = 60.0
-"""If the folder is never still, a file that stays missing for this long counts as removed."""
+"""If the storage is never still, a file that stays missing for this long counts as removed."""
 
-_SHARE = 0.03  # The share of time that polls take, and rescans too, however large the folder.
-_QUICK_RESCAN_SECONDS, _QUICK_RESCAN_INSTANCES = 0.5, 5000
+_SHARE = 0.03  # The share of time that polls take, and rescans too, in any archive.
 _DEBOUNCE_SECONDS = 0.05
 _CATCH_UP_SECONDS = 0.25
 _SEARCH_SECONDS = 1.0
 _STARTING_ROUNDS = 4
-_MAX_QUEUED = 20_000
 _RETRIED = 256
-_STARTING = "The folder is still being indexed, so the answer could be incomplete. Ask again soon."
+_STARTING = "The {} is still being indexed, so the answer could be incomplete. Ask again soon."
 _log = get_logger(__name__)
 
 
@@ -47,18 +45,20 @@ class ScanScheduler:
     Rescans run beside the rounds and report to them, so that they never delay a change.
     """
 
-    def __init__(self, storage: FolderStorage, db: Database, indexer: Indexer) -> None:
+    def __init__(self, storage: Storage, db: Database, indexer: Indexer) -> None:
         self.metrics: dict[str, int] = {}
         self.scanned = asyncio.Event()
         """This is set when the first scan has ended, well or not."""
         self._db = db
         self._indexer = indexer
-        self._watcher = FolderWatcher(storage, self._report)
+        self._watcher = storage.watch(self._report)
+        self._rescanner = Rescanner(indexer, self._watcher, self._report_overlooked)
+        self._kind = storage.kind
         self._queue: set[ScanPath] = set()
         self._queued_since: float | None = None
         self._failure: str | None = None
         self._starting = _STARTING_ROUNDS
-        """The rounds left until a new index is used even though the folder isn't still."""
+        """The rounds left until a new index is used even though the storage isn't still."""
         self._behind_since: float | None = None
         """The time of the first report that the index may not reflect, or None if it is current."""
         self._moving = False
@@ -66,7 +66,7 @@ class ScanScheduler:
         self._round = self._last_still_round = 0
         self._overdue: tuple[float, int] | None = None
         """A deadline, and the number of the last missing file that then counts as removed."""
-        self._poll_due = self._poll_took = self._rescan_took = 0.0
+        self._poll_due = self._poll_took = 0.0
         self._logged: dict[str, int] | None = None
         self._wanted, self._urgent, self._round_ended = asyncio.Event(), asyncio.Event(), Notifier()
         db.on_damage = self._start_round_now
@@ -76,7 +76,7 @@ class ScanScheduler:
         """The reason why no search or listing can be answered, or None."""
         if self._db.corrupt:
             return self._failure or str(Corrupt())
-        return self._failure or (_STARTING if self._starting else None)
+        return self._failure or (_STARTING.format(self._kind) if self._starting else None)
 
     def require_ready(self) -> None:
         if problem := self.problem:
@@ -104,15 +104,15 @@ class ScanScheduler:
             await self._wait(lambda: self._last_still_round > started, _SEARCH_SECONDS)
 
     async def scan(self) -> None:
-        """Index the whole folder once, for a command that doesn't call `run`."""
+        """Index the whole storage once, for a command that doesn't call `run`."""
         await self._repair(verify=True)
         await self._indexer.refresh([ROOT], thorough=True)
-        self.metrics = await self._db.read(index.metrics)
+        self.metrics = await self._db.read(report.metrics)
         if not self._round:
             self._starting, self._behind_since = 0, None
 
     async def run(self, clean_up: Callable[[], None]) -> None:
-        """Follow the folder until cancelled. `clean_up` is called in a thread at each rescan."""
+        """Follow the storage until cancelled. `clean_up` is called in a thread at each rescan."""
         self._start_over()
         with self._watcher.running():
             async with asyncio.TaskGroup() as tasks:
@@ -121,11 +121,15 @@ class ScanScheduler:
 
     def _report(self, scan_path: ScanPath) -> None:
         self._queue.add(scan_path)
-        if len(self._queue) > _MAX_QUEUED:
+        if len(self._queue) > MAX_REPORTS:
             self._queue = {ROOT}
         self._queued_since = self._queued_since or monotonic()
         self._behind_since = self._behind_since or self._queued_since
         self._wanted.set()
+
+    def _report_overlooked(self, scan_path: ScanPath) -> None:
+        self._moving = True  # A poll finds the rest of its directory sooner.
+        self._report(scan_path)
 
     def _start_over(self) -> None:
         self._starting, self._moving = _STARTING_ROUNDS, True
@@ -170,7 +174,7 @@ class ScanScheduler:
             self._failure = str(error)
         except Exception:
             _log.exception("scan_failed")
-            self._failure = "The last scan of the folder failed. The gateway's log says why."
+            self._failure = f"The last scan of the {self._kind} failed. The gateway's log says why."
 
     async def _pause(self) -> None:
         if self._failure:
@@ -183,7 +187,7 @@ class ScanScheduler:
                 await _wait_for(self._wanted, self._poll_due - monotonic())
             await _wait_for(self._urgent, _DEBOUNCE_SECONDS)
         elif self._watcher.is_polling:
-            await asyncio.sleep(CLOCK_TICK)
+            await asyncio.sleep(self._watcher.clock_tick)
 
     async def _run_round(self) -> None:
         await self._repair(verify=self._round == 1)
@@ -194,7 +198,7 @@ class ScanScheduler:
             await self._poll(is_searching=bool(missing))
         is_still = await self._refresh_queued()
         await self._give_up_missing(missing, is_still=is_still)
-        self.metrics = await self._db.read(index.metrics)
+        self.metrics = await self._db.read(report.metrics)
         self._watcher.drain()
         if not self._moving and (is_still or not self._queue):
             self._behind_since = self._queued_since
@@ -218,10 +222,10 @@ class ScanScheduler:
             await self._db.reopen()
 
     async def _poll(self, *, is_searching: bool) -> None:
-        """Look for the changes that inotify doesn't report."""
+        """Look for the changes that send no event."""
         is_polling = self._watcher.is_polling
-        if is_searching and is_polling and self._is_rescan_quick():
-            await self._rescan()  # A missing file may have been copied over another.
+        if is_searching and is_polling and self._rescanner.is_quick(self.metrics):
+            await self._rescanner.scan()  # A missing file may have been copied over another.
         started = monotonic()
         # The latest skipped files may have been unreadable for a moment, or half copied.
         latest = partial(index.latest_skipped, count=_RETRIED, only_pending=not is_polling)
@@ -231,10 +235,6 @@ class ScanScheduler:
         self._moving = await self._watcher.poll()
         self._poll_took = monotonic() - started
         self._poll_due = monotonic() + max(POLL_SECONDS, self._poll_took / _SHARE)
-
-    def _is_rescan_quick(self) -> bool:
-        is_small = self.metrics.get("index_instances", 0) < _QUICK_RESCAN_INSTANCES
-        return is_small and self._rescan_took < _QUICK_RESCAN_SECONDS
 
     async def _refresh_queued(self) -> bool:
         """Refresh what has been reported, and return whether the round is still."""
@@ -277,30 +277,17 @@ class ScanScheduler:
             await asyncio.sleep(max(RESCAN_SECONDS, usual / _SHARE))
             if self.problem:
                 continue
-            before = self._rescan_took
+            before = self._rescanner.took
             try:
-                await self._rescan()
+                await self._rescanner.scan()
             except GatewayError:
                 self.wake()  # If the fault lasts, the round meets it too, and reports it.
             except Exception:
                 _log.exception("scan_failed")
                 self._report(ROOT)
             # One slow rescan, such as one with files to read, says little about the next.
-            usual = min(before or self._rescan_took, self._rescan_took)
+            usual = min(before or self._rescanner.took, self._rescanner.took)
             self._log_metrics()
-
-    async def _rescan(self) -> None:
-        started, reading = monotonic(), 0.0
-        await self._indexer.require_storage()
-        async for found in self._indexer.compare([ROOT], self._watcher.verify):
-            paths = found.gone + [entry.path for entry in found.changed]
-            for path in paths if len(paths) <= _MAX_QUEUED else [ROOT.path]:
-                self._moving = True  # A poll finds the rest of its directory sooner.
-                self._report(ScanPath(path.removesuffix(b"/")))
-            reading -= monotonic()
-            await self._indexer.read(found.ctime_only + found.unread)
-            reading += monotonic()
-        self._rescan_took = monotonic() - started - reading
 
     def _log_metrics(self) -> None:
         if self.metrics != self._logged:

@@ -1,4 +1,4 @@
-"""A search of the folder's index."""
+"""A search of the index."""
 
 from collections.abc import AsyncGenerator, Callable
 from contextlib import AbstractAsyncContextManager
@@ -9,7 +9,7 @@ from typing import TypeVar
 import msgspec
 
 from gateway.archive.database import Database, Work
-from gateway.archive.indexed import catalog, index, omissions
+from gateway.archive.indexed import candidates, index, omissions
 from gateway.archive.instance import Instance
 from gateway.dicom import record, tags
 from gateway.dicom.bulk import BulkRules
@@ -57,7 +57,7 @@ class IndexSearch:
 
     async def _rows(self, level: Level, parents: Record) -> AsyncGenerator[Record, None]:
         keys, names = self._query.keys_at(level), set(map(record.key, self._query.tags_at(level)))
-        rows = partial(catalog.rows, query=self._query, level=level, parents=parents)
+        rows = partial(candidates.rows, query=self._query, level=level, parents=parents)
         patient, after = self._patients[level], ""
         while True:
             page = await self._read(partial(rows, patient=patient, after=after))
@@ -69,7 +69,7 @@ class IndexSearch:
                     if row.damaged:
                         self.warn(omissions.DAMAGED)
                     yield {name: found[name] for name in names & found.keys()}
-            if catalog.is_last_page(page):
+            if candidates.is_last_page(page):
                 return
             after = page[-1].place
 
@@ -97,7 +97,7 @@ class IndexSearch:
             ids = await self._read(partial(index.ids, target=target, patient=patient))
             for start in range(0, len(ids), _PAGE):
                 page = ids[start : start + _PAGE]
-                texts = await self._db.read(partial(catalog.instance_records, ids=page))
+                texts = await self._db.read(partial(candidates.instance_records, ids=page))
                 if len(texts) < len(page):
                     self.warn(omissions.CHANGING)
                 for number in filter(texts.__contains__, page):

@@ -1,48 +1,41 @@
-"""Atomic stores: an upload appears in the folder whole, and never replaces another file."""
+"""The storing of uploads: each gets its path, is checked for duplicates, and is indexed."""
 
 import asyncio
-import os
 import re
-import secrets
-import time
 from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager, suppress
 from functools import partial
 from weakref import WeakValueDictionary
 
-import aiofiles
-import aiofiles.os
-
 from gateway.archive.base import StoreStatus
 from gateway.archive.database import Database
-from gateway.archive.folder.tree import UPLOAD_PREFIX, FolderStorage
 from gateway.archive.indexed import index, omissions
 from gateway.archive.indexed.entries import UNKNOWN_STAT, ScanPath
 from gateway.archive.indexed.indexer import Indexer
 from gateway.archive.indexed.reading import require_indexable
 from gateway.archive.indexed.scheduler import ScanScheduler
+from gateway.archive.indexed.storage import Storage
 from gateway.archive.instance import Instance
 from gateway.dicom.layout import Target
 from gateway.dicom.reader import read_up_to
 from gateway.errors import NotFound, TooLarge
-from gateway.io.source import CHUNK, Changed, chunks_of, disk_fault
+from gateway.io.source import CHUNK, Changed, chunks_of
 
 _STRICT_UID = re.compile(r"[0-9]+(\.[0-9]+)*")
-_ABANDONED_SECONDS = 60
 _ATTEMPTS = 3
 _DUPLICATE, _INVALID_UID, _UNREADABLE = 0x0111, 0x0117, 0xC000
 
 
 class StoreService:
-    """The writer of uploads into the folder.
+    """The writer of uploads into the storage.
 
-    It stores one upload at a time for each SOP Instance UID. Between replicas, the first hard link
-    wins. Success means that the file is synced and indexed.
+    It stores one upload at a time for each SOP Instance UID. Between replicas, the first put wins.
+    Success means that the file is durable and indexed.
     """
 
     def __init__(
         self,
-        storage: FolderStorage,
+        storage: Storage,
         db: Database,
         indexer: Indexer,
         scheduler: ScanScheduler,
@@ -65,13 +58,10 @@ class StoreService:
             return StoreStatus(_UNREADABLE, str(error))
         async with self._locks.setdefault(target.instance, asyncio.Lock()):
             if not await self._is_stored(target):
-                try:
-                    published = await _publish(self._storage, path, instance)
-                except OSError as error:
-                    raise disk_fault(error) from error
+                published = await self._storage.put_if_absent(path, instance.source)
                 await self._index(path)
                 if published and not await self._owners(target):
-                    raise Changed  # The file is on disk, but can't be retrieved yet.
+                    raise Changed  # The file is stored, but can't be retrieved yet.
                 if published:
                     return StoreStatus()
         with suppress(NotFound):
@@ -112,50 +102,6 @@ def _path_for(target: Target) -> bytes | None:
     if not all(len(uid) <= 64 and _STRICT_UID.fullmatch(uid) for uid in target):
         return None
     return f"{'/'.join(target)}.dcm".encode()
-
-
-async def _publish(storage: FolderStorage, path: bytes, instance: Instance) -> bool:
-    """Write and sync a temporary file, and link it to `path`. Return False if that is taken."""
-    temporary = storage.absolute(UPLOAD_PREFIX + secrets.token_hex(8).encode())
-    try:
-        async with aiofiles.open(temporary, "xb") as file:
-            async for chunk in chunks_of(instance.source):
-                await file.write(chunk)
-            await file.flush()
-            await asyncio.to_thread(os.fsync, file.fileno())
-        return await asyncio.to_thread(_link, storage, temporary, path)
-    finally:
-        with suppress(FileNotFoundError):
-            await aiofiles.os.remove(temporary)
-
-
-def _link(storage: FolderStorage, temporary: bytes, path: bytes) -> bool:
-    final = storage.absolute(path)
-    series = os.path.dirname(final)
-    if os.path.realpath(series) != series:
-        return False  # A link is in the way, and may lead anywhere.
-    os.makedirs(series, exist_ok=True)
-    try:
-        os.link(temporary, final)  # Unlike a rename, this never replaces.
-    except FileExistsError:
-        return False
-    if os.name == "posix":
-        for folder in (series, os.path.dirname(series), storage.root):
-            descriptor = os.open(folder, os.O_RDONLY)
-            try:
-                os.fsync(descriptor)
-            finally:
-                os.close(descriptor)
-    return True
-
-
-def remove_abandoned(storage: FolderStorage) -> None:
-    """Remove temporary files that a crash left. A recent one may be another replica's upload."""
-    with suppress(OSError), os.scandir(storage.root) as entries:
-        for entry in entries:
-            ours = entry.name.startswith(UPLOAD_PREFIX)
-            if ours and time.time() - entry.stat().st_mtime > _ABANDONED_SECONDS:
-                os.unlink(entry.path)
 
 
 async def _same_data_set(one: Instance, other: Instance) -> bool:

@@ -10,7 +10,7 @@ from contextlib import closing
 import pytest
 from aiohttp import ClientError
 
-from gateway.archive.indexed import index, indexer, scheduler
+from gateway.archive.indexed import indexer, scheduler, updates
 from gateway.io import file_handle
 from gateway.io.file_handle import FileHandle
 from tests.archive.folder.helpers import until_status
@@ -152,7 +152,7 @@ async def test_while_the_index_cannot_be_written_nothing_looks_complete(serve_fo
             db.execute("PRAGMA max_page_count = 1073741823")
 
     with monkeypatch.context() as patch:
-        patch.setattr(index, "update", full)
+        patch.setattr(updates, "update", full)
         (gateway.folder / "new").write_bytes(to_bytes(dataset()))
         await until_status(gateway, "/studies/1.2.3", 503)
         assert "full" in (await gateway.get("/studies")).detail

@@ -14,7 +14,7 @@ from zipfile import ZipFile
 import pytest
 from aiohttp import ClientError
 
-from gateway.archive.indexed import scheduler
+from gateway.archive.indexed import rescan
 from tests.archive.folder.helpers import until_listed, values
 from tests.support.gateway import AS_STORED, eventually
 from tests.support.instances import image, path_of, read, to_bytes
@@ -210,7 +210,7 @@ async def test_no_answer_silently_lacks_an_instance_that_was_there_throughout(
     start, tmp_path, monkeypatch, noticing, permissions, seed
 ):
     if seed % 2:  # as in a folder so large that a rescan is too slow to wait for
-        monkeypatch.setattr(scheduler, "_QUICK_RESCAN_INSTANCES", 0)
+        monkeypatch.setattr(rescan, "_QUICK_INSTANCES", 0)
     (root := tmp_path / "archive").mkdir()
     loop, outcomes = asyncio.get_running_loop(), Counter()
 

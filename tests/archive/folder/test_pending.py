@@ -10,7 +10,7 @@ from contextlib import contextmanager
 
 import pytest
 
-from gateway.archive.folder.tree import FolderStorage
+from gateway.archive.folder.storage import FolderStorage
 from gateway.archive.folder.watcher import FolderWatcher
 from gateway.archive.indexed import indexer, scheduler
 from gateway.archive.indexed.entries import ScanPath

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from gateway.archive.folder.inotify import Inotify
-from gateway.archive.folder.tree import FolderStorage
+from gateway.archive.folder.storage import FolderStorage
 from gateway.archive.indexed import indexer, scheduler
 from tests.archive.folder.helpers import uids, until_listed, values, write
 from tests.support.gateway import eventually

@@ -1,0 +1,35 @@
+"""The `Archive` of a folder."""
+
+import asyncio
+import os
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from pathlib import Path
+
+from gateway.archive.folder.storage import FolderStorage
+from gateway.archive.indexed import IndexedArchive
+from gateway.dicom.bulk import BulkRules
+from gateway.errors import SetupError
+
+
+class FolderArchive(IndexedArchive):
+    """The indexed archive of the files below a root directory."""
+
+    def __init__(
+        self, root: Path, state_dir: Path, rules: BulkRules, *, writable: bool = False
+    ) -> None:
+        super().__init__(FolderStorage(root, state_dir), state_dir, rules, writable=writable)
+        self._root = root
+
+    @asynccontextmanager
+    async def opened(self) -> AsyncIterator[None]:
+        """Open the index, or raise `SetupError` if the folder can't be listed."""
+        try:
+            await asyncio.to_thread(lambda: os.scandir(self._storage.root).close())
+        except OSError as error:
+            raise SetupError(
+                f"Can't read the folder {self._root}: {error.strerror}. "
+                "Name a folder of DICOM files, or a PACS as dicom://AE_TITLE@host:port."
+            ) from None
+        async with super().opened():
+            yield

@@ -1,0 +1,58 @@
+"""What the index tells an administrator: its totals, and the files that need attention."""
+
+from os import fsdecode
+from sqlite3 import Connection
+from typing import NamedTuple
+
+
+class SkippedFile(NamedTuple):
+    """A file that is skipped, repeated or in conflict."""
+
+    path: bytes
+    reason: str
+
+    @property
+    def name(self) -> str:
+        """The path as text."""
+        return fsdecode(self.path)
+
+
+def metrics(db: Connection) -> dict[str, int]:
+    """Return the index's totals, under the names of their metrics."""
+    query = "SELECT studies, instances, skipped, files FROM totals"
+    studies, instances, skipped, files = db.execute(query).fetchone()
+    return {
+        "index_studies": studies,
+        "index_instances": instances,
+        "index_skipped_files": skipped,
+        "index_repeated_files": files - skipped - instances,
+    }
+
+
+def skipped_files(db: Connection, after: bytes, count: int) -> list[SkippedFile]:
+    """Return the next files that are skipped, repeated or in conflict, each with the reason."""
+    rows = db.execute(
+        """SELECT path, problem,
+            (SELECT min(path) FROM files WHERE problem IS NULL AND instance = f.instance
+                AND study = f.study AND series = f.series AND path < f.path) AS served,
+            (SELECT min(path) FROM files WHERE problem IS NULL AND instance = f.instance
+                AND path < f.path) AS same_uid,
+            CASE WHEN EXISTS (SELECT 1 FROM studies WHERE study = f.study AND split) THEN
+                (SELECT path FROM files WHERE problem IS NULL AND study = f.study
+                    AND patient NOT IN (f.patient, '')) END AS other_patient
+        FROM files AS f WHERE path > ? AND coalesce(problem, same_uid, other_patient) IS NOT NULL
+        ORDER BY path LIMIT ?""",
+        (after, count),
+    )
+    return [SkippedFile(path, problem or _conflict(*others)) for path, problem, *others in rows]
+
+
+def _conflict(served: bytes | None, same_uid: bytes | None, other_patient: bytes) -> str:
+    if served:
+        return f"It repeats the UIDs of {fsdecode(served)}, which is served in its place."
+    if same_uid:
+        conflict = f"It has the SOP Instance UID of {fsdecode(same_uid)}, in another series."
+    else:
+        other = fsdecode(other_patient)
+        conflict = f"It is in the study of {other}, but has another Patient ID or issuer."
+    return f"{conflict} Both are served."
