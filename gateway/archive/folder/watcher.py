@@ -11,11 +11,11 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import NamedTuple
 
 from gateway.archive.folder import inotify
-from gateway.archive.folder.entries import EVERYTHING, Scope
-from gateway.archive.folder.storage import FolderStorage, raise_if_shortage
+from gateway.archive.folder.tree import FileTree, raise_if_exhausted
+from gateway.archive.indexed.entries import ROOT, ScanPath
 from gateway.telemetry.logs import get_logger
 
-CLOCK_TICK = 0.02
+_CLOCK_TICK = 0.02
 """Two changes within this many seconds may leave a directory with the same times."""
 _COARSE_CLOCK_TICK = 2.0  # where times are whole seconds
 _RETRY_SECONDS = 60
@@ -27,18 +27,19 @@ class _Directory(NamedTuple):
     watch: int | None
 
 
-class Watcher:
+class FolderWatcher:
     """The watcher of each added directory: by inotify if that sees every change, or by polling.
 
     Once `poll` and then `drain` have reported nothing, no name in any directory has changed
     since it was listed. A file that is rewritten in a polled directory goes unreported.
     """
 
-    def __init__(self, storage: FolderStorage, report: Callable[[Scope], None]) -> None:
-        """`report` is called on the event loop, with a scope that has to be listed again."""
-        self.hazards = 0
+    def __init__(self, tree: FileTree, report: Callable[[ScanPath], None]) -> None:
+        """`report` is called on the event loop, with a scan path that has to be listed again."""
+        self.unsafe_changes = 0
         """The number of changes so far that can hide a file from a listing, such as renames."""
-        self._storage = storage
+        self.clock_tick = _CLOCK_TICK
+        self._tree = tree
         self._report = report
         self._inotify: inotify.Inotify | None = None
         self._lock = threading.Lock()  # Threads hold it to change a watch and its records.
@@ -69,7 +70,7 @@ class Watcher:
         """Follow a directory that is about to be listed. This may block."""
         if not (status := self._stat(directory)):
             return
-        full = self._storage.absolute(directory)
+        full = self._tree.absolute(directory)
         with self._lock:
             watch = self._add_watch(full)
             if (old := self._directories.get(directory)) and old.watch != watch:
@@ -81,7 +82,8 @@ class Watcher:
                 self._polled.pop(directory, None)
             else:
                 self._polled[directory] = _times(status)
-                self.hazards += 1  # Only the next poll can tell whether the listing is whole.
+                # Only the next poll can tell whether the listing is whole.
+                self.unsafe_changes += 1
 
     def verify(self, directory: bytes) -> None:
         """Report a directory that is not the one followed, as after a mount. This may block."""
@@ -106,7 +108,7 @@ class Watcher:
             return False
         changed, replaced = await asyncio.to_thread(self._compare)
         for directory in changed:
-            self._report(Scope(directory, recursive=False))
+            self._report(ScanPath(directory, recursive=False))
         for directory in replaced:
             self._depart(directory)
         return bool(changed or replaced)
@@ -120,28 +122,28 @@ class Watcher:
     def _handle(self, event: inotify.Event) -> bool:
         """Report what an event touches, and return whether it touches anything."""
         if event.mask & inotify.OVERFLOW:
-            self.hazards += 1
-            self._report(EVERYTHING)
+            self.unsafe_changes += 1
+            self._report(ROOT)
             return True
         directory = self._watched.get(event.watch)
         if directory is None:
             return False
-        path = Scope(directory).prefix + event.name if event.name else directory
-        if self._storage.is_ours(path):
+        path = ScanPath(directory).prefix + event.name if event.name else directory
+        if self._tree.is_internal(path):
             return False
         is_chmod_of_directory = event.mask & inotify.IS_DIRECTORY and event.mask & inotify.ATTRIB
         if is_chmod_of_directory or event.mask & (inotify.MOVED_FROM | inotify.DELETE):
-            self.hazards += 1
+            self.unsafe_changes += 1
         if event.mask & (inotify.MOVE_SELF | inotify.IGNORED):
             self._depart(path)
         else:
-            self._report(Scope(path, recursive=not is_chmod_of_directory))
+            self._report(ScanPath(path, recursive=not is_chmod_of_directory))
         return True
 
     def _depart(self, directory: bytes) -> None:
-        self.hazards += 1
+        self.unsafe_changes += 1
         self._departed.add(directory)
-        self._report(Scope(directory))
+        self._report(ScanPath(directory))
 
     def _compare(self) -> tuple[list[bytes], list[bytes]]:
         """Return the directories whose names have changed, and those that have come or gone."""
@@ -159,14 +161,14 @@ class Watcher:
 
     def _unknown_directories(self, parent: bytes) -> list[bytes]:
         try:
-            below = [path[:-1] for path in self._storage.children(parent) if path.endswith(b"/")]
+            below = [path[:-1] for path in self._tree.children(parent) if path.endswith(b"/")]
         except OSError as error:
-            raise_if_shortage(error)
+            raise_if_exhausted(error)
             return []
         return [directory for directory in below if directory not in self._directories]
 
     def _stat(self, directory: bytes) -> os.stat_result | None:
-        full = self._storage.absolute(directory)
+        full = self._tree.absolute(directory)
         if os.name == "posix":
             with suppress(OSError):  # Opening it makes an NFS client ask its server.
                 descriptor = os.open(full, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)
@@ -188,7 +190,7 @@ class Watcher:
             return None
 
     def _forget_below(self, tops: set[bytes]) -> None:
-        prefixes = tuple(Scope(top).prefix for top in tops)
+        prefixes = tuple(ScanPath(top).prefix for top in tops)
         with self._lock:
             for directory in list(self._directories):
                 if directory in tops or directory.startswith(prefixes):
@@ -229,13 +231,13 @@ class Watcher:
         """Watch the whole tree on macOS or Windows. This only hastens what polls would find."""
         import watchfiles
 
-        root, stop = os.fsdecode(self._storage.root), threading.Event()
+        root, stop = os.fsdecode(self._tree.root), threading.Event()
 
         def report(names: list[str]) -> None:
             for name in names:
-                path = self._storage.relative(os.fsencode(name))
-                if path and not self._storage.is_ours(path):
-                    self._report(Scope(path, recursive=False))
+                path = self._tree.relative(os.fsencode(name))
+                if path and not self._tree.is_internal(path):
+                    self._report(ScanPath(path, recursive=False))
 
         def watch() -> None:
             while not stop.is_set():
@@ -264,5 +266,5 @@ def _identity(status: os.stat_result) -> tuple[int, int]:
 def _times(status: os.stat_result) -> tuple[int, int] | None:
     """Return a directory's times, or None if they are so recent that a change could keep them."""
     times = status.st_mtime_ns, status.st_ctime_ns
-    tick = CLOCK_TICK if status.st_ctime_ns % 10**9 else _COARSE_CLOCK_TICK
+    tick = _CLOCK_TICK if status.st_ctime_ns % 10**9 else _COARSE_CLOCK_TICK
     return None if any(abs(time.time() - moment / 1e9) < tick for moment in times) else times

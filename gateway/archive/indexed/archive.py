@@ -1,0 +1,174 @@
+"""The `Archive` that stands on a storage and its index."""
+
+import asyncio
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import aclosing, asynccontextmanager
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+
+from gateway.archive.base import (
+    Health,
+    Listing,
+    Matches,
+    SortOrder,
+    StoreStatus,
+)
+from gateway.archive.database import Database
+from gateway.archive.indexed import omissions, report, schema
+from gateway.archive.indexed.entries import ROOT
+from gateway.archive.indexed.indexer import Indexer
+from gateway.archive.indexed.resolver import FileResolver
+from gateway.archive.indexed.scheduler import ScanScheduler
+from gateway.archive.indexed.search import IndexSearch
+from gateway.archive.indexed.storage import Storage
+from gateway.archive.indexed.store import StoreService
+from gateway.archive.instance import Instance
+from gateway.archive.open_files import OpenFileCache
+from gateway.archive.search import walk
+from gateway.dicom.bulk import BulkRules
+from gateway.dicom.layout import FORMAT, Target
+from gateway.dicom.query import Query
+from gateway.io.source import SharedSource
+
+_PAGE = 256
+
+
+class IndexedArchive:
+    """The archive of the files in a storage.
+
+    An answer is whole, or has a warning, or is refused. No file is sent unless its size and times
+    are those in the index. Only the `Indexer` writes the rows of files.
+    """
+
+    def __init__(
+        self, storage: Storage, state_dir: Path, rules: BulkRules, *, writable: bool = False
+    ) -> None:
+        self._writable = writable
+        self._storage = storage
+        self._db = Database(state_dir, "index", schema.SCHEMA, f"{FORMAT} {rules} {storage.root!r}")
+        self._open_files = OpenFileCache()
+        self._indexer = Indexer(storage, self._db, rules, self._index_changed)
+        self._scheduler = ScanScheduler(storage, self._db, self._indexer)
+        self._resolver = FileResolver(
+            storage, self._db, self._indexer, self._scheduler, self._open_files
+        )
+        self._store_service = StoreService(
+            storage, self._db, self._indexer, self._scheduler, self.instance
+        )
+
+    @asynccontextmanager
+    async def opened(self) -> AsyncIterator[None]:
+        """Open the index without watching the storage, for `scan` and `skipped_files`."""
+        await self._db.open()
+        try:
+            yield
+        finally:
+            self._open_files.clear()
+            await self._db.close()
+
+    @asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        async with self.opened():
+            scheduler = asyncio.create_task(self._scheduler.run(self._remove_abandoned_uploads))
+            try:
+                yield
+            finally:
+                scheduler.cancel()
+                await asyncio.wait([scheduler])
+
+    async def scan(self) -> None:
+        """Index the whole storage once."""
+        await self._scheduler.scan()
+
+    async def scanned(self) -> None:
+        """Wait until the first scan has ended, well or not."""
+        await self._scheduler.scanned.wait()
+
+    @property
+    def files_seen(self) -> int:
+        """The number of files that scans have dealt with, for a progress bar."""
+        return self._indexer.seen
+
+    async def count_files(self) -> int:
+        """Return the number of files that a scan would deal with."""
+        return await asyncio.to_thread(lambda: sum(1 for _ in self._storage.walk(ROOT)))
+
+    async def skipped_files(self) -> AsyncIterator[tuple[str, str]]:
+        """Yield each file that is skipped, repeated or in conflict, with the reason."""
+        after = b""
+        while page := await self._db.read(partial(report.skipped_files, after=after, count=_PAGE)):
+            for file in page:
+                yield file.name, file.reason
+            after = page[-1].path
+
+    def health(self) -> Health:
+        problem = self._scheduler.problem
+        return Health(self._storage.kind, not problem, problem, self._scheduler.metrics)
+
+    def instance(self, target: Target, *, prefetch: bool = True) -> "_InstanceLease":
+        return _InstanceLease(target, self._open_files, self._resolver.open)
+
+    @asynccontextmanager
+    async def listing(
+        self, target: Target, *, metadata_only: bool = False
+    ) -> AsyncIterator[Listing]:
+        if target.instance:
+            async with self.instance(target) as instance:
+                yield Listing.of(instance)
+            return
+        self._scheduler.require_ready()
+        is_current = await self._scheduler.catch_up()
+        snapshot, version, state = await self._resolver.verified_snapshot(target)
+        self._scheduler.require_ready()  # The index may have been emptied for a rebuild.
+        warnings = snapshot.warnings if is_current else [omissions.CHANGING, *snapshot.warnings]
+        instances = partial(self._resolver.instances, snapshot.ids)
+        yield Listing(
+            instances=instances,
+            known=instances,
+            all_known=True,
+            validator=version,
+            warnings=tuple(dict.fromkeys(warnings)),
+            state=state,
+        )
+
+    @asynccontextmanager
+    async def search(self, query: Query) -> AsyncIterator[Matches]:
+        await self._resolver.require_ready()
+        search = IndexSearch(query, self._db, self.instance, self._scheduler.require_ready)
+        if not await self._scheduler.catch_up():
+            search.warn(omissions.CHANGING)
+        async with aclosing(walk(query, search.children)) as records:
+            yield Matches(records, SortOrder.NEWEST_FIRST, search.warnings)
+
+    async def store(self, instance: Instance) -> StoreStatus:
+        await self._resolver.require_ready()
+        return await self._store_service.store(instance)
+
+    def _index_changed(self) -> None:
+        self._open_files.clear()
+        self._scheduler.wake()
+
+    def _remove_abandoned_uploads(self) -> None:
+        if self._writable:
+            self._storage.remove_abandoned_uploads()
+
+
+@dataclass(slots=True)
+class _InstanceLease:
+    """A context manager that holds an instance's file open. It is entered once."""
+
+    # This is a class because `asynccontextmanager` adds 7% to the time of a request for a tile.
+
+    target: Target
+    open_files: OpenFileCache
+    open: Callable[[Target], Awaitable[tuple[Instance, SharedSource]]]
+    source: SharedSource = field(init=False)
+
+    async def __aenter__(self) -> Instance:
+        instance, source = await self.open_files.get(self.target) or await self.open(self.target)
+        self.source = source.__enter__()
+        return instance
+
+    async def __aexit__(self, *_: object) -> None:
+        self.source.__exit__()
