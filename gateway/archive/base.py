@@ -29,6 +29,7 @@ from gateway.archive.instance import Instance
 from gateway.dicom.layout import Target
 from gateway.dicom.query import Query
 from gateway.dicom.record import Record
+from gateway.dicom.status import SUCCESS, is_stored
 from gateway.errors import NotFound
 
 Instances = AsyncGenerator[Instance, None]
@@ -89,12 +90,12 @@ class Matches:
 class StoreStatus:
     """The result of storing one instance, as a C-STORE status (PS3.4 B.2.3)."""
 
-    status: int = 0
+    status: int = SUCCESS
     comment: str = ""
 
     @property
     def stored(self) -> bool:
-        return self.status in (0, 1, 0x0107, 0x0116) or self.status >> 12 == 0xB
+        return is_stored(self.status)
 
 
 @dataclass(frozen=True, slots=True)

@@ -35,13 +35,12 @@ from gateway.dimse.errors import (
     TransferAborted,
     Unreachable,
 )
-from gateway.dimse.operation import CANCEL_SECONDS, Operation
+from gateway.dimse.operation import CANCEL_SECONDS, FinalResponse, Operation
 from gateway.dimse.peer import Peer
 from gateway.dimse.planning import plan_get
 from gateway.dimse.pool import Pool, PoolCounts, Priority
 from gateway.dimse.progress import Progress
 from gateway.dimse.receiving import Sink, StoreHandler, StoreRequest
-from gateway.dimse.status import FinalResponse, explain
 from gateway.dimse.storage_scp import StorageScp
 
 __all__ = [
@@ -78,6 +77,5 @@ __all__ = [
     "StoreRequest",
     "TransferAborted",
     "Unreachable",
-    "explain",
     "plan_get",
 ]

@@ -11,6 +11,7 @@ from typing import Self
 from pydicom.uid import UID
 
 from gateway.dicom.reader import Chunk
+from gateway.dicom.status import OPTIONAL_ATTRIBUTES_NOT_SUPPORTED, SUCCESS, explain
 from gateway.dicom.syntaxes import lookup
 from gateway.dimse import negotiation
 from gateway.dimse.commands import Command, CommandField
@@ -24,18 +25,16 @@ from gateway.dimse.errors import (
     StaleAssociation,
     Unreachable,
 )
-from gateway.dimse.operation import Operation
+from gateway.dimse.operation import FinalResponse, Operation
 from gateway.dimse.pdu import ControlPdu, PduType
 from gateway.dimse.peer import Peer
 from gateway.dimse.progress import Progress
 from gateway.dimse.provider import DimseProvider
 from gateway.dimse.receiving import StoreHandler
-from gateway.dimse.status import SUCCESS, FinalResponse, explain
 from gateway.errors import ArchiveFault, ArchiveTimeout
 
 _RELEASE_SECONDS = 1.0
 _MEDIUM_PRIORITY = 0
-_OPTIONAL_KEYS_UNSUPPORTED = 0x0001
 
 Watch = Callable[[Operation], None]
 """Is shown a retrieve when its request has been sent, and after each pending response."""
@@ -252,5 +251,5 @@ async def _connect(peer: Peer) -> Connection:
 
 
 def _require_success(outcome: FinalResponse) -> None:
-    if outcome.status not in (SUCCESS, _OPTIONAL_KEYS_UNSUPPORTED):
+    if outcome.status not in (SUCCESS, OPTIONAL_ATTRIBUTES_NOT_SUPPORTED):
         raise OperationFailed(explain(outcome.status, outcome.comment), outcome.status)

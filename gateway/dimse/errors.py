@@ -1,5 +1,6 @@
 """The DIMSE failures that a caller may want to tell apart."""
 
+from gateway.dicom.status import is_out_of_resources
 from gateway.errors import ArchiveFault, Unavailable
 
 
@@ -71,4 +72,4 @@ class OperationFailed(ArchiveFault):
     @property
     def is_transient(self) -> bool:
         """Whether the PACS only lacked resources, and so has said nothing of what it can do."""
-        return self.status >> 8 == 0xA7
+        return is_out_of_resources(self.status)

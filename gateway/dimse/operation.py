@@ -2,14 +2,15 @@
 
 import asyncio
 from contextlib import suppress
+from dataclasses import dataclass
 
+from gateway.dicom.status import CANCELLED, OUT_OF_RESOURCES, PENDING
 from gateway.dicom.syntaxes import IMPLICIT
 from gateway.dimse.commands import RESPONSE, Command, CommandField, failed_instances
 from gateway.dimse.contexts import PresentationContext
 from gateway.dimse.progress import Progress
 from gateway.dimse.provider import DimseProvider
 from gateway.dimse.receiving import StoreHandler, StoreRequest, receive
-from gateway.dimse.status import CANCELLED, OUT_OF_RESOURCES, PENDING, FinalResponse
 from gateway.errors import ArchiveFault
 
 CANCEL_SECONDS = 1.0
@@ -18,6 +19,28 @@ CANCEL_SECONDS = 1.0
 _LOOK_AHEAD = 64
 _CANCELLABLE = (CommandField.FIND, CommandField.GET, CommandField.MOVE)
 _COUNTERS = ("completed", "failed", "warned")
+
+
+@dataclass(frozen=True, slots=True)
+class FinalResponse:
+    """A final response. A counter that it lacks is the last pending response's, or None.
+
+    Archives report success for retrieves that sent too little, so check what arrived.
+    """
+
+    status: int
+    comment: str = ""
+    """As the PACS wrote it, so it may hold patient data. Show it through `status.explain`."""
+    remaining: int | None = None
+    completed: int | None = None
+    failed: int | None = None
+    warned: int | None = None
+    failed_uids: tuple[str, ...] = ()
+
+    @property
+    def total(self) -> int:
+        """How many sub-operations its counters add up to."""
+        return sum(filter(None, (self.completed, self.failed, self.warned, self.remaining)))
 
 
 class Operation:

@@ -6,13 +6,13 @@ import ssl
 from collections.abc import Callable
 from typing import Self
 
+from gateway.dicom.status import NOT_AUTHORIZED, OUT_OF_RESOURCES, SUCCESS
 from gateway.dimse import negotiation
 from gateway.dimse.commands import CommandField
 from gateway.dimse.connection import Connection
 from gateway.dimse.errors import Released
 from gateway.dimse.provider import DimseProvider
 from gateway.dimse.receiving import StoreHandler, receive, respond
-from gateway.dimse.status import NOT_AUTHORIZED, OUT_OF_RESOURCES, SUCCESS
 from gateway.errors import GatewayError, SetupError
 from gateway.telemetry.logs import get_logger
 

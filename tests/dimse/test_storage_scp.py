@@ -3,6 +3,7 @@ import asyncio
 import pytest
 from pydicom.encaps import encapsulate
 
+from gateway.dicom.status import explain
 from gateway.dicom.syntaxes import EXPLICIT, JPEG_BASELINE, JPEG_LS_LOSSLESS
 from gateway.dimse import (
     STUDY_ROOT_MOVE,
@@ -13,7 +14,6 @@ from gateway.dimse import (
     Progress,
     ProposedContext,
     StorageScp,
-    explain,
 )
 from gateway.errors import ArchiveTimeout, SetupError
 from tests.dimse.helpers import CT, WHOLE_STUDY, Copy, Inbox, instance, peer_of, until

@@ -1,15 +1,14 @@
 """Stores an instance in the PACS, by C-STORE."""
 
-from gateway import dimse
 from gateway.archive.base import StoreStatus
 from gateway.archive.instance import Instance
 from gateway.archive.pacs.client import Client
+from gateway.dicom import status
 from gateway.dicom.reencode import can_reencode, reencode
 from gateway.dicom.syntaxes import EXPLICIT, IMPLICIT
 from gateway.dimse import Association, Priority, ProposedContext
 from gateway.io.source import chunks_of
 
-_CLASS_REFUSED, _SYNTAX_REFUSED, _INVALID_UID = 0x0122, 0xC122, 0x0117
 _LONGEST_UID = 64
 
 
@@ -19,7 +18,8 @@ async def store(client: Client, instance: Instance) -> StoreStatus:
     sop_class, uid = layout.sop_class, layout.target.instance
     if not all(0 < len(text) <= _LONGEST_UID for text in (sop_class, uid, layout.syntax)):
         return StoreStatus(
-            _INVALID_UID, "Its class and instance need UIDs of 64 characters at most."
+            status.INVALID_SOP_INSTANCE,
+            "Its class and instance need UIDs of 64 characters at most.",
         )
     proposed = list(dict.fromkeys([layout.syntax, EXPLICIT, IMPLICIT]))
     # For a compressed instance, the other two only tell a refused syntax from a refused class.
@@ -28,17 +28,20 @@ async def store(client: Client, instance: Instance) -> StoreStatus:
     async def send(association: Association) -> StoreStatus:
         accepted = {c.syntax for c in association.accepted if c.sop_class == sop_class}
         if not accepted:
-            return StoreStatus(_CLASS_REFUSED, f"The PACS doesn't take SOP class {sop_class}.")
+            return StoreStatus(
+                status.SOP_CLASS_NOT_SUPPORTED, f"The PACS doesn't take SOP class {sop_class}."
+            )
         if not (syntax := next((each for each in usable if each in accepted), None)):
             return StoreStatus(
-                _SYNTAX_REFUSED, f"The PACS doesn't take transfer syntax {layout.syntax}."
+                status.TRANSFER_SYNTAX_NOT_SUPPORTED,
+                f"The PACS doesn't take transfer syntax {layout.syntax}.",
             )
         if syntax == layout.syntax:
             data_set = chunks_of(instance.source, layout.header.data_offset)
         else:
             data_set = reencode(instance.data, layout, implicit=syntax == IMPLICIT)
         outcome = await association.store(sop_class, uid, syntax, data_set)
-        said = dimse.explain(outcome.status, outcome.comment) if outcome.status else ""
+        said = status.explain(outcome.status, outcome.comment) if outcome.status else ""
         return StoreStatus(outcome.status, said)
 
     contexts = [ProposedContext(sop_class, (syntax,)) for syntax in proposed]

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from gateway import limits
 from gateway.archive import Archive, Instance, StoreStatus
-from gateway.dicom import documents
+from gateway.dicom import documents, status
 from gateway.dicom.describe import Describer
 from gateway.dicom.layout import Target
 from gateway.dicom.reader import read_up_to
@@ -33,7 +33,6 @@ from gateway.payload.store.assembly import Assembly, BulkParts, check_pixels
 from gateway.payload.store.body import UploadPart, receive
 from gateway.payload.store.store_results import StoreResult
 
-_PROCESSING, _NOT_AUTHORIZED, _RESOURCES, _UNREADABLE = 0x0110, 0x0124, 0xA700, 0xC000
 _MODELS = {
     media_types.JSON: media_types.JSON,
     media_types.PLAIN_JSON: media_types.JSON,
@@ -88,7 +87,9 @@ class Upload:
                 async for read in readers:
                     await self._store_assembled(read, parts)
         except Damaged as error:
-            self.results.append(StoreResult(None, "", StoreStatus(_UNREADABLE, str(error))))
+            self.results.append(
+                StoreResult(None, "", StoreStatus(status.CANNOT_UNDERSTAND, str(error)))
+            )
 
     async def _store_assembled(self, read: Callable[[], Record], parts: BulkParts) -> None:
         data_set: Record = {}
@@ -100,7 +101,9 @@ class Upload:
                         await file.append(chunk)
             except (Damaged, NotAcceptable) as error:
                 self.results.append(
-                    store_results.unread(data_set, StoreStatus(_UNREADABLE, str(error)))
+                    store_results.unread(
+                        data_set, StoreStatus(status.CANNOT_UNDERSTAND, str(error))
+                    )
                 )
                 return
             file.finish()
@@ -118,25 +121,27 @@ class Upload:
                 Instance(source, "", layout, description)
             )
         except Damaged as error:
-            receipt = StoreStatus(_UNREADABLE, str(error))
+            receipt = StoreStatus(status.CANNOT_UNDERSTAND, str(error))
         except (ArchiveFault, Unavailable) as error:
             if not any(result.receipt.stored for result in self.results):
                 raise
-            receipt = StoreStatus(_RESOURCES, str(error))
+            receipt = StoreStatus(status.OUT_OF_RESOURCES, str(error))
         target, sop_class = describer.identity if describer else (Target(""), "")
         self.results.append(StoreResult(target if target.instance else None, sop_class, receipt))
 
     def _objection(self, target: Target) -> StoreStatus | None:
         if self.study not in ("", target.study):
-            return StoreStatus(_PROCESSING, "It belongs to another study than the path names.")
+            return StoreStatus(
+                status.PROCESSING_FAILURE, "It belongs to another study than the path names."
+            )
         if not self.permits(target.study):
-            return StoreStatus(_NOT_AUTHORIZED, "The token doesn't cover its study.")
+            return StoreStatus(status.NOT_AUTHORIZED, "The token doesn't cover its study.")
         return None
 
 
 def _unused(number: int) -> StoreResult:
     cause = f"Part {number} was not stored: no metadata cites it, and its type is no instance's."
-    return StoreResult(None, "", StoreStatus(_UNREADABLE, cause))
+    return StoreResult(None, "", StoreStatus(status.CANNOT_UNDERSTAND, cause))
 
 
 def _form(content_type: str) -> tuple[str, str | None]:

@@ -11,12 +11,12 @@ from gateway import limits
 from gateway.archive.pacs.client import Client
 from gateway.archive.pacs.query.identifiers import LEVEL, Identifiers, addressing, asking
 from gateway.config.pacs import Pacs
-from gateway.dicom import record, tags
+from gateway.dicom import record, status, tags
 from gateway.dicom.layout import Target
 from gateway.dicom.query import Level
 from gateway.dicom.query.levels import PATIENT_ID
 from gateway.dicom.record import Record
-from gateway.dimse import PATIENT_ROOT_FIND, STUDY_ROOT_FIND, Association, OperationFailed, status
+from gateway.dimse import PATIENT_ROOT_FIND, STUDY_ROOT_FIND, Association, OperationFailed
 from gateway.errors import TooLarge
 from gateway.io.pacing import checkpoint
 
@@ -170,5 +170,5 @@ class FindScu:
 
 def _misheard(what: str) -> OperationFailed:
     return OperationFailed(
-        f"The PACS listed {what}. It may lack this level of C-FIND.", status.NOT_UNDERSTOOD
+        f"The PACS listed {what}. It may lack this level of C-FIND.", status.CANNOT_UNDERSTAND
     )

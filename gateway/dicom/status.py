@@ -1,42 +1,40 @@
-"""How operations end, and what that means (PS3.7 annex C, PS3.4 B.2.3 and C.4)."""
+"""DIMSE status codes and their meanings (PS3.7 annex C, PS3.4 B.2.3 and C.4).
+
+STOW-RS reports the same codes as its warning and failure reasons (PS3.18 annex I).
+"""
 
 import re
-from dataclasses import dataclass
 
 SUCCESS = 0x0000
-OUT_OF_RESOURCES = 0xA700
-ALL_FAILED = 0xA702
-NOT_UNDERSTOOD = 0xC000
-NOT_AUTHORIZED = 0x0124
-UNKNOWN_DESTINATION = 0xA801
-SOME_FAILED = 0xB000
-MATCH_LIMIT_REACHED = 0xB001
 CANCELLED = 0xFE00
-PENDING = (0xFF00, 0xFF01)
+MATCH_PENDING = 0xFF00
+MATCH_PENDING_WITHOUT_OPTIONAL_KEYS = 0xFF01
+PENDING = (MATCH_PENDING, MATCH_PENDING_WITHOUT_OPTIONAL_KEYS)
 
+# Warnings
+OPTIONAL_ATTRIBUTES_NOT_SUPPORTED = 0x0001
+ATTRIBUTE_LIST_ERROR = 0x0107
+ATTRIBUTE_VALUE_OUT_OF_RANGE = 0x0116
+SUB_OPERATIONS_WITH_FAILURES = 0xB000
+MATCH_LIMIT_REACHED = 0xB001
 
-@dataclass(frozen=True, slots=True)
-class FinalResponse:
-    """A final response. A counter that it lacks is the last pending response's, or None.
+# Failures
+PROCESSING_FAILURE = 0x0110
+DUPLICATE_SOP_INSTANCE = 0x0111
+INVALID_SOP_INSTANCE = 0x0117
+SOP_CLASS_NOT_SUPPORTED = 0x0122
+NOT_AUTHORIZED = 0x0124
+OUT_OF_RESOURCES = 0xA700
+UNABLE_TO_PERFORM_SUB_OPERATIONS = 0xA702
+MOVE_DESTINATION_UNKNOWN = 0xA801
+CANNOT_UNDERSTAND = 0xC000
+TRANSFER_SYNTAX_NOT_SUPPORTED = 0xC122
 
-    Archives report success for retrieves that sent too little, so check what arrived.
-    """
-
-    status: int
-    comment: str = ""
-    """As the PACS wrote it, so it may hold patient data. Show it through `explain`."""
-    remaining: int | None = None
-    completed: int | None = None
-    failed: int | None = None
-    warned: int | None = None
-    failed_uids: tuple[str, ...] = ()
-
-    @property
-    def total(self) -> int:
-        """How many sub-operations its counters add up to."""
-        return sum(filter(None, (self.completed, self.failed, self.warned, self.remaining)))
-
-
+_GENERAL_WARNINGS = (
+    OPTIONAL_ATTRIBUTES_NOT_SUPPORTED,
+    ATTRIBUTE_LIST_ERROR,
+    ATTRIBUTE_VALUE_OUT_OF_RANGE,
+)
 _SEE_LOG = "Its log may tell why."
 # An X stands for any digit, and the first match wins.
 _MEANINGS = {
@@ -68,8 +66,18 @@ _CITED = re.compile(r"""\[.*?(\]|$)|".*?("|$)|(?<!\w)'.*?('|$)|\S*(\d\.\d|\d{4}|
 
 
 def is_warning(status: int) -> bool:
-    """Whether the operation was carried out, though not quite as asked."""
-    return status in (0x0001, 0x0107, 0x0116) or status >> 12 == 0xB
+    """Return whether the operation was carried out, though not quite as asked."""
+    return status in _GENERAL_WARNINGS or status >> 12 == 0xB
+
+
+def is_stored(status: int) -> bool:
+    """Return whether a C-STORE with this status stored its instance."""
+    return status == SUCCESS or is_warning(status)
+
+
+def is_out_of_resources(status: int) -> bool:
+    """Return whether a status is in the range A7xx, "Refused: Out of Resources"."""
+    return status >> 8 == OUT_OF_RESOURCES >> 8
 
 
 def explain(

@@ -1,6 +1,7 @@
 import pytest
+from pynetdicom.status import code_to_category
 
-from gateway.dimse import explain
+from gateway.dicom.status import explain, is_stored
 
 
 @pytest.mark.parametrize(
@@ -22,3 +23,10 @@ def test_every_status_has_an_explanation(status, words):
 )
 def test_a_comment_is_repeated_without_what_it_cites(cited):
     assert 'It said: "Can\'t read ... now".' in explain(0xC000, f"Can't read {cited} now\n")
+
+
+def test_an_instance_is_stored_on_what_pynetdicom_calls_success_or_a_warning():
+    codes = range(1 << 16)
+    expected = [code for code in codes if code_to_category(code) in ("Success", "Warning")]
+
+    assert list(filter(is_stored, codes)) == expected
