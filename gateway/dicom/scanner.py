@@ -10,7 +10,7 @@ Group lengths and trailing padding describe an encoding, not a data set, and yie
 """
 
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from enum import Enum, auto
 from functools import lru_cache
 
@@ -43,6 +43,7 @@ _TAIL = 4  # enough of a fragment to see its end marker behind padding
 _ZERO_PADDING = 4096
 _VRS = {name.encode(): name for name in vr.ALL}
 _HEADER = {False: struct.Struct("<HH2sH").unpack_from, True: struct.Struct(">HH2sH").unpack_from}
+_IMPLICIT_HEADER = struct.Struct("<HHI").unpack_from
 _LENGTH = {False: struct.Struct("<I").unpack_from, True: struct.Struct(">I").unpack_from}
 _FIRST_PIXELS = min(tags.PIXELS)
 _NOTED = frozenset({tags.CHARACTER_SET, tags.PIXEL_REPRESENTATION})
@@ -107,7 +108,7 @@ def _plain_explicit(head: bytes) -> tuple[int, str, int]:
 
 @lru_cache(maxsize=4096)
 def _plain_implicit(head: bytes) -> tuple[int, str, int]:
-    group, number, length = struct.unpack("<HHI", head)
+    group, number, length = _IMPLICIT_HEADER(head)
     return _plain(group, number, vr.listed(group << 16 | number), length)
 
 
@@ -119,6 +120,37 @@ def plain_attribute(data: bytes, at: int, encoding: Encoding) -> Element | None:
     if not 0 <= tag < _FIRST_PIXELS or at + size > len(data):
         return None
     return Element("", tag, name, data[at + 8 : at + size], encoding.charset)
+
+
+class TruncatedElement(Damaged):
+    """The data ends within an element. `part` is "header" or "value"."""
+
+    def __init__(self, part: str) -> None:
+        super().__init__(f"The data ends within an element's {part}.")
+        self.part = part
+
+
+def flat_elements(data: bytes, *, implicit: bool) -> Iterator[tuple[int, bytes]]:
+    """Yield the tag and value of each top-level element of little endian data that is in memory.
+
+    This suits a DIMSE command set. Unlike `Scanner`, it enters no sequence, looks up no VR, and
+    accepts any tag in any order. It raises `TruncatedElement` at a value of undefined length too.
+    """
+    position, size = 0, len(data)
+    while position < size:
+        start = position + 8
+        if start > size:
+            raise TruncatedElement("header")
+        if implicit:
+            group, number, length = _IMPLICIT_HEADER(data, position)
+        else:
+            group, number, code, length = _HEADER[False](data, position)
+            if _VRS.get(code) in vr.LONG:
+                length, start = int.from_bytes(data[start : start + 4], "little"), start + 4
+        position = start + length
+        if position > size:
+            raise TruncatedElement("value")
+        yield group << 16 | number, data[start:position]
 
 
 def _is_filler(head: bytes, tag: int, level: _Level) -> bool:

@@ -1,18 +1,18 @@
 """Command sets, which are always Implicit VR Little Endian (PS3.7 6.3.1 and annex E)."""
 
 import struct
-from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any
 
+from gateway.dicom.scanner import TruncatedElement, flat_elements
 from gateway.dimse.errors import ProtocolViolation
 
 _HEADER = struct.Struct("<HHI")
-_LONG_VRS = frozenset(b"OB OD OF OL OV OW SQ SV UC UN UR UT UV".split())
 _DATA_SET_TYPE = 0x0800
 _NO_DATA_SET = 0x0101
-_FAILED_SOP_INSTANCE_UID_LIST = (0x0008, 0x0058)
+_FAILED_SOP_INSTANCE_UID_LIST = 0x00080058
 
 RESPONSE = 0x8000
 """The bit that turns a request's Command Field into its response's."""
@@ -45,6 +45,7 @@ class Command:
     warned: int | None = None
 
 
+# Command elements are in group 0000, so each element number is also the whole tag.
 _FIELDS = {
     0x0002: ("sop_class", "UI"),
     0x0100: ("verb", "US"),
@@ -80,11 +81,14 @@ def encode_command(command: Command) -> bytes:
 
 def decode_command(data: bytes) -> Command:
     fields: dict[str, Any] = {}
-    for (group, element), raw in _elements(data, explicit=False):
-        if group == 0 and element in _FIELDS and raw:
-            name, vr = _FIELDS[element]
-            # Some archives give a counter two values. The first is the count.
-            fields[name] = int.from_bytes(raw[:2], "little") if vr == "US" else _text(raw)
+    try:
+        for tag, raw in flat_elements(data, implicit=True):
+            if tag in _FIELDS and raw:
+                name, vr = _FIELDS[tag]
+                # Some archives give a counter two values. The first is the count.
+                fields[name] = int.from_bytes(raw[:2], "little") if vr == "US" else _text(raw)
+    except TruncatedElement as error:
+        raise ProtocolViolation(f"a message that ends within an element's {error.part}") from None
     if "verb" not in fields:
         raise ProtocolViolation("a command without a Command Field")
     fields["has_data"] = fields.get("has_data", _NO_DATA_SET) != _NO_DATA_SET
@@ -93,30 +97,11 @@ def decode_command(data: bytes) -> Command:
 
 def failed_instances(identifier: bytes, *, explicit: bool) -> tuple[str, ...]:
     """The UIDs that a retrieve's response lists as failed (PS3.4 C.4.2.1.4.2), if legible."""
-    try:
-        for tag, raw in _elements(identifier, explicit=explicit):
+    with suppress(TruncatedElement):  # The list only adds detail to the status and the counters.
+        for tag, raw in flat_elements(identifier, implicit=not explicit):
             if tag == _FAILED_SOP_INSTANCE_UID_LIST:
                 return tuple(filter(None, map(_text, raw.split(b"\\"))))
-    except ProtocolViolation:
-        pass  # The list only adds detail to the status and the counters.
     return ()
-
-
-def _elements(data: bytes, *, explicit: bool) -> Iterator[tuple[tuple[int, int], bytes]]:
-    position = 0
-    while position < len(data):
-        start = position + _HEADER.size
-        if start > len(data):
-            raise ProtocolViolation("a message that ends within an element's header")
-        group, element, length = _HEADER.unpack_from(data, position)
-        if explicit and data[position + 4 : position + 6] in _LONG_VRS:
-            length, start = int.from_bytes(data[start : start + 4], "little"), start + 4
-        elif explicit:
-            length >>= 16
-        position = start + length
-        if position > len(data):
-            raise ProtocolViolation("a message that ends within an element's value")
-        yield (group, element), data[start:position]
 
 
 def _text(raw: bytes) -> str:
