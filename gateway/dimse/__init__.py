@@ -37,11 +37,11 @@ from gateway.dimse.errors import (
 )
 from gateway.dimse.operation import CANCEL_SECONDS, FinalResponse, Operation
 from gateway.dimse.peer import Peer
-from gateway.dimse.planning import plan_get
 from gateway.dimse.pool import Pool, PoolCounts, Priority
 from gateway.dimse.progress import Progress
-from gateway.dimse.receiving import Sink, StoreHandler, StoreRequest
+from gateway.dimse.storage_contexts import plan_get
 from gateway.dimse.storage_scp import StorageScp
+from gateway.dimse.store_handler import Sink, StoreHandler, StoreRequest
 
 __all__ = [
     "CANCEL_SECONDS",

@@ -30,7 +30,7 @@ from gateway.dimse.pdu import ControlPdu, PduType
 from gateway.dimse.peer import Peer
 from gateway.dimse.progress import Progress
 from gateway.dimse.provider import DimseProvider
-from gateway.dimse.receiving import StoreHandler
+from gateway.dimse.store_handler import StoreHandler
 from gateway.errors import ArchiveFault, ArchiveTimeout
 
 _RELEASE_SECONDS = 1.0
@@ -63,9 +63,9 @@ class Association:
         provider = DimseProvider(await _connect(peer))
         try:
             provider.connection.write(request)
-            answer = await provider.control()
+            response = await provider.receive_control()
             provider.parameters = await asyncio.to_thread(
-                negotiation.read_answer, answer, peer, contexts
+                negotiation.read_response, response, peer, contexts
             )
             return cls(provider, contexts)
         except AssociationLost:
@@ -101,30 +101,30 @@ class Association:
 
     async def echo(self) -> None:
         async with self._operation(
-            self._context(VERIFICATION), Command(CommandField.ECHO)
+            self._context(VERIFICATION), Command(CommandField.C_ECHO_RQ)
         ) as operation:
-            _require_success(await operation.outcome())
+            _require_success(await operation.final_response())
 
     @asynccontextmanager
     async def find(self, sop_class: str, identifier: bytes) -> AsyncIterator[AsyncIterator[bytes]]:
         """Search. Leaving early cancels; a list that the PACS ends badly raises at its end."""
 
         async def matches() -> AsyncIterator[bytes]:
-            while await operation.pending():
-                if match := await self._provider.identifier():
+            while await operation.next_response():
+                if match := await self._provider.receive_identifier():
                     yield match
-            _require_success(await operation.outcome())
+            _require_success(await operation.final_response())
 
-        request = Command(CommandField.FIND, has_data=True, priority=_MEDIUM_PRIORITY)
+        request = Command(CommandField.C_FIND_RQ, has_data_set=True, priority=_MEDIUM_PRIORITY)
         async with self._operation(self._context(sop_class), request, identifier) as operation:
             yield matches()
 
     async def get(
-        self, sop_class: str, identifier: bytes, receiver: StoreHandler, watch: Watch | None = None
+        self, sop_class: str, identifier: bytes, handler: StoreHandler, watch: Watch | None = None
     ) -> FinalResponse:
-        request = Command(CommandField.GET, has_data=True, priority=_MEDIUM_PRIORITY)
+        request = Command(CommandField.C_GET_RQ, has_data_set=True, priority=_MEDIUM_PRIORITY)
         async with self._operation(self._context(sop_class), request, identifier) as operation:
-            return await _follow(operation, receiver, None, watch)
+            return await _follow(operation, handler, None, watch)
 
     async def move(
         self,
@@ -136,7 +136,10 @@ class Association:
     ) -> FinalResponse:
         """Have instances sent to an AE title. Some archives answer before they send."""
         request = Command(
-            CommandField.MOVE, has_data=True, priority=_MEDIUM_PRIORITY, destination=destination
+            CommandField.C_MOVE_RQ,
+            has_data_set=True,
+            priority=_MEDIUM_PRIORITY,
+            move_destination=destination,
         )
         async with self._operation(self._context(sop_class), request, identifier) as operation:
             return await _follow(operation, None, progress, watch)
@@ -147,12 +150,15 @@ class Association:
         """Send a data set, without File Meta. If it raises, we abort, and nothing is stored."""
         context = self._context(sop_class, syntax)
         request = Command(
-            CommandField.STORE, has_data=True, priority=_MEDIUM_PRIORITY, sop_instance=sop_instance
+            CommandField.C_STORE_RQ,
+            has_data_set=True,
+            priority=_MEDIUM_PRIORITY,
+            affected_sop_instance_uid=sop_instance,
         )
         async with self._operation(context, request) as operation:
             # Only a deflated stream may be padded to an even length (PS3.5 A.5).
-            await self._provider.stream(context.id, data_set, pad=lookup(syntax).deflated)
-            return await operation.outcome()
+            await self._provider.send_data_set(context.id, data_set, pad=lookup(syntax).deflated)
+            return await operation.final_response()
 
     async def release(self) -> None:
         """End the association, politely if the PACS plays along. This never fails."""
@@ -162,7 +168,7 @@ class Association:
                 self._provider.connection.write(ControlPdu(PduType.RELEASE_RQ).encode())
                 with suppress(ArchiveFault, TimeoutError):
                     async with asyncio.timeout(_RELEASE_SECONDS):
-                        await self._provider.control()
+                        await self._provider.receive_control()
                     self._provider.connection.close()
         finally:
             self.abort()
@@ -189,7 +195,9 @@ class Association:
         if self._busy:
             raise RuntimeError("An association runs one operation at a time, until its release")
         request = replace(
-            request, sop_class=context.sop_class, message_id=self._requests % 0xFFFF + 1
+            request,
+            affected_sop_class_uid=context.sop_class,
+            message_id=self._requests % 0xFFFF + 1,
         )
         operation = Operation(self._provider, context, request)
         self._requests += 1
@@ -198,9 +206,9 @@ class Association:
             self._provider.send(context.id, request, identifier)
             yield operation
         except AssociationLost as error:
-            if self._requests > 1 and not operation.heard and self._provider.connection.closed:
+            if self._requests > 1 and not operation.has_reply and self._provider.connection.closed:
                 raise StaleAssociation(str(error)) from None
-            if not operation.heard:  # Orthanc does this to a caller that it doesn't know.
+            if not operation.has_reply:  # Orthanc does this to a caller that it doesn't know.
                 error.args = (f"{error} Check that it allows this to calling_ae_title.",)
             raise
         finally:
@@ -210,15 +218,15 @@ class Association:
 
 async def _follow(
     operation: Operation,
-    receiver: StoreHandler | None,
+    handler: StoreHandler | None,
     progress: Progress | None,
     watch: Watch | None,
 ) -> FinalResponse:
     if watch:
         watch(operation)
-        while await operation.pending(receiver, progress):
+        while await operation.next_response(handler, progress):
             watch(operation)
-    return await operation.outcome(receiver, progress)
+    return await operation.final_response(handler, progress)
 
 
 async def _connect(peer: Peer) -> Connection:
@@ -250,6 +258,6 @@ async def _connect(peer: Peer) -> Connection:
     return connection
 
 
-def _require_success(outcome: FinalResponse) -> None:
-    if outcome.status not in (SUCCESS, OPTIONAL_ATTRIBUTES_NOT_SUPPORTED):
-        raise OperationFailed(explain(outcome.status, outcome.comment), outcome.status)
+def _require_success(final: FinalResponse) -> None:
+    if final.status not in (SUCCESS, OPTIONAL_ATTRIBUTES_NOT_SUPPORTED):
+        raise OperationFailed(explain(final.status, final.error_comment), final.status)

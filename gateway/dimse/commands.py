@@ -19,48 +19,48 @@ RESPONSE = 0x8000
 
 
 class CommandField(IntEnum):
-    STORE = 0x0001
-    GET = 0x0010
-    FIND = 0x0020
-    MOVE = 0x0021
-    ECHO = 0x0030
-    CANCEL = 0x0FFF
+    C_STORE_RQ = 0x0001
+    C_GET_RQ = 0x0010
+    C_FIND_RQ = 0x0020
+    C_MOVE_RQ = 0x0021
+    C_ECHO_RQ = 0x0030
+    C_CANCEL_RQ = 0x0FFF
 
 
 @dataclass(frozen=True, slots=True)
 class Command:
-    verb: int
-    has_data: bool = False
-    sop_class: str | None = None
+    command_field: int
+    has_data_set: bool = False
+    affected_sop_class_uid: str | None = None
     message_id: int | None = None
-    responding_to: int | None = None
-    destination: str | None = None
+    message_id_being_responded_to: int | None = None
+    move_destination: str | None = None
     priority: int | None = None
     status: int | None = None
-    comment: str | None = None
-    sop_instance: str | None = None
+    error_comment: str | None = None
+    affected_sop_instance_uid: str | None = None
     remaining: int | None = None
     completed: int | None = None
     failed: int | None = None
-    warned: int | None = None
+    warning: int | None = None
 
 
 # Command elements are in group 0000, so each element number is also the whole tag.
 _FIELDS = {
-    0x0002: ("sop_class", "UI"),
-    0x0100: ("verb", "US"),
+    0x0002: ("affected_sop_class_uid", "UI"),
+    0x0100: ("command_field", "US"),
     0x0110: ("message_id", "US"),
-    0x0120: ("responding_to", "US"),
-    0x0600: ("destination", "AE"),
+    0x0120: ("message_id_being_responded_to", "US"),
+    0x0600: ("move_destination", "AE"),
     0x0700: ("priority", "US"),
-    _DATA_SET_TYPE: ("has_data", "US"),
+    _DATA_SET_TYPE: ("has_data_set", "US"),
     0x0900: ("status", "US"),
-    0x0902: ("comment", "LO"),
-    0x1000: ("sop_instance", "UI"),
+    0x0902: ("error_comment", "LO"),
+    0x1000: ("affected_sop_instance_uid", "UI"),
     0x1020: ("remaining", "US"),
     0x1021: ("completed", "US"),
     0x1022: ("failed", "US"),
-    0x1023: ("warned", "US"),
+    0x1023: ("warning", "US"),
 }
 
 
@@ -89,9 +89,9 @@ def decode_command(data: bytes) -> Command:
                 fields[name] = int.from_bytes(raw[:2], "little") if vr == "US" else _text(raw)
     except TruncatedElement as error:
         raise ProtocolViolation(f"a message that ends within an element's {error.part}") from None
-    if "verb" not in fields:
+    if "command_field" not in fields:
         raise ProtocolViolation("a command without a Command Field")
-    fields["has_data"] = fields.get("has_data", _NO_DATA_SET) != _NO_DATA_SET
+    fields["has_data_set"] = fields.get("has_data_set", _NO_DATA_SET) != _NO_DATA_SET
     return Command(**fields)
 
 

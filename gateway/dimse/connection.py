@@ -111,7 +111,7 @@ class Connection(asyncio.Protocol):
             self._deadline = loop.call_later(_CLOSE_SECONDS, self._transport.abort)
             self._wake()
 
-    async def _wait(self, lapse: str, progress: Progress | None = None) -> None:
+    async def _wait(self, fault: str, progress: Progress | None = None) -> None:
         if self.closed:
             raise AssociationLost("The connection to the PACS ended early. Its log may tell why.")
         loop = asyncio.get_running_loop()
@@ -121,7 +121,7 @@ class Connection(asyncio.Protocol):
         self._watchdog = self._watchdog or loop.call_later(self._timeout, self._check_silence)
         if not await self._waiter:
             raise ArchiveTimeout(
-                f"The PACS {lapse} for {self._timeout:g} s. If it is only slow, raise the timeout."
+                f"The PACS {fault} for {self._timeout:g} s. If it is only slow, raise the timeout."
             )
 
     def _wake(self, *, timed_out: bool = False) -> None:

@@ -26,7 +26,7 @@ class ProposedContext:
 
     sop_class: str
     syntaxes: tuple[str, ...] = (EXPLICIT, IMPLICIT)
-    receives: bool = False
+    scp_role: bool = False
     """Whether we ask to be this class's SCP, as C-GET needs (PS3.7 D.3.3.4)."""
 
 

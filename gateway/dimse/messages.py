@@ -10,22 +10,22 @@ from gateway.dimse.pdu import ControlPdu, PduReader, PdvFragment
 
 
 class Message(NamedTuple):
-    """The start of a message. If its command has data, `Data` events follow."""
+    """The start of a message. If its command has data, `DataSetFragment` events follow."""
 
     context_id: int
     command: Command
 
 
-class Data(NamedTuple):
+class DataSetFragment(NamedTuple):
     payload: bytes
     is_last: bool
 
 
-Event = ControlPdu | Message | Data
+Event = ControlPdu | Message | DataSetFragment
 
 
 class MessageReader:
-    """Bytes in, events out. Each call yields at most one `Data` for each data set."""
+    """Bytes in, events out. Each call yields at most one `DataSetFragment` for each data set."""
 
     def __init__(self) -> None:
         self._pdus = PduReader()
@@ -39,7 +39,7 @@ class MessageReader:
 
         def end_run(is_last: bool) -> None:
             if run:
-                events.append(Data(b"".join(run), is_last))
+                events.append(DataSetFragment(b"".join(run), is_last))
                 run.clear()
 
         for chunk in chunks:
@@ -76,7 +76,7 @@ class MessageReader:
             return []
         command = decode_command(bytes(self._command))
         self._command.clear()
-        self._in_data_set = command.has_data
-        if not command.has_data:
+        self._in_data_set = command.has_data_set
+        if not command.has_data_set:
             self._context_id = None
         return [Message(fragment.context_id, command)]

@@ -24,12 +24,12 @@ _FIXED_FIELDS = 68
 _TITLES = slice(4, 36)
 # We judge no title that a peer sends, and pynetdicom fails on blank or NUL-padded ones.
 _ANY_TITLES = b"ANY".ljust(16) * 2
-_PROPOSED, _ANSWERED, _USER_INFORMATION, _MAX_LENGTH = 0x20, 0x21, 0x50, 0x51
+_CONTEXT_RQ, _CONTEXT_AC, _USER_INFORMATION, _MAX_LENGTH = 0x20, 0x21, 0x50, 0x51
 _ABSTRACT_SYNTAX, _TRANSFER_SYNTAX = 0x30, 0x40
 _CHILDREN = {
-    None: (_PROPOSED, _ANSWERED, _USER_INFORMATION),
-    _PROPOSED: (_ABSTRACT_SYNTAX, _TRANSFER_SYNTAX),
-    _ANSWERED: (_TRANSFER_SYNTAX,),
+    None: (_CONTEXT_RQ, _CONTEXT_AC, _USER_INFORMATION),
+    _CONTEXT_RQ: (_ABSTRACT_SYNTAX, _TRANSFER_SYNTAX),
+    _CONTEXT_AC: (_TRANSFER_SYNTAX,),
     _USER_INFORMATION: (_MAX_LENGTH,),
 }
 _ACCEPTANCE, _SYNTAXES_NOT_SUPPORTED = 0, 4
@@ -77,33 +77,33 @@ def propose(peer: Peer, contexts: Sequence[ProposedContext]) -> bytes:
     except ValueError:
         raise SetupError("An AE title takes 1 to 16 ASCII characters, and no backslash.") from None
     try:
-        proposals = [_proposal(number, context) for number, context in _numbered(contexts)]
+        proposals = [_proposal(context_id, context) for context_id, context in _numbered(contexts)]
     except ValueError:
         raise Rejected("A SOP class or transfer syntax to propose is not a valid UID.") from None
     roles = [
         _item(items.SCP_SCU_RoleSelectionSubItem, sop_class_uid=sop_class, scu_role=0, scp_role=1)
-        for sop_class in dict.fromkeys(c.sop_class for c in contexts if c.receives)
+        for sop_class in dict.fromkeys(c.sop_class for c in contexts if c.scp_role)
     ]
     pdu.variable_items = _variable_items(proposals, roles, _user_identity(peer))
     return pdu.encode()
 
 
-def read_answer(
-    answer: ControlPdu, peer: Peer, contexts: Sequence[ProposedContext]
+def read_response(
+    response: ControlPdu, peer: Peer, contexts: Sequence[ProposedContext]
 ) -> AssociationParameters:
     """Read what a PACS answered to `propose`, and raise if that is a rejection."""
-    if answer.kind is PduType.ASSOCIATE_RJ:
-        raise _rejection(answer.body, peer)
-    if answer.kind is not PduType.ASSOCIATE_AC:
+    if response.pdu_type is PduType.ASSOCIATE_RJ:
+        raise _rejection(response.body, peer)
+    if response.pdu_type is not PduType.ASSOCIATE_AC:
         raise ProtocolViolation("neither an acceptance nor a rejection")
-    pdu = _decode(A_ASSOCIATE_AC(), answer)
+    pdu = _decode(A_ASSOCIATE_AC(), response)
     proposed = dict(_numbered(contexts))
     accepted = {}
     for item in pdu.presentation_context:
-        number, syntax = item.context_id or 0, str(item.transfer_syntax)
-        context = proposed.get(number)
+        context_id, syntax = item.context_id or 0, str(item.transfer_syntax)
+        context = proposed.get(context_id)
         if context and syntax in context.syntaxes:
-            accepted[number] = PresentationContext(number, context.sop_class, syntax)
+            accepted[context_id] = PresentationContext(context_id, context.sop_class, syntax)
     return AssociationParameters(dict(sorted(accepted.items())), _max_length(pdu))
 
 
@@ -114,31 +114,34 @@ def accept(
 
     Where a context offers both kinds of syntax, `lossy` says which to take.
     """
-    if request.kind is not PduType.ASSOCIATE_RQ:
+    if request.pdu_type is not PduType.ASSOCIATE_RQ:
         raise ProtocolViolation("something other than an association request")
     proposal = _decode(A_ASSOCIATE_RQ(), request)
-    accepted, answers, declined = {}, [], False
+    accepted, results, declined = {}, [], False
     for item in proposal.presentation_context[:MAX_CONTEXTS]:
-        number, offered = item.context_id or 0, [str(uid) for uid in item.transfer_syntax if uid]
+        context_id, offered = (
+            item.context_id or 0,
+            [str(uid) for uid in item.transfer_syntax if uid],
+        )
         syntax, displaced = rank_syntaxes(offered, uncompressed_only=uncompressed_only)
         declined |= bool(displaced) and not lossy
         if by_choice := bool(displaced) and lossy:
             syntax = displaced
         if syntax:
-            accepted[number] = PresentationContext(
-                number, str(item.abstract_syntax), syntax, by_choice
+            accepted[context_id] = PresentationContext(
+                context_id, str(item.abstract_syntax), syntax, by_choice
             )
-        answers.append(
+        results.append(
             _item(
                 items.PresentationContextItemAC,
-                presentation_context_id=number,
+                presentation_context_id=context_id,
                 result_reason=_ACCEPTANCE if syntax else _SYNTAXES_NOT_SUPPORTED,
                 # The sub-item must be there even when it means nothing (PS3.8 9.3.3.2).
                 transfer_syntax_sub_item=[_syntax_item(syntax or IMPLICIT)],
             )
         )
     pdu = A_ASSOCIATE_AC()
-    pdu.variable_items = _variable_items(answers, roles=[], identity=[])
+    pdu.variable_items = _variable_items(results, roles=[], identity=[])
     # The titles go back as they came (PS3.8 9.3.3).
     body = _with_titles(pdu.encode()[PDU_HEADER.size :], request.body[_TITLES])
     parameters = AssociationParameters(accepted, _max_length(proposal), declined)
@@ -153,8 +156,8 @@ def _numbered(contexts: Sequence[ProposedContext]) -> Iterator[tuple[int, Propos
     return ((2 * index + 1, context) for index, context in enumerate(contexts))
 
 
-def _item(kind: type[_Item], **fields: object) -> _Item:
-    item = kind()
+def _item(item_type: type[_Item], **fields: object) -> _Item:
+    item = item_type()
     for name, value in fields.items():
         setattr(item, name, value)
     return item
@@ -164,10 +167,10 @@ def _syntax_item(syntax: str) -> items.TransferSyntaxSubItem:
     return _item(items.TransferSyntaxSubItem, transfer_syntax_name=syntax)
 
 
-def _proposal(number: int, context: ProposedContext) -> items.PresentationContextItemRQ:
+def _proposal(context_id: int, context: ProposedContext) -> items.PresentationContextItemRQ:
     return _item(
         items.PresentationContextItemRQ,
-        presentation_context_id=number,
+        presentation_context_id=context_id,
         abstract_transfer_syntax_sub_items=[
             _item(items.AbstractSyntaxSubItem, abstract_syntax_name=context.sop_class),
             *map(_syntax_item, context.syntaxes),
@@ -214,7 +217,7 @@ def _variable_items(
 def _decode(pdu: _Pdu, control: ControlPdu) -> _Pdu:
     body = control.body[:_FIXED_FIELDS] + _needed_items(control.body[_FIXED_FIELDS:])
     try:
-        pdu.decode(ControlPdu(control.kind, _with_titles(body, _ANY_TITLES)).encode())
+        pdu.decode(ControlPdu(control.pdu_type, _with_titles(body, _ANY_TITLES)).encode())
     except Exception:  # pynetdicom has no error of its own for bad input.
         raise ProtocolViolation("an A-ASSOCIATE PDU that can't be read") from None
     return pdu
@@ -225,15 +228,15 @@ def _needed_items(data: bytes, parent: int | None = None) -> bytes:
     kept = bytearray()
     position = 0
     while position + _ITEM_HEADER.size <= len(data):
-        kind, length = _ITEM_HEADER.unpack_from(data, position)
+        item_type, length = _ITEM_HEADER.unpack_from(data, position)
         position += _ITEM_HEADER.size + length
         value = data[position - length : position]
-        if kind not in _CHILDREN[parent] or (kind == _ANSWERED and value[2:3] != b"\0"):
+        if item_type not in _CHILDREN[parent] or (item_type == _CONTEXT_AC and value[2:3] != b"\0"):
             continue
-        if kind in _CHILDREN:
-            fixed = 0 if kind == _USER_INFORMATION else 4
-            value = value[:fixed] + _needed_items(value[fixed:], kind)
-        kept += _ITEM_HEADER.pack(kind, len(value)) + value
+        if item_type in _CHILDREN:
+            fixed = 0 if item_type == _USER_INFORMATION else 4
+            value = value[:fixed] + _needed_items(value[fixed:], item_type)
+        kept += _ITEM_HEADER.pack(item_type, len(value)) + value
     return bytes(kept)
 
 

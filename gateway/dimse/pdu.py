@@ -22,23 +22,23 @@ class PduType(IntEnum):
     ASSOCIATE_RQ = 1
     ASSOCIATE_AC = 2
     ASSOCIATE_RJ = 3
-    DATA = 4
+    P_DATA_TF = 4
     RELEASE_RQ = 5
     RELEASE_RP = 6
     ABORT = 7
 
 
-_KINDS = {kind.value: kind for kind in PduType}
+_PDU_TYPES = {pdu_type.value: pdu_type for pdu_type in PduType}
 
 
 class ControlPdu(NamedTuple):
     """Any PDU but P-DATA."""
 
-    kind: PduType
+    pdu_type: PduType
     body: bytes = bytes(4)
 
     def encode(self) -> bytes:
-        return PDU_HEADER.pack(self.kind, len(self.body)) + self.body
+        return PDU_HEADER.pack(self.pdu_type, len(self.body)) + self.body
 
 
 class PdvFragment(NamedTuple):
@@ -59,10 +59,10 @@ def encode_data(
     pieces: list[bytes | memoryview] = []
     for start in range(0, len(view) or 1, step):
         piece = view[start : start + step]
-        flags = _COMMAND * command | _LAST * (last and start + step >= len(view))
+        control_header = _COMMAND * command | _LAST * (last and start + step >= len(view))
         pieces += (
-            PDU_HEADER.pack(PduType.DATA, PDV_HEADER.size + len(piece)),
-            PDV_HEADER.pack(len(piece) + 2, context_id, flags),
+            PDU_HEADER.pack(PduType.P_DATA_TF, PDV_HEADER.size + len(piece)),
+            PDV_HEADER.pack(len(piece) + 2, context_id, control_header),
             piece,
         )
     return b"".join(pieces)
@@ -73,11 +73,11 @@ class PduReader:
 
     def __init__(self) -> None:
         self._held = bytearray()
-        self._kind: PduType | None = None
+        self._pdu_type: PduType | None = None
         self._pdu_left = 0
         self._pdv_left = 0
         self._context_id = 0
-        self._flags = 0
+        self._control_header = 0
 
     def feed(self, data: bytes) -> Iterator[ControlPdu | PdvFragment]:
         view = memoryview(data)
@@ -92,46 +92,46 @@ class PduReader:
                 return
             unit, view = b"".join((self._held, view[:missing])), view[missing:]
             self._held.clear()
-            if self._kind is None:
-                kind = self._begin_pdu(unit)
+            if self._pdu_type is None:
+                pdu_type = self._begin_pdu(unit)
                 if self._pdu_left:
-                    self._kind = kind
-                elif kind is not PduType.DATA:
-                    yield ControlPdu(kind, b"")
-            elif self._kind is PduType.DATA:
+                    self._pdu_type = pdu_type
+                elif pdu_type is not PduType.P_DATA_TF:
+                    yield ControlPdu(pdu_type, b"")
+            elif self._pdu_type is PduType.P_DATA_TF:
                 self._begin_pdv(unit)
                 if not self._pdv_left:
                     yield self._fragment(view[:0])
             else:
-                kind, self._kind = self._kind, None
-                yield ControlPdu(kind, unit)
+                pdu_type, self._pdu_type = self._pdu_type, None
+                yield ControlPdu(pdu_type, unit)
 
     def _unit_size(self) -> int:
         """The size of what must be whole before it can be understood."""
-        if self._kind is None:
+        if self._pdu_type is None:
             return PDU_HEADER.size
-        return PDV_HEADER.size if self._kind is PduType.DATA else self._pdu_left
+        return PDV_HEADER.size if self._pdu_type is PduType.P_DATA_TF else self._pdu_left
 
     def _begin_pdu(self, header: bytes) -> PduType:
-        kind, length = PDU_HEADER.unpack(header)
-        if kind not in _KINDS:
+        pdu_type, length = PDU_HEADER.unpack(header)
+        if pdu_type not in _PDU_TYPES:
             raise ProtocolViolation("bytes that are no PDU (check the port, and the use of TLS)")
-        limit = limits.PDU_BYTES if kind == PduType.DATA else limits.DIMSE_MESSAGE_BYTES
+        limit = limits.PDU_BYTES if pdu_type == PduType.P_DATA_TF else limits.DIMSE_MESSAGE_BYTES
         if length > limit:
             raise ProtocolViolation(f"a PDU of {length} bytes, past the limit of {limit}")
         self._pdu_left = length
-        return _KINDS[kind]
+        return _PDU_TYPES[pdu_type]
 
     def _begin_pdv(self, header: bytes) -> None:
-        length, self._context_id, self._flags = PDV_HEADER.unpack(header)
+        length, self._context_id, self._control_header = PDV_HEADER.unpack(header)
         self._pdv_left = length - 2
         self._pdu_left -= PDV_HEADER.size + self._pdv_left
         if self._pdv_left < 0 or self._pdu_left < 0 or 0 < self._pdu_left < PDV_HEADER.size:
             raise ProtocolViolation("a PDV that doesn't fit its PDU")
         if not self._pdu_left:
-            self._kind = None
+            self._pdu_type = None
 
     def _fragment(self, data: memoryview) -> PdvFragment:
         self._pdv_left -= len(data)
-        is_last = bool(self._flags & _LAST) and not self._pdv_left
-        return PdvFragment(self._context_id, bool(self._flags & _COMMAND), is_last, data)
+        is_last = bool(self._control_header & _LAST) and not self._pdv_left
+        return PdvFragment(self._context_id, bool(self._control_header & _COMMAND), is_last, data)

@@ -9,7 +9,7 @@ class Progress:
     """Keeps a C-MOVE from timing out while its instances reach the listener.
 
     Pending responses are optional, so the move's own association may be silent to the end.
-    Only the receiver knows which move an instance belongs to, and so it reports here.
+    Only the handler knows which move an instance belongs to, and so it reports here.
     """
 
     def __init__(self) -> None:

@@ -10,7 +10,7 @@ from gateway.dicom.reader import Chunk
 from gateway.dimse.commands import Command, encode_command
 from gateway.dimse.connection import Connection
 from gateway.dimse.errors import AssociationLost, ProtocolViolation, Released
-from gateway.dimse.messages import Data, Event, Message, MessageReader
+from gateway.dimse.messages import DataSetFragment, Event, Message, MessageReader
 from gateway.dimse.negotiation import AssociationParameters
 from gateway.dimse.pdu import ControlPdu, PduType, encode_data
 from gateway.dimse.progress import Progress
@@ -27,7 +27,7 @@ class DimseProvider:
         self.parameters = AssociationParameters({}, 0)
         self.in_data_set = False
         """Whether the last message has data that is still unread."""
-        self.unanswered: Message | None = None
+        self.outstanding_store: Message | None = None
         """The C-STORE request that has yet to get its response."""
         self.opened_at = monotonic()
         self.responded_at: float | None = None
@@ -38,19 +38,19 @@ class DimseProvider:
     def has_unread(self) -> bool:
         return bool(self._events) or self.connection.has_unread
 
-    async def control(self) -> ControlPdu:
+    async def receive_control(self) -> ControlPdu:
         """Read a PDU that opens or releases the association."""
         event = await self._next()
         if not isinstance(event, ControlPdu):
             raise self.violation("a message out of turn")
         return event
 
-    async def message(self, progress: Progress | None = None) -> Message:
+    async def receive_message(self, progress: Progress | None = None) -> Message:
         """Read the next command, passing over any data that the last one left."""
         await self.skip_data()
         await self.connection.drain()
         event = await self._next(progress)
-        if isinstance(event, ControlPdu) and event.kind is PduType.RELEASE_RQ:
+        if isinstance(event, ControlPdu) and event.pdu_type is PduType.RELEASE_RQ:
             self.connection.write(ControlPdu(PduType.RELEASE_RP).encode())
             self._close()
             raise Released("The PACS released the association early. Its log may tell why.")
@@ -58,26 +58,26 @@ class DimseProvider:
             raise self.violation("a PDU out of turn")
         if event.context_id not in self.parameters.contexts:
             raise self.violation("a message in a presentation context that was not agreed")
-        self.in_data_set = event.command.has_data
+        self.in_data_set = event.command.has_data_set
         return event
 
-    async def data(self) -> bytes:
+    async def receive_data(self) -> bytes:
         """Read as much of the data set as has arrived."""
         event = await self._next()
-        if not isinstance(event, Data):
+        if not isinstance(event, DataSetFragment):
             raise self.violation("a data set without its end")
         self.in_data_set = not event.is_last
         return event.payload
 
     async def skip_data(self) -> None:
         while self.in_data_set:
-            await self.data()
+            await self.receive_data()
 
-    async def identifier(self) -> bytes:
+    async def receive_identifier(self) -> bytes:
         """Read a small data set whole. It is empty if the message has none."""
         whole = bytearray()
         while self.in_data_set:
-            whole += await self.data()
+            whole += await self.receive_data()
             if len(whole) > limits.DIMSE_MESSAGE_BYTES:
                 raise self.violation(f"an identifier of over {limits.DIMSE_MESSAGE_BYTES} bytes")
         return bytes(whole)
@@ -90,7 +90,9 @@ class DimseProvider:
             pdus += encode_data(context_id, identifier, length, command=False)
         self.connection.write(pdus)
 
-    async def stream(self, context_id: int, chunks: AsyncIterable[Chunk], *, pad: bool) -> None:
+    async def send_data_set(
+        self, context_id: int, chunks: AsyncIterable[Chunk], *, pad: bool
+    ) -> None:
         """Send a data set in large writes of even length, whatever the size of its chunks."""
         length = self.parameters.max_length
         held = bytearray()
@@ -134,7 +136,7 @@ class DimseProvider:
             self.abort()
             raise
         event = self._events.popleft()
-        if isinstance(event, ControlPdu) and event.kind is PduType.ABORT:
+        if isinstance(event, ControlPdu) and event.pdu_type is PduType.ABORT:
             self._close()
             raise AssociationLost("The PACS aborted the association. Its log may tell why.")
         return event

@@ -12,7 +12,7 @@ from gateway.dimse.commands import CommandField
 from gateway.dimse.connection import Connection
 from gateway.dimse.errors import Released
 from gateway.dimse.provider import DimseProvider
-from gateway.dimse.receiving import StoreHandler, receive, respond
+from gateway.dimse.store_handler import StoreHandler, receive, respond
 from gateway.errors import GatewayError, SetupError
 from gateway.telemetry.logs import get_logger
 
@@ -25,7 +25,7 @@ _log = get_logger(__name__)
 
 
 class StorageScp:
-    """Takes any SOP class under any AE title, and leaves each instance to the receiver.
+    """Takes any SOP class under any AE title, and leaves each instance to the handler.
 
     `admits` judges a peer's IP address before a byte is read. Peers beyond
     `max_connections` wait their turn, since a rejected move is lost and a delayed one is not.
@@ -34,7 +34,7 @@ class StorageScp:
 
     def __init__(
         self,
-        receiver: StoreHandler,
+        handler: StoreHandler,
         host: str,
         port: int,
         *,
@@ -51,7 +51,7 @@ class StorageScp:
         """Whether new associations get a lossy syntax where they also offer a lossless one."""
         self.lossy_declined = 0
         """How many associations have offered both kinds, and were given the lossless one."""
-        self._receiver = receiver
+        self._handler = handler
         self._timeout = timeout
         self._tls = tls
         self._admits = admits
@@ -124,11 +124,11 @@ class StorageScp:
                 )
                 provider = DimseProvider(connection)
                 await self._negotiate(provider)
-            await self._answer_all(provider, address)
+            await self._respond_to_all(provider, address)
         except Released:
             pass
         except (GatewayError, OSError) as error:
-            # A receiver's OSError may name a file, so only its type is logged.
+            # A handler's OSError may name a file, so only its type is logged.
             cause = str(error) if isinstance(error, GatewayError | ssl.SSLError) else None
             _log.info("move_association_ended", peer=address, cause=cause or type(error).__name__)
         except Exception:
@@ -138,25 +138,25 @@ class StorageScp:
                 provider.abort()
 
     async def _negotiate(self, provider: DimseProvider) -> None:
-        answer, provider.parameters = await asyncio.to_thread(
+        response, provider.parameters = await asyncio.to_thread(
             negotiation.accept,
-            await provider.control(),
+            await provider.receive_control(),
             uncompressed_only=self._uncompressed_only,
             lossy=self.takes_lossy,
         )
         self.lossy_declined += provider.parameters.declined_lossy
-        provider.connection.write(answer)
+        provider.connection.write(response)
 
-    async def _answer_all(self, provider: DimseProvider, address: str) -> None:
+    async def _respond_to_all(self, provider: DimseProvider, address: str) -> None:
         """Answer requests until the association ends. Each kind of refusal is logged once."""
         logged = {SUCCESS}
         while True:
-            request = await provider.message()
-            if request.command.verb == CommandField.ECHO:
+            request = await provider.receive_message()
+            if request.command.command_field == CommandField.C_ECHO_RQ:
                 respond(provider, request, SUCCESS)
-            elif request.command.verb != CommandField.STORE:
+            elif request.command.command_field != CommandField.C_STORE_RQ:
                 raise provider.violation("a request that is neither C-STORE nor C-ECHO")
-            elif (status := await receive(provider, request, self._receiver)) not in logged:
+            elif (status := await receive(provider, request, self._handler)) not in logged:
                 logged.add(status)
                 cause = _REFUSALS.get(status, "The instance could not be read.")
                 _log.warning(

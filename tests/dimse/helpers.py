@@ -1,4 +1,4 @@
-"""Small instances, identifiers and a recording receiver."""
+"""Small instances, identifiers and a recording handler."""
 
 import random
 from io import BytesIO
@@ -102,7 +102,7 @@ class Copy:
 
 
 class Inbox(list):
-    """A receiver that takes everything."""
+    """A handler that takes everything."""
 
     def __init__(self, sink=Copy):
         self.sink = sink

@@ -45,9 +45,9 @@ ECHO = [ProposedContext(VERIFICATION)]
 STORE = [ProposedContext(CT, (EXPLICIT,))]
 
 
-async def get(pacs, receiver, **changes):
+async def get(pacs, handler, **changes):
     async with await Association.open(peer_of(pacs, **changes), GET) as association:
-        return await association.get(STUDY_ROOT_GET, WHOLE_STUDY, receiver)
+        return await association.get(STUDY_ROOT_GET, WHOLE_STUDY, handler)
 
 
 async def test_an_association_is_released_at_the_end(pacs):
@@ -187,9 +187,9 @@ async def test_get_brings_the_stored_bytes(pacs, switches):
     pacs.add(instance(3, syntax=IMPLICIT, rows=600))
     inbox = Inbox()
 
-    outcome = await get(pacs, inbox)
+    final = await get(pacs, inbox)
 
-    assert (outcome.status, outcome.completed, outcome.failed) == (0, 4, 0)
+    assert (final.status, final.completed, final.failed) == (0, 4, 0)
     assert [(c.incoming.sop_instance, c.incoming.syntax, c.data, c.ends) for c in inbox] == [
         (s.uid, s.syntax, s.data, ["finished"]) for s in pacs.instances.values()
     ]
@@ -219,9 +219,9 @@ async def test_failed_instances_are_named(pacs, implicit):
     async with await Association.open(peer_of(pacs), GET) as association:
         from_study = dataset(QueryRetrieveLevel="STUDY", StudyInstanceUID=STUDY)
         identifier = pack(from_study, association.syntax_for(STUDY_ROOT_GET))
-        outcome = await association.get(STUDY_ROOT_GET, identifier, Inbox())
+        final = await association.get(STUDY_ROOT_GET, identifier, Inbox())
 
-    assert (outcome.status, outcome.failed, list(outcome.failed_uids)) == (0xB000, 2, pacs.failing)
+    assert (final.status, final.failed, list(final.failed_uids)) == (0xB000, 2, pacs.failing)
 
 
 async def test_a_receiver_may_wait_past_the_timeout_and_refuse(pacs):
@@ -229,9 +229,9 @@ async def test_a_receiver_may_wait_past_the_timeout_and_refuse(pacs):
         await asyncio.sleep(1.1 if incoming.sop_instance.endswith(".0") else 0)
         return 0x0124
 
-    outcome = await get(pacs, refuse, timeout=1)
+    final = await get(pacs, refuse, timeout=1)
 
-    assert outcome.failed == 3
+    assert final.failed == 3
     assert pacs.requests[0].statuses == [0x0124] * 3
 
 
@@ -345,20 +345,20 @@ async def test_store_streams_within_the_peers_pdu_limit(pacs, max_pdu):
     pacs.max_pdu = max_pdu
     sent = Stored.parse(instance(7, rows=3000))
     async with await Association.open(peer_of(pacs), STORE) as association:
-        outcome = await association.store(CT, sent.uid, EXPLICIT, chunks(sent.data))
+        final = await association.store(CT, sent.uid, EXPLICIT, chunks(sent.data))
 
-    assert outcome.status == 0
+    assert final.status == 0
     assert [stored.data for stored in pacs.received] == [sent.data]
 
 
 async def test_store_reports_a_refusal(pacs):
     pacs.statuses, pacs.comment = {"store": 0xA700}, "Disk is full"
     async with await Association.open(peer_of(pacs), STORE) as association:
-        outcome = await association.store(CT, "2.25.7", EXPLICIT, chunks(bytes(8)))
+        final = await association.store(CT, "2.25.7", EXPLICIT, chunks(bytes(8)))
         with pytest.raises(ContextRefused, match=JPEG_BASELINE):
             await association.store(CT, "2.25.7", JPEG_BASELINE, chunks(bytes(8)))
 
-    assert (outcome.status, outcome.comment) == (0xA700, "Disk is full")
+    assert (final.status, final.error_comment) == (0xA700, "Disk is full")
 
 
 async def test_a_store_whose_source_fails_leaves_nothing_behind(pacs):

@@ -16,15 +16,22 @@ from gateway.dimse.commands import (
     encode_command,
     failed_instances,
 )
-from gateway.dimse.messages import Data, Message, MessageReader
+from gateway.dimse.messages import DataSetFragment, Message, MessageReader
 from gateway.dimse.pdu import ControlPdu, PduType, encode_data
 from tests.support.pacs_wire import unpack
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=100)
 
-STORE = Command(CommandField.STORE, True, "1.2.3", message_id=7, priority=0, sop_instance="1.2.34")
+STORE = Command(
+    CommandField.C_STORE_RQ,
+    True,
+    "1.2.3",
+    message_id=7,
+    priority=0,
+    affected_sop_instance_uid="1.2.34",
+)
 PEER = Peer("127.0.0.1", 104, "PACS", "GATEWAY")
-CONTEXTS = [ProposedContext("1.2.3"), ProposedContext("1.2.45", (IMPLICIT,), receives=True)]
+CONTEXTS = [ProposedContext("1.2.3"), ProposedContext("1.2.45", (IMPLICIT,), scp_role=True)]
 REQUEST = negotiation.propose(PEER, CONTEXTS)[6:]
 ANSWER = negotiation.accept(ControlPdu(PduType.ASSOCIATE_RQ, REQUEST), uncompressed_only=False)[0][
     6:
@@ -63,7 +70,7 @@ def test_a_stream_reads_the_same_wherever_it_is_cut(data, max_length, cuts):
 
 
 def test_the_fragments_of_one_read_are_joined():
-    assert MessageReader().feed([message(bytes(999))])[1:] == [Data(bytes(999), True)]
+    assert MessageReader().feed([message(bytes(999))])[1:] == [DataSetFragment(bytes(999), True)]
 
 
 @seeded
@@ -71,7 +78,7 @@ def test_the_fragments_of_one_read_are_joined():
 def test_a_damaged_stream_is_refused_or_yields_no_more_than_it_held(stream):
     with suppress(ProtocolViolation):
         events = MessageReader().feed([stream])
-        assert sum(len(e.payload) for e in events if isinstance(e, Data)) <= len(stream)
+        assert sum(len(e.payload) for e in events if isinstance(e, DataSetFragment)) <= len(stream)
 
 
 @pytest.mark.parametrize(
@@ -106,7 +113,7 @@ def test_pydicom_reads_our_commands():
 @given(damaged(encode_command(STORE)))
 def test_a_damaged_command_is_refused_or_read(data):
     with suppress(ProtocolViolation):
-        assert 0 <= decode_command(data).verb <= 0xFFFF
+        assert 0 <= decode_command(data).command_field <= 0xFFFF
 
 
 @seeded
@@ -119,8 +126,10 @@ def test_a_damaged_list_of_failures_never_raises(data, explicit):
 @given(damaged(ANSWER))
 def test_a_damaged_acceptance_agrees_to_nothing_that_was_not_proposed(body):
     with suppress(ProtocolViolation):
-        terms = negotiation.read_answer(ControlPdu(PduType.ASSOCIATE_AC, body), PEER, CONTEXTS)
-        assert all(c.syntax in CONTEXTS[c.id // 2].syntaxes for c in terms.contexts.values())
+        parameters = negotiation.read_response(
+            ControlPdu(PduType.ASSOCIATE_AC, body), PEER, CONTEXTS
+        )
+        assert all(c.syntax in CONTEXTS[c.id // 2].syntaxes for c in parameters.contexts.values())
 
 
 @seeded
@@ -144,24 +153,26 @@ def test_a_sloppy_acceptance_is_understood():
         ]
     )
 
-    terms = negotiation.read_answer(ControlPdu(PduType.ASSOCIATE_AC, body), PEER, CONTEXTS)
+    parameters = negotiation.read_response(ControlPdu(PduType.ASSOCIATE_AC, body), PEER, CONTEXTS)
 
-    assert [(c.id, c.syntax) for c in terms.contexts.values()] == [(1, EXPLICIT)]
-    assert terms.max_length == 16384
+    assert [(c.id, c.syntax) for c in parameters.contexts.values()] == [(1, EXPLICIT)]
+    assert parameters.max_length == 16384
 
 
 def test_a_request_with_nul_padded_titles_is_answered():
     body = REQUEST[:4] + b"GATEWAY".ljust(16, b"\0") + bytes(16) + REQUEST[36:]
 
-    _, terms = negotiation.accept(ControlPdu(PduType.ASSOCIATE_RQ, body), uncompressed_only=False)
+    _, parameters = negotiation.accept(
+        ControlPdu(PduType.ASSOCIATE_RQ, body), uncompressed_only=False
+    )
 
-    assert list(terms.contexts) == [1, 3]
+    assert list(parameters.contexts) == [1, 3]
 
 
 def test_an_item_in_the_wrong_place_accepts_nothing():
     body = b"\0\1" + bytes(66) + item(0x21, b"\1\0\0\0" + item(0x30, EXPLICIT.encode()))
 
     assert (
-        negotiation.read_answer(ControlPdu(PduType.ASSOCIATE_AC, body), PEER, CONTEXTS).contexts
+        negotiation.read_response(ControlPdu(PduType.ASSOCIATE_AC, body), PEER, CONTEXTS).contexts
         == {}
     )

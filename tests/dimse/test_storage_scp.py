@@ -23,17 +23,17 @@ ECHO = [ProposedContext(VERIFICATION)]
 MOVE = [ProposedContext(STUDY_ROOT_MOVE)]
 
 
-def listen(receiver=None, **options):
-    return StorageScp(Inbox() if receiver is None else receiver, "127.0.0.1", 0, **options)
+def listen(handler=None, **options):
+    return StorageScp(Inbox() if handler is None else handler, "127.0.0.1", 0, **options)
 
 
 def call(listener, contexts=ECHO, **options):
     return Association.open(Peer("127.0.0.1", listener.port, "ANY", "PACS", **options), contexts)
 
 
-async def move(pacs, receiver, progress=None, timeout=10):
+async def move(pacs, handler, progress=None, timeout=10):
     async with (
-        listen(receiver) as listener,
+        listen(handler) as listener,
         await Association.open(peer_of(pacs, timeout=timeout), MOVE) as association,
     ):
         pacs.destinations["GATEWAY"] = listener.port
@@ -46,9 +46,9 @@ async def test_a_move_brings_any_class_as_stored(pacs):
     pacs.add(instance(3, SOPClassUID="2.25.999", syntax=JPEG_LS_LOSSLESS, pixels=pixels))
     inbox = Inbox()
 
-    outcome = await move(pacs, inbox)
+    final = await move(pacs, inbox)
 
-    assert (outcome.status, outcome.completed) == (0, 4)
+    assert (final.status, final.completed) == (0, 4)
     assert [(c.incoming.sop_class, c.incoming.syntax, c.data) for c in inbox] == [
         (s.sop_class, s.syntax, s.data) for s in pacs.instances.values()
     ]
@@ -63,17 +63,17 @@ async def test_instances_may_follow_the_moves_success(pacs):
     inbox = Inbox()
     async with listen(inbox) as listener, await Association.open(peer_of(pacs), MOVE) as mover:
         pacs.destinations["GATEWAY"] = listener.port
-        outcome = await mover.move(STUDY_ROOT_MOVE, WHOLE_STUDY, "GATEWAY")
+        final = await mover.move(STUDY_ROOT_MOVE, WHOLE_STUDY, "GATEWAY")
         await until(lambda: [copy.ends for copy in inbox] == [["finished"]] * 3)
 
-    assert (outcome.status, outcome.completed) == (0, None)
+    assert (final.status, final.completed) == (0, None)
 
 
 async def test_an_unknown_destination_says_what_to_register(pacs):
     async with await Association.open(peer_of(pacs), MOVE) as association:
-        outcome = await association.move(STUDY_ROOT_MOVE, WHOLE_STUDY, "GATEWAY")
+        final = await association.move(STUDY_ROOT_MOVE, WHOLE_STUDY, "GATEWAY")
 
-    advice = explain(outcome.status, destination=("GATEWAY", "gateway.example", 11113))
+    advice = explain(final.status, destination=("GATEWAY", "gateway.example", 11113))
     assert "Register AE title GATEWAY at host gateway.example, port 11113" in advice
 
 
@@ -85,13 +85,13 @@ async def test_arriving_bytes_and_our_own_waits_keep_a_silent_move_alive(pacs):
         async def write(self, data):
             progress.note()
 
-    async def receiver(incoming):
+    async def handler(incoming):
         if incoming.sop_instance.endswith(".0"):
             with progress.paused():
                 await asyncio.sleep(1.1)
         return Noting(incoming)
 
-    assert (await move(pacs, receiver, progress, timeout=1)).completed == 3
+    assert (await move(pacs, handler, progress, timeout=1)).completed == 3
 
 
 async def test_a_move_without_progress_times_out_and_fails_its_sink(pacs):

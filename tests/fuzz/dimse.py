@@ -2,22 +2,22 @@
 
 from gateway.dimse import Peer, ProposedContext, negotiation
 from gateway.dimse.commands import Command, CommandField, encode_command, failed_instances
-from gateway.dimse.messages import Data, MessageReader
+from gateway.dimse.messages import DataSetFragment, MessageReader
 from gateway.dimse.pdu import ControlPdu, PduType, encode_data
 
 PEER = Peer("127.0.0.1", 104, "PACS", "GATEWAY")
-CONTEXTS = [ProposedContext("1.2.3"), ProposedContext("1.2.45", receives=True)]
+CONTEXTS = [ProposedContext("1.2.3"), ProposedContext("1.2.45", scp_role=True)]
 
 
 def dimse(data):
     middle = len(data) // 2
     for event in MessageReader().feed([data[:middle], data[middle:]]):
-        if isinstance(event, Data):
+        if isinstance(event, DataSetFragment):
             assert all(failed_instances(event.payload, explicit=bool(middle % 2)))
-        elif isinstance(event, ControlPdu) and event.kind is PduType.ASSOCIATE_RQ:
+        elif isinstance(event, ControlPdu) and event.pdu_type is PduType.ASSOCIATE_RQ:
             negotiation.accept(event, uncompressed_only=False)
         elif isinstance(event, ControlPdu):
-            negotiation.read_answer(event, PEER, CONTEXTS)
+            negotiation.read_response(event, PEER, CONTEXTS)
 
 
 def seeds():
@@ -26,7 +26,12 @@ def seeds():
         ControlPdu(PduType.ASSOCIATE_RQ, request[6:]), uncompressed_only=False
     )
     store = Command(
-        CommandField.STORE, True, "1.2.3", message_id=7, priority=0, sop_instance="1.2.34"
+        CommandField.C_STORE_RQ,
+        True,
+        "1.2.3",
+        message_id=7,
+        priority=0,
+        affected_sop_instance_uid="1.2.34",
     )
     failures = b"\x08\x00\x58\x00UI\x08\x001.2\\1.3\0"
     message = encode_data(1, encode_command(store), 64, command=True)

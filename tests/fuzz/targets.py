@@ -24,7 +24,7 @@ from gateway.payload.body.response import ServiceContext
 from gateway.payload.body.stream import batches, collect
 from gateway.payload.encode import dicom_file
 from gateway.payload.encode.frame_list import FrameList
-from gateway.payload.encode.text import encoded
+from gateway.payload.encode.text import encode_record
 from gateway.payload.negotiation import offers
 from gateway.payload.negotiation.accept import negotiate
 from gateway.payload.negotiation.transfer_syntax import select_syntax
@@ -60,7 +60,7 @@ async def _scan(data):
     for accept in ("application/dicom+json", XML):
         accepted = negotiate(offers.METADATA, accept)
         text = await collect(
-            (await metadata.answer(CONTEXT, Listing.of(instance), accepted)).content
+            (await metadata.respond(CONTEXT, Listing.of(instance), accepted)).content
         )
         if accept != XML:
             assert len(json.loads(text)) == 1
@@ -69,8 +69,8 @@ async def _scan(data):
             instance.layout.pixels.get(""),
             negotiate(offers.FRAMES, "*/*;transfer-syntax=*"),
         )
-        answer = await frames.answer(CONTEXT, instance, pixels, FrameList(range(1)), accepted)
-        await collect(answer.content)
+        response = await frames.respond(CONTEXT, instance, pixels, FrameList(range(1)), accepted)
+        await collect(response.content)
     if plan := select_syntax(instance.layout, negotiate(offers.INSTANCE, AS_STORED, "utf-8")):
         async with aclosing(batches(await dicom_file.file_of(instance, plan))) as chunks:
             async for _ in chunks:
@@ -98,8 +98,8 @@ def _instances():
 
 
 def accept(data):
-    for menu in (offers.INSTANCE, offers.METADATA, offers.RENDERED):
-        assert negotiate.__wrapped__(menu, _text(data), _text(data[::-1]), _text(data))
+    for offered in (offers.INSTANCE, offers.METADATA, offers.RENDERED):
+        assert negotiate.__wrapped__(offered, _text(data), _text(data[::-1]), _text(data))
 
 
 def ranges(data):
@@ -128,7 +128,7 @@ def search_keys(data):
         matches(query.keys_at(level), _RECORD)
         assert all(isinstance(key.literal, str) for key in query.keys_at(level))
     assert all(warning.isascii() and warning.isprintable() for warning in query.warnings)
-    assert encoded(query.project(_RECORD), "application/dicom+xml")
+    assert encode_record(query.project(_RECORD), "application/dicom+xml")
 
 
 class _Sink:
@@ -143,7 +143,7 @@ def upload(data):
     async def post():
         reply = negotiate(offers.RECEIPT, "application/dicom+xml")[0]
         posted = Upload(CONTEXT, _Sink(), Path(gettempdir()), "", lambda _: True)
-        await posted.answer(
+        await posted.respond(
             'multipart/related; type="application/dicom+json"; boundary=B', chunks(), reply
         )
 
@@ -162,7 +162,7 @@ def _uploads():
     documents = {
         b"dicom": to_bytes(dataset()),
         b"dicom+json": json.dumps([model | bulk]).encode(),
-        b"dicom+xml": encoded(model, "application/dicom+xml"),
+        b"dicom+xml": encode_record(model, "application/dicom+xml"),
     }
     ending = part % (b"octet-stream", b"abcd") + b"--B--"
     return [(part % entry).replace(b": p", b": m") + ending for entry in documents.items()]

@@ -105,9 +105,9 @@ async def test_one_association_serves_echo_find_get_and_move(archive, move_port)
 
 async def test_a_move_to_an_unknown_title_fails(archive):
     async with await Association.open(peer_of(archive), MOVE) as association:
-        outcome = await association.move(STUDY_ROOT_MOVE, WHOLE_STUDY, "NOBODY")
+        final = await association.move(STUDY_ROOT_MOVE, WHOLE_STUDY, "NOBODY")
 
-    assert outcome.status in (0xA801, 0xC000)
+    assert final.status in (0xA801, 0xC000)
 
 
 async def test_an_association_that_claims_to_be_reusable_after_a_cancel_is(archive):

@@ -41,7 +41,7 @@ async def store(client: Client, instance: Instance) -> StoreStatus:
         else:
             data_set = reencode(instance.data, layout, implicit=syntax == IMPLICIT)
         outcome = await association.store(sop_class, uid, syntax, data_set)
-        said = status.explain(outcome.status, outcome.comment) if outcome.status else ""
+        said = status.explain(outcome.status, outcome.error_comment) if outcome.status else ""
         return StoreStatus(outcome.status, said)
 
     contexts = [ProposedContext(sop_class, (syntax,)) for syntax in proposed]

@@ -4,6 +4,6 @@ The whole body goes to an unnamed file first. So nothing is stored of an upload 
 and metadata may come before or after its bulk data.
 """
 
-from gateway.payload.store.storing import Upload
+from gateway.payload.store.upload import Upload
 
 __all__ = ["Upload"]

@@ -40,27 +40,27 @@ class BulkParts:
     each part that `find` has returned.
     """
 
-    def __init__(self, sections: Iterable[UploadPart]) -> None:
+    def __init__(self, upload_parts: Iterable[UploadPart]) -> None:
         self.cited: set[UploadPart] = set()
         self._named = defaultdict[tuple[str, str], list[UploadPart]](list)
         self._frames = defaultdict[str, list[tuple[int, UploadPart]]](list)
-        for section in sections:
-            if section.location:
-                self._named["BulkDataURI", section.location].append(section)
-            if uuid := _bare_id(section.content_id):
-                self._named["BulkDataUUID", uuid].append(section)
-            if frame := _FRAME_LOCATION.fullmatch(section.location):
-                self._frames[frame[1]].append((int(frame[2]), section))
+        for part in upload_parts:
+            if part.location:
+                self._named["BulkDataURI", part.location].append(part)
+            if uuid := _bare_id(part.content_id):
+                self._named["BulkDataUUID", uuid].append(part)
+            if frame := _FRAME_LOCATION.fullmatch(part.location):
+                self._frames[frame[1]].append((int(frame[2]), part))
 
     def find(self, tag: int, attribute: Attribute) -> list[UploadPart]:
         """Return the one part that holds a value, or the parts of its bit streams in order."""
         uri, uuid = (str(attribute.get(kind, "")) for kind in ("BulkDataURI", "BulkDataUUID"))
         name = ("BulkDataURI", uri) if uri else ("BulkDataUUID", _bare_id(uuid))
-        sections = self._named.get(name) or self._numbered(uri)
-        if not (sections and tag == tags.PIXEL_DATA and all(map(_is_bit_stream, sections))):
-            if len(sections) != 1:
+        upload_parts = self._named.get(name) or self._numbered(uri)
+        if not (upload_parts and tag == tags.PIXEL_DATA and all(map(_is_bit_stream, upload_parts))):
+            if len(upload_parts) != 1:
                 raise Damaged(f"Exactly one part must hold the bulk data of {record.key(tag)}.")
-            if sections[0].media.name not in (
+            if upload_parts[0].media.name not in (
                 media_types.OCTETS,
                 "",
                 media_types.PDF,
@@ -70,19 +70,19 @@ class BulkParts:
                     f"The bulk data of {record.key(tag)} must be sent as {media_types.OCTETS}. "
                     "Only Pixel Data may also have the media type of a transfer syntax."
                 )
-        self.cited.update(sections)
-        return sections
+        self.cited.update(upload_parts)
+        return upload_parts
 
     def _numbered(self, uri: str) -> list[UploadPart]:
         """Return the parts at `{uri}/frames/{n}`."""
         frames = sorted(self._frames.get(uri, ()), key=itemgetter(0))
         if [number for number, _ in frames] != list(range(1, len(frames) + 1)):
             raise Damaged("A frame is missing or repeated. Send each once, counting from 1.")
-        return [section for _, section in frames]
+        return [part for _, part in frames]
 
 
-def _is_bit_stream(section: UploadPart) -> bool:
-    return section.media.name in media_types.COMPRESSED
+def _is_bit_stream(part: UploadPart) -> bool:
+    return part.media.name in media_types.COMPRESSED
 
 
 class Assembly:
@@ -94,7 +94,7 @@ class Assembly:
     def __init__(self, data_set: Record, parts: BulkParts) -> None:
         self._data_set = data_set
         self._parts = parts
-        self._sections: dict[str, list[UploadPart]] = {}
+        self._value_parts: dict[str, list[UploadPart]] = {}
         """The parts of each bulk value, by its path."""
         self._bit_streams: dict[str, BitStreams] = {}
         """Pixel Data that came as bit streams, by the path of the data set that holds it."""
@@ -128,16 +128,16 @@ class Assembly:
         return [opening, Lazy(lambda: self._pieces(fits))]
 
     async def _note_pixels(self, value: Bulk, image: dict[int, int], declared: str) -> None:
-        sections = self._sections[value.path]
-        if not _is_bit_stream(sections[0]):
-            self._pixel_syntaxes[value.parent] = await _syntax_of_value(sections[0])
+        upload_parts = self._value_parts[value.path]
+        if not _is_bit_stream(upload_parts[0]):
+            self._pixel_syntaxes[value.parent] = await _syntax_of_value(upload_parts[0])
             return
         if not all(map(image.get, _IMAGE_SIZE)):
             raise Damaged(
                 "The metadata lacks Rows, Columns or Bits Allocated. "
                 "Describe the pixels there, since that isn't taken from their bit stream."
             )
-        streams = await BitStreams.checked(sections, image.get(tags.FRAMES) or 1, declared)
+        streams = await BitStreams.checked(upload_parts, image.get(tags.FRAMES) or 1, declared)
         self._bit_streams[value.parent] = streams
         self._pixel_syntaxes[value.parent] = streams.syntax.uid
 
@@ -151,9 +151,9 @@ class Assembly:
 
     def _events(self) -> Iterator[Event]:
         def resolve(parent: str, tag: int, attribute: Attribute) -> Event:
-            sections = self._parts.find(tag, attribute)
-            value = Bulk(parent, tag, attribute["vr"], 0, sections[0].size, 1)
-            self._sections[value.path] = sections
+            upload_parts = self._parts.find(tag, attribute)
+            value = Bulk(parent, tag, attribute["vr"], 0, upload_parts[0].size, 1)
+            self._value_parts[value.path] = upload_parts
             return value
 
         return record.to_events(self._data_set, resolve)
@@ -184,16 +184,16 @@ class Assembly:
                 yield encoder.encode(event)
 
     async def _attribute(self, value: Bulk, has_extended_table: bool) -> Content:
-        section = self._sections[value.path][0]
+        part = self._value_parts[value.path][0]
         if value.tag == tags.PIXEL_DATA:
             if streams := self._bit_streams.get(value.parent):
                 field = partial(streams.value_field, has_extended_table=has_extended_table)
                 return dicom_file.encapsulated([Lazy(field)])
             if self._pixel_syntaxes[value.parent] != syntaxes.EXPLICIT:
-                return await _encapsulated(section)
-        if section.size >= 0xFFFFFFFF:
+                return await _encapsulated(part)
+        if part.size >= 0xFFFFFFFF:
             raise Damaged(f"The bulk data of {record.key(value.tag)} is too long for one value.")
-        return list(dicom_file.attribute(section, value))
+        return list(dicom_file.attribute(part, value))
 
 
 async def check_pixels(file: Reader, layout: Layout) -> None:
@@ -215,29 +215,27 @@ async def _off_the_loop(events: Iterator[Event]) -> AsyncIterator[Event]:
             yield event
 
 
-async def _encapsulated(section: UploadPart) -> Content:
+async def _encapsulated(part: UploadPart) -> Content:
     """Return a part as encapsulated Pixel Data with exactly one closing delimiter.
 
     Some clients send the delimiter too, and DCMTK can't read a file with two.
     """
     size = len(encoder.SEQUENCE_END)
-    closed = await read_up_to(section, max(section.size - size, 0), size) == encoder.SEQUENCE_END
-    return dicom_file.encapsulated(
-        [Span(section, 0, section.size - size if closed else section.size)]
-    )
+    closed = await read_up_to(part, max(part.size - size, 0), size) == encoder.SEQUENCE_END
+    return dicom_file.encapsulated([Span(part, 0, part.size - size if closed else part.size)])
 
 
-def _named_syntax(section: UploadPart) -> str:
-    named = section.media.parameters.get("transfer-syntax", syntaxes.EXPLICIT)
+def _named_syntax(part: UploadPart) -> str:
+    named = part.media.parameters.get("transfer-syntax", syntaxes.EXPLICIT)
     if named == syntaxes.BIG_ENDIAN or not values.is_uid(named):
         raise Damaged("Bulk data must be little endian, or name a compressed transfer syntax.")
     return available_syntax(named)
 
 
-async def _syntax_of_value(section: UploadPart) -> str:
+async def _syntax_of_value(part: UploadPart) -> str:
     """Return the syntax of a Value Field of pixels. Encapsulated Uncompressed may be unwrapped."""
-    named = _named_syntax(section)
-    if named == syntaxes.EXPLICIT or await read_up_to(section, 0, 4) == _ITEM_TAG:
+    named = _named_syntax(part)
+    if named == syntaxes.EXPLICIT or await read_up_to(part, 0, 4) == _ITEM_TAG:
         return named
     if named == syntaxes.ENCAPSULATED_UNCOMPRESSED:
         return syntaxes.EXPLICIT

@@ -23,32 +23,32 @@ _LOSSY_JPEG = {_BASELINE: "50", _EXTENDED: "51", _PROGRESSIVE: "55"}
 class BitStreams:
     """The parts that hold one value of compressed pixels: one for each frame, or one video."""
 
-    def __init__(self, sections: Sequence[UploadPart], syntax: Syntax) -> None:
+    def __init__(self, upload_parts: Sequence[UploadPart], syntax: Syntax) -> None:
         self.syntax = syntax
-        self._sections = sections
-        self._lengths = [section.size + section.size % 2 for section in sections]
+        self._parts = upload_parts
+        self._lengths = [part.size + part.size % 2 for part in upload_parts]
 
     @classmethod
     async def checked(
-        cls, sections: Sequence[UploadPart], frames: int, declared: str
+        cls, upload_parts: Sequence[UploadPart], frames: int, declared: str
     ) -> "BitStreams":
         """Return the value, if its parts are what the metadata describes.
 
         `frames` is its Number of Frames, and `declared` its Transfer Syntax UID, if it has one.
         """
-        found = {await _syntax_of(section, declared) for section in sections}
+        found = {await _syntax_of(part, declared) for part in upload_parts}
         if len(found) > 1:
             raise Damaged("The frames of one instance are in more than one transfer syntax.")
         [syntax] = found
-        due = 1 if syntax.codec is Codec.VIDEO else frames
-        if len(sections) != due:
+        expected = 1 if syntax.codec is Codec.VIDEO else frames
+        if len(upload_parts) != expected:
             raise Damaged(
-                f"The pixel data came in {len(sections)} parts, and needs {due}. "
+                f"The pixel data came in {len(upload_parts)} parts, and needs {expected}. "
                 "Send one part for each of Number of Frames, or one for a whole video."
             )
-        if not syntax.fragmentable and max(s.size for s in sections) > _LONGEST_FRAGMENT:
+        if not syntax.fragmentable and max(part.size for part in upload_parts) > _LONGEST_FRAGMENT:
             raise Damaged("A part is too long for one fragment, and its syntax allows no more.")
-        return cls(sections, syntax)
+        return cls(upload_parts, syntax)
 
     def extended_table(self, tag: int) -> bytes:
         """Return the Extended Offset Table, or its lengths, for the frames as they are laid out."""
@@ -62,29 +62,29 @@ class BitStreams:
             offsets = []
         yield encoder.bare_header(tags.ITEM, 4 * len(offsets))
         yield struct.pack(f"<{len(offsets)}I", *offsets)
-        for section in self._sections:
-            for start in range(0, section.size, _LONGEST_FRAGMENT):
-                length = min(section.size - start, _LONGEST_FRAGMENT)
+        for part in self._parts:
+            for start in range(0, part.size, _LONGEST_FRAGMENT):
+                length = min(part.size - start, _LONGEST_FRAGMENT)
                 yield encoder.bare_header(tags.ITEM, length + length % 2)
-                yield Span(section, start, length)
+                yield Span(part, start, length)
                 yield bytes(length % 2)
 
     def _offsets(self) -> list[int]:
         return [0, *accumulate(_ITEM_HEADER_BYTES + length for length in self._lengths[:-1])]
 
 
-async def _syntax_of(section: UploadPart, declared: str) -> Syntax:
+async def _syntax_of(part: UploadPart, declared: str) -> Syntax:
     """Return the syntax that a part names, or else the metadata, or else its own header shows."""
-    media_type = section.media.name
+    media_type = part.media.name
     default = syntaxes.lookup(media_types.DEFAULT_SYNTAX[media_type])
-    if not fragments.may_start_frame(default.codec, await read_up_to(section, 0, 16)):
+    if not fragments.may_start_frame(default.codec, await read_up_to(part, 0, 16)):
         raise Damaged(f"A part that is sent as {media_type} holds something else.")
-    if named := section.media.parameters.get("transfer-syntax"):
+    if named := part.media.parameters.get("transfer-syntax"):
         if syntaxes.lookup(named).media_type != media_type:
             raise Damaged(f"A part names a transfer-syntax that {media_type} doesn't have.")
     elif syntaxes.lookup(declared).media_type == media_type:
         named = declared
-    return syntaxes.lookup(named or await _shown_by_header(section, default))
+    return syntaxes.lookup(named or await _shown_by_header(part, default))
 
 
 async def _shown_by_header(stream: Reader, default: Syntax) -> str:

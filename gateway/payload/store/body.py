@@ -92,10 +92,10 @@ async def receive(
     if not boundaries.closed:
         raise BadRequest("The body has no closing boundary, so nothing was stored. Send it again.")
     skip = len(boundaries.delimiter)
-    return [await _section(file, at + skip, end) for at, end in pairwise(boundaries.offsets)]
+    return [await _read_part(file, at + skip, end) for at, end in pairwise(boundaries.offsets)]
 
 
-async def _section(file: Reader, start: int, end: int) -> UploadPart:
+async def _read_part(file: Reader, start: int, end: int) -> UploadPart:
     head = await read_up_to(file, start, min(end + 2 - start, _HEADERS_BYTES))
     if not (blank := _BLANK_LINE.search(head)):
         raise BadRequest("The headers of a part don't end with a blank line. Nothing was stored.")

@@ -21,46 +21,48 @@ class StoreResult(NamedTuple):
 
     target: Target | None
     sop_class: str
-    receipt: StoreStatus
+    store_status: StoreStatus
 
 
-def unread(data_set: Record, receipt: StoreStatus) -> StoreResult:
+def metadata_failure(data_set: Record, store_status: StoreStatus) -> StoreResult:
     """Return the verdict on metadata of which no instance could be made."""
     with suppress(TypeError):
         uids = [record.text_of(data_set, tag) for tag in (tags.SOP_INSTANCE, tags.SOP_CLASS)]
         if all(map(values.is_uid, uids)):
-            return StoreResult(Target("", "", uids[0]), uids[1], receipt)
-    return StoreResult(None, "", receipt)
+            return StoreResult(Target("", "", uids[0]), uids[1], store_status)
+    return StoreResult(None, "", store_status)
 
 
-def respond(context: ServiceContext, results: list[StoreResult], choice: Accepted) -> Response:
+def respond(context: ServiceContext, results: list[StoreResult], accepted: Accepted) -> Response:
     items: dict[str, list[Record]] = {name: [] for name in _SEQUENCES}
     for result in results:
-        sequence = 0 if result.receipt.stored else 1 if result.target else 2
+        sequence = 0 if result.store_status.stored else 1 if result.target else 2
         items[_SEQUENCES[sequence]].append(_item(context, result))
-    studies = {v.target.study for v in results if v.target and v.receipt.stored}
+    studies = {r.target.study for r in results if r.target and r.store_status.stored}
     location = context.url(*studies) if len(studies) == 1 else ""
     reply = _attribute("RetrieveURL", *filter(None, [location]))
     for name, listed in items.items():
         reply |= _attribute(name, *listed) if listed else {}
-    status = 409 if not studies else 202 if any(v.receipt.status for v in results) else 200
+    status = 409 if not studies else 202 if any(r.store_status.status for r in results) else 200
     # The type has no charset, since Python's dicomweb-client compares the whole Content-Type.
-    body = encode_record(reply, choice.media_type)
-    return Response(choice.media_type, [body], location=location, status=status)
+    body = encode_record(reply, accepted.media_type)
+    return Response(accepted.media_type, [body], location=location, status=status)
 
 
 def _item(context: ServiceContext, result: StoreResult) -> Record:
-    target, sop_class, receipt = result
+    target, sop_class, store_status = result
     item: Record = {}
     if target:
         item |= _attribute("ReferencedSOPClassUID", *filter(values.is_uid, [sop_class]))
         item |= _attribute("ReferencedSOPInstanceUID", target.instance)
-    if target and receipt.stored:
+    if target and store_status.stored:
         item |= _attribute("RetrieveURL", context.url(*target))
-    if receipt.status:
-        item |= _attribute("WarningReason" if receipt.stored else "FailureReason", receipt.status)
-    if receipt.comment:  # Error Comment would be cut at 64 characters.
-        item |= _attribute("TextValue", receipt.comment)
+    if store_status.status:
+        item |= _attribute(
+            "WarningReason" if store_status.stored else "FailureReason", store_status.status
+        )
+    if store_status.comment:  # Error Comment would be cut at 64 characters.
+        item |= _attribute("TextValue", store_status.comment)
     return item
 
 

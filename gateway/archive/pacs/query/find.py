@@ -9,7 +9,7 @@ from cachetools import LRUCache
 
 from gateway import limits
 from gateway.archive.pacs.client import Client
-from gateway.archive.pacs.query.identifiers import LEVEL, Identifiers, addressing, asking
+from gateway.archive.pacs.query.identifiers import LEVEL, Identifiers, return_keys, unique_keys
 from gateway.config.pacs import Pacs
 from gateway.dicom import record, status, tags
 from gateway.dicom.layout import Target
@@ -28,8 +28,8 @@ _OF_A_PATIENT = tuple(map(record.key, (0x00100010, PATIENT_ID, 0x00100021, 0x001
 _REMEMBERED_STUDIES = 4096
 
 
-class Ending(IntEnum):
-    WHOLE = auto()
+class FindOutcome(IntEnum):
+    COMPLETE = auto()
     CAPPED = auto()
     """At the PACS's limit, by its own word or by `max_results`, so there may be more."""
     STOPPED = auto()
@@ -46,33 +46,39 @@ class FindScu:
         self._patients: LRUCache[str, str] = LRUCache(_REMEMBERED_STUDIES)
 
     async def find(
-        self, level: Level, within: Target, keys: Record, visit: Visit, *, strays: float = inf
-    ) -> Ending:
+        self,
+        level: Level,
+        within: Target,
+        keys: Record,
+        visit: Visit,
+        *,
+        max_unrelated: float = inf,
+    ) -> FindOutcome:
         """Visit the matches that lie `within` a target. One may come more than once.
 
-        A list that is not of this level, or has more than `strays` matches from outside the
+        A list that is not of this level, or has more than `max_unrelated` matches from outside the
         target, counts as a refusal: it raises `OperationFailed`.
         """
         keys = keys | {
             name: content
-            for name, content in addressing(level, within).items()
+            for name, content in unique_keys(level, within).items()
             if "Value" in content or name not in keys
         }
 
         def checked(found: Record) -> bool:
-            nonlocal strays
+            nonlocal max_unrelated
             uids = [record.text_of(found, above.uid) for above in Level if above <= level]
             if not uids[-1]:
-                raise _misheard(f"a match without its {level.name.lower()} UID")
+                raise _invalid_matches(f"a match without its {level.name.lower()} UID")
             # A PACS may ignore a key, and need not return those of the levels above.
             pairs = zip(within, uids, strict=False)
             if not any(asked and given and asked != given for asked, given in pairs):
                 return visit(found)
-            if (strays := strays - 1) < 0:
-                raise _misheard("much that was not asked for")
+            if (max_unrelated := max_unrelated - 1) < 0:
+                raise _invalid_matches("much that was not asked for")
             return True
 
-        async def ask(association: Association) -> Ending:
+        async def ask(association: Association) -> FindOutcome:
             if association.choose(STUDY_ROOT_FIND, PATIENT_ROOT_FIND) == STUDY_ROOT_FIND:
                 return await self._ask(association, STUDY_ROOT_FIND, keys, checked)
             if level is Level.STUDY:
@@ -83,7 +89,7 @@ class FindScu:
 
     async def _below_study(
         self, association: Association, study: str, keys: Record, visit: Visit
-    ) -> Ending:
+    ) -> FindOutcome:
         patient = self._patients.get(study)
 
         def note(found: Record) -> bool:
@@ -93,20 +99,22 @@ class FindScu:
             return True
 
         if patient is None:
-            lookup = addressing(Level.STUDY, Target(study))
-            ending = await self._studies(association, study, lookup, note)
+            lookup = unique_keys(Level.STUDY, Target(study))
+            outcome = await self._studies(association, study, lookup, note)
             if patient is None:
-                return ending
+                return outcome
         keys = keys | record.attribute(PATIENT_ID, patient)
         return await self._ask(association, PATIENT_ROOT_FIND, keys, visit)
 
     async def _studies(
         self, association: Association, study: str, keys: Record, visit: Visit
-    ) -> Ending:
+    ) -> FindOutcome:
         """Patient Root lists studies only for an exact Patient ID, so patients come first."""
-        personal = asking(PATIENT_ID) | {name: keys[name] for name in _OF_A_PATIENT if name in keys}
+        personal = return_keys(PATIENT_ID) | {
+            name: keys[name] for name in _OF_A_PATIENT if name in keys
+        }
         others = {name: content for name, content in keys.items() if name not in personal}
-        is_found, worst = False, Ending.WHOLE
+        is_found, worst = False, FindOutcome.COMPLETE
 
         def note(patient: Record, found: Record) -> bool:
             nonlocal is_found
@@ -119,21 +127,21 @@ class FindScu:
         known = self._patients.get(study)
         likely = [personal | record.attribute(PATIENT_ID, known)] if known else []
         for wanted in (*likely, personal):
-            patients, ending = await self._list_patients(association, wanted)
-            worst = max(worst, ending)
+            patients, outcome = await self._list_patients(association, wanted)
+            worst = max(worst, outcome)
             for patient in patients:
                 exact = others | record.attribute(PATIENT_ID, record.text_of(patient, PATIENT_ID))
-                ending = await self._ask(
+                outcome = await self._ask(
                     association, PATIENT_ROOT_FIND, exact, partial(note, patient)
                 )
-                worst = max(worst, ending)
-                if is_found or ending is Ending.STOPPED:
+                worst = max(worst, outcome)
+                if is_found or outcome is FindOutcome.STOPPED:
                     return worst
         return worst
 
     async def _list_patients(
         self, association: Association, keys: Record
-    ) -> tuple[list[Record], Ending]:
+    ) -> tuple[list[Record], FindOutcome]:
         patients: list[Record] = []
 
         def add(found: Record) -> bool:
@@ -148,7 +156,9 @@ class FindScu:
         level = record.attribute(LEVEL, "PATIENT")
         return patients, await self._ask(association, PATIENT_ROOT_FIND, keys | level, add)
 
-    async def _ask(self, association: Association, root: str, keys: Record, visit: Visit) -> Ending:
+    async def _ask(
+        self, association: Association, root: str, keys: Record, visit: Visit
+    ) -> FindOutcome:
         keys = keys | self.identifiers.declaration()
         if self._settings.star_for_any:
             empty = (name for name in _IDENTIFYING if name in keys and "Value" not in keys[name])
@@ -159,16 +169,16 @@ class FindScu:
                 async for match in matches:
                     count += 1
                     if not visit(self.identifiers.decode(match, syntax)):
-                        return Ending.STOPPED
+                        return FindOutcome.STOPPED
                     await checkpoint()
         except OperationFailed as error:
             if error.status == status.MATCH_LIMIT_REACHED and count:
-                return Ending.CAPPED
+                return FindOutcome.CAPPED
             raise
-        return Ending.CAPPED if count == self._settings.max_results else Ending.WHOLE
+        return FindOutcome.CAPPED if count == self._settings.max_results else FindOutcome.COMPLETE
 
 
-def _misheard(what: str) -> OperationFailed:
+def _invalid_matches(what: str) -> OperationFailed:
     return OperationFailed(
         f"The PACS listed {what}. It may lack this level of C-FIND.", status.CANNOT_UNDERSTAND
     )

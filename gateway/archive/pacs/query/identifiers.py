@@ -15,7 +15,7 @@ LEVEL = 0x00080052
 _NAMES = {Level.STUDY: "STUDY", Level.SERIES: "SERIES", Level.INSTANCE: "IMAGE"}
 
 
-def addressing(level: Level, target: Target) -> Record:
+def unique_keys(level: Level, target: Target) -> Record:
     """The level, and the unique key of each level down to it (PS3.4 C.4.1.2.1)."""
     keys = record.attribute(LEVEL, _NAMES[level])
     for above, uid in zip(Level, target[: level + 1], strict=False):
@@ -23,7 +23,7 @@ def addressing(level: Level, target: Target) -> Record:
     return keys
 
 
-def asking(*wanted: int) -> Record:
+def return_keys(*wanted: int) -> Record:
     """Keys that match anything, and have the attribute returned."""
     return {name: empty for tag in wanted for name, empty in record.attribute(tag).items()}
 

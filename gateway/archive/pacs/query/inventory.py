@@ -7,8 +7,8 @@ from typing import NamedTuple
 from cachetools import TTLCache
 
 from gateway.archive.base import not_found
-from gateway.archive.pacs.query.find import Ending, FindScu
-from gateway.archive.pacs.query.identifiers import asking, count_of
+from gateway.archive.pacs.query.find import FindOutcome, FindScu
+from gateway.archive.pacs.query.identifiers import count_of, return_keys
 from gateway.archive.pacs.query.summary import Summarizer
 from gateway.dicom import record, tags, values
 from gateway.dicom.layout import Target
@@ -119,7 +119,7 @@ class Inventories:
     async def _list(self, scope: Target, count: int | None) -> Inventory:
         instances: dict[Target, None] = {}
         counts: dict[str, int | None] = {scope.series: count} if scope.series else {}
-        endings = set[Ending]()
+        outcomes = set[FindOutcome]()
 
         def add_series(found: Record) -> bool:
             uid = record.text_of(found, tags.SERIES)
@@ -132,17 +132,17 @@ class Inventories:
 
         try:
             if not scope.series:
-                keys = asking(levels.SERIES_INSTANCE_COUNT)
-                endings.add(await self._scu.find(Level.SERIES, scope, keys, add_series))
+                keys = return_keys(levels.SERIES_INSTANCE_COUNT)
+                outcomes.add(await self._scu.find(Level.SERIES, scope, keys, add_series))
             for series in counts:
                 within = Target(scope.study, series)
-                endings.add(await self._scu.find(Level.INSTANCE, within, {}, add_instance))
+                outcomes.add(await self._scu.find(Level.INSTANCE, within, {}, add_instance))
         except OperationFailed as error:
             # An overloaded PACS is the likeliest to send too few, and nothing else would show it.
             if error.is_transient and not (count or any(counts.values())):
                 raise
-            endings.add(Ending.STOPPED)
-        listed = bool(instances) and endings == {Ending.WHOLE}
+            outcomes.add(FindOutcome.STOPPED)
+        listed = bool(instances) and outcomes == {FindOutcome.COMPLETE}
         summed = sum(filter(None, counts.values()))
         if count or (listed and all(counts.values())) or summed > len(instances):
             count = max(count or 0, summed) or None
@@ -160,7 +160,7 @@ class Inventories:
             if rows := await self._rows(level, target, *wanted):
                 return rows
             parent = Target(*target[:level])
-            if await self._scu.find(level, parent, {}, lambda _: False) is Ending.STOPPED:
+            if await self._scu.find(level, parent, {}, lambda _: False) is FindOutcome.STOPPED:
                 raise not_found()
         except OperationFailed as error:
             if error.is_transient:
@@ -174,8 +174,8 @@ class Inventories:
             rows.append(found)
             return True
 
-        ending = await self._scu.find(level, target, asking(*wanted), add)
-        if ending is Ending.CAPPED and not rows:
+        outcome = await self._scu.find(level, target, return_keys(*wanted), add)
+        if outcome is FindOutcome.CAPPED and not rows:
             raise ArchiveFault("The PACS reached max_results before it listed what was asked for.")
         return rows
 

@@ -9,8 +9,8 @@ from pydicom.datadict import keyword_for_tag
 from gateway import limits
 from gateway.archive.pacs.cache import Cache
 from gateway.archive.pacs.query.dates import split_dates
-from gateway.archive.pacs.query.find import Ending, FindScu
-from gateway.archive.pacs.query.identifiers import LEVEL, asking, count_of
+from gateway.archive.pacs.query.find import FindOutcome, FindScu
+from gateway.archive.pacs.query.identifiers import LEVEL, count_of, return_keys
 from gateway.archive.pacs.query.summary import Summarizer
 from gateway.dicom import record, tags, vr
 from gateway.dicom.layout import Target, available_syntax
@@ -19,7 +19,7 @@ from gateway.dicom.query.keys import matches
 from gateway.dicom.record import Record
 from gateway.errors import TooLarge
 
-_SUMMED = {
+_SUMMARIZED = {
     Level.STUDY: {
         levels.MODALITIES_IN_STUDY,
         levels.CLASSES_IN_STUDY,
@@ -67,7 +67,7 @@ class PacsSearch:
             return
         within = Target(*(record.text_of(parents, above.uid) for above in Level))
         keys, wanted = query.keys_at(level), query.tags_at(level)
-        summed = wanted & _SUMMED[level]
+        summed = wanted & _SUMMARIZED[level]
         early = [key for key in keys if key.path[0] not in summed]
         if level < query.level:
             wanted.add(_CHILD_COUNT[Level(level + 1)])
@@ -102,11 +102,11 @@ class PacsSearch:
             asked, page, days = pending.pop(), list[bytes](), set[str]()
             most = min(most, limits.SEARCH_RESULTS + _PAST_THE_LIMIT)
             visit = self._collector(level, keys, seen, page, most, days)
-            ending = await self._scu.find(level, within, asked, visit)
-            if ending is Ending.STOPPED:
+            outcome = await self._scu.find(level, within, asked, visit)
+            if outcome is FindOutcome.STOPPED:
                 pending.append(asked)
                 most *= _GROWTH
-            elif ending is Ending.CAPPED:
+            elif outcome is FindOutcome.CAPPED:
                 pending += self._narrowed(level, asked, days)
             elif len(seen) < (counted or 0):
                 self._warn("The PACS listed fewer matches than it counts, so some are missing.")
@@ -157,9 +157,9 @@ class PacsSearch:
             for tag in wanted - _NEVER_SENT
             if tag > tags.CHARACTER_SET and vr.implied(tag, 0, signed=False) not in vr.BINARY
         )
-        identifier = asking(*askable)
+        identifier = return_keys(*askable)
         if level is Level.STUDY:
-            identifier |= asking(levels.STUDY_DATE)  # A list that is cut off is split by it.
+            identifier |= return_keys(levels.STUDY_DATE)  # A list that is cut off is split by it.
         for key in self._query.keys_at(level):
             if self._is_sendable(key) and record.key(key.path[0]) in identifier:
                 identifier |= record.attribute(key.path[0], *_widened(key))

@@ -1,7 +1,7 @@
 """Works out the counts and lists of a study or series, for a PACS that doesn't keep them."""
 
-from gateway.archive.pacs.query.find import Ending, FindScu
-from gateway.archive.pacs.query.identifiers import asking, count_of
+from gateway.archive.pacs.query.find import FindOutcome, FindScu
+from gateway.archive.pacs.query.identifiers import count_of, return_keys
 from gateway.dicom import record, tags
 from gateway.dicom.layout import Target
 from gateway.dicom.query import Level, levels
@@ -9,7 +9,7 @@ from gateway.dicom.record import Record
 from gateway.dimse import OperationFailed
 
 _COUNTS = {levels.STUDY_INSTANCE_COUNT, levels.SERIES_INSTANCE_COUNT}
-_STRAYS = 256
+_MAX_UNRELATED = 256
 """A PACS that ignores a parent's UID lists all that it has, and would again for every match."""
 
 
@@ -54,7 +54,7 @@ class Summarizer:
 
     async def _list(self, level: Level, within: Target, *wanted: int) -> dict[str, Record] | None:
         """Each child by its UID, or None if the PACS won't list them all. No parent has none."""
-        keys, rows = asking(*wanted), dict[str, Record]()
+        keys, rows = return_keys(*wanted), dict[str, Record]()
 
         def add(found: Record) -> bool:
             rows[record.text_of(found, level.uid)] = {n: found[n] for n in keys if n in found}
@@ -63,9 +63,9 @@ class Summarizer:
         if level in self._refused:
             return None
         try:
-            ending = await self._scu.find(level, within, keys, add, strays=_STRAYS)
+            outcome = await self._scu.find(level, within, keys, add, max_unrelated=_MAX_UNRELATED)
         except OperationFailed as error:
             if not error.is_transient:
                 self._refused.add(level)
             return None
-        return rows if rows and ending is Ending.WHOLE else None
+        return rows if rows and outcome is FindOutcome.COMPLETE else None

@@ -13,7 +13,7 @@ def syntaxes_by_class(plan):
     found = {}
     for context in plan[len(SERVICES) :]:
         (syntax,) = context.syntaxes
-        assert context.receives
+        assert context.scp_role
         found.setdefault(context.sop_class, []).append(syntax)
     return found
 

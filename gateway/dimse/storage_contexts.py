@@ -1,4 +1,4 @@
-"""Chooses the storage contexts for a C-GET, where the receiver must guess what is stored.
+"""Chooses the storage contexts for a C-GET, where the handler must guess what is stored.
 
 Each context holds one class and one syntax, so the PACS can send every instance as it is.
 A class always comes with Explicit and Implicit VR Little Endian, and these first: a PACS
@@ -135,7 +135,7 @@ def _pack(wanted: dict[str, list[str]], room: int) -> Iterator[list[ProposedCont
                     chosen[sop_class].append(waiting[sop_class].popleft())
                 free -= len(takers)
         yield [
-            ProposedContext(str(sop_class), (str(syntax),), receives=True)
+            ProposedContext(str(sop_class), (str(syntax),), scp_role=True)
             for sop_class, syntaxes in chosen.items()
             for syntax in sorted(syntaxes, key=lambda syntax: lookup(syntax).lossy)
         ]

@@ -48,29 +48,29 @@ class StoreHandler(Protocol):
         """Give a sink, or a status to refuse with. Time spent here is not the peer's silence."""
 
 
-async def receive(provider: DimseProvider, request: Message, receiver: StoreHandler) -> int:
-    """Hand a C-STORE's data set to the receiver, respond, and return the status that was sent."""
+async def receive(provider: DimseProvider, request: Message, handler: StoreHandler) -> int:
+    """Hand a C-STORE's data set to the handler, respond, and return the status that was sent."""
     command = request.command
-    if not command.has_data or not command.sop_instance:
+    if not command.has_data_set or not command.affected_sop_instance_uid:
         raise provider.violation("a C-STORE without a data set or its UID")
-    provider.unanswered = request
+    provider.outstanding_store = request
     context = provider.parameters.contexts[request.context_id]
     incoming = StoreRequest(
-        command.sop_class or context.sop_class,
-        command.sop_instance,
+        command.affected_sop_class_uid or context.sop_class,
+        command.affected_sop_instance_uid,
         context.syntax,
         context.lossy_by_choice,
         provider.opened_at,
         None if provider.responded_at is None else monotonic() - provider.responded_at,
     )
-    sink = await receiver(incoming)
+    sink = await handler(incoming)
     if isinstance(sink, int):
         await provider.skip_data()
         respond(provider, request, sink)
         return sink
     try:
         while provider.in_data_set:
-            if data := await provider.data():
+            if data := await provider.receive_data():
                 await sink.write(data)
     except GatewayError as error:
         sink.fail(error)
@@ -87,11 +87,11 @@ async def receive(provider: DimseProvider, request: Message, receiver: StoreHand
 def respond(provider: DimseProvider, request: Message, status: int) -> None:
     command = request.command
     response = Command(
-        command.verb | RESPONSE,
-        sop_class=command.sop_class,
-        responding_to=command.message_id or 0,
+        command.command_field | RESPONSE,
+        affected_sop_class_uid=command.affected_sop_class_uid,
+        message_id_being_responded_to=command.message_id or 0,
         status=status,
-        sop_instance=command.sop_instance,
+        affected_sop_instance_uid=command.affected_sop_instance_uid,
     )
     provider.send(request.context_id, response)
-    provider.unanswered, provider.responded_at = None, monotonic()
+    provider.outstanding_store, provider.responded_at = None, monotonic()

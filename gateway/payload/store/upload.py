@@ -59,31 +59,33 @@ class Upload:
     async def respond(
         self, content_type: str, chunks: AsyncIterator[bytes], reply: Accepted
     ) -> Response:
-        kind, boundary = _form(content_type)
+        kind, boundary = _parse_content_type(content_type)
         with closing(GrowingSource.temporary(self.spool)) as body:
-            sections = await receive(chunks, body, boundary)
-            parts, others = BulkParts(sections), dict[int, UploadPart]()
-            for number, section in enumerate(sections):
+            upload_parts = await receive(chunks, body, boundary)
+            parts, others = BulkParts(upload_parts), dict[int, UploadPart]()
+            for number, part in enumerate(upload_parts):
                 # Only the first part of metadata with bulk data can do without its type.
-                its_type = section.media.name or (
+                its_type = part.media.name or (
                     kind if kind == media_types.DICOM or not number else ""
                 )
                 if model := _MODELS.get(its_type):
-                    await self._store_described(section, model, parts)
+                    await self._store_described(part, model, parts)
                 elif kind == media_types.DICOM or its_type == media_types.DICOM:
-                    await self._store(section)
-                elif section.size:
-                    others[number + 1] = section
+                    await self._store(part)
+                elif part.size:
+                    others[number + 1] = part
         if not self.results:
             raise BadRequest("The upload holds no instance. Give each part its Content-Type.")
         # Metadata that failed may not have come as far as citing its parts.
-        if all(result.receipt.stored for result in self.results):
-            self.results += (_unused(n) for n, other in others.items() if other not in parts.cited)
+        if all(result.store_status.stored for result in self.results):
+            self.results += (
+                _uncited_part(n) for n, other in others.items() if other not in parts.cited
+            )
         return store_results.respond(self.context, self.results, reply)
 
-    async def _store_described(self, section: UploadPart, model: str, parts: BulkParts) -> None:
+    async def _store_described(self, part: UploadPart, model: str, parts: BulkParts) -> None:
         try:
-            async with aclosing(_readers(section, model)) as readers:
+            async with aclosing(_readers(part, model)) as readers:
                 async for read in readers:
                     await self._store_assembled(read, parts)
         except Damaged as error:
@@ -101,7 +103,7 @@ class Upload:
                         await file.append(chunk)
             except (Damaged, NotAcceptable) as error:
                 self.results.append(
-                    store_results.unread(
+                    store_results.metadata_failure(
                         data_set, StoreStatus(status.CANNOT_UNDERSTAND, str(error))
                     )
                 )
@@ -117,19 +119,21 @@ class Upload:
             layout = description.layout
             if assembled:
                 await check_pixels(source, layout)
-            receipt = self._objection(layout.target) or await self.archive.store(
+            store_status = self._refusal(layout.target) or await self.archive.store(
                 Instance(source, "", layout, description)
             )
         except Damaged as error:
-            receipt = StoreStatus(status.CANNOT_UNDERSTAND, str(error))
+            store_status = StoreStatus(status.CANNOT_UNDERSTAND, str(error))
         except (ArchiveFault, Unavailable) as error:
-            if not any(result.receipt.stored for result in self.results):
+            if not any(result.store_status.stored for result in self.results):
                 raise
-            receipt = StoreStatus(status.OUT_OF_RESOURCES, str(error))
+            store_status = StoreStatus(status.OUT_OF_RESOURCES, str(error))
         target, sop_class = describer.identity if describer else (Target(""), "")
-        self.results.append(StoreResult(target if target.instance else None, sop_class, receipt))
+        self.results.append(
+            StoreResult(target if target.instance else None, sop_class, store_status)
+        )
 
-    def _objection(self, target: Target) -> StoreStatus | None:
+    def _refusal(self, target: Target) -> StoreStatus | None:
         if self.study not in ("", target.study):
             return StoreStatus(
                 status.PROCESSING_FAILURE, "It belongs to another study than the path names."
@@ -139,12 +143,12 @@ class Upload:
         return None
 
 
-def _unused(number: int) -> StoreResult:
+def _uncited_part(number: int) -> StoreResult:
     cause = f"Part {number} was not stored: no metadata cites it, and its type is no instance's."
     return StoreResult(None, "", StoreStatus(status.CANNOT_UNDERSTAND, cause))
 
 
-def _form(content_type: str) -> tuple[str, str | None]:
+def _parse_content_type(content_type: str) -> tuple[str, str | None]:
     """Return the type of the instances, and the boundary between them."""
     outer = media_types.parse(content_type)
     if outer.name == media_types.DICOM:
@@ -160,14 +164,14 @@ def _form(content_type: str) -> tuple[str, str | None]:
     return kind, boundary
 
 
-async def _readers(section: UploadPart, model: str) -> AsyncGenerator[Callable[[], Record], None]:
+async def _readers(part: UploadPart, model: str) -> AsyncGenerator[Callable[[], Record], None]:
     """Yield, for each data set in a part, a function that parses it."""
-    if section.size > limits.UPLOAD_METADATA_BYTES:
+    if part.size > limits.UPLOAD_METADATA_BYTES:
         raise Damaged(
             f"The metadata is over the limit of {limits.UPLOAD_METADATA_BYTES} bytes in one part. "
             f"Split it, or send {media_types.DICOM}."
         )
-    document = bytes(await read_up_to(section, 0, section.size))
+    document = bytes(await read_up_to(part, 0, part.size))
     if model == media_types.XML:
         yield partial(documents.from_xml, document)
         return
