@@ -31,7 +31,7 @@ class NotFound(GatewayError):
 
 
 class NotAcceptable(GatewayError):
-    """The object can't be had in any form that the caller accepts."""
+    """The object is not available in any form that the caller accepts."""
 
 
 class Gone(GatewayError):
@@ -55,7 +55,7 @@ class Damaged(ArchiveFault):
 
 
 class ArchiveTimeout(ArchiveFault):
-    """The archive fell silent."""
+    """The archive did not respond within its timeout."""
 
 
 class Unavailable(GatewayError):

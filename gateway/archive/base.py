@@ -37,6 +37,7 @@ Instances = AsyncGenerator[Instance, None]
 
 
 def not_found() -> NotFound:
+    """Return the error for a target that the archive doesn't hold."""
     return NotFound("The archive holds nothing with these UIDs. Search /studies for what it has.")
 
 
@@ -45,16 +46,16 @@ class Listing:
     """The instances of a study, a series or one instance. There is at least one."""
 
     instances: Callable[[], Instances]
-    """Starts a new pass, which yields every instance once or raises."""
+    """A function that starts a new pass, which yields every instance once or raises."""
     known: Callable[[], Instances]
-    """Starts a pass over the instances that are cheap to examine before an answer begins."""
+    """A function that starts a pass over the instances that are cheap to read before responding."""
     all_known: bool
     """Whether `known` yields every instance. If not, it yields at least one."""
     validator: str | None = None
     """The basis of ETags. It changes with any instance, and is None if that can't be known."""
     warnings: tuple[str, ...] = ()
     state: bytes | None = None
-    """Changes even where `validator` misses a change, but differs between replicas."""
+    """A token that changes even where `validator` misses a change. It differs between replicas."""
 
     @classmethod
     def of(cls, instance: Instance) -> "Listing":
@@ -72,7 +73,7 @@ class SortOrder(Enum):
     NEWEST_FIRST = auto()
     """Studies by date and time, latest first, and then by UID. The same at every search."""
     UNSPECIFIED = auto()
-    """It may differ from one search to the next, so pages may repeat or skip a match."""
+    """An order that may differ between searches, so pages may repeat or skip a match."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -83,7 +84,7 @@ class Matches:
     """Every match, from the first on."""
     order: SortOrder
     warnings: list[str] = field(default_factory=list)
-    """The list may grow while records are read."""
+    """What the search knowingly left out. The list may grow while records are read."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -95,6 +96,7 @@ class StoreStatus:
 
     @property
     def stored(self) -> bool:
+        """Whether the instance was stored, with or without a warning."""
         return is_stored(self.status)
 
 
@@ -114,7 +116,7 @@ class Archive(Protocol):
     """A place that holds instances. This module's docstring has the rules."""
 
     def running(self) -> AbstractAsyncContextManager[object]:
-        """Start and stop the archive's background work. All else is called inside it."""
+        """Start and stop the archive's background work. Call other methods only inside it."""
         ...
 
     def instance(

@@ -36,6 +36,8 @@ CharsetName = Annotated[str, AfterValidator(_charset)]
 
 
 class PacsTls(Section):
+    """The settings under `archive.pacs.tls`."""
+
     ca: File | None = None
     """The certificates that vouch for the PACS, in both directions. Default: the system's."""
     certificate: File | None = None
@@ -47,6 +49,8 @@ class PacsTls(Section):
 
 
 class Pacs(Section):
+    """The settings under `archive.pacs`."""
+
     host: Host
     """The PACS's name or address."""
     port: Port = 104
@@ -100,6 +104,8 @@ class Pacs(Section):
 
 
 class Cache(Section):
+    """The settings under `cache`."""
+
     size: Size = written("10GiB")
     """Disk space for what came from a PACS. 0 keeps nothing once it has been read."""
     ttl: Duration = written("1h")

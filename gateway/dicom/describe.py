@@ -64,7 +64,11 @@ _DICOMDIR = "1.2.840.10008.1.3.10"
 
 
 class Describer:
-    """Reads an instance step by step, so that one that is still arriving can be used early."""
+    """An incremental scan of one instance, which may still be arriving.
+
+    Call `step` until `done` and then `finish` once, or call `run` for both. `layout` is available
+    as soon as `has_layout` is true. No pixel data is held.
+    """
 
     def __init__(
         self, file: Reader, header: Header, meta: dict[int, Element], rules: BulkRules
@@ -88,6 +92,7 @@ class Describer:
 
     @classmethod
     async def start(cls, file: Reader, rules: BulkRules) -> "Describer":
+        """Read a file's header, and return a describer that is at the start of its data set."""
         header, meta = await read_header(file)
         if values.first(meta.get(tags.META_SOP_CLASS)) == _DICOMDIR:
             raise Damaged("It is a DICOMDIR, which only lists other files.")
@@ -99,7 +104,7 @@ class Describer:
 
     @property
     def identity(self) -> tuple[Target, str]:
-        """Its UIDs and class as far as they were read, even of a data set that proved damaged."""
+        """The instance's UIDs and SOP class as far as they were read, even if it is damaged."""
         with suppress(Damaged):
             return (layout := self.layout()).target, layout.sop_class
         study = values.first(self._noted[""].get(tags.STUDY))
@@ -115,7 +120,7 @@ class Describer:
         try:
             events = await next_events(self._scanner, self._data)
         except Damaged:
-            # The UIDs before the damage tell which study must not look whole.
+            # Keep the UIDs before the damage, so that its study can be reported as incomplete.
             self._noted[""] |= {
                 e.tag: e for e in self._scanner.events if type(e) is Element and not e.parent
             }
@@ -126,17 +131,18 @@ class Describer:
         return events
 
     async def run(self, each: Callable[[list[Event]], object] = len) -> Description:
-        """Scan all that is left, and show each block's events to `each`."""
+        """Scan to the end, pass each block's events to `each`, and return the description."""
         while not self.done:
             each(await self.step())
         return self.finish()
 
     def early_frame(self, parent: str, index: int) -> list[Extent] | None:
-        """Where a compressed frame is, if the scan has come far enough to be sure."""
+        """Return a compressed frame's extents, or None if the scan can't yet be sure of them."""
         several = self._pixels[parent].frames > 1
         return self._finders[parent].early_frame(index) if several else None
 
     def layout(self) -> Layout:
+        """Return the layout, from the attributes that have been scanned so far."""
         pixels = {parent: self._described(parent) for parent in self._pixels}
         noted, header, syntax = self._noted[""], self._header, self._syntax(pixels.get(""))
         target = Target(*(_uid(noted.get(tag), name) for tag, name in _UIDS.items()))
@@ -169,12 +175,12 @@ class Describer:
         )
 
     def finish(self) -> Description:
-        """Call once, when `done`."""
+        """Return the description. Call this once, when `done` is true."""
         layout = self.layout()
         top = layout.pixels.get("")
         if self._scanner.has_trailer and top and (top.surplus or 0) < 0:
             raise Damaged("Its pixel data has a wrong length, so where it ends is in doubt.")
-        # The JSON was written as the bytes came, and what came later may have belied it.
+        # The JSON was written as the bytes came, so later attributes may have made it wrong.
         sound = (
             layout.ordered
             and layout.available_syntax == self._promised_syntax
@@ -186,8 +192,8 @@ class Describer:
             parent: finder.close(layout.pixels[parent].frames, self._ends[parent])
             for parent, finder in self._finders.items()
         }
-        self._finders.clear()  # Those of a large slide take as much memory as its tables.
-        # Out of order, a value may have been overruled by a later one of the same tag.
+        self._finders.clear()  # For a large slide, they take as much memory as the tables.
+        # In an unordered data set, a later value with the same tag may override a recorded one.
         return Description(layout, tables, bytes(self._bulk) if layout.ordered else b"", metadata)
 
     def _add_json(self, text: bytes) -> None:
@@ -238,16 +244,17 @@ class Describer:
             raise Damaged(f"It is over the limit of {limits.PIXEL_VALUES} images and icons.")
 
     def _described(self, parent: str) -> Pixels:
-        """Pixels with their attributes, which in a file out of order may have come after them."""
+        """Return pixels with their attributes, which may follow them in an unordered file."""
         pixels = _pixels(self._pixels[parent].value, self._noted[parent])
         if pixels.native and self._header.has_big_pixels and pixels.image.bits_allocated == 16:
             return replace(pixels, native=replace(pixels.native, word=2))  # even if called OB
         return pixels
 
     def _syntax(self, pixels: Pixels | None) -> str:
-        """The data set rules: File Meta may be absent or wrong.
+        """Return the transfer syntax that the data set has. File Meta may be absent or wrong.
 
-        Only its length tells a native value from a bit stream that was never put into items.
+        Under a compressed syntax, a value without items is native only if it has the image's
+        length. Otherwise it is a bit stream that was never encapsulated.
         """
         header = self._header
         native = pixels and pixels.surplus in (0, 1)
@@ -261,11 +268,13 @@ def compress_metadata(text: bytes | bytearray) -> bytes:
 
 
 def add_available_syntax(syntax: str) -> filters.Amend:
+    """Return a filter that sets Available Transfer Syntax UID (0008,3002)."""
     edits = {tags.AVAILABLE_SYNTAX: values.text(tags.AVAILABLE_SYNTAX, syntax)}
     return filters.Amend(edits)
 
 
 async def describe(file: Reader, rules: BulkRules) -> Description:
+    """Scan a whole instance, and return its description."""
     return await (await Describer.start(file, rules)).run()
 
 
@@ -302,5 +311,5 @@ def _pixels(value: Bulk | Encapsulated, noted: dict[int, Element]) -> Pixels:
         return Pixels(None, value, image, frames)
     full = replace(image, photometric="YBR_FULL")
     if image.photometric == "YBR_FULL_422" and value.length - full.frame_bytes * frames in (0, 1):
-        image = full  # A decompressor kept the label. Cutting by it would split every frame.
+        image = full  # A decompressor left YBR_FULL_422 on pixels that are not subsampled.
     return Pixels(value, None, image, frames)

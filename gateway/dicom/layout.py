@@ -1,4 +1,4 @@
-"""What is known of an instance after one scan. After it, any value or frame costs one read."""
+"""The results of scanning an instance. With them, any value or frame costs one read."""
 
 from typing import NamedTuple
 
@@ -12,11 +12,11 @@ from gateway.dicom.image import Image
 from gateway.dicom.part10 import Header
 
 FORMAT = 4
-"""Raise this when an index or cache would hold anything else for the same file. They rebuild."""
+"""The version of what indexes and caches hold for a file. Raising it makes them rebuild."""
 
 
 class Target(NamedTuple):
-    """A study, a series in it, or an instance in that."""
+    """The UIDs that name a study, a series or an instance. Those of lower levels are empty."""
 
     study: str
     series: str = ""
@@ -52,13 +52,13 @@ class Pixels(msgspec.Struct, frozen=True, array_like=True):
 
     @property
     def surplus(self) -> int | None:
-        """How many more bytes a native value has than its attributes describe."""
+        """The number of bytes by which a native value exceeds the size that is described."""
         needed = (self.image.frame_bits * self.frames + 7) // 8
         return self.native.length - needed if self.native else None
 
 
 class Layout(msgspec.Struct, frozen=True, array_like=True):
-    """What the data set says up to its top-level pixels: enough to choose how to answer."""
+    """The facts about an instance, up to its top-level pixels, that decide how to serve it."""
 
     target: Target
     sop_class: str
@@ -66,10 +66,10 @@ class Layout(msgspec.Struct, frozen=True, array_like=True):
     """The transfer syntax that the bytes really have."""
     header: Header
     conformant: bool
-    """Whether the file is what its File Meta says, with nothing that had to be forgiven."""
+    """Whether the file is what its File Meta says, with no deviation from PS3.5."""
     ordered: bool
     pixels: dict[str, Pixels]
-    """By the path of the data set that holds them: the top level is the empty path."""
+    """The pixel values, by the path of their data set. The top level has the empty path."""
     document_type: str
     """The media type of an Encapsulated Document."""
     document_length: int
@@ -82,23 +82,24 @@ class Layout(msgspec.Struct, frozen=True, array_like=True):
 
 
 def available_syntax(stored: str) -> str:
-    """The value of (0008,3002), by which clients choose what to ask for."""
+    """Return Available Transfer Syntax UID (0008,3002) for a stored syntax."""
     native = syntaxes.lookup(stored).codec is syntaxes.Codec.NATIVE
     return syntaxes.EXPLICIT if native else stored
 
 
 class Description(msgspec.Struct, frozen=True, array_like=True):
-    """All that one scan yields. Archives keep it, as `to_bytes` gives it."""
+    """The complete result of one scan. Archives store it in the form that `to_bytes` returns."""
 
     layout: Layout
     frames: dict[str, FrameTable]
-    """For each encapsulated entry of `layout.pixels`."""
+    """The frame table of each encapsulated entry of `layout.pixels`."""
     bulk: bytes
-    """Where skipped values are, as lines that `bulk_line` makes. A scan finds any others."""
+    """The locations of skipped values, as lines that `bulk_line` makes. A scan finds any others."""
     metadata: bytes
     """Ready-made JSON, compressed. Empty where it has to be made for each request."""
 
     def find(self, path: str) -> Bulk | None:
+        """Return the location of the bulk value at a path, if the scan recorded it."""
         start = self.bulk.rfind(f"\n{path} ".encode())
         if start < 0:
             return None
@@ -107,19 +108,19 @@ class Description(msgspec.Struct, frozen=True, array_like=True):
 
     @property
     def weight(self) -> int:
-        """Roughly the memory that it takes."""
+        """The approximate number of bytes of memory that the description takes."""
         tables = sum(len(table.extents) + len(table.bounds) for table in self.frames.values())
         inflating = 1 << 21 if self.layout.header.deflated else 0
         return 2048 + len(self.bulk) + len(self.metadata) + tables + inflating
 
     def to_bytes(self) -> bytes:
-        """With a checksum, since one wrong offset would be a wrong image."""
+        """Serialize it with a checksum, since one corrupt offset would give a wrong image."""
         packed = msgspec.msgpack.encode(self)
         return zlib_ng.crc32(packed).to_bytes(4, "little") + packed
 
     @staticmethod
     def from_bytes(data: bytes) -> "Description":
-        """Raises `ValueError` for bytes that `to_bytes` didn't make."""
+        """Parse what `to_bytes` returned, or raise `ValueError`."""
         packed = memoryview(data)[4:]
         if zlib_ng.crc32(packed).to_bytes(4, "little") != data[:4]:
             raise ValueError("wrong checksum")
@@ -130,5 +131,8 @@ _DECODER = msgspec.msgpack.Decoder(Description)
 
 
 def bulk_line(value: Bulk) -> bytes:
-    """Text takes less memory than objects, and needs no decoding before it is searched."""
+    """Return the line of `Description.bulk` that locates one value.
+
+    Text takes less memory than objects, and can be searched without being decoded.
+    """
     return f"\n{value.path} {value.vr} {value.offset} {value.length} {value.word};".encode()

@@ -1,4 +1,4 @@
-"""What comes before the data set in a file: the preamble and File Meta (PS3.10 7.1)."""
+"""The preamble and File Meta, which come before the data set in a file (PS3.10 7.1)."""
 
 from collections.abc import Iterable
 
@@ -21,6 +21,8 @@ _BLOCK = 512
 
 
 class Header(msgspec.Struct, frozen=True, array_like=True):
+    """The position and encoding of the data set in a file."""
+
     has_preamble: bool
     meta_offset: int
     data_offset: int
@@ -28,15 +30,15 @@ class Header(msgspec.Struct, frozen=True, array_like=True):
     """The transfer syntax that File Meta names, or nothing."""
     deflated: bool
     encoding: Encoding
-    """What the data set's own bytes show, whatever was declared."""
+    """The encoding that the data set's own bytes show, whatever was declared."""
 
     @property
     def start(self) -> int:
-        """Where the data set starts in what `open` returns."""
+        """The offset of the data set in the reader that `open` returns."""
         return 0 if self.deflated else self.data_offset
 
     def open(self, file: Reader) -> Reader:
-        """The bytes that the scanner reads, and that all offsets count in."""
+        """Return the reader in which all offsets count: the file, or its inflated data set."""
         return Inflated(file, self.data_offset) if self.deflated else file
 
     @property
@@ -75,7 +77,7 @@ async def read_header(file: Reader) -> tuple[Header, dict[int, Element]]:
 
 
 async def read_meta(file: Reader, offset: int) -> tuple[dict[int, Element], int]:
-    """File Meta and where it ends. Its group length is often wrong, so the tags decide."""
+    """Return File Meta and its end, which the tags decide: its group length is often wrong."""
     return await _read_group(file, offset, tags.FILE_META, Encoding())
 
 
@@ -113,7 +115,7 @@ async def _sniff(data: Reader, start: int, *, compressed: bool) -> Encoding:
 def file_meta(
     sop_class: str, instance: str, syntax: str, stored: Iterable[Element] = ()
 ) -> list[Element]:
-    """File Meta for a data set in `syntax`, keeping what else the stored one said."""
+    """Return File Meta for a data set in `syntax`, keeping the other `stored` elements."""
     meta = {tags.IMPLEMENTATION_CLASS: values.text(tags.IMPLEMENTATION_CLASS, IMPLEMENTATION_UID)}
     meta |= {element.tag: element for element in stored if element.value}
     for element in (
@@ -127,7 +129,7 @@ def file_meta(
 
 
 def opening(meta: Iterable[Element]) -> bytes:
-    """All of a file that comes before its data set."""
+    """Return the preamble, prefix and encoded File Meta of a file."""
     group = b"".join(map(encoder.encode, meta))
     length = Element("", tags.FILE_META.start, "UL", len(group).to_bytes(4, "little"))
     return PREAMBLE + MAGIC + encoder.encode(length) + group

@@ -35,7 +35,7 @@ from gateway.errors import Damaged
 
 UNDEFINED = 0xFFFFFFFF
 ALWAYS_READ = 256
-"""Values up to this length come as an `Element`, pixels apart."""
+"""The length up to which every value except pixel data is read, and yields an `Element`."""
 
 _NO_END = 1 << 62
 _HEAD = 64  # enough of a value to tell what it is
@@ -49,11 +49,11 @@ _FIRST_PIXELS = min(tags.PIXELS)
 _NOTED = frozenset({tags.CHARACTER_SET, tags.PIXEL_REPRESENTATION})
 
 Skips = Callable[[int, str, int], bool]
-"""Given a tag, VR and length: whether to leave the value unread."""
+"""A function of a tag, VR and length that returns whether to leave the value unread."""
 
 
 class Encoding(msgspec.Struct, frozen=True, array_like=True):
-    """How to read a data set."""
+    """The properties of a data set that are needed to parse it."""
 
     implicit: bool = False
     big: bool = False
@@ -61,7 +61,7 @@ class Encoding(msgspec.Struct, frozen=True, array_like=True):
     signed: bool = False
     """Pixel Representation, for the attributes that come before it."""
     charset: bytes = b""
-    """Specific Character Set, likewise."""
+    """Specific Character Set, for the attributes that come before it."""
 
 
 class _Kind(Enum):
@@ -70,7 +70,7 @@ class _Kind(Enum):
     FRAGMENTS = auto()
 
 
-_DATA_SET, _SEQUENCE, _FRAGMENTS = _Kind  # Looking one up in its class takes 0.1 µs.
+_DATA_SET, _SEQUENCE, _FRAGMENTS = _Kind  # Globals are faster to look up than enum members.
 
 
 class _Level(msgspec.Struct, gc=False):
@@ -84,13 +84,13 @@ class _Level(msgspec.Struct, gc=False):
     charset: bytes
     end: int = _NO_END
     bound: int = _NO_END  # the nearest end, its own or an ancestor's
-    tag: int = -1  # of a data set, the latest; else its own
+    tag: int = -1  # the latest tag in a data set, or the tag of a sequence or of pixel data
     items: int = 0
     unknown: bool = False  # stored as UN, so its items should be implicit
 
 
 def _plain(group: int, number: int, name: str, length: int) -> tuple[int, str, int]:
-    """The tag, VR and whole size of an attribute that needs no care, or else a tag of -1."""
+    """Return the tag, VR and total size of an ordinary short attribute, or else a tag of -1."""
     tag = group << 16 | number
     special_tag = not number or tag in _NOTED
     special_vr = name == "SQ" or name not in vr.ALL
@@ -98,7 +98,7 @@ def _plain(group: int, number: int, name: str, length: int) -> tuple[int, str, i
     return (-1, "", 0) if special_tag or special_vr or special_length else (tag, name, 8 + length)
 
 
-# The headers of a series are nearly all the same, so remembering them takes a tenth off indexing.
+# The headers of a series are nearly all the same, so a cache saves most of their parsing.
 @lru_cache(maxsize=4096)
 def _plain_explicit(head: bytes) -> tuple[int, str, int]:
     group, number, code, length = _HEADER[False](head)
@@ -154,7 +154,7 @@ def flat_elements(data: bytes, *, implicit: bool) -> Iterator[tuple[int, bytes]]
 
 
 def _is_filler(head: bytes, tag: int, level: _Level) -> bool:
-    """Whether eight bytes are what fills up a block of some medium, and start no attribute."""
+    """Return whether eight bytes are padding from a storage medium, and not an attribute."""
     (length,) = _LENGTH[level.big](head, 4)
     if not any(head) or tag > tags.SEQUENCE_END:
         return True
@@ -163,29 +163,36 @@ def _is_filler(head: bytes, tag: int, level: _Level) -> bool:
 
 
 class _Starved(Exception):
-    """The next step needs the bytes up to `args[0]`."""
+    """The next step needs more input, up to the offset in `args[0]`."""
 
 
 class Scanner:
+    """An incremental parser of one data set, whose input may be cut anywhere.
+
+    Each `feed` must start at `position`, which jumps over skipped values. Between calls it holds
+    only the open sequences and items, and the bytes of an incomplete element. It can't be fed again
+    after it has raised.
+    """
+
     def __init__(
         self, encoding: Encoding, skips: Skips, start: int = 0, wanted: range = tags.ALL
     ) -> None:
         """Scan from byte `start`, until a top-level tag is outside `wanted`."""
         self.done = False
         self.offset = start
-        """Where the next header starts."""
+        """The offset of the next header."""
         self.position = start
-        """Where the bytes that `feed` takes next must start."""
+        """The offset at which the bytes for the next `feed` must start."""
         self.ordered = True
         """Whether tags have been ascending and unique."""
         self.conformant = True
-        """Whether nothing has had to be forgiven."""
+        """Whether no deviation from PS3.5 has been tolerated so far."""
         self.guessed_sign = False
         """Whether a VR has been chosen before Pixel Representation was read."""
         self.has_trailer = False
-        """Whether bytes after the pixels were left unread, as being no attributes."""
+        """Whether bytes after the pixels were left unread, because they are not attributes."""
         self.events: list[Event] = []
-        """What the latest `feed` found, even if it then met damage."""
+        """The events of the latest `feed`, even if it then met damage."""
         self._count = 0
         self._skips = skips
         self._wanted = wanted
@@ -205,11 +212,11 @@ class Scanner:
 
     @property
     def missing(self) -> int:
-        """How many bytes it takes to make progress."""
+        """The number of bytes that `feed` needs before it can make progress."""
         return self._needed - self.position
 
     def feed(self, data: Chunk) -> list[Event]:
-        """Take any number of bytes from `position`; none means the end of the data."""
+        """Parse bytes that start at `position`, and return their events. Empty means the end."""
         self._chunks.append(data)
         self.position += len(data)
         if data and self.position < self._needed:
@@ -245,7 +252,8 @@ class Scanner:
     def _attributes(self, buffer: bytes, level: _Level) -> None:
         """Read a run of short, ordinary attributes, and then one of any kind.
 
-        Nearly every attribute ends in this loop, which makes a CT header three times as fast.
+        The loop is the fast path. Nearly every attribute takes it, and so skips the checks in
+        `_attribute`.
         """
         path, latest = level.path, level.tag
         if not (level.big or (latest < 0 and (level.unknown or not path))):
@@ -298,7 +306,7 @@ class Scanner:
         level.tag = tag
 
     def _settle_item_encoding(self, level: _Level, code: bytes, length: int) -> None:
-        """In an explicit data set, the first header of each item tells how that item is written."""
+        """Decide from an item's first header whether it uses implicit VR, whatever its parent."""
         name = _VRS.get(code)
         if level.unknown:
             level.implicit = name is None or not (length or name in vr.LONG)
@@ -339,7 +347,7 @@ class Scanner:
             self.events.append(Sequence(level.path, tag))
             return
         if length % vr.VALUE_SIZE.get(name, 1):
-            name = "UN"  # No numbers fill these bytes, so they stay bytes.
+            name = "UN"  # The length is no multiple of the VR's value size, so keep the bytes.
         word = vr.WORD.get(name, 1) if big else 1
         if not tag & 0xFFFF or tag == tags.TRAILING_PADDING:
             self._count += 1
@@ -421,7 +429,7 @@ class Scanner:
         self.offset = self._end(self.offset, 8)
 
     def _zero_padding(self) -> None:
-        """Allow a few zeros after an attribute, but not a file that was allocated and left."""
+        """Skip a few zeros after an attribute. A long run means that the file was not finished."""
         self.conformant = False
         self._count += 1
         self._zeros = 8 + (self._zeros if self.offset == self._zeros_end else 0)

@@ -1,6 +1,6 @@
-"""DIMSE on asyncio: associations, a pool of them, and a listener for C-MOVE.
+"""DIMSE on asyncio: associations, a pool of them, and a storage SCP for C-MOVE.
 
-    async with pool.lease([Context(STUDY_ROOT_FIND)], Priority.SEARCH) as association:
+    async with pool.lease([ProposedContext(STUDY_ROOT_FIND)], Priority.SEARCH) as association:
         syntax = association.syntax_for(STUDY_ROOT_FIND)
         async with association.find(STUDY_ROOT_FIND, encode(query, syntax)) as matches:
             async for match in matches:

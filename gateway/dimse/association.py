@@ -37,15 +37,15 @@ _RELEASE_SECONDS = 1.0
 _MEDIUM_PRIORITY = 0
 
 Watch = Callable[[Operation], None]
-"""Is shown a retrieve when its request has been sent, and after each pending response."""
+"""A callback that runs when a retrieve's request has been sent, and after each pending response."""
 
 
 class Association:
-    """Runs one operation at a time. As a context manager, it is released at the end.
+    """An association that we requested. As a context manager, it is released at the end.
 
-    Identifiers go in and come out encoded, in the syntax that `syntax_for` gives.
-    Cancelling the task of a find, get or move sends C-CANCEL, and aborts unless the PACS
-    soon obeys.
+    It runs one operation at a time, and after each it is either idle or aborted. Identifiers go in
+    and come out encoded, in the syntax that `syntax_for` gives. Cancelling the task of a C-FIND,
+    C-GET or C-MOVE sends C-CANCEL, and aborts unless the PACS soon obeys.
     """
 
     def __init__(self, provider: DimseProvider, proposed: Sequence[ProposedContext]) -> None:
@@ -57,7 +57,7 @@ class Association:
 
     @classmethod
     async def open(cls, peer: Peer, contexts: Sequence[ProposedContext]) -> Self:
-        """Associate. This succeeds even if the PACS accepts none of the contexts."""
+        """Request an association. This succeeds even if the PACS accepts none of the contexts."""
         # With 128 contexts, pynetdicom takes tens of milliseconds each way.
         request = await asyncio.to_thread(negotiation.propose, peer, contexts)
         provider = DimseProvider(await _connect(peer))
@@ -86,20 +86,21 @@ class Association:
 
     @property
     def reusable(self) -> bool:
-        """Whether it is open and idle. Whatever a PACS sends unasked is a goodbye."""
+        """Whether it is open and idle. Unsolicited data means that the PACS is ending it."""
         return not (self._busy or self._provider.connection.closed or self._provider.has_unread)
 
     def choose(self, *sop_classes: str) -> str:
-        """The first of these that was accepted. Raises `ContextRefused` if none was."""
+        """Return the first of these SOP classes that was accepted, or raise `ContextRefused`."""
         accepted = {context.sop_class for context in self.accepted}
         chosen = next((each for each in sop_classes if each in accepted), sop_classes[0])
         return self._context(chosen).sop_class
 
     def syntax_for(self, sop_class: str) -> str:
-        """The syntax of this service's identifiers. Raises `ContextRefused` if there is none."""
+        """Return the transfer syntax of a SOP class's identifiers, or raise `ContextRefused`."""
         return self._context(sop_class).syntax
 
     async def echo(self) -> None:
+        """Send a C-ECHO, and raise unless it succeeds."""
         async with self._operation(
             self._context(VERIFICATION), Command(CommandField.C_ECHO_RQ)
         ) as operation:
@@ -107,7 +108,11 @@ class Association:
 
     @asynccontextmanager
     async def find(self, sop_class: str, identifier: bytes) -> AsyncIterator[AsyncIterator[bytes]]:
-        """Search. Leaving early cancels; a list that the PACS ends badly raises at its end."""
+        """Send a C-FIND, and yield an iterator over the identifiers of its matches.
+
+        Leaving the block early cancels it. If it fails, the iterator raises `OperationFailed` after
+        the last match.
+        """
 
         async def matches() -> AsyncIterator[bytes]:
             while await operation.next_response():
@@ -122,6 +127,7 @@ class Association:
     async def get(
         self, sop_class: str, identifier: bytes, handler: StoreHandler, watch: Watch | None = None
     ) -> FinalResponse:
+        """Send a C-GET, and pass each of its C-STORE sub-operations to `handler`."""
         request = Command(CommandField.C_GET_RQ, has_data_set=True, priority=_MEDIUM_PRIORITY)
         async with self._operation(self._context(sop_class), request, identifier) as operation:
             return await _follow(operation, handler, None, watch)
@@ -134,7 +140,7 @@ class Association:
         progress: Progress | None = None,
         watch: Watch | None = None,
     ) -> FinalResponse:
-        """Have instances sent to an AE title. Some archives answer before they send."""
+        """Send a C-MOVE to an AE title. Some archives respond before they send the instances."""
         request = Command(
             CommandField.C_MOVE_RQ,
             has_data_set=True,
@@ -147,7 +153,10 @@ class Association:
     async def store(
         self, sop_class: str, sop_instance: str, syntax: str, data_set: AsyncIterable[Chunk]
     ) -> FinalResponse:
-        """Send a data set, without File Meta. If it raises, we abort, and nothing is stored."""
+        """Send a data set, without File Meta, by C-STORE.
+
+        If `data_set` raises, the association is aborted, so that the PACS stores nothing.
+        """
         context = self._context(sop_class, syntax)
         request = Command(
             CommandField.C_STORE_RQ,
@@ -161,7 +170,7 @@ class Association:
             return await operation.final_response()
 
     async def release(self) -> None:
-        """End the association, politely if the PACS plays along. This never fails."""
+        """Release the association, or abort it if the PACS doesn't respond. This never raises."""
         try:
             if self.reusable:
                 self._busy = True

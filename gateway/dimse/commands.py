@@ -19,6 +19,8 @@ RESPONSE = 0x8000
 
 
 class CommandField(IntEnum):
+    """The values of Command Field (0000,0100) for the DIMSE-C requests (PS3.7 E.1)."""
+
     C_STORE_RQ = 0x0001
     C_GET_RQ = 0x0010
     C_FIND_RQ = 0x0020
@@ -29,6 +31,11 @@ class CommandField(IntEnum):
 
 @dataclass(frozen=True, slots=True)
 class Command:
+    """A command set. An element that is absent or empty is None (PS3.7 E.1).
+
+    `remaining`, `completed`, `failed` and `warning` are the numbers of sub-operations.
+    """
+
     command_field: int
     has_data_set: bool = False
     affected_sop_class_uid: str | None = None
@@ -65,6 +72,7 @@ _FIELDS = {
 
 
 def encode_command(command: Command) -> bytes:
+    """Return a command set's bytes, starting with Command Group Length."""
     body = bytearray()
     for element, (name, vr) in _FIELDS.items():
         value = getattr(command, name)
@@ -80,6 +88,7 @@ def encode_command(command: Command) -> bytes:
 
 
 def decode_command(data: bytes) -> Command:
+    """Parse a command set. Unknown elements are ignored, and any order is accepted."""
     fields: dict[str, Any] = {}
     try:
         for tag, raw in flat_elements(data, implicit=True):
@@ -96,7 +105,7 @@ def decode_command(data: bytes) -> Command:
 
 
 def failed_instances(identifier: bytes, *, explicit: bool) -> tuple[str, ...]:
-    """The UIDs that a retrieve's response lists as failed (PS3.4 C.4.2.1.4.2), if legible."""
+    """Return a response's Failed SOP Instance UID List, if it is readable (PS3.4 C.4.2.1.4.2)."""
     with suppress(TruncatedElement):  # The list only adds detail to the status and the counters.
         for tag, raw in flat_elements(identifier, implicit=not explicit):
             if tag == _FAILED_SOP_INSTANCE_UID_LIST:

@@ -1,4 +1,4 @@
-"""One TCP or TLS connection, with back-pressure both ways and a bound on silence."""
+"""One TCP or TLS connection, with back-pressure in both directions and an idle timeout."""
 
 import asyncio
 import socket
@@ -16,7 +16,11 @@ _QUICKACK: int | None = getattr(socket, "TCP_QUICKACK", None)
 
 
 class Connection(asyncio.Protocol):
-    """A connection that one task uses at a time. Unlike `StreamReader`, it doesn't copy."""
+    """The transport connection of an association. Unlike `StreamReader`, it copies no bytes.
+
+    Only one task may wait on it at a time. Reading from the socket pauses while `_READ_AHEAD` bytes
+    are unread. A wait raises `ArchiveTimeout` after `timeout` seconds without activity.
+    """
 
     _transport: asyncio.Transport
 
@@ -26,7 +30,7 @@ class Connection(asyncio.Protocol):
         self._buffered = 0
         self._writable = True
         self._acknowledged = False
-        """Whether we have written since we last read, which acknowledges what came."""
+        """Whether we have written since data last arrived. A write carries the TCP ACK."""
         self._waiter: asyncio.Future[bool] | None = None
         self._waiting_since = 0.0
         self._progress: Progress | None = None
@@ -71,7 +75,7 @@ class Connection(asyncio.Protocol):
         return bool(self._chunks)
 
     async def read(self, progress: Progress | None = None) -> list[bytes]:
-        """Take all that has arrived, and wait if that is nothing."""
+        """Return all the chunks that have arrived, waiting until there is at least one."""
         while not self._chunks:
             # A sender that uses Nagle's algorithm holds the end of each message until we
             # acknowledge the rest, 40 ms late by default. Linux forgets this option.
@@ -84,7 +88,7 @@ class Connection(asyncio.Protocol):
         return chunks
 
     def write(self, data: bytes) -> None:
-        """Queue bytes. That the connection has ended shows in `read` and `drain`."""
+        """Queue bytes to send. If the connection has ended, `read` and `drain` report it."""
         if not self.closed and not self._transport.is_closing():
             self._transport.write(data)
             self._acknowledged = True

@@ -22,7 +22,7 @@ UNCOMPRESSED = (EXPLICIT, IMPLICIT, BIG_ENDIAN)
 
 @dataclass(frozen=True, slots=True)
 class ProposedContext:
-    """A context to propose. The default syntaxes suit echo, find, get and move."""
+    """A presentation context to propose. The default syntaxes suit every service but C-STORE."""
 
     sop_class: str
     syntaxes: tuple[str, ...] = (EXPLICIT, IMPLICIT)
@@ -32,7 +32,7 @@ class ProposedContext:
 
 @dataclass(frozen=True, slots=True)
 class PresentationContext:
-    """A context that both sides agreed on."""
+    """A presentation context that was accepted, with its one transfer syntax."""
 
     id: int
     sop_class: str

@@ -9,11 +9,11 @@ class Unreachable(Unavailable):
 
 
 class Busy(Unavailable):
-    """The PACS rejected an association for now."""
+    """The PACS rejected an association for a transient reason."""
 
 
 class Overloaded(Unavailable):
-    """None of our associations came free in time."""
+    """No association in the pool became free in time."""
 
     def __init__(self, seconds: float) -> None:
         super().__init__(
@@ -35,11 +35,11 @@ class AssociationLost(ArchiveFault):
 
 
 class Released(AssociationLost):
-    """The peer ended the association in good order, between messages."""
+    """The peer released the association between two messages."""
 
 
 class StaleAssociation(AssociationLost):
-    """A reused association ended before any answer came, so another is worth a try."""
+    """A reused association ended before any response came. A new one may succeed."""
 
 
 class MoveNotReceived(ArchiveFault):
@@ -71,5 +71,5 @@ class OperationFailed(ArchiveFault):
 
     @property
     def is_transient(self) -> bool:
-        """Whether the PACS only lacked resources, and so has said nothing of what it can do."""
+        """Whether the PACS was out of resources, so that the same request may succeed later."""
         return is_out_of_resources(self.status)

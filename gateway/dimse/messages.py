@@ -1,4 +1,4 @@
-"""Gathers fragments into DIMSE messages: a command, then perhaps a data set (PS3.8 annex E)."""
+"""Reassembles PDVs into DIMSE messages: a command set, then perhaps a data set (PS3.8 annex E)."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -10,13 +10,15 @@ from gateway.dimse.pdu import ControlPdu, PduReader, PdvFragment
 
 
 class Message(NamedTuple):
-    """The start of a message. If its command has data, `DataSetFragment` events follow."""
+    """The start of a message. If it has a data set, `DataSetFragment` events follow."""
 
     context_id: int
     command: Command
 
 
 class DataSetFragment(NamedTuple):
+    """The next bytes of the current message's data set."""
+
     payload: bytes
     is_last: bool
 
@@ -25,7 +27,11 @@ Event = ControlPdu | Message | DataSetFragment
 
 
 class MessageReader:
-    """Bytes in, events out. Each call yields at most one `DataSetFragment` for each data set."""
+    """A parser that turns the bytes of one association into events.
+
+    It holds at most one incomplete command set, and no data set. Each call of `feed` returns at
+    most one `DataSetFragment` for each data set. It can't be used after it has raised.
+    """
 
     def __init__(self) -> None:
         self._pdus = PduReader()

@@ -22,7 +22,7 @@ _APPLICATION_CONTEXT = "1.2.840.10008.3.1.1.1"
 _ITEM_HEADER = struct.Struct(">BxH")
 _FIXED_FIELDS = 68
 _TITLES = slice(4, 36)
-# We judge no title that a peer sends, and pynetdicom fails on blank or NUL-padded ones.
+# We check no AE title that a peer sends, and pynetdicom fails on blank or NUL-padded ones.
 _ANY_TITLES = b"ANY".ljust(16) * 2
 _CONTEXT_RQ, _CONTEXT_AC, _USER_INFORMATION, _MAX_LENGTH = 0x20, 0x21, 0x50, 0x51
 _ABSTRACT_SYNTAX, _TRANSFER_SYNTAX = 0x30, 0x40
@@ -57,11 +57,11 @@ _Item = TypeVar("_Item", bound=items.PDUItem)
 
 @dataclass(frozen=True, slots=True)
 class AssociationParameters:
-    """What was agreed."""
+    """The result of association negotiation. `contexts` has the accepted ones, by their ID."""
 
     contexts: dict[int, PresentationContext]
     max_length: int
-    """The longest P-DATA that the peer takes, or 0 for any."""
+    """The peer's Maximum Length for P-DATA-TF, or 0 for no limit."""
     declined_lossy: bool = False
     """Whether we chose a lossless syntax where the peer also offered a lossy one."""
 
@@ -91,7 +91,7 @@ def propose(peer: Peer, contexts: Sequence[ProposedContext]) -> bytes:
 def read_response(
     response: ControlPdu, peer: Peer, contexts: Sequence[ProposedContext]
 ) -> AssociationParameters:
-    """Read what a PACS answered to `propose`, and raise if that is a rejection."""
+    """Parse the A-ASSOCIATE-AC that answers `propose`, or raise for an A-ASSOCIATE-RJ."""
     if response.pdu_type is PduType.ASSOCIATE_RJ:
         raise _rejection(response.body, peer)
     if response.pdu_type is not PduType.ASSOCIATE_AC:
@@ -110,19 +110,17 @@ def read_response(
 def accept(
     request: ControlPdu, *, uncompressed_only: bool, lossy: bool = False
 ) -> tuple[bytes, AssociationParameters]:
-    """Answer an A-ASSOCIATE-RQ, whatever its AE titles and SOP classes.
+    """Return the A-ASSOCIATE-AC for a request, whatever its AE titles and SOP classes.
 
-    Where a context offers both kinds of syntax, `lossy` says which to take.
+    Where a context offers both a lossy and a lossless syntax, `lossy` says which to accept.
     """
     if request.pdu_type is not PduType.ASSOCIATE_RQ:
         raise ProtocolViolation("something other than an association request")
     proposal = _decode(A_ASSOCIATE_RQ(), request)
     accepted, results, declined = {}, [], False
     for item in proposal.presentation_context[:MAX_CONTEXTS]:
-        context_id, offered = (
-            item.context_id or 0,
-            [str(uid) for uid in item.transfer_syntax if uid],
-        )
+        context_id = item.context_id or 0
+        offered = [str(uid) for uid in item.transfer_syntax if uid]
         syntax, displaced = rank_syntaxes(offered, uncompressed_only=uncompressed_only)
         declined |= bool(displaced) and not lossy
         if by_choice := bool(displaced) and lossy:
@@ -253,7 +251,7 @@ def _rejection(body: bytes, peer: Peer) -> GatewayError:
     message = f"The PACS {peer} rejected the association: " + why.format(
         called=peer.called_ae_title, calling=peer.calling_ae_title
     )
-    # Archives mislabel rejections both ways, so a telling reason outranks the result.
+    # Archives mislabel rejections both ways, so a specific reason overrides the result.
     transient = result == _TRANSIENT or source == _PRESENTATION_SOURCE
     if transient and (source, reason) not in (_CALLING, _CALLED):
         return Busy(message)

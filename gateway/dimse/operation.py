@@ -14,7 +14,7 @@ from gateway.dimse.store_handler import StoreHandler, StoreRequest, receive
 from gateway.errors import ArchiveFault
 
 CANCEL_SECONDS = 1.0
-"""How long a PACS has to honour C-CANCEL. Some never do, and a new association is cheap."""
+"""The time that a PACS has to honour C-CANCEL. Some never do, and a new association is cheap."""
 
 _LOOK_AHEAD = 64
 _CANCELLABLE = (CommandField.C_FIND_RQ, CommandField.C_GET_RQ, CommandField.C_MOVE_RQ)
@@ -23,14 +23,15 @@ _COUNTERS = ("completed", "failed", "warning")
 
 @dataclass(frozen=True, slots=True)
 class FinalResponse:
-    """A final response. A counter that it lacks is the last pending response's, or None.
+    """The response that ends an operation.
 
-    Archives report success for retrieves that sent too little, so check what arrived.
+    A counter that it lacks comes from the last pending response, or is None. Some archives report
+    Success for a retrieve that sent too little, so check what arrived.
     """
 
     status: int
     error_comment: str = ""
-    """As the PACS wrote it, so it may hold patient data. Show it through `status.explain`."""
+    """The PACS's own text, which may hold patient data. Show it only through `status.explain`."""
     remaining: int | None = None
     completed: int | None = None
     failed: int | None = None
@@ -39,11 +40,17 @@ class FinalResponse:
 
     @property
     def total(self) -> int:
-        """How many sub-operations its counters add up to."""
+        """The number of sub-operations that the counters add up to."""
         return sum(filter(None, (self.completed, self.failed, self.warning, self.remaining)))
 
 
 class Operation:
+    """A DIMSE operation that we invoked, from its request to its final response.
+
+    It is the only reader of its association until `close`, which its owner must call. It sends at
+    most one C-CANCEL.
+    """
+
     def __init__(
         self, provider: DimseProvider, context: PresentationContext, request: Command
     ) -> None:
@@ -52,16 +59,16 @@ class Operation:
         self._request = request
         self._counters: dict[str, int] = {}
         self.announced: int | None = None
-        """How many sub-operations there are in all, by the first response that counted them."""
+        """The total number of sub-operations, from the first response that counted them."""
         self._cancelled = False
         self._final: Command | None = None
         self.has_reply = False
-        """Whether the PACS has sent anything for it."""
+        """Whether the PACS has sent any message for this operation."""
 
     async def next_response(
         self, handler: StoreHandler | None = None, progress: Progress | None = None
     ) -> bool:
-        """Read up to the next response, and tell whether more will follow."""
+        """Read up to the next response, and return whether its status is Pending."""
         while not self._final:
             if await self._step(handler, progress):
                 return not self._final
@@ -70,6 +77,7 @@ class Operation:
     async def final_response(
         self, handler: StoreHandler | None = None, progress: Progress | None = None
     ) -> FinalResponse:
+        """Read up to the final response, and return it."""
         while not self._final:
             await self._step(handler, progress)
         identifier = await self._provider.receive_identifier()
@@ -91,7 +99,7 @@ class Operation:
             self._provider.send(self._context.id, command)
 
     async def close(self) -> None:
-        """Leave the association idle or aborted, however far the operation came."""
+        """Leave the association idle or aborted, cancelling the operation if it is unfinished."""
         idle = self._has_ended_well()
         try:
             may_cancel = self._request.command_field in _CANCELLABLE and not self._cancelled
@@ -104,19 +112,25 @@ class Operation:
                 self._provider.abort()
 
     def _has_ended_well(self) -> bool:
-        """A C-CANCEL that the PACS hasn't consumed may be taken for the next request."""
+        """Return whether the operation has ended, and left the association fit for another.
+
+        The PACS may apply a C-CANCEL that it has not acknowledged to the next request.
+        """
         if not self._final or self._provider.in_data_set:
             return False
         return not self._cancelled or self._final.status == CANCELLED
 
     def _remaining(self, final: Command) -> int | None:
-        """A final response need not count what remains, but the first one gave the total."""
+        """Return the number of sub-operations that were not attempted, if it is known.
+
+        A final response need not give it, but it follows from the total that was announced.
+        """
         if final.remaining or final.completed is None or self.announced is None:
             return final.remaining
         return max(0, self.announced - sum(self._counters.values())) or final.remaining
 
     async def _cancel(self) -> bool:
-        """Stop the operation, and tell whether the association is fit for another."""
+        """Cancel the operation, and return whether the association is fit for another."""
         # The end of a short search is often here already, and then nothing needs cancelling.
         for _ in range(_LOOK_AHEAD if self._request.command_field == CommandField.C_FIND_RQ else 0):
             await self._provider.skip_data()
@@ -132,21 +146,16 @@ class Operation:
     async def _step(
         self, handler: StoreHandler | None = None, progress: Progress | None = None
     ) -> bool:
-        """Handle one message, and tell whether it was a response."""
+        """Handle one message, and return whether it was a response."""
         message = await self._provider.receive_message(progress)
         self.has_reply = True
         command = message.command
-        if (
-            command.command_field == CommandField.C_STORE_RQ
-            and self._request.command_field == CommandField.C_GET_RQ
-        ):
+        received, requested = command.command_field, self._request.command_field
+        if received == CommandField.C_STORE_RQ and requested == CommandField.C_GET_RQ:
             await receive(self._provider, message, _refuse if handler is None else handler)
             return False
-        if (
-            command.command_field != self._request.command_field | RESPONSE
-            or command.status is None
-        ):
-            raise self._provider.violation(f"an unexpected command, {command.command_field:04X}")
+        if received != requested | RESPONSE or command.status is None:
+            raise self._provider.violation(f"an unexpected command, {received:04X}")
         if command.message_id_being_responded_to not in (None, self._request.message_id):
             raise self._provider.violation("a response to another request")
         if command.status not in PENDING:

@@ -11,14 +11,16 @@ from gateway.dimse.errors import ProtocolViolation
 # Big endian whatever the transfer syntax (PS3.8 9.3.1).
 PDU_HEADER = struct.Struct(">BxI")
 PDV_HEADER = struct.Struct(">IBB")
-# A PDV's length counts its context ID and its flags, which are these (PS3.8 E.2).
+# A PDV's length counts its context ID and its message control header, with these bits (PS3.8 E.2).
 _COMMAND, _LAST = 1, 2
 
 MAX_LENGTH = limits.MIB
-"""The longest P-DATA that we advertise or send. We read up to `limits.PDU_BYTES`."""
+"""The longest P-DATA-TF that we advertise or send. We read up to `limits.PDU_BYTES`."""
 
 
 class PduType(IntEnum):
+    """The values of a PDU's first byte (PS3.8 9.3.1)."""
+
     ASSOCIATE_RQ = 1
     ASSOCIATE_AC = 2
     ASSOCIATE_RJ = 3
@@ -32,7 +34,7 @@ _PDU_TYPES = {pdu_type.value: pdu_type for pdu_type in PduType}
 
 
 class ControlPdu(NamedTuple):
-    """Any PDU but P-DATA."""
+    """A PDU that opens, releases or aborts an association: any type but P-DATA-TF."""
 
     pdu_type: PduType
     body: bytes = bytes(4)
@@ -42,7 +44,7 @@ class ControlPdu(NamedTuple):
 
 
 class PdvFragment(NamedTuple):
-    """As much of one PDV as has arrived."""
+    """The part of one presentation data value (PDV) that a read delivered."""
 
     context_id: int
     is_command: bool
@@ -53,7 +55,7 @@ class PdvFragment(NamedTuple):
 def encode_data(
     context_id: int, data: bytes, max_length: int, *, command: bool, last: bool = True
 ) -> bytes:
-    """Frame part of a message with one PDV in each PDU, since some peers bear no more."""
+    """Return P-DATA-TF PDUs for part of a message. Each has one PDV, as some peers require."""
     step = (min(max_length or MAX_LENGTH, MAX_LENGTH) - PDV_HEADER.size) & ~1
     view = memoryview(data)
     pieces: list[bytes | memoryview] = []
@@ -69,7 +71,11 @@ def encode_data(
 
 
 class PduReader:
-    """Takes a stream cut anywhere. P-DATA passes through as views, and is never held."""
+    """A parser of PDUs, whose input may be cut anywhere.
+
+    It holds only an incomplete header or control PDU. The values in P-DATA-TF pass through as views
+    of the input.
+    """
 
     def __init__(self) -> None:
         self._held = bytearray()
@@ -107,7 +113,7 @@ class PduReader:
                 yield ControlPdu(pdu_type, unit)
 
     def _unit_size(self) -> int:
-        """The size of what must be whole before it can be understood."""
+        """Return the size of the next header or control PDU body, which is parsed whole."""
         if self._pdu_type is None:
             return PDU_HEADER.size
         return PDV_HEADER.size if self._pdu_type is PduType.P_DATA_TF else self._pdu_left

@@ -6,17 +6,19 @@ from dataclasses import dataclass, field
 
 @dataclass(frozen=True, slots=True)
 class Peer:
+    """A remote application entity, and the settings for requesting associations with it."""
+
     host: str
     port: int
     called_ae_title: str
     calling_ae_title: str
     timeout: float = 30.0
-    """Seconds of silence to bear. An operation that keeps moving may take any time."""
+    """The idle timeout in seconds. An operation that keeps making progress may take any time."""
     tls: ssl.SSLContext | None = None
     server_name: str | None = None
     """The name to expect in its certificate, if that is not `host`."""
     user_name: str | None = None
-    """Who we are, for User Identity negotiation."""
+    """The user to name in User Identity negotiation."""
     password: bytes = field(default=b"", repr=False)
 
     def __str__(self) -> str:

@@ -17,32 +17,38 @@ from gateway.errors import Unavailable
 
 BACKOFF_SECONDS = (0.1, 0.2, 0.4, 0.8, 1.6)
 RECOVERY_SECONDS = 30.0
-"""How long we keep to a lower bound that the PACS has shown, before trying ours again."""
+"""The time for which a lower limit that the PACS enforced is kept, before ours is tried again."""
 STANDSTILL_SECONDS = 30.0
-"""How long to wait in a queue that doesn't move, unless the peer's timeout is longer."""
+"""The time to wait in a queue that doesn't move, unless the peer's timeout is longer."""
 
 
 class Priority(IntEnum):
+    """The kinds of work that wait for an association. A lower value is served first."""
+
     SEARCH = 0
     """Brief work, for which one slot is kept free."""
     TRANSFER = 1
-    """A retrieve or a store. These are served in the order of their coming."""
+    """A retrieve or a store. These are served in order of arrival."""
 
 
 @dataclass(frozen=True, slots=True)
 class PoolCounts:
+    """A snapshot of a pool's associations and queue, for metrics."""
+
     busy: int
     idle: int
     waiting: int
     capacity: int
-    """Our bound, or for a while the lower one that the PACS enforces."""
+    """The pool's size, or for a while the lower limit that the PACS enforces."""
     opened: int
-    """This and `rejected` count from the start."""
+    """The number opened since the pool was created. `rejected` is cumulative too."""
     rejected: int
 
 
 @dataclass(eq=False, slots=True)
 class _Claim:
+    """One caller's request for a slot in the pool."""
+
     priority: Priority
     arrival: int
     granted: asyncio.Event
@@ -55,6 +61,9 @@ class _Claim:
 class Pool:
     """The associations to one PACS. No more than `size` are open, in use or idle.
 
+    Each claim is either waiting or holding a slot, and each association is leased, idle or being
+    released. Transfers leave one slot for searches, unless there is only one.
+
     Never ask for a lease while holding one: with one slot, that waits for ever.
     `idle_seconds` is below the 30 after which Orthanc drops an idle association.
     """
@@ -62,7 +71,7 @@ class Pool:
     def __init__(self, peer: Peer, size: int, *, idle_seconds: float = 20.0) -> None:
         self.peer = peer
         self.on_change: Callable[[], None] = lambda: None
-        """Called when `is_blocked` may have become true, or `transfer_slots` has grown."""
+        """A callback for when `is_blocked` may have become true, or `transfer_slots` has grown."""
         self._size = self._capacity = size
         self._idle_seconds = idle_seconds
         self._arrivals = itertools.count()
@@ -94,18 +103,18 @@ class Pool:
 
     @property
     def transfer_slots(self) -> int:
-        """How many transfers may run at once."""
+        """The number of transfers that may run at once."""
         return max(1, self._capacity - 1)
 
     @property
     def is_blocked(self) -> bool:
-        """Whether someone waits who can only be served once a transfer ends."""
+        """Whether a waiting caller can be served only after a transfer ends."""
         searching = any(claim.is_search for claim in self._holding)
         return any(not (claim.is_search and searching) for claim in self._waiting)
 
     @property
     def patience(self) -> float:
-        """How many seconds to wait in a queue that doesn't move."""
+        """The number of seconds to wait in a queue that doesn't move."""
         return max(STANDSTILL_SECONDS, self.peer.timeout)
 
     @asynccontextmanager
@@ -136,7 +145,7 @@ class Pool:
             self._dispatch()
 
     async def close(self) -> None:
-        """Release what is idle, abort what is in use, and fail those who wait."""
+        """Release the idle associations, abort those in use, and fail the waiting callers."""
         self._closed = True
         if self._recovery:
             self._recovery.cancel()
@@ -161,7 +170,7 @@ class Pool:
         self._check_open()
 
     async def _await_turn(self, claim: _Claim) -> None:
-        """A long queue is no overload while those ahead are being served."""
+        """Wait for a slot. Raise `Overloaded` if no work of its kind completes for too long."""
         patience, joined = self.patience, monotonic()
         while not claim.granted.is_set():
             left = max(joined, self._served[claim.is_search]) + patience - monotonic()

@@ -1,4 +1,4 @@
-"""Signs of life that come by another connection."""
+"""The activity of a C-MOVE's sub-operations, which arrive on other associations."""
 
 import time
 from collections.abc import Iterator
@@ -6,10 +6,10 @@ from contextlib import contextmanager
 
 
 class Progress:
-    """Keeps a C-MOVE from timing out while its instances reach the listener.
+    """A clock that keeps a C-MOVE from timing out while its instances reach the storage SCP.
 
-    Pending responses are optional, so the move's own association may be silent to the end.
-    Only the handler knows which move an instance belongs to, and so it reports here.
+    Pending responses are optional, so the C-MOVE's own association may be silent to the end. Only
+    the store handler knows which C-MOVE an instance belongs to, so it reports here.
     """
 
     def __init__(self) -> None:
@@ -22,7 +22,7 @@ class Progress:
 
     @contextmanager
     def paused(self) -> Iterator[None]:
-        """Stop the clock while it is we who keep the PACS waiting."""
+        """Stop the clock while the gateway keeps the PACS waiting. Pauses may overlap."""
         self._pauses += 1
         try:
             yield
@@ -32,5 +32,5 @@ class Progress:
 
     @property
     def silence(self) -> float:
-        """Seconds since the last sign of life."""
+        """The seconds since the last activity, or 0 during a pause."""
         return 0.0 if self._pauses else time.monotonic() - self._last

@@ -1,4 +1,4 @@
-"""Messages over a connection: what both sides of an association have in common."""
+"""The DIMSE service provider, which sends and receives messages for either side (PS3.7 8)."""
 
 import asyncio
 from collections import deque
@@ -20,13 +20,17 @@ _WRITE_BYTES = 256 * limits.KIB
 
 
 class DimseProvider:
-    """A read may be cancelled without loss. One that fails ends the association."""
+    """The sender and receiver of one association's messages.
+
+    One task receives at a time. A receive may be cancelled without losing data, and one that fails
+    ends the association. Only messages in accepted presentation contexts are returned.
+    """
 
     def __init__(self, connection: Connection) -> None:
         self.connection = connection
         self.parameters = AssociationParameters({}, 0)
         self.in_data_set = False
-        """Whether the last message has data that is still unread."""
+        """Whether the last message has a data set that is not yet fully read."""
         self.outstanding_store: Message | None = None
         """The C-STORE request that has yet to get its response."""
         self.opened_at = monotonic()
@@ -46,7 +50,7 @@ class DimseProvider:
         return event
 
     async def receive_message(self, progress: Progress | None = None) -> Message:
-        """Read the next command, passing over any data that the last one left."""
+        """Read the next command set, skipping any unread data set of the previous message."""
         await self.skip_data()
         await self.connection.drain()
         event = await self._next(progress)

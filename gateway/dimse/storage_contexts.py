@@ -88,7 +88,7 @@ _WITHOUT_PIXELS = re.compile(
     r" SR |Document|Waveform|Presentation State|Encapsulated|Measurements|Report|Protocol|Raw Data"
     r"|Registration|Fiducials|^RT (?!Image|Dose)"
 )
-"""Matches the names of classes that seldom hold pixels. It only decides what is tried first."""
+"""A pattern for the names of classes that seldom hold pixels. It only sets what is tried first."""
 
 
 def plan_get(
@@ -119,7 +119,10 @@ def plan_get(
 
 
 def _pack(wanted: dict[str, list[str]], room: int) -> Iterator[list[ProposedContext]]:
-    """Give as many classes as fit their share, then deal out the room that is left."""
+    """Yield sets of at most `room` contexts, until every wanted syntax has been in one.
+
+    Each set gives as many classes as fit their `_share`, and divides the rest among them.
+    """
     waiting = {sop_class: deque(syntaxes) for sop_class, syntaxes in wanted.items()}
     while waiting:
         chosen: dict[str, list[str]] = {}
@@ -143,7 +146,7 @@ def _pack(wanted: dict[str, list[str]], room: int) -> Iterator[list[ProposedCont
 
 
 def _wanted(sop_class: str, uncompressed_only: bool) -> list[str]:
-    """The syntaxes beyond `_ALWAYS` that a class may be stored in, likeliest first."""
+    """Return the syntaxes beyond `_ALWAYS` that a class may be stored in, likeliest first."""
     if uncompressed_only:
         return [syntax for syntax in UNCOMPRESSED if syntax not in _ALWAYS]
     first: tuple[str, ...] = () if _has_pixels(sop_class) else _WITHOUT_CODEC
@@ -153,7 +156,7 @@ def _wanted(sop_class: str, uncompressed_only: bool) -> list[str]:
 
 
 def _share(sop_class: str) -> int:
-    """Return how many syntaxes beyond `_ALWAYS` a class is sure of, in the first set it is in."""
+    """Return how many syntaxes beyond `_ALWAYS` are reserved for a class in a set."""
     return len(_USUAL) if _has_pixels(sop_class) else 0
 
 

@@ -25,11 +25,11 @@ _log = get_logger(__name__)
 
 
 class StorageScp:
-    """Takes any SOP class under any AE title, and leaves each instance to the handler.
+    """A storage SCP that accepts any SOP class and AE title, and passes instances to a handler.
 
-    `admits` judges a peer's IP address before a byte is read. Peers beyond
-    `max_connections` wait their turn, since a rejected move is lost and a delayed one is not.
-    To demand client certificates, give a `tls` context that does.
+    `admits` checks a peer's IP address before a byte is read. At most `max_connections` are served
+    at once. Other peers wait, since a rejected C-MOVE is lost and a delayed one is not. To require
+    client certificates, give a `tls` context that does.
     """
 
     def __init__(
@@ -46,11 +46,11 @@ class StorageScp:
     ) -> None:
         self.host = host
         self.port = port
-        """Once started, the port in use, also if 0 was asked for."""
+        """The port to listen on. If it is 0, `start` replaces it with the port in use."""
         self.takes_lossy = False
         """Whether new associations get a lossy syntax where they also offer a lossless one."""
         self.lossy_declined = 0
-        """How many associations have offered both kinds, and were given the lossless one."""
+        """The number of associations that offered both kinds, and were given the lossless one."""
         self._handler = handler
         self._timeout = timeout
         self._tls = tls
@@ -92,7 +92,7 @@ class StorageScp:
             await asyncio.wait(tasks)
 
     async def _accept(self, server: socket.socket) -> None:
-        # asyncio's own server would start a TLS handshake before we could judge or count it.
+        # asyncio's own server would start a TLS handshake before we could check or count the peer.
         loop = asyncio.get_running_loop()
         while True:
             while len(self._serving) >= self._max_connections:
@@ -115,9 +115,9 @@ class StorageScp:
     async def _serve(self, client: socket.socket, address: str) -> None:
         provider = None
         try:
-            # One deadline for the whole opening, so that a trickle can't hold a place.
+            # One deadline covers TLS and negotiation, so that a slow peer can't hold a slot.
             async with asyncio.timeout(self._timeout):
-                # Made here, because with TLS uvloop returns its own protocol in place of ours.
+                # We keep our own reference, since with TLS uvloop returns its wrapper protocol.
                 connection = Connection(self._timeout)
                 await asyncio.get_running_loop().connect_accepted_socket(
                     lambda: connection, client, ssl=self._tls
@@ -148,7 +148,7 @@ class StorageScp:
         provider.connection.write(response)
 
     async def _respond_to_all(self, provider: DimseProvider, address: str) -> None:
-        """Answer requests until the association ends. Each kind of refusal is logged once."""
+        """Respond to requests until the association ends. Each failure status is logged once."""
         logged = {SUCCESS}
         while True:
             request = await provider.receive_message()

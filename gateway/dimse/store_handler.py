@@ -1,4 +1,4 @@
-"""Incoming C-STOREs, whether they answer a C-GET or reach the listener."""
+"""Incoming C-STORE requests, on a C-GET's association or at the storage SCP."""
 
 from dataclasses import dataclass
 from time import monotonic
@@ -13,39 +13,44 @@ from gateway.errors import GatewayError
 
 @dataclass(frozen=True, slots=True)
 class StoreRequest:
-    """An instance as its sender announced it."""
+    """An incoming C-STORE request, before its data set is read."""
 
     sop_class: str
     sop_instance: str
-    """It may be cut to 64 characters, so only the data set tells which instance this is."""
+    """Affected SOP Instance UID. It may be truncated, so only the data set's UID is reliable."""
     syntax: str
     lossy_by_choice: bool = False
     """Whether we accepted a lossy syntax although the sender also offered a lossless one."""
     associated_at: float = 0.0
-    """When its association was opened, by `time.monotonic`."""
+    """The time at which its association was opened, by `time.monotonic`."""
     waited: float | None = None
     """The seconds since we answered the previous C-STORE on this association."""
 
 
 class Sink(Protocol):
-    """Takes one data set, without File Meta. Exactly one of `finish` and `fail` is called."""
+    """The consumer of one data set, without File Meta.
+
+    Exactly one of `finish` and `fail` is called.
+    """
 
     async def write(self, data: bytes) -> None:
-        """Take the next bytes. While this waits, so does the sender."""
+        """Take the next bytes. The sender is held back until this returns."""
 
     async def finish(self) -> int:
-        """The data set is whole. Return the status for the sender."""
+        """Return the status of the C-STORE response, now that the data set is complete."""
 
     async def commit(self) -> None:
-        """Do what the sender need not wait for. It follows `finish`, once the status is sent."""
+        """Do the work that the sender need not wait for. This runs after the response is sent."""
 
     def fail(self, error: GatewayError) -> None:
-        """The data set will never be whole."""
+        """Discard the data set, which will never be complete."""
 
 
 class StoreHandler(Protocol):
+    """A function that decides what to do with each incoming C-STORE."""
+
     async def __call__(self, incoming: StoreRequest, /) -> Sink | int:
-        """Give a sink, or a status to refuse with. Time spent here is not the peer's silence."""
+        """Return a sink, or a status that refuses. The sender's idle timeout is paused here."""
 
 
 async def receive(provider: DimseProvider, request: Message, handler: StoreHandler) -> int:
@@ -76,7 +81,7 @@ async def receive(provider: DimseProvider, request: Message, handler: StoreHandl
         sink.fail(error)
         raise
     except BaseException:
-        # The sink's readers are other tasks, to which our cancellation means nothing.
+        # Other tasks read from the sink. They must get an error, and not our cancellation.
         sink.fail(TransferAborted())
         raise
     respond(provider, request, status := await sink.finish())
@@ -85,6 +90,7 @@ async def receive(provider: DimseProvider, request: Message, handler: StoreHandl
 
 
 def respond(provider: DimseProvider, request: Message, status: int) -> None:
+    """Send the response to a C-STORE or C-ECHO request."""
     command = request.command
     response = Command(
         command.command_field | RESPONSE,

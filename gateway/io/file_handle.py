@@ -8,12 +8,16 @@ _NOWAIT: int | None = getattr(os, "RWF_NOWAIT", None)
 
 
 class FileHandle:
-    """Closes with its last reference, so a thread that outlives its task never uses a stale one."""
+    """The owner of an open file descriptor. Any thread may read or write through it.
+
+    The descriptor is closed when the last reference goes, and never earlier. So a thread that
+    outlives its cancelled task can't use a number that now belongs to another file.
+    """
 
     def __init__(self, number: int) -> None:
         self.number = number
         self.local = False
-        """Whether the kernel has answered from memory, so that `fstat` won't wait either."""
+        """Whether `read_cached` has worked, which shows that `fstat` won't block either."""
         self._nowait = _NOWAIT
         self._seeking = threading.Lock()
 
@@ -21,10 +25,10 @@ class FileHandle:
         os.close(self.number)
 
     def read_cached(self, offset: int, length: int) -> bytearray | None:
-        """Read on the event loop what the page cache holds, or None.
+        """Return the bytes that the page cache holds at an offset, or None. This never blocks.
 
-        It takes a third off a tile's time. Linux alone can do it, and not on tmpfs or most
-        network mounts.
+        The event loop can call it, which saves a hop to a thread. It works only on Linux, and not
+        on tmpfs or most network mounts.
         """
         if self._nowait is None:
             return None
@@ -40,7 +44,7 @@ class FileHandle:
         return buffer or None
 
     def read(self, offset: int, length: int) -> bytes:
-        """May block."""
+        """Return up to `length` bytes at an offset. This may block."""
         if hasattr(os, "pread"):
             return os.pread(self.number, length, offset)
         with self._seeking:
@@ -48,7 +52,7 @@ class FileHandle:
             return os.read(self.number, length)
 
     def write(self, offset: int, data: bytes) -> None:
-        """May block."""
+        """Write all of `data` at an offset. This may block."""
         rest = memoryview(data)
         while rest:
             count = self._write_some(offset, rest)

@@ -21,20 +21,21 @@ _SMALL = 16 * limits.KIB
 class GrowingSource:
     """A source that one task fills while any number of others read it.
 
-    Bytes stay in memory until they are flushed to its file, and can be read from either place.
-    So no reader waits for the disk to take them.
+    The first `written` bytes are in its file, and the rest, up to `length`, are in memory. Both can
+    be read, so no reader waits for a flush. `size` is None until `finish`. After `fail` or `close`,
+    every read raises.
     """
 
     def __init__(self, create: Callable[[], FileHandle]) -> None:
-        """`create` makes the file when it is first written to. It may block."""
+        """Start empty. `create` opens the file at the first flush, and may block."""
         self.size: int | None = None
         self.length = 0
-        """How many bytes have come."""
+        """The number of bytes that have been added."""
         self.written = 0
         self._create = create
         self._file: FileHandle | None = None
-        self._held: list[bytes] = []  # from `written` on
-        self._writing = 0  # how many of those a thread has
+        self._held: list[bytes] = []  # the bytes after `written`
+        self._writing = 0  # the number of held chunks that a thread is writing
         self._error: GatewayError | None = None
         self._grown = Notifier()
 
@@ -100,11 +101,12 @@ class GrowingSource:
         await self.flush()
 
     def finish(self) -> None:
+        """Mark the end of the data, so that a read there no longer waits."""
         self.size = self.length
         self._grown.notify_all()
 
     def stat(self) -> FileStat:
-        """Return the state of its file, once all is written."""
+        """Return the file's status. Call this only after everything is flushed."""
         assert self._file
         return FileStat.of(os.fstat(self._file.number))
 

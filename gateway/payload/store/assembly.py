@@ -142,6 +142,7 @@ class Assembly:
         self._pixel_syntaxes[value.parent] = streams.syntax.uid
 
     async def _fits(self) -> bool:
+        """Return whether all text can be encoded in the declared character set."""
         try:
             async for _ in _off_the_loop(_as_declared(self._events())):
                 pass
@@ -246,6 +247,7 @@ async def _syntax_of_value(part: UploadPart) -> str:
 
 
 def _as_declared(events: Iterable[Event]) -> Iterator[Event]:
+    """Yield the events with their text in the declared character set, or raise `UnicodeError`."""
     declared = [b""]
     for event in events:
         if isinstance(event, ItemEnd):
@@ -261,6 +263,7 @@ def _as_declared(events: Iterable[Event]) -> Iterator[Event]:
 
 
 def _as_utf_8(events: Iterable[Event]) -> Iterator[Event]:
+    """Yield the events with their text in UTF-8, and with that character set declared."""
     declaration = {tags.CHARACTER_SET: values.text(tags.CHARACTER_SET, charsets.UTF_8.term)}
     amend = filters.Amend(declaration)
     for event in (amended for one in events for amended in amend([one])):

@@ -88,7 +88,10 @@ async def _syntax_of(part: UploadPart, declared: str) -> Syntax:
 
 
 async def _shown_by_header(stream: Reader, default: Syntax) -> str:
-    """Return the syntax of an unlabelled stream. The default would call a lossy one lossless."""
+    """Return the syntax of an unlabelled bit stream, from its own header.
+
+    The media type's default syntax would label a lossy stream as lossless.
+    """
     if default.codec in (Codec.VIDEO, Codec.RLE, Codec.DEFLATE):
         return default.uid
     segments = await _header_segments(stream)

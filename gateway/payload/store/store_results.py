@@ -25,7 +25,7 @@ class StoreResult(NamedTuple):
 
 
 def metadata_failure(data_set: Record, store_status: StoreStatus) -> StoreResult:
-    """Return the verdict on metadata of which no instance could be made."""
+    """Return the result for metadata from which no instance could be assembled."""
     with suppress(TypeError):
         uids = [record.text_of(data_set, tag) for tag in (tags.SOP_INSTANCE, tags.SOP_CLASS)]
         if all(map(values.is_uid, uids)):
@@ -34,6 +34,7 @@ def metadata_failure(data_set: Record, store_status: StoreStatus) -> StoreResult
 
 
 def respond(context: ServiceContext, results: list[StoreResult], accepted: Accepted) -> Response:
+    """Return the response that reports the results, with status 200, 202 or 409."""
     items: dict[str, list[Record]] = {name: [] for name in _SEQUENCES}
     for result in results:
         sequence = 0 if result.store_status.stored else 1 if result.target else 2

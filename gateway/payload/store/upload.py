@@ -1,4 +1,4 @@
-"""Takes the instances out of an upload, and gives each its own verdict."""
+"""Stores the instances of a STOW-RS request, and records a result for each."""
 
 import asyncio
 from collections.abc import AsyncGenerator, AsyncIterator, Callable
@@ -42,10 +42,10 @@ _MODELS = {
 
 @dataclass
 class Upload:
-    """One STOW-RS request. Call `response` once.
+    """One STOW-RS request. Call `respond` once.
 
-    `results` gains an entry as each instance is stored or refused, so it tells what was stored
-    even if `response` raises.
+    `results` gains an entry as each instance is stored or refused, so it tells what was stored even
+    if `respond` raises.
     """
 
     context: ServiceContext
@@ -59,6 +59,7 @@ class Upload:
     async def respond(
         self, content_type: str, chunks: AsyncIterator[bytes], reply: Accepted
     ) -> Response:
+        """Receive the whole body, store its instances, and return the response."""
         kind, boundary = _parse_content_type(content_type)
         with closing(GrowingSource.temporary(self.spool)) as body:
             upload_parts = await receive(chunks, body, boundary)
@@ -76,7 +77,7 @@ class Upload:
                     others[number + 1] = part
         if not self.results:
             raise BadRequest("The upload holds no instance. Give each part its Content-Type.")
-        # Metadata that failed may not have come as far as citing its parts.
+        # Metadata that failed may have stopped before it cited its parts.
         if all(result.store_status.stored for result in self.results):
             self.results += (
                 _uncited_part(n) for n, other in others.items() if other not in parts.cited

@@ -21,7 +21,7 @@ from gateway.errors import TooLarge
 from gateway.io.pacing import checkpoint
 
 Visit = Callable[[Record], bool]
-"""Takes one match, and tells whether to go on. It can't wait, since an association is held."""
+"""A function that takes a match and returns whether to go on. An association is held meanwhile."""
 
 _IDENTIFYING = tuple(map(record.key, (0x00080050, 0x00100010, PATIENT_ID, 0x00200010)))
 _OF_A_PATIENT = tuple(map(record.key, (0x00100010, PATIENT_ID, 0x00100021, 0x00100030, 0x00100040)))
@@ -29,15 +29,20 @@ _REMEMBERED_STUDIES = 4096
 
 
 class FindOutcome(IntEnum):
+    """The ways in which a C-FIND ends without an error, from most to least complete."""
+
     COMPLETE = auto()
     CAPPED = auto()
-    """At the PACS's limit, by its own word or by `max_results`, so there may be more."""
+    """The PACS reported its limit or reached `max_results`, so there may be more matches."""
     STOPPED = auto()
-    """By the visitor, so the C-FIND was cancelled."""
+    """The visitor returned False, so the C-FIND was cancelled."""
 
 
 class FindScu:
-    """Sends C-FINDs. Under Patient Root, it remembers the patients of recent studies."""
+    """The C-FIND SCU for one PACS. It uses Study Root, or else Patient Root.
+
+    Under Patient Root, it remembers the Patient IDs of a bounded number of recent studies.
+    """
 
     def __init__(self, client: Client, settings: Pacs) -> None:
         self.identifiers = Identifiers(settings)
@@ -109,7 +114,7 @@ class FindScu:
     async def _studies(
         self, association: Association, study: str, keys: Record, visit: Visit
     ) -> FindOutcome:
-        """Patient Root lists studies only for an exact Patient ID, so patients come first."""
+        """Find studies under Patient Root, which needs an exact Patient ID, patient by patient."""
         personal = return_keys(PATIENT_ID) | {
             name: keys[name] for name in _OF_A_PATIENT if name in keys
         }

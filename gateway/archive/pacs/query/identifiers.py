@@ -16,7 +16,7 @@ _NAMES = {Level.STUDY: "STUDY", Level.SERIES: "SERIES", Level.INSTANCE: "IMAGE"}
 
 
 def unique_keys(level: Level, target: Target) -> Record:
-    """The level, and the unique key of each level down to it (PS3.4 C.4.1.2.1)."""
+    """Return Query/Retrieve Level, and the unique keys down to that level (PS3.4 C.4.1.2.1)."""
     keys = record.attribute(LEVEL, _NAMES[level])
     for above, uid in zip(Level, target[: level + 1], strict=False):
         keys |= record.attribute(above.uid, *filter(None, [uid]))
@@ -24,24 +24,25 @@ def unique_keys(level: Level, target: Target) -> Record:
 
 
 def return_keys(*wanted: int) -> Record:
-    """Keys that match anything, and have the attribute returned."""
+    """Return empty keys, which match anything and ask for the attributes' values."""
     return {name: empty for tag in wanted for name, empty in record.attribute(tag).items()}
 
 
 def count_of(found: Record, tag: int) -> int | None:
-    """A count that can be believed. Some archives write 0 for one that they don't keep."""
+    """Return a positive count, or None. Some archives send 0 for a count that they don't keep."""
     number = next(iter(record.values_of(found, tag)), None)
     return number if isinstance(number, int) and number > 0 else None
 
 
 class Identifiers:
-    """Speaks the character sets of one PACS."""
+    """The encoder and decoder of identifiers, in the character sets of one PACS."""
 
     def __init__(self, settings: Pacs) -> None:
         self._charset = charsets.writable(settings.query_charset) or charsets.UTF_8
         self._fallback = settings.fallback_charset.encode()
 
     def can_write(self, text: str) -> bool:
+        """Return whether the character set of our queries can represent a text."""
         return text.encode(self._charset.name, "ignore").decode(self._charset.name) == text
 
     def encode(self, keys: Record, syntax: str) -> bytes:
@@ -56,10 +57,14 @@ class Identifiers:
         return b"".join(reencode.encode(each, implicit=syntax == IMPLICIT) for each in elements)
 
     def declaration(self) -> Record:
-        """Some archives name the character set of an answer only if the query names one."""
+        """Return the Specific Character Set key for a query.
+
+        Some archives name the character set of a response only if the request names one.
+        """
         return record.attribute(tags.CHARACTER_SET, self._charset.term)
 
     def decode(self, identifier: bytes, syntax: str) -> Record:
+        """Parse an identifier. Text without a declared character set is read in the fallback."""
         scanner = Scanner(Encoding(implicit=syntax == IMPLICIT), record.INLINE.is_bulk)
         events: list[Event] = []
         while not scanner.done:

@@ -1,4 +1,4 @@
-"""What the PACS says that it holds. A retrieve is whole only if it agrees with this."""
+"""The instances that C-FIND reports. A retrieve is complete only if it agrees with them."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -24,7 +24,7 @@ _REMEMBERED_STUDIES = 256
 
 
 class Study(NamedTuple):
-    """What a retrieve needs to know of a study."""
+    """The Patient ID, SOP classes and number of instances that C-FIND reports for a study."""
 
     patient: str = ""
     classes: frozenset[str] = frozenset()
@@ -32,13 +32,13 @@ class Study(NamedTuple):
 
 
 class Inventory(NamedTuple):
-    """The instances that the PACS lists. Many an archive cuts a long list off without a word."""
+    """The instances that the PACS lists. Many archives truncate a long list without a warning."""
 
     instances: Sequence[Target]
     total: int | None
-    """How many there are by the PACS's own counts, if it keeps any."""
+    """The number of instances according to the PACS's own counts, if it keeps any."""
     listed: bool
-    """False if the PACS refused, listed none at all, or is known to have stopped short."""
+    """Whether the PACS listed at least one instance, and is not known to have stopped short."""
 
     def confirms(self, count: int | None, announced: int | None = None) -> bool:
         """Return whether the list is whole, by the PACS's count or by what a retrieve announced."""
@@ -47,10 +47,14 @@ class Inventory(NamedTuple):
 
 
 class Inventories:
-    """Asks the PACS what it holds. Requests that ask the same at the same time share the answer."""
+    """The source of inventories for one PACS.
+
+    Concurrent identical requests share one C-FIND. Studies and wrong counts are remembered for a
+    bounded time, and lists of instances are not.
+    """
 
     def __init__(self, scu: FindScu, *, trust_list: bool) -> None:
-        """With `trust_list`, a whole list overrules the count."""
+        """Start with nothing remembered. With `trust_list`, a complete list overrides the count."""
         self._scu = scu
         self._trust_list = trust_list
         self._studies: TTLCache[str, Study] = TTLCache(_REMEMBERED_STUDIES, _REMEMBERED_SECONDS)
@@ -97,7 +101,7 @@ class Inventories:
         return _classes([summary])
 
     async def take(self, scope: Target, count: int | None) -> Inventory:
-        """List a scope, given its `count`. Raises `NotFound` for an instance that is denied.
+        """List a scope, given its `count`. Raise `NotFound` if the PACS has no such instance.
 
         If the PACS can't list one instance, the inventory has the count of its series.
         """
@@ -153,8 +157,8 @@ class Inventories:
     async def _look_up(self, level: Level, target: Target, *wanted: int) -> list[Record]:
         """Return a series' or instance's rows, or none if the PACS can't tell. Raises `NotFound`.
 
-        Some archives answer a level that they lack with success and no match, so that is a
-        denial only where they list a sibling.
+        Some archives answer a query at a level that they lack with Success and no match. So no
+        match proves absence only if the PACS lists a sibling.
         """
         try:
             if rows := await self._rows(level, target, *wanted):
@@ -190,5 +194,8 @@ def _classes(rows: list[Record]) -> frozenset[str]:
 
 
 def _count(rows: list[Record], tag: int) -> int | None:
-    """A study that is filed under two patients comes twice, and then neither count is its own."""
+    """Return the count in the only row, or None if there are several.
+
+    A study that is filed under two patients matches twice, and neither count is its total.
+    """
     return count_of(rows[0], tag) if len(rows) == 1 else None

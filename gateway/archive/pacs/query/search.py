@@ -1,4 +1,4 @@
-"""Searches by C-FIND. The PACS narrows a search, and `gateway.dicom.query` decides it."""
+"""Searches by C-FIND. The PACS narrows a search, and `gateway.dicom.query` checks each match."""
 
 import re
 from collections.abc import AsyncGenerator, Callable
@@ -61,6 +61,7 @@ class PacsSearch:
         self._blank = set[int]()
 
     async def children(self, level: Level, parents: Record) -> AsyncGenerator[Record, None]:
+        """Yield the matches at one level that lie below the given parents."""
         query = self._query
         self._count_list(1)
         if query.uids_at(level) == []:
@@ -146,7 +147,7 @@ class PacsSearch:
             uid = record.text_of(found, level.uid)
             if uid not in seen and self._meets(keys, found):
                 seen.add(uid)
-                page.append(msgspec.json.encode(found))  # a tenth of the memory of a record
+                page.append(msgspec.json.encode(found))  # JSON takes far less memory than a record.
             return len(page) < most
 
         return collect
@@ -166,7 +167,7 @@ class PacsSearch:
         return identifier
 
     def _is_sendable(self, key: Key) -> bool:
-        """Whether every PACS finds at least what we would, and the query can spell it."""
+        """Return whether a key can be encoded, and makes no PACS miss one of our matches."""
         writable = self._scu.identifiers.can_write if key.vr in vr.TEXT else str.isascii
         return (
             len(key.path) == 1
@@ -176,7 +177,10 @@ class PacsSearch:
         )
 
     def _meets(self, keys: list[Key], found: Record) -> bool:
-        """Match again, since a PACS may ignore a key. One that it doesn't return is waived."""
+        """Return whether a match meets the keys, since a PACS may ignore some.
+
+        A key whose attribute the PACS doesn't return is skipped, with a warning.
+        """
         checkable = []
         for key in keys:
             tag = key.path[0]
@@ -193,7 +197,10 @@ class PacsSearch:
 
 
 def _widened(key: Key) -> list[str]:
-    """To Orthanc and dcmqrscp, `?` stands for one byte, which may be less than a character."""
+    """Return a key's values to send, with `*` in place of each `?` in text.
+
+    In Orthanc and dcmqrscp, `?` matches one byte, which may be less than a character.
+    """
     values = (re.sub(r"[?*]+", "*", value) if key.vr in vr.TEXT else value for value in key.values)
     return [value for value in values if value != "*"]
 

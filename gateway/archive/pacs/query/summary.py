@@ -10,18 +10,21 @@ from gateway.dimse import OperationFailed
 
 _COUNTS = {levels.STUDY_INSTANCE_COUNT, levels.SERIES_INSTANCE_COUNT}
 _MAX_UNRELATED = 256
-"""A PACS that ignores a parent's UID lists all that it has, and would again for every match."""
+"""The limit on matches from other parents. A PACS that ignores a parent's UID lists everything."""
 
 
 class Summarizer:
-    """Serves one search."""
+    """A source of the counts and lists that a PACS leaves out of one search's matches.
+
+    It remembers the levels that the PACS has refused, and doesn't query them again.
+    """
 
     def __init__(self, scu: FindScu) -> None:
         self._scu = scu
         self._refused = set[Level]()
 
     async def summarize(self, scope: Target, wanted: set[int]) -> Record:
-        """Those of the wanted attributes that can be known for sure. The rest are left out."""
+        """Return those of the wanted attributes that can be determined for certain."""
         summary: Record = {}
         counts: dict[str, int | None] = {scope.series: None}
         if not scope.series:
@@ -53,7 +56,10 @@ class Summarizer:
         return {name: summary[name] for name in map(record.key, wanted) if name in summary}
 
     async def _list(self, level: Level, within: Target, *wanted: int) -> dict[str, Record] | None:
-        """Each child by its UID, or None if the PACS won't list them all. No parent has none."""
+        """Return a target's children by UID, or None if the PACS won't list them all.
+
+        An empty list also gives None, since every study or series has at least one child.
+        """
         keys, rows = return_keys(*wanted), dict[str, Record]()
 
         def add(found: Record) -> bool:
