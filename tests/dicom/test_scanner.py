@@ -260,9 +260,11 @@ def test_what_cannot_be_read_is_refused_with_its_reason(data, reason):
 async def test_skipped_values_are_never_read():
     reader = Dribble(to_bytes(image(bytes(1 << 24), ICCProfile=bytes(1 << 22))))
 
-    await describe(reader, BulkRules())
+    description = await describe(reader, BulkRules())
 
-    assert reader.total < 100_000
+    assert description.layout.pixels[""].native.length == 1 << 24
+    assert description.find("00282000").length == 1 << 22
+    assert 0 < reader.total < 100_000
 
 
 def nested(depth):

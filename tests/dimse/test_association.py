@@ -177,6 +177,7 @@ async def test_leaving_a_find_whose_end_has_arrived_cancels_nothing(pacs):
             await asyncio.sleep(0.2)
 
         assert len(await search(association, **ALL_IMAGES)) == 3
+        assert not pacs.requests[0].cancelled
 
 
 @pytest.mark.parametrize(
@@ -327,7 +328,7 @@ async def test_a_sink_that_raises_stops_the_get(pacs):
     with pytest.raises(OSError, match="disk full"):
         await get(pacs, inbox)
 
-    assert [len(copy.ends) for copy in inbox] == [1]
+    assert [[type(end) for end in copy.ends] for copy in inbox] == [[TransferAborted]]
     assert len(pacs.sent) == 1
 
 

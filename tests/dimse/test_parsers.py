@@ -1,9 +1,9 @@
 import struct
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from itertools import pairwise
 
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from gateway import limits
@@ -30,6 +30,7 @@ STORE = Command(
     priority=0,
     affected_sop_instance_uid="1.2.34",
 )
+FAILED_LIST = b"\x08\x00\x58\x00UN\0\0\x08\0\0\x001.2\\1.3\0"
 PEER = Peer("127.0.0.1", 104, "PACS", "GATEWAY")
 CONTEXTS = [ProposedContext("1.2.3"), ProposedContext("1.2.45", (IMPLICIT,), scp_role=True)]
 REQUEST = negotiation.propose(PEER, CONTEXTS)[6:]
@@ -45,6 +46,15 @@ def message(data, max_length=64):
 
 def item(kind, value):
     return struct.pack(">BxH", kind, len(value)) + value
+
+
+def element(tag, value):
+    return struct.pack("<HHI", tag >> 16, tag & 0xFFFF, len(value)) + value
+
+
+def refusable(data, intact):
+    """Allow a refusal only of input that differs from the intact one."""
+    return nullcontext() if data == intact else suppress(ProtocolViolation)
 
 
 @st.composite
@@ -75,8 +85,9 @@ def test_the_fragments_of_one_read_are_joined():
 
 @seeded
 @given(damaged(message(bytes(100))) | st.binary())
+@example(message(bytes(100)))
 def test_a_damaged_stream_is_refused_or_yields_no_more_than_it_held(stream):
-    with suppress(ProtocolViolation):
+    with refusable(stream, message(bytes(100))):
         events = MessageReader().feed([stream])
         assert sum(len(e.payload) for e in events if isinstance(e, DataSetFragment)) <= len(stream)
 
@@ -111,31 +122,80 @@ def test_pydicom_reads_our_commands():
 
 @seeded
 @given(damaged(encode_command(STORE)))
-def test_a_damaged_command_is_refused_or_read(data):
-    with suppress(ProtocolViolation):
-        assert 0 <= decode_command(data).command_field <= 0xFFFF
+@example(encode_command(STORE))
+def test_a_damaged_command_is_refused_or_read_as_one_that_we_could_send(data):
+    with refusable(data, encode_command(STORE)):
+        command = decode_command(data)
+        assert decode_command(encode_command(command)).command_field == command.command_field
+
+
+@pytest.mark.parametrize(
+    "oddity",
+    [
+        element(0x00000000, b"\xff" * 4),
+        element(0x00005010, b"odd"),
+        element(0x00080100, b"\7\7"),
+        element(0x00000900, b""),
+        element(0xFFFEE000, b""),
+        bytes(8),
+    ],
+    ids=["wrong group length", "odd length", "other group", "empty", "item", "zeros"],
+)
+def test_an_odd_element_before_or_after_a_command_is_ignored(oddity):
+    assert decode_command(oddity + encode_command(STORE) + oddity) == STORE
+
+
+@pytest.mark.parametrize(
+    ("ending", "part"),
+    [
+        (bytes(7), "header"),
+        (element(0x00000902, b"text")[:-1], "value"),
+        (struct.pack("<HHI", 0, 0x0902, 0xFFFFFFFF), "value"),
+    ],
+)
+def test_a_command_that_ends_within_an_element_is_refused(ending, part):
+    with pytest.raises(ProtocolViolation, match=f"ends within an element's {part}"):
+        decode_command(encode_command(STORE) + ending)
+
+
+@pytest.mark.parametrize(
+    ("data", "explicit", "uids"),
+    [
+        (FAILED_LIST, True, ("1.2", "1.3")),
+        (b"\x08\x00\x52\x00CS\x06\x00STUDY " + FAILED_LIST + b"cut", True, ("1.2", "1.3")),
+        (element(0x00080058, b"1.2\\\\1.3"), False, ("1.2", "1.3")),
+        (FAILED_LIST[:-1], True, ()),
+        (FAILED_LIST[:10], True, ()),
+    ],
+)
+def test_a_list_of_failures_is_read_if_it_is_whole(data, explicit, uids):
+    assert failed_instances(data, explicit=explicit) == uids
 
 
 @seeded
-@given(damaged(b"\x08\x00\x58\x00UN\0\0\x08\0\0\x001.2\\1.3\0") | st.binary(), st.booleans())
+@given(damaged(FAILED_LIST) | st.binary(), st.booleans())
 def test_a_damaged_list_of_failures_never_raises(data, explicit):
     assert all(failed_instances(data, explicit=explicit))
 
 
 @seeded
 @given(damaged(ANSWER))
+@example(ANSWER)
 def test_a_damaged_acceptance_agrees_to_nothing_that_was_not_proposed(body):
-    with suppress(ProtocolViolation):
+    with refusable(body, ANSWER):
         parameters = negotiation.read_response(
             ControlPdu(PduType.ASSOCIATE_AC, body), PEER, CONTEXTS
         )
         assert all(c.syntax in CONTEXTS[c.id // 2].syntaxes for c in parameters.contexts.values())
+        if body == ANSWER:
+            assert list(parameters.contexts) == [1, 3]
 
 
 @seeded
 @given(damaged(REQUEST))
+@example(REQUEST)
 def test_a_damaged_request_is_refused_or_answered(body):
-    with suppress(ProtocolViolation):
+    with refusable(body, REQUEST):
         answer, _ = negotiation.accept(
             ControlPdu(PduType.ASSOCIATE_RQ, body), uncompressed_only=False
         )

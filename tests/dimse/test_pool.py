@@ -164,6 +164,7 @@ async def test_cancelling_at_any_moment_leaks_nothing(pacs):
             await association.get(STUDY_ROOT_GET, WHOLE_STUDY, Inbox())
 
     async with Pool(peer_of(pacs), 2) as pool:
+        cancelled = 0
         for step in range(25):
             tasks = [asyncio.create_task(get()) for _ in range(3)]
             await asyncio.sleep(step / 1000)
@@ -173,6 +174,11 @@ async def test_cancelling_at_any_moment_leaks_nothing(pacs):
 
             assert not [result for result in results if isinstance(result, Exception)]
             assert (pool.counts.busy, pool.counts.waiting) == (0, 0)
+            cancelled += sum(task.cancelled() for task in tasks)
+
+        assert cancelled
+        async with pool.lease(GET) as association:
+            assert (await association.get(STUDY_ROOT_GET, WHOLE_STUDY, Inbox())).completed == 3
     await until(lambda: pacs.active == 0)
 
 

@@ -15,7 +15,7 @@ from gateway.dimse import (
     ProposedContext,
     StorageScp,
 )
-from gateway.errors import ArchiveTimeout, SetupError
+from gateway.errors import ArchiveFault, ArchiveTimeout, SetupError
 from tests.dimse.helpers import CT, WHOLE_STUDY, Copy, Inbox, instance, peer_of, until
 from tests.support.peers import Identity
 
@@ -101,7 +101,7 @@ async def test_a_move_without_progress_times_out_and_fails_its_sink(pacs):
     with pytest.raises(ArchiveTimeout):
         await move(pacs, inbox, Progress(), timeout=1)
 
-    assert [[isinstance(end, Exception) for end in copy.ends] for copy in inbox] == [[True]]
+    assert [[isinstance(end, ArchiveFault) for end in copy.ends] for copy in inbox] == [[True]]
 
 
 async def test_cancelling_a_move_stops_the_pacs(pacs):

@@ -49,7 +49,8 @@ def _text(data):
 
 
 def scanner(data):
-    _loop().run_until_complete(_scan(data))
+    """Return the body of the first frame's response, or None if that was refused."""
+    return _loop().run_until_complete(_scan(data))
 
 
 async def _scan(data):
@@ -64,17 +65,19 @@ async def _scan(data):
         )
         if accept != XML:
             assert len(json.loads(text)) == 1
+    frame = None
     with suppress(GatewayError):
         pixels, accepted = (
             instance.layout.pixels.get(""),
             negotiate(offers.FRAMES, "*/*;transfer-syntax=*"),
         )
         response = await frames.respond(CONTEXT, instance, pixels, FrameList(range(1)), accepted)
-        await collect(response.content)
+        frame = await collect(response.content)
     if plan := select_syntax(instance.layout, negotiate(offers.INSTANCE, AS_STORED, "utf-8")):
         async with aclosing(batches(await dicom_file.file_of(instance, plan))) as chunks:
             async for _ in chunks:
                 pass
+    return frame
 
 
 def _instances():
@@ -137,6 +140,8 @@ class _Sink:
 
 
 def upload(data):
+    """Return the result of each instance."""
+
     async def chunks():
         yield data
 
@@ -146,8 +151,9 @@ def upload(data):
         await posted.respond(
             'multipart/related; type="application/dicom+json"; boundary=B', chunks(), reply
         )
+        return posted.results
 
-    _loop().run_until_complete(post())
+    return _loop().run_until_complete(post())
 
 
 def _uploads():

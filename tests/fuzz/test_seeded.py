@@ -5,7 +5,7 @@ import random
 import pytest
 
 from gateway.errors import GatewayError
-from tests.fuzz.targets import TARGETS
+from tests.fuzz.targets import TARGETS, scanner, upload
 
 SPECIAL = [
     b"\0",
@@ -43,4 +43,16 @@ def test_only_our_own_errors_come_out(target):
         except GatewayError:
             refused += 1
 
-    assert refused < 600, "no input got past the first check"
+    assert refused < 570, "few inputs got past the first check"
+
+
+def test_the_scanners_seeds_get_as_far_as_a_frame():
+    served = [bool(scanner(seed)) for seed in TARGETS[scanner]()]
+
+    assert served == [True] * 6 + [False] * 2  # The last two have no pixels.
+
+
+def test_the_uploads_seeds_are_stored():
+    first_results = [upload(seed)[0] for seed in TARGETS[upload]()]
+
+    assert [result.store_status.stored for result in first_results] == [True] * 3

@@ -236,6 +236,7 @@ def test_the_unit_is_valid_and_provides_what_its_settings_name(tmp_path):
     assert (verified.returncode, unit.name in verified.stderr) == (0, False), verified.stderr
     assert rated.returncode == 0, rated.stdout
     named = re.findall(rf"/run/credentials/{unit.name}/(\S+)", settings.read_text())
+    assert named
     assert named == re.findall(r"LoadCredential=(\S+):", text)
 
 

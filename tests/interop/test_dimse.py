@@ -20,6 +20,7 @@ from gateway.dimse import (
     ProposedContext,
     Rejected,
     StorageScp,
+    operation,
     plan_get,
 )
 from tests.dimse.helpers import (
@@ -38,7 +39,7 @@ from tests.dimse.helpers import (
     until,
 )
 from tests.support.pacs import Stored
-from tests.support.peers import Identity, dcmqrscp, free_ports, orthanc
+from tests.support.peers import Identity, Orthanc, dcmqrscp, free_ports, orthanc
 
 PIXELS = (np.arange(16 * 256) % 251).astype(np.uint8).reshape(16, 256)
 MIXED = [
@@ -107,10 +108,13 @@ async def test_a_move_to_an_unknown_title_fails(archive):
     async with await Association.open(peer_of(archive), MOVE) as association:
         final = await association.move(STUDY_ROOT_MOVE, WHOLE_STUDY, "NOBODY")
 
-    assert final.status in (0xA801, 0xC000)
+    # Orthanc reports a general failure, and dcmqrscp the standard's Move Destination Unknown.
+    assert final.status == (0xC000 if isinstance(archive, Orthanc) else 0xA801)
 
 
-async def test_an_association_that_claims_to_be_reusable_after_a_cancel_is(archive):
+async def test_an_association_that_claims_to_be_reusable_after_a_cancel_is(archive, monkeypatch):
+    monkeypatch.setattr(operation, "CANCEL_SECONDS", 5)
+
     class Stuck(Copy):
         async def write(self, data):
             await asyncio.Event().wait()
@@ -121,6 +125,8 @@ async def test_an_association_that_claims_to_be_reusable_after_a_cancel_is(archi
         await until(lambda: stuck)
         task.cancel()
         await asyncio.wait([task])
+        if isinstance(archive, Orthanc):  # It honours C-CANCEL during a C-GET.
+            assert association.reusable
         if association.reusable:
             assert len(await search(association, **ALL_IMAGES)) == 8
             async with query(association, **ALL_IMAGES) as matches:
@@ -130,6 +136,8 @@ async def test_an_association_that_claims_to_be_reusable_after_a_cancel_is(archi
 
     assert task.cancelled()
     assert len(stuck) == 1
+    async with await Association.open(peer_of(archive), FIND) as another:
+        assert len(await search(another, **ALL_IMAGES)) == 8
 
 
 @pytest.mark.parametrize("classes", [[CT], []], ids=["known classes", "common classes"])

@@ -169,17 +169,28 @@ async def test_tls_carries_each_syntax_both_ways(tmp_path, in_front_of, method):
         assert "TLS" in (await distrustful.get("/studies")).detail
 
 
-async def test_a_far_study_comes_whole_in_lists(kind, in_front_of, method):
+async def fetch_from_afar(kind, in_front_of, method):
+    """Check that a far series arrives whole, and return how many retrieves that took."""
     (port,) = free_ports(1)
     files = [instance(number) for number in range(120)]
     with holding(kind, files, port) as server, far_link(server.port, round_trip=0.03) as far:
         gateway = await in_front_of(server, method, port=far, move_port=port)
 
         assert contents((await gateway.get(IN_SERIES, AS_STORED)).bodies) == contents(files)
-        # A move's own association is far, but its instances come straight to the listener.
-        # dcmqrscp lets no second retrieve begin while one is under way.
-        in_lists = gateway.archive.health().metrics["retrieves_started_total"] > 2
-        assert in_lists or (kind, method) != ("orthanc", "get")
+        return gateway.archive.health().metrics["retrieves_started_total"]
+
+
+async def test_a_far_study_comes_whole_in_lists(in_front_of):
+    assert await fetch_from_afar("orthanc", in_front_of, "get") > 2
+
+
+# A move's own association is far, but its instances come straight to the listener.
+# dcmqrscp lets no second retrieve begin while one is under way.
+@pytest.mark.parametrize(
+    ("peer", "service"), [("orthanc", "move"), ("dcmqrscp", "get"), ("dcmqrscp", "move")]
+)
+async def test_a_far_study_comes_whole_where_lists_gain_nothing(peer, in_front_of, service):
+    assert await fetch_from_afar(peer, in_front_of, service) > 0
 
 
 async def test_dcmqrscp_moves_the_jpeg_that_it_cannot_decompress(in_front_of):

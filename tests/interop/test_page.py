@@ -244,4 +244,5 @@ async def test_downloads_stay_on_the_pages_origin(page, serve_folder, auth):
         assert [read(archive.read(name)) for name in archive.namelist()] == [instance]
     assert await downloaded(page, "BulkDataURI") == b"\1\2\3\4"
     urls = [request.url.removeprefix("blob:") for request in requests]
+    assert urls
     assert all(url.startswith(f"{gateway.root}/") and TOKEN not in url for url in urls)
