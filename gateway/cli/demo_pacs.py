@@ -10,10 +10,10 @@ from pydicom.dataelem import DataElement
 from pynetdicom import AE, evt
 from pynetdicom.events import Event
 
+from gateway.dicom.status import CANCELLED, MATCH_PENDING
 from gateway.dimse import STUDY_ROOT_FIND, STUDY_ROOT_GET, VERIFICATION
 
 _AE_TITLE = "DEMO"
-_PENDING, _CANCELLED = 0xFF00, 0xFE00
 _UIDS = {"STUDY": "StudyInstanceUID", "SERIES": "SeriesInstanceUID", "IMAGE": "SOPInstanceUID"}
 
 
@@ -55,7 +55,7 @@ def _find(event: Event, instances: list[Dataset]) -> Iterator[tuple[int, Dataset
         groups.setdefault(instance[_UIDS[identifier.QueryRetrieveLevel]].value, []).append(instance)
     for group in groups.values():
         if event.is_cancelled:
-            yield _CANCELLED, None
+            yield CANCELLED, None
             return
         first, match = deepcopy(group[0]), Dataset()
         first.decode()
@@ -65,7 +65,7 @@ def _find(event: Event, instances: list[Dataset]) -> Iterator[tuple[int, Dataset
         first.NumberOfStudyRelatedInstances = first.NumberOfSeriesRelatedInstances = len(group)
         for key in identifier:
             match.add(first[key.tag] if key.tag in first else DataElement(key.tag, key.VR, None))
-        yield _PENDING, match
+        yield MATCH_PENDING, match
 
 
 def _get(event: Event, instances: list[Dataset]) -> Iterator[int | tuple[int, Dataset | None]]:
@@ -73,6 +73,6 @@ def _get(event: Event, instances: list[Dataset]) -> Iterator[int | tuple[int, Da
     yield len(wanted)
     for instance in wanted:
         if event.is_cancelled:
-            yield _CANCELLED, None
+            yield CANCELLED, None
             return
-        yield _PENDING, deepcopy(instance)
+        yield MATCH_PENDING, deepcopy(instance)

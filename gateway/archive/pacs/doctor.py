@@ -12,7 +12,7 @@ from typing import Literal
 
 from gateway.archive.pacs.archive import PacsArchive
 from gateway.archive.pacs.client import Client
-from gateway.archive.pacs.query.find import Ending, FindScu
+from gateway.archive.pacs.query.find import FindOutcome, FindScu
 from gateway.archive.pacs.query.inventory import Inventories
 from gateway.config.pacs import Cache, Pacs
 from gateway.dicom import record
@@ -113,7 +113,7 @@ class Probe:
             self._sample = self._sample._replace(**{level.name.lower(): uid})
             return False
 
-        return await self._scu.find(level, self._sample, {}, take) is Ending.STOPPED
+        return await self._scu.find(level, self._sample, {}, take) is FindOutcome.STOPPED
 
     async def _retrieve(self, settings: Pacs) -> tuple[Verdict, str]:
         detail = ""

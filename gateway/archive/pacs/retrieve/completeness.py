@@ -14,8 +14,9 @@ from gateway.archive.pacs.capabilities import Granularity
 from gateway.archive.pacs.client import OUTAGES
 from gateway.archive.pacs.query.inventory import Inventory
 from gateway.archive.pacs.retrieve.job import JobResult
+from gateway.dicom import status
 from gateway.dicom.layout import Target
-from gateway.dimse import OperationFailed, status
+from gateway.dimse import OperationFailed
 from gateway.errors import ArchiveFault, GatewayError, NotFound, SetupError
 
 RETRY_SECONDS = (0.1, 0.4)
@@ -207,6 +208,6 @@ def _shortfall(e: Evidence) -> ArchiveFault:
 def _is_permanent(error: GatewayError) -> bool:
     """Return whether another try within the same request would fail in the same way."""
     if isinstance(error, OperationFailed):
-        return error.status in (status.UNKNOWN_DESTINATION, status.NOT_AUTHORIZED)
+        return error.status in (status.MOVE_DESTINATION_UNKNOWN, status.NOT_AUTHORIZED)
     permanent = *OUTAGES, NotFound, SetupError, dimse.ContextRefused, dimse.MoveNotReceived
     return isinstance(error, permanent) and not isinstance(error, dimse.AssociationLost)

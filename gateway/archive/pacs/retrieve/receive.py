@@ -13,11 +13,11 @@ from gateway.archive.pacs.retrieve.job import JobState, RetrieveJob
 from gateway.archive.pacs.retrieve.routing import InstanceRouter
 from gateway.archive.pacs.retrieve.scheduler import RetrieveScheduler
 from gateway.archive.pacs.retrieve.spool import Spool
-from gateway.dicom import part10
+from gateway.dicom import part10, status
 from gateway.dicom.bulk import BulkRules
 from gateway.dicom.describe import Describer
 from gateway.dicom.template import SeriesDescriber
-from gateway.dimse import Sink, StoreRequest, TransferAborted, status
+from gateway.dimse import Sink, StoreRequest, TransferAborted
 from gateway.errors import Damaged, GatewayError, Unavailable
 from gateway.io.tasks import Supervisor
 from gateway.telemetry.logs import get_logger
@@ -142,7 +142,7 @@ class StoreSink:
         self._timer.cancel()
         self._error, self._chunks = error, []
         self._status = (
-            status.OUT_OF_RESOURCES if isinstance(error, Unavailable) else status.NOT_UNDERSTOOD
+            status.OUT_OF_RESOURCES if isinstance(error, Unavailable) else status.CANNOT_UNDERSTAND
         )
         if self._spool:
             self._spool.fail(error)

@@ -10,13 +10,13 @@ from cachetools import TTLCache
 from gateway import dimse
 from gateway.archive.pacs.capabilities import LESSON_SECONDS, Capabilities
 from gateway.archive.pacs.client import SERVICES, Client
-from gateway.archive.pacs.query.identifiers import Identifiers, addressing
+from gateway.archive.pacs.query.identifiers import Identifiers, unique_keys
 from gateway.archive.pacs.query.inventory import Inventories, Study
 from gateway.archive.pacs.retrieve.job import JobReply, RetrieveJob
 from gateway.archive.pacs.retrieve.move_scp import Address, MoveScp
 from gateway.archive.pacs.retrieve.receive import InstanceReceiver
 from gateway.config.pacs import Pacs
-from gateway.dicom import record, tags
+from gateway.dicom import record, status, tags
 from gateway.dicom.query import Level, levels
 from gateway.dimse import (
     Association,
@@ -25,7 +25,6 @@ from gateway.dimse import (
     Operation,
     OperationFailed,
     ProposedContext,
-    status,
 )
 from gateway.errors import GatewayError
 
@@ -210,10 +209,10 @@ class RetrieveScu:
         if job.stopped or job.has_all:
             return None
         if job.uids is None:
-            keys = addressing(Level.SERIES if job.scope.series else Level.STUDY, job.scope)
+            keys = unique_keys(Level.SERIES if job.scope.series else Level.STUDY, job.scope)
         else:
             uids = job.uids - {target.instance for target in job.received}
-            keys = addressing(Level.INSTANCE, job.scope)
+            keys = unique_keys(Level.INSTANCE, job.scope)
             keys |= record.attribute(tags.SOP_INSTANCE, *sorted(uids))
         if root in (dimse.PATIENT_ROOT_GET, dimse.PATIENT_ROOT_MOVE):
             keys |= record.attribute(levels.PATIENT_ID, study.patient)
@@ -239,7 +238,7 @@ def _reply(job: RetrieveJob, outcome: FinalResponse, address: Address | None = N
         return JobReply(refused=refused)
     said = "It reported success all the same. Its log may tell why."
     if code:
-        said = dimse.explain(code, outcome.comment, destination=address)
+        said = status.explain(code, outcome.error_comment, destination=address)
     if left_out:
         share = f"{left_out} of {total}" if total >= left_out else left_out
         said = f"The PACS failed to send {share} instances. {said}"
@@ -247,7 +246,10 @@ def _reply(job: RetrieveJob, outcome: FinalResponse, address: Address | None = N
 
 
 def _may_lack_contexts(outcome: FinalResponse) -> bool:
-    return bool(outcome.failed) or outcome.status in (status.SOME_FAILED, status.ALL_FAILED)
+    return bool(outcome.failed) or outcome.status in (
+        status.SUB_OPERATIONS_WITH_FAILURES,
+        status.UNABLE_TO_PERFORM_SUB_OPERATIONS,
+    )
 
 
 def _no_get(settings: Pacs) -> ContextRefused:
