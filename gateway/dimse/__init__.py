@@ -1,6 +1,6 @@
-"""DIMSE on asyncio: associations, a pool of them, and a listener for C-MOVE.
+"""DIMSE on asyncio: associations, a pool of them, and a storage SCP for C-MOVE.
 
-    async with pool.lease([Context(STUDY_ROOT_FIND)], Priority.SEARCH) as association:
+    async with pool.lease([ProposedContext(STUDY_ROOT_FIND)], Priority.SEARCH) as association:
         syntax = association.syntax_for(STUDY_ROOT_FIND)
         async with association.find(STUDY_ROOT_FIND, encode(query, syntax)) as matches:
             async for match in matches:
@@ -35,14 +35,13 @@ from gateway.dimse.errors import (
     TransferAborted,
     Unreachable,
 )
-from gateway.dimse.operation import CANCEL_SECONDS, Operation
+from gateway.dimse.operation import CANCEL_SECONDS, FinalResponse, Operation
 from gateway.dimse.peer import Peer
-from gateway.dimse.planning import plan_get
 from gateway.dimse.pool import Pool, PoolCounts, Priority
 from gateway.dimse.progress import Progress
-from gateway.dimse.receiving import Sink, StoreHandler, StoreRequest
-from gateway.dimse.status import FinalResponse, explain
+from gateway.dimse.storage_contexts import plan_get
 from gateway.dimse.storage_scp import StorageScp
+from gateway.dimse.store_handler import Sink, StoreHandler, StoreRequest
 
 __all__ = [
     "CANCEL_SECONDS",
@@ -78,6 +77,5 @@ __all__ = [
     "StoreRequest",
     "TransferAborted",
     "Unreachable",
-    "explain",
     "plan_get",
 ]

@@ -11,6 +11,7 @@ from typing import Self
 from pydicom.uid import UID
 
 from gateway.dicom.reader import Chunk
+from gateway.dicom.status import OPTIONAL_ATTRIBUTES_NOT_SUPPORTED, SUCCESS, explain
 from gateway.dicom.syntaxes import lookup
 from gateway.dimse import negotiation
 from gateway.dimse.commands import Command, CommandField
@@ -24,29 +25,27 @@ from gateway.dimse.errors import (
     StaleAssociation,
     Unreachable,
 )
-from gateway.dimse.operation import Operation
+from gateway.dimse.operation import FinalResponse, Operation
 from gateway.dimse.pdu import ControlPdu, PduType
 from gateway.dimse.peer import Peer
 from gateway.dimse.progress import Progress
 from gateway.dimse.provider import DimseProvider
-from gateway.dimse.receiving import StoreHandler
-from gateway.dimse.status import SUCCESS, FinalResponse, explain
+from gateway.dimse.store_handler import StoreHandler
 from gateway.errors import ArchiveFault, ArchiveTimeout
 
 _RELEASE_SECONDS = 1.0
 _MEDIUM_PRIORITY = 0
-_OPTIONAL_KEYS_UNSUPPORTED = 0x0001
 
 Watch = Callable[[Operation], None]
-"""Is shown a retrieve when its request has been sent, and after each pending response."""
+"""A callback that runs when a retrieve's request has been sent, and after each pending response."""
 
 
 class Association:
-    """Runs one operation at a time. As a context manager, it is released at the end.
+    """An association that we requested. As a context manager, it is released at the end.
 
-    Identifiers go in and come out encoded, in the syntax that `syntax_for` gives.
-    Cancelling the task of a find, get or move sends C-CANCEL, and aborts unless the PACS
-    soon obeys.
+    It runs one operation at a time, and after each it is either idle or aborted. Identifiers go in
+    and come out encoded, in the syntax that `syntax_for` gives. Cancelling the task of a C-FIND,
+    C-GET or C-MOVE sends C-CANCEL, and aborts unless the PACS soon obeys.
     """
 
     def __init__(self, provider: DimseProvider, proposed: Sequence[ProposedContext]) -> None:
@@ -58,15 +57,15 @@ class Association:
 
     @classmethod
     async def open(cls, peer: Peer, contexts: Sequence[ProposedContext]) -> Self:
-        """Associate. This succeeds even if the PACS accepts none of the contexts."""
+        """Request an association. This succeeds even if the PACS accepts none of the contexts."""
         # With 128 contexts, pynetdicom takes tens of milliseconds each way.
         request = await asyncio.to_thread(negotiation.propose, peer, contexts)
         provider = DimseProvider(await _connect(peer))
         try:
             provider.connection.write(request)
-            answer = await provider.control()
+            response = await provider.receive_control()
             provider.parameters = await asyncio.to_thread(
-                negotiation.read_answer, answer, peer, contexts
+                negotiation.read_response, response, peer, contexts
             )
             return cls(provider, contexts)
         except AssociationLost:
@@ -87,45 +86,51 @@ class Association:
 
     @property
     def reusable(self) -> bool:
-        """Whether it is open and idle. Whatever a PACS sends unasked is a goodbye."""
+        """Whether it is open and idle. Unsolicited data means that the PACS is ending it."""
         return not (self._busy or self._provider.connection.closed or self._provider.has_unread)
 
     def choose(self, *sop_classes: str) -> str:
-        """The first of these that was accepted. Raises `ContextRefused` if none was."""
+        """Return the first of these SOP classes that was accepted, or raise `ContextRefused`."""
         accepted = {context.sop_class for context in self.accepted}
         chosen = next((each for each in sop_classes if each in accepted), sop_classes[0])
         return self._context(chosen).sop_class
 
     def syntax_for(self, sop_class: str) -> str:
-        """The syntax of this service's identifiers. Raises `ContextRefused` if there is none."""
+        """Return the transfer syntax of a SOP class's identifiers, or raise `ContextRefused`."""
         return self._context(sop_class).syntax
 
     async def echo(self) -> None:
+        """Send a C-ECHO, and raise unless it succeeds."""
         async with self._operation(
-            self._context(VERIFICATION), Command(CommandField.ECHO)
+            self._context(VERIFICATION), Command(CommandField.C_ECHO_RQ)
         ) as operation:
-            _require_success(await operation.outcome())
+            _require_success(await operation.final_response())
 
     @asynccontextmanager
     async def find(self, sop_class: str, identifier: bytes) -> AsyncIterator[AsyncIterator[bytes]]:
-        """Search. Leaving early cancels; a list that the PACS ends badly raises at its end."""
+        """Send a C-FIND, and yield an iterator over the identifiers of its matches.
+
+        Leaving the block early cancels it. If it fails, the iterator raises `OperationFailed` after
+        the last match.
+        """
 
         async def matches() -> AsyncIterator[bytes]:
-            while await operation.pending():
-                if match := await self._provider.identifier():
+            while await operation.next_response():
+                if match := await self._provider.receive_identifier():
                     yield match
-            _require_success(await operation.outcome())
+            _require_success(await operation.final_response())
 
-        request = Command(CommandField.FIND, has_data=True, priority=_MEDIUM_PRIORITY)
+        request = Command(CommandField.C_FIND_RQ, has_data_set=True, priority=_MEDIUM_PRIORITY)
         async with self._operation(self._context(sop_class), request, identifier) as operation:
             yield matches()
 
     async def get(
-        self, sop_class: str, identifier: bytes, receiver: StoreHandler, watch: Watch | None = None
+        self, sop_class: str, identifier: bytes, handler: StoreHandler, watch: Watch | None = None
     ) -> FinalResponse:
-        request = Command(CommandField.GET, has_data=True, priority=_MEDIUM_PRIORITY)
+        """Send a C-GET, and pass each of its C-STORE sub-operations to `handler`."""
+        request = Command(CommandField.C_GET_RQ, has_data_set=True, priority=_MEDIUM_PRIORITY)
         async with self._operation(self._context(sop_class), request, identifier) as operation:
-            return await _follow(operation, receiver, None, watch)
+            return await _follow(operation, handler, None, watch)
 
     async def move(
         self,
@@ -135,9 +140,12 @@ class Association:
         progress: Progress | None = None,
         watch: Watch | None = None,
     ) -> FinalResponse:
-        """Have instances sent to an AE title. Some archives answer before they send."""
+        """Send a C-MOVE to an AE title. Some archives respond before they send the instances."""
         request = Command(
-            CommandField.MOVE, has_data=True, priority=_MEDIUM_PRIORITY, destination=destination
+            CommandField.C_MOVE_RQ,
+            has_data_set=True,
+            priority=_MEDIUM_PRIORITY,
+            move_destination=destination,
         )
         async with self._operation(self._context(sop_class), request, identifier) as operation:
             return await _follow(operation, None, progress, watch)
@@ -145,25 +153,31 @@ class Association:
     async def store(
         self, sop_class: str, sop_instance: str, syntax: str, data_set: AsyncIterable[Chunk]
     ) -> FinalResponse:
-        """Send a data set, without File Meta. If it raises, we abort, and nothing is stored."""
+        """Send a data set, without File Meta, by C-STORE.
+
+        If `data_set` raises, the association is aborted, so that the PACS stores nothing.
+        """
         context = self._context(sop_class, syntax)
         request = Command(
-            CommandField.STORE, has_data=True, priority=_MEDIUM_PRIORITY, sop_instance=sop_instance
+            CommandField.C_STORE_RQ,
+            has_data_set=True,
+            priority=_MEDIUM_PRIORITY,
+            affected_sop_instance_uid=sop_instance,
         )
         async with self._operation(context, request) as operation:
             # Only a deflated stream may be padded to an even length (PS3.5 A.5).
-            await self._provider.stream(context.id, data_set, pad=lookup(syntax).deflated)
-            return await operation.outcome()
+            await self._provider.send_data_set(context.id, data_set, pad=lookup(syntax).deflated)
+            return await operation.final_response()
 
     async def release(self) -> None:
-        """End the association, politely if the PACS plays along. This never fails."""
+        """Release the association, or abort it if the PACS doesn't respond. This never raises."""
         try:
             if self.reusable:
                 self._busy = True
                 self._provider.connection.write(ControlPdu(PduType.RELEASE_RQ).encode())
                 with suppress(ArchiveFault, TimeoutError):
                     async with asyncio.timeout(_RELEASE_SECONDS):
-                        await self._provider.control()
+                        await self._provider.receive_control()
                     self._provider.connection.close()
         finally:
             self.abort()
@@ -190,7 +204,9 @@ class Association:
         if self._busy:
             raise RuntimeError("An association runs one operation at a time, until its release")
         request = replace(
-            request, sop_class=context.sop_class, message_id=self._requests % 0xFFFF + 1
+            request,
+            affected_sop_class_uid=context.sop_class,
+            message_id=self._requests % 0xFFFF + 1,
         )
         operation = Operation(self._provider, context, request)
         self._requests += 1
@@ -199,9 +215,9 @@ class Association:
             self._provider.send(context.id, request, identifier)
             yield operation
         except AssociationLost as error:
-            if self._requests > 1 and not operation.heard and self._provider.connection.closed:
+            if self._requests > 1 and not operation.has_reply and self._provider.connection.closed:
                 raise StaleAssociation(str(error)) from None
-            if not operation.heard:  # Orthanc does this to a caller that it doesn't know.
+            if not operation.has_reply:  # Orthanc does this to a caller that it doesn't know.
                 error.args = (f"{error} Check that it allows this to calling_ae_title.",)
             raise
         finally:
@@ -211,15 +227,15 @@ class Association:
 
 async def _follow(
     operation: Operation,
-    receiver: StoreHandler | None,
+    handler: StoreHandler | None,
     progress: Progress | None,
     watch: Watch | None,
 ) -> FinalResponse:
     if watch:
         watch(operation)
-        while await operation.pending(receiver, progress):
+        while await operation.next_response(handler, progress):
             watch(operation)
-    return await operation.outcome(receiver, progress)
+    return await operation.final_response(handler, progress)
 
 
 async def _connect(peer: Peer) -> Connection:
@@ -251,6 +267,6 @@ async def _connect(peer: Peer) -> Connection:
     return connection
 
 
-def _require_success(outcome: FinalResponse) -> None:
-    if outcome.status not in (SUCCESS, _OPTIONAL_KEYS_UNSUPPORTED):
-        raise OperationFailed(explain(outcome.status, outcome.comment), outcome.status)
+def _require_success(final: FinalResponse) -> None:
+    if final.status not in (SUCCESS, OPTIONAL_ATTRIBUTES_NOT_SUPPORTED):
+        raise OperationFailed(explain(final.status, final.error_comment), final.status)

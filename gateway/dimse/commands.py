@@ -1,69 +1,78 @@
 """Command sets, which are always Implicit VR Little Endian (PS3.7 6.3.1 and annex E)."""
 
 import struct
-from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any
 
+from gateway.dicom.scanner import TruncatedElement, flat_elements
 from gateway.dimse.errors import ProtocolViolation
 
 _HEADER = struct.Struct("<HHI")
-_LONG_VRS = frozenset(b"OB OD OF OL OV OW SQ SV UC UN UR UT UV".split())
 _DATA_SET_TYPE = 0x0800
 _NO_DATA_SET = 0x0101
-_FAILED_SOP_INSTANCE_UID_LIST = (0x0008, 0x0058)
+_FAILED_SOP_INSTANCE_UID_LIST = 0x00080058
 
 RESPONSE = 0x8000
 """The bit that turns a request's Command Field into its response's."""
 
 
 class CommandField(IntEnum):
-    STORE = 0x0001
-    GET = 0x0010
-    FIND = 0x0020
-    MOVE = 0x0021
-    ECHO = 0x0030
-    CANCEL = 0x0FFF
+    """The values of Command Field (0000,0100) for the DIMSE-C requests (PS3.7 E.1)."""
+
+    C_STORE_RQ = 0x0001
+    C_GET_RQ = 0x0010
+    C_FIND_RQ = 0x0020
+    C_MOVE_RQ = 0x0021
+    C_ECHO_RQ = 0x0030
+    C_CANCEL_RQ = 0x0FFF
 
 
 @dataclass(frozen=True, slots=True)
 class Command:
-    verb: int
-    has_data: bool = False
-    sop_class: str | None = None
+    """A command set. An element that is absent or empty is None (PS3.7 E.1).
+
+    `remaining`, `completed`, `failed` and `warning` are the numbers of sub-operations.
+    """
+
+    command_field: int
+    has_data_set: bool = False
+    affected_sop_class_uid: str | None = None
     message_id: int | None = None
-    responding_to: int | None = None
-    destination: str | None = None
+    message_id_being_responded_to: int | None = None
+    move_destination: str | None = None
     priority: int | None = None
     status: int | None = None
-    comment: str | None = None
-    sop_instance: str | None = None
+    error_comment: str | None = None
+    affected_sop_instance_uid: str | None = None
     remaining: int | None = None
     completed: int | None = None
     failed: int | None = None
-    warned: int | None = None
+    warning: int | None = None
 
 
+# Command elements are in group 0000, so each element number is also the whole tag.
 _FIELDS = {
-    0x0002: ("sop_class", "UI"),
-    0x0100: ("verb", "US"),
+    0x0002: ("affected_sop_class_uid", "UI"),
+    0x0100: ("command_field", "US"),
     0x0110: ("message_id", "US"),
-    0x0120: ("responding_to", "US"),
-    0x0600: ("destination", "AE"),
+    0x0120: ("message_id_being_responded_to", "US"),
+    0x0600: ("move_destination", "AE"),
     0x0700: ("priority", "US"),
-    _DATA_SET_TYPE: ("has_data", "US"),
+    _DATA_SET_TYPE: ("has_data_set", "US"),
     0x0900: ("status", "US"),
-    0x0902: ("comment", "LO"),
-    0x1000: ("sop_instance", "UI"),
+    0x0902: ("error_comment", "LO"),
+    0x1000: ("affected_sop_instance_uid", "UI"),
     0x1020: ("remaining", "US"),
     0x1021: ("completed", "US"),
     0x1022: ("failed", "US"),
-    0x1023: ("warned", "US"),
+    0x1023: ("warning", "US"),
 }
 
 
 def encode_command(command: Command) -> bytes:
+    """Return a command set's bytes, starting with Command Group Length."""
     body = bytearray()
     for element, (name, vr) in _FIELDS.items():
         value = getattr(command, name)
@@ -79,44 +88,29 @@ def encode_command(command: Command) -> bytes:
 
 
 def decode_command(data: bytes) -> Command:
+    """Parse a command set. Unknown elements are ignored, and any order is accepted."""
     fields: dict[str, Any] = {}
-    for (group, element), raw in _elements(data, explicit=False):
-        if group == 0 and element in _FIELDS and raw:
-            name, vr = _FIELDS[element]
-            # Some archives give a counter two values. The first is the count.
-            fields[name] = int.from_bytes(raw[:2], "little") if vr == "US" else _text(raw)
-    if "verb" not in fields:
+    try:
+        for tag, raw in flat_elements(data, implicit=True):
+            if tag in _FIELDS and raw:
+                name, vr = _FIELDS[tag]
+                # Some archives give a counter two values. The first is the count.
+                fields[name] = int.from_bytes(raw[:2], "little") if vr == "US" else _text(raw)
+    except TruncatedElement as error:
+        raise ProtocolViolation(f"a message that ends within an element's {error.part}") from None
+    if "command_field" not in fields:
         raise ProtocolViolation("a command without a Command Field")
-    fields["has_data"] = fields.get("has_data", _NO_DATA_SET) != _NO_DATA_SET
+    fields["has_data_set"] = fields.get("has_data_set", _NO_DATA_SET) != _NO_DATA_SET
     return Command(**fields)
 
 
 def failed_instances(identifier: bytes, *, explicit: bool) -> tuple[str, ...]:
-    """The UIDs that a retrieve's response lists as failed (PS3.4 C.4.2.1.4.2), if legible."""
-    try:
-        for tag, raw in _elements(identifier, explicit=explicit):
+    """Return a response's Failed SOP Instance UID List, if it is readable (PS3.4 C.4.2.1.4.2)."""
+    with suppress(TruncatedElement):  # The list only adds detail to the status and the counters.
+        for tag, raw in flat_elements(identifier, implicit=not explicit):
             if tag == _FAILED_SOP_INSTANCE_UID_LIST:
                 return tuple(filter(None, map(_text, raw.split(b"\\"))))
-    except ProtocolViolation:
-        pass  # The list only adds detail to the status and the counters.
     return ()
-
-
-def _elements(data: bytes, *, explicit: bool) -> Iterator[tuple[tuple[int, int], bytes]]:
-    position = 0
-    while position < len(data):
-        start = position + _HEADER.size
-        if start > len(data):
-            raise ProtocolViolation("a message that ends within an element's header")
-        group, element, length = _HEADER.unpack_from(data, position)
-        if explicit and data[position + 4 : position + 6] in _LONG_VRS:
-            length, start = int.from_bytes(data[start : start + 4], "little"), start + 4
-        elif explicit:
-            length >>= 16
-        position = start + length
-        if position > len(data):
-            raise ProtocolViolation("a message that ends within an element's value")
-        yield (group, element), data[start:position]
 
 
 def _text(raw: bytes) -> str:

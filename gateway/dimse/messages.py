@@ -1,4 +1,4 @@
-"""Gathers fragments into DIMSE messages: a command, then perhaps a data set (PS3.8 annex E)."""
+"""Reassembles PDVs into DIMSE messages: a command set, then perhaps a data set (PS3.8 annex E)."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -10,22 +10,28 @@ from gateway.dimse.pdu import ControlPdu, PduReader, PdvFragment
 
 
 class Message(NamedTuple):
-    """The start of a message. If its command has data, `Data` events follow."""
+    """The start of a message. If it has a data set, `DataSetFragment` events follow."""
 
     context_id: int
     command: Command
 
 
-class Data(NamedTuple):
+class DataSetFragment(NamedTuple):
+    """The next bytes of the current message's data set."""
+
     payload: bytes
     is_last: bool
 
 
-Event = ControlPdu | Message | Data
+Event = ControlPdu | Message | DataSetFragment
 
 
 class MessageReader:
-    """Bytes in, events out. Each call yields at most one `Data` for each data set."""
+    """A parser that turns the bytes of one association into events.
+
+    It holds at most one incomplete command set, and no data set. Each call of `feed` returns at
+    most one `DataSetFragment` for each data set. It can't be used after it has raised.
+    """
 
     def __init__(self) -> None:
         self._pdus = PduReader()
@@ -39,7 +45,7 @@ class MessageReader:
 
         def end_run(is_last: bool) -> None:
             if run:
-                events.append(Data(b"".join(run), is_last))
+                events.append(DataSetFragment(b"".join(run), is_last))
                 run.clear()
 
         for chunk in chunks:
@@ -76,7 +82,7 @@ class MessageReader:
             return []
         command = decode_command(bytes(self._command))
         self._command.clear()
-        self._in_data_set = command.has_data
-        if not command.has_data:
+        self._in_data_set = command.has_data_set
+        if not command.has_data_set:
             self._context_id = None
         return [Message(fragment.context_id, command)]

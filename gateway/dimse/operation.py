@@ -2,25 +2,55 @@
 
 import asyncio
 from contextlib import suppress
+from dataclasses import dataclass
 
+from gateway.dicom.status import CANCELLED, OUT_OF_RESOURCES, PENDING
 from gateway.dicom.syntaxes import IMPLICIT
 from gateway.dimse.commands import RESPONSE, Command, CommandField, failed_instances
 from gateway.dimse.contexts import PresentationContext
 from gateway.dimse.progress import Progress
 from gateway.dimse.provider import DimseProvider
-from gateway.dimse.receiving import StoreHandler, StoreRequest, receive
-from gateway.dimse.status import CANCELLED, OUT_OF_RESOURCES, PENDING, FinalResponse
+from gateway.dimse.store_handler import StoreHandler, StoreRequest, receive
 from gateway.errors import ArchiveFault
 
 CANCEL_SECONDS = 1.0
-"""How long a PACS has to honour C-CANCEL. Some never do, and a new association is cheap."""
+"""The time that a PACS has to honour C-CANCEL. Some never do, and a new association is cheap."""
 
 _LOOK_AHEAD = 64
-_CANCELLABLE = (CommandField.FIND, CommandField.GET, CommandField.MOVE)
-_COUNTERS = ("completed", "failed", "warned")
+_CANCELLABLE = (CommandField.C_FIND_RQ, CommandField.C_GET_RQ, CommandField.C_MOVE_RQ)
+_COUNTERS = ("completed", "failed", "warning")
+
+
+@dataclass(frozen=True, slots=True)
+class FinalResponse:
+    """The response that ends an operation.
+
+    A counter that it lacks comes from the last pending response, or is None. Some archives report
+    Success for a retrieve that sent too little, so check what arrived.
+    """
+
+    status: int
+    error_comment: str = ""
+    """The PACS's own text, which may hold patient data. Show it only through `status.explain`."""
+    remaining: int | None = None
+    completed: int | None = None
+    failed: int | None = None
+    warning: int | None = None
+    failed_uids: tuple[str, ...] = ()
+
+    @property
+    def total(self) -> int:
+        """The number of sub-operations that the counters add up to."""
+        return sum(filter(None, (self.completed, self.failed, self.warning, self.remaining)))
 
 
 class Operation:
+    """A DIMSE operation that we invoked, from its request to its final response.
+
+    It is the only reader of its association until `close`, which its owner must call. It sends at
+    most one C-CANCEL.
+    """
+
     def __init__(
         self, provider: DimseProvider, context: PresentationContext, request: Command
     ) -> None:
@@ -29,31 +59,32 @@ class Operation:
         self._request = request
         self._counters: dict[str, int] = {}
         self.announced: int | None = None
-        """How many sub-operations there are in all, by the first response that counted them."""
+        """The total number of sub-operations, from the first response that counted them."""
         self._cancelled = False
         self._final: Command | None = None
-        self.heard = False
-        """Whether the PACS has sent anything for it."""
+        self.has_reply = False
+        """Whether the PACS has sent any message for this operation."""
 
-    async def pending(
-        self, receiver: StoreHandler | None = None, progress: Progress | None = None
+    async def next_response(
+        self, handler: StoreHandler | None = None, progress: Progress | None = None
     ) -> bool:
-        """Read up to the next response, and tell whether more will follow."""
+        """Read up to the next response, and return whether its status is Pending."""
         while not self._final:
-            if await self._step(receiver, progress):
+            if await self._step(handler, progress):
                 return not self._final
         return False
 
-    async def outcome(
-        self, receiver: StoreHandler | None = None, progress: Progress | None = None
+    async def final_response(
+        self, handler: StoreHandler | None = None, progress: Progress | None = None
     ) -> FinalResponse:
+        """Read up to the final response, and return it."""
         while not self._final:
-            await self._step(receiver, progress)
-        identifier = await self._provider.identifier()
+            await self._step(handler, progress)
+        identifier = await self._provider.receive_identifier()
         return FinalResponse(
             self._final.status or 0,
-            self._final.comment or "",
-            self._left_undone(self._final),
+            self._final.error_comment or "",
+            self._remaining(self._final),
             failed_uids=failed_instances(identifier, explicit=self._context.syntax != IMPLICIT),
             **self._counters,
         )
@@ -62,14 +93,16 @@ class Operation:
         """Send C-CANCEL. The operation goes on until the PACS ends it, or until `close`."""
         if not (self._final or self._cancelled):
             self._cancelled = True
-            command = Command(CommandField.CANCEL, responding_to=self._request.message_id)
+            command = Command(
+                CommandField.C_CANCEL_RQ, message_id_being_responded_to=self._request.message_id
+            )
             self._provider.send(self._context.id, command)
 
     async def close(self) -> None:
-        """Leave the association idle or aborted, however far the operation came."""
+        """Leave the association idle or aborted, cancelling the operation if it is unfinished."""
         idle = self._has_ended_well()
         try:
-            may_cancel = self._request.verb in _CANCELLABLE and not self._cancelled
+            may_cancel = self._request.command_field in _CANCELLABLE and not self._cancelled
             if may_cancel and not (idle or self._provider.connection.closed):
                 with suppress(ArchiveFault, TimeoutError):
                     async with asyncio.timeout(CANCEL_SECONDS):
@@ -79,44 +112,51 @@ class Operation:
                 self._provider.abort()
 
     def _has_ended_well(self) -> bool:
-        """A C-CANCEL that the PACS hasn't consumed may be taken for the next request."""
+        """Return whether the operation has ended, and left the association fit for another.
+
+        The PACS may apply a C-CANCEL that it has not acknowledged to the next request.
+        """
         if not self._final or self._provider.in_data_set:
             return False
         return not self._cancelled or self._final.status == CANCELLED
 
-    def _left_undone(self, final: Command) -> int | None:
-        """A final response need not count what remains, but the first one gave the total."""
+    def _remaining(self, final: Command) -> int | None:
+        """Return the number of sub-operations that were not attempted, if it is known.
+
+        A final response need not give it, but it follows from the total that was announced.
+        """
         if final.remaining or final.completed is None or self.announced is None:
             return final.remaining
         return max(0, self.announced - sum(self._counters.values())) or final.remaining
 
     async def _cancel(self) -> bool:
-        """Stop the operation, and tell whether the association is fit for another."""
+        """Cancel the operation, and return whether the association is fit for another."""
         # The end of a short search is often here already, and then nothing needs cancelling.
-        for _ in range(_LOOK_AHEAD if self._request.verb == CommandField.FIND else 0):
+        for _ in range(_LOOK_AHEAD if self._request.command_field == CommandField.C_FIND_RQ else 0):
             await self._provider.skip_data()
             if self._final or not self._provider.has_unread:
                 break
             await self._step()
         self.cancel()
-        if store := self._provider.unanswered:
+        if store := self._provider.outstanding_store:
             await receive(self._provider, store, _refuse)
-        await self.outcome()
+        await self.final_response()
         return self._has_ended_well()
 
     async def _step(
-        self, receiver: StoreHandler | None = None, progress: Progress | None = None
+        self, handler: StoreHandler | None = None, progress: Progress | None = None
     ) -> bool:
-        """Handle one message, and tell whether it was a response."""
-        message = await self._provider.message(progress)
-        self.heard = True
+        """Handle one message, and return whether it was a response."""
+        message = await self._provider.receive_message(progress)
+        self.has_reply = True
         command = message.command
-        if command.verb == CommandField.STORE and self._request.verb == CommandField.GET:
-            await receive(self._provider, message, _refuse if receiver is None else receiver)
+        received, requested = command.command_field, self._request.command_field
+        if received == CommandField.C_STORE_RQ and requested == CommandField.C_GET_RQ:
+            await receive(self._provider, message, _refuse if handler is None else handler)
             return False
-        if command.verb != self._request.verb | RESPONSE or command.status is None:
-            raise self._provider.violation(f"an unexpected command, {command.verb:04X}")
-        if command.responding_to not in (None, self._request.message_id):
+        if received != requested | RESPONSE or command.status is None:
+            raise self._provider.violation(f"an unexpected command, {received:04X}")
+        if command.message_id_being_responded_to not in (None, self._request.message_id):
             raise self._provider.violation("a response to another request")
         if command.status not in PENDING:
             self._final = command

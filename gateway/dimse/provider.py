@@ -1,4 +1,4 @@
-"""Messages over a connection: what both sides of an association have in common."""
+"""The DIMSE service provider, which sends and receives messages for either side (PS3.7 8)."""
 
 import asyncio
 from collections import deque
@@ -10,7 +10,7 @@ from gateway.dicom.reader import Chunk
 from gateway.dimse.commands import Command, encode_command
 from gateway.dimse.connection import Connection
 from gateway.dimse.errors import AssociationLost, ProtocolViolation, Released
-from gateway.dimse.messages import Data, Event, Message, MessageReader
+from gateway.dimse.messages import DataSetFragment, Event, Message, MessageReader
 from gateway.dimse.negotiation import AssociationParameters
 from gateway.dimse.pdu import ControlPdu, PduType, encode_data
 from gateway.dimse.progress import Progress
@@ -20,14 +20,18 @@ _WRITE_BYTES = 256 * limits.KIB
 
 
 class DimseProvider:
-    """A read may be cancelled without loss. One that fails ends the association."""
+    """The sender and receiver of one association's messages.
+
+    One task receives at a time. A receive may be cancelled without losing data, and one that fails
+    ends the association. Only messages in accepted presentation contexts are returned.
+    """
 
     def __init__(self, connection: Connection) -> None:
         self.connection = connection
         self.parameters = AssociationParameters({}, 0)
         self.in_data_set = False
-        """Whether the last message has data that is still unread."""
-        self.unanswered: Message | None = None
+        """Whether the last message has a data set that is not yet fully read."""
+        self.outstanding_store: Message | None = None
         """The C-STORE request that has yet to get its response."""
         self.opened_at = monotonic()
         self.responded_at: float | None = None
@@ -38,19 +42,19 @@ class DimseProvider:
     def has_unread(self) -> bool:
         return bool(self._events) or self.connection.has_unread
 
-    async def control(self) -> ControlPdu:
+    async def receive_control(self) -> ControlPdu:
         """Read a PDU that opens or releases the association."""
         event = await self._next()
         if not isinstance(event, ControlPdu):
             raise self.violation("a message out of turn")
         return event
 
-    async def message(self, progress: Progress | None = None) -> Message:
-        """Read the next command, passing over any data that the last one left."""
+    async def receive_message(self, progress: Progress | None = None) -> Message:
+        """Read the next command set, skipping any unread data set of the previous message."""
         await self.skip_data()
         await self.connection.drain()
         event = await self._next(progress)
-        if isinstance(event, ControlPdu) and event.kind is PduType.RELEASE_RQ:
+        if isinstance(event, ControlPdu) and event.pdu_type is PduType.RELEASE_RQ:
             self.connection.write(ControlPdu(PduType.RELEASE_RP).encode())
             self._close()
             raise Released("The PACS released the association early. Its log may tell why.")
@@ -58,26 +62,26 @@ class DimseProvider:
             raise self.violation("a PDU out of turn")
         if event.context_id not in self.parameters.contexts:
             raise self.violation("a message in a presentation context that was not agreed")
-        self.in_data_set = event.command.has_data
+        self.in_data_set = event.command.has_data_set
         return event
 
-    async def data(self) -> bytes:
+    async def receive_data(self) -> bytes:
         """Read as much of the data set as has arrived."""
         event = await self._next()
-        if not isinstance(event, Data):
+        if not isinstance(event, DataSetFragment):
             raise self.violation("a data set without its end")
         self.in_data_set = not event.is_last
         return event.payload
 
     async def skip_data(self) -> None:
         while self.in_data_set:
-            await self.data()
+            await self.receive_data()
 
-    async def identifier(self) -> bytes:
+    async def receive_identifier(self) -> bytes:
         """Read a small data set whole. It is empty if the message has none."""
         whole = bytearray()
         while self.in_data_set:
-            whole += await self.data()
+            whole += await self.receive_data()
             if len(whole) > limits.DIMSE_MESSAGE_BYTES:
                 raise self.violation(f"an identifier of over {limits.DIMSE_MESSAGE_BYTES} bytes")
         return bytes(whole)
@@ -90,7 +94,9 @@ class DimseProvider:
             pdus += encode_data(context_id, identifier, length, command=False)
         self.connection.write(pdus)
 
-    async def stream(self, context_id: int, chunks: AsyncIterable[Chunk], *, pad: bool) -> None:
+    async def send_data_set(
+        self, context_id: int, chunks: AsyncIterable[Chunk], *, pad: bool
+    ) -> None:
         """Send a data set in large writes of even length, whatever the size of its chunks."""
         length = self.parameters.max_length
         held = bytearray()
@@ -134,7 +140,7 @@ class DimseProvider:
             self.abort()
             raise
         event = self._events.popleft()
-        if isinstance(event, ControlPdu) and event.kind is PduType.ABORT:
+        if isinstance(event, ControlPdu) and event.pdu_type is PduType.ABORT:
             self._close()
             raise AssociationLost("The PACS aborted the association. Its log may tell why.")
         return event

@@ -6,13 +6,13 @@ import ssl
 from collections.abc import Callable
 from typing import Self
 
+from gateway.dicom.status import NOT_AUTHORIZED, OUT_OF_RESOURCES, SUCCESS
 from gateway.dimse import negotiation
 from gateway.dimse.commands import CommandField
 from gateway.dimse.connection import Connection
 from gateway.dimse.errors import Released
 from gateway.dimse.provider import DimseProvider
-from gateway.dimse.receiving import StoreHandler, receive, respond
-from gateway.dimse.status import NOT_AUTHORIZED, OUT_OF_RESOURCES, SUCCESS
+from gateway.dimse.store_handler import StoreHandler, receive, respond
 from gateway.errors import GatewayError, SetupError
 from gateway.telemetry.logs import get_logger
 
@@ -25,16 +25,16 @@ _log = get_logger(__name__)
 
 
 class StorageScp:
-    """Takes any SOP class under any AE title, and leaves each instance to the receiver.
+    """A storage SCP that accepts any SOP class and AE title, and passes instances to a handler.
 
-    `admits` judges a peer's IP address before a byte is read. Peers beyond
-    `max_connections` wait their turn, since a rejected move is lost and a delayed one is not.
-    To demand client certificates, give a `tls` context that does.
+    `admits` checks a peer's IP address before a byte is read. At most `max_connections` are served
+    at once. Other peers wait, since a rejected C-MOVE is lost and a delayed one is not. To require
+    client certificates, give a `tls` context that does.
     """
 
     def __init__(
         self,
-        receiver: StoreHandler,
+        handler: StoreHandler,
         host: str,
         port: int,
         *,
@@ -46,12 +46,12 @@ class StorageScp:
     ) -> None:
         self.host = host
         self.port = port
-        """Once started, the port in use, also if 0 was asked for."""
+        """The port to listen on. If it is 0, `start` replaces it with the port in use."""
         self.takes_lossy = False
         """Whether new associations get a lossy syntax where they also offer a lossless one."""
         self.lossy_declined = 0
-        """How many associations have offered both kinds, and were given the lossless one."""
-        self._receiver = receiver
+        """The number of associations that offered both kinds, and were given the lossless one."""
+        self._handler = handler
         self._timeout = timeout
         self._tls = tls
         self._admits = admits
@@ -92,7 +92,7 @@ class StorageScp:
             await asyncio.wait(tasks)
 
     async def _accept(self, server: socket.socket) -> None:
-        # asyncio's own server would start a TLS handshake before we could judge or count it.
+        # asyncio's own server would start a TLS handshake before we could check or count the peer.
         loop = asyncio.get_running_loop()
         while True:
             while len(self._serving) >= self._max_connections:
@@ -115,20 +115,20 @@ class StorageScp:
     async def _serve(self, client: socket.socket, address: str) -> None:
         provider = None
         try:
-            # One deadline for the whole opening, so that a trickle can't hold a place.
+            # One deadline covers TLS and negotiation, so that a slow peer can't hold a slot.
             async with asyncio.timeout(self._timeout):
-                # Made here, because with TLS uvloop returns its own protocol in place of ours.
+                # We keep our own reference, since with TLS uvloop returns its wrapper protocol.
                 connection = Connection(self._timeout)
                 await asyncio.get_running_loop().connect_accepted_socket(
                     lambda: connection, client, ssl=self._tls
                 )
                 provider = DimseProvider(connection)
                 await self._negotiate(provider)
-            await self._answer_all(provider, address)
+            await self._respond_to_all(provider, address)
         except Released:
             pass
         except (GatewayError, OSError) as error:
-            # A receiver's OSError may name a file, so only its type is logged.
+            # A handler's OSError may name a file, so only its type is logged.
             cause = str(error) if isinstance(error, GatewayError | ssl.SSLError) else None
             _log.info("move_association_ended", peer=address, cause=cause or type(error).__name__)
         except Exception:
@@ -138,25 +138,25 @@ class StorageScp:
                 provider.abort()
 
     async def _negotiate(self, provider: DimseProvider) -> None:
-        answer, provider.parameters = await asyncio.to_thread(
+        response, provider.parameters = await asyncio.to_thread(
             negotiation.accept,
-            await provider.control(),
+            await provider.receive_control(),
             uncompressed_only=self._uncompressed_only,
             lossy=self.takes_lossy,
         )
         self.lossy_declined += provider.parameters.declined_lossy
-        provider.connection.write(answer)
+        provider.connection.write(response)
 
-    async def _answer_all(self, provider: DimseProvider, address: str) -> None:
-        """Answer requests until the association ends. Each kind of refusal is logged once."""
+    async def _respond_to_all(self, provider: DimseProvider, address: str) -> None:
+        """Respond to requests until the association ends. Each failure status is logged once."""
         logged = {SUCCESS}
         while True:
-            request = await provider.message()
-            if request.command.verb == CommandField.ECHO:
+            request = await provider.receive_message()
+            if request.command.command_field == CommandField.C_ECHO_RQ:
                 respond(provider, request, SUCCESS)
-            elif request.command.verb != CommandField.STORE:
+            elif request.command.command_field != CommandField.C_STORE_RQ:
                 raise provider.violation("a request that is neither C-STORE nor C-ECHO")
-            elif (status := await receive(provider, request, self._receiver)) not in logged:
+            elif (status := await receive(provider, request, self._handler)) not in logged:
                 logged.add(status)
                 cause = _REFUSALS.get(status, "The instance could not be read.")
                 _log.warning(

@@ -1,9 +1,9 @@
 import struct
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from itertools import pairwise
 
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from gateway import limits
@@ -16,15 +16,23 @@ from gateway.dimse.commands import (
     encode_command,
     failed_instances,
 )
-from gateway.dimse.messages import Data, Message, MessageReader
+from gateway.dimse.messages import DataSetFragment, Message, MessageReader
 from gateway.dimse.pdu import ControlPdu, PduType, encode_data
 from tests.support.pacs_wire import unpack
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=100)
 
-STORE = Command(CommandField.STORE, True, "1.2.3", message_id=7, priority=0, sop_instance="1.2.34")
+STORE = Command(
+    CommandField.C_STORE_RQ,
+    True,
+    "1.2.3",
+    message_id=7,
+    priority=0,
+    affected_sop_instance_uid="1.2.34",
+)
+FAILED_LIST = b"\x08\x00\x58\x00UN\0\0\x08\0\0\x001.2\\1.3\0"
 PEER = Peer("127.0.0.1", 104, "PACS", "GATEWAY")
-CONTEXTS = [ProposedContext("1.2.3"), ProposedContext("1.2.45", (IMPLICIT,), receives=True)]
+CONTEXTS = [ProposedContext("1.2.3"), ProposedContext("1.2.45", (IMPLICIT,), scp_role=True)]
 REQUEST = negotiation.propose(PEER, CONTEXTS)[6:]
 ANSWER = negotiation.accept(ControlPdu(PduType.ASSOCIATE_RQ, REQUEST), uncompressed_only=False)[0][
     6:
@@ -38,6 +46,15 @@ def message(data, max_length=64):
 
 def item(kind, value):
     return struct.pack(">BxH", kind, len(value)) + value
+
+
+def element(tag, value):
+    return struct.pack("<HHI", tag >> 16, tag & 0xFFFF, len(value)) + value
+
+
+def refusable(data, intact):
+    """Allow a refusal only of input that differs from the intact one."""
+    return nullcontext() if data == intact else suppress(ProtocolViolation)
 
 
 @st.composite
@@ -63,15 +80,16 @@ def test_a_stream_reads_the_same_wherever_it_is_cut(data, max_length, cuts):
 
 
 def test_the_fragments_of_one_read_are_joined():
-    assert MessageReader().feed([message(bytes(999))])[1:] == [Data(bytes(999), True)]
+    assert MessageReader().feed([message(bytes(999))])[1:] == [DataSetFragment(bytes(999), True)]
 
 
 @seeded
 @given(damaged(message(bytes(100))) | st.binary())
+@example(message(bytes(100)))
 def test_a_damaged_stream_is_refused_or_yields_no_more_than_it_held(stream):
-    with suppress(ProtocolViolation):
+    with refusable(stream, message(bytes(100))):
         events = MessageReader().feed([stream])
-        assert sum(len(e.payload) for e in events if isinstance(e, Data)) <= len(stream)
+        assert sum(len(e.payload) for e in events if isinstance(e, DataSetFragment)) <= len(stream)
 
 
 @pytest.mark.parametrize(
@@ -104,29 +122,80 @@ def test_pydicom_reads_our_commands():
 
 @seeded
 @given(damaged(encode_command(STORE)))
-def test_a_damaged_command_is_refused_or_read(data):
-    with suppress(ProtocolViolation):
-        assert 0 <= decode_command(data).verb <= 0xFFFF
+@example(encode_command(STORE))
+def test_a_damaged_command_is_refused_or_read_as_one_that_we_could_send(data):
+    with refusable(data, encode_command(STORE)):
+        command = decode_command(data)
+        assert decode_command(encode_command(command)).command_field == command.command_field
+
+
+@pytest.mark.parametrize(
+    "oddity",
+    [
+        element(0x00000000, b"\xff" * 4),
+        element(0x00005010, b"odd"),
+        element(0x00080100, b"\7\7"),
+        element(0x00000900, b""),
+        element(0xFFFEE000, b""),
+        bytes(8),
+    ],
+    ids=["wrong group length", "odd length", "other group", "empty", "item", "zeros"],
+)
+def test_an_odd_element_before_or_after_a_command_is_ignored(oddity):
+    assert decode_command(oddity + encode_command(STORE) + oddity) == STORE
+
+
+@pytest.mark.parametrize(
+    ("ending", "part"),
+    [
+        (bytes(7), "header"),
+        (element(0x00000902, b"text")[:-1], "value"),
+        (struct.pack("<HHI", 0, 0x0902, 0xFFFFFFFF), "value"),
+    ],
+)
+def test_a_command_that_ends_within_an_element_is_refused(ending, part):
+    with pytest.raises(ProtocolViolation, match=f"ends within an element's {part}"):
+        decode_command(encode_command(STORE) + ending)
+
+
+@pytest.mark.parametrize(
+    ("data", "explicit", "uids"),
+    [
+        (FAILED_LIST, True, ("1.2", "1.3")),
+        (b"\x08\x00\x52\x00CS\x06\x00STUDY " + FAILED_LIST + b"cut", True, ("1.2", "1.3")),
+        (element(0x00080058, b"1.2\\\\1.3"), False, ("1.2", "1.3")),
+        (FAILED_LIST[:-1], True, ()),
+        (FAILED_LIST[:10], True, ()),
+    ],
+)
+def test_a_list_of_failures_is_read_if_it_is_whole(data, explicit, uids):
+    assert failed_instances(data, explicit=explicit) == uids
 
 
 @seeded
-@given(damaged(b"\x08\x00\x58\x00UN\0\0\x08\0\0\x001.2\\1.3\0") | st.binary(), st.booleans())
+@given(damaged(FAILED_LIST) | st.binary(), st.booleans())
 def test_a_damaged_list_of_failures_never_raises(data, explicit):
     assert all(failed_instances(data, explicit=explicit))
 
 
 @seeded
 @given(damaged(ANSWER))
+@example(ANSWER)
 def test_a_damaged_acceptance_agrees_to_nothing_that_was_not_proposed(body):
-    with suppress(ProtocolViolation):
-        terms = negotiation.read_answer(ControlPdu(PduType.ASSOCIATE_AC, body), PEER, CONTEXTS)
-        assert all(c.syntax in CONTEXTS[c.id // 2].syntaxes for c in terms.contexts.values())
+    with refusable(body, ANSWER):
+        parameters = negotiation.read_response(
+            ControlPdu(PduType.ASSOCIATE_AC, body), PEER, CONTEXTS
+        )
+        assert all(c.syntax in CONTEXTS[c.id // 2].syntaxes for c in parameters.contexts.values())
+        if body == ANSWER:
+            assert list(parameters.contexts) == [1, 3]
 
 
 @seeded
 @given(damaged(REQUEST))
+@example(REQUEST)
 def test_a_damaged_request_is_refused_or_answered(body):
-    with suppress(ProtocolViolation):
+    with refusable(body, REQUEST):
         answer, _ = negotiation.accept(
             ControlPdu(PduType.ASSOCIATE_RQ, body), uncompressed_only=False
         )
@@ -144,24 +213,26 @@ def test_a_sloppy_acceptance_is_understood():
         ]
     )
 
-    terms = negotiation.read_answer(ControlPdu(PduType.ASSOCIATE_AC, body), PEER, CONTEXTS)
+    parameters = negotiation.read_response(ControlPdu(PduType.ASSOCIATE_AC, body), PEER, CONTEXTS)
 
-    assert [(c.id, c.syntax) for c in terms.contexts.values()] == [(1, EXPLICIT)]
-    assert terms.max_length == 16384
+    assert [(c.id, c.syntax) for c in parameters.contexts.values()] == [(1, EXPLICIT)]
+    assert parameters.max_length == 16384
 
 
 def test_a_request_with_nul_padded_titles_is_answered():
     body = REQUEST[:4] + b"GATEWAY".ljust(16, b"\0") + bytes(16) + REQUEST[36:]
 
-    _, terms = negotiation.accept(ControlPdu(PduType.ASSOCIATE_RQ, body), uncompressed_only=False)
+    _, parameters = negotiation.accept(
+        ControlPdu(PduType.ASSOCIATE_RQ, body), uncompressed_only=False
+    )
 
-    assert list(terms.contexts) == [1, 3]
+    assert list(parameters.contexts) == [1, 3]
 
 
 def test_an_item_in_the_wrong_place_accepts_nothing():
     body = b"\0\1" + bytes(66) + item(0x21, b"\1\0\0\0" + item(0x30, EXPLICIT.encode()))
 
     assert (
-        negotiation.read_answer(ControlPdu(PduType.ASSOCIATE_AC, body), PEER, CONTEXTS).contexts
+        negotiation.read_response(ControlPdu(PduType.ASSOCIATE_AC, body), PEER, CONTEXTS).contexts
         == {}
     )

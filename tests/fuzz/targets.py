@@ -24,7 +24,7 @@ from gateway.payload.body.response import ServiceContext
 from gateway.payload.body.stream import batches, collect
 from gateway.payload.encode import dicom_file
 from gateway.payload.encode.frame_list import FrameList
-from gateway.payload.encode.text import encoded
+from gateway.payload.encode.text import encode_record
 from gateway.payload.negotiation import offers
 from gateway.payload.negotiation.accept import negotiate
 from gateway.payload.negotiation.transfer_syntax import select_syntax
@@ -49,7 +49,8 @@ def _text(data):
 
 
 def scanner(data):
-    _loop().run_until_complete(_scan(data))
+    """Return the body of the first frame's response, or None if that was refused."""
+    return _loop().run_until_complete(_scan(data))
 
 
 async def _scan(data):
@@ -60,21 +61,23 @@ async def _scan(data):
     for accept in ("application/dicom+json", XML):
         accepted = negotiate(offers.METADATA, accept)
         text = await collect(
-            (await metadata.answer(CONTEXT, Listing.of(instance), accepted)).content
+            (await metadata.respond(CONTEXT, Listing.of(instance), accepted)).content
         )
         if accept != XML:
             assert len(json.loads(text)) == 1
+    frame = None
     with suppress(GatewayError):
         pixels, accepted = (
             instance.layout.pixels.get(""),
             negotiate(offers.FRAMES, "*/*;transfer-syntax=*"),
         )
-        answer = await frames.answer(CONTEXT, instance, pixels, FrameList(range(1)), accepted)
-        await collect(answer.content)
+        response = await frames.respond(CONTEXT, instance, pixels, FrameList(range(1)), accepted)
+        frame = await collect(response.content)
     if plan := select_syntax(instance.layout, negotiate(offers.INSTANCE, AS_STORED, "utf-8")):
         async with aclosing(batches(await dicom_file.file_of(instance, plan))) as chunks:
             async for _ in chunks:
                 pass
+    return frame
 
 
 def _instances():
@@ -98,8 +101,8 @@ def _instances():
 
 
 def accept(data):
-    for menu in (offers.INSTANCE, offers.METADATA, offers.RENDERED):
-        assert negotiate.__wrapped__(menu, _text(data), _text(data[::-1]), _text(data))
+    for offered in (offers.INSTANCE, offers.METADATA, offers.RENDERED):
+        assert negotiate.__wrapped__(offered, _text(data), _text(data[::-1]), _text(data))
 
 
 def ranges(data):
@@ -128,7 +131,7 @@ def search_keys(data):
         matches(query.keys_at(level), _RECORD)
         assert all(isinstance(key.literal, str) for key in query.keys_at(level))
     assert all(warning.isascii() and warning.isprintable() for warning in query.warnings)
-    assert encoded(query.project(_RECORD), "application/dicom+xml")
+    assert encode_record(query.project(_RECORD), "application/dicom+xml")
 
 
 class _Sink:
@@ -137,17 +140,20 @@ class _Sink:
 
 
 def upload(data):
+    """Return the result of each instance."""
+
     async def chunks():
         yield data
 
     async def post():
         reply = negotiate(offers.RECEIPT, "application/dicom+xml")[0]
         posted = Upload(CONTEXT, _Sink(), Path(gettempdir()), "", lambda _: True)
-        await posted.answer(
+        await posted.respond(
             'multipart/related; type="application/dicom+json"; boundary=B', chunks(), reply
         )
+        return posted.results
 
-    _loop().run_until_complete(post())
+    return _loop().run_until_complete(post())
 
 
 def _uploads():
@@ -162,7 +168,7 @@ def _uploads():
     documents = {
         b"dicom": to_bytes(dataset()),
         b"dicom+json": json.dumps([model | bulk]).encode(),
-        b"dicom+xml": encoded(model, "application/dicom+xml"),
+        b"dicom+xml": encode_record(model, "application/dicom+xml"),
     }
     ending = part % (b"octet-stream", b"abcd") + b"--B--"
     return [(part % entry).replace(b": p", b": m") + ending for entry in documents.items()]

@@ -1,4 +1,4 @@
-"""Searches by C-FIND. The PACS narrows a search, and `gateway.dicom.query` decides it."""
+"""Searches by C-FIND. The PACS narrows a search, and `gateway.dicom.query` checks each match."""
 
 import re
 from collections.abc import AsyncGenerator, Callable
@@ -9,8 +9,8 @@ from pydicom.datadict import keyword_for_tag
 from gateway import limits
 from gateway.archive.pacs.cache import Cache
 from gateway.archive.pacs.query.dates import split_dates
-from gateway.archive.pacs.query.find import Ending, FindScu
-from gateway.archive.pacs.query.identifiers import LEVEL, asking, count_of
+from gateway.archive.pacs.query.find import FindOutcome, FindScu
+from gateway.archive.pacs.query.identifiers import LEVEL, count_of, return_keys
 from gateway.archive.pacs.query.summary import Summarizer
 from gateway.dicom import record, tags, vr
 from gateway.dicom.layout import Target, available_syntax
@@ -19,7 +19,7 @@ from gateway.dicom.query.keys import matches
 from gateway.dicom.record import Record
 from gateway.errors import TooLarge
 
-_SUMMED = {
+_SUMMARIZED = {
     Level.STUDY: {
         levels.MODALITIES_IN_STUDY,
         levels.CLASSES_IN_STUDY,
@@ -61,13 +61,14 @@ class PacsSearch:
         self._blank = set[int]()
 
     async def children(self, level: Level, parents: Record) -> AsyncGenerator[Record, None]:
+        """Yield the matches at one level that lie below the given parents."""
         query = self._query
         self._count_list(1)
         if query.uids_at(level) == []:
             return
         within = Target(*(record.text_of(parents, above.uid) for above in Level))
         keys, wanted = query.keys_at(level), query.tags_at(level)
-        summed = wanted & _SUMMED[level]
+        summed = wanted & _SUMMARIZED[level]
         early = [key for key in keys if key.path[0] not in summed]
         if level < query.level:
             wanted.add(_CHILD_COUNT[Level(level + 1)])
@@ -102,11 +103,11 @@ class PacsSearch:
             asked, page, days = pending.pop(), list[bytes](), set[str]()
             most = min(most, limits.SEARCH_RESULTS + _PAST_THE_LIMIT)
             visit = self._collector(level, keys, seen, page, most, days)
-            ending = await self._scu.find(level, within, asked, visit)
-            if ending is Ending.STOPPED:
+            outcome = await self._scu.find(level, within, asked, visit)
+            if outcome is FindOutcome.STOPPED:
                 pending.append(asked)
                 most *= _GROWTH
-            elif ending is Ending.CAPPED:
+            elif outcome is FindOutcome.CAPPED:
                 pending += self._narrowed(level, asked, days)
             elif len(seen) < (counted or 0):
                 self._warn("The PACS listed fewer matches than it counts, so some are missing.")
@@ -146,7 +147,7 @@ class PacsSearch:
             uid = record.text_of(found, level.uid)
             if uid not in seen and self._meets(keys, found):
                 seen.add(uid)
-                page.append(msgspec.json.encode(found))  # a tenth of the memory of a record
+                page.append(msgspec.json.encode(found))  # JSON takes far less memory than a record.
             return len(page) < most
 
         return collect
@@ -157,16 +158,16 @@ class PacsSearch:
             for tag in wanted - _NEVER_SENT
             if tag > tags.CHARACTER_SET and vr.implied(tag, 0, signed=False) not in vr.BINARY
         )
-        identifier = asking(*askable)
+        identifier = return_keys(*askable)
         if level is Level.STUDY:
-            identifier |= asking(levels.STUDY_DATE)  # A list that is cut off is split by it.
+            identifier |= return_keys(levels.STUDY_DATE)  # A list that is cut off is split by it.
         for key in self._query.keys_at(level):
             if self._is_sendable(key) and record.key(key.path[0]) in identifier:
                 identifier |= record.attribute(key.path[0], *_widened(key))
         return identifier
 
     def _is_sendable(self, key: Key) -> bool:
-        """Whether every PACS finds at least what we would, and the query can spell it."""
+        """Return whether a key can be encoded, and makes no PACS miss one of our matches."""
         writable = self._scu.identifiers.can_write if key.vr in vr.TEXT else str.isascii
         return (
             len(key.path) == 1
@@ -176,7 +177,10 @@ class PacsSearch:
         )
 
     def _meets(self, keys: list[Key], found: Record) -> bool:
-        """Match again, since a PACS may ignore a key. One that it doesn't return is waived."""
+        """Return whether a match meets the keys, since a PACS may ignore some.
+
+        A key whose attribute the PACS doesn't return is skipped, with a warning.
+        """
         checkable = []
         for key in keys:
             tag = key.path[0]
@@ -193,7 +197,10 @@ class PacsSearch:
 
 
 def _widened(key: Key) -> list[str]:
-    """To Orthanc and dcmqrscp, `?` stands for one byte, which may be less than a character."""
+    """Return a key's values to send, with `*` in place of each `?` in text.
+
+    In Orthanc and dcmqrscp, `?` matches one byte, which may be less than a character.
+    """
     values = (re.sub(r"[?*]+", "*", value) if key.vr in vr.TEXT else value for value in key.values)
     return [value for value in values if value != "*"]
 

@@ -1,7 +1,7 @@
 """Works out the counts and lists of a study or series, for a PACS that doesn't keep them."""
 
-from gateway.archive.pacs.query.find import Ending, FindScu
-from gateway.archive.pacs.query.identifiers import asking, count_of
+from gateway.archive.pacs.query.find import FindOutcome, FindScu
+from gateway.archive.pacs.query.identifiers import count_of, return_keys
 from gateway.dicom import record, tags
 from gateway.dicom.layout import Target
 from gateway.dicom.query import Level, levels
@@ -9,19 +9,22 @@ from gateway.dicom.record import Record
 from gateway.dimse import OperationFailed
 
 _COUNTS = {levels.STUDY_INSTANCE_COUNT, levels.SERIES_INSTANCE_COUNT}
-_STRAYS = 256
-"""A PACS that ignores a parent's UID lists all that it has, and would again for every match."""
+_MAX_UNRELATED = 256
+"""The limit on matches from other parents. A PACS that ignores a parent's UID lists everything."""
 
 
 class Summarizer:
-    """Serves one search."""
+    """A source of the counts and lists that a PACS leaves out of one search's matches.
+
+    It remembers the levels that the PACS has refused, and doesn't query them again.
+    """
 
     def __init__(self, scu: FindScu) -> None:
         self._scu = scu
         self._refused = set[Level]()
 
     async def summarize(self, scope: Target, wanted: set[int]) -> Record:
-        """Those of the wanted attributes that can be known for sure. The rest are left out."""
+        """Return those of the wanted attributes that can be determined for certain."""
         summary: Record = {}
         counts: dict[str, int | None] = {scope.series: None}
         if not scope.series:
@@ -53,8 +56,11 @@ class Summarizer:
         return {name: summary[name] for name in map(record.key, wanted) if name in summary}
 
     async def _list(self, level: Level, within: Target, *wanted: int) -> dict[str, Record] | None:
-        """Each child by its UID, or None if the PACS won't list them all. No parent has none."""
-        keys, rows = asking(*wanted), dict[str, Record]()
+        """Return a target's children by UID, or None if the PACS won't list them all.
+
+        An empty list also gives None, since every study or series has at least one child.
+        """
+        keys, rows = return_keys(*wanted), dict[str, Record]()
 
         def add(found: Record) -> bool:
             rows[record.text_of(found, level.uid)] = {n: found[n] for n in keys if n in found}
@@ -63,9 +69,9 @@ class Summarizer:
         if level in self._refused:
             return None
         try:
-            ending = await self._scu.find(level, within, keys, add, strays=_STRAYS)
+            outcome = await self._scu.find(level, within, keys, add, max_unrelated=_MAX_UNRELATED)
         except OperationFailed as error:
             if not error.is_transient:
                 self._refused.add(level)
             return None
-        return rows if rows and ending is Ending.WHOLE else None
+        return rows if rows and outcome is FindOutcome.COMPLETE else None

@@ -1,4 +1,4 @@
-"""Incoming C-STOREs, whether they answer a C-GET or reach the listener."""
+"""Incoming C-STORE requests, on a C-GET's association or at the storage SCP."""
 
 from dataclasses import dataclass
 from time import monotonic
@@ -13,70 +13,75 @@ from gateway.errors import GatewayError
 
 @dataclass(frozen=True, slots=True)
 class StoreRequest:
-    """An instance as its sender announced it."""
+    """An incoming C-STORE request, before its data set is read."""
 
     sop_class: str
     sop_instance: str
-    """It may be cut to 64 characters, so only the data set tells which instance this is."""
+    """Affected SOP Instance UID. It may be truncated, so only the data set's UID is reliable."""
     syntax: str
     lossy_by_choice: bool = False
     """Whether we accepted a lossy syntax although the sender also offered a lossless one."""
     associated_at: float = 0.0
-    """When its association was opened, by `time.monotonic`."""
+    """The time at which its association was opened, by `time.monotonic`."""
     waited: float | None = None
     """The seconds since we answered the previous C-STORE on this association."""
 
 
 class Sink(Protocol):
-    """Takes one data set, without File Meta. Exactly one of `finish` and `fail` is called."""
+    """The consumer of one data set, without File Meta.
+
+    Exactly one of `finish` and `fail` is called.
+    """
 
     async def write(self, data: bytes) -> None:
-        """Take the next bytes. While this waits, so does the sender."""
+        """Take the next bytes. The sender is held back until this returns."""
 
     async def finish(self) -> int:
-        """The data set is whole. Return the status for the sender."""
+        """Return the status of the C-STORE response, now that the data set is complete."""
 
     async def commit(self) -> None:
-        """Do what the sender need not wait for. It follows `finish`, once the status is sent."""
+        """Do the work that the sender need not wait for. This runs after the response is sent."""
 
     def fail(self, error: GatewayError) -> None:
-        """The data set will never be whole."""
+        """Discard the data set, which will never be complete."""
 
 
 class StoreHandler(Protocol):
+    """A function that decides what to do with each incoming C-STORE."""
+
     async def __call__(self, incoming: StoreRequest, /) -> Sink | int:
-        """Give a sink, or a status to refuse with. Time spent here is not the peer's silence."""
+        """Return a sink, or a status that refuses. The sender's idle timeout is paused here."""
 
 
-async def receive(provider: DimseProvider, request: Message, receiver: StoreHandler) -> int:
-    """Hand a C-STORE's data set to the receiver, respond, and return the status that was sent."""
+async def receive(provider: DimseProvider, request: Message, handler: StoreHandler) -> int:
+    """Hand a C-STORE's data set to the handler, respond, and return the status that was sent."""
     command = request.command
-    if not command.has_data or not command.sop_instance:
+    if not command.has_data_set or not command.affected_sop_instance_uid:
         raise provider.violation("a C-STORE without a data set or its UID")
-    provider.unanswered = request
+    provider.outstanding_store = request
     context = provider.parameters.contexts[request.context_id]
     incoming = StoreRequest(
-        command.sop_class or context.sop_class,
-        command.sop_instance,
+        command.affected_sop_class_uid or context.sop_class,
+        command.affected_sop_instance_uid,
         context.syntax,
         context.lossy_by_choice,
         provider.opened_at,
         None if provider.responded_at is None else monotonic() - provider.responded_at,
     )
-    sink = await receiver(incoming)
+    sink = await handler(incoming)
     if isinstance(sink, int):
         await provider.skip_data()
         respond(provider, request, sink)
         return sink
     try:
         while provider.in_data_set:
-            if data := await provider.data():
+            if data := await provider.receive_data():
                 await sink.write(data)
     except GatewayError as error:
         sink.fail(error)
         raise
     except BaseException:
-        # The sink's readers are other tasks, to which our cancellation means nothing.
+        # Other tasks read from the sink. They must get an error, and not our cancellation.
         sink.fail(TransferAborted())
         raise
     respond(provider, request, status := await sink.finish())
@@ -85,13 +90,14 @@ async def receive(provider: DimseProvider, request: Message, receiver: StoreHand
 
 
 def respond(provider: DimseProvider, request: Message, status: int) -> None:
+    """Send the response to a C-STORE or C-ECHO request."""
     command = request.command
     response = Command(
-        command.verb | RESPONSE,
-        sop_class=command.sop_class,
-        responding_to=command.message_id or 0,
+        command.command_field | RESPONSE,
+        affected_sop_class_uid=command.affected_sop_class_uid,
+        message_id_being_responded_to=command.message_id or 0,
         status=status,
-        sop_instance=command.sop_instance,
+        affected_sop_instance_uid=command.affected_sop_instance_uid,
     )
     provider.send(request.context_id, response)
-    provider.unanswered, provider.responded_at = None, monotonic()
+    provider.outstanding_store, provider.responded_at = None, monotonic()
