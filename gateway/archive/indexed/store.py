@@ -16,6 +16,7 @@ from gateway.archive.indexed.reading import require_indexable
 from gateway.archive.indexed.scheduler import ScanScheduler
 from gateway.archive.indexed.storage import Storage
 from gateway.archive.instance import Instance
+from gateway.dicom import status
 from gateway.dicom.layout import Target
 from gateway.dicom.reader import read_up_to
 from gateway.errors import NotFound, TooLarge
@@ -23,7 +24,6 @@ from gateway.io.source import CHUNK, Changed, chunks_of
 
 _STRICT_UID = re.compile(r"[0-9]+(\.[0-9]+)*")
 _ATTEMPTS = 3
-_DUPLICATE, _INVALID_UID, _UNREADABLE = 0x0111, 0x0117, 0xC000
 
 
 class StoreService:
@@ -51,11 +51,13 @@ class StoreService:
     async def store(self, instance: Instance) -> StoreStatus:
         target = instance.layout.target
         if not (path := _path_for(target)):
-            return StoreStatus(_INVALID_UID, "Its UIDs must be digits and dots, 64 at most.")
+            return StoreStatus(
+                status.INVALID_SOP_INSTANCE, "Its UIDs must be digits and dots, 64 at most."
+            )
         try:
             await require_indexable(instance, self._indexer.rules)
         except TooLarge as error:
-            return StoreStatus(_UNREADABLE, str(error))
+            return StoreStatus(status.CANNOT_UNDERSTAND, str(error))
         async with self._locks.setdefault(target.instance, asyncio.Lock()):
             if not await self._is_stored(target):
                 published = await self._storage.put_if_absent(path, instance.source)
@@ -68,7 +70,10 @@ class StoreService:
             async with self._open_instance(target) as stored:
                 if await _same_data_set(instance, stored):
                     return StoreStatus()
-        return StoreStatus(_DUPLICATE, "Other bytes are stored under its UID. Give it a new one.")
+        return StoreStatus(
+            status.DUPLICATE_SOP_INSTANCE,
+            "Other bytes are stored under its UID. Give it a new one.",
+        )
 
     async def _owners(self, target: Target) -> list[bytes]:
         return await self._db.read(partial(index.owners, instance=target.instance))
