@@ -151,7 +151,7 @@ class PacsArchive:
                     if rest is begun:
                         yield first
                     async for instance in rest:
-                        if again.from_memory and not report.from_memory:
+                        if again.from_manifest and not report.from_manifest:
                             raise Unavailable("The PACS has stopped answering. Ask again.")
                         yield instance
 
@@ -160,7 +160,7 @@ class PacsArchive:
                     instances=instances,
                     known=Listing.of(first).known,
                     all_known=report.count == 1,
-                    warnings=(_FROM_MEMORY,) if report.from_memory else (),
+                    warnings=(_FROM_MEMORY,) if report.from_manifest else (),
                 )
 
     @asynccontextmanager

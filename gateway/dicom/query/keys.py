@@ -1,4 +1,4 @@
-"""Search keys, and how each kind matches (PS3.4 C.2.2.2)."""
+"""How each kind of search key matches (PS3.4 C.2.2.2). `levels.py` lists the attributes."""
 
 import fnmatch
 import re

@@ -76,7 +76,7 @@ _ON_REQUEST = {
     ),
 }
 LISTED = {level: REQUIRED[level] | IF_KNOWN[level] | _ON_REQUEST[level] for level in Level}
-"""What `includefield=all` means at each level, and what an index keeps: see `layout.FORMAT`."""
+"""What `includefield=all` gives and an index keeps. Raise `layout.FORMAT` after a change."""
 
 MODALITY = keyword_dict["Modality"]
 MODALITIES_IN_STUDY = keyword_dict["ModalitiesInStudy"]

@@ -107,5 +107,6 @@ def _save(picture: PIL.Image.Image, media_type: str, quality: int, profile: byte
     elif media_type == "image/png":
         picture.save(file, "PNG", compress_level=3, icc_profile=profile)
     else:
+        assert media_type == "image/gif"
         picture.save(file, "GIF", interlace=False)
     return file.getvalue()

@@ -25,7 +25,7 @@ from gateway.io.source import Changed, FileSource
 from gateway.io.tasks import Supervisor
 
 SPARE_BYTES = 64 * limits.MIB
-"""How far what clients have yet to read may take the cache past its size."""
+"""The number of bytes by which pinned instances may exceed `cache.size`."""
 _DESCRIPTION_MEMORY = 8 * limits.MIB
 _OPEN_INSTANCES = 256  # Each takes a file descriptor.
 _UPKEEP_SECONDS = 5.0
@@ -45,8 +45,8 @@ class _StoredInstance(Instance):
 class Cache:
     """Serves the newest copy of each instance, from its entry in memory or else from the index.
 
-    An instance is added to the table of entries, and the `CacheWriter` takes it to the disk behind
-    that. A pin on its UIDs keeps it, whatever the cache's size, until its readers have come.
+    It is a write-behind cache: `CacheWriter` saves the entries in the background. A pin on an
+    instance's UIDs keeps it, whatever the cache's size, until its readers have come.
     """
 
     _disk: CacheDisk

@@ -88,7 +88,7 @@ class CacheDirectory:
             yield from (entry.name for entry in entries if not entry.name.startswith(self._prefix))
 
     def remove_other_databases(self, database: Path) -> None:
-        """Remove the databases that other settings or releases left, since they hold names."""
+        """Remove the databases of other settings or releases, since they hold patient data."""
         for other in self.folder.glob("*.sqlite*"):
             if not other.name.startswith(database.name):
                 other.unlink(missing_ok=True)

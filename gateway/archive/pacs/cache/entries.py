@@ -34,7 +34,7 @@ class CacheEntry:
     instance: ReceivedInstance | None = None
     row: CacheRow | None = None
     file: str | None = None
-    """The file that no row in the index names, and that goes when the entry lets the copy go."""
+    """A file that is not in the index. It is deleted when the entry releases the instance."""
     generation: int = 0
     """Rises at each change, so that a reader can tell that what it looked up is outdated."""
     size: int = 0

@@ -25,7 +25,7 @@ _BATCH_BYTES, _BATCH_SECONDS = 2 * limits.MIB, 0.02
 """Small instances are written together, once there is this much or the first is this old."""
 _INDEX_SECONDS = 0.1  # so that a fast retrieve shares each transaction among many instances
 _KEPT_OPEN = 64
-"""So many instances stay open for their readers, which saves each a hop to a thread."""
+"""The most instances to keep open for their readers, which saves each a switch of threads."""
 
 
 class CacheWriter:

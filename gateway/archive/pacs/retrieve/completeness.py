@@ -20,9 +20,9 @@ from gateway.dimse import OperationFailed
 from gateway.errors import ArchiveFault, GatewayError, NotFound, SetupError
 
 RETRY_SECONDS = (0.1, 0.4)
-"""The pause before each further try, while tries bring nothing."""
+"""The pause before each retry, while retries bring nothing."""
 QUIET_SECONDS = 2.0
-"""How long a move without counters must be silent before an uncounted list is taken to be all."""
+"""How long a C-MOVE without counters must be silent before an uncounted inventory is trusted."""
 
 
 class Evidence(msgspec.Struct, frozen=True, kw_only=True):
@@ -34,7 +34,7 @@ class Evidence(msgspec.Struct, frozen=True, kw_only=True):
     announced: int | None = None
     """How many a retrieve of the whole scope said that it would send."""
     inventory: Inventory | None = None
-    """The PACS's list, once it has been asked for."""
+    """The instances that the PACS lists by C-FIND, once it has been asked."""
     found: int = 0
     missing: int = 0
     """How many instances are known by their UIDs, and have not come."""
@@ -52,7 +52,7 @@ class Evidence(msgspec.Struct, frozen=True, kw_only=True):
     quiet: bool = False
     """Whether nothing has come for `QUIET_SECONDS`."""
     result: JobResult | None = None
-    """The job since the latest order that most needs explaining."""
+    """The most serious result among the jobs since the latest order."""
     fruitless: int = 0
     """How many orders in a row have given the request nothing."""
     granularity: Granularity = Granularity.LIST
@@ -69,7 +69,7 @@ class Wait(NamedTuple):
 
 
 class TakeInventory(NamedTuple):
-    """Only the PACS's list can tell what is missing."""
+    """Only an inventory, by C-FIND, can tell what is missing."""
 
 
 class Retry(NamedTuple):
@@ -79,7 +79,7 @@ class Retry(NamedTuple):
     granularity: Granularity
     pause: float = 0.0
     is_try: bool = True
-    """False where the last order was cut short by no fault, so that this one only goes on."""
+    """Whether it counts against the retry limit. Resuming a job that had no error doesn't."""
 
 
 class Fail(NamedTuple):
@@ -90,7 +90,7 @@ Verdict = Done | Wait | TakeInventory | Retry | Fail
 
 
 class Miscounted(ArchiveFault):
-    """The PACS's list and its retrieve agree with each other, and not with its count."""
+    """The PACS's inventory and its retrieve agree with each other, and not with its count."""
 
     def __init__(self, count: int, listed: int) -> None:
         super().__init__(
@@ -110,7 +110,7 @@ def judge(evidence: Evidence) -> Verdict:
     error = result and result.error
     if error and isinstance(error, (*OUTAGES, NotFound)) and _is_permanent(error):
         return Fail(error)
-    # A list tells what a study or series lacks, and whether one instance exists at all.
+    # An inventory tells what a study or series lacks, and whether one instance exists at all.
     unexplained = (
         (result and not result.stopped) if e.scope.instance else (result or e.swept) and not certain
     )
@@ -122,7 +122,7 @@ def judge(evidence: Evidence) -> Verdict:
         return Fail(error)
     if e.swept and e.inventory and (verdict := _after_sweep(e, e.inventory, certain=certain)):
         return verdict
-    # Without a list, going on after a failure would mean fetching everything again.
+    # Without an inventory, going on after a failure would mean fetching everything again.
     if result and error and result.received and result.scope == e.scope and not certain:
         return Fail(error)
     return _retry(e, everything=not (certain or (e.swept and e.missing)))
@@ -136,14 +136,14 @@ def knows_all(e: Evidence) -> bool:
         return False
     if e.count:
         return e.found + e.missing >= e.count
-    # With no count, the list and the retrieve can only be checked against each other.
+    # With no count, the inventory and the retrieve can only be checked against each other.
     return e.inventory is not None and (not e.draining or (e.inventory.listed and e.quiet))
 
 
 def candidate_manifest(
     inventory: Inventory, cached: Collection[Target]
 ) -> Collection[Target] | None:
-    """Return what a scope seems to hold, given a list that no count confirms.
+    """Return what a scope seems to hold, given an inventory that no count confirms.
 
     That is believed only if a retrieve has borne out the very same instances before.
     """
@@ -171,7 +171,7 @@ def _retry(e: Evidence, *, everything: bool) -> Retry | Fail:
     result = e.result
     if not e.fruitless:
         return Retry(everything, e.granularity)
-    # We stopped it, or it was a list that brought only other requests' instances.
+    # We stopped it, or it was a UID-list retrieve that brought only other requests' instances.
     if (
         result
         and not result.error
@@ -189,7 +189,7 @@ def _retry(e: Evidence, *, everything: bool) -> Retry | Fail:
             return Retry(everything, Granularity(used + 1), pause)
     if e.fruitless > len(RETRY_SECONDS):
         return Fail((result and result.error) or _shortfall(e))
-    # Another instance in the same list, or the list itself, may have been the cause.
+    # Another instance in the same UID list, or the use of a list, may have been the cause.
     by_uid = result and result.granularity < Granularity.SERIES
     alone = by_uid and result and not isinstance(result.error, OUTAGES)
     return Retry(

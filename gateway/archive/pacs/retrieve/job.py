@@ -33,7 +33,7 @@ class JobReply:
     refused: bool = False
     """Whether the PACS answered without trying to send anything."""
     promised: int = 0
-    """How many instances it says that it has moved."""
+    """The Number of Completed Sub-operations in the final response to a C-MOVE."""
     astray: GatewayError | None = None
     """The error to report if fewer than `promised` come."""
     grace: float = 0.0
@@ -58,7 +58,7 @@ class JobResult:
 
 
 class RetrieveJob:
-    """One order to the PACS: a whole study or series, or some instances of one series.
+    """One C-GET or C-MOVE: a whole study or series, or some instances of one series.
 
     Only its own methods change its state, which never goes back. What it asks for is fixed.
     Each change that the scheduler must act on calls `on_change`.
@@ -73,7 +73,7 @@ class RetrieveJob:
         self.state = JobState.QUEUED
         self.progress = Progress()
         self.moving = False
-        """Whether its instances come to the listener."""
+        """Whether it uses C-MOVE, so that its instances arrive at our storage SCP."""
         self.takes_lossy = False
         """Whether it has shown that its instances can only be moved in a lossy syntax."""
         self.received: set[Target] = set()
@@ -82,7 +82,7 @@ class RetrieveJob:
         self.outdated: dict[str, float] = {}
         """The instances that were stored since it began, and when. Old copies may yet come."""
         self.announced: int | None = None
-        """How many instances the PACS said that it would send."""
+        """The total number of sub-operations that the PACS has reported."""
         self.unasked = 0
         """How many other instances of its study came that no other job accounts for."""
         self.turned_away = 0

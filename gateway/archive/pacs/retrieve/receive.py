@@ -131,7 +131,7 @@ class StoreSink:
         return self._status
 
     async def commit(self) -> None:
-        """Handle an instance of a C-GET while the PACS reads its next."""
+        """Process the buffered instance of a C-GET, while the PACS prepares the next one."""
         if not (self._spool or self._moved):
             await self._take_whole()
 
@@ -149,7 +149,7 @@ class StoreSink:
         if instance := self._published:
             instance.fail(error)
             self._receiver.cache.discard(instance)
-        # While it could be any of several moves', only the PACS's count can tell whose it was.
+        # If several C-MOVEs could own the instance, none fails. The counts will show the gap.
         if instance or len(self.jobs) == 1:
             fault = None if isinstance(error, TransferAborted) else error
             for job in self.jobs:

@@ -70,7 +70,7 @@ class InstanceRouter:
     def _note_surplus(self, target: Target, *, refused: bool) -> None:
         """Tell the moves that may have sent a copy which no move accounts for."""
         others = [j for j in self.moves if j.scope.study == target.study and not j.asks_for(target)]
-        # A list in the same series is the likelier cause, and the milder lesson.
+        # Blame a move in the same series first. It is likelier, and falls back less far.
         for job in [job for job in others if job.scope.holds(target)] or others:
             job.add_unasked(refused=refused)
 
@@ -83,7 +83,7 @@ class InstanceRouter:
 
 
 def _is_newer(incoming: StoreRequest, target: Target, suspects: Sequence[RetrieveJob]) -> bool:
-    """Return whether a copy came on an association that no move from before a store would use."""
+    """Return whether a copy came on an association that no C-MOVE older than a store can use."""
     return all(
         job.received and job.outdated[target.instance] < incoming.associated_at for job in suspects
     )

@@ -29,15 +29,15 @@ from gateway.io.notifier import Notifier
 from gateway.io.tasks import Supervisor
 
 TURN_SECONDS = 1.5
-"""How long a job may run before it gives way to a request that has no association."""
+"""A job's time slice, after which a request that has no association may preempt it."""
 _SURPLUS_SECONDS = 0.1
-"""How long a job that brings only what is dropped has to obey C-CANCEL, in place of a second."""
+"""The time from C-CANCEL to A-ABORT for a job that brings only unwanted instances."""
 UNWANTED_SECONDS = 0.3
 """How long a job outlives its last subscriber. Most end by themselves in that time."""
 PAUSE_SECONDS = 5.0
 """The longest that slow clients may hold up the PACS. Orthanc gives up after 10 s."""
 _HEAD_START_SECONDS = 5.0
-"""A request for one instance goes before a study or series that has waited up to this longer."""
+"""A request for one instance is queued as if it had arrived this much earlier."""
 _SKIP_AT = 16
 """While room is short, a reader this far behind is passed over, and fetches again later."""
 
@@ -214,7 +214,7 @@ class RetrieveScheduler:
         return not outdated
 
     async def pace(self, jobs: Sequence[RetrieveJob]) -> None:
-        """Wait until the jobs' readers have room for more. Past a while, stop the jobs."""
+        """Hold the PACS back until the readers catch up. Stop the jobs after `PAUSE_SECONDS`."""
         if not self._readers_behind(jobs):
             return
         deadline = _now() + PAUSE_SECONDS

@@ -55,7 +55,7 @@ class RetrieveScu:
         self._receiver = receiver
         self._move_scp = move_scp
         self._identifiers = Identifiers(settings)
-        # For a study that the first guess at its contexts didn't fit: the set that did.
+        # By study, the presentation contexts that worked after the first proposal had failed.
         self._fitting: TTLCache[str, Sequence[ProposedContext]] = TTLCache(
             _REMEMBERED_STUDIES, LESSON_SECONDS
         )
@@ -125,7 +125,7 @@ class RetrieveScu:
                 reply, total = _reply(job, outcome), max(total, outcome.total)
                 if job.stopped or (reply.error and not _may_lack_contexts(outcome)):
                     return failed or reply
-                # A PACS may report success for a set that fits nothing, so that proves nothing.
+                # A PACS may report success although no presentation context matched.
                 sent_all = outcome.completed is None or 0 < total == outcome.total
                 if (not reply.error and (sent_all or not failed)) or 0 < total <= len(job.received):
                     return JobReply(refused=reply.refused)

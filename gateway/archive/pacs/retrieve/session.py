@@ -36,8 +36,8 @@ from gateway.errors import GatewayError, NotFound
 class FetchReport:
     """What a session tells its caller, besides its instances."""
 
-    from_memory: bool = False
-    """Whether the PACS was down, so that the cache alone said what the scope holds."""
+    from_manifest: bool = False
+    """Whether the listing came from the cache's manifest, because the PACS was down."""
     fetched: bool = False
     """Whether anything had to be ordered from the PACS."""
     count: int | None = None
@@ -76,9 +76,8 @@ class FetchSessions:
                         fruitless = 0
                         with instance.hold():
                             yield instance
-                            await (
-                                instance.described()
-                            )  # Its reader may have stopped short of a fault.
+                            # Its reader may have stopped short of a fault.
+                            await instance.described()
                     finally:
                         cache.unpin(target)
                 if subscription.failure:
@@ -87,7 +86,7 @@ class FetchSessions:
                 match judge(evidence):
                     case Done():
                         if report.fetched and not (
-                            scope.instance or report.from_memory or subscription.outdated
+                            scope.instance or report.from_manifest or subscription.outdated
                         ):
                             await cache.note_manifest(scope, subscription.found)
                         return
@@ -140,7 +139,7 @@ class FetchSessions:
             if not remembered:
                 raise
         if remembered:
-            report.from_memory, instances = True, sorted(cached)
+            report.from_manifest, instances = True, sorted(cached)
         if instances:
             report.count, inventory = (
                 len(instances),
@@ -156,7 +155,7 @@ class FetchSessions:
     async def _list_ahead(
         self, subscription: Subscription, count: int | None, cached: set[Target], since: float
     ) -> tuple[Inventory | None, Sequence[Target] | None]:
-        """Return the PACS's list if it helps, and all the instances if they are certain.
+        """Return an inventory if it helps, and all the instances if they are certain.
 
         A near PACS may take longer to list a study than to send it, so a cold one isn't listed.
         """
@@ -210,7 +209,7 @@ class FetchSessions:
         )
 
     def _is_worth_listing(self, evidence: Evidence, subscription: Subscription) -> bool:
-        """Return whether a list would end the wait for a whole retrieve sooner."""
+        """Return whether an inventory would end the wait for a whole retrieve sooner."""
         if subscription.order is not Order.EVERYTHING or not subscription.jobs:
             return False
         total = evidence.count or evidence.announced or 0
@@ -222,7 +221,7 @@ class FetchSessions:
         return subscription.resumable and self.scheduler.is_worth_splitting(total - evidence.found)
 
     async def _split(self, evidence: Evidence, subscription: Subscription) -> Evidence:
-        with suppress(GatewayError):  # The whole retrieve goes on, and may need no list.
+        with suppress(GatewayError):  # The whole retrieve goes on, and may need no inventory.
             if evidence.inventory is None:
                 evidence = await self._take_inventory(evidence, subscription)
         if evidence.inventory and evidence.inventory.confirms(evidence.count, evidence.announced):
@@ -245,7 +244,7 @@ class FetchSessions:
         if retry.pause:
             await asyncio.sleep(retry.pause)
         inventory = evidence.inventory
-        # A whole retrieve that had to start again, or whose list is short, must run to its end.
+        # A whole retrieve that had to start again, or whose inventory is short, runs to its end.
         short = inventory and not (inventory.listed and evidence.count is None)
         self.scheduler.order(
             subscription,
