@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable
 from contextlib import suppress
 
 from msgspec.structs import replace
@@ -25,6 +25,7 @@ from gateway.dicom.events import (
 )
 from gateway.dicom.fragments import Extent, FrameFinder
 from gateway.dicom.image import Image
+from gateway.dicom.json_items import ItemTranscriber
 from gateway.dicom.json_model import JsonWriter
 from gateway.dicom.layout import Description, Layout, Pixels, Target, available_syntax, bulk_line
 from gateway.dicom.part10 import Header, read_header
@@ -76,7 +77,10 @@ class Describer:
         self._data = header.open(file)
         self._header = header
         self._meta = meta
-        self._scanner = Scanner(header.encoding, rules.is_bulk, header.start)
+        self._transcriber = ItemTranscriber(rules)
+        self._scanner = Scanner(
+            header.encoding, rules.is_bulk, header.start, shortcut=self._transcriber
+        )
         self._noted: defaultdict[str, dict[int, Element]] = defaultdict(dict)
         self._pixels: dict[str, Pixels] = {}
         self._finders: dict[str, FrameFinder] = {}
@@ -130,10 +134,16 @@ class Describer:
             self._add_json(self._json.write(self._amend(filters.without_file_meta(events))))
         return events
 
-    async def run(self, each: Callable[[list[Event]], object] = len) -> Description:
-        """Scan to the end, pass each block's events to `each`, and return the description."""
+    async def run(
+        self, wanted: Container[int] = (), each: Callable[[list[Event]], object] = len
+    ) -> Description:
+        """Scan to the end, and return the description.
+
+        `each` is given the events of the `wanted` top-level attributes, a block at a time.
+        """
+        self._transcriber.excluded, keep = wanted, filters.Select(wanted)
         while not self.done:
-            each(await self.step())
+            each(keep(await self.step()))
         return self.finish()
 
     def early_frame(self, parent: str, index: int) -> list[Extent] | None:

@@ -89,6 +89,15 @@ class ItemEnd(Item, frozen=True, gc=False):
     """The end of an item."""
 
 
+class JsonItems(Item, frozen=True, gc=False):
+    """Whole items from `number` on, as JSON, in place of their events.
+
+    Only a scanner that was given an `ItemShortcut` makes these.
+    """
+
+    text: bytes
+
+
 Event = (
     Element
     | Bulk

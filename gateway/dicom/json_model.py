@@ -13,6 +13,7 @@ from gateway.dicom.events import (
     Event,
     Item,
     ItemEnd,
+    JsonItems,
     Sequence,
     SequenceEnd,
     Value,
@@ -44,7 +45,10 @@ class JsonWriter:
         separator, inline = self._separator, min(self._rules.shortest, ALWAYS_READ)
         for event in events:
             if type(event) is Element and len(event.value) <= inline:
-                pieces += separator, _remembered(event.tag, event.vr, event.value, event.charset)
+                pieces += (
+                    separator,
+                    remembered_member(event.tag, event.vr, event.value, event.charset),
+                )
             elif type(event) is Sequence:
                 pieces += separator, b'"%08X":{"vr":"SQ"' % event.tag
                 separator = b""
@@ -57,6 +61,8 @@ class JsonWriter:
                 pieces.append(b"}")
             elif type(event) is SequenceEnd:
                 pieces.append(b"]}" if separator else b"}")
+            elif type(event) is JsonItems:
+                pieces += b"," if event.number > 1 else b',"Value":[', event.text
             elif isinstance(event, Value):
                 pieces += separator, self._attribute(event)
             separator = b","
@@ -80,7 +86,7 @@ class JsonWriter:
 
 
 @lru_cache(maxsize=8192)
-def _remembered(tag: int, representation: str, value: bytes, charset: bytes) -> bytes:
+def remembered_member(tag: int, representation: str, value: bytes, charset: bytes) -> bytes:
     """Return one attribute's JSON. It is cached, since most attributes repeat across a series."""
     return member(Element("", tag, representation, value, charset))
 

@@ -13,6 +13,7 @@ import struct
 from collections.abc import Callable, Iterator
 from enum import Enum, auto
 from functools import lru_cache
+from typing import NamedTuple
 
 import msgspec
 
@@ -27,6 +28,7 @@ from gateway.dicom.events import (
     Fragment,
     Item,
     ItemEnd,
+    JsonItems,
     Sequence,
     SequenceEnd,
 )
@@ -62,6 +64,29 @@ class Encoding(msgspec.Struct, frozen=True, array_like=True):
     """Pixel Representation, for the attributes that come before it."""
     charset: bytes = b""
     """Specific Character Set, for the attributes that come before it."""
+
+
+class ItemRun(NamedTuple):
+    """The whole items that an `ItemShortcut` has turned into JSON. There may be none."""
+
+    text: bytes
+    items: int
+    end: int
+    events: int
+    """The number of events that the scanner would have made of them."""
+    read: int
+    """The size of their attributes, apart from sequences."""
+    last_has_length: bool
+    gave_up: int
+    """How far it had read the item after them when it gave that up, or 0."""
+
+
+ItemShortcut = Callable[[int, bytes, int, int, bool, bytes], ItemRun | None]
+"""A function that reads little endian items faster than the scanner, or declines with None.
+
+It is given the top-level tag, a buffer, where to start and stop in it, whether the VR is implicit,
+and the character set.
+"""
 
 
 class _Kind(Enum):
@@ -100,14 +125,16 @@ def _plain(group: int, number: int, name: str, length: int) -> tuple[int, str, i
 
 # The headers of a series are nearly all the same, so a cache saves most of their parsing.
 @lru_cache(maxsize=4096)
-def _plain_explicit(head: bytes) -> tuple[int, str, int]:
+def plain_explicit(head: bytes) -> tuple[int, str, int]:
+    """Return `_plain` of eight bytes in Explicit VR Little Endian."""
     group, number, code, length = _HEADER[False](head)
     name = _VRS.get(code, "")
     return _plain(group, number, "" if name in vr.LONG else name, length)
 
 
 @lru_cache(maxsize=4096)
-def _plain_implicit(head: bytes) -> tuple[int, str, int]:
+def plain_implicit(head: bytes) -> tuple[int, str, int]:
+    """Return `_plain` of eight bytes in Implicit VR Little Endian."""
     group, number, length = _IMPLICIT_HEADER(head)
     return _plain(group, number, vr.listed(group << 16 | number), length)
 
@@ -116,7 +143,7 @@ def plain_attribute(data: bytes, at: int, encoding: Encoding) -> Element | None:
     """Return the top-level attribute at an offset, if it is one that needs no `Scanner`."""
     if encoding.big or at + 8 > len(data):
         return None
-    tag, name, size = (_plain_implicit if encoding.implicit else _plain_explicit)(data[at : at + 8])
+    tag, name, size = (plain_implicit if encoding.implicit else plain_explicit)(data[at : at + 8])
     if not 0 <= tag < _FIRST_PIXELS or at + size > len(data):
         return None
     return Element("", tag, name, data[at + 8 : at + size], encoding.charset)
@@ -175,7 +202,12 @@ class Scanner:
     """
 
     def __init__(
-        self, encoding: Encoding, skips: Skips, start: int = 0, wanted: range = tags.ALL
+        self,
+        encoding: Encoding,
+        skips: Skips,
+        start: int = 0,
+        wanted: range = tags.ALL,
+        shortcut: ItemShortcut | None = None,
     ) -> None:
         """Scan from byte `start`, until a top-level tag is outside `wanted`."""
         self.done = False
@@ -196,6 +228,8 @@ class Scanner:
         self._count = 0
         self._skips = skips
         self._wanted = wanted
+        self._shortcut = shortcut
+        self._shortcut_from = 0  # so that the shortcut reads no byte twice
         self._compressed = encoding.compressed
         top = _Level(
             _DATA_SET, "", encoding.implicit, encoding.big, encoding.signed, encoding.charset
@@ -246,8 +280,29 @@ class Scanner:
             self._closed_at = self.offset
         elif level.kind is _DATA_SET:
             self._attributes(buffer, level)
-        else:
+        elif not self._take_shortcut(buffer, level):
             self._item(buffer, level)
+
+    def _take_shortcut(self, buffer: bytes, level: _Level) -> bool:
+        """Let the shortcut read a sequence's next items, and return whether it has read any."""
+        if not self._shortcut or level.kind is not _SEQUENCE or self.offset < self._shortcut_from:
+            return False
+        if level.big or level.unknown or len(self._levels) > limits.NESTING:
+            return False
+        base, top_tag = self._base, self._levels[1].tag
+        at, stop = self.offset - base, min(len(buffer), level.bound - base)
+        if not (run := self._shortcut(top_tag, buffer, at, stop, level.implicit, level.charset)):
+            return False
+        self._shortcut_from = base + run.gave_up
+        if run.items:
+            self.events.append(JsonItems(level.path, level.tag, level.items + 1, run.text))
+            level.items += run.items
+            self._count += run.events - 1
+            self._read += run.read
+            self.offset = base + run.end
+            if run.last_has_length:
+                self._closed_at = self.offset
+        return bool(run.items)
 
     def _attributes(self, buffer: bytes, level: _Level) -> None:
         """Read a run of short, ordinary attributes, and then one of any kind.
@@ -260,7 +315,7 @@ class Scanner:
             append, charset, base = self.events.append, level.charset, self._base
             at, stop = self.offset - base, min(len(buffer), level.bound - base)
             last = _FIRST_PIXELS if path else min(self._wanted.stop, _FIRST_PIXELS)
-            plain = _plain_implicit if level.implicit else _plain_explicit
+            plain = plain_implicit if level.implicit else plain_explicit
             while at + 8 <= stop:
                 tag, name, size = plain(buffer[at : at + 8])
                 if not latest < tag < last or (end := at + size) > stop:

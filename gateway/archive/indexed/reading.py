@@ -10,7 +10,7 @@ from gateway.archive.indexed.catalog import patient_key
 from gateway.archive.indexed.entries import UNKNOWN_STAT, FileEntry
 from gateway.archive.indexed.storage import Storage
 from gateway.archive.instance import Instance
-from gateway.dicom import filters, record, tags
+from gateway.dicom import record, tags
 from gateway.dicom.bulk import BulkRules
 from gateway.dicom.describe import Describer
 from gateway.dicom.layout import Target
@@ -115,8 +115,8 @@ async def require_indexable(instance: Instance, rules: BulkRules) -> None:
 
 
 async def _describe(entry: FileEntry, describer: Describer) -> ReadResult:
-    keep, builder = filters.Select(_SEARCHABLE), record.Builder()
-    description = await describer.run(lambda events: builder.add(keep(events)))
+    builder = record.Builder()
+    description = await describer.run(_SEARCHABLE, builder.add)
     layout = description.layout
     found = builder.close()
     found |= record.attribute(tags.AVAILABLE_SYNTAX, layout.available_syntax)
