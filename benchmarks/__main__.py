@@ -5,16 +5,16 @@ from contextlib import ExitStack
 from functools import cached_property
 from pathlib import Path
 
-from benchmarks import report, rows, servers
+from benchmarks import release, report, rows, servers
 from benchmarks.workload import Workload
 
 
 class Run(ExitStack):
     """The servers that rows share. Each starts when it is first needed."""
 
-    def __init__(self, workload):
+    def __init__(self, workload, release):
         super().__init__()
-        self.workload = workload
+        self.workload, self.release = workload, release
         workload.folder.mkdir(parents=True, exist_ok=True)
         self._state, self._storage = (self.enter_context(self.scratch()) for _ in range(2))
         self._gateway, self._orthanc = (self.enter_context(ExitStack()) for _ in range(2))
@@ -48,17 +48,21 @@ class Run(ExitStack):
 
 
 def main():
-    measurements = {measure.__name__: measure for measure in rows.ALL}
+    measurements = {measure.__name__: measure for measure in (*rows.ALL, *release.ALL)}
     parser = argparse.ArgumentParser("benchmarks", description="Exits 1 if a target is missed.")
-    parser.add_argument("--only", nargs="+", choices=measurements, default=list(measurements))
+    parser.add_argument("--only", nargs="+", choices=measurements)
+    parser.add_argument("--release", metavar="COMMIT", help="also measures beside that commit")
     parser.add_argument("--scale", type=float, default=1)
     parser.add_argument("--data", type=Path, default=Path("build/bench"), help="keeps the archives")
     parser.add_argument("--chart", type=Path, metavar="SVG")
     arguments = parser.parse_args()
+    usual = [name for name, m in measurements.items() if arguments.release or m in rows.ALL]
+    if not set(chosen := arguments.only or usual) <= set(usual):
+        parser.error("The measurements beside a release need --release.")
     results = []
     print(report.HEADER, flush=True)
-    with Run(Workload(arguments.data.resolve(), arguments.scale)) as run:
-        for name in arguments.only:
+    with Run(Workload(arguments.data.resolve(), arguments.scale), arguments.release) as run:
+        for name in chosen:
             for row in measurements[name](run):
                 results.append(row)
                 print(row, flush=True)

@@ -17,10 +17,15 @@ _SECONDS = (
 _STUDY = 10_042
 
 
+def kept_state(folder, owner="state"):
+    """A place for an index beside its archive, so that only the first run has to read every file."""
+    (state := folder.with_name(f"{folder.name}-{owner}")).mkdir(exist_ok=True)
+    return state
+
+
 def large_folder(run):
     folder = run.workload.many(FILES)
-    # The index is kept beside the archive, so only the first run has to read every file.
-    (state := folder.with_name(f"{folder.name}-state")).mkdir(exist_ok=True)
+    state = kept_state(folder)
     file, spare = folder / f"{_STUDY}/100", state / "spare"
     if spare.exists():
         spare.rename(file)  # An earlier run was interrupted.

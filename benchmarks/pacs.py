@@ -21,7 +21,7 @@ _VIEWERS, _SERIES_LENGTH = 3, 400
 _FIRST_STUDY = 100
 
 
-def _warm(run):
+def warm_memory(run):
     """A virtual machine may hand idle memory to its host, and take long to get it back."""
     with run.scratch() as folder, open(f"{folder}/pages", "wb") as file:
         file.writelines([bytes(w.FRAME_BYTES)] * 2 * run.workload.slices)
@@ -35,14 +35,14 @@ def _cold_study(run, port, rounds, place, most):
     address = f"dicom://{title}@127.0.0.1:{port}"
 
     def dcmtk():
-        _warm(run)
+        warm_memory(run)
         started = time.perf_counter()
         subprocess.run([*getscu, "127.0.0.1", str(port)], check=True)
         return time.perf_counter() - started
 
     def gateway(path, accept, size):
         with servers.gateway(address) as cold:
-            _warm(run)
+            warm_memory(run)
             return curl(cold.url + path, accept, at_least=size * slices)
 
     study, metadata, limit = medians(

@@ -36,6 +36,8 @@ class Row(NamedTuple):
         return f"| {' | '.join(cells)} | {'yes' if self.met else '**no**'} |"
 
     def _ratio(self, speed):
+        if self.unit == "MiB":
+            return f"{1 / speed:.2f}× its memory"
         if self.target > 1:
             return f"{_multiple(speed)} as fast"
         return f"{speed:.2f} of its rate" if self.unit == "/s" else f"{1 / speed:.2f}× its time"

@@ -31,7 +31,7 @@ def _rate(root, asked, at_least):
     return lambda: wrk(root, asked, connections=6, seconds=2, at_least=at_least).rate
 
 
-def _ct_frames(run, prefix="/dicomweb"):
+def ct_frames(run, prefix="/dicomweb"):
     numbers = range(1, run.workload.slices + 1)
     return [(f"{prefix}{w.instance_path(w.CT, n)}/frames/1", "Accept", OCTETS) for n in numbers]
 
@@ -49,9 +49,9 @@ def frames(run):
     _check_ct(run.gateway.url, run.workload.slices)
     ours, limit, peer = medians(
         5,
-        _rate(run.gateway.root, _ct_frames(run), w.FRAME_BYTES),
+        _rate(run.gateway.root, ct_frames(run), w.FRAME_BYTES),
         _rate(run.nginx, files, w.FRAME_BYTES),
-        _rate(run.orthanc.http, _ct_frames(run, "/dicom-web"), w.FRAME_BYTES),
+        _rate(run.orthanc.http, ct_frames(run, "/dicom-web"), w.FRAME_BYTES),
     )
     yield Row(
         "CT frames a second, 6 connections", "/s", ours, "nginx", limit, 0.6, (("Orthanc", peer),)
@@ -141,7 +141,7 @@ def cached_pacs(run):
         assert len(fetch(f"{proxy.url}{w.series_path(w.CT)}/metadata").json) == run.workload.slices
         _check_ct(proxy.url, run.workload.slices)
         rates = (
-            _rate(server.root, _ct_frames(run), w.FRAME_BYTES) for server in (proxy, run.gateway)
+            _rate(server.root, ct_frames(run), w.FRAME_BYTES) for server in (proxy, run.gateway)
         )
         ours, limit = medians(5, *rates)
     yield Row("CT frames a second, cached from a PACS", "/s", ours, "a folder", limit, 0.8)
@@ -166,47 +166,46 @@ def decoding(run):
     yield Row("A JPEG-LS study decoded", "s", ours, "the bare codec", limit, 0.7)
 
 
+def indexing_seconds(folder, instances, start=servers.gateway):
+    """The seconds from when a new gateway listens until it has indexed a folder."""
+    with start(folder, wait=False) as fresh:
+        while "folder_indexed" not in (log := fresh.output.read_text()):
+            time.sleep(0.2)
+    events = {
+        e["event"]: e
+        for e in (json.loads(line) for line in log.splitlines() if line.startswith("{"))
+    }
+    assert events["folder_indexed"]["index_instances"] == instances
+    began, ended = (
+        datetime.fromisoformat(events[name]["timestamp"])
+        for name in ("listening", "folder_indexed")
+    )
+    return (ended - began).total_seconds()
+
+
 def indexing(run):
     folder, count = run.workload.standard() / "ct", run.workload.slices
-
-    def gateway():
-        with servers.gateway(folder, wait=False) as fresh:
-            while "folder_indexed" not in (log := fresh.output.read_text()):
-                time.sleep(0.2)
-        events = {
-            e["event"]: e
-            for e in (json.loads(line) for line in log.splitlines() if line.startswith("{"))
-        }
-        assert events["folder_indexed"]["index_instances"] == count
-        start, end = (
-            datetime.fromisoformat(events[name]["timestamp"])
-            for name in ("listening", "folder_indexed")
-        )
-        return count / (end - start).total_seconds()
 
     def orthanc():
         with run.scratch() as storage, servers.orthanc(storage) as empty:
             return count / servers.import_files(empty, folder.iterdir())
 
-    ours, theirs = medians(7, gateway, orthanc)
+    ours, theirs = medians(7, lambda: count / indexing_seconds(folder, count), orthanc)
     yield Row("Indexing the CT, files a second", "/s", ours, "Orthanc's import", theirs, 5)
 
 
-def growth(run):
-    def asked(instances):
-        pick = random.Random(0)
-        studies = [pick.randrange(10_000, 10_000 + instances // 100) for _ in range(5000)]
-        searches = (
-            "?PatientID=BENCH{}",
-            "?PatientName=*study{}*",
-            "?limit=25",
-            f"/{w.ROOT}.{{}}/series",
-        )
-        return {
-            "Search": [(f"/dicomweb/studies{searches[n % 4].format(s)}", "Accept", JSON) for n, s in enumerate(studies)],
-            "Frame": [(f"/dicomweb{w.instance_path(s, pick.randrange(100, 200))}/frames/1", "Accept", OCTETS) for s in studies],
-        }  # fmt: skip
+def requests_among(instances):
+    """Random searches and frames, in the archive of so many small instances."""
+    pick = random.Random(0)
+    studies = [pick.randrange(10_000, 10_000 + instances // 100) for _ in range(5000)]
+    searches = "?PatientID=BENCH{}", "?PatientName=*study{}*", "?limit=25", f"/{w.ROOT}.{{}}/series"
+    return {
+        "Search": [(f"/dicomweb/studies{searches[n % 4].format(s)}", "Accept", JSON) for n, s in enumerate(studies)],
+        "Frame": [(f"/dicomweb{w.instance_path(s, pick.randrange(100, 200))}/frames/1", "Accept", OCTETS) for s in studies],
+    }  # fmt: skip
 
+
+def growth(run):
     def latency(server, requests):
         return lambda: 1 / wrk(server.root, requests, connections=1, seconds=2, at_least=512).rate
 
@@ -219,7 +218,7 @@ def growth(run):
             assert found["00201208"]["Value"] == [100]
         for kind in ("Search", "Frame"):
             large, small = medians(
-                5, *(latency(server, asked(n)[kind]) for n, server in sizes.items())
+                5, *(latency(server, requests_among(n)[kind]) for n, server in sizes.items())
             )
             yield Row(f"{kind} latency at 100,000 instances", "s", large, "at 10,000", small, 1 / 2)
         yield memory_row("Peak memory at 100,000 instances", sizes[100_000].peak_memory(), 150)
@@ -248,7 +247,7 @@ def fairness(run):
 
     def p99():
         return wrk(
-            run.gateway.root, _ct_frames(run), connections=1, seconds=3, at_least=w.FRAME_BYTES
+            run.gateway.root, ct_frames(run), connections=1, seconds=3, at_least=w.FRAME_BYTES
         ).p99
 
     def rescan():
@@ -285,7 +284,7 @@ def memory(run):
                 ("/metadata", XML),
             ):
                 curl(url + w.study_path(study) + resource, accept, at_least=3000)
-        wrk(server.root, _ct_frames(run), connections=6, seconds=2, at_least=w.FRAME_BYTES)
+        wrk(server.root, ct_frames(run), connections=6, seconds=2, at_least=w.FRAME_BYTES)
         yield memory_row("Peak memory, indexing and sending everything", server.peak_memory(), 150)
         curl(f"{url}{slide}/frames/1-{tiles}", OCTETS, at_least=tiles * 256 * 256 * 3)
         curl(f"{url}{cine}/frames/1-500", multipart("image/jls"), at_least=1 << 20)
