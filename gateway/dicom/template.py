@@ -7,10 +7,11 @@ other attributes are scanned. Anything unexpected means a full scan, so the resu
 """
 
 import struct
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import groupby
+from typing import NamedTuple
 
 from cachetools import LRUCache
 from msgspec.structs import replace
@@ -23,7 +24,7 @@ from gateway.dicom.events import Bulk, Element, Encapsulated, EncapsulatedEnd, E
 from gateway.dicom.fragments import FrameFinder, FrameTable
 from gateway.dicom.json_model import JsonWriter
 from gateway.dicom.layout import Description, Pixels, bulk_line
-from gateway.dicom.reader import Reader
+from gateway.dicom.reader import Reader, read_up_to
 from gateway.dicom.scan import BLOCK
 from gateway.dicom.scanner import Encoding, Scanner, plain_attribute
 from gateway.errors import Damaged
@@ -32,6 +33,8 @@ _SERIES = 16
 """How many series keep a template."""
 _HEADER_BYTES, _EVENTS = 128 * limits.KIB, 2000
 """A larger header gets no template, which bounds its memory and how long it holds the loop."""
+_FILE_BYTES = limits.MIB
+"""A larger file gets no template either, since one is made from all of a file's bytes."""
 _TAG = struct.Struct("<HH")
 _GROUP_LENGTH_BYTES = 12
 # The layout is reused, so what it is made from may not vary. Only the instance's UID is read anew.
@@ -40,6 +43,14 @@ _FIXED = (NOTED - {tags.SOP_INSTANCE}) | tags.PIXELS | {tags.AVAILABLE_SYNTAX}
 
 class _Mismatch(Exception):
     """The instance is not what the template can describe."""
+
+
+class Match(NamedTuple):
+    """What a template makes of an instance."""
+
+    description: Description
+    events: list[Event]
+    """The events of the wanted attributes. Their offsets may be those of another instance."""
 
 
 @dataclass(slots=True)
@@ -56,6 +67,8 @@ class _Step:
     """Its JSON, with a comma before each attribute."""
     bulk: list[Bulk]
     """Its bulk values, with offsets from its own start."""
+    wanted: list[Event] = field(default_factory=list)
+    """Its events, if the caller wants them."""
     may_vary: bool = False
     varies: bool = False
 
@@ -63,7 +76,9 @@ class _Step:
 class _Template:
     """The header of one instance, and which of its attributes have varied since."""
 
-    def __init__(self, data: bytes, reference: Description, rules: BulkRules) -> None:
+    def __init__(
+        self, data: bytes, reference: Description, rules: BulkRules, wanted: Container[int]
+    ) -> None:
         """Raises `_Mismatch` for an instance that can't serve as a template."""
         layout, pixels = reference.layout, reference.layout.pixels.get("")
         encoding = layout.header.encoding
@@ -75,20 +90,20 @@ class _Template:
             or (pixels and pixels.native and encoding.compressed)
         ):
             raise _Mismatch
-        self._layout, self._rules = layout, rules
+        self._layout, self._rules, self._wanted = layout, rules, wanted
         self._attributes = list(self._record(data))
         self._steps = _merged(self._attributes)
 
-    def describe(self, data: bytes) -> Description:
-        """Return the description of an instance. Raises `_Mismatch` or `Damaged`."""
+    def describe(self, data: bytes, size: int) -> Match:
+        """Describe a file from its first bytes and its size. Raises `_Mismatch` or `Damaged`."""
         try:
-            return self._apply(data)
+            return self._apply(data, size)
         except _Mismatch:
-            self._learn(data)
-            return self._apply(data)
+            self._learn(data, size)
+            return self._apply(data, size)
 
-    def _apply(self, data: bytes) -> Description:
-        at, texts, bulk = 0, list[bytes](), list[Bulk]()
+    def _apply(self, data: bytes, size: int) -> Match:
+        at, texts, bulk, wanted = 0, list[bytes](), list[Bulk](), list[Event]()
         layout, uids, frames = self._layout, dict[int, str](), dict[str, FrameTable]()
         start, pixels = layout.header.data_offset, layout.pixels.get("")
         for step in self._steps:
@@ -96,6 +111,7 @@ class _Template:
                 if not data.startswith(step.data, at):
                     raise _Mismatch
                 texts.append(step.members)
+                wanted += step.wanted
                 bulk += [replace(value, offset=value.offset + at) for value in step.bulk]
                 at += step.length
                 continue
@@ -107,11 +123,12 @@ class _Template:
             else:
                 texts.append(self._members(events))
                 bulk += [event for event in events if type(event) is Bulk]
+                wanted += events if step.tag in self._wanted else ()
             if pixels and step.tag == tags.PIXEL_DATA:
                 pixels, frames[""] = self._fragments(events, pixels)
             at = end
         uid = uids.get(tags.SOP_INSTANCE)
-        if at != len(data) or not uid or uid != uids.get(tags.META_SOP_INSTANCE):
+        if at != size or not uid or uid != uids.get(tags.META_SOP_INSTANCE):
             raise _Mismatch
         if pixels and (native := pixels.native):
             offset = next(value.offset for value in bulk if value.tag == native.tag)
@@ -123,9 +140,9 @@ class _Template:
             pixels={"": pixels} if pixels else {},
         )
         metadata = compress_metadata(b"{%s}" % b"".join(texts)[1:])
-        return Description(layout, frames, b"".join(map(bulk_line, bulk)), metadata)
+        return Match(Description(layout, frames, b"".join(map(bulk_line, bulk)), metadata), wanted)
 
-    def _learn(self, data: bytes) -> None:
+    def _learn(self, data: bytes, size: int) -> None:
         """Count the attributes in which an instance differs as varying, if all of them may."""
         at, differing = 0, list[_Step]()
         for step in self._attributes:
@@ -136,7 +153,7 @@ class _Template:
                 raise _Mismatch
             differing.append(step)
             _, at = self._scan(data, at, step.tag, step.encoding)
-        if at != len(data):
+        if at != size:
             raise _Mismatch
         for step in differing:
             step.varies = True
@@ -168,6 +185,7 @@ class _Template:
             step.data = data[at:shared]
             step.members = b"" if in_meta else self._members(amend(events))
             step.bulk = [replace(e, offset=e.offset - at) for e in events if type(e) is Bulk]
+            step.wanted = events if tag in self._wanted and not in_meta else []
             # The first attribute tells how the data set is encoded, so it may not vary.
             step.may_vary = not (
                 in_meta or past_pixels or at == header.data_offset or tag in _FIXED
@@ -233,34 +251,52 @@ class _Series:
 
 
 class SeriesDescriber:
-    """Describes small instances that are in memory, with a template for each recent series."""
+    """Describes small instances, with a template for each recent series.
 
-    def __init__(self, rules: BulkRules) -> None:
+    `wanted` are the top-level attributes whose events a `Match` holds.
+    """
+
+    def __init__(self, rules: BulkRules, wanted: Container[int] = ()) -> None:
         self.shortcuts = 0
         """How many instances a template has described."""
-        self._rules = rules
+        self.rules = rules
+        self._wanted = wanted
         self._series: LRUCache[bytes, _Series] = LRUCache(_SERIES)
         self._latest = _Series()
 
     async def describe(self, file: Reader, data: bytes) -> Description:
         """Return what `describe(file)` does. `data` is all of the file's bytes."""
+        if match := self.match(data, len(data)):
+            return match.description
+        description = await describe(file, self.rules)
+        await self.note_miss(file, len(data), description)
+        return description
+
+    def match(self, data: bytes, size: int) -> Match | None:
+        """Describe a file of `size` bytes that begins with `data`, if a template can.
+
+        `data` may stop anywhere within native pixels that end the file.
+        """
         for series in self._candidates(data):
             # Damage is left for the full scan to report.
             with suppress(_Mismatch, Damaged):
                 if series.template:
-                    description = series.template.describe(data)
+                    match = series.template.describe(data, size)
                     self._latest, series.misses = series, 0
                     self.shortcuts += 1
-                    return description
-        description = await describe(file, self._rules)
+                    return match
+        return None
+
+    async def note_miss(self, file: Reader, size: int, description: Description) -> None:
+        """Count a file that needed a full scan, and perhaps make it the template of its series."""
         uid = description.layout.target.series.encode()
         self._latest = series = self._series.setdefault(uid, _Series())
         series.misses += 1
         # Recording costs several scans, so a series whose headers differ is tried ever more rarely.
-        if series.misses > 1 and series.misses.bit_count() == 1:
+        if series.misses > 1 and series.misses.bit_count() == 1 and size <= _FILE_BYTES:
+            data = bytes(await read_up_to(file, 0, size))
             with suppress(_Mismatch, Damaged):
-                series.template = _Template(data, description, self._rules)
-        return description
+                series.template = _Template(data, description, self.rules, self._wanted)
 
     def _candidates(self, data: bytes) -> Iterator[_Series]:
         """Yield the latest series, and then any other whose UID is among the first bytes."""
@@ -282,7 +318,8 @@ def _merged(attributes: list[_Step]) -> list[_Step]:
             bulk += [replace(value, offset=value.offset + length) for value in step.bulk]
             length += step.length
         data, members = b"".join(s.data for s in run), b"".join(s.members for s in run)
-        steps.append(_Step(run[0].tag, run[0].encoding, data, length, members, bulk))
+        wanted = [event for step in run for event in step.wanted]
+        steps.append(_Step(run[0].tag, run[0].encoding, data, length, members, bulk, wanted))
     return steps
 
 

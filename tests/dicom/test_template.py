@@ -11,8 +11,9 @@ from pydicom import uid
 from pydicom.dataelem import DataElement
 from pydicom.encaps import encapsulate
 
+from gateway.dicom import record, tags
 from gateway.dicom.bulk import BulkRules
-from gateway.dicom.describe import describe
+from gateway.dicom.describe import Describer, describe
 from gateway.dicom.template import SeriesDescriber
 from gateway.errors import Damaged
 from tests.support.instances import example, fake_jpeg, item, read, to_bytes
@@ -56,6 +57,32 @@ def shortcuts(files, rules):
             assert await outcome(describer.describe(Memory(data), data)) == expected, number
 
     describer = SeriesDescriber(rules)
+    asyncio.run(compare())
+    return describer.shortcuts
+
+
+def matches_of_heads(files, rules, pick):
+    """Describes each file from its first bytes, as an index does, and returns how many fitted."""
+
+    async def scanned(data, builder):
+        return await (await Describer.start(Memory(data), rules)).run(tags.ALL, builder.add)
+
+    async def matched(match):
+        return match.description
+
+    async def compare():
+        for data in files:
+            match = describer.match(data[: pick.randrange(2 * len(data))], len(data))
+            expected = await outcome(scanned(data, builder := record.Builder(bounded=False)))
+            if match:
+                assert await outcome(matched(match)) == expected
+                assert record.from_events(match.events) == builder.close()
+            elif not isinstance(expected, str):
+                await describer.note_miss(
+                    Memory(data), len(data), await describe(Memory(data), rules)
+                )
+
+    describer = SeriesDescriber(rules, tags.ALL)
     asyncio.run(compare())
     return describer.shortcuts
 
@@ -155,3 +182,15 @@ def test_a_mutated_slice_is_described_or_refused_as_by_a_full_scan(name):
         odd_model = [mutated(usual[1], pick)] * 3
 
         assert shortcuts([*usual, *files, *odd_model, *usual], pick.choice(RULES)) > 15
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_the_first_bytes_of_a_slice_give_its_description_and_attributes_or_nothing(name):
+    model, pick = read(example(name)), random.Random(name)
+    model.pop(0xFFFCFFFC, None)
+    usual = [to_bytes(slice_of(model, n, pick)) for n in range(4)]
+
+    for rules in RULES:
+        files = [each for _ in range(60) for each in (mutated(pick.choice(usual), pick), usual[0])]
+
+        assert matches_of_heads([*usual, *files], rules, pick) > 15

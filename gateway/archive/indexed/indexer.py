@@ -12,7 +12,7 @@ from gateway import limits
 from gateway.archive.database import Database
 from gateway.archive.indexed import index, updates
 from gateway.archive.indexed.entries import UNKNOWN_STAT, FileEntry, ScanPage, ScanPath
-from gateway.archive.indexed.reading import BEING_WRITTEN, ReadResult, index_file
+from gateway.archive.indexed.reading import BEING_WRITTEN, ReadResult, index_file, series_describer
 from gateway.archive.indexed.storage import DirectoryCallback, ResourceExhausted, Storage
 from gateway.dicom.bulk import BulkRules
 from gateway.errors import Unavailable
@@ -56,6 +56,7 @@ class Indexer:
         self.rules = rules
         self._storage = storage
         self._db = db
+        self._templates = series_describer(rules)
         self._on_change = on_change
         self._mount: str | None = None
 
@@ -166,7 +167,7 @@ class Indexer:
 
         async def read() -> None:
             for entry, source in waiting:
-                results.append(await index_file(entry, source, self._storage, self.rules))
+                results.append(await index_file(entry, source, self._storage, self._templates))
                 self.seen += 1
                 if sum(len(found.description) for found in results) > _UNSAVED_BYTES:
                     await save()

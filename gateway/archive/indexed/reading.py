@@ -13,10 +13,12 @@ from gateway.archive.instance import Instance
 from gateway.dicom import record, tags
 from gateway.dicom.bulk import BulkRules
 from gateway.dicom.describe import Describer
-from gateway.dicom.layout import Target
+from gateway.dicom.layout import Description, Target
 from gateway.dicom.part10 import MAGIC, PREAMBLE
 from gateway.dicom.query import levels
 from gateway.dicom.reader import read_up_to
+from gateway.dicom.scan import BLOCK
+from gateway.dicom.template import SeriesDescriber
 from gateway.errors import Damaged, TooLarge, Unavailable
 from gateway.io.source import Changed, SharedSource
 from gateway.telemetry.logs import get_logger
@@ -60,8 +62,13 @@ class ReadResult(NamedTuple):
     description: bytes = b""
 
 
+def series_describer(rules: BulkRules) -> SeriesDescriber:
+    """Return the templates with which `index_file` saves most of a series' scans."""
+    return SeriesDescriber(rules, _SEARCHABLE)
+
+
 async def index_file(
-    entry: FileEntry, source: SharedSource, storage: Storage, rules: BulkRules
+    entry: FileEntry, source: SharedSource, storage: Storage, templates: SeriesDescriber
 ) -> ReadResult:
     """Return what the index should hold of a file, or why it can't be served.
 
@@ -69,11 +76,17 @@ async def index_file(
     """
     if entry.skip_reason:
         return ReadResult(entry, skip_reason=entry.skip_reason, unread=entry.stat == UNKNOWN_STAT)
-    describer, unread = None, False
+    describer, unread, builder = None, False, record.Builder()
     with source:
         try:
-            describer = await Describer.start(source, rules)
-            return await _describe(entry, describer)
+            if match := templates.match(bytes(await source.read(0, BLOCK)), entry.stat.size):
+                builder.add(match.events)
+                return _result(entry, match.description, builder.close())
+            describer = await Describer.start(source, templates.rules)
+            description = await describer.run(_SEARCHABLE, builder.add)
+            if entry.stat.size <= BLOCK or not description.frames:  # Fragments lie past the block.
+                await templates.note_miss(source, entry.stat.size, description)
+            return _result(entry, description, builder.close())
         except (Damaged, TooLarge) as error:
             reason = await _unpacking_advice(source, storage.kind) or str(error)
         except Changed:
@@ -114,11 +127,8 @@ async def require_indexable(instance: Instance, rules: BulkRules) -> None:
         builder.add(events)
 
 
-async def _describe(entry: FileEntry, describer: Describer) -> ReadResult:
-    builder = record.Builder()
-    description = await describer.run(_SEARCHABLE, builder.add)
+def _result(entry: FileEntry, description: Description, found: record.Record) -> ReadResult:
     layout = description.layout
-    found = builder.close()
     found |= record.attribute(tags.AVAILABLE_SYNTAX, layout.available_syntax)
     for tag, uid in zip((tags.STUDY, tags.SERIES, tags.SOP_INSTANCE), layout.target, strict=True):
         found |= record.attribute(tag, uid)
