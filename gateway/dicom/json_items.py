@@ -7,6 +7,7 @@ other item is left to the scanner, so the JSON is always what `JsonWriter` makes
 
 import struct
 from collections.abc import Container
+from typing import NamedTuple
 
 from gateway.dicom import tags, vr
 from gateway.dicom.bulk import BulkRules
@@ -19,6 +20,16 @@ _LENGTH = struct.Struct("<I").unpack_from
 _ITEM, _ITEM_END, _SEQUENCE_END = 0xE000FFFE, 0xE00DFFFE, 0xE0DDFFFE
 _FIRST_PIXELS = min(tags.PIXELS)
 _DEPTH = 16
+_REMEMBERED_SEQUENCES, _REMEMBERED_BYTES = 64, 1024
+
+
+class _Written(NamedTuple):
+    """One sequence as it was first met. Most functional groups repeat from frame to frame."""
+
+    data: bytes
+    pieces: list[bytes]
+    events: int
+    read: int
 
 
 class _NotPlain(Exception):
@@ -36,6 +47,8 @@ class ItemTranscriber:
         self._implicit = False
         self._pieces: list[bytes] = []
         self._events = self._read = 0
+        self._written: dict[int, _Written] = {}
+        """The sequences directly in the items of this call, by tag."""
 
     def __call__(
         self, top_tag: int, buffer: bytes, at: int, stop: int, implicit: bool, charset: bytes
@@ -57,7 +70,7 @@ class ItemTranscriber:
                 events, read, kept = self._events, self._read, len(pieces)
         except _NotPlain as not_plain:
             gave_up = not_plain.args[0]
-        self._buffer, self._pieces = b"", []
+        self._buffer, self._pieces, self._written = b"", [], {}
         return ItemRun(b"".join(pieces[:kept])[1:], items, at, events, read, defined, gave_up)
 
     def _item(self, at: int, length: int, stop: int, depth: int) -> int:
@@ -85,13 +98,32 @@ class ItemTranscriber:
                 if not (latest < tag < _FIRST_PIXELS and depth):
                     raise _NotPlain(at)
                 pieces.append(b'%s"%08X":{"vr":"SQ"' % (separator, tag))
-                at = self._sequence(tag, at, size, stop, depth - 1)
+                sequence = self._group if depth == _DEPTH else self._sequence
+                at = sequence(tag, at, size, stop, depth - 1)
             latest, separator = tag, b","
         if at != stop or length == UNDEFINED:
             raise _NotPlain(at)
         pieces.append(b"}")
         self._events += 2
         return at
+
+    def _group(self, tag: int, at: int, length: int, stop: int, depth: int) -> int:
+        """Do what `_sequence` does, but copy the JSON if an earlier item had the same bytes."""
+        if (last := self._written.get(tag)) and self._buffer.startswith(last.data, at, stop):
+            self._pieces += last.pieces
+            self._events += last.events
+            self._read += last.read
+            return at + len(last.data)
+        first, events, read = len(self._pieces), self._events, self._read
+        end = self._sequence(tag, at, length, stop, depth)
+        if (
+            not last
+            and end - at <= _REMEMBERED_BYTES
+            and len(self._written) < _REMEMBERED_SEQUENCES
+        ):
+            counts = self._events - events, self._read - read
+            self._written[tag] = _Written(self._buffer[at:end], self._pieces[first:], *counts)
+        return end
 
     def _sequence(self, tag: int, at: int, length: int, stop: int, depth: int) -> int:
         """Write the items and the end of the sequence whose header is at `at`, if it is one."""

@@ -1,5 +1,6 @@
 """Events to the DICOM JSON Model (PS3.18 F.2), a batch at a time."""
 
+import re
 from base64 import b64encode
 from collections.abc import Callable, Iterable
 from functools import lru_cache
@@ -27,6 +28,10 @@ Refer = Callable[[Value], tuple[str, str]]
 """A function that gives a bulk value's kind of reference, `URI` or `UUID`, and the reference."""
 
 _EXACT_IN_JAVASCRIPT = 1 << 53
+_NUMERIC = frozenset({*vr.NUMBERS, "DS", "IS"})
+# Values that `_value` would leave as they are. One match for all halves the time of a position.
+_JSON_NUMBER = r"-?(?:0|[1-9][0-9]{0,14})(?:\.[0-9]+)?"
+_JSON_NUMBERS = re.compile(rf"{_JSON_NUMBER}(?:\\{_JSON_NUMBER})*")
 
 
 class JsonWriter:
@@ -99,6 +104,8 @@ def member(element: Element) -> bytes:
     texts = values.strings(element)
     if not texts:
         return opening + b"}"
+    if element.vr in _NUMERIC and _JSON_NUMBERS.fullmatch(joined := "\\".join(texts)):
+        return b'%s,"Value":[%s]}' % (opening, joined.replace("\\", ",").encode())
     return b'%s,"Value":[%s]}' % (opening, b",".join([_value(element.vr, t) for t in texts]))
 
 
@@ -107,8 +114,7 @@ def _value(representation: str, text: str) -> bytes:
         return encode(values.name_groups(text) or None)
     if representation in ("SV", "UV") and abs(int(text)) > _EXACT_IN_JAVASCRIPT:
         return encode(text)
-    numeric = representation in vr.NUMBERS or representation in ("DS", "IS")
-    if numeric and (number := values.decimal(text)):
+    if representation in _NUMERIC and (number := values.decimal(text)):
         return number.encode()
     # What is no JSON number, such as NaN or a scanner's junk, stays text.
     return encode(text or None)

@@ -2,15 +2,17 @@
 
 import asyncio
 import random
+from copy import deepcopy
 
 import pytest
 from pydicom import uid
 from pydicom.dataelem import DataElement
 
 from gateway import limits
-from gateway.dicom import tags
+from gateway.dicom import tags, values
 from gateway.dicom.describe import Describer
-from gateway.dicom.events import JsonItems
+from gateway.dicom.events import Element, JsonItems
+from gateway.dicom.json_model import member
 from gateway.errors import Damaged
 from tests.dicom.test_template import RULES, Memory, outcome
 from tests.support.instances import example, item, read, to_bytes
@@ -64,7 +66,8 @@ def sequence(tag, pick, depth, count):
 def enhanced(pick):
     ds = read(example("MR_small.dcm"))
     ds.SpecificCharacterSet, ds.file_meta.TransferSyntaxUID = "ISO_IR 100", pick.choice(SYNTAXES)
-    ds.add(sequence(0x52009230, pick, 3, 6))
+    ds.add(frames := sequence(0x52009230, pick, 3, 5))
+    frames.value.extend(deepcopy(pick.choices(frames.value, k=3)))  # Their groups repeat.
     return to_bytes(ds)
 
 
@@ -145,3 +148,13 @@ def test_the_limits_count_what_took_the_shortcut(limit, monkeypatch):
         return low
 
     assert 100 < least(()) == least(tags.ALL) < 1 << 20
+
+
+def test_several_numbers_are_written_as_each_would_be_alone():
+    pick = random.Random(0)
+    for _ in range(3000):
+        texts = ["".join(pick.choices("0001239.-+e,", k=pick.choice([1, 2, 3, 17]))) for _ in "ab"]
+        element = Element("", 0x00200032, "DS", "\\".join(texts).encode())
+        alone = [values.decimal(text) or f'"{text}"' for text in texts]
+
+        assert member(element).decode() == f'"00200032":{{"vr":"DS","Value":[{",".join(alone)}]}}'
