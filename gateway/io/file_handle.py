@@ -3,8 +3,18 @@
 import errno
 import os
 import threading
+from functools import cache
+
+from gateway.telemetry.logs import get_logger
 
 _NOWAIT: int | None = getattr(os, "RWF_NOWAIT", None)
+_log = get_logger(__name__)
+
+
+@cache  # so that each cause is logged once
+def _log_reads_in_threads(cause: str) -> None:
+    detail = f"Each read takes a thread, which about halves the rate of small frames: {cause}."
+    _log.info("cached_reads_unavailable", detail=detail)
 
 
 class FileHandle:
@@ -31,6 +41,8 @@ class FileHandle:
         on tmpfs or most network mounts.
         """
         if self._nowait is None:
+            if _NOWAIT is None:
+                _log_reads_in_threads("this Python has no RWF_NOWAIT")
             return None
         buffer = bytearray(length)  # never reused: the event loop may keep a view of it
         try:
@@ -38,6 +50,8 @@ class FileHandle:
         except OSError as error:
             if error.errno != errno.EAGAIN:
                 self._nowait = None
+            if error.errno == errno.EOPNOTSUPP:
+                _log_reads_in_threads("the file system refuses RWF_NOWAIT")
             return None
         self.local = True
         del buffer[count:]

@@ -189,7 +189,11 @@ async def test_a_read_error_while_indexing_is_retried(serve_folder, monkeypatch)
 
 
 @pytest.mark.parametrize("system", ["macOS", "Windows", "tmpfs"])
-async def test_frames_are_read_where_the_fast_path_is_missing(serve_folder, monkeypatch, system):
+async def test_frames_are_read_where_the_fast_path_is_missing(
+    serve_folder, monkeypatch, log, system
+):
+    file_handle._log_reads_in_threads.cache_clear()
+
     def unsupported(*_):
         raise OSError(errno.EOPNOTSUPP, "")
 
@@ -208,3 +212,5 @@ async def test_frames_are_read_where_the_fast_path_is_missing(serve_folder, monk
     )
 
     assert [reply.bodies[0] for reply in replies] == frames
+    await eventually(lambda: b"cached_reads_unavailable" in log.getvalue())
+    assert log.getvalue().count(b"cached_reads_unavailable") == 1
