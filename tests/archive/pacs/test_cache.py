@@ -319,8 +319,8 @@ async def test_a_full_disk_makes_the_cache_give_back_half_and_keep_the_rest(
     async with running() as archive:
         for number in range(10):
             await fetch(archive, target(number))
-    async with running() as archive:
-        with monkeypatch.context() as patch:
+    with monkeypatch.context() as patch:  # The disk stays full until the cache has closed.
+        async with running() as archive:
             patch.setattr(
                 *(
                     (FileHandle, "write", no_space)
