@@ -30,7 +30,7 @@ async def running(settings: Settings) -> AsyncIterator[str]:
     """
     archive = create_archive(settings)
     async with serving(settings, archive) as server:
-        await _wait_for_first_scan(archive)
+        await archive.scanned()
         if not (health := archive.health()).ready:
             raise SetupError(health.problem)
         yield server.service_url
@@ -49,15 +49,23 @@ def create_app(settings: Settings) -> web.Application:
         archive = create_archive(settings)
         async with open_application(settings, archive, mount_path) as application:
             with suppress(TimeoutError):  # A large folder answers 503 until it is indexed.
-                await asyncio.wait_for(_wait_for_first_scan(archive), _STARTUP_SECONDS)
+                await asyncio.wait_for(archive.scanned(), _STARTUP_SECONDS)
             yield application
 
     return create_subapp(start, settings.server.shutdown_timeout)
 
 
 def create_archive(settings: Settings) -> Archive:
-    """Return the archive that the settings name. It has not been started."""
-    state, rules, section = settings.state_folder(), settings.bulkdata.rules, settings.archive
+    """Return the archive that the gateway serves. It has not been started."""
+    members = {name: create_member(settings, name) for name in settings.members}
+    archive = members[""]
+    return _wrap(archive, settings)
+
+
+def create_member(settings: Settings, name: str = "") -> Archive:
+    """Return the archive of one section of `settings.members`. It has not been started."""
+    section, state = settings.members[name], settings.state_folder(name)
+    rules = settings.bulkdata.rules
     if section.folder:
         return FolderArchive(section.folder, state, rules, writable=section.writable)
     from gateway.archive.pacs import PacsArchive  # A folder can do without pynetdicom's 7 MiB.
@@ -67,6 +75,6 @@ def create_archive(settings: Settings) -> Archive:
     return PacsArchive(section.pacs, settings.cache, state, rules, replica)
 
 
-async def _wait_for_first_scan(archive: Archive) -> None:
-    if isinstance(archive, FolderArchive):
-        await archive.scanned()
+def _wrap(archive: Archive, settings: Settings) -> Archive:
+    """Return the archive inside the views that the settings ask for."""
+    return archive

@@ -19,7 +19,7 @@ against every archive, and each rule below has a test there.
 9. **A stored instance is served at once,** and replaces anything that was cached for its UID.
 """
 
-from collections.abc import AsyncGenerator, Callable
+from collections.abc import AsyncGenerator, Callable, Mapping
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, field
 from enum import Enum, auto
@@ -110,6 +110,10 @@ class Health:
     problem: str | None
     metrics: dict[str, int]
     """A fixed set of named numbers, for metrics. Those that only rise end in `_total`."""
+    members: Mapping[str, "Health"] = field(default_factory=dict)
+    """The health of each archive of a union, by name. It is empty for any other archive."""
+    required: bool = True
+    """For a member of a union, whether a study is refused while this archive is down."""
 
 
 class Archive(Protocol):
@@ -144,4 +148,17 @@ class Archive(Protocol):
 
     def health(self) -> Health:
         """Return the present state, without waiting for anything."""
+        ...
+
+    async def scanned(self) -> None:
+        """Wait until the first scan has ended, well or not. An archive with no index has none."""
+        ...
+
+    async def count_files(self) -> int:
+        """Return the number of files that a scan deals with, which is a progress bar's total."""
+        ...
+
+    @property
+    def files_seen(self) -> int:
+        """The number of files that scans have dealt with so far."""
         ...

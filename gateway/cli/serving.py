@@ -10,7 +10,6 @@ import click
 from gateway._version import __version__
 from gateway.api import create_archive
 from gateway.archive import Archive
-from gateway.archive.folder import FolderArchive
 from gateway.cli import indexing, runtime
 from gateway.cli.signals import StopSignals, ignore_reload_signals
 from gateway.config import Settings
@@ -57,11 +56,11 @@ async def _abort_when(asked: asyncio.Event, shutdown: Shutdown) -> None:
 
 
 async def _announce(archive: Archive, service: str, greeting: Greeting | None) -> None:
-    """Wait for a folder's first scan and print its summary, and then call `greeting`."""
-    if isinstance(archive, FolderArchive):
-        async with indexing.progress_bar(archive):
-            await archive.scanned()
-        health = archive.health()
+    """Wait for the first scan and print its summary, and then call `greeting`."""
+    async with indexing.progress_bar(archive):
+        await archive.scanned()
+    health = archive.health()
+    if health.kind != "pacs":
         _print(health.problem or indexing.summary(archive))
         if health.metrics.get("index_skipped_files") or health.metrics.get("index_repeated_files"):
             _print("`dicomweb-gateway index` lists those files, each with its reason.")

@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Mapping
 from contextlib import suppress
 from hashlib import blake2b
 from pathlib import Path
@@ -113,6 +114,13 @@ class Archive(Section):
             raise Misfit("", "is not set. Name a folder, or a PACS as dicom://AE_TITLE@host:port")
         return self
 
+    def address(self) -> str:
+        """Return the text that tells this archive from any other, and names its state."""
+        if self.folder:
+            return str(self.folder.resolve())
+        assert self.pacs
+        return f"{self.pacs.ae_title}@{self.pacs.host}:{self.pacs.port}"
+
 
 class BulkData(Section):
     """The rules for which values metadata gives as BulkDataURIs."""
@@ -202,13 +210,21 @@ class Settings(Section):
             raise Misfit("server.cors_origins", f"would open the archive to every web page. {fix}")
         return self
 
-    def state_folder(self) -> Path:
+    @property
+    def members(self) -> Mapping[str, Archive]:
+        """The section of each archive by name, in order of priority. `archive` has the name ""."""
+        return {"": self.archive}
+
+    @property
+    def writable(self) -> bool:
+        """Whether an archive accepts STOW-RS."""
+        return any(section.writable for section in self.members.values())
+
+    def state_folder(self, name: str = "") -> Path:
         """Return `state_dir`, or else this archive's own folder in the user's cache folder."""
         if self.state_dir:
             return self.state_dir
-        folder, pacs = self.archive.folder, self.archive.pacs
-        name = f"{pacs.ae_title}@{pacs.host}:{pacs.port}" if pacs else folder and folder.resolve()
-        digest = blake2b(os.fsencode(str(name)), digest_size=8).hexdigest()
+        digest = blake2b(os.fsencode(self.members[name].address()), digest_size=8).hexdigest()
         return _user_cache() / "dicomweb-gateway" / digest
 
 

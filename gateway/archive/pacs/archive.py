@@ -107,6 +107,16 @@ class PacsArchive:
         broken = self._tasks.problem or self._cache.problem
         return Health("pacs", not broken, broken or self._client.problem, metrics)
 
+    async def scanned(self) -> None:
+        """Return at once, since a PACS has no index here."""
+
+    async def count_files(self) -> int:
+        return 0
+
+    @property
+    def files_seen(self) -> int:
+        return 0
+
     @asynccontextmanager
     async def instance(self, target: Target, *, prefetch: bool = True) -> AsyncIterator[Instance]:
         if instance := await self._cache.open_recent(target):
