@@ -51,6 +51,14 @@ class Instance:
         """The basis of its ETags, or None until it is whole. An archive may make it stricter."""
         return self.version
 
+    @property
+    def patient_id(self) -> str:
+        """The real Patient ID, which is for the audit trail alone and must reach no client.
+
+        An archive that disguises its patients overrides this with the ID of the original.
+        """
+        return self.layout.patient_id
+
     def hold(self) -> AbstractContextManager[object]:
         """Keep the instance readable for a `with` block, which must begin while it is held."""
         return self._lease

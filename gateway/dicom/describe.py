@@ -26,8 +26,17 @@ from gateway.dicom.events import (
 from gateway.dicom.fragments import Extent, FrameFinder
 from gateway.dicom.image import Image
 from gateway.dicom.json_model import JsonWriter
-from gateway.dicom.layout import Description, Layout, Pixels, Target, available_syntax, bulk_line
+from gateway.dicom.layout import (
+    PATIENT_ID_CHARACTERS,
+    Description,
+    Layout,
+    Pixels,
+    Target,
+    available_syntax,
+    bulk_line,
+)
 from gateway.dicom.part10 import Header, read_header
+from gateway.dicom.query.levels import PATIENT_ID
 from gateway.dicom.reader import Reader
 from gateway.dicom.scan import next_events
 from gateway.dicom.scanner import Scanner
@@ -39,6 +48,7 @@ NOTED = frozenset(
         *_UIDS,
         tags.SOP_CLASS,
         tags.CHARACTER_SET,
+        PATIENT_ID,
         tags.SAMPLES,
         tags.PHOTOMETRIC,
         tags.PLANAR,
@@ -172,6 +182,7 @@ class Describer:
             document_type=document_type if _MEDIA_TYPE.fullmatch(document_type) else "",
             document_length=values.integer(noted.get(tags.DOCUMENT_LENGTH)),
             said_lossless=values.first(noted.get(tags.LOSSY_COMPRESSION)) == "00",
+            patient_id=values.first(noted.get(PATIENT_ID))[:PATIENT_ID_CHARACTERS],
         )
 
     def finish(self) -> Description:

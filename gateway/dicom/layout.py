@@ -13,6 +13,8 @@ from gateway.dicom.part10 import Header
 
 FORMAT = 4
 """The version of what indexes and caches hold for a file. Raising it makes them rebuild."""
+PATIENT_ID_CHARACTERS = 256
+"""How much of a Patient ID is kept. A valid one has at most 64 characters (PS3.5 6.2)."""
 
 
 class Target(NamedTuple):
@@ -75,6 +77,8 @@ class Layout(msgspec.Struct, frozen=True, array_like=True):
     document_length: int
     said_lossless: bool
     """Whether Lossy Image Compression is 00."""
+    patient_id: str
+    """The top-level Patient ID without padding, or an empty string."""
 
     @property
     def available_syntax(self) -> str:

@@ -97,6 +97,7 @@ CHANGES = [
     lambda ds: ds.ReferencedImageSequence.append(ds_with(DataElement(0x00280106, "US", 65535))),
     lambda ds: delattr(ds, "InstanceNumber"),
     lambda ds: delattr(ds, "PatientID"),
+    lambda ds: setattr(ds, "PatientID", "another"),
     lambda ds: ds.pop("PixelData", None),
     lambda ds: ds.add_new(0xFFFCFFFC, "OB", bytes(6)),
 ]  # fmt: skip
