@@ -3,6 +3,7 @@
 import os
 from datetime import datetime
 from pathlib import Path
+from typing import Annotated
 
 import msgspec
 
@@ -15,17 +16,24 @@ _UNAUTHENTICATED_CHARACTERS = 512
 _log = get_logger(__name__)
 
 
-class AuditRecord(msgspec.Struct):
-    """One line of the audit trail. docs/security.md describes its fields."""
+class AuditRecord(msgspec.Struct, kw_only=True):
+    """One line of the audit trail. docs/audit.md describes its fields.
 
-    time: datetime
+    The fields that have a default are absent from the lines of the first release.
+    """
+
+    time: Annotated[datetime, msgspec.Meta(tz=True)]
     request_id: str
     who: str | None
+    link: str | None = None
+    """The id of the link that gave access, or of the one that `who` made with this request."""
     address: str
+    transaction: str | None = None
     method: str
     path: str
     query: str
     studies: list[str]
+    patients: list[str] | None = None
     status: int
     complete: bool
     """Whether the whole answer was handed to the network."""

@@ -4,7 +4,10 @@ import threading
 from collections import deque
 from collections.abc import Callable
 
+from gateway import limits
+
 _MAX_QUEUED_LINES = 20_000
+_MAX_QUEUED_BYTES = 64 * limits.MIB  # The audit line of a large search takes megabytes.
 _BATCH_SECONDS = 0.02
 
 
@@ -22,6 +25,7 @@ class LineWriter:
         self._write = write
         self._lines: deque[bytes] = deque()
         self._batch = b""
+        self._added = self._written = 0  # In bytes. Callers raise the one, the thread the other.
         self._pending = threading.Event()
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._run, name="lines", daemon=True)
@@ -29,9 +33,11 @@ class LineWriter:
 
     @property
     def is_full(self) -> bool:
-        return len(self._lines) >= _MAX_QUEUED_LINES
+        waiting = self._added - self._written
+        return len(self._lines) >= _MAX_QUEUED_LINES or waiting >= _MAX_QUEUED_BYTES
 
     def add(self, line: bytes) -> None:
+        self._added += len(line)
         self._lines.append(line)
         if not self._pending.is_set():
             self._pending.set()
@@ -66,4 +72,5 @@ class LineWriter:
 
     def _write_batch(self) -> None:
         while self._batch:
-            self._batch = self._batch[self._write(self._batch) :]
+            count = self._write(self._batch)
+            self._batch, self._written = self._batch[count:], self._written + count

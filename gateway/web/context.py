@@ -15,6 +15,7 @@ from gateway.payload.negotiation.accept import Accepted
 from gateway.web import content_coding
 from gateway.web.access import Principal
 from gateway.web.addresses import Caller
+from gateway.web.patients import ListingPatients
 from gateway.web.writer import Writer
 
 UNKNOWN_ROUTE = "Other"
@@ -34,6 +35,7 @@ class RequestContext:
     """
 
     __slots__ = (
+        "_listing_patients",
         "aborted",
         "accepted",
         "account",
@@ -45,6 +47,7 @@ class RequestContext:
         "headers",
         "id",
         "path_params",
+        "patients",
         "principal",
         "request",
         "route",
@@ -73,7 +76,9 @@ class RequestContext:
         settings: Settings,
         archive: Archive,
         account: MemoryAccount,
+        listing_patients: ListingPatients | None,
     ) -> None:
+        """`listing_patients` is None if there is no audit trail to find them for."""
         self.request = request
         self.path_params = path_params
         self.id = request_id
@@ -89,6 +94,9 @@ class RequestContext:
         self.route = UNKNOWN_ROUTE
         self.studies: set[str] = set()
         """The studies that it touched, for the audit trail."""
+        self.patients: set[str] = set()
+        """The real Patient IDs of what it touched, for the audit trail alone."""
+        self._listing_patients = listing_patients
         self.aborted: str | None = None
         """The first cause for which its connection was reset."""
         self.detail: str | None = None
@@ -108,6 +116,7 @@ class RequestContext:
         """Return an instance, by default the target. It is held until the response is sent."""
         opening = self.archive.instance(target or self.target, prefetch=prefetch)
         instance = await self.stack.enter_async_context(opening)
+        self.patients.add(instance.patient_id)
         if instance.validator is None and any(name in self.request.headers for name in _CONDITIONS):
             await instance.described()  # A condition can only be judged against an ETag.
         return instance
@@ -117,7 +126,10 @@ class RequestContext:
         if self.target.instance and not metadata_only:
             return Listing.of(await self.instance(prefetch=False))
         opening = self.archive.listing(self.target, metadata_only=metadata_only)
-        return await self.stack.enter_async_context(opening)
+        listing = await self.stack.enter_async_context(opening)
+        if self._listing_patients:
+            return await self._listing_patients.note(self.target, listing, self.patients)
+        return listing
 
     def body(self) -> AsyncIterator[bytes]:
         """Return the request's body without its content coding. Reading it sends `100 Continue`."""

@@ -21,13 +21,15 @@ from gateway.telemetry.metrics import Metrics
 from gateway.web.addresses import Addresses
 from gateway.web.context import RequestContext
 from gateway.web.cors import Cors
+from gateway.web.patients import ListingPatients
 from gateway.web.problems import problem
 
 CLIENT_CLOSED_REQUEST = 499
 """The status that is recorded, as nginx does, when a client leaves before its response begins."""
 
 _REQUEST_ID = re.compile(r"[0-9a-f-]{16,64}")  # It fits the IDs of proxies, and no one's name.
-_ACCESS_TOKEN = re.compile(r"(?<=access_token=)[^&]*")
+_SECRET_PARAMETER = re.compile(r"(token=|\bcode=)[^&]*")
+_LINK_TOKEN = re.compile(r"link1\.[\w.-]+")  # It is in the path if a mail program escaped the #.
 _log = get_logger(__name__)
 
 Responder = Callable[[RequestContext], Awaitable[web.StreamResponse]]
@@ -61,6 +63,7 @@ class RequestTracker:
         self._workers = workers
         self._metrics = metrics
         self._audit = audit
+        self._listing_patients = ListingPatients() if audit else None
         self._verbose = settings.log.level == "debug"
         self._id_prefix, self._numbers = secrets.token_hex(6), count()
 
@@ -76,7 +79,14 @@ class RequestTracker:
         headers["X-Request-Id"], headers["X-Content-Type-Options"] = request_id, "nosniff"
         account = MemoryAccount(self._workers)
         ctx = RequestContext(
-            request, path_params, request_id, headers, self._settings, self._archive, account
+            request,
+            path_params,
+            request_id,
+            headers,
+            self._settings,
+            self._archive,
+            account,
+            self._listing_patients,
         )
         self.active.add(ctx)
         try:
@@ -137,7 +147,7 @@ class RequestTracker:
             self._audit.require_working()
 
     def _record(self, ctx: RequestContext) -> None:
-        request, writer, now = ctx.request, ctx.writer, monotonic()
+        writer, now = ctx.writer, monotonic()
         status = CLIENT_CLOSED_REQUEST if writer.response is None else writer.response.status
         wait = (writer.started or now) - ctx.began
         self._metrics.count(ctx.route, status, wait, writer.sent, ctx.aborted)
@@ -155,20 +165,7 @@ class RequestTracker:
                 detail=ctx.detail if ours else None,
             )
         if self._audit:
-            access = AuditRecord(
-                time=datetime.now(UTC),
-                request_id=ctx.id,
-                who=ctx.who,
-                address=ctx.caller.address or request.remote or "",
-                method=request.method,
-                path=_escape_surrogates(request.rel_url.raw_path),
-                query=_ACCESS_TOKEN.sub("", _escape_surrogates(request.rel_url.raw_query_string)),
-                studies=sorted(ctx.studies),
-                status=status,
-                complete=not ctx.aborted,
-                bytes=writer.sent,
-            )
-            self._audit.record(access)
+            self._audit.record(_audit_record(ctx, status))
 
     async def cut_off_slow_clients(self) -> None:
         """Reset clients that stall or trickle. One sweep costs less than a timer for each write."""
@@ -189,6 +186,31 @@ class RequestTracker:
             self._record(ctx)
 
 
+def _audit_record(ctx: RequestContext, status: int) -> AuditRecord:
+    request, who = ctx.request, ctx.who
+    query = request.rel_url.raw_query_string
+    return AuditRecord(
+        time=datetime.now(UTC),
+        request_id=ctx.id,
+        who=who and _escape_surrogates(who),
+        address=_escape_surrogates(ctx.caller.address or request.remote or ""),
+        transaction=ctx.route,
+        method=request.method,
+        path=_recordable(request.rel_url.raw_path),
+        query=query and _recordable(_SECRET_PARAMETER.sub(r"\1", query)),
+        studies=sorted(ctx.studies),
+        patients=sorted(filter(None, ctx.patients)),
+        status=status,
+        complete=not ctx.aborted,
+        bytes=ctx.writer.sent,
+    )
+
+
+def _recordable(raw: str) -> str:
+    """Return a part of a URL without any link's token."""
+    return _LINK_TOKEN.sub("", _escape_surrogates(raw))
+
+
 def _escape_surrogates(raw: str) -> str:
-    """Return a URL's text in a form that JSON can hold, even if its bytes were not UTF-8."""
-    return raw.encode(errors="backslashreplace").decode()
+    """Return a request's text in a form that JSON can hold, even if its bytes were not UTF-8."""
+    return raw if raw.isascii() else raw.encode(errors="backslashreplace").decode()

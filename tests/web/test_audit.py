@@ -1,5 +1,6 @@
 import errno
 import stat
+import threading
 from datetime import datetime
 
 import pytest
@@ -29,11 +30,14 @@ async def test_a_line_says_who_got_what(serve, trail):
     assert line == {
         "request_id": reply.headers["X-Request-Id"],
         "who": "viewer",
+        "link": None,
         "address": "127.0.0.1",
+        "transaction": "RetrieveInstance",
         "method": "GET",
         "path": f"/dicomweb{path_of(instance)}",
         "query": "charset=utf-8",
         "studies": [STUDY],
+        "patients": ["P1"],
         "status": 200,
         "complete": True,
         "bytes": len(reply.body),
@@ -60,6 +64,17 @@ async def test_searches_uploads_and_refusals_name_their_studies(serve_folder, tr
         (None, 401, []),
     ]
     assert "secret" not in trail.read_text()
+
+
+async def test_no_secret_in_a_url_is_recorded(serve_folder, trail):
+    gateway = await serve_folder(audit={"file": trail})
+
+    await gateway.get("/studies?id_token=hidden&code=hidden&zipcode=1&return=link1.hid-den.hidden")
+    await gateway.get("/studies/%23link1.hid_den.hidden")
+
+    lines = await audit_lines(trail, 2)
+    assert lines[0]["query"] == "id_token=&code=&zipcode=1&return="
+    assert "hid" not in trail.read_text()
 
 
 async def test_a_download_that_was_given_up_is_not_complete(serve_folder, trail):
@@ -134,3 +149,17 @@ async def test_a_disk_that_fills_in_mid_line_tears_and_repeats_nothing():
     writer.close()
 
     assert disk == b"first\nsecond\nthird\n"
+
+
+def test_a_few_long_lines_fill_the_queue_of_a_stalled_disk():
+    disk_works = threading.Event()
+    writer = LineWriter(lambda data: disk_works.wait() and len(data))
+
+    writer.add(bytes(63 << 20))
+    assert not writer.is_full
+    writer.add(bytes(1 << 20))
+    assert writer.is_full
+
+    disk_works.set()
+    assert writer.close()
+    assert not writer.is_full
