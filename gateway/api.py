@@ -3,11 +3,13 @@
 import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
+from pathlib import Path
 
 from aiohttp import web
 
 from gateway.archive import Archive
 from gateway.archive.folder import FolderArchive
+from gateway.archive.union import Member, UnionArchive
 from gateway.config import Settings
 from gateway.errors import SetupError
 from gateway.web.application import Application, open_application
@@ -57,8 +59,7 @@ def create_app(settings: Settings) -> web.Application:
 
 def create_archive(settings: Settings) -> Archive:
     """Return the archive that the gateway serves. It has not been started."""
-    members = {name: create_member(settings, name) for name in settings.members}
-    archive = members[""]
+    archive = _create_union(settings) if settings.archives else create_member(settings)
     return _wrap(archive, settings)
 
 
@@ -72,7 +73,37 @@ def create_member(settings: Settings, name: str = "") -> Archive:
 
     assert section.pacs
     replica = f"{settings.server.host}:{settings.server.port}"
-    return PacsArchive(section.pacs, settings.cache, state, rules, replica)
+    return PacsArchive(section.pacs, settings.cache, state, rules, replica, name)
+
+
+def _create_union(settings: Settings) -> UnionArchive:
+    members, writable, folders = list[Member](), None, 0
+    for name, section in (settings.archives or {}).items():
+        if section.folder:
+            folders += 1
+            _require_no_other_state(settings, name, section.folder)
+        member = Member(
+            name,
+            create_member(settings, name),
+            required=section.required,
+            indexed=not section.pacs,
+            salted=bool(section.folder) and folders > 1,
+        )
+        members.append(member)
+        writable = member if section.writable else writable
+    return UnionArchive(members, writable)
+
+
+def _require_no_other_state(settings: Settings, name: str, folder: Path) -> None:
+    """Raise if a folder would index another archive's state, and so serve a PACS's cache."""
+    for other in settings.members:
+        if other != name and settings.state_folder(other).resolve().is_relative_to(
+            folder.resolve()
+        ):
+            raise SetupError(
+                f"The state of archive {other} would lie in the folder of archive {name}. "
+                "Set state_dir to a folder outside it."
+            )
 
 
 def _wrap(archive: Archive, settings: Settings) -> Archive:

@@ -9,6 +9,7 @@ from gateway.telemetry import logs
 from tests.support.gateway import running_gateway
 from tests.support.instances import PLANTED_NAME, to_bytes
 from tests.support.pacs import Pacs
+from tests.support.union import serve_members, serve_union  # noqa: F401
 
 settings.register_profile(
     "seeded",
@@ -86,7 +87,7 @@ def serve_pacs(start, request):
     return serve
 
 
-@pytest.fixture(params=["folder", "pacs"])
-def serve(request, serve_folder, serve_pacs):
+@pytest.fixture(params=["folder", "pacs", "union"])
+def serve(request):
     """Runs a test against each kind of archive."""
-    return serve_folder if request.param == "folder" else serve_pacs
+    return request.getfixturevalue(f"serve_{request.param}")

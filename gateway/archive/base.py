@@ -36,9 +36,13 @@ Instances = AsyncGenerator[Instance, None]
 """One pass over some instances. It holds each until the next is asked for, or it is closed."""
 
 
-def not_found() -> NotFound:
+class Absent(NotFound):
+    """The archive holds nothing of a target. Any other `NotFound` is for what it can't serve."""
+
+
+def not_found() -> Absent:
     """Return the error for a target that the archive doesn't hold."""
-    return NotFound("The archive holds nothing with these UIDs. Search /studies for what it has.")
+    return Absent("The archive holds nothing with these UIDs. Search /studies for what it has.")
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

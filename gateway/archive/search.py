@@ -1,14 +1,26 @@
-"""A hierarchical search, for any archive that can list one level at a time."""
+"""What the searches of all archives share: the walk down the levels, and the order of studies."""
 
 from collections.abc import AsyncGenerator, Callable
 from contextlib import aclosing
 
-from gateway.dicom.query import Level, Query
+from gateway.dicom import record, tags
+from gateway.dicom.query import Level, Query, levels
+from gateway.dicom.query.keys import moment
 from gateway.dicom.record import Record
 from gateway.io.pacing import checkpoint
 
 Children = Callable[[Level, Record], AsyncGenerator[Record, None]]
 """A function that yields the matching records at a level, given their parents' attributes."""
+
+NEWEST_FIRST = str.maketrans("0123456789", "9876543210")
+"""The translation of a date and time into a key that sorts the latest first."""
+
+
+def study_place(found: Record) -> str:
+    """Return the text by which a study sorts under `SortOrder.NEWEST_FIRST`."""
+    day = moment("DA", record.text_of(found, levels.STUDY_DATE) or "0")
+    time = moment("TM", record.text_of(found, levels.STUDY_TIME) or "0")
+    return f"{(day + time).translate(NEWEST_FIRST)} {record.text_of(found, tags.STUDY)}"
 
 
 async def walk(

@@ -56,12 +56,14 @@ async def _abort_when(asked: asyncio.Event, shutdown: Shutdown) -> None:
 
 
 async def _announce(archive: Archive, service: str, greeting: Greeting | None) -> None:
-    """Wait for the first scan and print its summary, and then call `greeting`."""
+    """Wait for the first scan and print each index's summary, and then call `greeting`."""
     async with indexing.progress_bar(archive):
         await archive.scanned()
-    health = archive.health()
-    if health.kind != "pacs":
-        _print(health.problem or indexing.summary(archive))
+    whole = archive.health()
+    for name, health in (whole.members or {"": whole}).items():
+        if health.kind == "pacs":
+            continue
+        _print(f"{name}{name and ': '}{health.problem or indexing.summary(health)}")
         if health.metrics.get("index_skipped_files") or health.metrics.get("index_repeated_files"):
             _print("`dicomweb-gateway index` lists those files, each with its reason.")
     if greeting:

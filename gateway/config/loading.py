@@ -2,7 +2,8 @@
 
 import difflib
 import os
-from collections.abc import Iterator, Mapping
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, get_args
 from urllib.parse import unquote, urlsplit
@@ -11,7 +12,7 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from gateway.config.document import NULLS, Document, Location
-from gateway.config.settings import Settings
+from gateway.config.settings import Member, Settings
 from gateway.config.types import Misfit
 from gateway.errors import SetupError
 
@@ -25,9 +26,13 @@ _FLAGS = {
     "calling_ae_title": ("archive", "pacs", "calling_ae_title"),
     "move_port": ("archive", "pacs", "move_port"),
 }
-"""The setting that each command-line flag overrides."""
+"""The setting that each command-line flag overrides.
+
+Among several archives, a flag for a PACS applies to each PACS, and `writable` to the first archive.
+"""
 _PLAIN_WORDS = {
     "bool_parsing": "must be true or false",
+    "dict_type": "must be a section, with an indented `name:` line for each archive",
     "int_parsing": "must be a whole number",
     "missing": "is required",
     "model_type": "must be a section, with indented `key: value` lines below it",
@@ -57,20 +62,21 @@ def load_settings(source: str | os.PathLike[str] | Mapping[str, Any]) -> Setting
 def load(
     file: Path | None = None,
     *,
-    archive: str | None = None,
+    archive: str | Sequence[str] | None = None,
     environment: Mapping[str, str] = os.environ,
     **flags: str | int | None,
 ) -> Settings:
     """Return the settings of a command. `flags` are named as in `_FLAGS`, and None if not given.
 
-    This reads no file but `file`, and doesn't use the network.
+    `archive` is the command's ARCHIVE, or several. This reads no file but `file`, and doesn't use
+    the network.
     """
     document = Document()
     if file:
         document.read_file(file)
     _apply(document, dict(_variables(environment)), flow=True)
     if archive:
-        _apply(document, dict(_archive_flag(archive)), flow=False)
+        _apply_arguments(document, [archive] if isinstance(archive, str) else archive)
     for name, value in flags.items():
         if value is not None:
             _apply_flag(document, name, str(value))
@@ -101,10 +107,26 @@ def _variables(environment: Mapping[str, str]) -> Overrides:
             raise SetupError(f"{name} is not a setting. Did you mean {meant}?")
 
 
-def _archive_flag(archive: str) -> Overrides:
+def _apply_arguments(document: Document, arguments: Sequence[str]) -> None:
+    """Apply each ARCHIVE. Several are named for their kinds, since a path may name a patient."""
+    document.data.pop("archives", None)
+    if len(arguments) > 1:
+        document.data.pop("archive", None)
+    numbers = Counter[str]()
+    for argument in arguments:
+        kind, values = _parse_archive(argument)
+        numbers[kind] += 1
+        name = kind if numbers[kind] == 1 else f"{kind}-{numbers[kind]}"
+        at = ("archives", name, kind) if len(arguments) > 1 else ("archive", kind)
+        _apply(
+            document, {(*at, *key): (text, "ARCHIVE") for key, text in values.items()}, flow=False
+        )
+
+
+def _parse_archive(archive: str) -> tuple[str, dict[tuple[str, ...], str]]:
+    """Return the kind of an ARCHIVE, and the settings that it gives below that key."""
     if "://" not in archive:
-        yield ("archive", "folder"), (archive, "ARCHIVE")
-        return
+        return "folder", {(): archive}
     try:
         url = urlsplit(archive)
         parts = {"ae_title": unquote(url.username or ""), "host": url.hostname, "port": url.port}
@@ -112,17 +134,33 @@ def _archive_flag(archive: str) -> Overrides:
         parts = {}
     if not (parts.get("ae_title") and parts["host"] and url.scheme == "dicom"):
         raise SetupError("ARCHIVE must be a folder, or a PACS as dicom://AE_TITLE@host:port.")
-    for name, value in parts.items():
-        if value is not None:
-            yield ("archive", "pacs", name), (str(value), "ARCHIVE")
+    return "pacs", {(name,): str(value) for name, value in parts.items() if value is not None}
 
 
 def _apply_flag(document: Document, name: str, value: str) -> None:
     location, flag = _FLAGS[name], "--" + name.replace("_", "-")
-    archive = document.data.get("archive")
-    if "pacs" in location and not (isinstance(archive, dict) and archive.get("pacs")):
-        raise SetupError(f"{flag} applies only to a PACS. Name one as dicom://AE_TITLE@host:port.")
-    document.override(location, value, flag, flow=False)
+    if location[0] != "archive":
+        document.override(location, value, flag, flow=False)
+        return
+    sections = _archive_sections(document)
+    if "pacs" in location:
+        places = [at for at, section in sections.items() if section.get("pacs")]
+        if not places:
+            raise SetupError(
+                f"{flag} applies only to a PACS. Name one as dicom://AE_TITLE@host:port."
+            )
+    else:
+        places = [*sections, ("archive",)][:1]
+    for at in places:
+        document.override((*at, *location[1:]), value, flag, flow=False)
+
+
+def _archive_sections(document: Document) -> dict[tuple[str, ...], dict[str, Any]]:
+    """Return each archive's section by its location, in order of priority."""
+    sections: dict[tuple[str, ...], Any] = {("archive",): document.data.get("archive")}
+    if isinstance(members := document.data.get("archives"), dict):
+        sections |= {("archives", name): section for name, section in members.items()}
+    return {at: section for at, section in sections.items() if isinstance(section, dict)}
 
 
 def _apply(
@@ -145,8 +183,15 @@ def _without_nulls(data: Any, model: type[BaseModel] | None = Settings) -> Any:
     """Return the data without its null settings, which take their defaults. Unknown keys stay."""
     if not isinstance(data, Mapping) or not model:
         return data
+
+    def pruned(name: str, value: Any) -> Any:
+        section = _section(model, name)
+        if name == "archives" and isinstance(value, Mapping):
+            return {member: _without_nulls(inner, section) for member, inner in value.items()}
+        return _without_nulls(value, section)
+
     return {
-        name: _without_nulls(value, _section(model, name))
+        name: pruned(name, value)
         for name, value in data.items()
         if value is not None or name not in model.model_fields
     }
@@ -174,7 +219,11 @@ def _keys(model: type[BaseModel], at: Location = ()) -> Iterator[Location]:
 def _nearest(location: Location) -> str:
     """Return the key that was most likely meant: a similar one here, or the same one elsewhere."""
     *parent, name = (step for step in location if isinstance(step, str))
-    keys = list(_keys(Settings))
+    keys = [key for key in _keys(Settings) if key[0] != "archives" or len(key) == 1]
+    if parent[:1] == ["archives"]:
+        keys = [*_keys(Member, tuple(parent[:2])), *keys]
+    else:
+        keys += _keys(Member, ("archives", "NAME"))
     siblings = {str(key[-1]): key for key in keys if list(key[:-1]) == parent}
     close = difflib.get_close_matches(name.lower(), siblings, 1, cutoff=0.7)
     elsewhere = [key for key in keys if key[-1] == name]

@@ -37,6 +37,8 @@ from gateway.dicom import tags, vr
 from gateway.dicom.bulk import PALETTES, BulkRules
 from gateway.errors import SetupError
 
+_NOT_SET = "is not set. Name a folder, or a PACS as dicom://AE_TITLE@host:port"
+
 
 class ServerTls(Section):
     """The certificate of the HTTP server."""
@@ -111,7 +113,7 @@ class Archive(Section):
         if self.folder and self.pacs:
             raise Misfit("", "has both folder and pacs. Keep one")
         if not (self.folder or self.pacs):
-            raise Misfit("", "is not set. Name a folder, or a PACS as dicom://AE_TITLE@host:port")
+            raise Misfit("", _NOT_SET)
         return self
 
     def address(self) -> str:
@@ -120,6 +122,13 @@ class Archive(Section):
             return str(self.folder.resolve())
         assert self.pacs
         return f"{self.pacs.ae_title}@{self.pacs.host}:{self.pacs.port}"
+
+
+class Member(Archive):
+    """One of several archives."""
+
+    required: bool = True
+    """While it is down, refuse the studies that it may have a share in. If false, only warn."""
 
 
 class BulkData(Section):
@@ -180,7 +189,10 @@ class Settings(Section):
     """The settings of one gateway. They are validated, and can't be changed once loaded."""
 
     server: Server = written({})
-    archive: Archive = written({})
+    archive: Archive | None = None
+    """The archive to serve. Set exactly one of `archive` and `archives`."""
+    archives: dict[str, Member] | None = None
+    """Several archives by name, in order of priority. Each is like `archive`, plus `required`."""
     state_dir: File | None = None
     """The folder for the index and cache, on a local disk. Default: in the user's cache folder."""
     cache: Cache = written({})
@@ -201,6 +213,34 @@ class Settings(Section):
             raise ValueError("must be `anonymous`, or have tokens or oidc")
         return Auth.model_validate(value)
 
+    @field_validator("archives")
+    @classmethod
+    def _can_be_joined(cls, members: dict[str, Member] | None) -> dict[str, Member] | None:
+        claims: dict[tuple[str, object], str] = {}
+        for name, member in (members or {}).items():
+            if not re.fullmatch(r"[A-Za-z0-9][\w-]{0,62}", name, re.ASCII):
+                raise Misfit("", "must have names of 1 to 63 letters, digits, - and _")
+            for problem, claim in (
+                ("differs from {} only in letter case. Rename one", name.lower()),
+                ("is the same archive as {}. Keep one", member.folder or member.address()),
+                ("is writable, and so is {}. Only one can be", member.writable),
+                (
+                    "has the move_port of {}. Give each its own",
+                    member.pacs and member.pacs.move_port,
+                ),
+            ):
+                if claim and (first := claims.setdefault((problem, claim), name)) != name:
+                    raise Misfit(name, problem.format(first))
+        return members
+
+    @model_validator(mode="after")
+    def _has_an_archive(self) -> Self:
+        if self.archive and self.archives:
+            raise Misfit("archives", "is set, and so is archive. Move that into archives")
+        if not (self.archive or self.archives):
+            raise Misfit("archive", _NOT_SET)
+        return self
+
     @model_validator(mode="after")
     def _is_closed_by_default(self) -> Self:
         fix = "Set auth to tokens or oidc, or to `anonymous` if something else controls access"
@@ -213,7 +253,7 @@ class Settings(Section):
     @property
     def members(self) -> Mapping[str, Archive]:
         """The section of each archive by name, in order of priority. `archive` has the name ""."""
-        return {"": self.archive}
+        return {"": self.archive} if self.archive else self.archives or {}
 
     @property
     def writable(self) -> bool:
@@ -221,10 +261,15 @@ class Settings(Section):
         return any(section.writable for section in self.members.values())
 
     def state_folder(self, name: str = "") -> Path:
-        """Return `state_dir`, or else this archive's own folder in the user's cache folder."""
+        """Return the state folder of one of `archives` or, without a name, that of the gateway.
+
+        Without `state_dir`, an archive has the same folder in the user's cache folder whether it
+        is served alone or with others, and the gateway uses its first archive's.
+        """
         if self.state_dir:
-            return self.state_dir
-        digest = blake2b(os.fsencode(self.members[name].address()), digest_size=8).hexdigest()
+            return self.state_dir / "archives" / name if name else self.state_dir
+        section = self.members[name or next(iter(self.members))]
+        digest = blake2b(os.fsencode(section.address()), digest_size=8).hexdigest()
         return _user_cache() / "dicomweb-gateway" / digest
 
 

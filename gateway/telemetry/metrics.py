@@ -37,9 +37,18 @@ class Metrics(Collector):
     would make about four times as many series.
     """
 
-    def __init__(self, read_values: Callable[[], Mapping[str, int]], routes: Iterable[str]) -> None:
-        """`read_values` gives further metrics by name. Those that end in `_total` are counters."""
+    def __init__(
+        self,
+        read_values: Callable[[], Mapping[str, int]],
+        routes: Iterable[str],
+        read_archives: Callable[[], Mapping[str, Mapping[str, int]]] = dict,
+    ) -> None:
+        """`read_values` gives further metrics by name. Those that end in `_total` are counters.
+
+        `read_archives` gives such metrics for each of several archives, whose name is a label.
+        """
         self._read_values = read_values
+        self._read_archives = read_archives
         self._routes = defaultdict(_RouteCounters, {route: _RouteCounters() for route in routes})
         self._registry = CollectorRegistry()
         self._registry.register(self)
@@ -81,6 +90,13 @@ class Metrics(Collector):
             for cause, number in counts.aborted.items():
                 aborted.add_metric([route, cause], number)
         yield from (requests, waits, sent, aborted)
-        for name, value in self._read_values().items():
-            kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
-            yield kind(f"gateway_{name}", f"{name.replace('_', ' ').capitalize()}.", value)
+        families: dict[str, CounterMetricFamily | GaugeMetricFamily] = {}
+        for archive, values in {"": self._read_values(), **self._read_archives()}.items():
+            for name, value in values.items():
+                kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
+                text = f"{name.replace('_', ' ').capitalize()}."
+                family = families.setdefault(
+                    name, kind(f"gateway_{name}", text, labels=["archive"])
+                )
+                family.add_metric([archive] if archive else [], value)
+        yield from families.values()

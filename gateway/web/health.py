@@ -3,7 +3,7 @@
 from aiohttp import web
 
 from gateway._version import __version__
-from gateway.archive import Archive
+from gateway.archive import Archive, Health
 from gateway.telemetry.logs import redact_quotations
 from gateway.telemetry.metrics import CONTENT_TYPE, Metrics
 from gateway.web.lifecycle import RequestTracker
@@ -22,13 +22,15 @@ def health_pages(archive: Archive, requests: RequestTracker, metrics: Metrics) -
         health = archive.health()
         is_ready = health.ready and not requests.draining
         problem = "The gateway is shutting down." if requests.draining else health.problem
-        body = {
+        body: dict[str, object] = {
             "ready": is_ready,
             "archive": health.kind,
             "problem": problem and redact_quotations(problem),
             "version": __version__,
             "figures": health.metrics,
         }
+        if health.members:
+            body["archives"] = {name: _member(own) for name, own in health.members.items()}
         headers = _NO_STORE if is_ready else _NO_STORE | {"Retry-After": "2"}
         return web.json_response(body, status=200 if is_ready else 503, headers=headers)
 
@@ -37,3 +39,21 @@ def health_pages(archive: Archive, requests: RequestTracker, metrics: Metrics) -
         return web.Response(body=metrics.exposition(), headers=headers)
 
     return {"/healthz": liveness, "/readyz": readiness, "/metrics": exposition}
+
+
+def member_gauges(archive: Archive) -> dict[str, dict[str, int]]:
+    """Return the metrics of each archive of a union, by its name."""
+    return {
+        name: health.metrics | {"archive_up": int(not health.problem)}
+        for name, health in archive.health().members.items()
+    }
+
+
+def _member(health: Health) -> dict[str, object]:
+    return {
+        "archive": health.kind,
+        "ready": health.ready,
+        "problem": health.problem and redact_quotations(health.problem),
+        "required": health.required,
+        "figures": health.metrics,
+    }

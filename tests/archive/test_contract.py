@@ -30,11 +30,13 @@ from tests.support.pacs import Stored
 WHOLE_STUDY = Target(STUDY)
 
 
-@pytest.fixture(params=["folder", "pacs", "pacs without a cache"])
-def serve(request, serve_folder, serve_pacs):
+@pytest.fixture(params=["folder", "pacs", "pacs without a cache", "union"])
+def serve(request, serve_folder, serve_pacs, serve_union):
     """Every kind of archive. A new kind is added here."""
     if request.param == "folder":
         return serve_folder
+    if request.param == "union":
+        return serve_union
     cache = {"size": 0} if "without" in request.param else {}
     return lambda *instances, **settings: serve_pacs(*instances, cache=cache, **settings)
 
@@ -159,7 +161,7 @@ async def test_versions_and_validators_agree_between_replicas(serve, start, file
             return instance.version, instance.validator
 
     one = await serve(*files)
-    other = await start(archive=one.settings.archive)
+    other = await start(archive=one.settings.archive, archives=one.settings.archives)
 
     assert await tokens(one.archive) == await tokens(other.archive)
     assert None not in await tokens(one.archive)
@@ -180,7 +182,8 @@ async def test_a_search_yields_each_match_once_in_the_order_that_it_declares(ser
 
 async def test_leaving_a_listing_frees_its_files_and_associations(serve, files):
     def is_free():
-        figures = gateway.archive.health().metrics
+        health = gateway.archive.health()
+        figures = health.members.get("pacs", health).metrics
         opened = [
             f.path
             for f in psutil.Process().open_files()

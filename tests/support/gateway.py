@@ -88,7 +88,7 @@ class Gateway:
         )
         self.root = running.url
         self.url = running.service_url
-        self.folder = settings.archive.folder
+        self.folder = settings.archive and settings.archive.folder
         self.pacs = None
 
     def open(self, path, accept=None, *, method="GET", headers=None, **options):

@@ -44,10 +44,14 @@ class PacsArchive:
         state_dir: Path,
         rules: BulkRules,
         replica: str = "",
+        name: str = "",
     ) -> None:
-        """`replica` tells this gateway from others that share its `state_dir`."""
+        """`replica` tells this gateway from others that share its `state_dir`.
+
+        `name` is the archive's name in the log, if it is one of several.
+        """
         self._tasks = tasks = Supervisor()
-        self._client = client = Client(pacs)
+        self._client = client = Client(pacs, name)
         self._capabilities = capabilities = Capabilities()
         shape = f"{FORMAT} {rules} {client.pool.peer} {pacs.calling_ae_title} {pacs.user_name}"
         self._cache = Cache(cache, state_dir, replica, f"{shape} {pacs.uncompressed_only}")

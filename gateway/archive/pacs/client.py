@@ -43,7 +43,7 @@ _log = get_logger(__name__)
 class Client:
     """Owns the pool of associations, and knows whether the PACS is answering."""
 
-    def __init__(self, settings: Pacs) -> None:
+    def __init__(self, settings: Pacs, name: str = "") -> None:
         peer = dimse.Peer(
             settings.host,
             settings.port,
@@ -61,6 +61,7 @@ class Client:
         self.is_silent = False
         """Whether that was a timeout, so that asking again would most likely only wait."""
         self._contacted = -_ECHO_SECONDS
+        self._log = _log.bind(archive=name) if name else _log
 
     async def run(
         self,
@@ -106,9 +107,9 @@ class Client:
     def _note(self, error: GatewayError | None) -> None:
         problem, self.is_silent = str(error) if error else None, isinstance(error, ArchiveTimeout)
         if problem and problem != self.problem:
-            _log.warning("pacs_failing", detail=problem)
+            self._log.warning("pacs_failing", detail=problem)
         elif self.problem and not problem:
-            _log.info("pacs_answering")
+            self._log.info("pacs_answering")
         self.problem, self._contacted = problem, monotonic()
 
 

@@ -1,0 +1,116 @@
+"""The `Archive` that is the union of its members."""
+
+from collections.abc import AsyncIterator, Sequence
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+from gateway.archive.base import Health, Listing, Matches, StoreStatus
+from gateway.archive.instance import Instance
+from gateway.archive.union.counts import Counts
+from gateway.archive.union.listing import Share, merged, open_listing
+from gateway.archive.union.locator import Locator
+from gateway.archive.union.member import Member, together
+from gateway.archive.union.search import search
+from gateway.archive.union.store import store
+from gateway.archive.union.warnings import left_out
+from gateway.dicom.layout import Target
+from gateway.dicom.query import Query
+from gateway.errors import Forbidden
+
+
+class UnionArchive:
+    """Several archives as one. Of an instance that several have, it serves the first's.
+
+    No answer lacks a member's share unless it has a warning that names the member.
+    """
+
+    def __init__(self, members: Sequence[Member], writable: Member | None) -> None:
+        """`members` are in order of priority, and `writable` is the one that takes uploads."""
+        self._members = members
+        self._writable = writable
+        self._locator = Locator(members)
+        self._counts = Counts()
+
+    @asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        async with AsyncExitStack() as stack:
+            for member in self._members:
+                await stack.enter_async_context(member.running())
+            yield
+
+    def health(self) -> Health:
+        """Return the state. The union is ready while every required member is."""
+        healths = {member: member.health() for member in self._members}
+        failing = [member for member, health in healths.items() if health.problem]
+        unready = [m for m, health in healths.items() if m.required and not health.ready]
+        worst = next(iter(unready or failing), None)
+        return Health(
+            "union",
+            not unready,
+            worst.labelled(healths[worst].problem) if worst else None,
+            {"archives": len(healths), "archives_failing": len(failing)},
+            {member.name: health for member, health in healths.items()},
+        )
+
+    async def scanned(self) -> None:
+        for member in self._members:
+            await member.archive.scanned()
+
+    async def count_files(self) -> int:
+        return sum(await together(member.archive.count_files() for member in self._members))
+
+    @property
+    def files_seen(self) -> int:
+        return sum(member.archive.files_seen for member in self._members)
+
+    def instance(self, target: Target, *, prefetch: bool = True) -> "_InstanceLease":
+        return _InstanceLease(self._locator, target, prefetch)
+
+    def listing(
+        self, target: Target, *, metadata_only: bool = False
+    ) -> AbstractAsyncContextManager[Listing]:
+        if target.instance:
+            return self._listing_of_one(target, metadata_only)
+        return open_listing(self._members, self._locator, target, metadata_only=metadata_only)
+
+    def search(self, query: Query) -> AbstractAsyncContextManager[Matches]:
+        return search(self._members, self._counts, query)
+
+    async def store(self, instance: Instance) -> StoreStatus:
+        if not self._writable:
+            raise Forbidden("No archive is writable.")
+        result = await store(self._members, self._writable, instance)
+        self._locator.note_held(self._writable, instance.layout.target)
+        return result
+
+    @asynccontextmanager
+    async def _listing_of_one(self, target: Target, metadata_only: bool) -> AsyncIterator[Listing]:
+        copy = await self._locator.open(
+            target, lambda archive: archive.listing(target, metadata_only=metadata_only)
+        )
+        async with AsyncExitStack() as stack:
+            stack.push_async_exit(copy.opened)
+            warnings = [left_out(member) for member in copy.unasked]
+            yield merged([Share(copy.member, copy.value)], self._locator, warnings)
+
+
+@dataclass(slots=True)
+class _InstanceLease:
+    """A context manager that holds the first member's copy of an instance. It is entered once."""
+
+    # This is a class because `asynccontextmanager` adds 7% to the time of a request for a tile.
+
+    locator: Locator
+    target: Target
+    prefetch: bool
+    opened: AbstractAsyncContextManager[Instance] = field(init=False)
+
+    async def __aenter__(self) -> Instance:
+        member, self.opened, instance, _ = await self.locator.open(
+            self.target, lambda archive: archive.instance(self.target, prefetch=self.prefetch)
+        )
+        return member.adopt(instance)
+
+    async def __aexit__(self, *error: Any) -> None:
+        await self.opened.__aexit__(*error)

@@ -1,0 +1,111 @@
+"""The UIDs of the studies that may match a search, from all members, newest first."""
+
+import heapq
+from collections.abc import AsyncGenerator, AsyncIterator, Sequence
+from contextlib import AsyncExitStack, aclosing, asynccontextmanager
+from dataclasses import replace
+from typing import NamedTuple
+
+from gateway import limits
+from gateway.archive.search import study_place
+from gateway.archive.union.member import Member, together
+from gateway.archive.union.queries import MemberQueries, narrowed
+from gateway.archive.union.rows import COUNTS, LISTS
+from gateway.dicom import record, tags
+from gateway.dicom.query import Key, Level, Query, levels
+
+WHEN = frozenset({levels.STUDY_DATE, levels.STUDY_TIME})
+"""The attributes by which studies are sorted."""
+UNSORTED = "~"
+"""The place of a study that comes after all that were sorted."""
+
+
+class Candidate(NamedTuple):
+    """A study that a member has offered. Candidates sort in the order of the results."""
+
+    place: str
+    study: str
+    priority: int
+    """The number of the member."""
+
+
+Candidates = AsyncGenerator[Candidate, None]
+
+
+def own_keys(query: Query, level: Level) -> list[Key]:
+    """Return a level's keys that one member can match, since its share doesn't affect them."""
+    summed = LISTS | COUNTS.get(level, frozenset())
+    return [key for key in query.keys_at(level) if key.path[0] not in summed]
+
+
+@asynccontextmanager
+async def open_candidates(queries: MemberQueries, query: Query) -> AsyncIterator[Candidates]:
+    """Ask all members at once, and yield their candidates, among which is every match."""
+    keys = own_keys(query, Level.STUDY)
+    if query.scope and len(keys) == 1:
+        yield _only(query.scope[0])
+        return
+    tails: dict[int, Candidates] = {}
+
+    async def start(priority: int, member: Member) -> tuple[Candidate | None, Candidates]:
+        offers = _offers(queries, priority, _question(query, member))
+        stack.push_async_callback(offers.aclose)
+        if not member.indexed:
+            held, is_all = await queries.head(member, offers)
+            if not is_all:
+                tails[priority] = offers
+            offers = _each(held)
+        return await anext(offers, None), offers
+
+    async with AsyncExitStack() as stack:
+        started = await together(start(*numbered) for numbered in enumerate(queries.members))
+        async with aclosing(_merged(started, [tails[n] for n in sorted(tails)])) as candidates:
+            yield candidates
+
+
+def _question(query: Query, member: Member) -> Query:
+    """Return the query for a member's candidates.
+
+    One member's share may meet a key on the study, and another's a key on what it holds. So a
+    member gets keys of only one of those kinds, and the joined rows are matched against the rest.
+    """
+    keys = own_keys(query, Level.STUDY)
+    if all(key.path == (tags.STUDY,) for key in keys):
+        below = [Level(level) for level in range(Level.SERIES, query.level + 1)]
+        inner = [key for level in below for key in own_keys(query, level)]
+        if inner and member.indexed:
+            return narrowed(query.level, (), [*keys, *inner], WHEN)
+        keys += [key for key in query.keys_at(Level.STUDY) if key.path[0] in LISTS][:1]
+    return replace(narrowed(Level.STUDY, (), keys, WHEN), limit=limits.SORTED_MATCHES)
+
+
+async def _offers(queries: MemberQueries, priority: int, question: Query) -> Candidates:
+    latest = None
+    async with aclosing(queries.records(queries.members[priority], question)) as records:
+        async for found in records:
+            if (study := record.text_of(found, tags.STUDY)) != latest:
+                latest = study
+                yield Candidate(study_place(found), study, priority)
+
+
+async def _merged(
+    started: Sequence[tuple[Candidate | None, Candidates]], tails: Sequence[Candidates]
+) -> Candidates:
+    """Merge the members' sorted candidates, and then yield those that were too many to sort."""
+    heads = sorted(first for first, _ in started if first)
+    while heads:
+        yield (head := heapq.heappop(heads))
+        if following := await anext(started[head.priority][1], None):
+            heapq.heappush(heads, following)
+    for tail in tails:
+        async for candidate in tail:
+            yield candidate._replace(place=UNSORTED)
+
+
+async def _each(candidates: Sequence[Candidate]) -> Candidates:
+    for candidate in candidates:
+        yield candidate
+
+
+def _only(study: str) -> Candidates:
+    return _each([Candidate(UNSORTED, study, 0)])

@@ -1,0 +1,175 @@
+"""One archive of a union, and whether it is worth waiting for."""
+
+import asyncio
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Iterable
+from contextlib import AsyncExitStack, aclosing, asynccontextmanager
+from copy import copy
+from dataclasses import replace
+from time import monotonic
+from typing import TypeVar
+
+from gateway.archive.base import Archive, Health
+from gateway.archive.instance import Instance, version_of
+from gateway.dicom.query import Level, Query
+from gateway.dicom.record import Record
+from gateway.errors import (
+    ArchiveFault,
+    ArchiveTimeout,
+    Damaged,
+    GatewayError,
+    SetupError,
+    Unavailable,
+)
+from gateway.io.tasks import Supervisor
+from gateway.telemetry.logs import get_logger
+
+T = TypeVar("T")
+
+GRACE_SECONDS = 0.25
+"""How long a silent archive gets for a call. That is enough to answer from its cache."""
+_SLOW_SECONDS = 1.0
+_PROBE_PAUSE_SECONDS = 1.0
+# It matches nothing. The Patient ID keeps it cheap for a PACS that has only Patient Root.
+_PROBE = Query.parse(Level.STUDY, (), [("StudyInstanceUID", "2.25.0"), ("PatientID", "PROBE")])
+_log = get_logger(__name__)
+
+
+class MemberFailed(Unavailable):
+    """One archive of a union could not say what it holds."""
+
+
+class Member:
+    """An archive under its name in a union. Every call that may wait for it goes through `ask`.
+
+    A member is *silent* from a call that failed slowly until a probe in the background no longer
+    does. Meanwhile each call gets only `GRACE_SECONDS`. At most one probe runs at a time.
+    """
+
+    def __init__(
+        self, name: str, archive: Archive, *, required: bool, indexed: bool, salted: bool
+    ) -> None:
+        self.name = name
+        self.archive = archive
+        self.required = required
+        """Whether an answer that it may have a share in is refused while it fails."""
+        self.indexed = indexed
+        """Whether it searches an index of its own: cheaply, newest first, and across studies."""
+        self._salted = salted
+        self._silence: str | None = None
+        self._tasks = Supervisor()
+        self._probe: asyncio.Task[None] | None = None
+
+    @asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        async with AsyncExitStack() as stack:
+            try:
+                await stack.enter_async_context(self.archive.running())
+            except SetupError as error:
+                raise SetupError(self.labelled(error)) from None
+            await stack.enter_async_context(self._tasks)
+            yield
+
+    def health(self) -> Health:
+        health = self.archive.health()
+        return replace(health, problem=health.problem or self._silence, required=self.required)
+
+    def labelled(self, message: object) -> str:
+        """Return a warning or an error of this archive, with its name in front."""
+        return f"Archive {self.name}: {message}"
+
+    def adopt(self, instance: Instance) -> Instance:
+        """Return one of its instances, with a version that no other member's copy can have.
+
+        A file's version hashes only its size and time, in which two folders' copies may agree.
+        """
+        if not self._salted:
+            return instance
+        adopted = copy(instance)
+        adopted.version = version_of(f"{self.name} {instance.version}".encode())
+        return adopted
+
+    async def ask(self, call: Awaitable[T]) -> T:
+        """Return the result of a call to the archive, or raise `MemberFailed` for its fault."""
+        started = monotonic()
+        try:
+            return await (self._within_grace(call) if self._silence else call)
+        except Damaged:
+            raise
+        except (ArchiveFault, Unavailable) as error:
+            if _was_slow(started, error):
+                self._note_silence(str(error))
+                self._start_probe()
+            raise MemberFailed(self.labelled(error)) from error
+        except asyncio.CancelledError:
+            if _was_slow(started):  # Clients may all give up before the archive's timeout.
+                self._start_probe()
+            raise
+
+    async def search(
+        self, query: Query, warn: Callable[[str], None]
+    ) -> AsyncGenerator[Record, None]:
+        """Yield the archive's matches, and pass on each of its warnings as soon as it arises."""
+        async with AsyncExitStack() as stack:
+            matches = await self.ask(stack.enter_async_context(self.archive.search(query)))
+            records = await stack.enter_async_context(aclosing(matches.records))
+            while True:
+                found = await self.ask(anext(records, None))
+                for warning in matches.warnings:
+                    warn(self.labelled(warning))
+                if found is None:
+                    return
+                yield found
+
+    async def _within_grace(self, call: Awaitable[T]) -> T:
+        silence = self._silence
+        try:
+            async with asyncio.timeout(GRACE_SECONDS):
+                return await call
+        except TimeoutError:
+            raise Unavailable(silence) from None
+
+    def _start_probe(self) -> None:
+        if not self._probe or self._probe.done():
+            self._probe = self._tasks.start(self._probe_until_prompt(), "probe of an archive")
+
+    async def _probe_until_prompt(self) -> None:
+        """Search until the archive answers, or fails so quickly that nobody waits for it."""
+        try:
+            while silence := await self._try_probe():
+                self._note_silence(silence)
+                await asyncio.sleep(_PROBE_PAUSE_SECONDS)
+            if self._silence:
+                _log.info("archive_prompt", archive=self.name)
+        finally:
+            self._silence = None
+
+    async def _try_probe(self) -> str | None:
+        """Return the error of one probe, if it failed slowly."""
+        started = monotonic()
+        try:
+            async with self.archive.search(_PROBE) as matches:
+                await anext(matches.records, None)
+        except GatewayError as error:
+            return str(error) if _was_slow(started, error) else None
+        return None
+
+    def _note_silence(self, problem: str) -> None:
+        if not self._silence:
+            _log.warning("archive_silent", archive=self.name, detail=problem)
+        self._silence = problem
+
+
+async def together(calls: Iterable[Awaitable[T]]) -> list[T]:
+    """Run calls at once, and return their results. The first to raise ends the others."""
+    tasks = [asyncio.ensure_future(call) for call in calls]
+    try:
+        return await asyncio.gather(*tasks)
+    except BaseException:
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+        raise
+
+
+def _was_slow(started: float, error: GatewayError | None = None) -> bool:
+    return isinstance(error, ArchiveTimeout) or monotonic() - started >= _SLOW_SECONDS

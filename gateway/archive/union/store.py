@@ -1,0 +1,80 @@
+"""Stores into the writable archive of a union, unless that would hide what another one holds."""
+
+from collections.abc import Sequence
+from contextlib import aclosing, suppress
+from enum import Enum, auto
+
+from gateway.archive.base import StoreStatus
+from gateway.archive.duplicates import DUPLICATE, same_data_set
+from gateway.archive.instance import Instance
+from gateway.archive.union.member import Member, MemberFailed, together
+from gateway.dicom import record, status, tags
+from gateway.dicom.layout import Target
+from gateway.dicom.query import Key, Level, Query
+from gateway.dicom.values import is_uid
+from gateway.errors import Damaged, NotFound
+
+_UIDS = frozenset(level.uid for level in Level)
+
+
+class _Holding(Enum):
+    """What a member has under an upload's SOP Instance UID."""
+
+    NOTHING = auto()
+    SAME = auto()
+    OTHER = auto()
+
+
+async def store(members: Sequence[Member], writable: Member, upload: Instance) -> StoreStatus:
+    """Store an instance whose UID no member has. Each is asked anew, whatever is remembered."""
+    if not all(map(is_uid, upload.layout.target)):
+        return StoreStatus(status.INVALID_SOP_INSTANCE, "Its UIDs must be digits and dots.")
+
+    async def ask(member: Member) -> _Holding:
+        try:
+            return await _holding(member, upload)
+        except MemberFailed:
+            if member.required or member is writable:
+                raise
+            return _Holding.NOTHING
+
+    holdings = await together(map(ask, members))
+    if _Holding.OTHER in holdings:
+        return DUPLICATE
+    if _Holding.SAME in holdings:
+        return StoreStatus()  # A second copy would hide a later correction of the first.
+    return await writable.archive.store(upload)
+
+
+async def _holding(member: Member, upload: Instance) -> _Holding:
+    target = upload.layout.target
+    if await _is_elsewhere(member, target):
+        return _Holding.OTHER
+    try:
+        return await member.ask(_compare(member, upload))
+    except Damaged as error:  # The upload has been read whole, so it is the member's copy.
+        raise MemberFailed(member.labelled(error)) from error
+
+
+async def _compare(member: Member, upload: Instance) -> _Holding:
+    with suppress(NotFound):
+        async with member.archive.instance(upload.layout.target, prefetch=False) as held:
+            return _Holding.SAME if await same_data_set(upload, held) else _Holding.OTHER
+    return _Holding.NOTHING
+
+
+async def _is_elsewhere(member: Member, target: Target) -> bool:
+    """Return whether a member has the SOP Instance UID under other parents.
+
+    C-FIND needs a study, so in a PACS only the other series of the same study can be searched.
+    """
+    scope = () if member.indexed else (target.study,)
+    key = Key.parse((tags.SOP_INSTANCE,), [target.instance])
+    query = Query(Level.INSTANCE, scope, (key,), _UIDS)
+    # A PACS may refuse to list instances. The retrieve that follows shows whether it is down.
+    with suppress(MemberFailed):
+        async with aclosing(member.search(query, lambda _: None)) as records:
+            async for found in records:
+                if Target(*(record.text_of(found, level.uid) for level in Level)) != target:
+                    return True
+    return False

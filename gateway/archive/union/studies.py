@@ -1,0 +1,151 @@
+"""The studies that match a search, each joined from the rows of all members that have it."""
+
+import heapq
+from collections import defaultdict
+from collections.abc import AsyncGenerator, Collection, Sequence
+from contextlib import aclosing
+from typing import NamedTuple
+
+from gateway import limits
+from gateway.archive.search import study_place
+from gateway.archive.union import warnings
+from gateway.archive.union.candidates import WHEN, Candidate, Candidates, own_keys
+from gateway.archive.union.member import Member, together
+from gateway.archive.union.queries import MemberQueries, narrowed
+from gateway.archive.union.rows import PATIENT, Row, holders, join, same_patient
+from gateway.dicom import record, tags
+from gateway.dicom.query import Key, Level, Query
+from gateway.dicom.query.keys import matches
+from gateway.dicom.record import Record
+from gateway.errors import TooLarge
+
+_SMALLEST_BATCH, _LARGEST_BATCH = 16, 64
+
+
+class Study(NamedTuple):
+    """A study's joined attributes, and the rows that they come from."""
+
+    uid: str
+    record: Record
+    rows: Sequence[Row]
+
+
+class StudyJoin:
+    """The studies of one search. It looks up each batch of candidates in every member.
+
+    The candidates for one study are adjacent, unless the members disagree on its date and time or
+    one had too many matches to sort. Only such studies are remembered, to yield each of them once.
+    """
+
+    def __init__(self, queries: MemberQueries, query: Query) -> None:
+        self._queries = queries
+        self._keys = own_keys(query, Level.STUDY)
+        self._wanted = query.tags_at(Level.STUDY) | WHEN | PATIENT
+        page = _LARGEST_BATCH if query.limit is None else query.offset + query.limit + 1
+        self._batch_size = max(_SMALLEST_BATCH, min(page, _LARGEST_BATCH))
+        self._scattered = set[str]()
+
+    async def studies(self, candidates: Candidates) -> AsyncGenerator[Study, None]:
+        """Yield each study once, at the place of its joined date and time if that is to come."""
+        postponed: list[Candidate] = []
+        async with aclosing(self._batches(candidates)) as batches:
+            async for batch in batches:
+                rows = await self._look_up(batch)
+                for candidate in _first_of_each(batch):
+                    while postponed and postponed[0] < candidate:
+                        if due := await self._look_up_again(heapq.heappop(postponed)):
+                            yield due
+                    study = self._joined(candidate, rows[candidate.study])
+                    if not study or self._is_repeated(study):
+                        continue
+                    if (place := study_place(study.record)) > candidate.place:
+                        heapq.heappush(postponed, candidate._replace(place=place))
+                    else:
+                        yield study
+        for candidate in sorted(postponed):
+            if due := await self._look_up_again(candidate):
+                yield due
+
+    async def _batches(self, candidates: Candidates) -> AsyncGenerator[list[Candidate], None]:
+        """Yield the candidates in batches, which never part adjacent ones for the same study."""
+        batch, studies = list[Candidate](), 0
+        async for candidate in candidates:
+            if not batch or candidate.study != batch[-1].study:
+                if studies == self._batch_size:
+                    yield batch
+                    batch, studies = [], 0
+                studies += 1
+            batch.append(candidate)
+        if batch:
+            yield batch
+
+    async def _look_up(self, batch: Sequence[Candidate]) -> dict[str, list[Row]]:
+        """Return the rows of each study, in the members' order of priority."""
+        uids = {candidate.study for candidate in batch}
+        found = await together(
+            self._rows(member, uids, {c.study for c in batch if c.priority == priority})
+            for priority, member in enumerate(self._queries.members)
+        )
+        rows = defaultdict(list)
+        for row in (row for of_member in found for row in of_member):
+            rows[_uid(row)].append(row)
+        return rows
+
+    async def _look_up_again(self, candidate: Candidate) -> Study | None:
+        return self._joined(candidate, (await self._look_up([candidate]))[candidate.study])
+
+    async def _rows(self, member: Member, uids: set[str], offered: set[str]) -> list[Row]:
+        """Return a member's rows for some studies, among which are those that it has `offered`."""
+        if len(uids) > 1:
+            query = self._query_for(uids)
+            rows = await self._queries.attempt(member, query, lambda found: Row(member, found))
+            if rows is not None and offered <= set(map(_uid, rows)):
+                return rows
+        # A PACS may refuse a list of UIDs, or heed only a part of it.
+        return [
+            Row(member, found)
+            for uid in sorted(uids)
+            async for found in self._queries.records(member, self._query_for([uid]))
+        ]
+
+    def _query_for(self, uids: Collection[str]) -> Query:
+        return narrowed(Level.STUDY, (), [Key.parse((tags.STUDY,), sorted(uids))], self._wanted)
+
+    def _joined(self, candidate: Candidate, rows: Sequence[Row]) -> Study | None:
+        """Join a study's rows under the first that meets the keys, or return None if none does."""
+        offerer = self._queries.members[candidate.priority]
+        # A PACS may match a key whose attribute it doesn't return.
+        leader = next((row for row in rows if matches(self._keys, row.record)), None) or next(
+            (r for r in rows if r.member is offerer and self._queries.meets(self._keys, r.record)),
+            None,
+        )
+        if not leader:
+            return None
+        if not same_patient([row.record for row in rows]):
+            self._queries.warn(warnings.disagreement(holders(rows)))
+        return Study(candidate.study, join(leader, rows), rows)
+
+    def _is_repeated(self, study: Study) -> bool:
+        """Return whether a study has come before, and remember it if it may come again."""
+        if study.uid in self._scattered:
+            return True
+        places = {study_place(row.record) for row in study.rows}
+        if len(study.rows) > 1 and (len(places) > 1 or not self._queries.is_sorted):
+            self._scattered.add(study.uid)
+        if len(self._scattered) > limits.SEARCH_RESULTS:
+            raise TooLarge(
+                f"The search has passed the limit of {limits.SEARCH_RESULTS} studies that several "
+                "archives list at different places. Narrow it by a patient or a date."
+            )
+        return False
+
+
+def _first_of_each(batch: Sequence[Candidate]) -> list[Candidate]:
+    first: dict[str, Candidate] = {}
+    for candidate in batch:
+        first.setdefault(candidate.study, candidate)
+    return list(first.values())
+
+
+def _uid(row: Row) -> str:
+    return record.text_of(row.record, tags.STUDY)
