@@ -44,6 +44,16 @@ class SharedSource(Source, Protocol):
         ...
 
 
+def announce(source: Reader, offset: int, length: int | None) -> None:
+    """Tell a source that a range is about to be read in order, in several reads.
+
+    A remote source has a method `expect`, and then fetches the range with one request. One that
+    wraps another source should have it too, and pass the range on.
+    """
+    if length and (expect := getattr(source, "expect", None)):
+        expect(offset, length)
+
+
 class FileStat(NamedTuple):
     """The size and times, in nanoseconds, that tell one state of a file from another."""
 

@@ -4,10 +4,12 @@ import asyncio
 import os
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
+from functools import partial
 from pathlib import Path
 
 from gateway.archive.folder.storage import FolderStorage
 from gateway.archive.indexed import IndexedArchive
+from gateway.archive.indexed.scheduler import ScanScheduler
 from gateway.dicom.bulk import BulkRules
 from gateway.errors import SetupError
 
@@ -18,7 +20,9 @@ class FolderArchive(IndexedArchive):
     def __init__(
         self, root: Path, state_dir: Path, rules: BulkRules, *, writable: bool = False
     ) -> None:
-        super().__init__(FolderStorage(root, state_dir), state_dir, rules, writable=writable)
+        storage = FolderStorage(root, state_dir)
+        scheduler = partial(ScanScheduler, storage, writable=writable)
+        super().__init__(storage, state_dir, rules, scheduler)
         self._root = root
 
     @asynccontextmanager

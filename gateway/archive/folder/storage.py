@@ -1,19 +1,40 @@
 """A folder as the `Storage` of an indexed archive."""
 
-from collections.abc import Callable
+import asyncio
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Sequence
+from itertools import islice
 
 from gateway.archive.folder import upload
 from gateway.archive.folder.tree import FileTree, raise_if_exhausted
 from gateway.archive.folder.watcher import FolderWatcher
-from gateway.archive.indexed.entries import FileEntry, ScanPath
+from gateway.archive.indexed.entries import FileEntry, ScanPage, ScanPath
+from gateway.archive.indexed.storage import DirectoryCallback, Lookup, Mount
+from gateway.dicom.describe import Describer
 from gateway.errors import Unavailable
 from gateway.io.source import FileSource, Source, disk_fault
+
+_BATCH = 256
 
 
 class FolderStorage(FileTree):
     """A `FileTree` whose files can also be opened, put and watched. Threads can share it."""
 
     kind = "folder"
+    readers = 4  # enough to hide a slow disk's latency, and few enough to leave the loop responsive
+    describer = Describer
+
+    async def probe(self) -> Mount:
+        return await asyncio.to_thread(self.mount)
+
+    async def pages(
+        self, scan_paths: Iterable[ScanPath], visit: DirectoryCallback | None = None
+    ) -> AsyncIterator[list[ScanPage]]:
+        pages = (page for scan_path in scan_paths for page in self._pages(scan_path, visit))
+        while batch := await asyncio.to_thread(_next_batch, pages):
+            yield batch
+
+    async def prepare_lookup(self, paths: Sequence[bytes]) -> Lookup:
+        return self.lookup
 
     def open(self, entry: FileEntry, *, lazy: bool = False) -> FileSource:
         source = FileSource(self.absolute(entry.path), entry.stat)
@@ -40,3 +61,19 @@ class FolderStorage(FileTree):
 
     def watch(self, report: Callable[[ScanPath], None]) -> FolderWatcher:
         return FolderWatcher(self, report)
+
+    def _pages(self, scan_path: ScanPath, visit: DirectoryCallback | None) -> Iterator[ScanPage]:
+        entries, after = self.walk(scan_path, visit), b""
+        while len(batch := list(islice(entries, _BATCH))) == _BATCH:
+            yield ScanPage(scan_path, after, batch[-1].path, batch)
+            after = batch[-1].path
+        yield ScanPage(scan_path, after, None, batch)
+
+
+def _next_batch(pages: Iterator[ScanPage]) -> list[ScanPage]:
+    batch, size = [], 0
+    for page in pages:
+        batch.append(page)
+        if (size := size + max(len(page.entries), 1)) >= _BATCH:
+            break
+    return batch

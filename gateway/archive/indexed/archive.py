@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import aclosing, asynccontextmanager
+from contextlib import AbstractAsyncContextManager, aclosing, asynccontextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -16,10 +16,10 @@ from gateway.archive.base import (
 )
 from gateway.archive.database import Database
 from gateway.archive.indexed import omissions, report, schema
+from gateway.archive.indexed.base_scheduler import Scheduler
 from gateway.archive.indexed.entries import ROOT
 from gateway.archive.indexed.indexer import Indexer
 from gateway.archive.indexed.resolver import FileResolver
-from gateway.archive.indexed.scheduler import ScanScheduler
 from gateway.archive.indexed.search import IndexSearch
 from gateway.archive.indexed.storage import Storage
 from gateway.archive.indexed.store import StoreService
@@ -37,19 +37,25 @@ _PAGE = 256
 class IndexedArchive:
     """The archive of the files in a storage.
 
-    An answer is whole, or has a warning, or is refused. No file is sent unless its size and times
-    are those in the index. Only the `Indexer` writes the rows of files.
+    An answer is whole, or has a warning, or is refused. No file is sent unless its stat is that in
+    the index. Only the `Indexer` writes the rows of files.
     """
 
     def __init__(
-        self, storage: Storage, state_dir: Path, rules: BulkRules, *, writable: bool = False
+        self,
+        storage: Storage,
+        state_dir: Path,
+        rules: BulkRules,
+        create_scheduler: Callable[[Database, Indexer], Scheduler],
+        more_tables: str = "",
     ) -> None:
-        self._writable = writable
+        """`more_tables` is the schema of what a subclass keeps in the index's file."""
         self._storage = storage
-        self._db = Database(state_dir, "index", schema.SCHEMA, f"{FORMAT} {rules} {storage.root!r}")
+        shape = f"{FORMAT} {rules} {storage.root!r}"
+        self._db = Database(state_dir, "index", schema.SCHEMA + more_tables, shape)
         self._open_files = OpenFileCache()
         self._indexer = Indexer(storage, self._db, rules, self._index_changed)
-        self._scheduler = ScanScheduler(storage, self._db, self._indexer)
+        self._scheduler = create_scheduler(self._db, self._indexer)
         self._resolver = FileResolver(
             storage, self._db, self._indexer, self._scheduler, self._open_files
         )
@@ -70,7 +76,7 @@ class IndexedArchive:
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
         async with self.opened():
-            scheduler = asyncio.create_task(self._scheduler.run(self._remove_abandoned_uploads))
+            scheduler = asyncio.create_task(self._scheduler.run())
             try:
                 yield
             finally:
@@ -92,7 +98,8 @@ class IndexedArchive:
 
     async def count_files(self) -> int:
         """Return the number of files that a scan would deal with."""
-        return await asyncio.to_thread(lambda: sum(1 for _ in self._storage.walk(ROOT)))
+        batches = self._storage.pages([ROOT])
+        return sum([len(page.entries) async for batch in batches for page in batch])
 
     async def skipped_files(self) -> AsyncIterator[tuple[str, str]]:
         """Yield each file that is skipped, repeated or in conflict, with the reason."""
@@ -106,7 +113,9 @@ class IndexedArchive:
         problem = self._scheduler.problem
         return Health(self._storage.kind, not problem, problem, self._scheduler.metrics)
 
-    def instance(self, target: Target, *, prefetch: bool = True) -> "_InstanceLease":
+    def instance(
+        self, target: Target, *, prefetch: bool = True
+    ) -> AbstractAsyncContextManager[Instance]:
         return _InstanceLease(target, self._open_files, self._resolver.open)
 
     @asynccontextmanager
@@ -148,10 +157,6 @@ class IndexedArchive:
     def _index_changed(self) -> None:
         self._open_files.clear()
         self._scheduler.wake()
-
-    def _remove_abandoned_uploads(self) -> None:
-        if self._writable:
-            self._storage.remove_abandoned_uploads()
 
 
 @dataclass(slots=True)

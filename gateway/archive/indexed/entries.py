@@ -21,6 +21,8 @@ class FileEntry(NamedTuple):
     """A number that follows the file when it is moved, or 0 if there is none."""
     skip_reason: str = ""
     """Why it can't be opened, or isn't worth opening."""
+    etag: str = ""
+    """The token by which a bucket is asked for these very bytes. A folder has none."""
 
     def has_same_content(self, other: "FileEntry") -> bool:
         """Return whether nothing but the change time differs, as after `chmod` or `ln`."""

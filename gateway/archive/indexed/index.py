@@ -17,7 +17,7 @@ from gateway.dicom.layout import Description, Target
 from gateway.io.source import Changed, FileStat
 
 _PAGE_BYTES = 128 * limits.KIB  # Each client holds a page, however slow it is.
-_ENTRY = "files.path, size, modified, changed, inode, problem"
+_ENTRY = "files.path, size, modified, changed, inode, problem, etag"
 _LISTED = "json_each(?) AS wanted CROSS JOIN files ON files.id = wanted.value"  # in the given order
 
 
@@ -31,7 +31,7 @@ class FileRow(NamedTuple):
 
 
 def _entry(row: Sequence[Any]) -> FileEntry:
-    return FileEntry(row[0], FileStat(row[1], row[2], row[3]), row[4], row[5] or "")
+    return FileEntry(row[0], FileStat(row[1], row[2], row[3]), row[4], row[5] or "", row[6])
 
 
 def ids(db: Connection, target: Target, patient: str | None = None) -> "array[int]":
@@ -79,7 +79,7 @@ def row_at(db: Connection, path: bytes) -> FileRow | None:
         f"SELECT {_ENTRY}, id, study, series, instance, pending_until FROM files WHERE path = ?",
         [path],
     ).fetchone()
-    return FileRow(row[6], _entry(row), Target(*row[7:10]), row[10]) if row else None
+    return FileRow(row[7], _entry(row), Target(*row[8:11]), row[11]) if row else None
 
 
 def entry_at(db: Connection, path: bytes) -> FileEntry | None:

@@ -1,11 +1,10 @@
 """The comparison of the storage with the index, and the reading of files that differ."""
 
 import asyncio
-from collections.abc import AsyncIterator, Callable, Iterable, Iterator
+from collections.abc import AsyncIterator, Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import islice
 from sqlite3 import Connection
 
 from gateway import limits
@@ -13,14 +12,14 @@ from gateway.archive.database import Database
 from gateway.archive.indexed import index, updates
 from gateway.archive.indexed.entries import UNKNOWN_STAT, FileEntry, ScanPage, ScanPath
 from gateway.archive.indexed.reading import BEING_WRITTEN, ReadResult, index_file
-from gateway.archive.indexed.storage import DirectoryCallback, ResourceExhausted, Storage
+from gateway.archive.indexed.storage import DirectoryCallback, Lookup, ResourceExhausted, Storage
 from gateway.dicom.bulk import BulkRules
+from gateway.dicom.layout import Target
 from gateway.errors import Unavailable
 from gateway.io.source import SharedSource
 
 _BATCH = 256
 _OPEN_AT_ONCE = 64
-_READERS = 4  # enough to hide a slow disk's latency, and few enough to leave the loop responsive
 _UNSAVED_BYTES = 4 * limits.MIB
 
 
@@ -43,8 +42,8 @@ class ChangeSet:
 class Indexer:
     """The writer of the index's files. It compares scan paths, and reads the files that differ.
 
-    Several calls may run at once, and any can be repeated. Each write looks at its files again
-    inside its transaction, and comparisons queue behind writes. So a call that saw an earlier
+    Several calls may run at once, and any can be repeated. Writes take turns, each looks at its
+    files again in its turn, and comparisons queue behind writes. So a call that saw an earlier
     state of a file never undoes the work of one that saw a later state.
     """
 
@@ -58,6 +57,7 @@ class Indexer:
         self._db = db
         self._on_change = on_change
         self._mount: str | None = None
+        self._saving = asyncio.Lock()
 
     async def refresh(
         self,
@@ -77,27 +77,36 @@ class Indexer:
             self.seen += found.same + (0 if thorough else len(found.ctime_only))
             await self.read(found.changed + found.unread + (found.ctime_only if thorough else []))
             gone += found.gone
-        for start in range(0, len(gone), _BATCH):
-            await self.require_storage()
-            await self._save([], gone[start : start + _BATCH])
+        await self.remove(gone)
 
     async def compare(
         self, scan_paths: Iterable[ScanPath], visit: DirectoryCallback | None = None
     ) -> AsyncIterator[ChangeSet]:
         """Yield the changes in some scan paths. Rows of moved files get their new paths here."""
-        pages = (page for scan_path in scan_paths for page in self._pages(scan_path, visit))
-        while batch := await asyncio.to_thread(_next_batch, pages):
-            yield await self._db.write(partial(self._compare, pages=batch))
+        async for batch in self._storage.pages(scan_paths, visit):
+            # Only a file that has an inode can be followed, and its storage knows every path.
+            lookup = await self._storage.prepare_lookup([])
+            yield await self._db.write(partial(self._compare, pages=batch, lookup=lookup))
 
     async def read(self, entries: list[FileEntry]) -> None:
         """Read these files into the index."""
         for start in range(0, len(entries), _OPEN_AT_ONCE):
             await self._read_batch(entries[start : start + _OPEN_AT_ONCE])
 
+    async def remove(self, paths: list[bytes]) -> None:
+        """Remove these files from the index, but for any that the storage still has."""
+        for start in range(0, len(paths), _BATCH):
+            await self.require_storage()
+            await self._save([], paths[start : start + _BATCH])
+
+    async def skip(self, entry: FileEntry, target: Target, reason: str, *, unread: bool) -> None:
+        """Stop serving a file in which a retrieve has found a fault that indexing did not."""
+        await self._save([ReadResult(entry, target, reason, unread, overrules=True)], [])
+
     async def require_storage(self) -> None:
         """Raise if the storage is unmounted. An empty mount point is not an emptied archive."""
         try:
-            identity, is_empty = await asyncio.to_thread(self._storage.mount)
+            identity, is_empty = await self._storage.probe()
         except ResourceExhausted:
             raise
         except Unavailable:
@@ -118,14 +127,7 @@ class Indexer:
         """Have the next check record the mount again, as a new index needs."""
         self._mount = None
 
-    def _pages(self, scan_path: ScanPath, visit: DirectoryCallback | None) -> Iterator[ScanPage]:
-        entries, after = self._storage.walk(scan_path, visit), b""
-        while len(batch := list(islice(entries, _BATCH))) == _BATCH:
-            yield ScanPage(scan_path, after, batch[-1].path, batch)
-            after = batch[-1].path
-        yield ScanPage(scan_path, after, None, batch)
-
-    def _compare(self, db: Connection, pages: list[ScanPage]) -> ChangeSet:
+    def _compare(self, db: Connection, pages: list[ScanPage], lookup: Lookup) -> ChangeSet:
         found = ChangeSet()
         new: list[FileEntry] = []
         for page in pages:
@@ -143,15 +145,15 @@ class Indexer:
                 else:
                     found.changed.append(entry)
             new += listed.values()
-        moved = self._follow_moves(db, new)
+        moved = self._follow_moves(db, new, lookup)
         found.changed += [entry for entry in new if entry.path not in moved]
         found.same += len(moved)
         return found
 
-    def _follow_moves(self, db: Connection, new: list[FileEntry]) -> set[bytes]:
+    def _follow_moves(self, db: Connection, new: list[FileEntry], lookup: Lookup) -> set[bytes]:
         """Give indexed files the paths at which they have turned up, and return those paths."""
         moves = {old: entry for entry in new if (old := index.former_path(db, entry))}
-        now = self._storage.lookup([*moves, *(entry.path for entry in moves.values())])
+        now = lookup([*moves, *(entry.path for entry in moves.values())])
         sure = {e.path: old for old, e in moves.items() if old not in now and now.get(e.path) == e}
         updates.move(db, [(old, path) for path, old in sure.items()])
         return set(sure)
@@ -171,7 +173,7 @@ class Indexer:
                 if sum(len(found.description) for found in results) > _UNSAVED_BYTES:
                     await save()
 
-        readers = (read() for _ in range(min(_READERS, len(entries))))
+        readers = (read() for _ in range(min(self._storage.readers, len(entries))))
         failures = await asyncio.gather(*readers, return_exceptions=True)
         await save()
         for failure in filter(None, failures):
@@ -184,13 +186,18 @@ class Indexer:
         return entry, self._storage.open(entry, lazy=True)
 
     async def _save(self, results: list[ReadResult], gone: list[bytes]) -> None:
-        if await self._db.write(partial(self._write, results=results, gone=gone)):
-            self._on_change()
-
-    def _write(self, db: Connection, results: list[ReadResult], gone: list[bytes]) -> bool:
-        """Record the results that still hold, and return whether the index has changed."""
         paths = gone + [found.entry.path for found in results]
-        now, current = self._storage.lookup(paths), []
+        async with self._saving:
+            lookup = await self._storage.prepare_lookup(paths)
+            write = partial(self._write, results=results, paths=paths, lookup=lookup)
+            if await self._db.write(write):
+                self._on_change()
+
+    def _write(
+        self, db: Connection, results: list[ReadResult], paths: list[bytes], lookup: Lookup
+    ) -> bool:
+        """Record the results that still hold, remove the paths that have gone, and say if any."""
+        now, current = lookup(paths), []
         for found in results:
             entry = now.get(found.entry.path)
             if entry == found.entry and found.skip_reason != BEING_WRITTEN:
@@ -206,16 +213,8 @@ class Indexer:
 
 def _changed_during_read(found: ReadResult, now: FileEntry) -> ReadResult:
     """Return what to record of a file that changed while it was read, so that it is read again."""
-    if now.inode == found.entry.inode and not now.has_same_content(found.entry):
+    is_in_place = now.inode == found.entry.inode and not now.etag  # An object appears whole.
+    if is_in_place and not now.has_same_content(found.entry):
         # It is unfinished. A log that grows for ever must not make every answer incomplete.
         return ReadResult(found.entry, found.target, BEING_WRITTEN)
     return ReadResult(now, found.target, BEING_WRITTEN, unread=True)
-
-
-def _next_batch(pages: Iterator[ScanPage]) -> list[ScanPage]:
-    batch, size = [], 0
-    for page in pages:
-        batch.append(page)
-        if (size := size + max(len(page.entries), 1)) >= _BATCH:
-            break
-    return batch

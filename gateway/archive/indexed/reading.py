@@ -52,6 +52,8 @@ class ReadResult(NamedTuple):
     """Whether a failure kept the content from being read, so that it has to be tried again."""
     stray: bool = False
     """Whether an unread file is unlikely to be DICOM. It is pending only if its study is known."""
+    overrules: bool = False
+    """Whether a retrieve found the fault, so that it counts though the file's stat is the same."""
     patient: str = ""
     """The result of `catalog.patient_key`."""
     sop_class: str = ""
@@ -72,7 +74,7 @@ async def index_file(
     describer, unread = None, False
     with source:
         try:
-            describer = await Describer.start(source, rules)
+            describer = await storage.describer.start(source, rules)
             return await _describe(entry, describer)
         except (Damaged, TooLarge) as error:
             reason = await _unpacking_advice(source, storage.kind) or str(error)

@@ -14,9 +14,9 @@ from gateway.archive.base import (
 )
 from gateway.archive.database import Database
 from gateway.archive.indexed import catalog, index, omissions
-from gateway.archive.indexed.entries import FileEntry, ScanPath
+from gateway.archive.indexed.base_scheduler import Scheduler
+from gateway.archive.indexed.entries import FileEntry
 from gateway.archive.indexed.indexer import Indexer
-from gateway.archive.indexed.scheduler import ScanScheduler
 from gateway.archive.indexed.storage import Storage
 from gateway.archive.instance import Instance, version_of
 from gateway.archive.open_files import OpenFileCache
@@ -58,7 +58,7 @@ class FileResolver:
         storage: Storage,
         db: Database,
         indexer: Indexer,
-        scheduler: ScanScheduler,
+        scheduler: Scheduler,
         open_files: OpenFileCache,
     ) -> None:
         self._storage = storage
@@ -72,13 +72,14 @@ class FileResolver:
         for _ in range(_ATTEMPTS):
             found = await self._db.read(lambda db: index.described(db, index.ids(db, target)))
             if not found:
+                await self._scheduler.look_for(target)
                 await self._await_files(target)
                 continue
             [(file, description)] = found
             try:
                 source = await asyncio.to_thread(self._storage.open, file)
             except Unavailable as error:
-                if not await self._refresh([file]) and not isinstance(error, Changed):
+                if not await self._scheduler.verify([file]) and not isinstance(error, Changed):
                     raise
             else:
                 instance = _instance(file, description, source)
@@ -88,6 +89,7 @@ class FileResolver:
 
     async def verified_snapshot(self, target: Target) -> tuple[Snapshot, str, bytes]:
         """Return a snapshot whose files all agree with the index, and its version and state."""
+        await self._scheduler.look_for(target)
         has_searched = False
         for _ in range(_ATTEMPTS):
             snapshot = await self._db.read(partial(Snapshot.read, target=target))
@@ -102,7 +104,7 @@ class FileResolver:
             for start in range(0, len(snapshot.ids), _PAGE):
                 page = snapshot.ids[start : start + _PAGE]
                 files = await self._db.read(partial(index.entries_by_id, wanted=page))
-                if await self._refresh(files) or len(files) < len(page):
+                if await self._scheduler.verify(files) or len(files) < len(page):
                     agrees = False
                 version.update(b"".join(file.path + _identity(file) for file in files))
                 state.update(array("q", [file.stat.changed for file in files]))
@@ -124,17 +126,6 @@ class FileResolver:
                 with self._storage.open(file, lazy=True) as source:
                     yield _instance(file, description, source)
                 done += 1
-
-    async def _refresh(self, files: list[FileEntry]) -> bool:
-        """Index again any of these files that has changed, and return whether one had."""
-        now = await asyncio.to_thread(lambda: [self._storage.stat(file.path) for file in files])
-        stale = [file.path for file, stat in zip(files, now, strict=True) if stat != file.stat]
-        if None in now:
-            await self._indexer.require_storage()
-            await self._scheduler.search_for_missing()  # A file found elsewhere keeps its row.
-        if stale:
-            await self._indexer.refresh(map(ScanPath, stale))
-        return bool(stale)
 
     async def _await_files(self, target: Target) -> None:
         """Return if files of a target that had none have turned up. Otherwise, raise why not."""

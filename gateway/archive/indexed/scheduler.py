@@ -1,4 +1,4 @@
-"""The schedule of scans, and the record of how current the index is."""
+"""The schedule of scans for a storage that can be watched."""
 
 import asyncio
 import math
@@ -9,11 +9,13 @@ from time import monotonic
 
 from gateway.archive.database import Corrupt, Database
 from gateway.archive.indexed import index, omissions, report
-from gateway.archive.indexed.entries import ROOT, ScanPath, outermost
+from gateway.archive.indexed.base_scheduler import Scheduler
+from gateway.archive.indexed.entries import ROOT, FileEntry, ScanPath, outermost
 from gateway.archive.indexed.indexer import Indexer
 from gateway.archive.indexed.rescan import MAX_REPORTS, Rescanner
-from gateway.archive.indexed.storage import Storage
-from gateway.errors import GatewayError, Unavailable
+from gateway.archive.indexed.storage import WatchedStorage
+from gateway.dicom.layout import Target
+from gateway.errors import GatewayError
 from gateway.io.notifier import Notifier
 from gateway.telemetry.logs import get_logger
 
@@ -30,11 +32,10 @@ _CATCH_UP_SECONDS = 0.25
 _SEARCH_SECONDS = 1.0
 _STARTING_ROUNDS = 4
 _RETRIED = 256
-_STARTING = "The {} is still being indexed, so the answer could be incomplete. Ask again soon."
 _log = get_logger(__name__)
 
 
-class ScanScheduler:
+class ScanScheduler(Scheduler):
     """The scheduler that keeps the index current, in rounds that refresh what has been reported.
 
     A scan can overlook a file that moves. So a round is *still* if it finds nothing reported, or
@@ -45,18 +46,16 @@ class ScanScheduler:
     Rescans run beside the rounds and report to them, so that they never delay a change.
     """
 
-    def __init__(self, storage: Storage, db: Database, indexer: Indexer) -> None:
-        self.metrics: dict[str, int] = {}
-        self.scanned = asyncio.Event()
-        """This is set when the first scan has ended, well or not."""
-        self._db = db
-        self._indexer = indexer
+    def __init__(
+        self, storage: WatchedStorage, db: Database, indexer: Indexer, *, writable: bool
+    ) -> None:
+        super().__init__(storage.kind, db, indexer)
+        self._storage = storage
+        self._writable = writable
         self._watcher = storage.watch(self._report)
         self._rescanner = Rescanner(indexer, self._watcher, self._report_overlooked)
-        self._kind = storage.kind
         self._queue: set[ScanPath] = set()
         self._queued_since: float | None = None
-        self._failure: str | None = None
         self._starting = _STARTING_ROUNDS
         """The rounds left until a new index is used even though the storage isn't still."""
         self._behind_since: float | None = None
@@ -67,27 +66,13 @@ class ScanScheduler:
         self._overdue: tuple[float, int] | None = None
         """A deadline, and the number of the last missing file that then counts as removed."""
         self._poll_due = self._poll_took = 0.0
-        self._logged: dict[str, int] | None = None
         self._wanted, self._urgent, self._round_ended = asyncio.Event(), asyncio.Event(), Notifier()
         db.on_damage = self._start_round_now
 
-    @property
-    def problem(self) -> str | None:
-        """The reason why no search or listing can be answered, or None."""
-        if self._db.corrupt:
-            return self._failure or str(Corrupt())
-        return self._failure or (_STARTING.format(self._kind) if self._starting else None)
-
-    def require_ready(self) -> None:
-        if problem := self.problem:
-            raise Unavailable(problem)
-
     def wake(self) -> None:
-        """Start a round soon, because the index has changed."""
         self._wanted.set()
 
     async def catch_up(self, *, patiently: bool = False) -> bool:
-        """Wait briefly until the index has every change known so far, and return whether it has."""
         asked = monotonic() if self._watcher.drain() else math.inf
 
         def is_current() -> bool:
@@ -103,21 +88,25 @@ class ScanScheduler:
             self._poll_due = 0
             await self._wait(lambda: self._last_still_round > started, _SEARCH_SECONDS)
 
-    async def scan(self) -> None:
-        """Index the whole storage once, for a command that doesn't call `run`."""
-        await self._repair(verify=True)
-        await self._indexer.refresh([ROOT], thorough=True)
-        self.metrics = await self._db.read(report.metrics)
-        if not self._round:
-            self._starting, self._behind_since = 0, None
+    async def look_for(self, target: Target) -> None:
+        """Do nothing, since the watcher reports what other replicas store."""
 
-    async def run(self, clean_up: Callable[[], None]) -> None:
-        """Follow the storage until cancelled. `clean_up` is called in a thread at each rescan."""
+    async def verify(self, files: list[FileEntry]) -> bool:
+        now = await asyncio.to_thread(lambda: [self._storage.stat(file.path) for file in files])
+        stale = [file.path for file, stat in zip(files, now, strict=True) if stat != file.stat]
+        if None in now:
+            await self._indexer.require_storage()
+            await self.search_for_missing()  # A file found elsewhere keeps its row.
+        if stale:
+            await self._indexer.refresh(map(ScanPath, stale))
+        return bool(stale)
+
+    async def run(self) -> None:
         self._start_over()
         with self._watcher.running():
             async with asyncio.TaskGroup() as tasks:
                 tasks.create_task(self._run_rounds())
-                tasks.create_task(self._run_rescans(clean_up))
+                tasks.create_task(self._run_rescans())
 
     def _report(self, scan_path: ScanPath) -> None:
         self._queue.add(scan_path)
@@ -131,10 +120,18 @@ class ScanScheduler:
         self._moving = True  # A poll finds the rest of its directory sooner.
         self._report(scan_path)
 
+    @property
+    def _is_starting(self) -> bool:
+        return bool(self._starting)
+
     def _start_over(self) -> None:
         self._starting, self._moving = _STARTING_ROUNDS, True
         self._indexer.forget_mount()
         self._report(ROOT)
+
+    def _end_start(self) -> None:
+        if not self._round:
+            self._starting, self._behind_since = 0, None
 
     def _start_round_now(self) -> None:
         self._wanted.set()
@@ -162,19 +159,11 @@ class ScanScheduler:
 
     async def _guarded_round(self) -> None:
         try:
-            await self._run_round()
-            self._failure = None
+            await self._record_outcome(self._run_round())
         except Corrupt:
             # The next round rebuilds it, after a pause if the new index was damaged too.
             await asyncio.sleep(POLL_SECONDS if self._starting else 0)
             self._start_round_now()
-        except GatewayError as error:
-            if self._failure != str(error):
-                _log.error("folder_unavailable", detail=str(error))
-            self._failure = str(error)
-        except Exception:
-            _log.exception("scan_failed")
-            self._failure = f"The last scan of the {self._kind} failed. The gateway's log says why."
 
     async def _pause(self) -> None:
         if self._failure:
@@ -190,7 +179,7 @@ class ScanScheduler:
             await asyncio.sleep(self._watcher.clock_tick)
 
     async def _run_round(self) -> None:
-        await self._repair(verify=self._round == 1)
+        await self._repair(verify=self._round == 1, restore=monotonic() >= self._poll_due)
         await self._indexer.require_storage()
         missing = await self._db.read(omissions.last_missing)
         is_polled = bool(missing or self._moving or monotonic() >= self._poll_due)
@@ -208,18 +197,6 @@ class ScanScheduler:
             self._starting = 0 if is_still else self._starting - 1
             if not self._starting:
                 self._log_metrics()
-
-    async def _repair(self, *, verify: bool) -> None:
-        if verify:
-            with suppress(Corrupt):
-                await self._db.verify()
-        if self._db.corrupt:
-            _log.warning("index_damaged_rebuilding")
-            self._start_over()
-            await self._db.reset()
-        elif monotonic() >= self._poll_due and not await self._db.restore():
-            self._start_over()  # Another gateway has replaced the file.
-            await self._db.reopen()
 
     async def _poll(self, *, is_searching: bool) -> None:
         """Look for the changes that send no event."""
@@ -269,11 +246,12 @@ class ScanScheduler:
         if last:
             await self._db.write(partial(omissions.forget_missing, last=last))
 
-    async def _run_rescans(self, clean_up: Callable[[], None]) -> None:
+    async def _run_rescans(self) -> None:
         usual = 0.0
         await self.scanned.wait()
         while True:
-            await asyncio.to_thread(clean_up)
+            if self._writable:
+                await asyncio.to_thread(self._storage.remove_abandoned_uploads)
             await asyncio.sleep(max(RESCAN_SECONDS, usual / _SHARE))
             if self.problem:
                 continue
@@ -288,11 +266,6 @@ class ScanScheduler:
             # One slow rescan, such as one with files to read, says little about the next.
             usual = min(before or self._rescanner.took, self._rescanner.took)
             self._log_metrics()
-
-    def _log_metrics(self) -> None:
-        if self.metrics != self._logged:
-            self._logged = self.metrics
-            _log.info("folder_indexed", **self.metrics)
 
 
 async def _wait_for(event: asyncio.Event, seconds: float) -> None:

@@ -10,7 +10,7 @@ CREATE TABLE IF NOT EXISTS files (
     id INTEGER PRIMARY KEY AUTOINCREMENT,  -- never reused: other content gets a new row
     path BLOB NOT NULL UNIQUE,
     size INTEGER NOT NULL, modified INTEGER NOT NULL, changed INTEGER NOT NULL,
-    inode INTEGER NOT NULL,
+    inode INTEGER NOT NULL, etag TEXT NOT NULL,
     problem TEXT,  -- why it is skipped
     study TEXT NOT NULL, series TEXT NOT NULL, instance TEXT NOT NULL,
     pending_until REAL,  -- a skipped file counts as pending until this time

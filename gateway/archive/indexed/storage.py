@@ -1,9 +1,9 @@
 """The contract between the indexed archive and the place that holds its files.
 
-A storage lists files, opens them, puts new ones, and watches for changes.
+A storage lists files, opens them, and puts new ones. Some can also be watched for changes.
 
 1. **Any method that isn't a coroutine may block,** so it is called in a thread, and several
-   threads may call at once. `watch` and a lazy `open` are the exceptions.
+   threads may call at once. `pages`, `watch` and a lazy `open` are the exceptions.
 2. **Failures are `Unavailable`,** and their messages hold no path, which may name a patient.
    A listing that fails never just ends, because the index would drop the files that it lacks.
 3. **The size and `modified` of a `FileStat` identify a file's bytes.** They are hashed into its
@@ -11,16 +11,20 @@ A storage lists files, opens them, puts new ones, and watches for changes.
 4. **A file is never replaced or removed** through this interface.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import AsyncIterator, Callable, Iterable, Sequence
 from contextlib import AbstractContextManager
 from typing import NamedTuple, Protocol
 
-from gateway.archive.indexed.entries import FileEntry, ScanPath
+from gateway.archive.indexed.entries import FileEntry, ScanPage, ScanPath
+from gateway.dicom.describe import Describer
 from gateway.errors import Unavailable
 from gateway.io.source import FileStat, SharedSource, Source
 
 DirectoryCallback = Callable[[bytes], None]
 """A function that is called with each directory, just before it is listed."""
+
+Lookup = Callable[[Iterable[bytes]], dict[bytes, FileEntry]]
+"""A function that returns the entries that a listing would have for some paths. It may block."""
 
 
 class ResourceExhausted(Unavailable):
@@ -84,25 +88,29 @@ class Storage(Protocol):
     """What health reports and messages call it, such as "folder"."""
     root: bytes
     """Where it is. Each root has an index of its own."""
+    readers: int
+    """The number of files to read at once for the index."""
+    describer: type[Describer]
+    """The kind of scan that the index makes of each file."""
 
     # List
 
-    def mount(self) -> Mount:
+    async def probe(self) -> Mount:
         """Return what is at the root, or raise if that can't be read."""
         ...
 
-    def walk(
-        self, scan_path: ScanPath, visit: DirectoryCallback | None = None
-    ) -> Iterator[FileEntry]:
-        """Yield the entries of a scan path, in the byte order of their paths."""
+    def pages(
+        self, scan_paths: Iterable[ScanPath], visit: DirectoryCallback | None = None
+    ) -> AsyncIterator[list[ScanPage]]:
+        """Yield the entries of each scan path in byte order, a few hundred at a time."""
         ...
 
-    def lookup(self, paths: Iterable[bytes]) -> dict[bytes, FileEntry]:
-        """Return the entries that `walk` would now yield for these paths."""
-        ...
+    async def prepare_lookup(self, paths: Sequence[bytes]) -> Lookup:
+        """Return a lookup of these paths, which is called inside a transaction of the index.
 
-    def stat(self, path: bytes) -> FileStat | None:
-        """Return the stat of whatever is at a path, or None. Retrieves check files with it."""
+        A remote storage finds the answer now, so that no transaction waits for the network. One
+        whose entries have inodes must answer at the time of the call, and for any path.
+        """
         ...
 
     # Open
@@ -124,11 +132,17 @@ class Storage(Protocol):
         """Make a file appear whole and durable, or return False if its path is taken."""
         ...
 
+
+class WatchedStorage(Storage, Protocol):
+    """A storage that is close at hand: its changes can be followed, and its files checked."""
+
+    def stat(self, path: bytes) -> FileStat | None:
+        """Return the stat of whatever is at a path, or None. Retrieves check files with it."""
+        ...
+
     def remove_abandoned_uploads(self) -> None:
         """Remove what a crash left of unfinished puts. This never raises."""
         ...
-
-    # Watch
 
     def watch(self, report: Callable[[ScanPath], None]) -> Watcher:
         """Return a watcher that calls `report` on the event loop."""

@@ -10,10 +10,10 @@ from weakref import WeakValueDictionary
 from gateway.archive.base import StoreStatus
 from gateway.archive.database import Database
 from gateway.archive.indexed import index, omissions
+from gateway.archive.indexed.base_scheduler import Scheduler
 from gateway.archive.indexed.entries import UNKNOWN_STAT, ScanPath
 from gateway.archive.indexed.indexer import Indexer
 from gateway.archive.indexed.reading import require_indexable
-from gateway.archive.indexed.scheduler import ScanScheduler
 from gateway.archive.indexed.storage import Storage
 from gateway.archive.instance import Instance
 from gateway.dicom import status
@@ -38,7 +38,7 @@ class StoreService:
         storage: Storage,
         db: Database,
         indexer: Indexer,
-        scheduler: ScanScheduler,
+        scheduler: Scheduler,
         open_instance: Callable[[Target], AbstractAsyncContextManager[Instance]],
     ) -> None:
         self._storage = storage
@@ -50,7 +50,7 @@ class StoreService:
 
     async def store(self, instance: Instance) -> StoreStatus:
         target = instance.layout.target
-        if not (path := _path_for(target)):
+        if not (path := upload_path(target)):
             return StoreStatus(
                 status.INVALID_SOP_INSTANCE, "Its UIDs must be digits and dots, 64 at most."
             )
@@ -102,11 +102,15 @@ class StoreService:
         raise Changed
 
 
-def _path_for(target: Target) -> bytes | None:
-    """Return an instance's path, or None unless its UIDs hold only digits and dots."""
-    if not all(len(uid) <= 64 and _STRICT_UID.fullmatch(uid) for uid in target):
+def upload_path(target: Target) -> bytes | None:
+    """Return the path at which an instance is stored, or the directory of a study or series.
+
+    The result is None unless the UIDs hold only digits and dots.
+    """
+    uids = [uid for uid in target if uid]
+    if not all(len(uid) <= 64 and _STRICT_UID.fullmatch(uid) for uid in uids):
         return None
-    return f"{'/'.join(target)}.dcm".encode()
+    return "/".join(uids).encode() + (b".dcm" if target.instance else b"")
 
 
 async def _same_data_set(one: Instance, other: Instance) -> bool:

@@ -59,7 +59,8 @@ def _is_same_file(row: FileRow, found: ReadResult) -> bool:
 def _is_recorded(row: FileRow, found: ReadResult) -> bool:
     """Return whether another scan came first, or this file failed in the same way before."""
     if row.entry.stat != UNKNOWN_STAT:
-        return row.entry.stat == found.entry.stat
+        is_news = found.overrules and not row.entry.skip_reason
+        return row.entry.stat == found.entry.stat and not is_news
     return found.skip_reason == row.entry.skip_reason and found.unread and _is_same_file(row, found)
 
 
@@ -86,9 +87,10 @@ def _insert(db: Connection, found: ReadResult, before: FileRow | None) -> None:
         if before.pending_until or not before.entry.skip_reason:
             pending_until = time.time() + _REWRITE_SECONDS
     keys = found.patient, found.sop_class, found.number
+    file = entry.path, *entry.stat, entry.inode, entry.etag
     number = db.execute(
-        "INSERT INTO files VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
-        (entry.path, *entry.stat, entry.inode, found.skip_reason, *target, pending_until, *keys),
+        "INSERT INTO files VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+        (*file, found.skip_reason, *target, pending_until, *keys),
     ).lastrowid
     if not found.skip_reason:
         contents = number, found.record, found.description

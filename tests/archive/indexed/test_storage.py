@@ -2,13 +2,16 @@
 
 import zlib
 from contextlib import aclosing, nullcontext
+from functools import partial
 
 import pytest
 
 from gateway.archive.indexed import IndexedArchive
-from gateway.archive.indexed.entries import FileEntry
+from gateway.archive.indexed.entries import FileEntry, ScanPage
+from gateway.archive.indexed.scheduler import ScanScheduler
 from gateway.archive.indexed.storage import Mount
 from gateway.dicom.bulk import BulkRules
+from gateway.dicom.describe import Describer
 from gateway.dicom.layout import Target
 from gateway.errors import NotFound, Unavailable
 from gateway.io.source import Changed, FileStat, chunks_of
@@ -65,18 +68,23 @@ class MemoryStorage:
     """Files that have no inodes, times or directories."""
 
     kind, root, is_down = "memory", b"memory", False
+    readers, describer = 2, Describer
 
     def __init__(self, files):
         self.files = files
 
-    def mount(self):
+    async def probe(self):
         if self.is_down:
             raise Unavailable("It is down.")
         return Mount("memory", not self.files)
 
-    def walk(self, scan_path, visit=None):
-        inside = [p for p in self.files if p == scan_path.path or p.startswith(scan_path.prefix)]
-        return iter(self.lookup(sorted(inside)).values())
+    async def pages(self, scan_paths, visit=None):
+        for scope in scan_paths:
+            inside = sorted(p for p in self.files if p == scope.path or p.startswith(scope.prefix))
+            yield [ScanPage(scope, b"", None, list(self.lookup(inside).values()))]
+
+    async def prepare_lookup(self, paths):
+        return self.lookup
 
     def lookup(self, paths):
         return {path: FileEntry(path, stat) for path in paths if (stat := self.stat(path))}
@@ -116,7 +124,8 @@ def storage():
 
 @pytest.fixture
 async def archive(storage, tmp_path):
-    archive = IndexedArchive(storage, tmp_path, BulkRules(), writable=True)
+    scheduler = partial(ScanScheduler, storage, writable=True)
+    archive = IndexedArchive(storage, tmp_path, BulkRules(), scheduler)
     async with archive.running():
         await archive.scanned()
         yield archive
