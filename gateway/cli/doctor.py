@@ -9,11 +9,13 @@ from rich.console import Console, RenderableType
 from rich.table import Table
 from rich.text import Text
 
+from gateway.archive.checks import Check
 from gateway.archive.folder import FolderArchive
-from gateway.archive.pacs.doctor import Check, Probe
+from gateway.archive.pacs.doctor import Probe
 from gateway.cli.indexing import summary
 from gateway.config import Settings
 from gateway.config.pacs import Pacs
+from gateway.config.s3 import S3
 from gateway.errors import GatewayError
 from gateway.telemetry.logs import logging_to_stderr
 
@@ -30,6 +32,8 @@ async def doctor(settings: Settings, console: Console) -> bool:
     with logging_to_stderr("error", settings.log.format), console.status("Probing the archive"):
         if folder:
             checks, archive = await _examine_folder(folder, settings)
+        elif bucket := settings.archive.s3:
+            checks, archive = await _examine_bucket(bucket, writable=settings.archive.writable)
         else:
             assert pacs
             checks, archive = await _examine_pacs(pacs, settings)
@@ -85,6 +89,20 @@ async def _examine_folder(folder: Path, settings: Settings) -> Findings:
         detail += " `dicomweb-gateway index` gives the reason for each file that is skipped."
     checks.append(Check("index", "warning" if doubtful else "ok", detail, monotonic() - started))
     return checks, {"folder": str(folder)}
+
+
+async def _examine_bucket(bucket: S3, *, writable: bool) -> Findings:
+    from gateway.archive.s3.doctor import BucketProbe  # Only a bucket needs botocore.
+
+    probe = BucketProbe(bucket, writable=writable)
+    checks = [check async for check in probe.checks()]
+    if not (working := probe.working):
+        return checks, None
+    section = {"bucket": working.bucket}
+    for name, default in S3(bucket=working.bucket):
+        if (value := getattr(working, name)) != default:
+            section[name] = _plain(value)
+    return checks, {"s3": section}
 
 
 def _plain(value: Any) -> Any:

@@ -2,26 +2,27 @@
 
 import asyncio
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 
 import click
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
 
 from gateway.api import create_archive
-from gateway.archive.folder import FolderArchive
+from gateway.archive.indexed import IndexedArchive
 from gateway.cli.output import printable
 from gateway.config import Settings
-from gateway.errors import SetupError
+from gateway.errors import GatewayError, SetupError
+from gateway.io.tasks import Supervisor
 from gateway.telemetry.logs import logging_to_stderr
 
 
 async def index(settings: Settings) -> None:
-    """Index a folder, and print each skipped file and a summary."""
+    """Index a folder or a bucket, and print each skipped file and a summary."""
     archive = create_archive(settings)
-    if not isinstance(archive, FolderArchive):
+    if not isinstance(archive, IndexedArchive):
         raise SetupError(
-            "Only a folder has an index. To try a PACS, run `dicomweb-gateway doctor`."
+            "Only a folder or a bucket has an index. To try a PACS, run `dicomweb-gateway doctor`."
         )
     with logging_to_stderr("warning", settings.log.format):
         async with archive.opened():
@@ -33,7 +34,7 @@ async def index(settings: Settings) -> None:
 
 
 @asynccontextmanager
-async def progress_bar(archive: FolderArchive) -> AsyncIterator[None]:
+async def progress_bar(archive: IndexedArchive) -> AsyncIterator[None]:
     """Show the progress of the first scan during the block, if standard error is a terminal."""
     console = Console(stderr=True)
     if not console.is_terminal:
@@ -43,20 +44,23 @@ async def progress_bar(archive: FolderArchive) -> AsyncIterator[None]:
     with Progress(*columns, console=console, transient=True) as bar:
         task = bar.add_task("", total=None)
 
+        async def count() -> None:
+            with suppress(GatewayError):  # The scan meets the same failure, and reports it.
+                bar.update(task, total=await archive.count_files())
+
         async def follow() -> None:
-            bar.update(task, total=await archive.count_files())
             while True:
                 bar.update(task, completed=archive.files_seen)
                 await asyncio.sleep(0.1)
 
-        following = asyncio.create_task(follow())
-        try:
+        # Counting a large bucket takes minutes, so the bar moves before it has its total.
+        async with Supervisor() as tasks:
+            tasks.start(count(), "count of files")
+            tasks.start(follow(), "progress bar")
             yield
-        finally:
-            following.cancel()
 
 
-def summary(archive: FolderArchive) -> str:
+def summary(archive: IndexedArchive) -> str:
     """Return one line that counts what is indexed, skipped and repeated."""
     metrics = archive.health().metrics
 

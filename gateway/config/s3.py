@@ -1,0 +1,86 @@
+"""The settings of a bucket. The docstrings are the schema's and the manual's text."""
+
+import re
+from typing import Self
+
+from pydantic import field_validator, model_validator
+
+from gateway.config.types import Misfit, Section, Timeout, Url, written
+
+SCHEME = "s3://"
+
+
+class S3(Section):
+    """A bucket in Amazon S3, or in a server that speaks its protocol."""
+
+    bucket: str
+    """The bucket's name."""
+    prefix: str = ""
+    """The folder within the bucket to serve, such as `ct/2024`. Default: all of it."""
+    endpoint: Url | None = None
+    """The URL of MinIO, Ceph, R2 or the like. Default: `AWS_ENDPOINT_URL`, or else Amazon S3."""
+    region: str | None = None
+    """The bucket's region. Default: ask the server."""
+    anonymous: bool = False
+    """Send no credentials, as for a public bucket."""
+    instance_role: bool = False
+    """Allow asking an instance or container metadata service for credentials."""
+    rescan: Timeout = written("5m")
+    """The pause between listings, which find the objects that other programs add."""
+    timeout: Timeout = written("10s")
+    """How long the server may be silent before a request is sent again."""
+
+    @field_validator("bucket")
+    @classmethod
+    def _is_a_name(cls, bucket: str) -> str:
+        # Ceph writes the bucket of a tenant as tenant:bucket.
+        if not re.fullmatch(r"\w[\w.:-]{0,254}", bucket, re.ASCII):
+            raise ValueError("must be a bucket's name alone, with no s3:// and no slash")
+        return bucket
+
+    @field_validator("prefix")
+    @classmethod
+    def _is_a_folder(cls, prefix: str) -> str:
+        """Add the closing slash, so that the prefix `public` never serves `public-not/`."""
+        if not prefix.isprintable():
+            raise ValueError("must be printable text, such as ct/2024")
+        return f"{prefix.removesuffix('/')}/" if prefix.strip("/") else ""
+
+    @field_validator("endpoint")
+    @classmethod
+    def _has_no_closing_slash(cls, endpoint: str | None) -> str | None:
+        return endpoint and endpoint.rstrip("/")
+
+    @field_validator("region")
+    @classmethod
+    def _is_a_region(cls, region: str | None) -> str | None:
+        if region is not None and not is_region(region):
+            raise ValueError("must be a region such as eu-west-1")
+        return region
+
+    @model_validator(mode="after")
+    def _has_one_identity(self) -> Self:
+        if self.anonymous and self.instance_role:
+            raise Misfit("instance_role", "is set, and so is anonymous. Keep one")
+        return self
+
+    @property
+    def url(self) -> str:
+        """The bucket and its prefix, as the command line takes them."""
+        return f"{SCHEME}{self.bucket}/{self.prefix}"
+
+    @property
+    def address(self) -> str:
+        """The text that tells this archive from any other."""
+        return f"{self.url} {self.endpoint or ''}"
+
+
+def is_region(text: str) -> bool:
+    """Return whether text can be a region, and so a part of a host name."""
+    return bool(re.fullmatch(r"[\w-]{1,63}", text, re.ASCII))
+
+
+def parse_url(url: str) -> dict[str, str]:
+    """Return the settings that `s3://bucket/prefix` names. As in Amazon's tools, it is literal."""
+    bucket, _, prefix = url.removeprefix(SCHEME).partition("/")
+    return {"bucket": bucket, "prefix": prefix}
