@@ -13,7 +13,7 @@ from gateway.io.file_handle import FileHandle
 from gateway.io.pacing import checkpoint
 
 CHUNK = 256 * limits.KIB
-"""The maximum number of bytes that one stream holds at a time."""
+"""The size of each read when a long value or file is copied, which bounds the copy's memory."""
 
 # Never follow a link or wait on a pipe that was put in a file's place.
 _READING = sum(

@@ -10,6 +10,7 @@ from io import BytesIO
 
 from gateway.config.settings import Server
 from gateway.dicom.reader import read_exactly
+from gateway.io.source import announce
 from gateway.payload.body.budget import LONGEST_WRITE, MemoryBudget, Reservation
 from gateway.payload.body.pieces import Computed, Content, Span, flatten
 
@@ -38,15 +39,17 @@ class CodecPool:
 
 
 class MemoryAccount:
-    """One request's use of the workers.
+    """The codec jobs that one request has started in the `CodecPool`, and their reserved memory.
 
-    Inside its `with` block it is `MemoryAccount.current()`. Leaving the block closes its jobs.
+    Inside its `with` block it is `MemoryAccount.current()`. Leaving the block closes the jobs,
+    which gives their memory back to the budget.
     """
 
     __slots__ = ("_token", "client", "committed", "jobs", "workers")
 
     def __init__(self, workers: CodecPool) -> None:
         self.workers = workers
+        """The codec threads and the memory budget, which all requests share."""
         self.client = ""
         """The name under which it shares the budget with the same client's other requests."""
         self.committed = False
@@ -55,7 +58,7 @@ class MemoryAccount:
 
     @staticmethod
     def current() -> "MemoryAccount":
-        """Return the running request's account. Outside a request, a plan gets its own workers."""
+        """Return the running request's account. Outside a request, return one on a new pool."""
         return _current.get(None) or MemoryAccount(CodecPool(Server().memory))
 
     def __enter__(self) -> None:
@@ -158,6 +161,7 @@ class CodecJob:
                     data.write(await self.result())
                 elif isinstance(piece, Span):
                     assert piece.length is not None
+                    announce(piece.source, piece.offset, piece.length)
                     for start in range(0, piece.length, LONGEST_WRITE):
                         size = min(piece.length - start, LONGEST_WRITE)
                         data.write(await read_exactly(piece.source, piece.offset + start, size))

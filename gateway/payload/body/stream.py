@@ -6,6 +6,7 @@ from contextlib import aclosing
 
 from gateway.dicom.reader import Chunk, cut_short, read_exactly
 from gateway.io.pacing import checkpoint
+from gateway.io.source import announce
 from gateway.payload.body.budget import BATCH as BATCH
 from gateway.payload.body.budget import LONGEST_WRITE, StreamBuffers
 from gateway.payload.body.codec_pool import THREADS, CodecJob, MemoryAccount
@@ -90,6 +91,7 @@ async def _chunks(span: Span, buffers: StreamBuffers) -> AsyncGenerator[Chunk, N
     """Yield the bytes of a span. A short one takes one read, which from memory needs no copy."""
     offset, left = span.offset, span.length
     whole = left if left and buffers.fits_whole(left) else 0
+    announce(span.source, offset, left)
     while left != 0:
         size = whole or buffers.chunk
         if not (chunk := await span.source.read(offset, min(size, left or size))):
@@ -146,8 +148,8 @@ async def resolve(content: Content) -> AsyncGenerator[Item, None]:
 async def batches(content: Content) -> AsyncGenerator[Chunk, None]:
     """Yield a plan's bytes in chunks that suit a socket.
 
-    Nothing comes until some of the archive's data has been read, or much else has gathered, so that
-    a failure that early can still get its own status.
+    The first chunk is held back until it has some of the archive's data, or is full. The status
+    is sent with it, so an archive that fails at the first read still gets an error status.
     """
     buffers = MemoryAccount.current().workers.budget.buffers
     held: list[Chunk] = []
@@ -161,7 +163,9 @@ async def batches(content: Content) -> AsyncGenerator[Chunk, None]:
     async with aclosing(resolve(content)) as items:
         async for item in items:
             if not isinstance(item, Mark):
-                if size and len(item) >= BATCH:  # A slow client would hold it and its copy.
+                # Send what is held before a large item, and don't join the two. Joining copies
+                # the item, and both copies would stay in memory while a slow client reads.
+                if size and len(item) >= BATCH:
                     yield take()
                 held.append(item)
                 size += len(item)
