@@ -69,6 +69,10 @@ def create_member(settings: Settings, name: str = "") -> Archive:
     rules = settings.bulkdata.rules
     if section.folder:
         return FolderArchive(section.folder, state, rules, writable=section.writable)
+    if section.s3:
+        from gateway.archive.s3 import BucketArchive  # Only a bucket needs botocore.
+
+        return BucketArchive(section.s3, state, rules)
     from gateway.archive.pacs import PacsArchive  # A folder can do without pynetdicom's 7 MiB.
 
     assert section.pacs

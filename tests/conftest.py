@@ -9,7 +9,8 @@ from gateway.telemetry import logs
 from tests.support.gateway import running_gateway
 from tests.support.instances import PLANTED_NAME, to_bytes
 from tests.support.pacs import Pacs
-from tests.support.union import serve_members, serve_union  # noqa: F401
+
+pytest_plugins = ["tests.support.bucket_fixtures", "tests.support.union"]
 
 settings.register_profile(
     "seeded",
@@ -87,7 +88,7 @@ def serve_pacs(start, request):
     return serve
 
 
-@pytest.fixture(params=["folder", "pacs", "union"])
+@pytest.fixture(params=["folder", "pacs", "bucket", "union"])
 def serve(request):
     """Runs a test against each kind of archive."""
     return request.getfixturevalue(f"serve_{request.param}")

@@ -27,8 +27,8 @@ from typing import Protocol
 
 from gateway.archive.instance import Instance
 from gateway.dicom.layout import Target
-from gateway.dicom.query import Query
-from gateway.dicom.record import Record
+from gateway.dicom.query import Query, levels
+from gateway.dicom.record import Record, text_of
 from gateway.dicom.status import SUCCESS, is_stored
 from gateway.errors import NotFound
 
@@ -80,6 +80,10 @@ class SortOrder(Enum):
     """An order that may differ between searches, so pages may repeat or skip a match."""
 
 
+def _patient_id_of(found: Record) -> str:
+    return text_of(found, levels.PATIENT_ID)
+
+
 @dataclass(frozen=True, slots=True)
 class Matches:
     """The result of a search."""
@@ -89,6 +93,11 @@ class Matches:
     order: SortOrder
     warnings: list[str] = field(default_factory=list)
     """What the search knowingly left out. The list may grow while records are read."""
+    patient_id: Callable[[Record], str] = _patient_id_of
+    """A function that returns the real Patient ID of the latest match, for the audit trail alone.
+
+    Call it before the next match is read, and only if the query asks for Patient ID.
+    """
 
 
 @dataclass(frozen=True, slots=True)

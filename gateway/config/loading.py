@@ -11,13 +11,13 @@ from urllib.parse import unquote, urlsplit
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
+from gateway.config import s3
 from gateway.config.document import NULLS, Document, Location
-from gateway.config.settings import Member, Settings
+from gateway.config.settings import FORMS, KINDS, Member, Settings
 from gateway.config.types import Misfit
 from gateway.errors import SetupError
 
 _PREFIX = "GATEWAY_"
-_KINDS = {"folder": "pacs", "pacs": "folder"}
 _FLAGS = {
     "host": ("server", "host"),
     "port": ("server", "port"),
@@ -127,13 +127,15 @@ def _parse_archive(archive: str) -> tuple[str, dict[tuple[str, ...], str]]:
     """Return the kind of an ARCHIVE, and the settings that it gives below that key."""
     if "://" not in archive:
         return "folder", {(): archive}
+    if archive.startswith(s3.SCHEME):
+        return "s3", {(name,): text for name, text in s3.parse_url(archive).items()}
     try:
         url = urlsplit(archive)
         parts = {"ae_title": unquote(url.username or ""), "host": url.hostname, "port": url.port}
     except ValueError:
         parts = {}
     if not (parts.get("ae_title") and parts["host"] and url.scheme == "dicom"):
-        raise SetupError("ARCHIVE must be a folder, or a PACS as dicom://AE_TITLE@host:port.")
+        raise SetupError(f"ARCHIVE must be {FORMS}.")
     return "pacs", {(name,): str(value) for name, value in parts.items() if value is not None}
 
 
@@ -166,15 +168,15 @@ def _archive_sections(document: Document) -> dict[tuple[str, ...], dict[str, Any
 def _apply(
     document: Document, overrides: dict[tuple[str, ...], tuple[str, str]], *, flow: bool
 ) -> None:
-    """Apply overrides. One that names a folder removes an earlier PACS, and the other way round."""
+    """Apply overrides. One that names a kind of archive removes an earlier one of another kind."""
     named = {
         at[1]
         for at, (value, _) in overrides.items()
         if at[0] == "archive" and at[1:] and not (flow and value in NULLS)
     }
     if isinstance(section := document.data.get("archive"), dict):
-        for kind in named & _KINDS.keys():
-            section.pop(_KINDS[kind], None)
+        for kind in set(KINDS) - named if named.intersection(KINDS) else ():
+            section.pop(kind, None)
     for location, (value, origin) in overrides.items():
         document.override(location, value, origin, flow=flow)
 

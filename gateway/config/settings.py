@@ -15,6 +15,7 @@ from pydicom.datadict import keyword_for_tag
 from gateway import limits
 from gateway.config.auth import Auth
 from gateway.config.pacs import Cache, Pacs
+from gateway.config.s3 import S3
 from gateway.config.types import (
     Count,
     Duration,
@@ -37,7 +38,11 @@ from gateway.dicom import tags, vr
 from gateway.dicom.bulk import PALETTES, BulkRules
 from gateway.errors import SetupError
 
-_NOT_SET = "is not set. Name a folder, or a PACS as dicom://AE_TITLE@host:port"
+KINDS = ("folder", "pacs", "s3")
+"""The keys of an archive's section, of which exactly one is set."""
+FORMS = "a folder, s3://bucket/prefix, or a PACS as dicom://AE_TITLE@host:port"
+"""The ways to name an archive on the command line."""
+_NOT_SET = f"is not set. Name {FORMS}"
 
 
 class ServerTls(Section):
@@ -102,17 +107,20 @@ class Archive(Section):
     """The archive to serve."""
 
     folder: File | None = None
-    """A tree of DICOM files. Set exactly one of `folder` and `pacs`."""
+    """A tree of DICOM files. Set exactly one of `folder`, `pacs` and `s3`."""
     pacs: Pacs | None = None
     """An archive that speaks DIMSE."""
+    s3: S3 | None = None
+    """A bucket of DICOM objects."""
     writable: bool = False
     """Accept STOW-RS."""
 
     @model_validator(mode="after")
     def _is_one_kind(self) -> Self:
-        if self.folder and self.pacs:
-            raise Misfit("", "has both folder and pacs. Keep one")
-        if not (self.folder or self.pacs):
+        kinds = [kind for kind in KINDS if getattr(self, kind)]
+        if len(kinds) > 1:
+            raise Misfit("", f"has both {kinds[0]} and {kinds[1]}. Keep one")
+        if not kinds:
             raise Misfit("", _NOT_SET)
         return self
 
@@ -120,6 +128,8 @@ class Archive(Section):
         """Return the text that tells this archive from any other, and names its state."""
         if self.folder:
             return str(self.folder.resolve())
+        if self.s3:
+            return self.s3.address
         assert self.pacs
         return f"{self.pacs.ae_title}@{self.pacs.host}:{self.pacs.port}"
 

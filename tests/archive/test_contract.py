@@ -5,6 +5,7 @@ import itertools
 import json
 import zipfile
 from contextlib import ExitStack, aclosing
+from functools import partial
 
 import psutil
 import pytest
@@ -30,15 +31,12 @@ from tests.support.pacs import Stored
 WHOLE_STUDY = Target(STUDY)
 
 
-@pytest.fixture(params=["folder", "pacs", "pacs without a cache", "union"])
-def serve(request, serve_folder, serve_pacs, serve_union):
+@pytest.fixture(params=["folder", "pacs", "pacs without a cache", "bucket", "union"])
+def serve(request):
     """Every kind of archive. A new kind is added here."""
-    if request.param == "folder":
-        return serve_folder
-    if request.param == "union":
-        return serve_union
-    cache = {"size": 0} if "without" in request.param else {}
-    return lambda *instances, **settings: serve_pacs(*instances, cache=cache, **settings)
+    if request.param == "pacs without a cache":
+        return partial(request.getfixturevalue("serve_pacs"), cache={"size": 0})
+    return request.getfixturevalue(f"serve_{request.param}")
 
 
 @pytest.fixture
@@ -144,6 +142,8 @@ async def test_an_archive_that_has_gone_is_a_fault_and_no_absence(serve, files):
     gateway = await serve(*files)
     if gateway.pacs:
         gateway.pacs.stop()
+    elif gateway.bucket:
+        gateway.bucket.down = 503, "ServiceUnavailable"
     else:
         gateway.folder.rename(gateway.folder.with_name("unmounted"))
 

@@ -89,7 +89,7 @@ class Gateway:
         self.root = running.url
         self.url = running.service_url
         self.folder = settings.archive and settings.archive.folder
-        self.pacs = None
+        self.pacs = self.bucket = None
 
     def open(self, path, accept=None, *, method="GET", headers=None, **options):
         """A response that has not been read yet."""

@@ -2,14 +2,13 @@
 
 import asyncio
 import tempfile
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from hashlib import blake2b
 from pathlib import Path
-from time import monotonic
-from typing import Literal
 
+from gateway.archive.checks import Check, Verdict, timed
 from gateway.archive.pacs.archive import PacsArchive
 from gateway.archive.pacs.client import Client
 from gateway.archive.pacs.query.find import FindOutcome, FindScu
@@ -25,16 +24,6 @@ from gateway.errors import GatewayError, NotFound, SetupError
 from gateway.io.source import chunks_of
 
 USUAL_MOVE_PORT = 11112
-
-Verdict = Literal["ok", "warning", "failed", "skipped"]
-
-
-@dataclass(frozen=True, slots=True)
-class Check:
-    name: str
-    verdict: Verdict
-    detail: str
-    seconds: float | None = None
 
 
 class Probe:
@@ -52,11 +41,11 @@ class Probe:
 
     async def checks(self) -> AsyncIterator[Check]:
         async with self._client.pool:
-            yield (connected := await _timed("connect", self._connect()))
+            yield (connected := await timed("connect", self._connect()))
             if connected.verdict == "failed":
                 return
-            yield await _timed("echo", self._echo())
-            yield await _timed("find", self._find())
+            yield await timed("echo", self._echo())
+            yield await timed("find", self._find())
         if not self._sample.study:
             for name in ("get", "move"):
                 yield Check(name, "skipped", "It needs a study that C-FIND has found.")
@@ -64,17 +53,17 @@ class Probe:
         # C-MOVE comes last, and counts only if C-GET fails or the settings insist on it.
         given = self._settings
         port = USUAL_MOVE_PORT if given.move_port is None else given.move_port
-        yield await _timed("get", self._retrieve(given.model_copy(update={"retrieve": "get"})))
+        yield await timed("get", self._retrieve(given.model_copy(update={"retrieve": "get"})))
         if given.tls and not given.tls.certificate:
             yield Check("move", "skipped", "Listening with TLS needs tls.certificate.")
         else:
             moving = given.model_copy(update={"retrieve": "move", "move_port": port})
-            moved = await _timed("move", self._retrieve(moving))
+            moved = await timed("move", self._retrieve(moving))
             if moved.verdict == "failed" and self.working and given.retrieve != "move":
                 moved = replace(moved, detail=f"{moved.detail} C-GET works, so this isn't needed.")
             yield moved
         if self.working:
-            yield await _timed("repeat", self._repeat(self.working))
+            yield await timed("repeat", self._repeat(self.working))
 
     async def _connect(self) -> tuple[Verdict, str]:
         async def greet(_: Association) -> None:
@@ -167,12 +156,3 @@ class Probe:
                 f"Neither the temporary folder nor {folder} is writable: {error.strerror}. "
                 "Set state_dir to a writable folder."
             ) from None
-
-
-async def _timed(name: str, attempt: Awaitable[tuple[Verdict, str]]) -> Check:
-    started = monotonic()
-    try:
-        verdict, detail = await attempt
-    except GatewayError as error:
-        verdict, detail = "failed", str(error)
-    return Check(name, verdict, detail, monotonic() - started)
