@@ -13,7 +13,7 @@ from pydantic_core import ErrorDetails
 
 from gateway.config import s3
 from gateway.config.document import NULLS, Document, Location
-from gateway.config.settings import FORMS, KINDS, Member, Settings
+from gateway.config.settings import FORMS, KINDS, Member, Settings, as_variable
 from gateway.config.types import Misfit
 from gateway.errors import SetupError
 
@@ -74,7 +74,7 @@ def load(
     document = Document()
     if file:
         document.read_file(file)
-    _apply(document, dict(_variables(environment)), flow=True)
+    _apply(document, dict(_variables(environment, _names(document))), flow=True)
     if archive:
         _apply_arguments(document, [archive] if isinstance(archive, str) else archive)
     for name, value in flags.items():
@@ -95,12 +95,20 @@ def _validate(document: Document) -> Settings:
 Overrides = Iterator[tuple[tuple[str, ...], tuple[str, str]]]
 
 
-def _variables(environment: Mapping[str, str]) -> Overrides:
+def _names(document: Document) -> dict[str, str]:
+    """Return the name of each of `archives`, by its spelling in an environment variable."""
+    return {as_variable(str(at[1])): at[1] for at in _archive_sections(document) if at[1:]}
+
+
+def _variables(environment: Mapping[str, str], archives: Mapping[str, str]) -> Overrides:
     mistyped = {"_".join(map(str, key)): "__".join(map(str, key)) for key in _keys(Settings)}
     for name in sorted(name for name in environment if name.startswith(_PREFIX)):
         value, rest = environment[name], name.removeprefix(_PREFIX).lower()
         if "__" in rest or rest in Settings.model_fields:
-            yield tuple(rest.split("__")), (value, name)
+            steps = rest.split("__")
+            if steps[0] == "archives" and steps[1:]:
+                steps[1] = archives.get(steps[1], steps[1])
+            yield tuple(steps), (value, name)
         # Other names may be Kubernetes': it sets GATEWAY_SERVER_PORT for a Service of that name.
         elif rest in mistyped and not value.startswith("tcp://"):
             meant = _PREFIX + mistyped[rest].upper()

@@ -141,6 +141,11 @@ class Member(Archive):
     """While it is down, refuse the studies that it may have a share in. If false, only warn."""
 
 
+def as_variable(name: str) -> str:
+    """Return an archive's name as an environment variable spells it, in lower case."""
+    return name.lower().replace("-", "_")
+
+
 class BulkData(Section):
     """The rules for which values metadata gives as BulkDataURIs."""
 
@@ -231,7 +236,7 @@ class Settings(Section):
             if not re.fullmatch(r"[A-Za-z0-9][\w-]{0,62}", name, re.ASCII):
                 raise Misfit("", "must have names of 1 to 63 letters, digits, - and _")
             for problem, claim in (
-                ("differs from {} only in letter case. Rename one", name.lower()),
+                ("is too like the name {}. Rename one", as_variable(name)),
                 ("is the same archive as {}. Keep one", member.folder or member.address()),
                 ("is writable, and so is {}. Only one can be", member.writable),
                 (

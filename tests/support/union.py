@@ -1,9 +1,12 @@
 """Fixtures that serve several archives as one."""
 
 from itertools import count
+from pathlib import Path
 
 import pytest
+from pydicom.datadict import tag_for_keyword
 
+from tests.support.gateway import eventually
 from tests.support.instances import PLANTED_NAME, to_bytes
 from tests.support.pacs import Pacs
 
@@ -63,18 +66,44 @@ def serve_members(start, new_bucket, tmp_path, request):
 def serve_union(serve_members):
     """Serves instances that are split between a folder, a bucket and a PACS, which overlap.
 
-    Each has a run of them, so the union lists them in the order given, as other archives do.
+    Each has a run of them, so the union lists them in the order given, as other archives do. The
+    bucket takes longest to start, and is left out where there is only one instance.
     """
 
     async def serve(*instances, writable=False, **settings):
         middle = len(instances) // 2
-        members = {
-            "files": folder(*instances[: (middle + 1) // 2], writable=writable),
-            "lake": bucket(*instances[middle // 2 : middle + (len(instances) > 2)]),
-            "pacs": pacs(*instances[middle:]),
-        }
-        gateway = await serve_members(members, **settings)
+        members = {"files": folder(*instances[: (middle + 1) // 2], writable=writable)}
+        if middle:
+            members["lake"] = bucket(*instances[middle // 2 : middle + (len(instances) > 2)])
+        gateway = await serve_members(members | {"pacs": pacs(*instances[middle:])}, **settings)
         gateway.pacs = gateway.peers["pacs"]
         return gateway
 
     return serve
+
+
+KINDS = {"folder": folder, "pacs": pacs, "bucket": bucket}
+
+
+async def take_down(gateway, name):
+    """Make a member of any kind fail from now on, and return a function that brings it back."""
+    peer = gateway.peers[name]
+    if isinstance(peer, Pacs):
+        peer.stop()
+        return peer.start
+    if isinstance(peer, Path):
+        away = peer.rename(peer.with_suffix(".unmounted"))
+        await eventually(lambda: gateway.archive.health().members[name].problem)
+        return lambda: away.rename(peer)
+    peer.down = 503, "ServiceUnavailable"
+    return lambda: setattr(peer, "down", None)
+
+
+def warnings_of(reply):
+    return " ".join(reply.headers.getall("Warning", ()))
+
+
+def values_of(row, keyword):
+    """The values of an attribute of a search result, or None if it is left out."""
+    attribute = row.get(f"{tag_for_keyword(keyword):08X}")
+    return attribute and attribute.get("Value", [])

@@ -1,4 +1,4 @@
-"""What the gateway has learned about how this PACS retrieves."""
+"""Which kinds of retrieve work with this PACS, and how fast it answers."""
 
 import asyncio
 from collections import deque
@@ -27,7 +27,10 @@ class Granularity(IntEnum):
 
 
 class Capabilities:
-    """The one home of every lesson about the PACS.
+    """The lessons that shape every retrieve: what it may name, and whether to use C-MOVE.
+
+    What holds for only one study is remembered where it is used: the presentation contexts in
+    `RetrieveScu`, wrong counts in `Inventories`, and the Patient ID in `FindScu`.
 
     A refusal alone teaches nothing, since it may be temporary. A lesson counts only once the
     other way has worked. Each lesson is logged, and each expires.

@@ -53,7 +53,9 @@ class Locator:
         """Enter what `opener` returns for the first member that has the instance."""
         unasked: list[Member] = []
         error: GatewayError | None = None
-        for member in self._likeliest_first(target):
+        waiting = self._likeliest_first(target)
+        while waiting:
+            member = waiting.pop(0)
             opened = opener(member.archive)
             try:
                 value = await member.ask(opened.__aenter__())
@@ -62,10 +64,12 @@ class Locator:
             except NotFound as unservable:
                 error = error or NotFound(member.labelled(unservable))
             except MemberFailed as failure:
-                if member.required:
-                    raise
-                unasked.append(member)
                 error = failure
+                if member.required:  # Its copy would hide a later member's, but not an earlier's.
+                    earlier = self._members[: self._members.index(member)]
+                    waiting = [each for each in waiting if each in earlier]
+                else:
+                    unasked.append(member)
             else:
                 return Copy(member, opened, value, unasked)
         raise error or not_found()

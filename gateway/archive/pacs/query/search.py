@@ -153,6 +153,7 @@ class PacsSearch:
         return collect
 
     def _identifier(self, level: Level, wanted: set[int]) -> Record:
+        """Return the C-FIND identifier that asks for the wanted attributes at one level."""
         askable = (
             tag
             for tag in wanted - _NEVER_SENT
@@ -160,14 +161,19 @@ class PacsSearch:
         )
         identifier = return_keys(*askable)
         if level is Level.STUDY:
-            identifier |= return_keys(levels.STUDY_DATE)  # A list that is cut off is split by it.
+            # If the PACS stops at its limit, `_narrowed` splits the query by the dates that came.
+            identifier |= return_keys(levels.STUDY_DATE)
         for key in self._query.keys_at(level):
             if self._is_sendable(key) and record.key(key.path[0]) in identifier:
                 identifier |= record.attribute(key.path[0], *_widened(key))
         return identifier
 
     def _is_sendable(self, key: Key) -> bool:
-        """Return whether a key can be encoded, and makes no PACS miss one of our matches."""
+        """Return whether a key is safe to put in the C-FIND identifier.
+
+        It is not if the PACS might read it more narrowly than we do, or if the query's character
+        set can't hold it. Such a key is sent empty, and `_meets` checks it against each result.
+        """
         writable = self._scu.identifiers.can_write if key.vr in vr.TEXT else str.isascii
         return (
             len(key.path) == 1
