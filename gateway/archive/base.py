@@ -19,7 +19,7 @@ against every archive, and each rule below has a test there.
 9. **A stored instance is served at once,** and replaces anything that was cached for its UID.
 """
 
-from collections.abc import AsyncGenerator, Callable
+from collections.abc import AsyncGenerator, Callable, Mapping
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, field
 from enum import Enum, auto
@@ -27,8 +27,8 @@ from typing import Protocol
 
 from gateway.archive.instance import Instance
 from gateway.dicom.layout import Target
-from gateway.dicom.query import Query
-from gateway.dicom.record import Record
+from gateway.dicom.query import Query, levels
+from gateway.dicom.record import Record, text_of
 from gateway.dicom.status import SUCCESS, is_stored
 from gateway.errors import NotFound
 
@@ -36,9 +36,13 @@ Instances = AsyncGenerator[Instance, None]
 """One pass over some instances. It holds each until the next is asked for, or it is closed."""
 
 
-def not_found() -> NotFound:
+class Absent(NotFound):
+    """The archive holds nothing of a target. Any other `NotFound` is for what it can't serve."""
+
+
+def not_found() -> Absent:
     """Return the error for a target that the archive doesn't hold."""
-    return NotFound("The archive holds nothing with these UIDs. Search /studies for what it has.")
+    return Absent("The archive holds nothing with these UIDs. Search /studies for what it has.")
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -76,6 +80,10 @@ class SortOrder(Enum):
     """An order that may differ between searches, so pages may repeat or skip a match."""
 
 
+def _patient_id_of(found: Record) -> str:
+    return text_of(found, levels.PATIENT_ID)
+
+
 @dataclass(frozen=True, slots=True)
 class Matches:
     """The result of a search."""
@@ -85,6 +93,11 @@ class Matches:
     order: SortOrder
     warnings: list[str] = field(default_factory=list)
     """What the search knowingly left out. The list may grow while records are read."""
+    patient_id: Callable[[Record], str] = _patient_id_of
+    """A function that returns the real Patient ID of the latest match, for the audit trail alone.
+
+    Call it before the next match is read, and only if the query asks for Patient ID.
+    """
 
 
 @dataclass(frozen=True, slots=True)
@@ -110,6 +123,10 @@ class Health:
     problem: str | None
     metrics: dict[str, int]
     """A fixed set of named numbers, for metrics. Those that only rise end in `_total`."""
+    members: Mapping[str, "Health"] = field(default_factory=dict)
+    """The health of each archive of a union, by name. It is empty for any other archive."""
+    required: bool = True
+    """For a member of a union, whether a study is refused while this archive is down."""
 
 
 class Archive(Protocol):
@@ -144,4 +161,17 @@ class Archive(Protocol):
 
     def health(self) -> Health:
         """Return the present state, without waiting for anything."""
+        ...
+
+    async def scanned(self) -> None:
+        """Wait until the first scan has ended, well or not. An archive with no index has none."""
+        ...
+
+    async def count_files(self) -> int:
+        """Return the number of files that a scan deals with, which is a progress bar's total."""
+        ...
+
+    @property
+    def files_seen(self) -> int:
+        """The number of files that scans have dealt with so far."""
         ...

@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Mapping
 from contextlib import suppress
 from hashlib import blake2b
 from pathlib import Path
@@ -14,6 +15,7 @@ from pydicom.datadict import keyword_for_tag
 from gateway import limits
 from gateway.config.auth import Auth
 from gateway.config.pacs import Cache, Pacs
+from gateway.config.s3 import S3
 from gateway.config.types import (
     Count,
     Duration,
@@ -35,6 +37,12 @@ from gateway.config.types import (
 from gateway.dicom import tags, vr
 from gateway.dicom.bulk import PALETTES, BulkRules
 from gateway.errors import SetupError
+
+KINDS = ("folder", "pacs", "s3")
+"""The keys of an archive's section, of which exactly one is set."""
+FORMS = "a folder, s3://bucket/prefix, or a PACS as dicom://AE_TITLE@host:port"
+"""The ways to name an archive on the command line."""
+_NOT_SET = f"is not set. Name {FORMS}"
 
 
 class ServerTls(Section):
@@ -99,19 +107,43 @@ class Archive(Section):
     """The archive to serve."""
 
     folder: File | None = None
-    """A tree of DICOM files. Set exactly one of `folder` and `pacs`."""
+    """A tree of DICOM files. Set exactly one of `folder`, `pacs` and `s3`."""
     pacs: Pacs | None = None
     """An archive that speaks DIMSE."""
+    s3: S3 | None = None
+    """A bucket of DICOM objects."""
     writable: bool = False
     """Accept STOW-RS."""
 
     @model_validator(mode="after")
     def _is_one_kind(self) -> Self:
-        if self.folder and self.pacs:
-            raise Misfit("", "has both folder and pacs. Keep one")
-        if not (self.folder or self.pacs):
-            raise Misfit("", "is not set. Name a folder, or a PACS as dicom://AE_TITLE@host:port")
+        kinds = [kind for kind in KINDS if getattr(self, kind)]
+        if len(kinds) > 1:
+            raise Misfit("", f"has both {kinds[0]} and {kinds[1]}. Keep one")
+        if not kinds:
+            raise Misfit("", _NOT_SET)
         return self
+
+    def address(self) -> str:
+        """Return the text that tells this archive from any other, and names its state."""
+        if self.folder:
+            return str(self.folder.resolve())
+        if self.s3:
+            return self.s3.address
+        assert self.pacs
+        return f"{self.pacs.ae_title}@{self.pacs.host}:{self.pacs.port}"
+
+
+class Member(Archive):
+    """One of several archives."""
+
+    required: bool = True
+    """While it is down, refuse the studies that it may have a share in. If false, only warn."""
+
+
+def as_variable(name: str) -> str:
+    """Return an archive's name as an environment variable spells it, in lower case."""
+    return name.lower().replace("-", "_")
 
 
 class BulkData(Section):
@@ -172,7 +204,10 @@ class Settings(Section):
     """The settings of one gateway. They are validated, and can't be changed once loaded."""
 
     server: Server = written({})
-    archive: Archive = written({})
+    archive: Archive | None = None
+    """The archive to serve. Set exactly one of `archive` and `archives`."""
+    archives: dict[str, Member] | None = None
+    """Several archives by name, in order of priority. Each is like `archive`, plus `required`."""
     state_dir: File | None = None
     """The folder for the index and cache, on a local disk. Default: in the user's cache folder."""
     cache: Cache = written({})
@@ -193,6 +228,34 @@ class Settings(Section):
             raise ValueError("must be `anonymous`, or have tokens or oidc")
         return Auth.model_validate(value)
 
+    @field_validator("archives")
+    @classmethod
+    def _can_be_joined(cls, members: dict[str, Member] | None) -> dict[str, Member] | None:
+        claims: dict[tuple[str, object], str] = {}
+        for name, member in (members or {}).items():
+            if not re.fullmatch(r"[A-Za-z0-9][\w-]{0,62}", name, re.ASCII):
+                raise Misfit("", "must have names of 1 to 63 letters, digits, - and _")
+            for problem, claim in (
+                ("is too like the name {}. Rename one", as_variable(name)),
+                ("is the same archive as {}. Keep one", member.folder or member.address()),
+                ("is writable, and so is {}. Only one can be", member.writable),
+                (
+                    "has the move_port of {}. Give each its own",
+                    member.pacs and member.pacs.move_port,
+                ),
+            ):
+                if claim and (first := claims.setdefault((problem, claim), name)) != name:
+                    raise Misfit(name, problem.format(first))
+        return members
+
+    @model_validator(mode="after")
+    def _has_an_archive(self) -> Self:
+        if self.archive and self.archives:
+            raise Misfit("archives", "is set, and so is archive. Move that into archives")
+        if not (self.archive or self.archives):
+            raise Misfit("archive", _NOT_SET)
+        return self
+
     @model_validator(mode="after")
     def _is_closed_by_default(self) -> Self:
         fix = "Set auth to tokens or oidc, or to `anonymous` if something else controls access"
@@ -202,13 +265,26 @@ class Settings(Section):
             raise Misfit("server.cors_origins", f"would open the archive to every web page. {fix}")
         return self
 
-    def state_folder(self) -> Path:
-        """Return `state_dir`, or else this archive's own folder in the user's cache folder."""
+    @property
+    def members(self) -> Mapping[str, Archive]:
+        """The section of each archive by name, in order of priority. `archive` has the name ""."""
+        return {"": self.archive} if self.archive else self.archives or {}
+
+    @property
+    def writable(self) -> bool:
+        """Whether an archive accepts STOW-RS."""
+        return any(section.writable for section in self.members.values())
+
+    def state_folder(self, name: str = "") -> Path:
+        """Return the state folder of one of `archives` or, without a name, that of the gateway.
+
+        Without `state_dir`, an archive has the same folder in the user's cache folder whether it
+        is served alone or with others, and the gateway uses its first archive's.
+        """
         if self.state_dir:
-            return self.state_dir
-        folder, pacs = self.archive.folder, self.archive.pacs
-        name = f"{pacs.ae_title}@{pacs.host}:{pacs.port}" if pacs else folder and folder.resolve()
-        digest = blake2b(os.fsencode(str(name)), digest_size=8).hexdigest()
+            return self.state_dir / "archives" / name if name else self.state_dir
+        section = self.members[name or next(iter(self.members))]
+        digest = blake2b(os.fsencode(section.address()), digest_size=8).hexdigest()
         return _user_cache() / "dicomweb-gateway" / digest
 
 

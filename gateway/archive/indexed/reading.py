@@ -54,6 +54,8 @@ class ReadResult(NamedTuple):
     """Whether a failure kept the content from being read, so that it has to be tried again."""
     stray: bool = False
     """Whether an unread file is unlikely to be DICOM. It is pending only if its study is known."""
+    overrules: bool = False
+    """Whether a retrieve found the fault, so that it counts though the file's stat is the same."""
     patient: str = ""
     """The result of `catalog.patient_key`."""
     sop_class: str = ""
@@ -82,7 +84,7 @@ async def index_file(
             if match := templates.match(bytes(await source.read(0, BLOCK)), entry.stat.size):
                 builder.add(match.events)
                 return _result(entry, match.description, builder.close())
-            describer = await Describer.start(source, templates.rules)
+            describer = await storage.describer.start(source, templates.rules)
             description = await describer.run(_SEARCHABLE, builder.add)
             if entry.stat.size <= BLOCK or not description.frames:  # Fragments lie past the block.
                 await templates.note_miss(source, entry.stat.size, description)

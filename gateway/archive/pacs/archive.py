@@ -44,10 +44,14 @@ class PacsArchive:
         state_dir: Path,
         rules: BulkRules,
         replica: str = "",
+        name: str = "",
     ) -> None:
-        """`replica` tells this gateway from others that share its `state_dir`."""
+        """`replica` tells this gateway from others that share its `state_dir`.
+
+        `name` is the archive's name in the log, if it is one of several.
+        """
         self._tasks = tasks = Supervisor()
-        self._client = client = Client(pacs)
+        self._client = client = Client(pacs, name)
         self._capabilities = capabilities = Capabilities()
         shape = f"{FORMAT} {rules} {client.pool.peer} {pacs.calling_ae_title} {pacs.user_name}"
         self._cache = Cache(cache, state_dir, replica, f"{shape} {pacs.uncompressed_only}")
@@ -106,6 +110,16 @@ class PacsArchive:
         }
         broken = self._tasks.problem or self._cache.problem
         return Health("pacs", not broken, broken or self._client.problem, metrics)
+
+    async def scanned(self) -> None:
+        """Return at once, since a PACS has no index here."""
+
+    async def count_files(self) -> int:
+        return 0
+
+    @property
+    def files_seen(self) -> int:
+        return 0
 
     @asynccontextmanager
     async def instance(self, target: Target, *, prefetch: bool = True) -> AsyncIterator[Instance]:
