@@ -271,6 +271,13 @@ class Scanner:
         self._check_limits()
         return self.events
 
+    def skip_fragments(self, offset: int) -> None:
+        """Go on at a later item of the open pixel data. The fragments before it yield no event."""
+        if self._levels[-1].kind is _FRAGMENTS and offset > self.offset:
+            self._fragment, self._chunks = None, []
+            self.offset = self.position = self._base = offset
+            self._needed = offset + 8
+
     def _step(self, buffer: bytes) -> None:
         level = self._levels[-1]
         if self.offset > self.position:
