@@ -1,0 +1,171 @@
+"""The reader of a list: a CSV file whose columns are search keys, and whose rows are searches."""
+
+import csv
+import io
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from typing import NamedTuple
+
+import charset_normalizer
+
+from gateway import limits
+from gateway.errors import SetupError
+from gateway.selection.cells import trimmed, value_of
+from gateway.selection.columns import IDENTIFYING, keyword_of
+from gateway.selection.dates import order_of
+
+_LARGEST = 32 * limits.MIB
+_SEPARATORS = ",;\t|"
+_TITLE_ROWS = 100
+_ENCODINGS = ["utf_8", "utf_16", "cp1252", "latin_1"]
+_WORKBOOKS = (b"PK\3\4", b"\xd0\xcf\x11\xe0")
+
+
+@dataclass(frozen=True, slots=True)
+class Row:
+    """One row of a list. It selects what matches all of its keys."""
+
+    line: int
+    """The line of the file on which it starts, from 1."""
+    keys: Mapping[str, str]
+    """At least one keyword, each with a value that is not empty, a pattern, a list or a range."""
+
+
+@dataclass(frozen=True, slots=True)
+class SelectionList:
+    """A list that has been read. It has at least one row, and selects what any row selects."""
+
+    rows: tuple[Row, ...]
+    ignored: tuple[str, ...]
+    """The headings of the columns that name no search key."""
+
+
+class _Record(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+class _Header(NamedTuple):
+    line: int
+    cells: list[str]
+    separator: str
+
+    @property
+    def rank(self) -> tuple[bool, int, int, int]:
+        """How likely it is to be the header. A title may name a key too, but seldom as many."""
+        keywords = set(filter(None, map(keyword_of, self.cells)))
+        return bool(keywords & IDENTIFYING), len(keywords), len(self.cells), -self.line
+
+
+def read_list(path: Path) -> SelectionList:
+    """Read a list from a file, which blocks. Raises `SetupError` with the line and the fix."""
+    try:
+        with path.open("rb") as file:
+            return parse_list(file.read(_LARGEST + 1))
+    except OSError as error:
+        raise SetupError(f"The list {path} can't be read: {error.strerror}.") from None
+    except SetupError as error:
+        raise SetupError(f"{path}: {error}") from None
+
+
+def parse_list(data: bytes) -> SelectionList:
+    """Read a list from its bytes. Its errors quote no cell, so they may be logged."""
+    text = _text(data)
+    header = _header(text)
+    columns = _columns(header)
+    records = [
+        record
+        for record in _records(text, header.separator, strict=True)
+        if record.line > header.line and record.cells != header.cells
+    ]
+    if not records:
+        raise SetupError(f"The list has no rows below its header on line {header.line}.")
+    headings = enumerate(header.cells)
+    ignored = (name or f"column {at + 1}" for at, name in headings if at not in columns.values())
+    return SelectionList(tuple(_rows(header, columns, records)), tuple(ignored))
+
+
+def _text(data: bytes) -> str:
+    if len(data) > _LARGEST:
+        raise SetupError(f"The list is over {_LARGEST // limits.MIB} MiB. Split it.")
+    if data.startswith(_WORKBOOKS):
+        raise SetupError("The list is a workbook. Save it as CSV.")
+    return str(charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS).best() or "")
+
+
+def _records(text: str, separator: str, *, strict: bool) -> Iterator[_Record]:
+    """Yield each record that isn't empty, without the empty cells at its end."""
+    lines = io.StringIO(text, newline="")
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
+    line = 1
+    try:
+        for record in reader:
+            cells = [trimmed(cell) for cell in record]
+            while cells and not cells[-1]:
+                cells.pop()
+            if cells:
+                yield _Record(line, cells)
+            line = reader.line_num + 1
+    except csv.Error:
+        raise SetupError(
+            f"Line {line} has a quotation mark that is not closed at the end of its cell."
+        ) from None
+
+
+def _header(text: str) -> _Header:
+    candidates = []
+    for separator in sorted(_SEPARATORS, key=text.count, reverse=True):
+        with suppress(SetupError):
+            for record in islice(_records(text, separator, strict=False), _TITLE_ROWS):
+                if any(map(keyword_of, record.cells)):
+                    candidates.append(_Header(*record, separator))
+    if not candidates:
+        raise SetupError(
+            "The list has no header that names a search key. Save it as CSV, with a line such as "
+            "PatientID,AccessionNumber,StudyDate above its rows."
+        )
+    return max(candidates, key=lambda header: header.rank)
+
+
+def _columns(header: _Header) -> dict[str, int]:
+    """Return the position of each key's column."""
+    columns: dict[str, int] = {}
+    for at, keyword in enumerate(map(keyword_of, header.cells)):
+        if keyword and columns.setdefault(keyword, at) != at:
+            raise SetupError(
+                f"Line {header.line}: columns {columns[keyword] + 1} and {at + 1} both mean "
+                f"{keyword}. Rename or remove one."
+            )
+    return columns
+
+
+def _rows(header: _Header, columns: dict[str, int], records: list[_Record]) -> Iterator[Row]:
+    for line, cells in records:
+        if len(cells) > len(header.cells):
+            raise SetupError(
+                f"Line {line} has more cells than the header on line {header.line}. Give every "
+                "column a heading, and put quotation marks around text that holds the separator."
+            )
+        cells += [""] * (len(header.cells) - len(cells))
+    orders = {at: order_of(cells[at] for _, cells in records) for at in columns.values()}
+    for line, cells in records:
+        keys = {}
+        for keyword, at in columns.items():
+            try:
+                if value := value_of(keyword, cells[at], orders[at]):
+                    keys[keyword] = value
+            except ValueError as reason:
+                raise SetupError(f"Line {line}: {keyword} {reason}") from None
+        if missing := _missing(columns, keys):
+            raise SetupError(f"Line {line} has no {missing}. Fill it in, or remove the row.")
+        yield Row(line, keys)
+
+
+def _missing(columns: Mapping[str, int], keys: Mapping[str, str]) -> str:
+    """Return the names of the empty cells by which a row would select other patients too."""
+    if identifying := [keyword for keyword in columns if keyword in IDENTIFYING]:
+        return "" if keys.keys() & identifying else " or ".join(identifying)
+    return " or ".join(keyword for keyword in columns if keyword not in keys)
