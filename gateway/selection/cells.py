@@ -12,7 +12,9 @@ from gateway.selection.dates import DateOrder, dicom_date
 from gateway.selection.spreadsheet import marked_text
 
 _INVISIBLE = re.compile("[\u200b\u200e\u200f\u202a-\u202e\u2060\ufeff]")
-_REFORMATTED_NUMBER = re.compile(r"\d([.,]\d+)?[Ee]\+\d+|\d[.,]\d+[Ee]\d+|\d+[.,]0+|\d{1,3}(,\d{3})+")
+_REFORMATTED_NUMBER = re.compile(
+    r"\d([.,]\d+)?[Ee]\+\d+|\d[.,]\d+[Ee]\d+|\d+[.,]0+|\d{1,3}(,\d{3})+"
+)
 
 
 def trimmed(cell: str) -> str:

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -21,6 +22,7 @@ _LARGEST = 32 * limits.MIB
 _SEPARATORS = ",;\t|"
 _TITLE_ROWS = 100
 _ENCODINGS = ["utf_8", "utf_16", "cp1252", "latin_1"]
+_FOOTER = re.compile(r"```|(grand |sub)?totals?:?", re.IGNORECASE)
 _WORKBOOKS = (b"PK\3\4", b"\xd0\xcf\x11\xe0")
 
 
@@ -79,7 +81,7 @@ def parse_list(data: bytes) -> SelectionList:
     records = [
         record
         for record in _records(text, header.separator, strict=True)
-        if record.line > header.line and record.cells != header.cells
+        if record.line > header.line and _is_row(record.cells, header)
     ]
     if not records:
         raise SetupError(f"The list has no rows below its header on line {header.line}.")
@@ -128,6 +130,11 @@ def _header(text: str) -> _Header:
             "PatientID,AccessionNumber,StudyDate above its rows."
         )
     return max(candidates, key=lambda header: header.rank)
+
+
+def _is_row(cells: list[str], header: _Header) -> bool:
+    """Return whether a record below the header is neither that header again nor a footer."""
+    return cells != header.cells and not _FOOTER.fullmatch(next(filter(None, cells)))
 
 
 def _columns(header: _Header) -> dict[str, int]:
