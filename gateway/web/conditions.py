@@ -59,8 +59,9 @@ async def apply_range(
         return
     if not (wanted := byte_range(asked["Range"], length)):
         return
-    content = [window(content, wanted.start, wanted.stop)]
-    extent = f"bytes {wanted.start}-{wanted.stop - 1}/{length}"
+    start, stop = wanted.start, wanted.stop
+    content = response.cut(start, stop) if response.cut else [window(content, start, stop)]
+    extent = f"bytes {start}-{stop - 1}/{length}"
     response.status = 206
     if part := response.only_part:
         part = part._replace(content=content, headers=f"Content-Range: {extent}\r\n")

@@ -11,10 +11,11 @@ from gateway.dicom.charsets import Charset
 from gateway.errors import NotAcceptable
 from gateway.payload.body.pieces import Content
 from gateway.payload.body.response_cache import ResponseCache
+from gateway.payload.body.zip_index import ZipIndexCache
 
 
 class ServiceContext(NamedTuple):
-    """The settings and address that shape one gateway's answers, and its cache of them."""
+    """The settings and address that shape one gateway's answers, and its caches for them."""
 
     base: str
     """The service's URL, as the client sees it."""
@@ -23,6 +24,7 @@ class ServiceContext(NamedTuple):
     salt: str
     """Text that differs whenever the same request to the same archive could give other bytes."""
     response_cache: ResponseCache | None = None
+    zip_indexes: ZipIndexCache | None = None
 
     def url(self, study: str, series: str = "", instance: str = "") -> str:
         below = f"/instances/{instance}" if instance else ""
@@ -79,6 +81,8 @@ class Response:
     filename: str = ""
     seekable: bool = False
     """Whether `Range` counts bytes of the body."""
+    cut: Callable[[int, int], Content] | None = None
+    """A function that returns a range of the body, if it has a cheaper way than skipping pieces."""
     only_part: Part | None = None
     """The multipart's one part, if `Range` counts bytes of that part and not of the body."""
     compressible: bool = False

@@ -1,38 +1,19 @@
-"""A ZIP written front to back, within ISO/IEC 21320-1.
+"""A ZIP written front to back, of entries whose sizes are known only once they are sent."""
 
-Every entry is deflated and followed by its sizes, since Java refuses that of a stored entry.
-Pixels pass through in deflate's stored blocks.
-"""
-
-import struct
-from collections.abc import AsyncGenerator, Iterator
+from collections.abc import AsyncGenerator
 from contextlib import aclosing
 from dataclasses import dataclass
 
 from zlib_ng import zlib_ng
 
-from gateway import limits
 from gateway.dicom.reader import Chunk
+from gateway.payload.body import zip_records as records
 from gateway.payload.body.compressed_buffer import CompressedBuffer
 from gateway.payload.body.pieces import FLUSH, Content, Lazy, Mark, Pieces
 from gateway.payload.body.stream import resolve
+from gateway.payload.body.zip_records import BLOCK
 
-_STORED = struct.Struct("<?2H")
-_LOCAL = struct.Struct("<4s5H3I2H")
-_CENTRAL = struct.Struct("<4s6H3I5H2I")
-_END = struct.Struct("<4s4H2IH")
-_END_64 = struct.Struct("<4sQ2H2I4Q")
-_LOCATOR_64 = struct.Struct("<4sIQI")
-
-_MAX_16, _MAX_32 = 0xFFFF, 0xFFFFFFFF
-_NEEDS_DEFLATE, _NEEDS_64 = 20, 45
-_MADE_ON_UNIX = 3 << 8 | _NEEDS_64
-_PLAIN_FILE = 0o100644 << 16
-# The flag says that sizes follow the data, and the method is deflate.
-# The time is always midnight of 1980-01-01, so that equal answers have equal bytes.
-_FLAGS_METHOD_TIME = (0x08, 8, 0, 0x21)
 _TEXT_LEVEL = 2
-_BLOCK_BYTES = 32 * limits.KIB
 
 _Block = Chunk | memoryview
 
@@ -58,13 +39,13 @@ class _Blocks:
         self.rest = bytearray()
 
     def cut(self, data: Chunk) -> list[_Block]:
-        view, missing = memoryview(data), _BLOCK_BYTES - len(self.rest)
+        view, missing = memoryview(data), BLOCK - len(self.rest)
         self.rest += view[:missing]
         if len(view) < missing:
             return []
-        end = len(view) - (len(view) - missing) % _BLOCK_BYTES
+        end = len(view) - (len(view) - missing) % BLOCK
         first, self.rest = self.rest, bytearray(view[end:])
-        return [first, *(view[at : at + _BLOCK_BYTES] for at in range(missing, end, _BLOCK_BYTES))]
+        return [first, *(view[at : at + BLOCK] for at in range(missing, end, BLOCK))]
 
 
 class _OpenZipEntry:
@@ -78,8 +59,7 @@ class _OpenZipEntry:
         self._crc = self._size = self._packed = 0
 
     def header(self) -> bytes:
-        fields = _NEEDS_DEFLATE, *_FLAGS_METHOD_TIME, 0, 0, 0, len(self._name), 0
-        return _LOCAL.pack(b"PK\3\4", *fields) + self._name
+        return records.local_header(self._name)
 
     def add(self, data: Chunk) -> bytes:
         self._crc = zlib_ng.crc32(data, self._crc)
@@ -88,9 +68,7 @@ class _OpenZipEntry:
 
     def trailer(self) -> bytes:
         rest = self._deflate([self._blocks.rest], final=True)
-        # Java takes 64-bit sizes only from an entry that needs them.
-        layout = "<4sIQQ" if max(self._size, self._packed) > _MAX_32 else "<4s3I"
-        return rest + struct.pack(layout, b"PK\7\x08", self._crc, self._packed, self._size)
+        return rest + records.data_descriptor(self._crc, self._size, self._packed)
 
     def _deflate(self, blocks: list[_Block], *, final: bool) -> bytes:
         pieces: list[_Block] = []
@@ -98,8 +76,8 @@ class _OpenZipEntry:
             if self._deflater:
                 pieces.append(self._deflater.compress(block))
             else:
-                # A stored block (RFC 1951 3.2.4). zlib's level 0 holds 300 KiB for each stream.
-                pieces += _STORED.pack(final, len(block), len(block) ^ _MAX_16), block
+                # zlib's level 0 would hold 300 KiB for each stream.
+                pieces += records.block_header(len(block)), block
         if final and self._deflater:
             pieces.append(self._deflater.flush())
         packed = b"".join(pieces)
@@ -107,26 +85,8 @@ class _OpenZipEntry:
         return packed
 
     def directory_record(self) -> bytes:
-        numbers = self._size, self._packed, self._offset
-        large = max(numbers) >= _MAX_32
-        extra = struct.pack("<2H3Q", 1, 24, *numbers) if large else b""
-        size, packed, offset = (_MAX_32,) * 3 if large else numbers
-        versions = _MADE_ON_UNIX, _NEEDS_64 if large else _NEEDS_DEFLATE
-        lengths = self._crc, packed, size, len(self._name), len(extra), 0
-        fields = *versions, *_FLAGS_METHOD_TIME, *lengths, 0, 0, _PLAIN_FILE, offset
-        return _CENTRAL.pack(b"PK\1\2", *fields) + self._name + extra
-
-
-def _closing(directory: CompressedBuffer, offset: int) -> Iterator[bytes]:
-    """Yield the central directory, which starts at `offset`, and the records that locate it."""
-    yield from directory
-    count, size = directory.count, directory.size
-    if count >= _MAX_16 or max(size, offset) >= _MAX_32:
-        fields = _END_64.size - 12, _MADE_ON_UNIX, _NEEDS_64, 0, 0, count, count, size, offset
-        yield _END_64.pack(b"PK\6\6", *fields)
-        yield _LOCATOR_64.pack(b"PK\6\7", 0, offset + size, 1)
-    count = min(count, _MAX_16)
-    yield _END.pack(b"PK\5\6", 0, 0, count, count, min(size, _MAX_32), min(offset, _MAX_32), 0)
+        numbers = self._crc, self._size, self._packed, self._offset
+        return records.directory_record(self._name, *numbers)
 
 
 async def zipped(entries: AsyncGenerator[ZipEntry, None]) -> Pieces:
@@ -154,8 +114,9 @@ async def zipped(entries: AsyncGenerator[ZipEntry, None]) -> Pieces:
                 data = current.add(item)
             offset += len(data)
             yield data
-    for data in _closing(directory, offset):
+    for data in directory:
         yield data
+    yield records.end_records(directory.count, directory.size, offset)
 
 
 _ENTRY_END = Mark()

@@ -6,8 +6,8 @@ from gateway.archive import Instance
 from gateway.dicom import encoder, part10, syntaxes, tags
 from gateway.dicom.bulk import BulkRules
 from gateway.dicom.events import Bulk, Encapsulated, EncapsulatedEnd, Event, Fragment
-from gateway.dicom.layout import Pixels
-from gateway.dicom.reader import Reader, read_up_to
+from gateway.dicom.layout import Layout, Pixels
+from gateway.dicom.reader import Chunk, Reader, read_up_to
 from gateway.dicom.scanner import UNDEFINED
 from gateway.payload.body.pieces import Content, Lazy, Piece, Pieces, Span, length_of
 from gateway.payload.encode import conversion
@@ -20,6 +20,40 @@ _TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _STREAMED = BulkRules(16 * 1024, 16 * 1024, never=frozenset())
 
 
+class _InertFile:
+    """A PS3.10 file whose preamble reads as zeros, unless it is a TIFF header."""
+
+    def __init__(self, file: Reader) -> None:
+        self._file = file
+
+    async def read(self, offset: int, length: int) -> Chunk:
+        size = len(part10.PREAMBLE)
+        if offset >= size:
+            return await self._file.read(offset, length)
+        # The preamble comes with what follows it, since a bucket charges for each read.
+        data = await self._file.read(0, max(offset + length, size))
+        if len(data) < size:
+            data = await read_up_to(self._file, 0, size)
+        if any(data[:size]) and not data.startswith(_TIFF):
+            data = part10.PREAMBLE + data[size:]
+        return data[offset : offset + length]
+
+
+def known_size(instance: Instance, plan: SyntaxPlan) -> int | None:
+    """Return the size of an instance's PS3.10 file, if it takes no read to know it."""
+    is_verbatim = plan.packaging is Packaging.ORIGINAL and instance.layout.header.has_preamble
+    return instance.source.size if is_verbatim else None
+
+
+def needs_codec(layout: Layout, plan: SyntaxPlan) -> bool:
+    """Return whether any pixels of an instance's PS3.10 file have to be decoded or encoded."""
+    return plan.packaging is not Packaging.ORIGINAL and any(
+        plan.pixel_syntax(layout, pixels)
+        != (layout.syntax if pixels.encapsulated else syntaxes.EXPLICIT)
+        for pixels in layout.pixels.values()
+    )
+
+
 async def file_of(instance: Instance, plan: SyntaxPlan, *, inert: bool = False) -> Content:
     """Return the plan of an instance's PS3.10 file.
 
@@ -27,14 +61,12 @@ async def file_of(instance: Instance, plan: SyntaxPlan, *, inert: bool = False) 
     """
     if plan.packaging is not Packaging.ORIGINAL:
         return [Lazy(lambda: _rewritten(instance, plan))]
-    layout, source = instance.layout, instance.source
-    header, opening, start = layout.header, b"", 0
-    if not header.has_preamble:
-        opening = part10.opening(await conversion.file_meta(instance, layout.syntax))
-        start = header.data_offset
-    elif inert and not (await read_up_to(source, 0, 4)).startswith(_TIFF):
-        opening, start = part10.PREAMBLE, len(part10.PREAMBLE)
-    return [opening, Span(source, start, None if source.size is None else source.size - start)]
+    header, size = instance.layout.header, instance.source.size
+    if header.has_preamble:
+        return [Span(_InertFile(instance.source) if inert else instance.source, 0, size)]
+    opening = part10.opening(await conversion.file_meta(instance, instance.layout.syntax))
+    start = header.data_offset
+    return [opening, Span(instance.source, start, None if size is None else size - start)]
 
 
 async def _rewritten(instance: Instance, plan: SyntaxPlan) -> Pieces:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 from hashlib import blake2b
 from itertools import takewhile
+from typing import NamedTuple
 
 from gateway.archive import Instance, Listing
 from gateway.dicom import charsets, tags
@@ -24,6 +25,7 @@ from gateway.payload.body.response import (
     first_acceptable,
     single,
 )
+from gateway.payload.body.seekable_zip import SeekableZip, ZipFile, ZipFiles, index_of
 from gateway.payload.body.zip import ZipEntry, zipped
 from gateway.payload.encode import conversion, dicom_file
 from gateway.payload.encode.bundles import Bundle
@@ -37,6 +39,15 @@ from gateway.payload.resources.frames import frame_format
 _BULK = frozenset({*offers.BULK_TYPES, *offers.DOCUMENTS})
 
 Planner = Callable[[Instance], SyntaxPlan]
+
+
+class _Plans(NamedTuple):
+    """What the plans of the instances that are known ahead have in common."""
+
+    digest: str
+    charsets: set[Charset | None]
+    """The character sets that they convert text to."""
+    need_codec: bool
 
 
 @dataclass(frozen=True)
@@ -74,26 +85,40 @@ class InstancesResponse:
                 return found
             raise not_acceptable(instance.layout)
 
-        plans, written = await self._examine(plan)
+        plans, listing = await self._examine(plan), self.listing
         # The plans of instances that aren't known ahead follow from the choices.
-        terms = () if self.listing.all_known else (accepted, listed)
-        etag = self.context.etag(self.listing.validator, self.target, kind, plans, terms)
-        response = await self._packaged(container, kind, plan, etag)
+        form = self.target, kind, plans.digest, () if listing.all_known else (accepted, listed)
+        if container is Container.ZIP:
+            # A ZIP holds no URL, so replicas at any address give it the same ETag.
+            etag = self.context._replace(base="").etag(listing.validator, *form)
+            response = await self._zip(kind, plan, plans, etag)
+        else:
+            etag = self.context.etag(listing.validator, *form)
+            response = await self._packaged(container, kind, plan, etag)
         if kind == media_types.JSON:
             response.charset = charsets.UTF_8
-        elif len(written) == 1:
-            [response.charset] = written
+        elif len(plans.charsets) == 1:
+            [response.charset] = plans.charsets
+        return response
+
+    async def _zip(self, kind: str, plan: Planner, plans: _Plans, etag: str | None) -> Response:
+        """Return a ZIP. It has a length and ranges if the size of each file can be known ahead."""
+        content = [Lazy(lambda: zipped(self._entries(kind, plan)))]
+        location, filename = self.context.url(*self.target), self._filename("zip")
+        response = Response(media_types.ZIP, content, etag, location, filename=filename)
+        if kind == media_types.DICOM and etag and self.listing.all_known and not plans.need_codec:
+            cache, key = self.context.zip_indexes, (etag, self.listing.state)
+            if not (index := cache.get(key) if cache else None):
+                index = await index_of(self._files(plan))
+                if cache:
+                    cache.keep(key, index)
+            response.cut = SeekableZip(index, partial(self._files, plan)).cut
+            response.content, response.seekable = response.cut(0, index.length), True
         return response
 
     async def _packaged(
         self, container: Container, kind: str, plan: Planner, etag: str | None
     ) -> Response:
-        if container is Container.ZIP:
-            content = [Lazy(lambda: zipped(self._entries(kind, plan)))]
-            location = self.context.url(*self.target)
-            return Response(
-                media_types.ZIP, content, etag, location, filename=self._filename("zip")
-            )
         parts = await self.stack.enter_async_context(aclosing(self._parts(kind, plan)))
         if kind != media_types.DICOM or not self.target.instance:
             return multipart(kind, parts, etag)
@@ -103,22 +128,20 @@ class InstancesResponse:
         response.filename = self._filename("dcm")
         return response
 
-    async def _examine(self, plan: Planner) -> tuple[str, set[Charset | None]]:
-        """Plan each instance that is known ahead, so that a refusal precedes the first byte.
-
-        Return a digest of the plans, and the character sets that they convert text to.
-        """
-        digest, written = blake2b(digest_size=16), set()
+    async def _examine(self, plan: Planner) -> _Plans:
+        """Plan each instance that is known ahead, so that a refusal precedes the first byte."""
+        digest, written, need_codec = blake2b(digest_size=16), set(), False
         async with aclosing(self.listing.known()) as instances:
             async for instance in instances:
                 await checkpoint()
                 planned = plan(instance)
                 digest.update(repr(planned).encode())
                 written.add(planned.charset)
+                need_codec = need_codec or dicom_file.needs_codec(instance.layout, planned)
                 if planned.charset not in (None, charsets.UTF_8):
                     async for _ in conversion.events(instance, planned, self.context.rules):
                         pass
-        return digest.hexdigest(), written
+        return _Plans(digest.hexdigest(), written, need_codec)
 
     async def _parts(self, kind: str, plan: Planner) -> Parts:
         async with aclosing(self.listing.instances()) as instances:
@@ -134,15 +157,32 @@ class InstancesResponse:
                 location = self.context.url(*instance.layout.target)
                 yield Part(label, await dicom_file.file_of(instance, planned), location)
 
-    async def _entries(self, kind: str, plan: Planner) -> AsyncGenerator[ZipEntry, None]:
-        """Yield the ZIP's entries. Their names are numbers, so they hold no patient data."""
+    async def _named(self) -> AsyncGenerator[tuple[Instance, str, str], None]:
+        """Yield each instance with its folder and stem in a ZIP: numbers, and no patient data."""
         series: dict[str, tuple[int, int]] = {}
         async with aclosing(self.listing.instances()) as instances:
             async for instance in instances:
+                uid = instance.layout.target.series
+                number, count = series.get(uid, (len(series) + 1, 0))
+                series[uid] = number, count + 1
+                yield instance, f"series-{number:03}", f"{count + 1:05}"
+
+    async def _files(self, plan: Planner) -> ZipFiles:
+        async with aclosing(self._named()) as named:
+            async for instance, folder, stem in named:
+                planned = plan(instance)
+                yield ZipFile(
+                    f"{folder}/{stem}.dcm",
+                    (instance.layout.target, instance.validator),
+                    dicom_file.known_size(instance, planned),
+                    partial(dicom_file.file_of, instance, planned, inert=True),
+                    instance.hold,
+                )
+
+    async def _entries(self, kind: str, plan: Planner) -> AsyncGenerator[ZipEntry, None]:
+        async with aclosing(self._named()) as named:
+            async for instance, folder, stem in named:
                 layout = instance.layout
-                number, count = series.get(layout.target.series, (len(series) + 1, 0))
-                series[layout.target.series] = number, count + 1
-                folder, stem = f"series-{number:03}", f"{count + 1:05}"
                 if kind == media_types.DICOM:
                     content = await dicom_file.file_of(instance, plan(instance), inert=True)
                     text = not (layout.pixels or layout.document_type or layout.header.deflated)
