@@ -1,0 +1,1 @@
+"""`pull` and `warm`: clients of a DICOMweb service, which may be a gateway in this process."""

@@ -1,0 +1,164 @@
+"""An HTTP client of one DICOMweb service, with the rules for trying again."""
+
+import asyncio
+import random
+import urllib.request
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
+from contextlib import asynccontextmanager, suppress
+from dataclasses import dataclass, field
+from itertools import count
+from typing import TypeVar
+from urllib.parse import quote, urlencode
+
+import aiohttp
+import msgspec
+from aiohttp.http import HttpProcessingError
+from yarl import URL
+
+from gateway import limits
+from gateway._version import __version__
+from gateway.config.types import is_loopback
+from gateway.dicom.layout import Target
+from gateway.errors import GatewayError, SetupError
+
+T = TypeVar("T")
+
+TOKEN_VARIABLE = "DICOMWEB_TOKEN"
+FIRST_PAUSE = 0.5
+"""The seconds before the first retry. Each further one waits twice as long."""
+
+_LONGEST_PAUSE = 60
+_FAILURES_IN_A_ROW = 20
+_TRANSIENT = frozenset({408, 425, 429, 500, 502, 503, 504})
+_TIMEOUT = aiohttp.ClientTimeout(total=None, sock_connect=30, sock_read=300)
+_ERROR_BYTES = 4 * limits.KIB
+
+
+class Failure(GatewayError):
+    """One request failed, and the run goes on without it. A `SetupError` ends the run."""
+
+    def __init__(self, message: str, status: int = 0) -> None:
+        super().__init__(message)
+        self.status = status
+
+
+class Transient(Failure):
+    """A failure that may not happen again."""
+
+    pause = 0
+    """The seconds that the service asked us to wait."""
+
+
+class _Unreachable(Transient):
+    """No connection could be made."""
+
+
+@dataclass(frozen=True, slots=True)
+class Service:
+    """A DICOMweb service, and how to use it."""
+
+    url: URL
+    token: str | None = field(default=None, repr=False)
+    jobs: int = 4
+    """The maximum number of requests at once."""
+    retries: int = 5
+
+
+class Client:
+    """The connections to one service.
+
+    Every URL is made from the service's own and some UIDs, and none is taken from a body. The token
+    goes to no other origin, since aiohttp drops it from a redirect that leaves this one.
+    """
+
+    def __init__(self, service: Service) -> None:
+        self.jobs = service.jobs
+        self._service = service
+        self._failures_in_a_row = 0
+        self._session = aiohttp.ClientSession(
+            connector=aiohttp.TCPConnector(limit=service.jobs),
+            headers={"User-Agent": f"dicomweb-gateway/{__version__}"},
+            cookie_jar=aiohttp.DummyCookieJar(),
+            timeout=_TIMEOUT,
+            proxy=_proxy_for(service.url),
+        )
+
+    async def aclose(self) -> None:
+        await self._session.close()
+
+    @asynccontextmanager
+    async def get(
+        self,
+        target: Target,
+        accept: str,
+        resource: str = "",
+        query: Mapping[str, str] | None = None,
+    ) -> AsyncIterator[aiohttp.ClientResponse]:
+        """Ask once for a target, or a resource below it. A broken connection raises `Transient`."""
+        named = zip(("studies", "series", "instances"), target, strict=True)
+        steps = [step for name, uid in named if uid for step in (name, uid)]
+        url = self._service.url.joinpath(*steps, *filter(None, [resource]))
+        if query:  # A space is %20, since some servers don't take a + for one.
+            url = URL(f"{url}?{urlencode(query, quote_via=quote)}", encoded=True)
+        headers = {"Accept": accept}
+        if token := self._service.token:
+            headers["Authorization"] = f"Bearer {token}"
+        try:
+            async with self._session.get(url, headers=headers) as response:
+                if response.status not in (200, 204, 206):
+                    raise await _refusal(response)
+                yield response
+        except aiohttp.ClientSSLError as error:
+            raise SetupError(f"{error}. To trust another CA, set SSL_CERT_FILE.") from None
+        except aiohttp.ClientConnectorError as error:
+            raise _Unreachable(f"Can't connect to {error.host}:{error.port}.") from None
+        except (aiohttp.TooManyRedirects, aiohttp.RedirectClientError):
+            raise Failure("The service's redirect can't be followed.") from None
+        except (aiohttp.ClientError, HttpProcessingError, ConnectionError, TimeoutError) as error:
+            raise Transient(f"The answer broke off ({type(error).__name__}).") from None
+
+    async def retrying(self, attempt: Callable[[bool], Awaitable[T]]) -> T:
+        """Return the result of the first attempt that works. Each is told whether it's the last."""
+        for tried in count():
+            is_last = tried == self._service.retries
+            try:
+                result = await attempt(is_last)
+                break
+            except Transient as failure:
+                if is_last:
+                    self._stop_if_down(failure)
+                    raise
+                pause = max(
+                    FIRST_PAUSE * 2 ** min(tried, 10) * random.uniform(1, 1.5), failure.pause
+                )
+                await asyncio.sleep(min(pause, _LONGEST_PAUSE))
+        self._failures_in_a_row = 0
+        return result
+
+    def _stop_if_down(self, failure: Transient) -> None:
+        """End the run rather than wait through the retries of every instance that is left."""
+        self._failures_in_a_row += 1
+        if self._failures_in_a_row >= _FAILURES_IN_A_ROW or isinstance(failure, _Unreachable):
+            raise SetupError(f"{failure} Check the service, and run this again to go on.")
+
+
+def _proxy_for(url: URL) -> str | None:
+    """Return the proxy that the environment names. Requests within this machine take none."""
+    host = url.host or ""
+    is_direct = is_loopback(host) or urllib.request.proxy_bypass(host)
+    return None if is_direct else urllib.request.getproxies().get(url.scheme)
+
+
+async def _refusal(response: aiohttp.ClientResponse) -> GatewayError:
+    status, detail = response.status, ""
+    with suppress(ValueError, KeyError, TypeError, msgspec.DecodeError):
+        detail = f" {msgspec.json.decode(await response.content.read(_ERROR_BYTES))['detail']}"
+    message = f"The service answered {status}.{detail}"
+    if status == 401:
+        return SetupError(f"{message} Give a valid token with --token-file or {TOKEN_VARIABLE}.")
+    if status not in _TRANSIENT:
+        return Failure(message, status)
+    failure = Transient(message, status)
+    with suppress(ValueError):
+        failure.pause = int(response.headers.get("Retry-After", ""))
+    return failure

@@ -1,0 +1,124 @@
+"""`pull`: fetches what a selection stands for into a folder, and writes its manifest."""
+
+from collections.abc import AsyncGenerator, Sequence
+from contextlib import aclosing, suppress
+from functools import partial
+from pathlib import Path, PurePosixPath
+
+from gateway.config.settings import BulkData, Server
+from gateway.dicom.layout import Target
+from gateway.dicom.query import Level
+from gateway.export.client import Client, Failure, Service
+from gateway.export.destination import Destination, path_of
+from gateway.export.forms import DicomFiles, JsonFiles
+from gateway.export.inventory import COLUMNS, Inventory, Search, Series
+from gateway.export.parallel import in_parallel
+from gateway.export.report import Report
+from gateway.export.retrieve import retrieve
+from gateway.payload.body.codec_pool import CodecPool
+from gateway.selection import csv_line
+
+_MANIFEST = PurePosixPath("manifest.csv")
+_HEADER = (
+    *("path", "status", "StudyInstanceUID", "SeriesInstanceUID", "SOPInstanceUID"),
+    *(name for level in Level for name in COLUMNS[level]),
+)
+
+
+async def pull(
+    service: Service, searches: Sequence[Search], report: Report, folder: Path, *, as_json: bool
+) -> None:
+    """Fetch what the folder lacks of a selection. `report` then says whether it is complete."""
+    destination, rules = Destination(folder), BulkData().rules
+    async with (
+        destination.opened(),
+        aclosing(Client(service)) as client,
+        aclosing(CodecPool(Server().memory)) as codecs,
+    ):
+        inventory = Inventory(client, report)
+        await inventory.select(searches)
+        form = JsonFiles(destination, rules, codecs) if as_json else DicomFiles(destination, rules)
+        fetch = _Fetcher(client, report, destination, form).fetch
+
+        async def manifest() -> AsyncGenerator[bytes, None]:
+            yield csv_line(_HEADER).encode()
+            async with (
+                aclosing(inventory.series()) as listed,
+                aclosing(in_parallel(fetch, listed, client.jobs)) as fetched,
+            ):
+                async for series, held in fetched:
+                    for target, cells in series.instances.items():
+                        path = path_of(target, form.suffix) if target in held else ""
+                        row = path, "ok" if path else "missing", *target, *series.cells, *cells
+                        yield csv_line(row).encode()
+
+        await destination.write(_MANIFEST, manifest())
+
+
+async def count(
+    service: Service,
+    searches: Sequence[Search],
+    report: Report,
+    folder: Path | None,
+    *,
+    as_json: bool,
+) -> None:
+    """Count a selection, and what the folder holds of it. Nothing is fetched or written."""
+    suffix = (JsonFiles if as_json else DicomFiles).suffix
+    async with aclosing(Client(service)) as client:
+        inventory = Inventory(client, report)
+        await inventory.select(searches)
+        async with aclosing(inventory.series()) as listed:
+            async for series in listed:
+                if folder:
+                    held = await Destination(folder).holding(series.instances, suffix)
+                    report.present += len(held)
+
+
+class _Fetcher:
+    """Fetches the instances of a series that the folder lacks."""
+
+    def __init__(
+        self, client: Client, report: Report, destination: Destination, form: DicomFiles
+    ) -> None:
+        self._client = client
+        self._report = report
+        self._destination = destination
+        self._form = form
+
+    async def fetch(self, series: Series) -> tuple[Series, set[Target]]:
+        """Return the series, and those of its instances that the folder now holds."""
+        held = await self._destination.holding(series.instances, self._form.suffix)
+        self._report.present += len(held)
+        lacking = series.instances.keys() - held
+        # One request for a whole series is much the quickest for a PACS.
+        if series.is_whole and not held and len(lacking) > 1:
+            with suppress(Failure):  # What is left is tried one by one, and gets its own message.
+                await self._receive(series.target, lacking)
+        fetch_one = partial(self._fetch_one, lacking)
+        async with aclosing(in_parallel(fetch_one, sorted(lacking), self._client.jobs)) as results:
+            async for _ in results:
+                pass
+        return series, series.instances.keys() - lacking
+
+    async def _fetch_one(self, lacking: set[Target], target: Target) -> None:
+        async def attempt(_: bool) -> None:
+            if target in lacking:
+                await self._receive(target, lacking)
+            if target in lacking:
+                raise Failure("The service's answer doesn't hold it.")
+
+        try:
+            await self._client.retrying(attempt)
+        except Failure as failure:
+            if target in lacking:
+                self._report.missing += 1
+                self._report.problem(f"Instance {target.instance}", str(failure))
+
+    async def _receive(self, asked: Target, lacking: set[Target]) -> None:
+        """Ask once for a series or an instance, and take what is saved out of `lacking`."""
+        async with retrieve(self._client, self._report, asked) as files:
+            async for file in files:
+                if saved := await self._form.save(file, lambda t: asked.holds(t) and t in lacking):
+                    lacking.remove(saved)
+                    self._report.fetched += 1

@@ -1,0 +1,40 @@
+"""What a run has done so far, and what it has to tell its user."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+
+@dataclass(slots=True)
+class Report:
+    """The counts of one run. Whatever may have left the result short goes through `problem`."""
+
+    say: Callable[[str], None]
+    """A function that shows a line. The line may hold patient data and a server's words."""
+    searches: int = 0
+    searches_done: int = 0
+    studies: int = 0
+    studies_listed: int = 0
+    series: int = 0
+    instances: int = 0
+    """The number of instances that are selected, in the studies that have been listed."""
+    fetched: int = 0
+    present: int = 0
+    """The number of instances that an earlier run had fetched."""
+    missing: int = 0
+    received_bytes: int = 0
+    problems: int = 0
+    _notes: set[str] = field(default_factory=set)
+
+    @property
+    def is_complete(self) -> bool:
+        return not (self.problems or self.missing)
+
+    def note(self, text: str) -> None:
+        """Say, once, something that doesn't make the result incomplete."""
+        if text not in self._notes:
+            self._notes.add(text)
+            self.say(text)
+
+    def problem(self, subject: str, text: str) -> None:
+        self.problems += 1
+        self.say(f"{subject}: {text}")

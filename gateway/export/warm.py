@@ -1,0 +1,49 @@
+"""`warm`: makes a gateway fetch a selection from its PACS, so that the cache has it."""
+
+from collections.abc import Sequence
+from contextlib import aclosing
+from functools import partial
+
+from gateway.dicom.layout import Target
+from gateway.export.client import Client, Failure, Service, Transient
+from gateway.export.inventory import Inventory, Search, Series
+from gateway.export.parallel import in_parallel
+from gateway.export.report import Report
+from gateway.export.retrieve import retrieve
+
+
+async def warm(service: Service, searches: Sequence[Search], report: Report) -> None:
+    """Retrieve a selection and discard it. Metadata alone wouldn't bring back evicted pixels."""
+    async with aclosing(Client(service)) as client:
+        inventory = Inventory(client, report)
+        await inventory.select(searches)
+        async with (
+            aclosing(inventory.series()) as listed,
+            aclosing(in_parallel(partial(_warm, client, report), listed, client.jobs)) as results,
+        ):
+            async for _ in results:
+                pass
+
+
+async def _warm(client: Client, report: Report, series: Series) -> None:
+    asked = {series.target: len(series.instances)}
+    for target, expected in (
+        asked if series.is_whole else dict.fromkeys(series.instances, 1)
+    ).items():
+        try:
+            await client.retrying(partial(_discard, client, report, target, expected))
+            report.fetched += expected
+        except Failure as failure:
+            report.missing += expected
+            report.problem(f"Series {target.series}", str(failure))
+
+
+async def _discard(client: Client, report: Report, target: Target, expected: int, _: bool) -> None:
+    received = 0
+    async with retrieve(client, report, target) as files:
+        async for file in files:
+            async for _chunk in file:
+                pass
+            received += 1
+    if received < expected:
+        raise Transient(f"The service lists {expected} instances, but sent {received}.")
