@@ -69,7 +69,7 @@ class JsonFiles(DicomFiles):
     async def _convert(self, instance: Instance) -> None:
         """Write the bulk files, and last the JSON, whose presence says that all are there."""
         path, destination = path_of(instance.layout.target, self.suffix), self._destination
-        choice = Accepted(Container.ZIP, media_types.JSON)
+        choice = Accepted(Container.ZIP, media_types.JSON, named=True)
         if not (plan := select_syntax(instance.layout, [choice])):
             raise Failure("Its pixels can't be converted. Pull it with --as dcm.")
         bundle = Bundle(

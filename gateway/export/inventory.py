@@ -1,5 +1,6 @@
 """The instances that a selection stands for, found by searching and checked against counts."""
 
+import re
 from collections.abc import AsyncGenerator, Mapping, Sequence
 from contextlib import aclosing, suppress
 from dataclasses import dataclass, field
@@ -19,14 +20,18 @@ from gateway.export.report import Report
 from gateway.export.search import search
 from gateway.selection import SelectionList
 
-COLUMNS = {
-    Level.STUDY: ("PatientID", "AccessionNumber", "StudyDate"),
+_PATIENT = ("PatientID", "IssuerOfPatientID")
+_NAMING_A_PATIENT = frozenset({*_PATIENT, "OtherPatientIDs", "PatientName"})
+_KEPT = {
+    Level.STUDY: (*_PATIENT, "AccessionNumber", "StudyDate"),
     Level.SERIES: ("Modality", "SeriesNumber", "SeriesDescription"),
-    Level.INSTANCE: ("SOPClassUID", "InstanceNumber"),
+    Level.INSTANCE: (*_PATIENT, "SOPClassUID", "InstanceNumber"),
 }
-"""The attributes that an inventory keeps, for the manifest."""
+COLUMNS = tuple(dict.fromkeys(keyword for level in Level for keyword in _KEPT[level]))
+"""The keywords of the attributes that an inventory keeps, for the manifest."""
 
-Cells = tuple[str, ...]
+Cells = dict[str, str]
+"""The text of those of the `COLUMNS` that have a value."""
 
 
 class Search(NamedTuple):
@@ -61,7 +66,16 @@ class _Study:
     series_counted: int | None
     selected: set[Target] = field(default_factory=set)
     """The study itself, or some of its series and instances."""
+    patients: set[tuple[str, ...]] = field(default_factory=set)
+    """The Patient ID and issuer of each patient who is selected. An empty text stands for any."""
     listed: int = 0
+
+    def selects_patient(self, instance: Cells) -> bool:
+        """Return whether an instance's patient is selected. A study may hold two by mistake."""
+        return any(
+            all(not text or instance.get(name, text) == text for name, text in pairs)
+            for pairs in (zip(_PATIENT, patient, strict=True) for patient in self.patients)
+        )
 
     @property
     def is_whole(self) -> bool:
@@ -74,10 +88,19 @@ class Series:
 
     target: Target
     cells: Cells
-    """The values of the `COLUMNS` of its study and its own."""
+    """Its own values and its study's. Those of an instance override them."""
     counted: int | None
     is_whole: bool
     instances: dict[Target, Cells] = field(default_factory=dict)
+
+
+class _Listed(NamedTuple):
+    """A series or an instance, as a search listed it."""
+
+    target: Target
+    cells: Cells
+    counted: int | None
+    """The number of instances in its series, if the service says."""
 
 
 class Inventory:
@@ -116,48 +139,58 @@ class Inventory:
             aclosing(in_parallel(self._with_instances, found, jobs)) as listed,
         ):
             async for series in listed:
-                yield series
+                if series.instances:
+                    self._report.series += 1
+                    self._report.instances += len(series.instances)
+                    yield series
         for study in studies:
             if study.is_whole:
                 self._check(f"Study {study.uid}", "instances", study.counted, study.listed)
 
     async def _select(self, wanted: Search) -> bool:
         """Add the matches of one search, and return whether it failed."""
-        query, report, has_matched = _query(wanted.keys), self._report, False
-        fields = [*COLUMNS[Level.STUDY], *(label_of(key.path[:1]) for key in query.keys)]
-        parameters = {**wanted.keys, "includefield": ",".join(dict.fromkeys(fields))}
-        results = search(self._client, report, wanted.subject, query.level, Target(""), parameters)
+        query = _query(wanted.keys)
         try:
-            async with aclosing(results):
-                async for target, found in results:
-                    if _is_match(query, found):
-                        self._add(target, found)
-                        has_matched = True
-                    else:
-                        report.note(f"{wanted.subject}: Results that don't match were left out.")
+            for keys in _spellings(query, wanted.keys):
+                if await self._add_matches(wanted, query, keys):
+                    return False
         except Failure as failure:
-            report.problem(wanted.subject, str(failure))
+            self._report.problem(wanted.subject, str(failure))
             return True
-        if wanted.must_match and not has_matched:
-            report.problem(wanted.subject, "It matched nothing.")
+        if wanted.must_match:
+            self._report.problem(wanted.subject, "It matched nothing.")
         return False
 
-    def _add(self, target: Target, found: Record) -> None:
+    async def _add_matches(self, wanted: Search, query: Query, keys: Mapping[str, str]) -> bool:
+        """Ask the service for `keys`, add what matches `query`, and return whether anything did."""
+        report, has_matched = self._report, False
+        fields = [*_KEPT[Level.STUDY], *(label_of(key.path[:1]) for key in query.keys)]
+        parameters = {**keys, "includefield": ",".join(dict.fromkeys(fields))}
+        results = search(self._client, report, wanted.subject, query.level, Target(""), parameters)
+        async with aclosing(results):
+            async for target, found in results:
+                if _is_match(query, found):
+                    self._add(target, found, wanted)
+                    has_matched = True
+        return has_matched
+
+    def _add(self, target: Target, found: Record, wanted: Search) -> None:
+        cells = _cells(found, Level.STUDY)
         if not (study := self._studies.get(target.study)):
             counts = levels.STUDY_INSTANCE_COUNT, levels.STUDY_SERIES_COUNT
             instances, series = (_count(found, tag) for tag in counts)
-            study = _Study(target.study, _cells(found, Level.STUDY), instances, series)
-            self._studies[target.study] = study
+            study = self._studies[target.study] = _Study(target.study, cells, instances, series)
         study.selected.add(target)
+        named = cells if wanted.keys.keys() & _NAMING_A_PATIENT else {}
+        study.patients.add(tuple(named.get(name, "") for name in _PATIENT))
 
     async def _series_of(self, study: _Study) -> list[Series]:
         subject, listed = f"Study {study.uid}", []
-        for target, found in await self._list(subject, Target(study.uid), study.series_counted):
-            cells = study.cells + _cells(found, Level.SERIES)
+        for target, cells, counted in await self._list(
+            subject, Target(study.uid), study.series_counted
+        ):
             is_whole = study.is_whole or target in study.selected
-            listed.append(
-                Series(target, cells, _count(found, levels.SERIES_INSTANCE_COUNT), is_whole)
-            )
+            listed.append(Series(target, study.cells | cells, counted, is_whole))
         if study.is_whole:
             self._check(subject, "series", study.series_counted or 1, len(listed))
             return listed
@@ -168,34 +201,35 @@ class Inventory:
 
     async def _with_instances(self, series: Series) -> Series:
         study, subject = self._studies[series.target.study], f"Series {series.target.series}"
-        for target, found in await self._list(subject, series.target, series.counted):
-            if series.is_whole or target in study.selected:
-                series.instances[target] = _cells(found, Level.INSTANCE)
+        listed = await self._list(subject, series.target, series.counted)
         if series.is_whole:
-            self._check(subject, "instances", series.counted or 1, len(series.instances))
+            self._check(subject, "instances", series.counted or 1, len(listed))
         else:
+            listed = [each for each in listed if each.target in study.selected]
             wanted = sum(map(series.target.holds, study.selected))
-            self._check(subject, "of the selected instances", wanted, len(series.instances))
-        study.listed += len(series.instances)
-        self._report.series += 1
-        self._report.instances += len(series.instances)
+            self._check(subject, "of the selected instances", wanted, len(listed))
+        study.listed += len(listed)
+        for target, cells, _ in listed:
+            if study.selects_patient(cells):
+                series.instances[target] = cells
+            else:
+                series.is_whole = False
+                self._report.note(f"Study {study.uid}: Another patient's instances were left out.")
         return series
 
-    async def _list(
-        self, subject: str, parent: Target, counted: int | None
-    ) -> list[tuple[Target, Record]]:
+    async def _list(self, subject: str, parent: Target, counted: int | None) -> list[_Listed]:
         """Return the series of a study or the instances of a series, with only what is kept."""
         level, listed = Level.INSTANCE if parent.series else Level.SERIES, []
-        tags = [*(keyword_dict[name] for name in COLUMNS[level]), levels.SERIES_INSTANCE_COUNT]
-        kept = [record.key(tag) for tag in tags]
-        results = search(self._client, self._report, subject, level, parent, {}, counted)
+        fields = {"includefield": ",".join(_KEPT[level])}
+        results = search(self._client, self._report, subject, level, parent, fields, counted)
         try:
             async with aclosing(results):
                 async for target, found in results:
-                    listed.append((target, {name: found[name] for name in kept if name in found}))
+                    count = _count(found, levels.SERIES_INSTANCE_COUNT)
+                    listed.append(_Listed(target, _cells(found, level), count))
         except Failure as failure:
             self._report.problem(subject, str(failure))
-        return sorted(listed, key=lambda each: each[0])
+        return sorted(listed, key=lambda each: each.target)
 
     def _check(self, subject: str, things: str, expected: int | None, listed: int) -> None:
         if expected and listed < expected:
@@ -215,6 +249,16 @@ def _query(keys: Mapping[str, str]) -> Query:
     return Query(max(found, default=Level.STUDY), keys=deepest.keys)
 
 
+def _spellings(query: Query, keys: Mapping[str, str]) -> list[Mapping[str, str]]:
+    """Return the keys, and then the same with a wildcard for each space or comma in their text.
+
+    Orthanc finds nothing for a value that has one. `_is_match` drops what else a wildcard finds.
+    """
+    texts = (label_of(key.path) for key in query.keys if key.vr in ("LO", "PN", "SH"))
+    loose = {**keys, **{name: re.sub("[ ,]", "?", keys[name]) for name in texts}}
+    return [keys] if loose == keys else [keys, loose]
+
+
 def _is_match(query: Query, found: Record) -> bool:
     """Return whether a result matches. A service that ignores a key would give us everyone."""
     for key in query.keys:
@@ -224,7 +268,8 @@ def _is_match(query: Query, found: Record) -> bool:
 
 
 def _cells(found: Record, level: Level) -> Cells:
-    return tuple(record.text_of(found, keyword_dict[name]) for name in COLUMNS[level])
+    texts = ((name, record.text_of(found, keyword_dict[name])) for name in _KEPT[level])
+    return {name: text for name, text in texts if text}
 
 
 def _count(found: Record, tag: int) -> int | None:

@@ -7,7 +7,6 @@ from pathlib import Path, PurePosixPath
 
 from gateway.config.settings import BulkData, Server
 from gateway.dicom.layout import Target
-from gateway.dicom.query import Level
 from gateway.export.client import Client, Failure, Service
 from gateway.export.destination import Destination, path_of
 from gateway.export.forms import DicomFiles, JsonFiles
@@ -19,10 +18,7 @@ from gateway.payload.body.codec_pool import CodecPool
 from gateway.selection import csv_line
 
 _MANIFEST = PurePosixPath("manifest.csv")
-_HEADER = (
-    *("path", "status", "StudyInstanceUID", "SeriesInstanceUID", "SOPInstanceUID"),
-    *(name for level in Level for name in COLUMNS[level]),
-)
+_HEADER = "path", "status", "StudyInstanceUID", "SeriesInstanceUID", "SOPInstanceUID", *COLUMNS
 
 
 async def pull(
@@ -49,7 +45,8 @@ async def pull(
                 async for series, held in fetched:
                     for target, cells in series.instances.items():
                         path = path_of(target, form.suffix) if target in held else ""
-                        row = path, "ok" if path else "missing", *target, *series.cells, *cells
+                        texts = (cells.get(name, series.cells.get(name, "")) for name in COLUMNS)
+                        row = path, "ok" if path else "missing", *target, *texts
                         yield csv_line(row).encode()
 
         await destination.write(_MANIFEST, manifest())

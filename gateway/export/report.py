@@ -36,5 +36,6 @@ class Report:
             self.say(text)
 
     def problem(self, subject: str, text: str) -> None:
-        self.problems += 1
-        self.say(f"{subject}: {text}")
+        """Say, once, why the result may be incomplete."""
+        self.problems += f"{subject}: {text}" not in self._notes
+        self.note(f"{subject}: {text}")

@@ -36,7 +36,7 @@ async def retrieve(
                 raise
             response = await stack.enter_async_context(client.get(target, _DEFAULT))
         warnings = warnings_of(response.headers.getall("Warning", ()))
-        heed(report, f"Series {target.series}", warnings)
+        heed(report, f"Study {target.study}", warnings)
         yield _Parts(response, report).files()
 
 

@@ -38,7 +38,7 @@ def split_results(body: bytes | bytearray) -> list[msgspec.Raw]:
         return msgspec.json.decode(body.strip() or b"[]", type=list[msgspec.Raw])
     except (msgspec.DecodeError, ValueError, RecursionError):
         raise Failure(
-            "The answer is not DICOM JSON. Give the URL of the service, which has /studies below it."
+            "The answer is not DICOM JSON. Give the URL that has /studies below it."
         ) from None
 
 
@@ -88,7 +88,6 @@ async def search(
     new, or when it has as many matches as were `counted`.
     """
     seen: set[Target] = set()
-    warned: set[str] = set()
     offset, limit, has_shifted = 0, PAGE, False
     while True:
         query = {**parameters, "limit": str(limit), "offset": str(offset)}
@@ -99,8 +98,7 @@ async def search(
                 raise
             limit = _SMALL_PAGE  # Some services refuse a limit above their own.
             continue
-        heed(report, subject, [each for each in page.warnings if each[1] not in warned])
-        warned.update(text for _, text in page.warnings)
+        heed(report, f"Study {within.study}" if within.study else subject, page.warnings)
         new: set[Target] = set()
         repeats = False
         for result in page.results:

@@ -6,12 +6,11 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from pathlib import Path
 
-from pydantic import SecretStr
 from yarl import URL
 
 from gateway.api import running
 from gateway.config import Settings
-from gateway.config.auth import Auth, Token, is_token
+from gateway.config.auth import Auth, is_token
 from gateway.config.settings import Server
 from gateway.errors import SetupError
 from gateway.export.client import TOKEN_VARIABLE, Service
@@ -54,7 +53,7 @@ async def local_service(settings: Settings) -> AsyncIterator[Service]:
     secret = secrets.token_urlsafe(32)
     own = {
         "server": Server(port=0, memory=settings.server.memory, shutdown_timeout=0),
-        "auth": Auth(tokens=(Token(token=SecretStr(secret), name="pull"),)),
+        "auth": Auth.model_validate({"tokens": [{"token": secret, "name": "pull"}]}),
     }
     async with running(settings.model_copy(update=own)) as url:
         yield Service(URL(url), secret)

@@ -25,7 +25,7 @@ _MEANINGS = {
     Meaning.MORE_RESULTS: "additional results|results exceeded the maximum",
     Meaning.HARMLESS: (
         "withheld|matched as one value|can't give these fields|more than one Patient ID"
-        "|only literal matching"
+        "|only literal matching|counts were left out"
     ),
     Meaning.TRANSIENT: "ask again",
 }

@@ -15,6 +15,7 @@ _INVISIBLE = re.compile("[\u200b\u200e\u200f\u202a-\u202e\u2060\ufeff]")
 _REFORMATTED_NUMBER = re.compile(
     r"\d([.,]\d+)?[Ee]\+\d+|\d[.,]\d+[Ee]\d+|\d+[.,]0+|\d{1,3}(,\d{3})+"
 )
+_WHOLE_NUMBER = re.compile(r"([+-]?[0-9]+)([.,]00?)?")  # 1.000 may be a thousand.
 
 
 def trimmed(cell: str) -> str:
@@ -43,6 +44,12 @@ def value_of(keyword: str, cell: str, order: DateOrder | None) -> str:
         raise ValueError("holds several values. Give each a row of its own.")
     if name == "DA":
         return dicom_date(text, order)
+    if name in ("IS", "US"):
+        if not (number := _WHOLE_NUMBER.fullmatch(text)):
+            raise ValueError("is not a whole number in plain digits. Write it as 1001.")
+        text = number[1]
+    if name == "PN":  # Word processors curl the apostrophe of O'Brien, and scanners don't.
+        text = re.sub("[‘’]", "'", text)
     try:
         key = Key.parse((keyword_dict[keyword],), [text])
     except BadRequest as refusal:

@@ -58,4 +58,6 @@ def _numbers(text: str, order: DateOrder | None) -> tuple[int, int, int]:
         for month, name in enumerate(_MONTHS, 1):
             if name.startswith(found[2] or found[3]):
                 return int(found[5]), month, int(found[1] or found[4])
+    if re.fullmatch(r"\d{5}([.,]\d+)?", text):
+        raise ValueError("is a spreadsheet's number for a day. Format the column as 2024-01-31.")
     raise ValueError("is not one date with a year of four digits. Write it as 2024-01-31.")

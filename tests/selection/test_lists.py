@@ -1,0 +1,147 @@
+"""A list means the same however it was saved, and what is ambiguous is refused."""
+
+import csv
+import io
+from datetime import date
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from gateway.errors import SetupError
+from gateway.selection import csv_line, parse_list, parse_match
+
+PLAIN = "PatientID,PatientName,StudyDate\n007,O'Brien^Zoë,2024-01-31\nA 1,Müller^Jörg,2023-02-01\n"
+MEANING = [
+    {"PatientID": "007", "PatientName": "O'Brien^Zoë", "StudyDate": "20240131"},
+    {"PatientID": "A 1", "PatientName": "Müller^Jörg", "StudyDate": "20230201"},
+]
+HEADER, FIRST, SECOND = PLAIN.splitlines(keepends=True)
+
+
+def keys_of(text):
+    return [row.keys for row in parse_list(text if isinstance(text, bytes) else text.encode()).rows]
+
+
+def dated(first, second):
+    return PLAIN.replace("2024-01-31", first).replace("2023-02-01", second)
+
+
+SAVED = {
+    "semicolons": PLAIN.replace(",", ";"),
+    "tabs": PLAIN.replace(",", "\t"),
+    "bars": PLAIN.replace(",", "|"),
+    "spaces around cells": PLAIN.replace(",", " ,\xa0"),
+    "CRLF": PLAIN.replace("\n", "\r\n"),
+    "CR": PLAIN.replace("\n", "\r"),
+    "a byte order mark": PLAIN.encode("utf-8-sig"),
+    "UTF-16": PLAIN.encode("utf-16"),
+    "Windows-1252": PLAIN.encode("cp1252"),
+    "decomposed letters": PLAIN.replace("ë", "e\u0308"),
+    "a curly apostrophe": PLAIN.replace("'", "’"),
+    "title rows": f"Cohort; by PatientID, 2024\nModality\n\n{PLAIN}",
+    "Excel's hint": "sep=;\n" + PLAIN.replace(",", ";"),
+    "empty rows and a total": f"{HEADER},,\n{FIRST}\n{SECOND}Total,2\n",
+    "the header again": HEADER + FIRST + HEADER + SECOND,
+    "empty columns": PLAIN.replace("\n", ",,\n"),
+    "headings in words": f"Patient ID,Patient's Name,study_date\n{FIRST}{SECOND}",
+    "headings as tags": f"00100020,00100010,00080020\n{FIRST}{SECOND}",
+    "text marked by an apostrophe": PLAIN.replace("007", "'007"),
+    "text marked by a formula": PLAIN.replace("007", '"=""007"""'),
+    "DICOM dates": dated("20240131", "20230201"),
+    "days first": dated("31.01.2024", "1.2.2023"),
+    "months first": dated("1/31/2024", "02/01/2023"),
+    "months by name": dated("31-Jan-2024", '"February 1, 2023"'),
+    "times of day": dated("2024-01-31 00:00:00", "2023-02-01T08:15"),
+}
+
+
+@pytest.mark.parametrize("saved", SAVED)
+def test_a_list_means_the_same_however_it_is_saved(saved):
+    assert keys_of(SAVED[saved]) == MEANING
+
+
+def test_rows_keep_their_lines_and_other_columns_are_named():
+    listed = parse_list(b'Title\n\nNotes,,mrn,Series Number\n"two\nlines",,1,2.0\n\n,x,2,\n')
+
+    assert [(row.line, row.keys) for row in listed.rows] == [
+        (4, {"PatientID": "1", "SeriesNumber": "2"}),
+        (7, {"PatientID": "2"}),
+    ]
+    assert listed.ignored == ("Notes", "column 2")
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "no header"),
+        ("007\n008", "no header"),
+        ("PatientID\n", "no rows"),
+        (b"PK\3\4rest", "workbook"),
+        ("PatientID,mrn\n1,2", "columns 1 and 2 both mean PatientID"),
+        ('PatientID\n"1\n2', "Line 2 has a quotation mark"),
+        ("PatientID\n1,2", "Line 2 has more cells"),
+        ("PatientID,Modality\n1,CT\n,CT", "Line 3 has no PatientID"),
+        ("StudyDate,Modality\n,CT", "Line 2 has no StudyDate"),
+        ("PatientID\n*", "wildcard"),
+        ("PatientName\n^^", "only separators"),
+        ("PatientID\n1.23E+11", "took for a number"),
+        ("PatientID\n123.0", "took for a number"),
+        ('StudyInstanceUID\n"1.2,1.3"', "several values"),
+        ("mrn,SeriesNumber\n1,1.000", "whole number"),
+        ("mrn,StudyDate\n1,01/02/2024", "Line 2: StudyDate could have the day or the month first"),
+        ("mrn,StudyDate\n1,13/02/2024\n2,02/13/2024", "day or the month first"),
+        ("mrn,StudyDate\n1,2024-02-30", "not a day of the calendar"),
+        ("mrn,StudyDate\n1,45322", "spreadsheet's number for a day"),
+        ("mrn,StudyDate\n1,31/01/24", "four digits"),
+        ("mrn,StudyDate\n1,20240101-20240131", "not one date"),
+    ],
+)
+def test_what_could_select_the_wrong_studies_is_refused(text, message):
+    with pytest.raises(SetupError, match=message):
+        keys_of(text)
+
+
+@given(st.text(",;\t\r\n\"'=*^\\.-/ 019aé\0", max_size=30))
+def test_no_row_selects_everyone(rows):
+    try:
+        found = keys_of(f"PatientID,StudyDate\n{rows}")
+    except SetupError:
+        return
+    assert all(keys["PatientID"].strip() and "*" not in keys["PatientID"] for keys in found)
+
+
+@given(st.lists(st.text("=+-@;,\t\r\n\" 'a1", max_size=6), min_size=2, max_size=3))
+def test_no_cell_of_a_written_line_starts_a_formula(cells):
+    for separator in ",;\t":
+        for record in csv.reader(io.StringIO(csv_line(cells), newline=""), delimiter=separator):
+            assert not any(cell.lstrip().startswith(tuple("=+-@")) for cell in record)
+
+
+@pytest.mark.parametrize(
+    ("argument", "keys"),
+    [
+        ("StudyDate=today", {"StudyDate": "20240301"}),
+        ("study date=Yesterday-today", {"StudyDate": "20240229-20240301"}),
+        ("StudyDate=2024-01-31-", {"StudyDate": "20240131-"}),
+        ("00100020=today", {"PatientID": "today"}),
+        ("PatientName=a=b*", {"PatientName": "a=b*"}),
+    ],
+)
+def test_a_match_is_a_search_key(argument, keys):
+    assert parse_match([argument], date(2024, 3, 1)) == keys
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["PatientID"], "no value"),
+        (["=1"], "not a search key"),
+        (["limit=1"], "not a search key"),
+        (["mrn=1", "PatientID=2"], "twice"),
+        (["StudyDate=soon"], "StudyDate"),
+    ],
+)
+def test_a_wrong_match_is_refused(arguments, message):
+    with pytest.raises(SetupError, match=message):
+        parse_match(arguments, date(2024, 3, 1))
