@@ -98,8 +98,8 @@ class Client:
         named = zip(("studies", "series", "instances"), target, strict=True)
         steps = [step for name, uid in named if uid for step in (name, uid)]
         url = self._service.url.joinpath(*steps, *filter(None, [resource]))
-        if query:  # A space is %20, since some servers don't take a + for one.
-            url = URL(f"{url}?{urlencode(query, quote_via=quote)}", encoded=True)
+        if query:  # Some servers don't take a + for a space, and Orthanc 1.10 decodes nothing.
+            url = URL(f"{url}?{urlencode(query, safe='*?,/:', quote_via=quote)}", encoded=True)
         headers = {"Accept": accept}
         if token := self._service.token:
             headers["Authorization"] = f"Bearer {token}"

@@ -22,6 +22,7 @@ from gateway.selection import SelectionList
 
 _PATIENT = ("PatientID", "IssuerOfPatientID")
 _NAMING_A_PATIENT = frozenset({*_PATIENT, "OtherPatientIDs", "PatientName"})
+_ESCAPED = re.compile(r"[^\w.*/:~-]", re.ASCII)
 _KEPT = {
     Level.STUDY: (*_PATIENT, "AccessionNumber", "StudyDate"),
     Level.SERIES: ("Modality", "SeriesNumber", "SeriesDescription"),
@@ -250,12 +251,12 @@ def _query(keys: Mapping[str, str]) -> Query:
 
 
 def _spellings(query: Query, keys: Mapping[str, str]) -> list[Mapping[str, str]]:
-    """Return the keys, and then the same with a wildcard for each space or comma in their text.
+    """Return the keys, and then the same with a wildcard for each character that a URL escapes.
 
-    Orthanc finds nothing for a value that has one. `_is_match` drops what else a wildcard finds.
+    Orthanc 1.10 finds nothing for a value that has one. `_is_match` drops what else is found.
     """
     texts = (label_of(key.path) for key in query.keys if key.vr in ("LO", "PN", "SH"))
-    loose = {**keys, **{name: re.sub("[ ,]", "?", keys[name]) for name in texts}}
+    loose = {**keys, **{name: _ESCAPED.sub("?", keys[name]) for name in texts}}
     return [keys] if loose == keys else [keys, loose]
 
 

@@ -8,6 +8,7 @@ import pytest
 
 from tests.support.export import by_path, files_in, kill_a_pull_and_run_it_again, pulled, scans
 from tests.support.gateway import eventually
+from tests.support.instances import PLANTED_NAME
 from tests.support.peers import orthanc, program
 
 FIRST = {"AccessionNumber": "A-2", "StudyDate": "20240131", "StudyDescription": "Head, neck"}
@@ -60,6 +61,7 @@ async def test_a_pull_from_orthanc_that_was_killed_ends_whole(peer, tmp_path):
         ({"rows": "Patient ID\n007"}, FILES[:10]),
         ({"rows": "accession\nA 2"}, FILES[10:]),
         ({"match": ["StudyDescription=Head, neck"]}, FILES[:10]),
+        ({"match": [f"PatientName={PLANTED_NAME}", "PatientID=0*"]}, FILES[:10]),
         ({"match": ["Modality=CT", "StudyDate=20240101-today"]}, FILES[:5]),
         ({"match": ["PatientID=7", "InstanceNumber=2"]}, FILES[11:12]),
     ],
