@@ -51,6 +51,22 @@ async def test_settings_name_a_source_and_its_audit_trail(tmp_path, out):
     assert "/studies/1.2/series/1.2.1" in (tmp_path / "audit.log").read_text()
 
 
+async def test_a_bucket_is_a_source(new_bucket, tmp_path, out):
+    bucket = await new_bucket()
+    bucket.objects = {
+        f"{name}/{n}": file
+        for name, files in (("a", FILES), ("b", OTHER))
+        for n, file in enumerate(files)
+    }
+    environment = {"AWS_ENDPOINT_URL": bucket.endpoint}
+
+    status, output = await command(
+        tmp_path, "pull", "s3://images/a/", "--to", out, environment=environment
+    )
+
+    assert (status, files_in(out)) == (0, by_path(FILES)), output
+
+
 async def test_warm_takes_its_token_from_the_environment(serve_pacs, tmp_path):
     gateway = await serve_pacs(*FILES, *OTHER, auth={"tokens": [{"token": TOKEN}]})
     arguments = "warm", gateway.url, "--match", "PatientID=A"

@@ -14,6 +14,7 @@ from gateway.export.warm import warm
 from gateway.selection import read_list
 from tests.support.export import by_path, export, files_in, manifest_of, proxy_of, pulled, scans
 from tests.support.instances import dataset, encapsulated, fake_jpeg, noise, rle, to_bytes
+from tests.support.union import folder, pacs
 
 TODAY = f"{date.today():%Y%m%d}"
 FIRST = scans("007", "1.1", AccessionNumber="A1", StudyDate="20240131")
@@ -130,6 +131,17 @@ async def test_a_study_with_a_damaged_file_is_incomplete(serve_folder, out):
 
     assert (report.is_complete, files_in(out)) == (False, by_path(FIRST[:3]))
     assert "damaged" in said.lower()
+
+
+async def test_a_union_without_one_of_its_archives_is_incomplete(serve_members, out):
+    members = {"files": folder(*FIRST[:2]), "main": pacs(*FIRST[2:], required=False)}
+    gateway = await serve_members(members)
+    gateway.peers["main"].stop()
+
+    report, said = await pulled(gateway.url, out)
+
+    assert (report.is_complete, files_in(out)) == (False, by_path(FIRST[:2]))
+    assert "Archive main" in said
 
 
 async def test_text_is_no_formula_and_names_no_file(serve_folder, out):

@@ -9,6 +9,7 @@ from gateway.dicom.events import Bulk, Encapsulated, EncapsulatedEnd, Event, Fra
 from gateway.dicom.layout import Layout, Pixels
 from gateway.dicom.reader import Chunk, Reader, read_up_to
 from gateway.dicom.scanner import UNDEFINED
+from gateway.io.source import announce
 from gateway.payload.body.pieces import Content, Lazy, Piece, Pieces, Span, length_of
 from gateway.payload.encode import conversion
 from gateway.payload.encode import pixels as px
@@ -25,6 +26,9 @@ class _InertFile:
 
     def __init__(self, file: Reader) -> None:
         self._file = file
+
+    def expect(self, offset: int, length: int) -> None:
+        announce(self._file, offset, length)
 
     async def read(self, offset: int, length: int) -> Chunk:
         size = len(part10.PREAMBLE)

@@ -13,6 +13,7 @@ from pydicom import uid
 from gateway.payload.body.zip_records import BLOCK
 from tests.support.gateway import eventually
 from tests.support.instances import dataset, example, image, noise, read, rle, to_bytes
+from tests.support.union import bucket, folder, pacs
 
 STUDY, ZIP = "/studies/1.2.3", "application/zip"
 AS_STORED = f"{ZIP}; transfer-syntax=*"
@@ -50,11 +51,18 @@ FILES = [
 ]
 
 
-@pytest.fixture(params=["folder"])
-async def replicas(request, start, serve_folder):
+@pytest.fixture(params=["folder", "bucket", "union"])
+async def replicas(request, start, serve_folder, serve_bucket, serve_members):
     """A gateway of `FILES`, and a function that starts another over the same archive."""
-    gateway = await serve_folder(*FILES)
-    return gateway, lambda: start(archive={"folder": gateway.folder})
+    if request.param == "folder":
+        gateway = await serve_folder(*FILES)
+        return gateway, lambda: start(archive={"folder": gateway.folder})
+    if request.param == "bucket":
+        gateway = await serve_bucket(*FILES)
+        return gateway, lambda: start(archive={"s3": gateway.bucket.settings()})
+    gateway = await serve_members({"a": folder(*FILES[:6]), "b": bucket(*FILES[4:])})
+    members = {"a": {"folder": gateway.peers["a"]}, "b": {"s3": gateway.peers["b"].settings()}}
+    return gateway, lambda: start(archives=members)
 
 
 def files_of(body):
@@ -168,8 +176,25 @@ async def test_one_that_needs_a_codec_has_no_ranges_but_equal_bytes(serve_folder
     assert "Accept-Ranges" in (await gateway.get(STUDY, AS_STORED)).headers
 
 
-async def test_a_study_in_a_pacs_has_no_ranges(serve_pacs):
-    gateway = await serve_pacs(dataset(), dataset())
+async def test_a_bucket_is_read_once_for_a_zip_and_not_again_for_its_end(serve_bucket):
+    gateway = await serve_bucket(*(of_size(size) for size in (1000, 100_000, 3_000_000)))
+    peer = gateway.bucket
+    peer.asked.clear()
+
+    await gateway.get(STUDY, ZIP, method="HEAD")
+    assert peer.requests("get") == []
+    whole = await gateway.get(STUDY, ZIP)
+    assert sum(asked.sent for asked in peer.requests("get")) == 3_101_000
+    assert len(peer.requests("get")) <= 4
+    peer.asked.clear()
+    end = await gateway.get(STUDY, ZIP, headers={"Range": "bytes=-1000"})
+
+    assert end.body == whole.body[-1000:]
+    assert sum(asked.sent for asked in peer.requests("get")) <= BLOCK
+
+
+async def test_a_study_that_a_pacs_has_a_share_in_has_no_ranges(serve_members):
+    gateway = await serve_members({"a": folder(dataset()), "b": pacs(dataset())})
 
     reply = await gateway.get(STUDY, ZIP, headers={"Range": "bytes=10-"})
 
