@@ -16,6 +16,7 @@ from gateway.cli.indexing import summary
 from gateway.config import Settings
 from gateway.config.pacs import Pacs
 from gateway.config.s3 import S3
+from gateway.config.types import Section
 from gateway.errors import GatewayError
 from gateway.telemetry.logs import logging_to_stderr
 
@@ -27,27 +28,36 @@ Findings = tuple[list[Check], dict[str, Any] | None]
 
 
 async def doctor(settings: Settings, console: Console) -> bool:
-    """Probe the archive, print the findings, and return whether it can be served."""
-    folder, pacs = settings.archive.folder, settings.archive.pacs
-    with logging_to_stderr("error", settings.log.format), console.status("Probing the archive"):
-        if folder:
-            checks, archive = await _examine_folder(folder, settings)
-        elif bucket := settings.archive.s3:
-            checks, archive = await _examine_bucket(bucket, writable=settings.archive.writable)
-        else:
-            assert pacs
-            checks, archive = await _examine_pacs(pacs, settings)
-    _show(console, _table(checks))
-    if archive is None:
-        _show(console, "\nThe archive can't be served yet. Fix the above, and run this again.")
+    """Probe each archive, print the findings, and return whether all can be served."""
+    working = {name: await _examine(settings, name, console) for name in settings.members}
+    if failed := [name for name, section in working.items() if section is None]:
+        subject = "The archive" if settings.archive else " and ".join(f"`{n}`" for n in failed)
+        _show(console, f"\n{subject} can't be served yet. Fix the above, and run this again.")
         return False
-    if settings.archive.writable:
-        archive["writable"] = True
     console.out(
         "\n# These settings work. Save them, and run `serve --config FILE`.", highlight=False
     )
-    console.out(yaml.safe_dump({"archive": archive}, sort_keys=False), highlight=False, end="")
+    sections = {"archive": working[""]} if settings.archive else {"archives": working}
+    console.out(yaml.safe_dump(sections, sort_keys=False), highlight=False, end="")
     return True
+
+
+async def _examine(settings: Settings, name: str, console: Console) -> dict[str, Any] | None:
+    """Probe one archive, print its checks, and return its section if it works."""
+    section = settings.members[name]
+    with logging_to_stderr("error", settings.log.format), console.status("Probing the archive"):
+        if section.folder:
+            checks, archive = await _examine_folder(section.folder, settings, name)
+        elif section.s3:
+            checks, archive = await _examine_bucket(section.s3, writable=section.writable)
+        else:
+            assert section.pacs
+            checks, archive = await _examine_pacs(section.pacs, settings, name)
+    if name:
+        _show(console, Text(f"\nArchive {name}", "bold"))
+    _show(console, _table(checks))
+    roles = section.model_dump(include={"writable", "required"}, exclude_defaults=True)
+    return archive | roles if archive else None
 
 
 def _show(console: Console, text: RenderableType) -> None:
@@ -61,20 +71,17 @@ def _show(console: Console, text: RenderableType) -> None:
         console.out(f"# {line}".rstrip(), highlight=False)
 
 
-async def _examine_pacs(pacs: Pacs, settings: Settings) -> Findings:
-    probe = Probe(pacs, settings.state_folder)
+async def _examine_pacs(pacs: Pacs, settings: Settings, member: str) -> Findings:
+    probe = Probe(pacs, lambda: settings.state_folder(member))
     checks = [check async for check in probe.checks()]
     if not (working := probe.working):
         return checks, None
-    section = {name: getattr(working, name) for name in _ADDRESS}
-    for name, default in Pacs(host=working.host):
-        if (value := getattr(working, name)) != default:
-            section[name] = _plain(value)
-    return checks, {"pacs": section}
+    address = {name: getattr(working, name) for name in _ADDRESS}
+    return checks, {"pacs": address | _differences(working, Pacs(host=working.host))}
 
 
-async def _examine_folder(folder: Path, settings: Settings) -> Findings:
-    archive = FolderArchive(folder, settings.state_folder(), settings.bulkdata.rules)
+async def _examine_folder(folder: Path, settings: Settings, member: str) -> Findings:
+    archive = FolderArchive(folder, settings.state_folder(member), settings.bulkdata.rules)
     checks, started = list[Check](), monotonic()
     try:
         async with archive.opened():
@@ -84,7 +91,7 @@ async def _examine_folder(folder: Path, settings: Settings) -> Findings:
             await archive.scan()
     except GatewayError as error:
         return [*checks, Check("index" if checks else "read", "failed", str(error))], None
-    metrics, detail = archive.health().metrics, summary(archive)
+    metrics, detail = archive.health().metrics, summary(archive.health())
     if doubtful := metrics["index_skipped_files"] or not metrics["index_instances"]:
         detail += " `dicomweb-gateway index` gives the reason for each file that is skipped."
     checks.append(Check("index", "warning" if doubtful else "ok", detail, monotonic() - started))
@@ -98,11 +105,13 @@ async def _examine_bucket(bucket: S3, *, writable: bool) -> Findings:
     checks = [check async for check in probe.checks()]
     if not (working := probe.working):
         return checks, None
-    section = {"bucket": working.bucket}
-    for name, default in S3(bucket=working.bucket):
-        if (value := getattr(working, name)) != default:
-            section[name] = _plain(value)
-    return checks, {"s3": section}
+    address = {"bucket": working.bucket}
+    return checks, {"s3": address | _differences(working, S3(bucket=working.bucket))}
+
+
+def _differences(section: Section, defaults: Section) -> dict[str, Any]:
+    """Return the settings of a section that are not at their defaults."""
+    return {name: _plain(value) for name, value in section if value != getattr(defaults, name)}
 
 
 def _plain(value: Any) -> Any:

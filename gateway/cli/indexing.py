@@ -8,7 +8,8 @@ import click
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
 
-from gateway.api import create_archive
+from gateway.api import create_member
+from gateway.archive import Archive, Health
 from gateway.archive.indexed import IndexedArchive
 from gateway.cli.output import printable
 from gateway.config import Settings
@@ -18,23 +19,36 @@ from gateway.telemetry.logs import logging_to_stderr
 
 
 async def index(settings: Settings) -> None:
-    """Index a folder or a bucket, and print each skipped file and a summary."""
-    archive = create_archive(settings)
-    if not isinstance(archive, IndexedArchive):
+    """Index each folder and bucket, and print each skipped file and a summary."""
+    archives = {name: create_member(settings, name) for name in settings.members}
+    indexed = {name: each for name, each in archives.items() if isinstance(each, IndexedArchive)}
+    if not indexed:
         raise SetupError(
             "Only a folder or a bucket has an index. To try a PACS, run `dicomweb-gateway doctor`."
         )
+    failures = []
     with logging_to_stderr("warning", settings.log.format):
-        async with archive.opened():
-            async with progress_bar(archive):
-                await archive.scan()
-            async for path, reason in archive.skipped_files():
-                click.echo(printable(f"{path}: {reason}"))
-    click.echo(summary(archive))
+        for name, archive in indexed.items():
+            label = name and f"{name}: "
+            try:
+                await _index_one(archive, label)
+            except GatewayError as error:  # The other archives are still worth indexing.
+                failures.append(f"{label}{error}")
+    if failures:
+        raise SetupError("\n".join(failures))
+
+
+async def _index_one(archive: IndexedArchive, label: str) -> None:
+    async with archive.opened():
+        async with progress_bar(archive):
+            await archive.scan()
+        async for path, reason in archive.skipped_files():
+            click.echo(printable(f"{label}{path}: {reason}"))
+    click.echo(label + summary(archive.health()))
 
 
 @asynccontextmanager
-async def progress_bar(archive: IndexedArchive) -> AsyncIterator[None]:
+async def progress_bar(archive: Archive) -> AsyncIterator[None]:
     """Show the progress of the first scan during the block, if standard error is a terminal."""
     console = Console(stderr=True)
     if not console.is_terminal:
@@ -60,9 +74,9 @@ async def progress_bar(archive: IndexedArchive) -> AsyncIterator[None]:
             yield
 
 
-def summary(archive: IndexedArchive) -> str:
+def summary(health: Health) -> str:
     """Return one line that counts what is indexed, skipped and repeated."""
-    metrics = archive.health().metrics
+    metrics = health.metrics
 
     def counted(figure: str, one: str, many: str) -> str:
         number = metrics[f"index_{figure}"]

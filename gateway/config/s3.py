@@ -1,5 +1,6 @@
 """The settings of a bucket. The docstrings are the schema's and the manual's text."""
 
+import os
 import re
 from typing import Self
 
@@ -8,6 +9,7 @@ from pydantic import field_validator, model_validator
 from gateway.config.types import Misfit, Section, Timeout, Url, written
 
 SCHEME = "s3://"
+ENDPOINT_VARIABLES = "AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL"
 
 
 class S3(Section):
@@ -71,8 +73,10 @@ class S3(Section):
 
     @property
     def address(self) -> str:
-        """The text that tells this archive from any other."""
-        return f"{self.url} {self.endpoint or ''}"
+        """The text that tells this archive from any other, so that no two share an index."""
+        # Two servers may have buckets of one name, and the environment may choose the server.
+        chosen = (os.environ.get(name, "") for name in (*ENDPOINT_VARIABLES, "AWS_PROFILE"))
+        return f"{self.url} {self.endpoint or ' '.join(chosen)}"
 
 
 def is_region(text: str) -> bool:

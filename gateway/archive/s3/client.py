@@ -265,7 +265,7 @@ def _parse(answer: Mapping[str, Any], shape: Any) -> dict[str, Any] | None:
     try:
         # No time is used, and parsing them would take most of a listing's CPU.
         return dict(RestXMLParser(timestamp_parser=str).parse(answer, shape))
-    except (ResponseParserError, ValueError):
+    except (ResponseParserError, ValueError, TypeError, AttributeError):  # XML of another shape
         return None
 
 

@@ -13,7 +13,7 @@ from botocore.session import Session
 from botocore.utils import get_environ_proxies
 from yarl import URL
 
-from gateway.config.s3 import S3, is_region
+from gateway.config.s3 import ENDPOINT_VARIABLES, S3, is_region
 from gateway.config.types import is_loopback
 from gateway.errors import SetupError, Unavailable
 from gateway.io.tasks import SingleFlight
@@ -53,7 +53,7 @@ class Environment(NamedTuple):
             return next(filter(None, map(os.environ.get, variables)), profile.get(key))
 
         endpoint = settings.endpoint or _checked_endpoint(
-            first("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", key="endpoint_url")
+            first(*ENDPOINT_VARIABLES, key="endpoint_url")
         )
         region = settings.region or first("AWS_REGION", "AWS_DEFAULT_REGION", key="region") or ""
         region = region if is_region(region) else _DEFAULT_REGION

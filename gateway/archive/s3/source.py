@@ -8,6 +8,7 @@ from gateway import limits
 from gateway.archive.indexed.entries import FileEntry
 from gateway.archive.s3.client import S3Client
 from gateway.archive.s3.transfer import Transfer
+from gateway.dicom.reader import read_up_to
 from gateway.errors import Unavailable
 from gateway.io.pacing import checkpoint
 
@@ -94,8 +95,9 @@ class ObjectSource:
     async def load(self, offset: int, length: int) -> None:
         """Expect a span and fetch its first block, which can then be read in any order."""
         self.expect(offset, length)
-        if self._prefetching or not self._holds(offset):
-            self._block_offset, self._block = offset, await self.read(offset, length)
+        data = await read_up_to(self, offset, min(length, BLOCK_BYTES))
+        if not (self._holds(offset) and self._holds(offset + len(data) - 1)):
+            self._block_offset, self._block = offset, bytes(data)
 
     async def read(self, offset: int, length: int) -> bytes:
         length = min(length, self.size - offset, BLOCK_BYTES)
@@ -136,7 +138,7 @@ class ObjectSource:
             if run:
                 run.transfer.close()
             start = run.start if run else offset
-            stop = self._stop_of_request(offset, length, offset - start)
+            stop = self._stop_of_request(offset, length, start)
             run = _Run(start, Transfer(self._client, self.entry, offset, stop))
         data = await run.transfer.read(offset, min(length, run.transfer.stop - offset))
         self._runs.append(run)
@@ -152,12 +154,12 @@ class ObjectSource:
             self._runs.remove(run)
         return run
 
-    def _stop_of_request(self, offset: int, length: int, behind: int) -> int:
-        """Return how far to ask, for a read that has so many bytes of its run behind it."""
-        span, stop = self._expected, offset + length
+    def _stop_of_request(self, offset: int, length: int, run_start: int) -> int:
+        """Return how far to ask for a read. The longer its run has gone on, the further."""
+        span, stop, behind = self._expected, offset + length, offset - run_start
         if offset in span:
-            is_confirmed = len(span) > CONFIRMED_BYTES and offset < span.stop - 1
-            stop = span.stop - 1 if is_confirmed else max(stop, span.stop)
-            if is_confirmed or offset > span.start:
-                return stop
+            if len(span) > CONFIRMED_BYTES and offset < span.stop - 1:
+                return span.stop - 1
+            # Reading through a span is no sign that more will be read after it.
+            stop, behind = max(stop, span.stop), span.start - run_start
         return min(max(stop, offset + min(_GROWTH * behind, _WINDOW_BYTES)), self.size)

@@ -6,6 +6,7 @@ from contextlib import AsyncExitStack
 import pytest
 from aiohttp import web
 
+from gateway import load_settings
 from tests.archive.s3.helpers import count, has_count
 from tests.support.bucket import ACCESS_KEY, SECRET_KEY, listening
 from tests.support.certificates import PlainCa
@@ -135,6 +136,14 @@ async def test_the_region_is_asked_for_once(scan, bucket):
 
     assert await count(await scan()) == 1
     assert sum("us-east-1" in asked.headers["Authorization"] for asked in bucket.asked) == 1
+
+
+async def test_servers_that_the_environment_names_do_not_share_an_index(aws, monkeypatch):
+    def state_folder(endpoint):
+        monkeypatch.setenv("AWS_ENDPOINT_URL", endpoint)
+        return load_settings({"archive": {"s3": {"bucket": "images"}}}).state_folder()
+
+    assert state_folder("http://127.0.0.1:9000") != state_folder("http://127.0.0.1:9001")
 
 
 async def test_a_redirect_is_not_followed(scan, bucket, service):

@@ -85,7 +85,9 @@ async def test_a_wrong_offset_table_is_found_out_when_a_frame_is_read(serve_buck
 async def test_damage_among_the_fragments_is_found_by_the_first_frame_and_then_reported(
     serve_bucket,
 ):
-    file = slide(None).replace(b"\xfe\xff\x00\xe0" + struct.pack("<I", 4012), b"garbage!", 20)
+    whole = slide(None)
+    item = whole.index(TILES[200]) - 8
+    file = whole[:item] + b"garbage!" + whole[item + 8 :]
     gateway = await serve_bucket(file, image(b"abcd"))
 
     assert (await gateway.get(f"{path_of(file)}/frames/400", JPEG)).status >= 500
@@ -102,7 +104,7 @@ async def test_many_frames_in_order_take_few_requests(serve_bucket):
 
     assert (await gateway.get(f"{path_of(file)}/frames/1-400", JPEG)).bodies == TILES
 
-    assert len(gateway.bucket.asked) < 12
+    assert len(gateway.bucket.asked) < 9
 
 
 @pytest.mark.parametrize("accept", [AS_STORED, DICOM, "application/zip"])

@@ -32,8 +32,9 @@ async def test_a_store_leaves_one_object_which_every_replica_serves_at_once(
 ):
     gateway = await serve_bucket(writable=True, s3={"prefix": "in é"})
     replica = await start(archive=gateway.settings.archive)
+    file = native(1 << 17)
 
-    assert (await gateway.store(file := native(1 << 17))).status == 200
+    assert (await gateway.store(file)).status == 200
 
     assert gateway.bucket.objects == {f"in é/{key_of(file)}": file}
     assert gateway.bucket.requests(operation)[-1].key.endswith(".dcm")
@@ -84,8 +85,9 @@ async def test_a_passing_fault_of_a_store_is_retried(serve_bucket, operation, fa
     gateway = await serve_bucket(writable=True)
     assert (await gateway.store(native(1 << 17))).status == 200
     gateway.bucket.fail(operation, fault)
+    file = native(1 << 17)
 
-    assert (await gateway.store(file := native(1 << 17))).status == 200
+    assert (await gateway.store(file)).status == 200
 
     assert not gateway.bucket.faults[operation]
     assert (gateway.bucket.objects[key_of(file)], gateway.bucket.uploads) == (file, {})
@@ -99,8 +101,9 @@ async def test_an_upload_that_fails_inside_a_200_is_not_taken_for_stored(
     gateway = await serve_bucket(writable=True)
     assert (await gateway.store(native(1 << 17))).status == 200
     gateway.bucket.fail(operation, *[failure_inside_200] * times)
+    file = native(1 << 17)
 
-    assert (await gateway.store(file := native(1 << 17))).status == status
+    assert (await gateway.store(file)).status == status
 
     assert (key_of(file) in gateway.bucket.objects) == (status == 200)
     assert gateway.bucket.uploads == {}
