@@ -1,0 +1,28 @@
+# Several archives behind one URL. docs/archives.md has the details.
+#
+#   dicomweb-gateway doctor --config config/archives.yaml
+#   dicomweb-gateway serve --config config/archives.yaml
+
+# The order is the priority: of an instance that several archives have, the first one's is served.
+# Each takes the settings of `archive`. Its name appears in warnings, /readyz and metrics.
+archives:
+  # Uploads, such as segmentations and reports, go here. Only one archive can be writable.
+  notes:
+    folder: /data/notes
+    writable: true
+
+  # While a required archive is down, studies answer 503, since they might be incomplete.
+  main:
+    pacs: {host: pacs.example, port: 104, ae_title: PACS}
+    required: true
+
+  # While this one is down, the rest is served, with a Warning header that few viewers show.
+  old:
+    pacs: {host: old-pacs.example, port: 104, ae_title: OLD, timeout: 10s}
+    required: false
+
+  lake:
+    s3: {bucket: images}
+
+cache:
+  size: 10GiB   # for each PACS
