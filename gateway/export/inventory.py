@@ -117,10 +117,14 @@ class Inventory:
         report = self._report
         report.searches, failures = len(searches), 0
         async with aclosing(in_parallel(self._select, searches, self._client.jobs)) as results:
-            async for failed in results:
+            async for wanted, found in results:  # They come in the order of the list.
                 report.searches_done += 1
                 report.studies = len(self._studies)
-                failures += failed
+                if isinstance(found, Failure):
+                    failures += 1
+                    report.problem(wanted.subject, str(found))
+                elif wanted.must_match and not found:
+                    report.problem(wanted.subject, "It matched nothing.")
         if failures and not self._studies:
             raise SetupError("Nothing was fetched, because the search failed.")
 
@@ -148,19 +152,16 @@ class Inventory:
             if study.is_whole:
                 self._check(f"Study {study.uid}", "instances", study.counted, study.listed)
 
-    async def _select(self, wanted: Search) -> bool:
-        """Add the matches of one search, and return whether it failed."""
+    async def _select(self, wanted: Search) -> tuple[Search, bool | Failure]:
+        """Add the matches of a search. Return it, with its failure or whether it had a match."""
         query = _query(wanted.keys)
         try:
             for keys in _spellings(query, wanted.keys):
                 if await self._add_matches(wanted, query, keys):
-                    return False
+                    return wanted, True
         except Failure as failure:
-            self._report.problem(wanted.subject, str(failure))
-            return True
-        if wanted.must_match:
-            self._report.problem(wanted.subject, "It matched nothing.")
-        return False
+            return wanted, failure
+        return wanted, False
 
     async def _add_matches(self, wanted: Search, query: Query, keys: Mapping[str, str]) -> bool:
         """Ask the service for `keys`, add what matches `query`, and return whether anything did."""
