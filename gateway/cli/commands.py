@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from gateway._version import __version__
-from gateway.cli import signals
+from gateway.cli import export, signals
 from gateway.cli.output import printable
 from gateway.errors import GatewayError
 
@@ -102,6 +102,10 @@ def doctor(file: Path | None, **flags: Any) -> None:
 
     if not runtime.run(doctor(load(file, **flags), Console())):
         raise SystemExit(1)
+
+
+main.add_command(export.pull)
+main.add_command(export.warm)
 
 
 @main.group()

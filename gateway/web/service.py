@@ -19,6 +19,7 @@ from gateway.dicom.values import is_uid
 from gateway.errors import BadRequest, UnsupportedMedia
 from gateway.payload.body.response import ServiceContext
 from gateway.payload.body.response_cache import ResponseCache
+from gateway.payload.body.zip_index import ZipIndexCache
 from gateway.payload.negotiation import offers
 from gateway.payload.negotiation.accept import Accepted, negotiate
 from gateway.web import capabilities, cors, parameters, wado_uri
@@ -47,9 +48,9 @@ class Service:
         rules, as_stored = settings.bulkdata.rules, settings.compat.wildcard_as_stored
         # Another build of a library may compress or round differently, so ETags cover those too.
         build = __version__, FORMAT, platform.machine(), *map(version, _LIBRARIES_THAT_ENCODE)
-        salt, cache = f"{build} {rules} {as_stored}", ResponseCache()
+        salt, caches = f"{build} {rules} {as_stored}", (ResponseCache(), ZipIndexCache())
         self._context_at = lru_cache(64)(
-            lambda base: ServiceContext(base, rules, as_stored, salt, cache)
+            lambda base: ServiceContext(base, rules, as_stored, salt, *caches)
         )
         # Viewers ask for many frames of one instance. Checking its UIDs once saves 4% on each.
         self._target = lru_cache(1024)(_checked_target)
