@@ -60,7 +60,7 @@ class Bucket:
         self.denied = set()
         """The operations that nobody has the right to."""
         self.ignored = set()
-        """Of `Range`, `If-Match`, `If-None-Match`, and `If-None-Match on complete`."""
+        """Of `Range`, `If-Match`, `If-None-Match`, `If-None-Match on complete`, and the `order` of keys."""
         self.down = None
         """A status and a code with which to answer everything."""
         self.faults = {}
@@ -151,20 +151,33 @@ class Bucket:
     def _list(self, request, *_):
         query = request.query
         assert query["encoding-type"] == "url"
+        prefix, names = query["prefix"], {}
+        for key in self.objects:
+            if key.startswith(prefix):
+                head, slash, _ = key.removeprefix(prefix).partition(query.get("delimiter", "\0"))
+                names[prefix + head + slash] = bool(slash)
         token = query.get("continuation-token")
-        after = bytes.fromhex(token) if token else query.get("start-after", "").encode()
-        keys = [k for k in self.objects if k.startswith(query["prefix"]) and k.encode() > after]
-        page = sorted(keys, key=str.encode)[: min(int(query["max-keys"]), self.page)]
-        text = "".join(
-            f"<Contents><Key>{quote_plus(key, safe='/')}</Key><ETag>{self.etag(key)}</ETag>"
-            f"<Size>{len(self.objects[key])}</Size><LastModified>2024-01-01T00:00:00Z</LastModified>"
-            f"<StorageClass>{'GLACIER' if key in self.archived else 'STANDARD'}</StorageClass></Contents>"
-            for key in page
-        )
-        if is_truncated := len(page) < len(keys):
+        after = bytes.fromhex(token).decode() if token else query.get("start-after", "")
+        if "order" in self.ignored:
+            rest = list(names)[list(names).index(after) + 1 if after in names else 0 :]
+        else:
+            rest = sorted((n for n in names if n.encode() > after.encode()), key=str.encode)
+        page = rest[: min(int(query["max-keys"]), self.page)]
+        text = "".join(self._listed(name, is_folder=names[name]) for name in page)
+        if is_truncated := len(page) < len(rest):
             text += f"<NextContinuationToken>{page[-1].encode().hex()}</NextContinuationToken>"
         text += f"<IsTruncated>{str(is_truncated).lower()}</IsTruncated>"
         return _document("ListBucketResult", f"{text}<EncodingType>url</EncodingType>")
+
+    def _listed(self, name, *, is_folder):
+        encoded = quote_plus(name, safe="/")
+        if is_folder:
+            return f"<CommonPrefixes><Prefix>{encoded}</Prefix></CommonPrefixes>"
+        return (
+            f"<Contents><Key>{encoded}</Key><ETag>{self.etag(name)}</ETag>"
+            f"<Size>{len(self.objects[name])}</Size><LastModified>2024-01-01T00:00:00Z</LastModified>"
+            f"<StorageClass>{'GLACIER' if name in self.archived else 'STANDARD'}</StorageClass></Contents>"
+        )
 
     async def _get(self, request, asked, fault):
         key = asked.key

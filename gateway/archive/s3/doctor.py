@@ -9,7 +9,7 @@ from gateway.archive.checks import Check, Verdict, timed
 from gateway.archive.indexed.entries import FileEntry
 from gateway.archive.s3.client import S3Client
 from gateway.archive.s3.errors import Refusal, UnreadableObject
-from gateway.archive.s3.listing import Lister
+from gateway.archive.s3.listing import SORTED_IN_MEMORY, Lister
 from gateway.archive.s3.source import ObjectSource
 from gateway.archive.s3.transfer import get_request, served_range
 from gateway.archive.s3.upload import Uploader
@@ -58,6 +58,11 @@ class BucketProbe:
         if not page.entries and not page.token:
             verdict: Verdict = "ok" if self._writable else "warning"
             return verdict, f"There is no object in {self._settings.url}. Check s3.prefix."
+        if not page.is_ordered:
+            return "warning", (
+                "The server doesn't list objects in the order of keys. Listings are slow, "
+                f"and the bucket may hold {SORTED_IN_MEMORY:,} objects at most."
+            )
         count = f"{len(page.entries)}{' or more' if page.token else ''}"
         return "ok", f"Objects: {count}. Region: {self._client.region}."
 

@@ -6,7 +6,7 @@ from gateway.archive.indexed.entries import FileEntry, ScanPage, ScanPath
 from gateway.archive.indexed.storage import DirectoryCallback, Lookup, Mount
 from gateway.archive.s3.client import S3Client
 from gateway.archive.s3.errors import Refusal, UnreadableObject
-from gateway.archive.s3.listing import Lister
+from gateway.archive.s3.listing import Lister, Unordered
 from gateway.archive.s3.source import ObjectSource
 from gateway.archive.s3.upload import Uploader
 from gateway.dicom.describe import Describer
@@ -38,14 +38,16 @@ class BucketStorage:
     ) -> AsyncIterator[list[ScanPage]]:
         for scan_path in scan_paths:
             # An object may have the very name of a folder.
-            held = await self.lister.find(scan_path.path) if scan_path.path else []
-            after = b""
-            async for entries in self.lister.walk(scan_path.prefix):
-                if held and entries and held[-1].path.startswith(scan_path.prefix):
-                    yield [ScanPage(scan_path, after, held[-1].path, held)]
-                    after, held = held[-1].path, []
-                held += entries
-            yield [ScanPage(scan_path, after, None, held)]
+            top = await self.lister.find(scan_path.path) if scan_path.path else []
+            try:
+                async for page in _pages(scan_path, top, self.lister.walk(scan_path.prefix)):
+                    yield [page]
+            except Unordered:
+                # The pages so far may have lacked files. That is harmless, since the index looks
+                # for a file once more before it removes it.
+                ordered = self.lister.walk_sorting(scan_path.prefix)
+                async for page in _pages(scan_path, top, ordered):
+                    yield [page]
 
     async def prepare_lookup(self, paths: Sequence[bytes]) -> Lookup:
         found = await self.lister.lookup(paths)
@@ -65,3 +67,16 @@ class BucketStorage:
 
     async def put_if_absent(self, path: bytes, source: Source) -> bool:
         return await self._uploader.put_if_absent(path, source)
+
+
+async def _pages(
+    scan_path: ScanPath, top: list[FileEntry], below: AsyncIterator[list[FileEntry]]
+) -> AsyncIterator[ScanPage]:
+    """Yield a scan path's entries as pages. The last one reaches to the end of its range."""
+    after, held = b"", list(top)
+    async for entries in below:
+        if held and entries and held[-1].path.startswith(scan_path.prefix):
+            yield ScanPage(scan_path, after, held[-1].path, held)
+            after, held = held[-1].path, []
+        held += entries
+    yield ScanPage(scan_path, after, None, held)

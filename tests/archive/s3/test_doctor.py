@@ -20,6 +20,7 @@ CASES = {
     "no reading": ({"denied": {"get"}}, "read", "failed", "s3:GetObject"),
     "no writing": ({"denied": {"put"}}, "store", "failed", "s3:PutObject"),
     "archived": ({"archived": {PLANTED_NAME}}, "read", "warning", "Restore it"),
+    "order": ({"ignored": {"order"}}, "list", "warning", "order of keys"),
     "Range": ({"ignored": {"Range"}}, "range", "warning", "ignores Range"),
     "If-Match": ({"ignored": {"If-Match"}}, "if-match", "warning", "ignores If-Match"),
     "overwrites": ({"ignored": {"If-None-Match"}}, "store", "failed", "could replace"),
@@ -30,7 +31,7 @@ CASES = {
 @pytest.fixture
 async def bucket(new_bucket):
     bucket = await new_bucket()
-    bucket.objects = {name: to_bytes(dataset()) for name in (PLANTED_NAME, "other")}
+    bucket.objects = {name: to_bytes(dataset()) for name in ("other", PLANTED_NAME)}
     return bucket
 
 

@@ -38,6 +38,35 @@ async def test_objects_are_served_under_any_keys_and_from_many_pages(new_bucket,
     assert await skipped(gateway) == {}
 
 
+@pytest.mark.parametrize("disorder", ["at once", "after some pages"])
+async def test_a_server_that_lists_in_no_order_loses_no_object(new_bucket, start, disorder):
+    bucket, names = await new_bucket(), sorted(map(str, range(1, 41)), reverse=True)
+    bucket.page, bucket.ignored = 5, {"order"}
+    if disorder == "after some pages":
+        names = sorted(names[:20]) + names[20:]
+    bucket.objects = {name: to_bytes(dataset()) for name in names}
+    first = await start(archive={"s3": bucket.settings()})
+    assert await count(first) == 40
+
+    del bucket.objects["2"]
+    second = await start(archive=first.settings.archive, state_dir=first.settings.state_dir)
+
+    await eventually(has_count(second, 39))
+    assert len((await second.get(f"/studies/{STUDY}/metadata")).json) == 39
+    assert len(bucket.requests("get")) == 40
+
+
+async def test_too_many_objects_in_no_order_are_refused(new_bucket, start, monkeypatch):
+    monkeypatch.setattr("gateway.archive.s3.listing.SORTED_IN_MEMORY", 3)
+    bucket = await new_bucket()
+    bucket.page, bucket.ignored, bucket.objects = 2, {"order"}, dict.fromkeys("dcba", b"text")
+
+    gateway = await start(archive={"s3": bucket.settings()}, wait=False)
+    await gateway.archive.scanned()
+
+    assert "has more than 3. Serve a part" in (await gateway.get("/studies")).detail
+
+
 async def test_a_prefix_is_a_folder_and_nothing_outside_it_is_read(new_bucket, start):
     bucket = await new_bucket()
     bucket.objects = {name: to_bytes(dataset()) for name in ("open/a", "open-not/a", "open", "a")}
