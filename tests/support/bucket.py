@@ -62,7 +62,7 @@ class Bucket:
         self.ignored = set()
         """Of `Range`, `If-Match`, `If-None-Match`, `If-None-Match on complete`, and the `order` of keys."""
         self.down = None
-        """A status and a code with which to answer everything."""
+        """A fault, as for `fail`, with which to answer everything."""
         self.faults = {}
         self._etags = {}
 

@@ -12,7 +12,7 @@ from gateway.archive.indexed.entries import FileEntry
 from gateway.archive.instance import Instance
 from gateway.archive.s3 import frame_tables
 from gateway.archive.s3.client import S3Client
-from gateway.archive.s3.errors import UnreadableObject
+from gateway.archive.s3.errors import Interrupted, UnreadableObject
 from gateway.archive.s3.instance import ObjectInstance
 from gateway.archive.s3.read_ahead import ReadAhead
 from gateway.archive.s3.scheduler import BucketScheduler
@@ -53,6 +53,9 @@ class BucketArchive(IndexedArchive):
 
     @asynccontextmanager
     async def instance(self, target: Target, *, prefetch: bool = True) -> AsyncIterator[Instance]:
+        if self._client.failure is Interrupted:
+            # Once a probe has failed too, no request waits for a dead server. The probes go on.
+            self._scheduler.require_ready()
         async with super().instance(target) as indexed:
             instance = await self._own(indexed)
         with instance.hold():

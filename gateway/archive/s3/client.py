@@ -68,10 +68,10 @@ class S3Client:
         )
         self.region = ""
         """The region for which requests are signed. Unless it is a setting, it may be corrected."""
-        self.is_failing = False
-        """Whether the latest request to end has failed for good."""
+        self.failure: type[Unavailable] | None = None
+        """The kind of error with which the latest request has ended, or None if it worked."""
         self.on_failure: Callable[[], None] = lambda: None
-        """This is called when `is_failing` is set, so that the owner can probe the bucket."""
+        """This is called when `failure` is set, so that the owner can probe the bucket."""
         self.environment: Environment
         self._http: aiohttp.ClientSession
 
@@ -80,7 +80,8 @@ class S3Client:
         """Read the environment and open the pool of connections. This sends no request."""
         self.environment = await asyncio.to_thread(Environment.load, self.settings)
         self.region = self.environment.region
-        tls = await asyncio.to_thread(_tls_context, self.environment.ca_bundle)
+        is_plain = (self.environment.endpoint or "").startswith("http://")
+        tls = is_plain or await asyncio.to_thread(_tls_context, self.environment.ca_bundle)
         self._http = aiohttp.ClientSession(
             # Each answer keeps its connection for as long as its client reads, so a limit would
             # let slow clients starve the others. `server.max_streams` bounds them.
@@ -116,7 +117,7 @@ class S3Client:
                     self._note_failure(error)
                     raise
             else:
-                self.is_failing = False
+                self.failure = None
                 return result
             self.metrics["bucket_retries_total"] += 1
             await asyncio.sleep(FIRST_PAUSE_SECONDS * 3 ** (number - 1) * random.uniform(0.5, 1))
@@ -228,7 +229,7 @@ class S3Client:
     def _note_failure(self, error: Unavailable) -> None:
         is_answer = isinstance(error, Refusal) and error.status in (409, 412)  # to a condition
         if not is_answer:
-            self.is_failing = True
+            self.failure = type(error)
             self.on_failure()
 
     @contextmanager

@@ -100,7 +100,7 @@ class BucketScheduler(Scheduler):
 
     async def _run_round(self, *, verify: bool) -> None:
         await self._repair(verify=verify)
-        if self._client.is_failing or self._failure:
+        if self._client.failure or self._failure:
             await self._storage.probe()
         if missing := await self._db.read(omissions.last_missing):
             self._scan_due = min(self._scan_due, self._search_allowed)

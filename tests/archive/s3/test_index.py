@@ -194,6 +194,21 @@ async def test_a_bucket_that_fails_is_503_and_keeps_its_index(serve_bucket, fail
     assert not gateway.bucket.requests("get")
 
 
+async def test_no_request_waits_for_a_server_that_is_known_to_be_dead(serve_bucket):
+    gateway = await serve_bucket(ds := image(b"abcd"))
+    gateway.bucket.down = "cut"
+    assert (await gateway.get("/studies")).status == 503
+    await eventually(lambda: gateway.archive.health().problem)
+    gateway.bucket.asked.clear()
+
+    assert (await gateway.get(f"{path_of(ds)}/frames/1")).status == 503
+
+    assert not gateway.bucket.requests("get")
+    gateway.bucket.down = None
+    await eventually(has_count(gateway, 1))
+    assert (await gateway.get(f"{path_of(ds)}/frames/1")).bodies == [b"abcd"]
+
+
 def listing(text):
     return lambda _: web.Response(text=text, content_type="application/xml")
 
