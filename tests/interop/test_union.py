@@ -62,7 +62,9 @@ def segmentation(slices):
     mask[:, 16:48, 4:28] = 1
 
     def reference(ct):
-        return item(ReferencedSOPClassUID=ct.SOPClassUID, ReferencedSOPInstanceUID=ct.SOPInstanceUID)
+        return item(
+            ReferencedSOPClassUID=ct.SOPClassUID, ReferencedSOPInstanceUID=ct.SOPInstanceUID
+        )
 
     def frame(ct):
         return item(
@@ -136,7 +138,7 @@ async def test_ohif_draws_a_stored_segmentation_over_images_from_a_pacs(
             page.set_default_timeout(90_000)
             await page.goto(f"{origin}/viewer?StudyInstanceUIDs={STUDY}", wait_until="commit")
             try:
-                await page.locator("[data-viewportid] canvas").wait_for()
+                await page.get_by_text("Skip all").click()  # The viewer's guided tour
                 await page.get_by_text("From the overlay").first.dblclick()
                 drawn = await page.wait_for_function(HALVES_ONCE_COLOURED, polling=200)
             finally:

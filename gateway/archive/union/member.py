@@ -54,6 +54,8 @@ class Member:
         """Whether an answer that it may have a share in is refused while it fails."""
         self.indexed = indexed
         """Whether it searches an index of its own: cheaply, newest first, and across studies."""
+        self.matches_uid_lists = indexed
+        """Whether a search for a list of studies is known to find them all. A PACS proves it."""
         self._salted = salted
         self._silence: str | None = None
         self._tasks = Supervisor()

@@ -4,6 +4,7 @@ import heapq
 from collections import defaultdict
 from collections.abc import AsyncGenerator, Collection, Sequence
 from contextlib import aclosing
+from functools import partial
 from typing import NamedTuple
 
 from gateway import limits
@@ -98,14 +99,16 @@ class StudyJoin:
         """Return a member's rows for some studies, among which are those that it has `offered`."""
         if len(uids) > 1:
             query = self._query_for(uids)
-            rows = await self._queries.attempt(member, query, lambda found: Row(member, found))
-            if rows is not None and offered <= set(map(_uid, rows)):
-                return rows
-        # A PACS may refuse a list of UIDs, or heed only a part of it.
+            rows = await self._queries.attempt(member, query, partial(Row, member))
+            if rows is not None and offered <= (found := set(map(_uid, rows))):
+                member.matches_uid_lists |= len(found) > 1
+                if member.matches_uid_lists:
+                    return rows
+        # A PACS may refuse a list of UIDs, match only one of them, or match none.
         return [
-            Row(member, found)
+            Row(member, match)
             for uid in sorted(uids)
-            async for found in self._queries.records(member, self._query_for([uid]))
+            async for match in self._queries.records(member, self._query_for([uid]))
         ]
 
     def _query_for(self, uids: Collection[str]) -> Query:

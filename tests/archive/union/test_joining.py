@@ -107,6 +107,27 @@ async def test_a_pacs_that_deviates_is_still_joined(serve_members, switches):
     assert counts == [[1], [2], [1]]
 
 
+async def test_a_pacs_that_matches_only_the_first_uid_of_a_list_loses_no_share(serve_members):
+    def study(number, modality):
+        series = f"1.2.{number}.{len(modality)}"
+        return dataset(
+            StudyInstanceUID=f"1.2.{number}", SeriesInstanceUID=series, Modality=modality
+        )
+
+    def keep_the_first_uid(request):
+        if request.verb == "find" and request.identifier["StudyInstanceUID"].VM > 1:
+            request.identifier.StudyInstanceUID = request.identifier.StudyInstanceUID[0]
+
+    notes, images = ([study(n, modality) for n in (1, 2, 3)] for modality in ("SEG", "CT"))
+    gateway = await serve_members(
+        {"notes": folder(*notes), "main": pacs(*images, switches={"hook": keep_the_first_uid})}
+    )
+
+    rows = (await gateway.get("/studies?ModalitiesInStudy=SEG")).json
+
+    assert [values_of(row, "ModalitiesInStudy") for row in rows] == [["CT", "SEG"]] * 3
+
+
 async def test_counts_that_cannot_be_known_are_left_out_with_a_warning(serve_members):
     gateway = await serve_members(
         {"a": folder(dataset()), "b": pacs(dataset(), switches={"image_find": False})}
