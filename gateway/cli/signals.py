@@ -14,10 +14,24 @@ _EXIT_SECONDS = 3.0
 def ignore_reload_signals() -> None:
     """Ignore the signals that ask a server to reload or to reopen its logs.
 
-    By default they would kill the process. The audit file is reopened for each write anyway.
+    By default they would kill the process. `reload_requests` later takes SIGHUP over, and the
+    audit file is reopened for each write anyway.
     """
     for number in _on_this_platform(_IGNORED):
         signal.signal(number, signal.SIG_IGN)
+
+
+def reload_requests() -> asyncio.Event:
+    """Return an event that each SIGHUP sets. Call this on the main thread's loop."""
+    asked, loop = asyncio.Event(), asyncio.get_running_loop()
+
+    def handle(_number: int, _frame: object) -> None:
+        if not loop.is_closed():
+            loop.call_soon_threadsafe(asked.set)
+
+    for number in _on_this_platform(("SIGHUP",)):
+        signal.signal(number, handle)
+    return asked
 
 
 class StopSignals:

@@ -1,16 +1,26 @@
 """The settings under `auth`."""
 
 import re
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 from urllib.parse import urlsplit
 
-from pydantic import BeforeValidator, Field, SecretStr, field_validator, model_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    SecretStr,
+    TypeAdapter,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
 
-from gateway.config.types import File, Listed, Misfit, Section, Url, is_loopback
+from gateway.config.types import File, Listed, Misfit, Section, Timeout, Url, is_loopback, written
 
 Algorithm = Literal[
     "RS256", "RS384", "RS512", "PS256", "PS384", "PS512", "ES256", "ES384", "ES512", "EdDSA"
 ]
+_LIFETIME: TypeAdapter[float] = TypeAdapter(Timeout)
 _PLACEHOLDER = re.compile(r"\$\{.+\}|\$\(\w+\)|\$[A-Z][A-Z_]*")
 
 
@@ -19,19 +29,34 @@ def is_token(text: str) -> bool:
     return re.fullmatch(r"[!-~]+", text) is not None
 
 
+def is_link_id(text: str) -> bool:
+    """Return whether the text has the form of a link's ID."""
+    return re.fullmatch("[0-9a-f]{16}", text) is not None
+
+
+def parse_lifetime(value: str | float) -> float:
+    """Return the seconds of a link's lifetime, written as a setting is, or raise ValueError."""
+    try:
+        return _LIFETIME.validate_python(value)
+    except ValidationError:
+        raise ValueError("must be a time of more than 0, such as 30m, 12h or 7d") from None
+
+
 class Token(Section):
     """A bearer token and its rights."""
 
     token: SecretStr | None = None
     """The token's secret value."""
     token_file: File | None = None
-    """A file that holds the secret value. It is read at start-up."""
+    """A file that holds the secret value. It is read again when it changes."""
     name: str | None = None
     """The holder's name in the audit trail. Default: `token-N`, for its place in the list."""
     read: bool = True
     """Whether the token may search and retrieve."""
     store: bool = False
     """Whether the token may store."""
+    share: bool = False
+    """Whether the token may make links."""
     studies: Annotated[tuple[str, ...], Listed] | None = Field(None, validate_default=False)
     """The Study Instance UIDs that the token may access. Default: all studies."""
 
@@ -78,8 +103,22 @@ class Oidc(Section):
     """The scope or role that searching and retrieving need. Default: none."""
     store_scope: str = "dicomweb.store"
     """The scope or role that storing needs."""
+    share_scope: str = "dicomweb.share"
+    """The scope or role that making links needs."""
     studies_claim: str = "studies"
     """A token that has this claim may access only the Study Instance UIDs in it."""
+    name_claim: str = "sub"
+    """The claim that names the caller in the audit trail, such as `preferred_username`."""
+    jwks_uri: Url | None = None
+    """The URL of the issuer's keys. Default: the one in its discovery document."""
+    client_id: str | None = None
+    """The gateway's client ID at the issuer. When it is set, browsers sign in there."""
+    client_secret_file: File | None = None
+    """A file that holds the client's secret. Default: none, as for a public client."""
+    login_scopes: Annotated[tuple[str, ...], Listed] = ("openid",)
+    """The scopes that a sign-in asks for, besides `read_scope`."""
+    login_parameters: dict[str, str] | None = None
+    """Further parameters for the issuer's login page, such as `audience` or `prompt`."""
 
     @field_validator("scope_claims")
     @classmethod
@@ -88,18 +127,61 @@ class Oidc(Section):
             raise ValueError("must name claims, such as scope or realm_access.roles")
         return names
 
-    @field_validator("issuer")
+    @field_validator("issuer", "jwks_uri")
     @classmethod
-    def _is_secure(cls, issuer: str) -> str:
-        if not is_secure_url(issuer):
+    def _is_secure(cls, url: str | None) -> str | None:
+        if url and not is_secure_url(url):
             raise ValueError("must use https, or anyone on the network could forge its keys")
-        return issuer
+        return url
 
 
 def is_secure_url(url: str) -> bool:
     """Return whether the URL uses HTTPS, or stays on this machine."""
     parts = urlsplit(url)
     return parts.scheme == "https" or is_loopback(parts.hostname or "")
+
+
+class Proxy(Section):
+    """A proxy that signs users in, such as oauth2-proxy."""
+
+    user_header: str = "X-Forwarded-User"
+    """The header that names the user. It counts only from `server.trusted_proxies`."""
+
+    @field_validator("user_header")
+    @classmethod
+    def _is_a_name(cls, name: str) -> str:
+        if not re.fullmatch(r"[\w-]+", name, re.ASCII):
+            raise ValueError("must be a header's name, such as X-Forwarded-User")
+        return name
+
+
+class Links(Section):
+    """Links that read a few studies until they expire."""
+
+    key_file: File
+    """A file of at least 32 random bytes, which sign links. Replacing them ends every link."""
+    max_lifetime: Timeout = written("30d")
+    """The longest time that a link may last."""
+    revoked: Annotated[tuple[str, ...], Listed] = ()
+    """The IDs of links that no longer work."""
+    revoked_file: File | None = None
+    """A file of more such IDs, one on each line. It is read again when it changes."""
+    contact: str | None = None
+    """Whom the holder of a dead link should ask, such as `the imaging desk on 555 0100`."""
+
+    @field_validator("max_lifetime")
+    @classmethod
+    def _has_an_end(cls, seconds: float) -> float:
+        if seconds > 3650 * 86400:
+            raise ValueError("must be at most 3650d")
+        return seconds
+
+    @field_validator("revoked")
+    @classmethod
+    def _are_ids(cls, ids: tuple[str, ...]) -> tuple[str, ...]:
+        if not all(map(is_link_id, ids)):  # A mistyped ID would leave its link working.
+            raise ValueError("must hold the IDs of links, each 16 characters of 0-9 and a-f")
+        return ids
 
 
 class Auth(Section):
@@ -109,9 +191,22 @@ class Auth(Section):
     """Bearer tokens. A token that is given as a plain string may only read."""
     oidc: Oidc | None = None
     """Accept the access tokens of an OpenID Connect issuer."""
+    proxy: Proxy | None = None
+    """Accept the user whom a proxy names. Such a user may read every study."""
+    links: Links | None = None
+    """Make and accept links."""
 
     @model_validator(mode="after")
     def _admits_someone(self) -> Self:
-        if not (self.tokens or self.oidc):
-            raise Misfit("", "must be `anonymous`, or have tokens or oidc")
+        if not (self.tokens or self.oidc or self.proxy or self.links):
+            raise Misfit("", "must be `anonymous`, or have tokens or oidc, a proxy or links")
         return self
+
+    def files(self) -> list[Path | None]:
+        """Return the files that these settings name, with None for each that is not set."""
+        found = [token.token_file for token in self.tokens]
+        if self.oidc:
+            found.append(self.oidc.client_secret_file)
+        if self.links:
+            found += [self.links.key_file, self.links.revoked_file]
+        return found

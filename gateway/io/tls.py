@@ -1,7 +1,9 @@
 """TLS contexts for HTTPS, DIMSE and OIDC, which check certificates alike on every Python."""
 
 import ssl
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from gateway.errors import SetupError
 
@@ -28,6 +30,20 @@ def server_context(certificate: Path, key: Path | None, *, setting: str) -> ssl.
     context.minimum_version = ssl.TLSVersion.TLSv1_2
     load_certificate(context, certificate, key, setting=setting)
     return context
+
+
+def following(current: Callable[[], ssl.SSLContext]) -> ssl.SSLContext:
+    """Return a context that starts each connection with the one that `current` then gives.
+
+    A listening socket keeps its context for good. This lets its certificate be replaced, and
+    leaves the connections that exist alone.
+    """
+
+    class Following(ssl.SSLContext):
+        def wrap_bio(self, *args: Any, **kwargs: Any) -> ssl.SSLObject:
+            return current().wrap_bio(*args, **kwargs)
+
+    return Following(current().protocol)
 
 
 def load_certificate(

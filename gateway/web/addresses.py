@@ -26,6 +26,10 @@ class Caller(NamedTuple):
     address: str
     base: str
     """The service's URL, as the caller sees it."""
+    root: str = ""
+    """The URL of the page and of all that is beside the service, without a final slash."""
+    proxied: bool = False
+    """Whether the request came from one of `server.trusted_proxies`."""
 
 
 class Addresses:
@@ -38,8 +42,10 @@ class Addresses:
 
     def __init__(self, settings: Settings, mount_path: str | None) -> None:
         server = settings.server
-        self._prefix = quote(mount_path or "", safe="/:@!$&()*+=") + server.prefix
+        self._mount_path = quote(mount_path or "", safe="/:@!$&()*+=")
+        self._prefix = server.prefix
         self._public_url = server.public_url and server.public_url.rstrip("/")
+        self._public_root = public_root(settings, self._mount_path)
         self._public_host = urlsplit(server.public_url or "").hostname
         self._proxies = server.trusted_proxies
         self._loopback_only = settings.auth is None
@@ -59,7 +65,7 @@ class Addresses:
             return self._forwarded(request, peer, name, port)
         if not port and _drops_the_port(request):
             port = _own_authority(request).rpartition(":")[2]
-        return Caller(peer, self._base(request.scheme, name, port, ""))
+        return Caller(peer, *self._urls(request.scheme, name, port, ""))
 
     def _check(self, authority: str) -> tuple[str, str]:
         """Return the name and port of a `Host` header, or raise if the name may not be served."""
@@ -73,9 +79,13 @@ class Addresses:
             )
         return name, port
 
-    def _base(self, scheme: str, name: str, port: str, path: str) -> str:
+    def _urls(self, scheme: str, name: str, port: str, path: str) -> tuple[str, str]:
+        """Return the service's URL and the root's."""
+        if self._public_url and self._public_root:
+            return self._public_url, self._public_root
         authority = name if port in ("", _DEFAULT_PORT[scheme]) else f"{name}:{port}"
-        return self._public_url or f"{scheme}://{authority}{path}{self._prefix}"
+        root = f"{scheme}://{authority}{path}{self._mount_path}"
+        return root + self._prefix, root
 
     def _is_proxy(self, node: str) -> bool:
         address = _parse_ip(node)
@@ -104,11 +114,21 @@ class Addresses:
             raise BadRequest("The proxy forwarded an invalid scheme, port or prefix.")
         if not port and _drops_the_port(request):
             port = _own_authority(request).rpartition(":")[2]
-        return Caller(_node(hop) or peer, self._base(scheme, name, port, path))
+        return Caller(_node(hop) or peer, *self._urls(scheme, name, port, path), proxied=True)
 
     def _client_hop(self, hops: Sequence[_Hop]) -> _Hop:
         """Return the last hop that isn't a trusted proxy. A client can forge those before it."""
         return next((hop for hop in reversed(hops) if not self._is_proxy(_node(hop))), hops[0])
+
+
+def public_root(settings: Settings, mount_path: str = "") -> str | None:
+    """Return the root's URL that follows from `server.public_url`, if that is set."""
+    if not (public_url := settings.server.public_url):
+        return None
+    url, prefix = urlsplit(public_url.rstrip("/")), settings.server.prefix
+    # A proxy that renames the prefix tells nothing of where it has put the rest.
+    path = url.path.removesuffix(prefix) if url.path.endswith(prefix) else mount_path
+    return f"{url.scheme}://{url.netloc.removesuffix(f':{_DEFAULT_PORT[url.scheme]}')}{path}"
 
 
 def _parse_ip(text: str) -> IPv4Address | IPv6Address | None:

@@ -1,10 +1,11 @@
 """The assembly of one gateway's routes and state, apart from the socket that they are served on."""
 
 import asyncio
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import AsyncExitStack, aclosing, asynccontextmanager, closing
 from functools import partial
 from typing import NamedTuple
+from urllib.parse import urlencode
 
 from aiohttp import web
 
@@ -12,13 +13,16 @@ from gateway import limits
 from gateway.archive import Archive
 from gateway.config import Settings
 from gateway.errors import GatewayError, NotFound
+from gateway.io.tasks import Supervisor
 from gateway.payload.body.codec_pool import CodecPool
 from gateway.telemetry.audit import AuditTrail
 from gateway.telemetry.metrics import Metrics
-from gateway.web import openapi, ui
+from gateway.web import login, openapi, sessions, sharing, sign_in_page, ui
+from gateway.web.access_control import AccessControl
 from gateway.web.addresses import Addresses
 from gateway.web.connections import Connections
 from gateway.web.context import UNKNOWN_ROUTE, RequestContext
+from gateway.web.endpoints import Endpoint, dispatch
 from gateway.web.health import health_pages
 from gateway.web.lifecycle import RequestTracker
 from gateway.web.listener import listening
@@ -34,6 +38,7 @@ class Application(NamedTuple):
 
     router: Router
     requests: RequestTracker
+    access: AccessControl
     header_bytes: int
     """The share of `server.memory` that the headers of requests may take."""
     ops_url: str | None
@@ -60,19 +65,27 @@ async def open_application(
     async with AsyncExitStack() as stack:
         file = settings.audit.file
         audit = stack.enter_context(closing(AuditTrail(file))) if file else None
-        service, addresses = Service(settings), Addresses(settings, mount_path)
+        access = AccessControl(settings, root)
+        service, addresses = Service(settings, access), Addresses(settings, mount_path)
+        endpoints = [
+            *sessions.endpoints(access, _on_the_page),
+            *login.endpoints(access),
+            *sharing.endpoints(access),
+        ]
         names = [route.name for routes in service.resources.values() for route in routes.values()]
-        metrics = Metrics(read_gauges, [*names, UNKNOWN_ROUTE])
+        metrics = Metrics(read_gauges, [*names, *(e.name for e in endpoints), UNKNOWN_ROUTE])
         workers = await stack.enter_async_context(aclosing(CodecPool(server.memory)))
         budget = workers.budget
         requests = RequestTracker(settings, archive, addresses, workers, metrics, audit)
         probes = health_pages(archive, requests, metrics)
-        pages = ui.pages(server.prefix, root) | openapi.pages(settings, service, addresses)
+        pages = ui.pages(server.prefix, root) | sign_in_page.pages()
+        pages |= openapi.pages(access, service, endpoints, addresses)
         if server.ops_port is None:
             pages |= probes
         router = Router(
             _guarded_pages(root, pages, addresses),
-            _resources(root + server.prefix, service, requests),
+            _resources(root + server.prefix, service, access, requests)
+            | _endpoints(root, endpoints, access, requests),
             partial(requests.handle, _no_such_resource, path_params={}),
         )
         await stack.enter_async_context(archive.running())
@@ -83,14 +96,34 @@ async def open_application(
                 listening(Router(probes, {}, _no_such_probe), connections, None, server.ops_port)
             )
         stack.callback(asyncio.create_task(requests.cut_off_slow_clients()).cancel)
-        yield Application(router, requests, budget.header_bytes, ops_url)
+        tasks = await stack.enter_async_context(Supervisor())
+        tasks.start(access.watch(), "watcher of the secret files")
+        yield Application(router, requests, access, budget.header_bytes, ops_url)
 
 
-def _resources(prefix: str, service: Service, requests: RequestTracker) -> dict[str, Resource]:
+def _resources(
+    prefix: str, service: Service, access: AccessControl, requests: RequestTracker
+) -> dict[str, Resource]:
     return {
-        prefix + path: partial(requests.handle, partial(service.respond, methods))
+        prefix + path: partial(requests.handle, access.guard(partial(service.respond, methods)))
         for path, methods in service.resources.items()
     }
+
+
+def _endpoints(
+    root: str, endpoints: Sequence[Endpoint], access: AccessControl, requests: RequestTracker
+) -> dict[str, Resource]:
+    by_path: dict[str, dict[str, Endpoint]] = {}
+    for endpoint in endpoints:
+        by_path.setdefault(root + endpoint.path, {})[endpoint.method] = endpoint
+    return {
+        path: partial(requests.handle, partial(dispatch, access, methods))
+        for path, methods in by_path.items()
+    }
+
+
+async def _on_the_page(_: RequestContext, studies: Sequence[str]) -> str:
+    return "#" + urlencode({"study": studies[0]})
 
 
 def _guarded_pages(root: str, pages: Mapping[str, Page], addresses: Addresses) -> dict[str, Page]:

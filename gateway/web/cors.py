@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from aiohttp import web
 
-from gateway.errors import Forbidden
+from gateway.web.access.errors import OtherOrigin
 
 _EXPOSED = (
     "Accept-Ranges, Content-Disposition, Content-Length, Content-Location, Content-Range, "
@@ -44,7 +44,7 @@ def is_preflight(request: web.BaseRequest) -> bool:
 def preflight(headers: dict[str, str]) -> web.Response:
     """Return the response to a preflight request. It needs no token, since browsers send none."""
     if "Access-Control-Allow-Origin" not in headers:
-        raise Forbidden(
+        raise OtherOrigin(
             "This page's origin may not call the service. Add it to server.cors_origins."
         )
     granted = {

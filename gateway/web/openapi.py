@@ -1,18 +1,19 @@
 """`/openapi.json`: the route table as an OpenAPI 3.1 document."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from aiohttp import web
 
 from gateway._version import __version__
-from gateway.config import Settings
-from gateway.config.auth import Auth
 from gateway.payload.negotiation import offers
 from gateway.web import wado_uri
-from gateway.web.addresses import Addresses
+from gateway.web.access_control import AccessControl
+from gateway.web.addresses import Addresses, Caller
+from gateway.web.endpoints import Endpoint
 from gateway.web.parameters import SEARCH_KEYS
+from gateway.web.refusals import REASONS
 from gateway.web.router import Page
 from gateway.web.routes import Route
 from gateway.web.service import Service
@@ -22,7 +23,8 @@ Json = dict[str, Any]
 _HEADERS = {"Cache-Control": "no-cache", "X-Content-Type-Options": "nosniff"}
 _DESCRIPTION = (
     "QIDO-RS, WADO-RS, WADO-URI and STOW-RS, as DICOM PS3.18 defines them. "
-    "Every path also takes OPTIONS, which gives its capabilities, and every GET also takes HEAD."
+    "Each of their paths also takes OPTIONS, which gives its capabilities. Every GET also takes "
+    "HEAD. The paths that name a server of their own lie beside the DICOMweb service."
 )
 _PARAMETERS = {
     "study": "The Study Instance UID.",
@@ -80,38 +82,54 @@ _PROBLEM: Json = {
             "schema": {
                 "type": "object",
                 "required": ["title", "status", "detail"],
-                "properties": {"title": _TEXT, "status": {"type": "integer"}, "detail": _TEXT},
+                "properties": {
+                    "title": _TEXT,
+                    "status": {"type": "integer"},
+                    "detail": _TEXT,
+                    "reason": {"enum": [reason for reason, _ in REASONS.values()]},
+                    "heading": _TEXT,
+                },
             }
         }
     },
 }
 
 
-def pages(settings: Settings, service: Service, addresses: Addresses) -> dict[str, Page]:
+def pages(
+    access: AccessControl, service: Service, endpoints: Sequence[Endpoint], addresses: Addresses
+) -> dict[str, Page]:
     """Return the handler of `/openapi.json`, by path. It holds no data, so it needs no token."""
 
     async def serve(request: web.BaseRequest) -> web.Response:
-        base, needs_token = addresses.caller(request).base, isinstance(settings.auth, Auth)
-        document = _document(service.resources, base, needs_token=needs_token)
+        caller, needs_token = addresses.caller(request), access.authenticator.auth is not None
+        document = _document(service.resources, endpoints, caller, needs_token=needs_token)
         return web.json_response(document, headers=_HEADERS)
 
     return {"/openapi.json": serve}
 
 
 def _document(
-    resources: Mapping[str, Mapping[str, Route]], base: str, *, needs_token: bool
+    resources: Mapping[str, Mapping[str, Route]],
+    endpoints: Sequence[Endpoint],
+    caller: Caller,
+    *,
+    needs_token: bool,
 ) -> Json:
-    paths = {
+    paths: Json = {
         path or "/": {m.lower(): _operation(routes[m]) for m in ("GET", "POST") if m in routes}
         for path, routes in sorted(resources.items())
     }
+    for endpoint in endpoints:
+        if endpoint.operation:
+            item = paths.setdefault(endpoint.path, {"servers": [{"url": caller.root}]})
+            item[endpoint.method.lower()] = _described(endpoint, endpoint.operation)
     components: Json = {"responses": {"Problem": _PROBLEM}}
     if needs_token:
         components["securitySchemes"] = {"bearer": {"type": "http", "scheme": "bearer"}}
     return {
         "openapi": "3.1.0",
         "info": {"title": "dicomweb-gateway", "version": __version__, "description": _DESCRIPTION},
-        "servers": [{"url": base}],
+        "servers": [{"url": caller.base}],
         "security": [{"bearer": []}] if needs_token else [],
         "paths": paths,
         "components": components,
@@ -142,6 +160,12 @@ def _operation(route: Route) -> Json:
         responses["304"] = {"description": "The ETag in If-None-Match is still current."}
     responses["default"] = {"$ref": "#/components/responses/Problem"}
     return operation
+
+
+def _described(endpoint: Endpoint, operation: Mapping[str, Any]) -> Json:
+    responses = {**operation["responses"], "default": {"$ref": "#/components/responses/Problem"}}
+    security: Json = {} if endpoint.right else {"security": []}
+    return {"operationId": endpoint.name, **operation, "responses": responses, **security}
 
 
 def _parameter(name: str, location: str) -> Json:

@@ -15,7 +15,7 @@ Resource = Callable[[web.BaseRequest, Mapping[str, str]], Awaitable[web.StreamRe
 
 _SLASHES = re.compile("/+")
 _SEGMENT = "[^{}/]+"
-_VARIABLES = {"path": "(?:[0-9A-Fa-f]{8}/[1-9][0-9]*/)*[0-9A-Fa-f]{8}"}
+_VARIABLES = {"path": "(?:[0-9A-Fa-f]{8}/[1-9][0-9]*/)*[0-9A-Fa-f]{8}", "file": ".*"}
 
 
 class Router:

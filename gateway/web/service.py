@@ -1,6 +1,5 @@
 """The dispatch of a request to its handler, once its method, token, target and Accept pass."""
 
-import asyncio
 import platform
 import re
 from collections.abc import Mapping
@@ -11,7 +10,6 @@ from urllib.parse import parse_qs
 
 from aiohttp import web
 
-from gateway import limits
 from gateway._version import __version__
 from gateway.config import Settings
 from gateway.dicom.layout import FORMAT, Target
@@ -22,28 +20,28 @@ from gateway.payload.body.response_cache import ResponseCache
 from gateway.payload.negotiation import offers
 from gateway.payload.negotiation.accept import Accepted, negotiate
 from gateway.web import capabilities, cors, parameters, wado_uri
-from gateway.web.access import Authenticator
+from gateway.web.access_control import AccessControl
 from gateway.web.context import RequestContext
+from gateway.web.endpoints import read_body
 from gateway.web.problems import HttpError
 from gateway.web.routes import ROUTES, WADO_URI, Route
 
 _FORM = "application/x-www-form-urlencoded"
-_FORM_BYTES = 64 * limits.KIB
 _LOST_PLUS = re.compile(r"(?<=\w) (?=\w)")
 _LIBRARIES_THAT_ENCODE = ("imagecodecs", "msgspec", "numpy", "pillow", "pydicom", "zlib-ng")
 
 
 class Service:
-    """One gateway's DICOMweb service: its routes, its authenticator and its response cache.
+    """One gateway's DICOMweb service: its routes and its response cache.
 
     Every handler is called through `response`, so none runs for a caller who lacks the route's
     right or may not access the study in the URL.
     """
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, access: AccessControl) -> None:
         self.resources = _resources(writable=settings.archive.writable)
         """For each path below the service's URL, the route of each method."""
-        self._authenticator = Authenticator(settings)
+        self._access = access
         rules, as_stored = settings.bulkdata.rules, settings.compat.wildcard_as_stored
         # Another build of a library may compress or round differently, so ETags cover those too.
         build = __version__, FORMAT, platform.machine(), *map(version, _LIBRARIES_THAT_ENCODE)
@@ -69,8 +67,10 @@ class Service:
         ctx.route = route.name
         if method == "OPTIONS":
             ctx.headers["Allow"] = ", ".join(methods)
-        principal = ctx.principal = await self._authenticator.authenticate(authorization)
-        if route.path == WADO_URI and method != "OPTIONS":
+        by_uri = route.path == WADO_URI and method != "OPTIONS"
+        study = request.query.get("studyUID", "") if by_uri else ctx.path_params.get("study", "")
+        principal = await self._access.identify(ctx, authorization, study)
+        if by_uri:
             target = self._target(*wado_uri.uids(request.query))
         else:
             target = self._target(*map(ctx.path_params.get, Target._fields))
@@ -109,18 +109,8 @@ async def _form_token(ctx: RequestContext) -> str:
 
     A form is the only way in which a web page can start a download that needs a token.
     """
-    body = b""
-    try:
-        # The whole form has one deadline, since its sender has shown no token yet.
-        async with asyncio.timeout(ctx.settings.server.client_timeout):
-            async for chunk in ctx.body():
-                if len(body := body + chunk) > _FORM_BYTES:
-                    raise UnsupportedMedia(
-                        "A form holds only a token. Upload with `Content-Type: application/dicom`."
-                    )
-    except TimeoutError:
-        ctx.writer.waiting_since = 0
-        raise HttpError(408, "The form took too long to arrive. Send it again.") from None
+    fix = "A form holds only a token. Upload with `Content-Type: application/dicom`."
+    body = await read_body(ctx, UnsupportedMedia(fix))
     return parse_qs(body.decode("latin-1")).get("access_token", [""])[0]
 
 

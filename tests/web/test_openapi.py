@@ -37,7 +37,8 @@ async def test_its_paths_and_methods_are_those_that_the_server_allows(serve_fold
     document = await document_of(gateway)
 
     assert document["servers"] == [{"url": gateway.url}]
-    assert {path: {*item, "head", "options"} for path, item in document["paths"].items()} == allowed
+    service = {path: item for path, item in document["paths"].items() if "servers" not in item}
+    assert {path: {*item, "head", "options"} for path, item in service.items()} == allowed
     assert ("post" in allowed["/studies"]) == writable
 
 

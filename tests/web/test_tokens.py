@@ -25,8 +25,10 @@ async def test_tokens_come_from_the_file_and_from_secret_files(tmp_path):
 
     authenticator = Authenticator(load(file, environment={}))
 
-    assert await authenticator.authenticate("Bearer 0123") == ("token-1", {Right.READ}, None)
-    assert await authenticator.authenticate("bearer from-a-secret") == ("router", set(Right), None)
+    first = await authenticator.authenticate("Bearer 0123")
+    second = await authenticator.authenticate("bearer from-a-secret")
+    assert first[:3] == ("token-1", {Right.READ}, None)
+    assert second[:3] == ("router", {Right.READ, Right.STORE}, None)
 
 
 @pytest.mark.parametrize("value", ["one,two", "[one, {token: two}]"])

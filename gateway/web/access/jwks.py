@@ -1,20 +1,15 @@
-"""The signing keys of an OpenID Connect issuer, fetched through its discovery document."""
+"""The signing keys of an OpenID Connect issuer."""
 
 import asyncio
 import math
-import ssl
 import time
-from typing import TypeVar
 
-import aiohttp
 import msgspec
 from joserfc import jwk
 
-from gateway import limits
-from gateway.config.auth import is_secure_url
 from gateway.errors import Unavailable
-from gateway.io.tls import verifying_context
 from gateway.telemetry.logs import get_logger
+from gateway.web.access.issuer import FAILURES, Issuer, endpoint, log_failure
 
 REFETCH_SECONDS = 2.0
 """The least time between fetches, so that tokens with made-up key IDs can't flood the issuer."""
@@ -22,16 +17,8 @@ MAX_AGE_SECONDS = 300.0
 """How long a key that the issuer has withdrawn may still be trusted."""
 _OUTAGE_MAX_AGE_SECONDS = 3600.0
 """How long keys may still be trusted while they can't be fetched again."""
-_TIMEOUT = aiohttp.ClientTimeout(total=5)
-_MAX_DOCUMENT_BYTES = limits.MIB
 
-T = TypeVar("T")
 _log = get_logger(__name__)
-
-
-class _Discovery(msgspec.Struct):
-    issuer: str
-    jwks_uri: str
 
 
 class _Jwks(msgspec.Struct):
@@ -45,9 +32,9 @@ class JwksClient:
     set is a new `KeySet` object, so a caller can tell by identity whether keys may have changed.
     """
 
-    def __init__(self, issuer: str) -> None:
-        self._issuer = issuer
-        self._tls = verifying_context(ssl.Purpose.SERVER_AUTH)
+    def __init__(self, issuer: Issuer, url: str | None) -> None:
+        """`url` is the key set's, or None to find it through discovery."""
+        self._issuer, self._url = issuer, url
         self._keys = jwk.KeySet([])
         self._fetched_at = self._attempted_at = -math.inf
         self._last_fetch_failed = False
@@ -82,33 +69,15 @@ class JwksClient:
         try:
             self._keys = _signing_keys(await self._download())
             self._fetched_at, self._last_fetch_failed = time.monotonic(), False
-        # In msgspec 0.19, DecodeError is not a ValueError.
-        except (aiohttp.ClientError, OSError, ValueError, msgspec.DecodeError, RecursionError) as e:
+        except FAILURES as error:
             self._last_fetch_failed = True
-            _log.error("issuer_unreachable", detail=f"{type(e).__name__}: {e}")
+            log_failure(error)
         finally:
             self._attempted_at = time.monotonic()
 
     async def _download(self) -> _Jwks:
-        url = f"{self._issuer.rstrip('/')}/.well-known/openid-configuration"
-        connector = aiohttp.TCPConnector(ssl=self._tls)
-        async with aiohttp.ClientSession(connector=connector, timeout=_TIMEOUT) as http:
-            discovery = await _get_json(http, url, _Discovery)
-            if discovery.issuer != self._issuer:
-                raise ValueError(f"the discovery document is for the issuer {discovery.issuer!r}")
-            if not is_secure_url(discovery.jwks_uri):
-                raise ValueError("the discovery document's jwks_uri doesn't use https")
-            return await _get_json(http, discovery.jwks_uri, _Jwks)
-
-
-async def _get_json(http: aiohttp.ClientSession, url: str, document: type[T]) -> T:
-    async with http.get(url, allow_redirects=False, raise_for_status=True) as response:
-        body = bytearray()
-        async for chunk in response.content.iter_any():
-            body += chunk
-            if len(body) > _MAX_DOCUMENT_BYTES:
-                raise ValueError(f"the answer is longer than {_MAX_DOCUMENT_BYTES} bytes")
-        return msgspec.json.decode(body, type=document)
+        url = self._url or endpoint(await self._issuer.discover(), "jwks_uri")
+        return await self._issuer.get(url, _Jwks)
 
 
 def _signing_keys(published: _Jwks) -> jwk.KeySet:

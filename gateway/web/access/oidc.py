@@ -12,8 +12,9 @@ from joserfc.jwk import KeySet
 from gateway import limits
 from gateway.config.auth import Oidc
 from gateway.errors import Unauthenticated
+from gateway.web.access.issuer import Issuer
 from gateway.web.access.jwks import JwksClient
-from gateway.web.access.principal import Principal
+from gateway.web.access.principal import Principal, Via
 
 Claims = dict[str, Any]
 
@@ -44,9 +45,9 @@ class OidcVerifier:
     A verified token is cached until it expires or the issuer's keys are fetched again.
     """
 
-    def __init__(self, settings: Oidc) -> None:
+    def __init__(self, settings: Oidc, issuer: Issuer) -> None:
         self._settings = settings
-        self._jwks = JwksClient(settings.issuer)
+        self._jwks = JwksClient(issuer, settings.jwks_uri)
         self._jws = jws.JWSRegistry(algorithms=settings.algorithms, strict_check_header=False)
         self._jws.max_header_length = 16 * limits.KIB  # Some issuers add their certificates.
         # Even where `client_id` is the audience claim, an `aud` that is present must name us
@@ -124,11 +125,15 @@ class OidcVerifier:
             for scope in _words(value)
         }
         listed = [_words(value) for value in _claim_values(claims, settings.studies_claim)]
+        names = [*_claim_values(claims, settings.name_claim), claims.get("sub")]
         return Principal.of(
-            str(claims.get("sub") or claims.get("client_id") or "unnamed"),
+            str(next(filter(None, names), claims.get("client_id") or "unnamed")),
+            Via.OIDC,
             read=not settings.read_scope or settings.read_scope in scopes,
             store=settings.store_scope in scopes,
+            share=settings.share_scope in scopes,
             studies=listed[0] if listed else None,
+            expires=claims["exp"],
         )
 
 

@@ -1,0 +1,39 @@
+"""The reading of the files that `auth` names. No error quotes what a file holds."""
+
+from pathlib import Path
+
+from gateway.config.auth import is_token
+from gateway.errors import SetupError
+
+_MIN_KEY_BYTES = 32
+
+
+def read_token(path: Path, setting: str) -> str:
+    """Return the one token or password in a file."""
+    secret = read_text(path, setting).strip()
+    if not is_token(secret):
+        raise SetupError(f"{setting} {path} must hold one token, in ASCII.")
+    return secret
+
+
+def read_key(path: Path, setting: str) -> bytes:
+    """Return a file's bytes as a key. Final line breaks, which editors add, are no part of it."""
+    content = _read(path, setting)
+    if len(content) < _MIN_KEY_BYTES:
+        raise SetupError(
+            f"{setting} {path} must hold at least {_MIN_KEY_BYTES} random bytes. "
+            "Make them with `openssl rand -hex 32`."
+        )
+    return content.rstrip(b"\r\n")
+
+
+def read_text(path: Path, setting: str) -> str:
+    """Return a file's text, without a byte order mark."""
+    return _read(path, setting).decode("utf-8-sig", errors="replace")
+
+
+def _read(path: Path, setting: str) -> bytes:
+    try:
+        return path.read_bytes()
+    except OSError as error:
+        raise SetupError(f"Can't read {setting} {path}: {error.strerror}.") from None
