@@ -112,3 +112,5 @@ def _warnings(summary: AuditSummary, files: Sequence[AuditFile]) -> Iterator[str
             )
         if file.cut_short:
             yield f"{file.name} is corrupt or breaks off, so accesses may be missing."
+        elif not file.has_records:
+            yield f"{file.name} is empty."

@@ -26,6 +26,7 @@ class AuditFile:
     """One file of the audit trail. Once `records` has ended, the fields say what it left out."""
 
     name: str
+    has_records: bool = False
     unread: int = 0
     """The number of lines that are torn, or are something other than a record."""
     first_unread: int = 0
@@ -35,7 +36,6 @@ class AuditFile:
 
     def records(self, file: BufferedReader) -> Iterator[AuditRecord]:
         """Yield each record. Raises `SetupError` if the file has text but no record."""
-        has_records = False
         for number, line in enumerate(self._lines(file), 1):
             # After a crash, the next record continues the line that was torn.
             pieces = [whole] if (whole := _parse(line)) else _parse_pieces(line)
@@ -43,9 +43,9 @@ class AuditFile:
                 self.unread += 1
                 self.first_unread = self.first_unread or number
             for record in filter(None, pieces):
-                has_records = True
+                self.has_records = True
                 yield record
-        if self.unread and not has_records:
+        if self.unread and not self.has_records:
             raise SetupError(
                 f"{self.name} holds no audit record. Give the files of audit.file as the gateway "
                 "wrote them, with one record on each line in UTF-8, or compressed with gzip."
