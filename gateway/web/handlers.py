@@ -7,7 +7,7 @@ from functools import partial
 from gateway.archive import Instance, Listing
 from gateway.dicom import render
 from gateway.dicom.events import Value
-from gateway.dicom.query import Level, Query
+from gateway.dicom.query import Level, Query, levels
 from gateway.dicom.report import is_report
 from gateway.errors import Gone
 from gateway.payload.body.response import Response, first_acceptable
@@ -146,10 +146,13 @@ def _frames_if_any(ctx: RequestContext) -> FrameList | None:
 async def search(ctx: RequestContext, *, level: Level) -> Response:
     query = Query.parse(level, tuple(filter(None, ctx.target)), ctx.request.query.items())
     archive, only = ctx.archive, ctx.principal.studies
-    searching = archive.search(query) if only is None else search_within(archive, query, only)
+    # The audit trail needs Patient ID even where the results leave it out.
+    asked = replace(query, optional=query.optional | {levels.PATIENT_ID})
+    searching = archive.search(asked) if only is None else search_within(archive, asked, only)
     async with searching as matches:
         page = await search_results.gather(ctx.context, query, matches, ctx.accepted[0])
     ctx.studies |= page.studies
+    ctx.patients |= page.patients
     return page.respond(empty_as_200=ctx.settings.compat.empty_search_as_200)
 
 
@@ -166,6 +169,7 @@ async def store(ctx: RequestContext) -> Response:
         response = await upload.respond(content_type, ctx.body(), ctx.accepted[0])
     finally:
         ctx.studies.update(v.target.study for v in upload.results if v.target and v.target.study)
+        ctx.patients |= upload.patients
     if response.location:
         ctx.headers["Location"] = response.location
     return response

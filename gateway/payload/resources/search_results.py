@@ -9,6 +9,7 @@ from gateway import limits
 from gateway.archive import Matches
 from gateway.dicom import record, tags
 from gateway.dicom.charsets import UTF_8
+from gateway.dicom.layout import PATIENT_ID_CHARACTERS
 from gateway.dicom.query import Level, Query, levels
 from gateway.dicom.record import Record
 from gateway.errors import TooLarge
@@ -38,6 +39,8 @@ class ResultPage:
     choice: Accepted
     documents: CompressedBuffer = field(default_factory=CompressedBuffer)
     studies: set[str] = field(default_factory=set)
+    patients: set[str] = field(default_factory=set)
+    """The real Patient IDs of the results, for the audit trail alone."""
     warnings: list[str] = field(default_factory=list)
 
     def respond(self, *, empty_as_200: bool) -> Response:
@@ -93,6 +96,7 @@ async def gather(
             else:
                 page.add(_result(context, query, found))
                 page.studies.add(record.text_of(found, tags.STUDY))
+                page.patients.add(matches.patient_id(found).strip()[:PATIENT_ID_CHARACTERS])
     page.warnings += *query.warnings, *matches.warnings
     return page
 

@@ -55,6 +55,8 @@ class Upload:
     """The only study that the path allows, if it names one."""
     permits: Callable[[str], bool]
     results: list[StoreResult] = field(default_factory=list)
+    patients: set[str] = field(default_factory=set)
+    """The Patient IDs of the instances that have been read, for the audit trail."""
 
     async def respond(
         self, content_type: str, chunks: AsyncIterator[bytes], reply: Accepted
@@ -118,6 +120,7 @@ class Upload:
             describer = await Describer.start(source, self.context.rules)
             description = await describer.run()
             layout = description.layout
+            self.patients.add(layout.patient_id)
             if assembled:
                 await check_pixels(source, layout)
             store_status = self._refusal(layout.target) or await self.archive.store(

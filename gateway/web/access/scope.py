@@ -36,7 +36,7 @@ async def search_within(
     async with archive.search(narrowed) as matches:
         if _PATIENT_COUNTS & query.required:  # It holds the keys, and each `includefield`.
             matches.warnings.append(_COUNTS_WITHHELD)
-        yield Matches(_in_scope(matches.records, studies), matches.order, matches.warnings)
+        yield replace(matches, records=_in_scope(matches.records, studies))
 
 
 async def _in_scope(
