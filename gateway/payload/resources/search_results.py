@@ -96,7 +96,8 @@ async def gather(
             else:
                 page.add(_result(context, query, found))
                 page.studies.add(record.text_of(found, tags.STUDY))
-                page.patients.add(matches.patient_id(found).strip()[:PATIENT_ID_CHARACTERS])
+                patient_id = record.text_of(found, levels.PATIENT_ID)
+                page.patients.add(patient_id.strip()[:PATIENT_ID_CHARACTERS])
     page.warnings += *query.warnings, *matches.warnings
     return page
 
