@@ -14,8 +14,6 @@ from gateway.web.access_control import AccessControl
 from gateway.web.context import RequestContext
 from gateway.web.endpoints import Endpoint, json_content, json_response, read_json
 
-TRANSACTION = "CreateLink"
-
 
 class LinkRequest(msgspec.Struct, forbid_unknown_fields=True):
     """The studies to share, for how long, and a name for the audit trail."""
@@ -43,7 +41,7 @@ def endpoints(access: AccessControl) -> list[Endpoint]:
         "requestBody": {"required": True, **json_content(LinkRequest, "What to share.")},
         "responses": {"201": json_content(NewLink, "The link.")},
     }
-    return [Endpoint(TRANSACTION, "/links", partial(_create, access), operation, "POST")]
+    return [Endpoint(links.TRANSACTION, "/links", partial(_create, access), operation, "POST")]
 
 
 async def _create(access: AccessControl, ctx: RequestContext) -> web.Response:

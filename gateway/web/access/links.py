@@ -20,6 +20,8 @@ from gateway.web.access.errors import LinkAltered, LinkExpired, LinkRevoked
 from gateway.web.access.principal import Principal, Via
 
 PREFIX = "link1."
+TRANSACTION = "CreateLink"
+"""What the audit trail calls the making of a link."""
 MAX_STUDIES = 100
 """A link must fit in a URL and in a browser's cookies."""
 MAX_NAME_CHARACTERS = 100
