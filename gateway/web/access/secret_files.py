@@ -18,13 +18,13 @@ def read_token(path: Path, setting: str) -> str:
 
 def read_key(path: Path, setting: str) -> bytes:
     """Return a file's bytes as a key. Final line breaks, which editors add, are no part of it."""
-    content = _read(path, setting)
+    content = _read(path, setting).rstrip(b"\r\n")
     if len(content) < _MIN_KEY_BYTES:
         raise SetupError(
             f"{setting} {path} must hold at least {_MIN_KEY_BYTES} random bytes. "
             "Make them with `openssl rand -hex 32`."
         )
-    return content.rstrip(b"\r\n")
+    return content
 
 
 def read_text(path: Path, setting: str) -> str:
