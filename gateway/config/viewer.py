@@ -1,0 +1,35 @@
+"""The settings of the OHIF viewer, and the place where `viewer install` puts it."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+
+import platformdirs
+
+from gateway.config.types import File, Section
+
+OHIF_VERSION = "3.12.10"
+
+
+class Viewer(Section):
+    """The OHIF viewer at `/ohif/`. It is served once it is installed."""
+
+    folder: File | None = None
+    """A built OHIF. Default: the one that `viewer install` put in the user's data folder."""
+    enabled: bool = True
+    """`false` serves no viewer, even if one is installed."""
+
+
+def install_folder() -> Path | None:
+    """Return the folder that `viewer install` fills, or None if the user has no home folder.
+
+    `XDG_DATA_HOME` counts on every platform.
+    """
+    below = Path("dicomweb-gateway", f"ohif-{OHIF_VERSION}")
+    if named := os.environ.get("XDG_DATA_HOME"):
+        return Path(named).absolute() / below
+    with suppress(RuntimeError):
+        # Without a home folder, platformdirs raises, or in older versions leaves the ~ in place.
+        if (folder := platformdirs.user_data_path()).is_absolute():
+            return folder / below
+    return None
