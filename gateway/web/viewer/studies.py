@@ -1,0 +1,111 @@
+"""Studies as a launch or a link finds them, and the address that shows them."""
+
+from collections.abc import Iterable, Sequence
+from contextlib import aclosing, suppress
+from typing import NamedTuple, Self
+from urllib.parse import quote
+
+from pydicom.datadict import keyword_dict
+
+from gateway.dicom import record
+from gateway.dicom.query import Level, Query
+from gateway.dicom.record import Record
+from gateway.errors import ArchiveFault, TooLarge, Unavailable
+from gateway.web.access import search_within
+from gateway.web.context import RequestContext
+
+_MOST_MATCHES = 1000
+_ISSUER_QUALIFIERS = "IssuerOfPatientIDQualifiersSequence"
+
+
+class Patient(NamedTuple):
+    """What one study says about its patient. Any part may be empty."""
+
+    id: str
+    issuer: str
+    issuer_oid: str
+    name: str
+    born: str
+
+
+class Study(NamedTuple):
+    """What is needed to choose a study, and to list it for a person."""
+
+    uid: str
+    patient: Patient
+    accession: str
+    date: str
+    time: str
+    description: str
+    modalities: tuple[str, ...]
+
+    @classmethod
+    def of(cls, found: Record) -> Self:
+        def values(keyword: str) -> list[Record]:
+            return record.values_of(found, keyword_dict[keyword])
+
+        def text(keyword: str, within: Record = found) -> str:
+            return record.text_of(within, keyword_dict[keyword]).strip()
+
+        spellings = next(iter(values("PatientName")), {}).values()
+        name = " ".join(str(next(iter(spellings), "")).replace("^", " ").split())
+        oid = text("UniversalEntityID", next(iter(values(_ISSUER_QUALIFIERS)), {}))
+        issuer, born = text("IssuerOfPatientID"), text("PatientBirthDate")
+        return cls(
+            uid=text("StudyInstanceUID"),
+            patient=Patient(text("PatientID"), issuer, oid, name, born),
+            accession=text("AccessionNumber"),
+            date=text("StudyDate"),
+            time=text("StudyTime").replace(":", ""),
+            description=text("StudyDescription"),
+            modalities=tuple(map(str, values("ModalitiesInStudy"))),
+        )
+
+
+class Found(NamedTuple):
+    """The studies that a search found, and what the archive says that it may have missed."""
+
+    studies: list[Study]
+    warnings: list[str]
+
+
+async def search(ctx: RequestContext, keys: Iterable[tuple[str, str]]) -> Found:
+    """Return the matching studies that the caller may read."""
+    fields = ("includefield", f"IssuerOfPatientID,{_ISSUER_QUALIFIERS}")
+    query, only = Query.parse(Level.STUDY, (), [*keys, fields]), ctx.principal.studies
+    searching = search_within(ctx.archive, query, only) if only is not None else None
+    studies: list[Study] = []
+    async with searching or ctx.archive.search(query) as matches, aclosing(matches.records):
+        async for found in matches.records:
+            if len(studies) == _MOST_MATCHES:
+                raise TooLarge(f"Over {_MOST_MATCHES:,} studies match. Ask for fewer.")
+            studies.append(Study.of(found))
+    return Found(studies, matches.warnings)
+
+
+def address(uids: Sequence[str], studies: Sequence[Study], *, has_viewer: bool) -> str:
+    """Return the URL, relative to the gateway's root, that shows the studies with these UIDs.
+
+    `studies` is what is known of them. Only the microscopy mode shows slides, and it shows nothing
+    else, so it is chosen when every study has some.
+    """
+    listed = ",".join(quote(uid, safe="") for uid in uids)
+    if not has_viewer:
+        first = f"#study={quote(uids[0], safe='')}"
+        return f"{first}&studies={listed}" if len(uids) > 1 else first
+    slides = studies and all("SM" in study.modalities for study in studies)
+    return f"ohif/{'microscopy' if slides else 'viewer'}?StudyInstanceUIDs={listed}"
+
+
+async def link_destination(ctx: RequestContext, uids: Sequence[str], *, has_viewer: bool) -> str:
+    """Return where a link's studies open.
+
+    That is the page if the archive can't say what they are, since it explains why and tries again.
+    """
+    studies: list[Study] = []
+    if has_viewer:
+        with suppress(ArchiveFault, Unavailable):
+            studies = (await search(ctx, [("StudyInstanceUID", ",".join(uids))])).studies
+    # OHIF shows nothing at all if one of its studies is missing.
+    all_found = {study.uid for study in studies} >= set(uids)
+    return address(uids, studies, has_viewer=all_found)
