@@ -48,7 +48,6 @@ _EDITS = {
     },
     ".css": {b"url(/": b"url(./"},
 }
-_NAMED_FOR_CONTENT = re.compile(r"(?:^|[./])[0-9a-f]{20}\.\w+$")
 
 
 class _Edit(NamedTuple):
@@ -73,11 +72,6 @@ class Asset(NamedTuple):
     @property
     def compressible(self) -> bool:
         return self.path.suffix in _TEXT_TYPES
-
-    @property
-    def immutable(self) -> bool:
-        """Whether its name holds a hash of its content, so that other content has another name."""
-        return bool(_NAMED_FOR_CONTENT.search(self.path.name))
 
     def content(self, source: FileSource) -> Content:
         """Return the plan of its edited bytes."""

@@ -17,8 +17,6 @@ _ABSENT = (
     "This gateway has no viewer. Its administrator can run `dicomweb-gateway viewer install`, "
     "and restart it."
 )
-# Not for longer, since another version of the gateway may edit the same file differently.
-_KEEP_FOR_A_WEEK = "private, max-age=604800, immutable"
 # OHIF's own routes, such as `viewer` and `microscopy/gateway`, which all load the same page.
 _SCREEN = re.compile(r"index\.html|([a-z-]+/?){0,2}")
 _OPERATION = {
@@ -94,7 +92,6 @@ def _file(ctx: RequestContext, asset: Asset) -> Response:
         asset.content(source),
         asset.etag,
         compressible=asset.compressible,
-        cache_control=_KEEP_FOR_A_WEEK if asset.immutable else "",
     )
 
 
