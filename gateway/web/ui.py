@@ -20,7 +20,7 @@ _HEADERS = {
 }
 
 
-def pages(prefix: str, mount_path: str) -> dict[str, Page]:
+def pages(prefix: str, mount_path: str, *, has_viewer: bool) -> dict[str, Page]:
     """Return the handler of each of the page's files, by its path below `mount_path`."""
     found: dict[str, Page] = {"/page/names.json": _names}
     if mount_path:
@@ -29,6 +29,7 @@ def pages(prefix: str, mount_path: str) -> dict[str, Page]:
         if kind := _TYPES.get(file.name.rpartition(".")[2]):
             # A relative URL stays right below a mount path, or a proxy's path prefix.
             text = file.read_text("utf-8").replace("%SERVICE%", f".{prefix}")
+            text = text.replace("%VIEWER%", "ohif" if has_viewer else "")
             path = "/" if file.name == "index.html" else f"/page/{file.name}"
             found[path] = _serving(text, kind)
     return found

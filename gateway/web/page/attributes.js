@@ -3,7 +3,7 @@
 
 import { counted, textOf } from "./dataset.js";
 import { byId, element, quiet, showFailure, warningNotices } from "./dom.js";
-import { downloadLink, getDatasets, superseding } from "./service.js";
+import { call, downloadLink, getDatasets, superseding } from "./service.js";
 
 const BATCH = 300;
 const LONGEST_TEXT = 300;
@@ -34,7 +34,8 @@ export async function showAttributes(path, loaded) {
   try {
     // A slider that is being dragged passes instances that nobody reads.
     await new Promise((resolve) => setTimeout(resolve, SETTLE_MS));
-    names ??= await fetch("page/names.json", { signal }).then((response) => response.json());
+    names ??= await call("GET", "page/names.json");
+    signal.throwIfAborted();
     const { datasets, warnings } = await getDatasets(`${path}/metadata`, signal);
     [shown] = datasets;
     notices.replaceChildren(...warningNotices(warnings));
@@ -51,10 +52,28 @@ export async function showAttributes(path, loaded) {
 function showRows() {
   const plain = (words) => words.toLowerCase().replace(/'s|[^a-z\d]/g, "");
   const wanted = plain(byId("filter").value);
-  const all = entriesOf(shown);
-  const kept = all.filter(([tag]) => plain(tag + nameOf(tag)).includes(wanted));
+  const fits = memoized((tag) => plain(tag + nameOf(tag)).includes(wanted));
+  const kept = [...matching(shown, fits, [])];
   place.replaceChildren(...batched(kept, row));
-  if (all.length && !kept.length) place.append(quiet("No top-level attribute matches."));
+  if (Object.keys(shown).length && !kept.length) place.append(quiet("No attribute matches."));
+}
+
+function memoized(compute) {
+  const known = {};
+  return (key) => (known[key] ??= compute(key));
+}
+
+/** Yields the attributes that fit at any depth, each with the items that it lies in. */
+function* matching(dataset, fits, within) {
+  for (const [tag, attribute] of entriesOf(dataset)) {
+    if (fits(tag)) {
+      yield [tag, attribute, within];
+    } else if (attribute.vr === "SQ") {
+      for (const [index, inner] of (attribute.Value ?? []).entries()) {
+        yield* matching(inner, fits, [...within, `${nameOf(tag)} ${index + 1}`]);
+      }
+    }
+  }
 }
 
 // JavaScript lists keys that look like integers first, whatever their order in the JSON.
@@ -78,9 +97,10 @@ function batched(things, make, start = 0) {
   return [...made, more];
 }
 
-function row([tag, attribute]) {
+function row([tag, attribute, within = []]) {
   const code = element("code", {}, `${tag.slice(0, 4)},${tag.slice(4)} ${attribute.vr}`);
   const label = element("span", {}, code, nameOf(tag));
+  if (within.length) label.append(quiet(` in ${within.join(" › ")}`));
   const line = (name, value) => element(name, { className: "row" }, label, element("span", {}, value));
   const items = attribute.vr === "SQ" ? (attribute.Value ?? []) : [];
   if (!items.length) return line("div", valueOf(attribute));
@@ -106,10 +126,12 @@ function valueOf(attribute) {
   if (uri) return bulkLink(uri);
   if (inline) return quiet(`${counted(atob(inline).length, "byte")}, inline`);
   const words = textOf(attribute);
-  return words.length > LONGEST_TEXT ? `${words.slice(0, LONGEST_TEXT)}…` : words;
+  if (words.length <= LONGEST_TEXT) return words;
+  const start = element("summary", {}, `${words.slice(0, 60)}… (${counted(words.length, "character")})`);
+  return unfolding({ className: "long" }, start, () => [words]);
 }
 
-// With server.public_url the URI may name another origin, where the token must not go.
+// With server.public_url the URI may name another origin, which the session's cookie doesn't reach.
 function bulkLink(uri) {
   const [path] = uri.match(BELOW_SERVICE) ?? [];
   return path ? downloadLink(path, ANY_VALUE, { textContent: "BulkDataURI", title: uri }) : uri;

@@ -2,6 +2,8 @@
 
 const TAGS = {
   AccessionNumber: "00080050",
+  ImageOrientationPatient: "00200037",
+  ImagePositionPatient: "00200032",
   InstanceNumber: "00200013",
   ModalitiesInStudy: "00080061",
   Modality: "00080060",
@@ -17,6 +19,7 @@ const TAGS = {
   StudyDate: "00080020",
   StudyDescription: "00081030",
   StudyInstanceUID: "0020000D",
+  StudyTime: "00080030",
 };
 
 export function textOf(attribute) {
@@ -33,6 +36,26 @@ export const segment = (dataset, keyword) => encodeURIComponent(text(dataset, ke
 
 export const sortedBy = (datasets, keyword) =>
   datasets.toSorted((a, b) => number(a, keyword) - number(b, keyword));
+
+export const hasOwnNumbers = (instances) =>
+  new Set(instances.map((instance) => number(instance, "InstanceNumber"))).size === instances.length;
+
+/** Returns instances by number, and where numbers are equal or missing, by position. */
+export function inSliceOrder(instances) {
+  const byDepth = instances.toSorted((a, b) => depth(a) - depth(b));
+  return sortedBy(byDepth, "InstanceNumber");
+}
+
+/** Returns a slice's position along its own normal (PS3.3 C.7.6.2.1.1), taken as axial if unknown. */
+function depth(instance) {
+  const numbers = (keyword) => instance[TAGS[keyword]]?.Value?.map(Number);
+  const [x, y, z] = numbers("ImagePositionPatient") ?? [];
+  const [a, b, c, d, e, f] = numbers("ImageOrientationPatient") ?? [1, 0, 0, 0, 1, 0];
+  return x * (b * f - c * e) + y * (c * d - a * f) + z * (a * e - b * d) || 0;
+}
+
+export const labelled = (dataset, label, keyword) =>
+  text(dataset, keyword) && `${label} ${text(dataset, keyword)}`;
 
 export const patient = (study) =>
   text(study, "PatientName").replace(/\^+(?= =|$)/g, "").replace(/\^+/g, " ").trim() || "No name";

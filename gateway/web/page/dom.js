@@ -1,5 +1,8 @@
 // Builds elements. Strings only ever become text nodes, so no value can turn into markup.
 
+// By status. An archive that is at fault is asked less often than a gateway that is away.
+const RETRY_MS = { 0: 2_000, 502: 15_000, 503: 2_000, 504: 15_000 };
+
 export const byId = (id) => document.getElementById(id);
 
 export function element(name, properties = {}, ...children) {
@@ -16,11 +19,14 @@ export const notice = (tone, ...children) =>
 
 export const warningNotices = (texts) => texts.map((text) => notice("warning", text));
 
-/** Show why a request failed, unless it was dropped for a newer one. */
+/** Shows why a request failed. While that is on the page, a fault that may pass is retried. */
 export function showFailure(place, error, retry) {
   if (error.name === "AbortError") return;
-  const again = element("button", { type: "button", onclick: retry }, "Try again");
-  place.replaceChildren(notice("error", error.message, again));
+  const again = element("button", { type: "button", onclick: () => retry() }, "Try again");
+  const pause = RETRY_MS[error.status];
+  const words = pause ? `${error.message} This page keeps trying.` : error.message;
+  place.replaceChildren(notice(error.status === 503 ? "warning" : "error", words, again));
+  if (pause) setTimeout(() => again.isConnected && retry(), pause);
 }
 
 /** Returns an image once it is decoded, so that it can replace another without flicker. */

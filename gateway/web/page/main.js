@@ -1,44 +1,63 @@
-// Starts the page, and asks for a token when the gateway wants one.
+// Starts the page, and shows the archive or the way to sign in, as the session says.
 
 import { byId, notice } from "./dom.js";
 import { watchHealth } from "./health.js";
-import { search } from "./search.js";
-import { access, SERVICE, setToken, token } from "./service.js";
-import { openStudy } from "./study.js";
+import { follow, tellFollowers } from "./place.js";
+import { followSearch } from "./search.js";
+import { SERVICE } from "./service.js";
+import { loginAddress, signIn, signOut, watchSession } from "./session.js";
+import { offerSharing } from "./share.js";
+import { followStudy } from "./study.js";
 
-// The study is in the fragment, so that Back and bookmarks work and no server logs it.
-const followAddress = () => openStudy(new URLSearchParams(location.hash.slice(1)).get("study"));
+let browsing = false;
 
-function browse() {
+function showSession(session) {
+  if (session.name === null) return askToSignIn(session);
+  if (session.name) {
+    const { name, via } = session;
+    byId("user").hidden = via === "anonymous";
+    byId("user-name").textContent = via === "link" ? "Shared with you" : name;
+    byId("sign-out").hidden = via === "proxy";
+    offerSharing(session);
+  }
+  if (browsing || (!session.name && !byId("sign-in").hidden)) return;
+  browsing = true;
   byId("sign-in").hidden = true;
   byId("archive").hidden = false;
-  byId("forget").hidden = !token;
-  search();
-  followAddress();
+  follow(followSearch);
+  follow(followStudy);
+  tellFollowers();
 }
 
-access.addEventListener("refused", ({ detail }) => {
-  if (!byId("sign-in").hidden) return; // Requests that left together are refused together.
-  byId("token-notices").replaceChildren(...(token ? [notice("error", detail)] : []));
-  setToken("");
-  byId("archive").hidden = byId("forget").hidden = true;
+function askToSignIn({ offers, refusal }) {
+  if (browsing) return location.reload(); // A fresh page keeps nothing of what was shown.
+  if (!byId("sign-in").hidden) return;
+  byId("refusal").textContent = refusal.heading;
+  byId("advice").textContent =
+    refusal.reason !== "signed-out" ? refusal.detail
+    : offers.token || offers.oidc ? "If you were sent a link, open it again."
+    : "If you were sent a link, open it again. Otherwise, ask the administrator for access.";
+  byId("login").hidden = !offers.oidc;
+  byId("login").href = loginAddress();
+  byId("token-form").hidden = !offers.token;
   byId("sign-in").hidden = false;
-  byId("token").focus();
-});
+  byId(offers.oidc ? "login" : "token").focus();
+}
 
-byId("sign-in").onsubmit = (event) => {
+byId("token-form").onsubmit = async (event) => {
   event.preventDefault();
-  setToken(byId("token").value.trim());
+  const token = byId("token").value.trim();
   event.target.reset();
-  browse();
+  try {
+    await signIn(token);
+  } catch (error) {
+    byId("token-notices").replaceChildren(notice("error", error.message));
+  }
 };
 
-byId("forget").onclick = () => {
-  setToken("");
-  location.replace(location.pathname); // A fresh page keeps nothing of what the token showed.
-};
+byId("sign-out").onclick = () =>
+  signOut().catch((error) => (byId("user-name").textContent = `Still signed in. ${error.message}`));
 
-addEventListener("hashchange", followAddress);
 byId("address").textContent = SERVICE;
 watchHealth();
-browse();
+watchSession(showSession);

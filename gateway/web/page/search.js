@@ -1,73 +1,112 @@
 // The search form, and its pages of studies.
 
-import { date, instanceCount, joined, patient, segment, text } from "./dataset.js";
+import { date, instanceCount, joined, labelled, patient, text } from "./dataset.js";
 import { byId, element, followArrows, notice, quiet, showFailure, warningNotices } from "./dom.js";
+import { addressWith, go, place } from "./place.js";
 import { getDatasets, superseding } from "./service.js";
 
 const PAGE = 25;
-const RETRY_MS = 2_000;
+const FIELDS = ["name", "id", "accession", "modality", "from", "to"];
 const MORE = /additional results that can be requested/;
 
+const form = byId("search");
 const list = byId("studies");
 const notices = byId("search-notices");
 const newSignal = superseding();
-let shown = { keys: {}, offset: 0 };
+let searched = null;
 
-byId("search").onsubmit = (event) => {
+const page = () => Math.max(parseInt(place.page, 10) || 1, 1);
+
+form.onsubmit = (event) => {
   event.preventDefault();
-  search(keysOf(Object.fromEntries(new FormData(event.target))), 0);
+  searched = null; // The same words may find something new.
+  go({ ...Object.fromEntries(new FormData(form)), studies: "", page: "" });
 };
-for (const [id, step] of [["previous", -PAGE], ["next", PAGE]]) {
-  byId(id).onclick = () => byId(id).ariaDisabled === "true" || search(shown.keys, shown.offset + step);
+for (const [id, step] of [["previous", -1], ["next", 1]]) {
+  byId(id).onclick = () => byId(id).ariaDisabled === "true" || go({ page: page() + step });
 }
 followArrows(list, "ArrowUp", "ArrowDown");
-addEventListener("hashchange", markChosen);
 
-function keysOf({ name, id, accession, modality, from, to }) {
-  const words = name.trim().split(/[\s,]+/).join("*");
-  const keys = {
-    PatientName: !words || /[*?]/.test(name) ? words : `*${words}*`,
-    PatientID: id.trim(),
-    AccessionNumber: accession.trim(),
-    ModalitiesInStudy: modality.trim().toUpperCase(),
-    StudyDate: (from || to) && [from, to].map((day) => day.replaceAll("-", "")).join("-"),
-  };
-  return Object.fromEntries(Object.entries(keys).filter(([, value]) => value));
+/** Shows the search that the address names. */
+export function followSearch() {
+  const wanted = JSON.stringify([...FIELDS, "studies"].map((field) => place[field] ?? "")) + page();
+  if (wanted === searched) return markChosen();
+  searched = wanted;
+  for (const field of FIELDS) form.elements[field].value = place[field] ?? "";
+  search();
 }
 
-export async function search(keys = shown.keys, offset = shown.offset) {
+/** Returns the patterns that a typed name may match. DICOM has the family name first. */
+function patternsOf(name) {
+  const words = name.split(/[\s,]+/).filter(Boolean);
+  if (!words.length) return [""];
+  const orders = /[,^]/.test(name) ? [words] : [words, [words.at(-1), ...words.slice(0, -1)]];
+  const pattern = (order) => (/[*?]/.test(name) ? order.join("*") : `*${order.join("*")}*`);
+  return [...new Set(orders.map(pattern))];
+}
+
+async function find({ name = "", id = "", accession = "", modality = "", from = "", to = "", studies }, signal) {
+  const ask = (PatientName, offset, limit) => {
+    const keys = {
+      PatientName,
+      PatientID: id.trim(),
+      AccessionNumber: accession.trim(),
+      ModalitiesInStudy: modality.trim().toUpperCase(),
+      StudyDate: (from || to) && [from, to].map((day) => day.replaceAll("-", "")).join("-"),
+      StudyInstanceUID: studies,
+    };
+    const given = Object.entries(keys).filter(([, value]) => value);
+    return getDatasets(`/studies?${new URLSearchParams([...given, ["limit", limit], ["offset", offset]])}`, signal);
+  };
+  const patterns = patternsOf(name);
+  const offset = (page() - 1) * PAGE;
+  // A page of two searches can only be cut from all that comes before its end.
+  const skip = patterns.length > 1 ? offset : 0;
+  const answers = await Promise.all(patterns.map((pattern) => ask(pattern, offset - skip, skip + PAGE)));
+  const found = answers.flatMap(({ datasets }) => datasets);
+  const all = patterns.length > 1 ? newestFirst(found) : found;
+  const warnings = [...new Set(answers.flatMap((answer) => answer.warnings))];
+  return {
+    studies: all.slice(skip, skip + PAGE),
+    offset,
+    more: all.length > skip + PAGE || warnings.some((warning) => MORE.test(warning)),
+    warnings: warnings.filter((warning) => !MORE.test(warning)),
+  };
+}
+
+/** Returns each study once, in the gateway's order. */
+function newestFirst(studies) {
+  const when = (study) => text(study, "StudyDate") + text(study, "StudyTime");
+  const compare = (a, b) => (a < b ? -1 : Number(a > b));
+  const byUid = new Map(studies.map((study) => [text(study, "StudyInstanceUID"), study]));
+  const sorted = [...byUid].sort(([a, one], [b, other]) => compare(when(other), when(one)) || compare(a, b));
+  return sorted.map(([, study]) => study);
+}
+
+async function search() {
   const signal = newSignal();
-  const query = new URLSearchParams({ ...keys, limit: PAGE, offset });
-  shown = { keys, offset };
   list.ariaBusy = true;
-  if (!list.children.length && !notices.querySelector(".warning")) {
+  if (!list.children.length && !notices.querySelector(".warning, .error")) {
     notices.replaceChildren(notice("", "Searching…"));
   }
   try {
-    showPage(await getDatasets(`/studies?${query}`, signal));
+    showPage(await find(place, signal));
   } catch (error) {
     if (signal.aborted) return;
     list.replaceChildren();
     byId("pager").hidden = true;
-    if (error.status === 503) {
-      notices.replaceChildren(notice("warning", `${error.message} This page keeps trying.`));
-      setTimeout(() => signal.aborted || search(), RETRY_MS);
-    } else {
-      showFailure(notices, error, () => search());
-    }
+    showFailure(notices, error, search);
   }
   list.ariaBusy = false;
 }
 
-function showPage({ datasets: studies, warnings }) {
-  const { keys, offset } = shown;
-  const more = warnings.some((warning) => MORE.test(warning));
+function showPage({ studies, offset, more, warnings }) {
   list.replaceChildren(...studies.map(row));
   list.scrollTop = 0;
   markChosen();
-  notices.replaceChildren(...warningNotices(warnings.filter((warning) => !MORE.test(warning))));
+  notices.replaceChildren(...warningNotices(warnings));
   if (!studies.length) {
-    const narrowed = offset || Object.keys(keys).length;
+    const narrowed = offset || FIELDS.some((field) => place[field]);
     notices.append(notice("", narrowed ? "No study matches." : "The archive has no studies to show."));
   }
   byId("pager").hidden = !more && !offset;
@@ -78,16 +117,20 @@ function showPage({ datasets: studies, warnings }) {
 }
 
 function row(study) {
+  const numbers = joined(labelled(study, "ID", "PatientID"), labelled(study, "Accession", "AccessionNumber"));
   const about = joined(
     text(study, "ModalitiesInStudy"),
     text(study, "StudyDescription"),
     instanceCount(study, "NumberOfStudyRelatedInstances"),
   );
-  const href = `#study=${segment(study, "StudyInstanceUID")}`;
+  const uid = text(study, "StudyInstanceUID");
+  const href = addressWith({ study: uid, series: "", instance: "", frame: "" });
   const name = element("strong", {}, patient(study));
-  return element("li", {}, element("a", { href }, name, quiet(date(study)), quiet(about)));
+  const link = element("a", { href }, name, quiet(date(study)), quiet(numbers), quiet(about));
+  link.dataset.study = uid;
+  return element("li", {}, link);
 }
 
 function markChosen() {
-  for (const link of list.querySelectorAll("a")) link.ariaCurrent = link.hash === location.hash;
+  for (const link of list.querySelectorAll("a")) link.ariaCurrent = link.dataset.study === place.study;
 }

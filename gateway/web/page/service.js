@@ -1,32 +1,17 @@
-// Requests to the gateway. Callers give paths below the service, never URLs, so the token
-// can reach no origin but the page's own.
+// Requests to the gateway. Callers give paths, never URLs, so nothing goes to another origin.
 
 import { element } from "./dom.js";
 
-const relative = document.querySelector("meta[name=service]").content;
-export const SERVICE = new URL(relative, location.href).href.replace(/\/$/, "");
+export const ROOT = new URL("..", import.meta.url).href;
+export const SERVICE = new URL("%SERVICE%/", ROOT).href.replace(/\/$/, "");
 
-// Gateways behind one proxy share an origin, and must not share a token.
-const TOKEN_KEY = `token ${SERVICE}`;
+const RETRIEVE = /\/(rendered|thumbnail|metadata)(\?|$)/;
+const ARCHIVE_FAULTS = [502, 504];
 
-/** Fires "refused" on a 401, with the reason as its `detail`. */
-export const access = new EventTarget();
+/** Fires "refused" on a 401, and "retrieve" with the archive's fault, or "", as its `detail`. */
+export const events = new EventTarget();
 
-export let token = withStorage((storage) => storage.getItem(TOKEN_KEY)) ?? "";
-
-export function setToken(value) {
-  token = value;
-  withStorage((storage) => (value ? storage.setItem(TOKEN_KEY, value) : storage.removeItem(TOKEN_KEY)));
-}
-
-function withStorage(use) {
-  try {
-    return use(sessionStorage);
-  } catch {
-    return null; // A browser may forbid storage. The token then lasts until a reload.
-  }
-}
-
+/** A failed request. Its status is 0 if the gateway itself didn't answer. */
 class Problem extends Error {
   constructor(message, status = 0) {
     super(message);
@@ -44,30 +29,55 @@ export function superseding() {
   };
 }
 
-async function get(path, accept, signal) {
-  const headers = { Accept: accept, ...(token && { Authorization: `Bearer ${token}` }) };
+async function request(url, options) {
   let response, body;
   try {
-    response = await fetch(SERVICE + path, { headers, signal });
+    response = await fetch(url, options);
     body = await response.blob();
   } catch {
-    signal.throwIfAborted();
+    options.signal?.throwIfAborted();
     throw new Problem(response ? "The answer broke off." : "The gateway doesn't answer.");
   }
-  const detail = response.ok ? "" : await detailOf(response, body);
-  signal.throwIfAborted();
-  if (response.status === 401) access.dispatchEvent(new CustomEvent("refused", { detail }));
-  if (detail) throw new Problem(detail, response.status);
+  const problem = response.ok ? null : await problemOf(response, body);
+  options.signal?.throwIfAborted();
+  if (problem) throw problem;
   const warnings = (response.headers.get("Warning") ?? "").split(/(?:^|, )299 \S+: /);
-  return { body, warnings: warnings.filter(Boolean) };
+  return { body, type: response.headers.get("Content-Type") ?? "", warnings: warnings.filter(Boolean) };
 }
 
-async function detailOf(response, body) {
-  const plain = `The server answered ${response.status} ${response.statusText}`.trim() + ".";
+async function problemOf({ status, statusText, headers }, body) {
+  const plain = `The server answered ${status} ${statusText}`.trim() + ".";
+  if (!headers.get("Content-Type")?.includes("json")) {
+    // The body is not ours, such as a proxy's error page.
+    return status >= 502 ? new Problem("The gateway doesn't answer.") : new Problem(plain, status);
+  }
   try {
-    return JSON.parse(await body.text()).detail || plain;
+    return new Problem(JSON.parse(await body.text()).detail || plain, status);
   } catch {
-    return plain; // The body is not ours, such as a proxy's error page.
+    return new Problem(plain, status);
+  }
+}
+
+/** Sends JSON to a route beside the service, and returns the JSON that comes back. */
+export async function call(method, path, document, token = "") {
+  const headers = {
+    ...(document && { "Content-Type": "application/json" }),
+    ...(token && { Authorization: `Bearer ${token}` }),
+  };
+  const { body } = await request(ROOT + path, { method, headers, body: JSON.stringify(document) });
+  return JSON.parse(await body.text());
+}
+
+async function get(path, accept, signal, method = "GET") {
+  const tell = (name, detail) => events.dispatchEvent(new CustomEvent(name, { detail }));
+  try {
+    const answer = await request(SERVICE + path, { method, headers: { Accept: accept }, signal });
+    if (RETRIEVE.test(path)) tell("retrieve", "");
+    return answer;
+  } catch (error) {
+    if (error.status === 401) tell("refused");
+    if (ARCHIVE_FAULTS.includes(error.status) && RETRIEVE.test(path)) tell("retrieve", error.message);
+    throw error;
   }
 }
 
@@ -81,24 +91,12 @@ export async function getDatasets(path, signal) {
 export const getPicture = (path, side, signal) =>
   get(`${path}?viewport=${side},${side}`, "image/jpeg", signal);
 
-/** Returns a download link. It opens a tab, so that a refusal doesn't replace the page. */
-export function downloadLink(path, accept, properties) {
-  const href = `${SERVICE}${path}?accept=${accept}`;
-  const link = element("a", { ...properties, href, target: "_blank" });
-  link.onclick = link.onauxclick = (event) => {
-    if (token && event.button < 2) {
-      event.preventDefault();
-      postToken(href);
-    }
-  };
-  return link;
-}
+/** Returns the media type in which a resource would come, without fetching it. */
+export const getType = async (path, accept, signal) =>
+  (await get(path, accept, signal, "HEAD")).type.split(";")[0];
 
-// A link can't carry a header, and a token in a URL would end up in logs and in history.
-function postToken(action) {
-  const field = element("input", { type: "hidden", name: "access_token", value: token });
-  const form = element("form", { method: "post", action, target: "_blank", hidden: true }, field);
-  document.body.append(form);
-  form.submit();
-  form.remove();
-}
+export const urlOf = (path, accept) => `${SERVICE}${path}?accept=${accept}`;
+
+/** Returns a download link. It opens a tab, so that a refusal doesn't replace the page. */
+export const downloadLink = (path, accept, properties) =>
+  element("a", { ...properties, href: urlOf(path, accept), target: "_blank" });
