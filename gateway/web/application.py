@@ -5,7 +5,6 @@ from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import AsyncExitStack, aclosing, asynccontextmanager, closing
 from functools import partial
 from typing import NamedTuple
-from urllib.parse import urlencode
 
 from aiohttp import web
 
@@ -29,6 +28,7 @@ from gateway.web.listener import listening
 from gateway.web.problems import problem
 from gateway.web.router import Page, Resource, Router
 from gateway.web.service import Service
+from gateway.web.viewer import ViewerRoutes
 
 _OPS_CONNECTIONS, _OPS_HEADER_BYTES = 64, limits.MIB
 
@@ -67,10 +67,12 @@ async def open_application(
         audit = stack.enter_context(closing(AuditTrail(file))) if file else None
         access = AccessControl(settings, root)
         service, addresses = Service(settings, access), Addresses(settings, mount_path)
+        viewer = await ViewerRoutes.load(settings)
         endpoints = [
-            *sessions.endpoints(access, _on_the_page),
+            *sessions.endpoints(access, viewer.link_destination),
             *login.endpoints(access),
             *sharing.endpoints(access),
+            *viewer.endpoints,
         ]
         names = [route.name for routes in service.resources.values() for route in routes.values()]
         metrics = Metrics(read_gauges, [*names, *(e.name for e in endpoints), UNKNOWN_ROUTE])
@@ -78,7 +80,7 @@ async def open_application(
         budget = workers.budget
         requests = RequestTracker(settings, archive, addresses, workers, metrics, audit)
         probes = health_pages(archive, requests, metrics)
-        pages = ui.pages(server.prefix, root) | sign_in_page.pages()
+        pages = ui.pages(server.prefix, root, has_viewer=viewer.installed) | sign_in_page.pages()
         pages |= openapi.pages(access, service, endpoints, addresses)
         if server.ops_port is None:
             pages |= probes
@@ -122,10 +124,6 @@ def _endpoints(
     }
 
 
-async def _on_the_page(_: RequestContext, studies: Sequence[str]) -> str:
-    return "#" + urlencode({"study": studies[0]})
-
-
 def _guarded_pages(root: str, pages: Mapping[str, Page], addresses: Addresses) -> dict[str, Page]:
     """Return the pages below `root`, each behind the checks of the peer and of `Host`."""
 
@@ -140,6 +138,8 @@ def _guarded_pages(root: str, pages: Mapping[str, Page], addresses: Addresses) -
 
 
 async def _no_such_resource(ctx: RequestContext) -> web.StreamResponse:
+    if mended := sign_in_page.mended_link(ctx):
+        return web.Response(status=302, headers=sign_in_page.PRIVATE | {"Location": mended})
     raise NotFound(f"There is no such resource. Studies are at {ctx.caller.base}/studies.")
 
 

@@ -40,6 +40,7 @@ class RequestContext:
         "accepted",
         "account",
         "archive",
+        "audited",
         "began",
         "caller",
         "context",
@@ -97,6 +98,8 @@ class RequestContext:
         self.patients: set[str] = set()
         """The real Patient IDs of what it touched, for the audit trail alone."""
         self._listing_patients = listing_patients
+        self.audited = True
+        """False for requests that hold no data and would flood the trail, such as OHIF's files."""
         self.aborted: str | None = None
         """The first cause for which its connection was reset."""
         self.detail: str | None = None

@@ -164,7 +164,7 @@ class RequestTracker:
                 # The message about a client's mistake may quote the request, so it is left out.
                 detail=ctx.detail if ours else None,
             )
-        if self._audit:
+        if self._audit and ctx.audited:
             self._audit.record(_audit_record(ctx, status))
 
     async def cut_off_slow_clients(self) -> None:

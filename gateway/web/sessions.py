@@ -75,6 +75,7 @@ def endpoints(access: AccessControl, destination: Destination) -> list[Endpoint]
 
 
 async def _read(access: AccessControl, ctx: RequestContext) -> web.Response:
+    ctx.audited = False  # Every open page asks this again and again.
     session, authorization = access.session(ctx), ctx.request.headers.get("Authorization", "")
     try:
         if access.needs_session(authorization):

@@ -1,5 +1,7 @@
 """`POST /links`, which makes a link."""
 
+import asyncio
+from contextlib import aclosing, suppress
 from datetime import UTC, datetime
 from functools import partial
 from typing import Annotated
@@ -8,11 +10,14 @@ import msgspec
 from aiohttp import web
 
 from gateway.config.auth import parse_lifetime
-from gateway.errors import BadRequest, NotFound
-from gateway.web.access import Right, links
+from gateway.dicom.query import Level, Query
+from gateway.errors import BadRequest, GatewayError, NotFound
+from gateway.web.access import Right, links, search_within
 from gateway.web.access_control import AccessControl
 from gateway.web.context import RequestContext
 from gateway.web.endpoints import Endpoint, json_content, json_response, read_json
+
+_LOOKUP_SECONDS = 2
 
 
 class LinkRequest(msgspec.Struct, forbid_unknown_fields=True):
@@ -59,5 +64,16 @@ async def _create(access: AccessControl, ctx: RequestContext) -> web.Response:
     for study in link.studies:
         maker.require(Right.READ, study)
     ctx.principal = maker._replace(link=link.id)
+    if ctx.settings.audit.file:
+        await _note_patients(ctx, frozenset(link.studies))
     url, expires = links.url_of(ctx.caller.root, token), datetime.fromtimestamp(link.expires, UTC)
     return json_response(ctx, NewLink(link.id, url, token, expires), 201)
+
+
+async def _note_patients(ctx: RequestContext, studies: frozenset[str]) -> None:
+    """Find whose studies these are, for the audit trail. A link is made even if that fails."""
+    searching = search_within(ctx.archive, Query.parse(Level.STUDY, (), []), studies)
+    with suppress(GatewayError, TimeoutError):
+        async with asyncio.timeout(_LOOKUP_SECONDS), searching as found, aclosing(found.records):
+            async for study in found.records:
+                ctx.patients.add(found.patient_id(study))

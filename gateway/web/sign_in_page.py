@@ -1,5 +1,6 @@
 """The one small page that opens a link, ends an OIDC login, or tells a person why they can't."""
 
+import re
 from collections.abc import Mapping
 from functools import cache, partial
 from html import escape
@@ -11,6 +12,7 @@ from aiohttp import web
 
 from gateway.web import refusals
 from gateway.web.access.errors import OtherOrigin, SignedOut
+from gateway.web.access.links import url_of
 from gateway.web.context import RequestContext
 from gateway.web.problems import status_of
 from gateway.web.router import Page
@@ -24,6 +26,7 @@ _HEADERS = PRIVATE | {
     ),
     "X-Content-Type-Options": "nosniff",
 }
+_ESCAPED_LINK = re.compile(r"/link/?%23([\w.-]*)", re.ASCII)
 _ASSETS = {"sign-in.js": "text/javascript", "sign-in.css": "text/css"}
 
 
@@ -36,6 +39,12 @@ def pages() -> dict[str, Page]:
     served["/link"] = _html("link", "Opening the link…"), "text/html"
     served["/callback"] = _html("callback", "Signing in…"), "text/html"
     return {path: partial(_serve, *content) for path, content in served.items()}
+
+
+def mended_link(ctx: RequestContext) -> str | None:
+    """Return the link that a request was meant to open, if a mail program has escaped its `#`."""
+    found = _ESCAPED_LINK.search(ctx.request.rel_url.raw_path)
+    return url_of(ctx.caller.root, found[1]) if found else None
 
 
 def refusal(

@@ -26,7 +26,7 @@ class Browser:
         return {"Cookie": "; ".join(f"{c.key}={c.value}" for c in self.session.cookie_jar)}
 
     async def ask(self, path, method="GET", headers=None, **options):
-        url = URL(path if "://" in path else self.root + path, encoded=True)
+        url = URL(self.root + path if path.startswith("/") else path, encoded=True)
         headers = OWN_PAGE | (headers or {})
         async with self.session.request(method, url, headers=headers, **options) as response:
             return Reply(response.status, response.headers, await response.read())

@@ -257,14 +257,15 @@ async def test_the_trail_has_a_links_maker_and_holder_and_never_its_secret(gatew
     token = link["token"]
     await gateway.get(path_of(SHARED), headers=bearer(token))
     await gateway.get(f"/studies?access_token={token}&x={token}")
-    mangled = await gateway.get(f"{gateway.root}/link%23{token}", "text/html")
+    escaped = await gateway.get(link["url"].replace("#", "%23"), allow_redirects=False)
+    assert escaped.headers["Location"] == link["url"]
 
     made, read, *_ = await audit_lines(trail, 4)
     assert (made["transaction"], made["who"], made["link"]) == ("CreateLink", "ehr", link["id"])
     assert (made["studies"], made["patients"]) == ([STUDY], ["P1"])
     assert (read["who"], read["link"]) == (f"link:{link['id']} (Second opinion)", link["id"])
     for part in token.split(".")[1:]:
-        assert part.encode() not in trail.read_bytes() + log.getvalue() + mangled.body
+        assert part.encode() not in trail.read_bytes() + log.getvalue()
 
 
 async def test_a_link_is_made_while_the_archive_is_down(serve_pacs, auth, trail):

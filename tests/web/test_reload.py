@@ -1,9 +1,7 @@
 """Tokens, keys and certificates that change while the gateway runs."""
 
-import json
 import signal
 import ssl
-import subprocess
 from urllib.error import HTTPError
 from urllib.request import Request, urlopen
 
