@@ -75,6 +75,7 @@ async def _respond(ctx: RequestContext, *, has_viewer: bool) -> web.StreamRespon
             raise
         return choices.failure(ctx, error)
     ctx.studies.update(study.uid for study in studies)
+    ctx.patients.update(study.audited_patient for study in studies)
     if len(studies) > _MOST_TO_OPEN:
         doubts.append(f"{len(studies)} studies match, which are too many to open together.")
     if doubts:

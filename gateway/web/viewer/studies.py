@@ -8,6 +8,7 @@ from urllib.parse import quote
 from pydicom.datadict import keyword_dict
 
 from gateway.dicom import record
+from gateway.dicom.layout import PATIENT_ID_CHARACTERS
 from gateway.dicom.query import Level, Query
 from gateway.dicom.record import Record
 from gateway.errors import ArchiveFault, TooLarge, Unavailable
@@ -38,9 +39,11 @@ class Study(NamedTuple):
     time: str
     description: str
     modalities: tuple[str, ...]
+    audited_patient: str
+    """The real Patient ID, for the audit trail alone."""
 
     @classmethod
-    def of(cls, found: Record) -> Self:
+    def of(cls, found: Record, audited_patient: str) -> Self:
         def values(keyword: str) -> list[Record]:
             return record.values_of(found, keyword_dict[keyword])
 
@@ -59,6 +62,7 @@ class Study(NamedTuple):
             time=text("StudyTime").replace(":", ""),
             description=text("StudyDescription"),
             modalities=tuple(map(str, values("ModalitiesInStudy"))),
+            audited_patient=audited_patient.strip()[:PATIENT_ID_CHARACTERS],
         )
 
 
@@ -79,7 +83,7 @@ async def search(ctx: RequestContext, keys: Iterable[tuple[str, str]]) -> Found:
         async for found in matches.records:
             if len(studies) == _MOST_MATCHES:
                 raise TooLarge(f"Over {_MOST_MATCHES:,} studies match. Ask for fewer.")
-            studies.append(Study.of(found))
+            studies.append(Study.of(found, matches.patient_id(found)))
     return Found(studies, matches.warnings)
 
 
