@@ -1,6 +1,8 @@
 # From the top of the checkout:
 #
 #   docker build -f deploy/Dockerfile -t dicomweb-gateway:0.1.0 .
+#
+# The image has the OHIF viewer. `--target no-viewer` builds a smaller one, and needs no npm.
 
 # Current releases of imagecodecs, with their memory-safety fixes, need Python 3.12 or later.
 FROM python:3.14-slim AS build
@@ -8,7 +10,7 @@ COPY . /src
 RUN python -m venv --without-pip /opt/gateway \
  && pip --python /opt/gateway/bin/python install --no-cache-dir /src
 
-FROM python:3.14-slim
+FROM python:3.14-slim AS no-viewer
 COPY --from=build /opt/gateway /opt/gateway
 RUN install -d -o 10001 -g 10001 -m 700 /state
 # It listens beyond loopback, so it refuses to start until `auth` is set.
@@ -21,3 +23,16 @@ VOLUME /state
 EXPOSE 8080
 ENTRYPOINT ["dicomweb-gateway"]
 CMD ["serve"]
+
+# `viewer install` refuses a package that isn't the pinned one.
+FROM node:24-slim AS package
+WORKDIR /package
+RUN npm pack --ignore-scripts @ohif/app@3.12.10
+
+FROM build AS viewer
+COPY --from=package /package /package
+RUN XDG_DATA_HOME=/opt/share /opt/gateway/bin/dicomweb-gateway viewer install /package/*.tgz
+
+FROM no-viewer
+COPY --from=viewer /opt/share /opt/share
+ENV XDG_DATA_HOME=/opt/share

@@ -1,9 +1,10 @@
-# Orthanc as a PACS that speaks only DIMSE, the gateway in front of it, and OHIF:
+# Orthanc as a PACS that speaks only DIMSE, and the gateway with its viewer in front of it:
 #
-#   docker compose -f deploy/compose/compose.yaml up --build
+#   docker compose -f deploy/compose/compose.yaml up --build --detach
+#   docker compose -f deploy/compose/compose.yaml exec gateway cat /etc/gateway-secrets/viewer.token
 #
-# Send images to PACS@localhost:4242, and view them at http://localhost:3000.
-# Nothing asks for a password, so every port is published on loopback alone.
+# Send images to PACS@localhost:4242, open http://localhost:8080, and sign in with that token.
+# The PACS asks for no password and nothing is encrypted, so ports are published on loopback alone.
 name: dicomweb-gateway
 
 services:
@@ -16,51 +17,39 @@ services:
       - images:/var/lib/orthanc/db
 
   gateway:
-    build:
+    build: &image
       context: ../..
       dockerfile: deploy/Dockerfile
     command: [serve, --config, /etc/gateway/gateway.yaml]
     ports: ["127.0.0.1:8080:8080"]
     volumes:
       - ./gateway.yaml:/etc/gateway/gateway.yaml:ro
+      - secrets:/etc/gateway-secrets:ro
       - state:/state
     read_only: true
     cap_drop: [ALL]
     security_opt: ["no-new-privileges:true"]
     stop_grace_period: 30s # longer than server.shutdown_timeout
-    depends_on: [pacs]
+    depends_on:
+      pacs: {condition: service_started}
+      secrets: {condition: service_completed_successfully}
 
-  viewer:
-    image: ohif/app:${OHIF_VERSION:-latest}
-    ports: ["127.0.0.1:3000:80"]
-    environment:
-      # The browser calls the gateway, so these are its addresses on the host.
-      # Quotes in Accept would cost a CORS preflight for each frame.
-      APP_CONFIG: |
-        window.config = {
-          "routerBasename": "/",
-          "extensions": [],
-          "modes": [],
-          "showStudyList": true,
-          "defaultDataSourceName": "gateway",
-          "dataSources": [{
-            "namespace": "@ohif/extension-default.dataSourcesModule.dicomweb",
-            "sourceName": "gateway",
-            "configuration": {
-              "name": "gateway",
-              "qidoRoot": "http://localhost:8080/dicomweb",
-              "wadoRoot": "http://localhost:8080/dicomweb",
-              "imageRendering": "wadors",
-              "thumbnailRendering": "wadors",
-              "qidoSupportsIncludeField": true,
-              "supportsWildcard": true,
-              "enableStudyLazyLoad": true,
-              "bulkDataURI": {"enabled": true},
-              "omitQuotationForMultipartRequest": true
-            }
-          }]
-        }
+  # Makes the token and the key for links, unless they exist.
+  secrets:
+    build: *image
+    entrypoint:
+      - sh
+      - -ec
+      - |
+        umask 077
+        for name in viewer.token link.key; do
+          test -s $$name || python3 -c 'import secrets; print(secrets.token_hex(32))' > $$name
+        done
+    working_dir: /state # A new volume takes this folder's owner, who is the gateway's user.
+    volumes: ["secrets:/state"]
+    network_mode: none
 
 volumes:
   images:
+  secrets:
   state:

@@ -1,12 +1,18 @@
 server:
   public_url: http://localhost:8080/dicomweb
-  cors_origins: [http://localhost:3000]
 archive:
   pacs:
     host: pacs
     port: 4242
     ae_title: PACS
-  writable: true # so that OHIF can save reports and segmentations
-auth: anonymous
-compat:
-  wildcard_as_stored: true
+  writable: true
+auth:
+  tokens:
+    - name: viewer
+      token_file: /etc/gateway-secrets/viewer.token
+      store: true
+      share: true # may make links
+  links:
+    key_file: /etc/gateway-secrets/link.key
+audit:
+  file: /state/audit.jsonl

@@ -15,8 +15,13 @@ config:
     tokens:
       - name: viewer
         token_file: /etc/gateway-secrets/viewer.token
+        share: true # may make links
+    links:
+      key_file: /etc/gateway-secrets/link.key
+    # To sign in with your identity provider, register https://imaging.example/callback there.
+    # oidc: {issuer: https://login.example, audience: dicomweb, client_id: dicomweb-gateway}
 
-# kubectl create secret generic gateway-secrets --from-file=viewer.token
+# kubectl create secret generic gateway-secrets --from-file=viewer.token --from-file=link.key
 secrets:
   existing: gateway-secrets
 

@@ -1,5 +1,6 @@
 # For the gateways behind dicomweb.conf. Each needs its own port, and locks its own cache:
 #
+#   dicomweb-gateway viewer install
 #   export GATEWAY_STATE_DIR=/var/cache/dicomweb-gateway
 #   dicomweb-gateway serve --config gateway.yaml --port 8081
 #   dicomweb-gateway serve --config gateway.yaml --port 8082
@@ -16,5 +17,12 @@ auth:
   tokens:
     - name: viewer
       token_file: /etc/dicomweb-gateway/viewer.token
+      share: true # may make links
+  links:
+    key_file: /etc/dicomweb-gateway/link.key # the same for every gateway
+  # To sign in with your identity provider, register https://pacs.example/imaging/callback there.
+  # oidc: {issuer: https://login.example, audience: dicomweb, client_id: dicomweb-gateway}
+  # Or, with oauth2-proxy.conf:
+  # proxy: {user_header: X-Forwarded-User}
 audit:
   file: /var/log/dicomweb-gateway/audit.jsonl

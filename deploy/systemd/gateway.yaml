@@ -1,4 +1,4 @@
-# /etc/dicomweb-gateway/gateway.yaml. The files under /run/credentials come from the unit.
+# /etc/dicomweb-gateway/gateway.yaml. After a change to `auth`: systemctl reload dicomweb-gateway
 
 server:
   host: 0.0.0.0
@@ -6,8 +6,8 @@ server:
   public_url: https://pacs.example:8443/dicomweb
   ops_port: 9090
   tls:
-    certificate: /run/credentials/dicomweb-gateway.service/server.crt
-    key: /run/credentials/dicomweb-gateway.service/server.key
+    certificate: /etc/dicomweb-gateway/secrets/server.crt
+    key: /etc/dicomweb-gateway/secrets/server.key
 archive:
   pacs:
     host: pacs.internal
@@ -17,6 +17,11 @@ state_dir: /var/cache/dicomweb-gateway
 auth:
   tokens:
     - name: viewer
-      token_file: /run/credentials/dicomweb-gateway.service/viewer.token
+      token_file: /etc/dicomweb-gateway/secrets/viewer.token
+      share: true # may make links
+  links:
+    key_file: /etc/dicomweb-gateway/secrets/link.key
+  # To sign in with your identity provider, register https://pacs.example:8443/callback there.
+  # oidc: {issuer: https://login.example, audience: dicomweb, client_id: dicomweb-gateway}
 audit:
   file: /var/log/dicomweb-gateway/audit.jsonl

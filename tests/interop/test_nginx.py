@@ -66,7 +66,7 @@ def _metric(gateway, name):
 def running_site(folder):
     program("nginx")
     identity, (port, *ports) = Identity.create(folder, "server"), free_ports(3)
-    (folder / "viewer.token").write_text("secret")
+    deploy.write_secrets(folder)
     with ExitStack() as stack:
         pacs, gateways = stack.enter_context(Pacs()), []
         local = {

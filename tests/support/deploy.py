@@ -37,7 +37,7 @@ VARIANTS = {
         "config.archive": {"pacs": None, "folder": "/data"},
         "archiveVolume": {"persistentVolumeClaim": {"claimName": "images", "readOnly": True}},
         "state": {"persistent": True, "storageClass": "fast"},
-        "secrets": {"existing": "", "files": {"viewer.token": "secret"}},
+        "secrets": {"existing": "", "files": {"viewer.token": "secret", "link.key": "key"}},
         "ingress.enabled": False,
     },
 }
@@ -81,6 +81,13 @@ def environment_of(variant, replica=0):
     return IMAGE_ENVIRONMENT | own
 
 
+def write_secrets(folder):
+    """Write the token and the keys that the examples name. Every replica gets the same."""
+    (folder / "viewer.token").write_text("secret")
+    for name in ("link.key", "deid.key"):
+        (folder / name).write_text(name * 8)
+
+
 @contextmanager
 def started(text, environment, folder, pacs, port=0):
     """The real command on an example's settings, with each address and path made local."""
@@ -88,7 +95,7 @@ def started(text, environment, folder, pacs, port=0):
     (file := folder / "gateway.yaml").write_text(text)
     shipped, (ops_port, move_port) = load(file, environment=environment), free_ports(2)
     file.write_text(re.sub(r"(?<=: )/(?:etc|run|var)/\S+/", f"{folder}/", text))
-    (folder / "viewer.token").write_text("secret")
+    write_secrets(folder)
     local = {"SERVER__HOST": "127.0.0.1", "STATE_DIR": folder / "state"}
     if shipped.server.tls:
         Identity.create(folder, "server")
@@ -109,8 +116,8 @@ def started(text, environment, folder, pacs, port=0):
         yield shipped, process, f"http://127.0.0.1:{ops_port}"
 
 
-def site(folder, port, gateway_ports):
-    """nginx on deploy/nginx/dicomweb.conf. `folder` must hold server.crt and server.key."""
+def site(folder, port, gateway_ports, oauth2_proxy_port=None):
+    """nginx on the files of deploy/nginx. `folder` must hold server.crt and server.key."""
     local = {
         "listen 443": f"listen 127.0.0.1:{port}",
         ":8081": f":{gateway_ports[0]}",
@@ -118,6 +125,12 @@ def site(folder, port, gateway_ports):
         "/etc/ssl/dicomweb": folder,
         "/var/log/nginx": folder,
     }
+    if oauth2_proxy_port:
+        snippet = (DEPLOY / "nginx/oauth2-proxy.conf").read_text()
+        (folder / "oauth2-proxy.conf").write_text(
+            rewritten(snippet, {":4180": f":{oauth2_proxy_port}"})
+        )
+        local["# include /etc/nginx/snippets"] = f"include {folder}"
     text = rewritten((DEPLOY / "nginx/dicomweb.conf").read_text(), local)
     return nginx(around(text, folder), folder, port)
 

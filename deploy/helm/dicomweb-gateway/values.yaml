@@ -64,6 +64,9 @@ ingress:
   tlsSecret: ""
   # Turn off your controller's buffering, body limit and logging of URLs here.
   annotations: {}
+  # For `config.auth.proxy`: true says that your ingress signs users in, and replaces the header
+  # with their name in every request. Otherwise the router removes X-Forwarded-User.
+  setsUserHeader: false
 
 # Each list holds NetworkPolicy peers.
 networkPolicy:

@@ -83,3 +83,8 @@ lifecycle:
 {{- end }}
 {{- toYaml $resources }}
 {{- end }}
+
+{{/* The name of the Secret that holds the files, or empty. */}}
+{{- define "gateway.secret" -}}
+{{ .Values.secrets.existing | default (ternary "" (include "gateway.name" .) (empty .Values.secrets.files)) }}
+{{- end }}

@@ -9,7 +9,7 @@ http {
     fastcgi_temp_path /tmp/fastcgi;
     scgi_temp_path /tmp/scgi;
     uwsgi_temp_path /tmp/uwsgi;
-    # Both would quote paths and queries, which hold UIDs and names.
+    # Both would quote paths and queries, which hold UIDs, names and sign-in codes.
     access_log off;
     error_log /dev/null;
 
@@ -58,6 +58,9 @@ http {
             proxy_set_header Host $http_host;
             proxy_set_header Forwarded "";
             proxy_set_header X-Forwarded-For $proxy_add_x_forwarded_for;
+            {{- if not .Values.ingress.setsUserHeader }}
+            proxy_set_header X-Forwarded-User "";
+            {{- end }}
         }
     }
 }

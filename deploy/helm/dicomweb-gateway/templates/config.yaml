@@ -1,10 +1,5 @@
+{{- include "gateway.checks" . }}
 {{- $config := .Values.config }}
-{{- $_ := required "Set config.server.public_url to the URL that clients use." $config.server.public_url }}
-{{- $_ := required "Set config.archive to a pacs or a folder." $config.archive }}
-{{- $_ := required "Set config.auth to tokens or oidc, or to anonymous." $config.auth }}
-{{- if $config.server.tls }}
-{{- fail "The chart speaks plain HTTP within the cluster. Use ingress.tlsSecret for HTTPS." }}
-{{- end }}
 {{- $server := dict "host" "::" "port" 8080 "ops_port" 9090 }}
 apiVersion: v1
 kind: ConfigMap
