@@ -1,11 +1,12 @@
-# Required. Build it from deploy/Dockerfile, and push it to your registry.
+# Required. Build it from deploy/Dockerfile, and push it to your registry. It has the viewer.
 image: ""
 imagePullSecrets: []
 replicas: 2
 
-# The gateway's settings, as in docs/configuration.md. `server.public_url`, `archive` and `auth`
-# are required. The chart sets the host, the ports and `state_dir`.
-# They go into a ConfigMap, so give a token as `token_file`.
+# The gateway's settings, as in docs/configuration.md. `server.public_url` and `auth` are required,
+# and so is `archive` unless you list `archives` below. The chart sets the host, the ports and
+# `state_dir`. The settings go into a ConfigMap, so name a file in /etc/gateway-secrets for each of
+# `token_file`, `auth.links.key_file`, `deidentify.key_file` and `deidentify.cohort`.
 config:
   server:
     prefix: /dicomweb
@@ -16,7 +17,25 @@ config:
   audit:
     file: /dev/stdout
 
+# Several archives in place of `config.archive`, in order of priority. Each has a `name`, and the
+# settings of an archive. A folder has a `volume`, as for `archiveVolume`, at /archives/NAME.
+#   - {name: notes, volume: {persistentVolumeClaim: {claimName: notes}}, writable: true}
+#   - {name: main, pacs: {host: pacs.internal, port: 104, ae_title: PACS}}
+#   - {name: lake, s3: {bucket: images}}
+archives: []
+
+# The credentials for every bucket. Use one of the two.
+s3:
+  credentialsSecret: "" # the name of a Secret with AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY
+  webIdentity:
+    roleArn: "" # a role that trusts the ServiceAccount RELEASE-gateway, which the chart then makes
+    audience: sts.amazonaws.com
+
+# More variables for the gateway, such as {name: AWS_CA_BUNDLE, value: /etc/gateway-secrets/ca.crt}.
+env: []
+
 # Tokens, keys and certificates, which appear in /etc/gateway-secrets. Use one of the two.
+# The gateway takes a changed token or link key from an existing Secret without a restart.
 secrets:
   existing: "" # the name of a Secret
   files: {} # file names and their contents
@@ -26,14 +45,14 @@ secrets:
 # With `state.persistent`, Kubernetes may give its files to group 10001 unless it is `readOnly`.
 archiveVolume: {}
 
-# For the index and the cache. `size` must exceed `config.cache.size`, to leave room for transfers
-# under way. Unless `persistent` is true, it is each pod's request for `ephemeral-storage`.
+# For the index and the cache. `size` must exceed `config.cache.size` for each PACS, to leave room
+# for transfers. Unless `persistent` is true, it is each pod's request for `ephemeral-storage`.
 state:
   size: 20Gi
   persistent: false # true keeps it across restarts. It needs a block volume, not NFS.
   storageClass: ""
 
-# With `config.archive.pacs.move_port`, replica N is the AE title `calling_ae_title` + N, as in
+# With a PACS's `move_port`, replica N is the AE title `calling_ae_title` + N, as in
 # GATEWAY0, behind the Service NAME-N-move. The PACS must be told of each.
 move:
   serviceType: LoadBalancer
@@ -76,7 +95,7 @@ networkPolicy:
   monitoring: # may read the probes and metrics
     - namespaceSelector: {}
   pacs: [] # may reach `move_port`. Empty leaves that to the gateway's `move_senders`.
-  egress: [] # whole rules, for the PACS and the OIDC issuer. DNS is added. Empty allows all.
+  egress: [] # whole rules, for each archive and the OIDC issuer. DNS is added. Empty allows all.
 
 serviceMonitor:
   enabled: false

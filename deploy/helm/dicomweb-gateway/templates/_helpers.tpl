@@ -18,13 +18,35 @@ app.kubernetes.io/component: gateway
 app.kubernetes.io/component: router
 {{- end }}
 
-{{/* These two are empty when they don't apply. */}}
+{{/* Empty when there is no router. */}}
 {{- define "gateway.routed" -}}
 {{ if and .Values.router.enabled (gt (int .Values.replicas) 1) }}true{{ end }}
 {{- end }}
 
-{{- define "gateway.movePort" -}}
-{{ with (((.Values.config).archive).pacs).move_port }}{{ int . }}{{ end }}
+{{/* The name of the Secret that holds the files, or empty. */}}
+{{- define "gateway.secret" -}}
+{{ .Values.secrets.existing | default (ternary "" (include "gateway.name" .) (empty .Values.secrets.files)) }}
+{{- end }}
+
+{{/* A JSON list of every archive's section. That of `config.archive` has no name. */}}
+{{- define "gateway.archives" -}}
+{{ .Values.archives | default (compact (list .Values.config.archive)) | toJson }}
+{{- end }}
+
+{{/* A JSON list of the ports for C-MOVE, each with the variable that sets its AE title. */}}
+{{- define "gateway.moves" -}}
+{{- $moves := list }}
+{{- range include "gateway.archives" . | fromJsonArray }}
+{{- if (.pacs).move_port }}
+{{- $section := ternary "ARCHIVE" (print "ARCHIVES__" .name | upper) (empty .name) }}
+{{- $moves = append $moves (dict
+      "name" (ternary "move" (print "move-" (len $moves)) (empty $moves))
+      "port" (int .pacs.move_port)
+      "title" (.pacs.calling_ae_title | default "GATEWAY")
+      "variable" (print "GATEWAY_" $section "__PACS__CALLING_AE_TITLE")) }}
+{{- end }}
+{{- end }}
+{{- toJson $moves }}
 {{- end }}
 
 {{- define "gateway.podSecurity" -}}
@@ -75,16 +97,15 @@ lifecycle:
 {{- $resources := deepCopy (.Values.resources | default dict) }}
 {{- if not .Values.state.persistent }}
 {{- $cache := include "gateway.bytes" (dig "cache" "size" "10GiB" .Values.config) }}
-{{- $spare := sub (include "gateway.bytes" .Values.state.size) $cache }}
-{{- if and (.Values.config.archive).pacs (lt $spare (include "gateway.bytes" "1Gi" | int64)) }}
-{{- fail "Set state.size to at least 1Gi more than config.cache.size, for transfers under way." }}
+{{- $caches := 0 }}
+{{- range include "gateway.archives" . | fromJsonArray }}
+{{- if .pacs }}{{ $caches = add $caches $cache }}{{ end }}
+{{- end }}
+{{- $spare := sub (include "gateway.bytes" .Values.state.size) $caches }}
+{{- if and $caches (lt $spare (include "gateway.bytes" "1Gi" | int64)) }}
+{{- fail "Set state.size to at least 1Gi more than config.cache.size for each PACS, for transfers under way." }}
 {{- end }}
 {{- $_ := merge $resources (dict "requests" (dict "ephemeral-storage" .Values.state.size)) }}
 {{- end }}
 {{- toYaml $resources }}
-{{- end }}
-
-{{/* The name of the Secret that holds the files, or empty. */}}
-{{- define "gateway.secret" -}}
-{{ .Values.secrets.existing | default (ternary "" (include "gateway.name" .) (empty .Values.secrets.files)) }}
 {{- end }}

@@ -9,3 +9,13 @@ metadata:
 data:
   gateway.yaml: |
     {{- mergeOverwrite (deepCopy $config) (dict "server" $server "state_dir" "/state") | toYaml | nindent 4 }}
+    {{- with .Values.archives }}
+    archives:
+      {{- range . }}
+      {{- $section := omit . "name" "volume" }}
+      {{- if and .volume (not .folder) }}
+      {{- $_ := set $section "folder" (print "/archives/" .name) }}
+      {{- end }}
+      {{ .name | quote }}: {{- toYaml $section | nindent 8 }}
+      {{- end }}
+    {{- end }}

@@ -26,8 +26,8 @@ spec:
     - ports: [{port: ops}]
       from: {{- toYaml . | nindent 8 }}
     {{- end }}
-    {{- if include "gateway.movePort" . }}
-    - ports: [{port: move}]
+    {{- range include "gateway.moves" . | fromJsonArray }}
+    - ports: [{port: {{ .name }}}]
       from: {{ toJson $policy.pacs }}
     {{- end }}
   {{- with $policy.egress }}

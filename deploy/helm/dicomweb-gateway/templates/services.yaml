@@ -1,6 +1,6 @@
 {{- $name := include "gateway.name" . }}
 {{- $routed := include "gateway.routed" . }}
-{{- $movePort := include "gateway.movePort" . }}
+{{- $moves := include "gateway.moves" . | fromJsonArray }}
 apiVersion: v1
 kind: Service
 metadata:
@@ -40,7 +40,7 @@ spec:
   ports:
     - {name: http, port: 8080, targetPort: http}
 {{- end }}
-{{- if $movePort }}
+{{- if $moves }}
 ---
 apiVersion: v1
 kind: Service
@@ -57,6 +57,8 @@ spec:
   selector:
     statefulset.kubernetes.io/pod-name: {{ $name }}-{{ $replica }}
   ports:
-    - {name: move, port: {{ $movePort }}, targetPort: move}
+    {{- range $moves }}
+    - {name: {{ .name }}, port: {{ .port }}, targetPort: {{ .name }}}
+    {{- end }}
 {{- end }}
 {{- end }}

@@ -1,6 +1,8 @@
+{{- include "gateway.checks" . }}
 {{- $name := include "gateway.name" . }}
-{{- $movePort := include "gateway.movePort" . }}
-{{- $secret := .Values.secrets.existing | default (ternary "" $name (empty .Values.secrets.files)) }}
+{{- $moves := include "gateway.moves" . | fromJsonArray }}
+{{- $secret := include "gateway.secret" . }}
+{{- $identity := .Values.s3.webIdentity }}
 # Replicas share nothing. Their lasting names keep each study, cache and AE title with one of them.
 apiVersion: apps/v1
 kind: StatefulSet
@@ -17,10 +19,13 @@ spec:
     metadata:
       labels: {{- include "gateway.pods" . | nindent 8 }}
       annotations:
-        checksum/config: {{ list .Values.config .Values.secrets | toJson | sha256sum }}
+        checksum/config: {{ list .Values.config .Values.archives .Values.secrets | toJson | sha256sum }}
     spec:
       {{- include "gateway.podSecurity" . | nindent 6 }}
       {{- include "gateway.placement" . | nindent 6 }}
+      {{- if $identity.roleArn }}
+      serviceAccountName: {{ $name }}
+      {{- end }}
       topologySpreadConstraints:
         - maxSkew: 1
           topologyKey: kubernetes.io/hostname
@@ -34,23 +39,34 @@ spec:
           env:
             # The image sets this variable, which overrides the file.
             - {name: GATEWAY_SERVER__HOST, value: "::"}
-          {{- if $movePort }}
-          {{- $title := .Values.config.archive.pacs.calling_ae_title | default "GATEWAY" }}
-          {{- if gt (len (print $title (sub .Values.replicas 1))) 16 }}
-          {{- fail "Shorten calling_ae_title: with a replica's number, it is over 16 characters." }}
-          {{- end }}
+            {{- if $moves }}
             - name: REPLICA
               valueFrom:
                 fieldRef:
                   fieldPath: metadata.labels['apps.kubernetes.io/pod-index']
-            - name: GATEWAY_ARCHIVE__PACS__CALLING_AE_TITLE
-              value: {{ print $title "$(REPLICA)" | quote }}
+            {{- end }}
+            {{- range $moves }}
+            {{- if gt (len (print .title (sub $.Values.replicas 1))) 16 }}
+            {{- fail "Shorten calling_ae_title: with a replica's number, it is over 16 characters." }}
+            {{- end }}
+            - {name: {{ .variable }}, value: {{ print .title "$(REPLICA)" | quote }}}
+            {{- end }}
+            {{- with $identity.roleArn }}
+            - {name: AWS_ROLE_ARN, value: {{ quote . }}}
+            - {name: AWS_WEB_IDENTITY_TOKEN_FILE, value: /var/run/web-identity/token}
+            {{- end }}
+            {{- with .Values.env }}
+            {{- toYaml . | nindent 12 }}
+            {{- end }}
+          {{- with .Values.s3.credentialsSecret }}
+          envFrom:
+            - secretRef: {name: {{ quote . }}}
           {{- end }}
           ports:
             - {name: http, containerPort: 8080}
             - {name: ops, containerPort: 9090}
-            {{- if $movePort }}
-            - {name: move, containerPort: {{ $movePort }}}
+            {{- range $moves }}
+            - {name: {{ .name }}, containerPort: {{ .port }}}
             {{- end }}
           startupProbe:
             httpGet: {path: /healthz, port: ops}
@@ -69,10 +85,19 @@ spec:
             - {name: config, mountPath: /etc/gateway, readOnly: true}
             - {name: state, mountPath: /state}
             {{- if $secret }}
+            # With a subPath, a changed Secret would never reach the gateway.
             - {name: secrets, mountPath: /etc/gateway-secrets, readOnly: true}
             {{- end }}
             {{- if .Values.archiveVolume }}
             - {name: archive, mountPath: /data, readOnly: {{ not (.Values.config.archive).writable }}}
+            {{- end }}
+            {{- range .Values.archives }}
+            {{- if .volume }}
+            - {name: archive-{{ .name }}, mountPath: /archives/{{ .name }}, readOnly: {{ not .writable }}}
+            {{- end }}
+            {{- end }}
+            {{- if $identity.roleArn }}
+            - {name: web-identity, mountPath: /var/run/web-identity, readOnly: true}
             {{- end }}
       volumes:
         - name: config
@@ -89,6 +114,18 @@ spec:
         {{- with .Values.archiveVolume }}
         - name: archive
           {{- toYaml . | nindent 10 }}
+        {{- end }}
+        {{- range .Values.archives }}
+        {{- if .volume }}
+        - name: archive-{{ .name }}
+          {{- toYaml .volume | nindent 10 }}
+        {{- end }}
+        {{- end }}
+        {{- if $identity.roleArn }}
+        - name: web-identity
+          projected:
+            sources:
+              - serviceAccountToken: {path: token, audience: {{ quote $identity.audience }}}
         {{- end }}
   {{- if .Values.state.persistent }}
   # The cache holds patient data, so it goes when its replica does.
