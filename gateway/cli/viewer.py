@@ -19,7 +19,10 @@ from gateway.config.viewer import OHIF_VERSION, install_folder
 from gateway.errors import SetupError
 
 PACKAGE = f"@ohif/app@{OHIF_VERSION}"
-INTEGRITY = "sha512-0kuF66Mq9c9dMD++bUsTjMrJpXJwaZhz9B4uS244DawAjSkTwIYFU93pxPuRUQixaRi7QAHlF3Fe1qudBlZrmA=="
+INTEGRITY = (
+    "sha512-0kuF66Mq9c9dMD++bUsTjMrJpXJwaZhz9B4uS244DawA"
+    "jSkTwIYFU93pxPuRUQixaRi7QAHlF3Fe1qudBlZrmA=="
+)  # fmt: skip
 """The package's digest, as `npm view` prints it under `dist.integrity`."""
 
 _BY_HAND = (

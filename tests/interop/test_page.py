@@ -1,6 +1,9 @@
 """The page at `/`, in Chromium."""
 
 import asyncio
+import json
+import re
+import secrets
 from io import BytesIO
 from zipfile import ZipFile
 
@@ -8,14 +11,22 @@ import PIL.Image
 import pytest
 from aiohttp import web
 from playwright.async_api import expect
+from pydicom import uid
 
 from tests.support.browser import chromium
-from tests.support.instances import STUDY, cine, dataset, image, item, read
+from tests.support.gateway import eventually
+from tests.support.instances import STUDY, cine, dataset, encapsulated, image, item, read, to_bytes
+from tests.support.peers import free_ports
 
 TOKEN = "an-open-sesame"
 AUTH = {"tokens": [TOKEN]}
 
 expect.set_options(timeout=15_000)
+
+
+@pytest.fixture(autouse=True)
+def no_installed_viewer(monkeypatch, tmp_path):
+    monkeypatch.setenv("XDG_DATA_HOME", str(tmp_path))
 
 
 @pytest.fixture
@@ -46,7 +57,7 @@ async def open_study(page, gateway):
 
 
 async def sign_in(page, token):
-    await page.get_by_label("Token").fill(token)
+    await page.get_by_label("Token", exact=True).fill(token)
     await page.keyboard.press("Enter")
 
 
@@ -90,7 +101,7 @@ async def test_the_keyboard_reaches_every_frame(page, serve):
     await page.keyboard.press("Enter")
     assert await shown_grey(page, "Instance 1, frame 1") == 40
     await expect(page.locator(".thumbnail img")).to_be_visible()
-    for key in ("Tab", "Tab", "Tab", "ArrowRight"):  # Past the ZIP and the series.
+    for key in (*["Tab"] * 5, "ArrowRight"):  # Past two downloads, the series and the picture.
         await page.keyboard.press(key)
     assert await shown_grey(page, "Instance 2, frame 1") == 90
     await page.keyboard.press("Tab")
@@ -132,7 +143,7 @@ async def test_a_long_sequence_unfolds_on_demand(page, serve_folder):
     groups = [item(FrameContentSequence=[item(StackID=f"stack {n}")]) for n in range(1, 2001)]
     await open_study(page, await serve_folder(dataset(PerFrameFunctionalGroupsSequence=groups)))
     attributes = page.locator("#attributes")
-    await expect(page.locator("#stage")).to_contain_text("no pixel data")
+    await expect(page.locator("#stage")).to_contain_text("no picture, report or video")
     await page.get_by_label("Filter attributes").fill("PerFrameFunctional")
     await expect(attributes.locator(".row")).to_have_count(1)
     await attributes.get_by_text("2,000 items").click()
@@ -225,9 +236,11 @@ async def test_a_token_is_asked_for_kept_and_forgotten(page, serve_folder):
     assert await shown_grey(page, "Instance 1, frame 1") == 70
     await page.reload()
     await expect(page.locator("#studies a")).to_have_count(1)
-    assert await page.context.storage_state() == {"cookies": [], "origins": []}
-    await page.get_by_role("button", name="Forget token").click()
-    await expect(page.get_by_label("Token")).to_be_focused()
+    assert TOKEN not in json.dumps(await page.context.storage_state())
+    await page.get_by_role("button", name="Sign out").click()
+    await expect(page.get_by_label("Token", exact=True)).to_be_focused()
+    assert await page.context.cookies() == []
+    assert await page.evaluate("sessionStorage.length") == 0
     assert await page.locator("#studies a").count() == 0
 
 
@@ -246,3 +259,236 @@ async def test_downloads_stay_on_the_pages_origin(page, serve_folder, auth):
     urls = [request.url.removeprefix("blob:") for request in requests]
     assert urls
     assert all(url.startswith(f"{gateway.root}/") and TOKEN not in url for url in urls)
+
+
+def slices(*levels, **attributes):
+    return [grey_frames(level, InstanceNumber=n, **attributes) for n, level in enumerate(levels, 1)]
+
+
+SECOND_SERIES = {"SeriesInstanceUID": "1.2.3.2", "SeriesNumber": 2}
+
+
+async def test_a_study_and_its_chosen_series_can_each_be_downloaded(page, serve):
+    first, second = grey_frames(1, SeriesNumber=1), grey_frames(2, **SECOND_SERIES)
+    await open_study(page, await serve(first, second))
+    await page.get_by_role("button", name="Series 2").click()
+    for name, expected in {
+        "Download this series": [second],
+        "Download ZIP": [first, second],
+    }.items():
+        with ZipFile(BytesIO(await downloaded(page, name))) as archive:
+            found = {read(archive.read(name)).SOPInstanceUID for name in archive.namelist()}
+        assert found == {instance.SOPInstanceUID for instance in expected}
+    await expect(page.get_by_role("link", name="Open in viewer")).to_be_hidden()
+    await expect(page.get_by_role("button", name="Share")).to_be_hidden()
+
+
+RECORD_A_VIDEO = """async () => {
+    const canvas = Object.assign(document.createElement("canvas"), { width: 64, height: 48 });
+    const recorder = new MediaRecorder(canvas.captureStream(), { mimeType: "video/mp4" });
+    const recorded = new Promise((resolve) => (recorder.ondataavailable = resolve));
+    const started = new Promise((resolve) => (recorder.onstart = resolve));
+    const painter = setInterval(() => canvas.getContext("2d").fillRect(0, 0, 64, 48), 20);
+    recorder.start();
+    await started;
+    setTimeout(() => recorder.stop(), 300);
+    const bytes = await (await recorded).data.arrayBuffer();
+    clearInterval(painter);
+    return [...new Uint8Array(bytes)];
+}"""
+
+
+async def test_a_video_plays_or_else_is_offered_as_a_file(page, serve):
+    def video(stream, number):
+        stream += bytes(len(stream) % 2)
+        return encapsulated([stream], uid.MPEG4HP41, frames=9, samples=3, InstanceNumber=number)
+
+    recorded = bytes(await page.evaluate(RECORD_A_VIDEO))
+    await open_study(page, await serve(video(recorded, 1), video(b"no video", 2)))
+    player = page.locator("video")
+    assert (
+        await player.evaluate("async v => { v.muted = true; await v.play(); return v.videoWidth }")
+        == 64
+    )
+    await expect(page.get_by_role("slider", name="Frame")).to_be_hidden()
+    await page.get_by_role("button", name="Next instance").click()
+    await expect(page.locator("#stage")).to_contain_text("This browser can't play the video.")
+    assert await downloaded(page, "Download it") == b"no video"
+
+
+async def test_the_address_keeps_the_place(page, serve_folder):
+    others = (dataset(StudyInstanceUID=f"1.2.1{n}", StudyDate="20260101") for n in range(25))
+    cine = grey_frames(90, 140, InstanceNumber=2, **SECOND_SERIES)
+    gateway = await serve_folder(
+        *others, grey_frames(10, SeriesNumber=1), *slices(40, **SECOND_SERIES), cine
+    )
+    await page.goto(gateway.root)
+    await page.get_by_label("Patient ID").fill("P1")
+    await page.keyboard.press("Enter")
+    await page.get_by_role("button", name="Next", exact=True).click()
+    await expect(page.locator("#shown")).to_have_text("26–26")
+    await page.locator("#studies a").click()
+    await page.get_by_role("button", name="Series 2").click()
+    await page.get_by_role("button", name="Next instance").click()
+    await page.get_by_role("button", name="Next frame").click()
+    await expect(page).to_have_url(re.compile("frame=2"))
+
+    async def expect_the_place(tab):
+        assert await shown_grey(tab, "Instance 2, frame 2") == 140
+        await expect(tab.get_by_label("Patient ID")).to_have_value("P1")
+        await expect(tab.locator("#shown")).to_have_text("26–26")
+
+    await (other := await page.context.new_page()).goto(page.url)
+    await expect_the_place(other)
+    await other.close()
+    await page.reload()
+    await expect_the_place(page)
+    await page.get_by_role("button", name="Series 1").click()
+    assert await shown_grey(page, "Instance 1, frame 1") == 10
+    await page.go_back()
+    await expect_the_place(page)
+    for _ in range(3):
+        await page.go_back()
+    await expect(page.locator("#shown")).to_have_text("1–25")
+    await expect(page.locator("#study")).to_be_hidden()
+
+
+async def test_a_damaged_file_is_told_of_with_the_way_to_see_why(page, serve_folder):
+    await open_study(page, await serve_folder(grey_frames(70), to_bytes(grey_frames(70))[:-2]))
+    await expect(page.locator("#study-notices .warning")).to_contain_text("damaged")
+    await expect(page.locator("#health")).to_contain_text("1 file skipped")
+    await expect(page.get_by_text("dicomweb-gateway index")).to_be_visible()
+
+
+async def test_long_text_is_readable_and_nested_attributes_are_found(page, serve_folder):
+    words = "word " * 399 + "last."
+    nested = [item(CodeMeaning="Outer"), item(ConceptCodeSequence=[item(CodeMeaning="Inner")])]
+    await open_study(page, await serve_folder(dataset(ImageComments=words, ContentSequence=nested)))
+    await page.get_by_text("2,000 characters").click()
+    await expect(page.get_by_text(words)).to_be_visible()
+    await page.get_by_label("Filter attributes").fill("code meaning")
+    await expect(page.locator("#attributes .row")).to_contain_text(
+        ["in Content Sequence 1Outer", "in Content Sequence 2 › Concept Code Sequence 1Inner"]
+    )
+
+
+async def test_the_wheel_buttons_and_keys_reach_each_of_500_slices(page, serve_folder):
+    await open_study(page, await serve_folder(*slices(*(n % 50 * 5 for n in range(500)))))
+    assert await shown_grey(page, "Instance 1, frame 1") == 0
+    await page.locator("#stage").hover()
+    await page.mouse.wheel(0, 120)
+    assert await shown_grey(page, "Instance 2, frame 1") == 5
+    await page.get_by_role("button", name="Next instance").click()
+    assert await shown_grey(page, "Instance 3, frame 1") == 10
+    for key in ("End", "ArrowDown", "PageUp", "ArrowUp"):
+        await page.locator("#stage").press(key)
+    assert await shown_grey(page, "Instance 489, frame 1") == 190
+    await page.get_by_role("button", name="Previous instance").click()
+    assert await shown_grey(page, "Instance 488, frame 1") == 185
+
+
+async def test_a_name_is_found_in_either_order_with_its_numbers(page, serve):
+    def study(number, name):
+        uids = {"StudyInstanceUID": f"1.2.{number}", "SeriesInstanceUID": f"1.2.{number}.1"}
+        return dataset(PatientName=name, AccessionNumber=f"A{number}", **uids)
+
+    names = ["Zanzibarov^Quillon", "Quillon^Zanzibarov"] * 14 + ["Quillon^Other"]
+    await page.goto((await serve(*(study(n, name) for n, name in enumerate(names, 10)))).root)
+    await page.get_by_label("Patient name").fill("Quillon Zanzibarov")
+    await page.keyboard.press("Enter")
+    await expect(page.locator("#studies a")).to_contain_text(
+        [f"ID P1 · Accession A{n}" for n in range(10, 35)]
+    )
+    await page.get_by_role("button", name="Next", exact=True).click()
+    await expect(page.locator("#studies a")).to_have_text(
+        [re.compile(f"A{n}") for n in (35, 36, 37)]
+    )
+    await expect(page.get_by_role("button", name="Next", exact=True)).to_be_disabled()
+
+
+async def test_the_page_refills_when_the_gateway_is_back(page, serve_folder):
+    gateway = await serve_folder(grey_frames(70))
+    await page.route(re.compile("/(dicomweb/|readyz|session)"), lambda route: route.abort())
+    await open_study(page, gateway)
+    await expect(page.locator(".error")).to_have_count(3)  # the header, the search and the study
+    await page.unroute_all()
+    assert await shown_grey(page, "Instance 1, frame 1") == 70
+    await expect(page.locator("#studies a")).to_have_count(1)
+    await expect(page.locator(".error")).to_have_count(0)
+
+
+async def test_the_header_tells_of_a_pacs_that_refuses_every_retrieve(page, serve_pacs):
+    gateway = await serve_pacs(grey_frames(70))
+    gateway.pacs.statuses["get"] = 0xC000
+    await open_study(page, gateway)
+    await expect(page.locator("#health")).to_have_text("Images can't be retrieved")
+    await expect(page.locator("#frame-notices .error")).to_be_visible()
+    gateway.pacs.statuses.clear()
+    await page.locator("#frame-notices").get_by_role("button", name="Try again").click()
+    assert await shown_grey(page, "Instance 1, frame 1") == 70
+    await expect(page.locator("#health")).to_contain_text("PACS ready")
+    await expect(page.locator(".thumbnail img")).to_be_visible()
+
+
+async def test_slices_without_numbers_go_by_position(page, serve):
+    sagittal = {"ImageOrientationPatient": [0, 1, 0, 0, 0, -1]}  # Its normal is -x.
+    instances = (
+        grey_frames(100 - x, ImagePositionPatient=[x, 0, x % 7], **sagittal) for x in (0, 50, -50)
+    )
+    await open_study(page, await serve(*instances))
+    for number, grey in enumerate((50, 100, 150), 1):
+        assert await shown_grey(page, f"Instance {number}, frame 1") == grey
+        await page.locator("#stage").press("ArrowDown")
+
+
+async def test_each_archive_of_a_union_has_its_own_state(page, start, tmp_path):
+    folders = {name: tmp_path / name for name in ("notes", "lake")}
+    for folder in folders.values():
+        folder.mkdir()
+    (folders["notes"] / "a.dcm").write_bytes(to_bytes(dataset()))
+    archives = {name: {"folder": folder} for name, folder in folders.items()}
+    archives["main"] = {"pacs": {"host": "127.0.0.1", "port": free_ports(1)[0]}, "required": False}
+    gateway = await start(archives=archives)
+    await page.goto(gateway.root)
+    await expect(page.locator("#health span")).to_have_text(
+        ["notes: Folder ready · 1 study · 1 instance", "lake: Folder ready", "main: PACS failing"]
+    )
+    await expect(page.locator("#archive-problem")).to_contain_text("main: ")
+    await expect(page.locator("#search-notices .warning")).to_contain_text("main")
+    await expect(page.locator("#studies a")).to_have_count(1)
+
+
+async def test_a_study_is_shared_and_opens_for_a_stranger(page, serve_folder, tmp_path):
+    (key := tmp_path / "link.key").write_text(secrets.token_hex(32))
+    (revoked := tmp_path / "revoked").touch()
+    links = {"key_file": key, "revoked_file": revoked, "max_lifetime": "2d"}
+    auth = {"tokens": [TOKEN, {"token": "sharer", "share": True}], "links": links}
+    gateway = await serve_folder(grey_frames(70), dataset(StudyInstanceUID="1.2.4"), auth=auth)
+    await open_study(page, gateway)
+    await sign_in(page, TOKEN)
+    await page.get_by_role("button", name="Share").click()
+    make, notices = page.get_by_role("button", name="Make link"), page.locator("#share-notices")
+    await make.click()
+    await expect(notices).to_contain_text("You may not share")
+    await page.get_by_label("A token that may share").fill("sharer")
+    await make.click()
+    await expect(notices).to_contain_text("at most 2 days")
+    await page.get_by_label("It works for").select_option("1 day")
+    await make.click()
+    await expect(link := page.get_by_label("Link", exact=True)).to_be_visible()
+
+    stranger = await page.context.browser.new_page()
+    await stranger.goto(await link.input_value())
+    assert await shown_grey(stranger, "Instance 1, frame 1") == 70
+    await expect(stranger.locator("#studies a")).to_have_count(1)
+    await expect(stranger.get_by_role("button", name="Share")).to_be_hidden()
+
+    revoked.write_text((await page.locator("#link-terms").inner_text()).split()[-1])
+
+    async def is_refused():
+        return (await stranger.request.get(f"{gateway.url}/studies")).status == 401
+
+    await eventually(is_refused)
+    await stranger.get_by_role("button", name="Search").click()
+    await expect(stranger.get_by_role("heading", name="This link was withdrawn")).to_be_visible()
+    assert "Zanzibarov" not in await stranger.content()

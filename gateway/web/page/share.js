@@ -5,6 +5,11 @@ import { note, place } from "./place.js";
 import { call } from "./service.js";
 import { keepToken, keptToken, loginAddress } from "./session.js";
 
+const REFUSALS = {
+  401: "The token is wrong, or has expired.",
+  403: "You may not share this study. Ask the administrator for that right.",
+};
+
 const dialog = byId("share-dialog");
 const form = byId("share-form");
 const notices = byId("share-notices");
@@ -51,8 +56,9 @@ form.onsubmit = async (event) => {
     keepToken(token);
     showLink(link);
   } catch (error) {
-    if ([401, 403].includes(error.status)) askForToken(true);
-    notices.replaceChildren(notice("error", error.message));
+    const refusal = REFUSALS[error.status];
+    if (refusal) askForToken(true);
+    notices.replaceChildren(notice("error", refusal ?? error.message));
   }
 };
 

@@ -134,7 +134,12 @@ def _servable_files(root: Path) -> Iterator[tuple[str, Path]]:
         for path in (Path(folder, name) for name in names):
             name, real = path.relative_to(root).as_posix(), path.resolve()
             hidden = name in _WITHHELD or "/." in f"/{name}"
-            if not hidden and real.suffix in _TYPES and real.is_relative_to(root) and real.is_file():
+            if (
+                not hidden
+                and real.suffix in _TYPES
+                and real.is_relative_to(root)
+                and real.is_file()
+            ):
                 yield name, real
 
 

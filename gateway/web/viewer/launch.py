@@ -17,7 +17,15 @@ from gateway.web.access import Right
 from gateway.web.context import RequestContext
 from gateway.web.endpoints import Endpoint
 from gateway.web.viewer import choices
-from gateway.web.viewer.studies import Found, Patient, Study, address, search
+from gateway.web.viewer.studies import (
+    Found,
+    Patient,
+    Study,
+    address,
+    search,
+    span_modes,
+    span_patients,
+)
 
 _MOST_TO_OPEN = 50
 _DATE_TIME = re.compile(
@@ -78,6 +86,8 @@ async def _respond(ctx: RequestContext, *, has_viewer: bool) -> web.StreamRespon
     ctx.patients.update(study.audited_patient for study in studies)
     if len(studies) > _MOST_TO_OPEN:
         doubts.append(f"{len(studies)} studies match, which are too many to open together.")
+    if has_viewer and span_modes(studies):
+        doubts.append("The viewer shows slides apart from other images. Open one study at a time.")
     if doubts:
         return choices.listing(ctx, doubts, [(study, url([study])) for study in studies])
     headers = ctx.headers | choices.HEADERS | {"Location": url(studies)}
@@ -165,20 +175,11 @@ def _judged(found: Found, missing: int) -> _Selection:
         absent = "No study that you may see matches. It may not have reached the archive yet."
         raise NotFound(" ".join([absent, *warnings]))
     doubts = []
-    if _span_patients(found.studies):
+    if span_patients(found.studies):
         doubts.append("These studies may belong to more than one patient. Choose the right one.")
     if missing:
         doubts.append(f"Of the studies that were asked for, {missing} couldn't be found.")
     return _Selection(found.studies, doubts + warnings)
-
-
-def _span_patients(studies: Sequence[Study]) -> bool:
-    """Return whether the studies differ in Patient ID, or contradict each other on the patient."""
-    patients = [study.patient for study in studies]
-    if len(patients) > 1 and not all(patient.id for patient in patients):
-        return True
-    ids, *others = zip(*patients, strict=True)
-    return len(set(ids)) > 1 or any(len({v.casefold() for v in said if v}) > 1 for said in others)
 
 
 def _has_issuer(patient: Patient, issuer: str, oid: str) -> bool | None:

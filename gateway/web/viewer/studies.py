@@ -42,6 +42,10 @@ class Study(NamedTuple):
     audited_patient: str
     """The real Patient ID, for the audit trail alone."""
 
+    @property
+    def has_slides(self) -> bool:
+        return "SM" in self.modalities
+
     @classmethod
     def of(cls, found: Record, audited_patient: str) -> Self:
         def values(keyword: str) -> list[Record]:
@@ -87,29 +91,46 @@ async def search(ctx: RequestContext, keys: Iterable[tuple[str, str]]) -> Found:
     return Found(studies, matches.warnings)
 
 
+def span_patients(studies: Sequence[Study]) -> bool:
+    """Return whether the studies differ in Patient ID, or contradict each other on the patient."""
+    patients = [study.patient for study in studies]
+    if len(patients) > 1 and not all(patient.id for patient in patients):
+        return True
+    ids, *others = zip(*patients, strict=True)
+    return len(set(ids)) > 1 or any(len({v.casefold() for v in said if v}) > 1 for said in others)
+
+
+def span_modes(studies: Sequence[Study]) -> bool:
+    """Return whether some of the studies have slides and some don't. OHIF can't show both."""
+    return len({study.has_slides for study in studies}) > 1
+
+
 def address(uids: Sequence[str], studies: Sequence[Study], *, has_viewer: bool) -> str:
     """Return the URL, relative to the gateway's root, that shows the studies with these UIDs.
 
     `studies` is what is known of them. Only the microscopy mode shows slides, and it shows nothing
-    else, so it is chosen when every study has some.
+    else.
     """
     listed = ",".join(quote(uid, safe="") for uid in uids)
     if not has_viewer:
         first = f"#study={quote(uids[0], safe='')}"
         return f"{first}&studies={listed}" if len(uids) > 1 else first
-    slides = studies and all("SM" in study.modalities for study in studies)
+    slides = all(study.has_slides for study in studies)
     return f"ohif/{'microscopy' if slides else 'viewer'}?StudyInstanceUIDs={listed}"
 
 
 async def link_destination(ctx: RequestContext, uids: Sequence[str], *, has_viewer: bool) -> str:
     """Return where a link's studies open.
 
-    That is the page if the archive can't say what they are, since it explains why and tries again.
+    That is the page if they don't belong on one screen, since it lists them. It is also the page if
+    the archive can't say what they are, since it explains why and tries again.
     """
     studies: list[Study] = []
     if has_viewer:
-        with suppress(ArchiveFault, Unavailable):
-            studies = (await search(ctx, [("StudyInstanceUID", ",".join(uids))])).studies
+        with suppress(ArchiveFault, Unavailable, TooLarge):
+            found = await search(ctx, [("StudyInstanceUID", ",".join(uids))])
+            studies = [study for study in found.studies if study.uid in uids]
     # OHIF shows nothing at all if one of its studies is missing.
     all_found = {study.uid for study in studies} >= set(uids)
-    return address(uids, studies, has_viewer=all_found)
+    fit_together = all_found and not (span_patients(studies) or span_modes(studies))
+    return address(uids, studies, has_viewer=fit_together)
