@@ -13,7 +13,7 @@ from gateway.io.file_handle import FileHandle
 from gateway.io.pacing import checkpoint
 
 CHUNK = 256 * limits.KIB
-"""The maximum number of bytes that one stream holds at a time."""
+"""The size of each read when a long value or file is copied, which bounds the copy's memory."""
 
 # Never follow a link or wait on a pipe that was put in a file's place.
 _READING = sum(
@@ -42,6 +42,16 @@ class SharedSource(Source, Protocol):
     async def is_current(self) -> bool:
         """Return whether it is open, and has not been changed, moved or replaced since."""
         ...
+
+
+def announce(source: Reader, offset: int, length: int | None) -> None:
+    """Tell a source that a range is about to be read in order, in several reads.
+
+    A remote source has a method `expect`, and then fetches the range with one request. One that
+    wraps another source should have it too, and pass the range on.
+    """
+    if length and (expect := getattr(source, "expect", None)):
+        expect(offset, length)
 
 
 class FileStat(NamedTuple):

@@ -5,6 +5,7 @@ import itertools
 import json
 import zipfile
 from contextlib import ExitStack, aclosing
+from functools import partial
 
 import psutil
 import pytest
@@ -30,13 +31,12 @@ from tests.support.pacs import Stored
 WHOLE_STUDY = Target(STUDY)
 
 
-@pytest.fixture(params=["folder", "pacs", "pacs without a cache"])
-def serve(request, serve_folder, serve_pacs):
+@pytest.fixture(params=["folder", "pacs", "pacs without a cache", "bucket", "union"])
+def serve(request):
     """Every kind of archive. A new kind is added here."""
-    if request.param == "folder":
-        return serve_folder
-    cache = {"size": 0} if "without" in request.param else {}
-    return lambda *instances, **settings: serve_pacs(*instances, cache=cache, **settings)
+    if request.param == "pacs without a cache":
+        return partial(request.getfixturevalue("serve_pacs"), cache={"size": 0})
+    return request.getfixturevalue(f"serve_{request.param}")
 
 
 @pytest.fixture
@@ -142,6 +142,8 @@ async def test_an_archive_that_has_gone_is_a_fault_and_no_absence(serve, files):
     gateway = await serve(*files)
     if gateway.pacs:
         gateway.pacs.stop()
+    elif gateway.bucket:
+        gateway.bucket.down = 503, "ServiceUnavailable"
     else:
         gateway.folder.rename(gateway.folder.with_name("unmounted"))
 
@@ -159,7 +161,7 @@ async def test_versions_and_validators_agree_between_replicas(serve, start, file
             return instance.version, instance.validator
 
     one = await serve(*files)
-    other = await start(archive=one.settings.archive)
+    other = await start(archive=one.settings.archive, archives=one.settings.archives)
 
     assert await tokens(one.archive) == await tokens(other.archive)
     assert None not in await tokens(one.archive)
@@ -180,7 +182,8 @@ async def test_a_search_yields_each_match_once_in_the_order_that_it_declares(ser
 
 async def test_leaving_a_listing_frees_its_files_and_associations(serve, files):
     def is_free():
-        figures = gateway.archive.health().metrics
+        health = gateway.archive.health()
+        figures = health.members.get("pacs", health).metrics
         opened = [
             f.path
             for f in psutil.Process().open_files()
