@@ -1,14 +1,24 @@
-# Serves a folder or a PACS to OHIF, Slim or Weasis on this machine:
+# Serves a folder or a PACS to viewers on this machine:
 #
 #   dicomweb-gateway serve /path/to/images --config config/viewer.yaml
 #   dicomweb-gateway serve dicom://PACS@pacs.example:104 --config config/viewer.yaml
 #
-# docs/clients.md has each viewer's side.
+# The gateway's own OHIF, at /ohif/, needs only `dicomweb-gateway viewer install` (docs/viewer.md).
+# `server` and `compat` are for Slim, Weasis, or an OHIF that is hosted elsewhere (docs/clients.md).
 
 archive:
   folder: /data/dicom
   # true lets viewers save reports and segmentations.
   writable: false
+
+viewer:
+  # A build of OHIF of your own. The default is the one that `viewer install` made.
+  folder: null
+
+# To sign in and to share studies (docs/security.md):
+# auth:
+#   tokens: [{name: clinic, token_file: clinic.token, share: true}]
+#   links: {key_file: link.key}
 
 server:
   # Where the viewer's pages come from.

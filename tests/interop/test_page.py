@@ -268,9 +268,9 @@ def slices(*levels, **attributes):
 SECOND_SERIES = {"SeriesInstanceUID": "1.2.3.2", "SeriesNumber": 2}
 
 
-async def test_a_study_and_its_chosen_series_can_each_be_downloaded(page, serve):
+async def test_a_study_and_its_chosen_series_can_each_be_downloaded(page, serve_pacs):
     first, second = grey_frames(1, SeriesNumber=1), grey_frames(2, **SECOND_SERIES)
-    await open_study(page, await serve(first, second))
+    await open_study(page, await serve_pacs(first, second))
     await page.get_by_role("button", name="Series 2").click()
     for name, expected in {
         "Download this series": [second],
@@ -298,13 +298,13 @@ RECORD_A_VIDEO = """async () => {
 }"""
 
 
-async def test_a_video_plays_or_else_is_offered_as_a_file(page, serve):
+async def test_a_video_plays_or_else_is_offered_as_a_file(page, serve_pacs):
     def video(stream, number):
         stream += bytes(len(stream) % 2)
         return encapsulated([stream], uid.MPEG4HP41, frames=9, samples=3, InstanceNumber=number)
 
     recorded = bytes(await page.evaluate(RECORD_A_VIDEO))
-    await open_study(page, await serve(video(recorded, 1), video(b"no video", 2)))
+    await open_study(page, await serve_pacs(video(recorded, 1), video(b"no video", 2)))
     player = page.locator("video")
     assert (
         await player.evaluate("async v => { v.muted = true; await v.play(); return v.videoWidth }")
@@ -360,6 +360,16 @@ async def test_a_damaged_file_is_told_of_with_the_way_to_see_why(page, serve_fol
     await expect(page.get_by_text("dicomweb-gateway index")).to_be_visible()
 
 
+async def test_the_viewer_shows_the_archives_warnings(page, serve_folder, tmp_path):
+    (tmp_path / "index.html").write_text('<script src="/app-config.js"></script><p>No OHIF')
+    instances = grey_frames(70), to_bytes(grey_frames(70))[:-2]
+    await open_study(page, await serve_folder(*instances, viewer={"folder": tmp_path}))
+    await page.get_by_role("link", name="Open in viewer").click()
+    await expect(page.get_by_role("alert")).to_contain_text("damaged")
+    await page.get_by_role("link", name="Details").click()
+    assert await shown_grey(page, "Instance 1, frame 1") == 70
+
+
 async def test_long_text_is_readable_and_nested_attributes_are_found(page, serve_folder):
     words = "word " * 399 + "last."
     nested = [item(CodeMeaning="Outer"), item(ConceptCodeSequence=[item(CodeMeaning="Inner")])]
@@ -387,13 +397,13 @@ async def test_the_wheel_buttons_and_keys_reach_each_of_500_slices(page, serve_f
     assert await shown_grey(page, "Instance 488, frame 1") == 185
 
 
-async def test_a_name_is_found_in_either_order_with_its_numbers(page, serve):
+async def test_a_name_is_found_in_either_order_with_its_numbers(page, serve_pacs):
     def study(number, name):
         uids = {"StudyInstanceUID": f"1.2.{number}", "SeriesInstanceUID": f"1.2.{number}.1"}
         return dataset(PatientName=name, AccessionNumber=f"A{number}", **uids)
 
     names = ["Zanzibarov^Quillon", "Quillon^Zanzibarov"] * 14 + ["Quillon^Other"]
-    await page.goto((await serve(*(study(n, name) for n, name in enumerate(names, 10)))).root)
+    await page.goto((await serve_pacs(*(study(n, name) for n, name in enumerate(names, 10)))).root)
     await page.get_by_label("Patient name").fill("Quillon Zanzibarov")
     await page.keyboard.press("Enter")
     await expect(page.locator("#studies a")).to_contain_text(
@@ -408,7 +418,7 @@ async def test_a_name_is_found_in_either_order_with_its_numbers(page, serve):
 
 async def test_the_page_refills_when_the_gateway_is_back(page, serve_folder):
     gateway = await serve_folder(grey_frames(70))
-    await page.route(re.compile("/(dicomweb/|readyz|session)"), lambda route: route.abort())
+    await page.route(re.compile("/(dicomweb/|readyz|session$)"), lambda route: route.abort())
     await open_study(page, gateway)
     await expect(page.locator(".error")).to_have_count(3)  # the header, the search and the study
     await page.unroute_all()
@@ -430,12 +440,12 @@ async def test_the_header_tells_of_a_pacs_that_refuses_every_retrieve(page, serv
     await expect(page.locator(".thumbnail img")).to_be_visible()
 
 
-async def test_slices_without_numbers_go_by_position(page, serve):
+async def test_slices_without_numbers_go_by_position(page, serve_pacs):
     sagittal = {"ImageOrientationPatient": [0, 1, 0, 0, 0, -1]}  # Its normal is -x.
     instances = (
         grey_frames(100 - x, ImagePositionPatient=[x, 0, x % 7], **sagittal) for x in (0, 50, -50)
     )
-    await open_study(page, await serve(*instances))
+    await open_study(page, await serve_pacs(*instances))
     for number, grey in enumerate((50, 100, 150), 1):
         assert await shown_grey(page, f"Instance {number}, frame 1") == grey
         await page.locator("#stage").press("ArrowDown")

@@ -54,6 +54,8 @@ async def test_the_build_is_edited_as_it_is_sent_and_never_on_disk(serve_folder,
         named = re.findall(r'(?:src|href)="(.*?)"', (await ohif(gateway, screen)).body.decode())
         files = "app-config.js", "../page/ohif.css", "../page/ohif.js", "app.js", "app.css"
         assert named == [up + file for file in files]
+    async with gateway.open(f"{gateway.root}/ohif?mrn=P1") as response:
+        assert (response.status, response.url.path_qs) == (200, "/ohif/?mrn=P1")
     assert {file.name: file.read_text() for file in build.iterdir()} == FILES
 
 

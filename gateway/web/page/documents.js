@@ -29,4 +29,4 @@ export async function documentOf(path, signal) {
 }
 
 const excuse = (words, path, accept) =>
-  element("p", {}, `${words} `, downloadLink(path, accept, { textContent: "Download it" }));
+  element("p", {}, `${words} `, downloadLink(path, accept, { textContent: "Download it", download: "" }));

@@ -38,6 +38,8 @@ async function showStudies(uids) {
 
 const warning = (text) => element("p", { role: "alert" }, text);
 
+// The study list drops the last slash of its address, on which the icons' relative URLs depend.
+for (const icon of document.querySelectorAll("link[rel*=icon]")) icon.setAttribute("href", icon.href);
 document.body.append(bar);
 followAddress();
 setInterval(followAddress, FOLLOW_MS);

@@ -134,12 +134,8 @@ def _servable_files(root: Path) -> Iterator[tuple[str, Path]]:
         for path in (Path(folder, name) for name in names):
             name, real = path.relative_to(root).as_posix(), path.resolve()
             hidden = name in _WITHHELD or "/." in f"/{name}"
-            if (
-                not hidden
-                and real.suffix in _TYPES
-                and real.is_relative_to(root)
-                and real.is_file()
-            ):
+            is_own = real.is_relative_to(root) and real.is_file()
+            if is_own and real.suffix in _TYPES and not hidden:
                 yield name, real
 
 
@@ -147,7 +143,8 @@ def _scan(path: Path) -> Asset:
     """Read a file once, a chunk at a time, to hash it and to find the places to edit."""
     replacements = _EDITS.get(path.suffix, {})
     overlap = max(map(len, replacements), default=0)
-    digest, edits, window = blake3(), set(), b""
+    digest, window = blake3(), b""
+    edits: set[_Edit] = set()
     with path.open("rb") as file:
         stat = FileStat.of(os.fstat(file.fileno()))
         while chunk := file.read(CHUNK):

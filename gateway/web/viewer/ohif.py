@@ -1,6 +1,7 @@
 """The route `/ohif/`, which serves the viewer to whoever may read."""
 
 import re
+from urllib.parse import urlencode
 
 from aiohttp import web
 
@@ -44,8 +45,9 @@ def endpoints(build: Build | None, prefix: str) -> list[Endpoint]:
     """Return the viewer's routes. Without a build, they say how to install one."""
     handler = _Ohif(build, prefix).respond if build else _absent
     return [
-        Endpoint("OpenViewer", "/ohif", _add_slash if build else _absent, None, page=True),
         Endpoint("OpenViewer", "/ohif/{file}", handler, _OPERATION, page=True),
+        # This comes second, since a path also matches with a slash at its end.
+        Endpoint("OpenViewer", "/ohif", _add_slash if build else _absent, None, page=True),
     ]
 
 
@@ -96,7 +98,9 @@ def _file(ctx: RequestContext, asset: Asset) -> Response:
 
 
 async def _add_slash(ctx: RequestContext) -> web.StreamResponse:
-    return web.Response(status=307, headers=ctx.headers | {"Location": f"{ctx.caller.root}/ohif/"})
+    query = urlencode([*ctx.request.query.items()], errors="replace")
+    location = f"ohif/?{query}" if query else "ohif/"
+    return web.Response(status=307, headers=ctx.headers | {"Location": location})
 
 
 async def _absent(_: RequestContext) -> web.StreamResponse:
