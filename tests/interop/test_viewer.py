@@ -192,8 +192,15 @@ async def test_a_link_shows_its_study_and_no_other_until_it_is_revoked(site, gue
 
 
 async def test_an_expired_or_altered_link_says_so_and_shows_nothing(site, guest):
-    page, link = guest.page, await site.link(SHARED, "1s")
+    page = guest.page
+    for lifetime in ("2s", "8s", "30s"):  # The shortest that a busy machine can open in time.
+        link = await site.link(SHARED, lifetime)
+        if (await page.request.post(f"{site.root}/session", data={"link": link["token"]})).ok:
+            break
+    assert await page.context.cookies()
     await site.until_dead(link)
+    await page.goto(f"{site.root}/ohif/viewer?StudyInstanceUIDs={SHARED}")
+    await expect(page.get_by_role("heading")).to_have_text("This link has expired")
 
     for url, heading in [
         (link["url"], "This link has expired"),
