@@ -15,6 +15,7 @@ import yaml
 from aiohttp import ClientSession, web
 from aiohttp.test_utils import TestServer
 from playwright.async_api import expect
+from yarl import URL
 
 from tests.support import deploy
 from tests.support.gateway import COMMAND, eventually, gateway_process
@@ -35,6 +36,10 @@ expect.set_options(timeout=30_000)
 
 TOKEN = "may-store-and-share"
 LAUNCH = "IHEInvokeImageDisplay?requestType=STUDY&accessionNumber=A17"
+NAMED_HOST = (
+    "--host-resolver-rules="
+    "MAP pacs.test 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1, EXCLUDE localhost"
+)
 BY_OIDC, BY_PROXY = ["direct", "nginx"], ["oauth2-proxy", "nginx-oauth2-proxy"]
 
 
@@ -62,6 +67,8 @@ def hospital(tmp_path_factory):
     plain, signing, proxy, checker, *ports = free_ports(6)
     roots = {
         "direct": f"http://127.0.0.1:{ports[0]}",
+        # Browsers send no Sec-Fetch headers to such an address, and no Secure cookie.
+        "plain-http": f"http://pacs.test:{ports[0]}",
         "nginx": f"https://127.0.0.1:{plain}/imaging",
         "oauth2-proxy": f"http://127.0.0.1:{proxy}",
         "nginx-oauth2-proxy": f"https://127.0.0.1:{signing}/imaging",
@@ -201,6 +208,29 @@ async def test_an_open_page_renews_its_sign_in_on_either_replica(hospital):
         assert (await fetched(page, f"{root}/dicomweb/studies"))[0] == 401
 
 
+async def test_a_user_confirms_with_their_account_and_shares_from_the_page(hospital):
+    root = hospital.roots["nginx"]
+
+    async with visitor(NAMED_HOST) as clinician:
+        page = clinician.page
+        await page.goto(f"{root}/login?return=%23study={STUDY}")
+        await log_in(page, "sharer")
+        await page.get_by_role("button", name="Share").click()
+        await page.get_by_role("link", name="Confirm with your account").click()
+        await page.get_by_role("button", name="Continue").click()
+        await page.locator("#share-form button").click()
+        await expect(page.locator("#link")).to_have_value(re.compile(f"^{root}/link#."))
+        await keep_screenshot(page, "shared")
+        link = await page.locator("#link").input_value()
+
+        # At another host name the browser has no session.
+        await page.goto(link.replace(root, hospital.roots["plain-http"]), wait_until="commit")
+        await page.wait_for_url(f"**/ohif/viewer?StudyInstanceUIDs={STUDY}", wait_until="commit")
+
+    [made] = [line for line in hospital.trail() if line["status"] == 201]
+    assert (made["who"], made["patients"]) == ("sharer", ["P17"])
+
+
 @pytest.mark.parametrize("way", ["nginx", "nginx-oauth2-proxy"])
 async def test_a_client_cannot_name_its_own_user_through_nginx(hospital, way):
     async with (
@@ -218,23 +248,23 @@ ATTEMPTS = """async ({ root, study, instance, id }) => {
     const post = (url, type, body) => Promise.all(["cors", "no-cors"].map(
         mode => text(url, { method, mode, body, headers: { "Content-Type": type } })
     )).then(texts => texts.join(""));
-    const loaded = (tag, url) => new Promise(resolve => {
-        const element = document.body.appendChild(document.createElement(tag));
+    const loaded = (url, referrerPolicy = "") => new Promise(resolve => {
+        const element = document.body.appendChild(document.createElement("img"));
         element.onload = element.onerror = () => resolve(element);
-        element.src = `${url}?${id}`;
+        Object.assign(element, { referrerPolicy, src: `${url}?${referrerPolicy || id}` });
     });
     return {
         search: await text(studies),
         session: await text(`${root}/session`),
-        picture: (await loaded("img", `${studies}/${study}/thumbnail`)).naturalWidth,
-        frame: (await loaded("iframe", `${root}/ohif/`)).contentDocument?.title,
+        picture: (await loaded(`${studies}/${study}/thumbnail`)).naturalWidth,
+        unnamed: (await loaded(`${studies}/${study}/thumbnail`, "no-referrer")).naturalWidth,
         store: await post(studies, "application/dicom", new Uint8Array(instance)),
         share: await post(`${root}/links`, "application/json", JSON.stringify({ studies: [study] })),
     };
 }"""
 
 
-@pytest.mark.parametrize("way", ["direct", "nginx", "oauth2-proxy"])
+@pytest.mark.parametrize("way", ["direct", "plain-http", "nginx", "oauth2-proxy"])
 async def test_a_page_of_another_origin_gains_nothing_from_the_users_cookie(
     hospital, other_site, way
 ):
@@ -243,10 +273,10 @@ async def test_a_page_of_another_origin_gains_nothing_from_the_users_cookie(
         tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
         tls.load_cert_chain(hospital.identity.certificate, hospital.identity.key)
     # With the same scheme and host it is the same site, so the browser does send the cookie.
-    other = f"{root.partition(':')[0]}://127.0.0.1:{await other_site('<body>', tls)}/"
+    other = str(URL(root).origin().with_port(await other_site("<body>", tls)))
     instance = list(to_bytes(image(b"1234", StudyInstanceUID="1.2.4")))
 
-    async with visitor() as user:
+    async with visitor(NAMED_HOST) as user:
         page = user.page
         await page.goto(f"{root}/healthz")
         if way in BY_PROXY:
@@ -260,6 +290,8 @@ async def test_a_page_of_another_origin_gains_nothing_from_the_users_cookie(
         await page.goto(other)
         given = {"root": root, "study": STUDY, "instance": instance, "id": mark}
         gained = await page.evaluate(ATTEMPTS, given)
+        await page.set_content(f'<iframe src="{root}/ohif/viewer"></iframe>')
+        assert page.frames[1].url.startswith("chrome-error:")
 
     def marked():
         return [line for line in hospital.trail() if mark in line["query"]]

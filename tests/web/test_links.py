@@ -215,6 +215,11 @@ def test_a_short_key_is_refused(key_file, content):
         LinkSigner(Links(key_file=key_file))
 
 
+def test_an_endless_key_is_refused():
+    with pytest.raises(SetupError, match="the right file"):
+        LinkSigner(Links(key_file="/dev/zero"))
+
+
 async def test_links_add_to_a_session_and_keep_its_name(gateway, browser_for, trail, link_clock):
     link, browser = (await share(gateway, expires_in=60)).json, await browser_for(gateway)
     await browser.sign_in(token="confined")

@@ -220,7 +220,7 @@ async def test_a_viewers_many_requests_share_one_renewal(browser, service, expir
 
     browser.root = (await replica()).root
     assert await browser.studies() == {STUDY}
-    assert 290 < (await browser.status())["renew_in"] <= 300
+    assert 200 < (await browser.status())["renew_in"] <= 375
     assert service.clients == ["viewer"] * 2
 
 

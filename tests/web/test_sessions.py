@@ -1,7 +1,10 @@
 """A browser's session: its cookie, the proxy's header, and the pages that may use them."""
 
 import pytest
+from aiohttp import web
 
+from gateway import create_app, load_settings
+from tests.support.gateway import eventually
 from tests.support.instances import PLANTED_NAME, STUDY, image, to_bytes
 from tests.web.browsers import share
 from tests.web.clients import audit_lines, bearer
@@ -177,11 +180,13 @@ async def test_a_person_who_is_refused_gets_a_page_with_their_address_as_text(br
     ],
 )
 async def test_a_proxys_header_counts_only_if_it_is_set_and_trusted(
-    serve_folder, proxy, server, status
+    serve_folder, log, proxy, server, status
 ):
     gateway = await serve_folder(INSTANCE, auth={"tokens": TOKENS, "proxy": proxy}, server=server)
 
     assert (await gateway.get("/studies", headers=USER)).status == status
+    if not server:
+        await eventually(lambda: b"proxy_not_trusted" in log.getvalue())
 
 
 async def test_a_proxys_user_only_reads_and_keeps_their_name(
@@ -216,3 +221,26 @@ async def test_a_gateway_without_auth_signs_nobody_in(serve_folder, browser_for)
 
     assert (reply.json["via"], reply.headers.get("Set-Cookie")) == ("anonymous", None)
     assert (await browser.status())["offers"] == {"token": False, "oidc": False, "links": False}
+
+
+async def test_a_mounted_gateway_keeps_its_session_and_links_below_its_path(
+    gateway, browser, auth, aiohttp_server, tmp_path
+):
+    settings = {"archive": {"folder": gateway.folder}, "auth": auth, "state_dir": tmp_path / "own"}
+    host = web.Application()
+    host.add_subapp("/a/b", create_app(load_settings(settings)))
+    browser.root = str((await aiohttp_server(host)).make_url("/a/b"))
+    await eventually(lambda: is_ready(browser))
+
+    made = await browser.ask("/links", "POST", bearer(SECRET), json={"studies": [STUDY]})
+    opened = await browser.sign_in(link=made.json["token"])
+    page = await browser.visit("/dicomweb/studies?limit=1")
+
+    assert made.json["url"].startswith(f"{browser.root}/link#")
+    assert "; Path=/a/b/;" in opened.headers["Set-Cookie"]
+    assert await browser.studies() == {STUDY}
+    assert b'href="/a/b/dicomweb/studies?limit=1"' in page.body
+
+
+async def is_ready(browser):
+    return (await browser.ask("/readyz")).status == 200

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Self
 from gateway.config import Settings
 from gateway.config.auth import Auth, Oidc, Token, is_token
 from gateway.errors import SetupError, Unauthenticated
+from gateway.telemetry.logs import get_logger
 from gateway.web.access import links, secret_files
 from gateway.web.access.errors import LinkAltered, SignedOut
 from gateway.web.access.links import LinkSigner
@@ -14,6 +15,8 @@ from gateway.web.access.principal import ANONYMOUS, Principal, Via
 
 if TYPE_CHECKING:
     from gateway.web.access.oidc_client import OidcClient
+
+_log = get_logger(__name__)
 
 
 class Authenticator:
@@ -30,6 +33,8 @@ class Authenticator:
         self._by_session: dict[bytes, Principal] = {}
         for number, token in enumerate(auth.tokens if auth else (), 1):
             self._add(token, token.name or f"token-{number}")
+        if auth and auth.proxy and not settings.server.trusted_proxies:
+            _log.warning("proxy_not_trusted", detail="auth.proxy needs server.trusted_proxies.")
         self.links = LinkSigner(auth.links) if auth and auth.links else None
         self.oidc: OidcClient | None = None
         if auth and auth.oidc:

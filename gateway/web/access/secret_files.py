@@ -2,10 +2,12 @@
 
 from pathlib import Path
 
+from gateway import limits
 from gateway.config.auth import is_token
 from gateway.errors import SetupError
 
 _MIN_KEY_BYTES = 32
+_MAX_FILE_BYTES = 4 * limits.MIB
 
 
 def read_token(path: Path, setting: str) -> str:
@@ -34,6 +36,10 @@ def read_text(path: Path, setting: str) -> str:
 
 def _read(path: Path, setting: str) -> bytes:
     try:
-        return path.read_bytes()
+        with path.open("rb") as file:
+            content = file.read(_MAX_FILE_BYTES + 1)
     except OSError as error:
         raise SetupError(f"Can't read {setting} {path}: {error.strerror}.") from None
+    if len(content) > _MAX_FILE_BYTES:
+        raise SetupError(f"{setting} {path} is over 4 MiB. Check that it is the right file.")
+    return content

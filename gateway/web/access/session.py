@@ -1,6 +1,7 @@
 """A browser's session, which is kept in its cookies alone, so that any replica can serve it."""
 
 import math
+import random
 import time
 from collections.abc import Sequence
 from contextlib import suppress
@@ -135,7 +136,9 @@ class Session:
             raise SignedOut(_ENDED)
         if tokens.refresh:
             wait = tokens.renew_at - time.time()
-            self.renew_in = math.ceil(wait) if wait > 0 else _RETRY_SECONDS
+            # Two tabs that renewed at one moment could spend one refresh token on two replicas.
+            jitter = random.uniform(0, wait / 4)
+            self.renew_in = math.ceil(wait + jitter) if wait > 0 else _RETRY_SECONDS
         return user
 
     def _opened_links(self, study: str) -> list[Principal]:
