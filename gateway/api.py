@@ -3,11 +3,13 @@
 import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
+from pathlib import Path
 
 from aiohttp import web
 
 from gateway.archive import Archive
 from gateway.archive.folder import FolderArchive
+from gateway.archive.union import Member, UnionArchive
 from gateway.config import Settings
 from gateway.errors import SetupError
 from gateway.web.application import Application, open_application
@@ -30,7 +32,7 @@ async def running(settings: Settings) -> AsyncIterator[str]:
     """
     archive = create_archive(settings)
     async with serving(settings, archive) as server:
-        await _wait_for_first_scan(archive)
+        await archive.scanned()
         if not (health := archive.health()).ready:
             raise SetupError(health.problem)
         yield server.service_url
@@ -49,24 +51,65 @@ def create_app(settings: Settings) -> web.Application:
         archive = create_archive(settings)
         async with open_application(settings, archive, mount_path) as application:
             with suppress(TimeoutError):  # A large folder answers 503 until it is indexed.
-                await asyncio.wait_for(_wait_for_first_scan(archive), _STARTUP_SECONDS)
+                await asyncio.wait_for(archive.scanned(), _STARTUP_SECONDS)
             yield application
 
     return create_subapp(start, settings.server.shutdown_timeout)
 
 
 def create_archive(settings: Settings) -> Archive:
-    """Return the archive that the settings name. It has not been started."""
-    state, rules, section = settings.state_folder(), settings.bulkdata.rules, settings.archive
+    """Return the archive that the gateway serves. It has not been started."""
+    archive = _create_union(settings) if settings.archives else create_member(settings)
+    return _wrap(archive, settings)
+
+
+def create_member(settings: Settings, name: str = "") -> Archive:
+    """Return the archive of one section of `settings.members`. It has not been started."""
+    section, state = settings.members[name], settings.state_folder(name)
+    rules = settings.bulkdata.rules
     if section.folder:
         return FolderArchive(section.folder, state, rules, writable=section.writable)
+    if section.s3:
+        from gateway.archive.s3 import BucketArchive  # Only a bucket needs botocore.
+
+        return BucketArchive(section.s3, state, rules)
     from gateway.archive.pacs import PacsArchive  # A folder can do without pynetdicom's 7 MiB.
 
     assert section.pacs
     replica = f"{settings.server.host}:{settings.server.port}"
-    return PacsArchive(section.pacs, settings.cache, state, rules, replica)
+    return PacsArchive(section.pacs, settings.cache, state, rules, replica, name)
 
 
-async def _wait_for_first_scan(archive: Archive) -> None:
-    if isinstance(archive, FolderArchive):
-        await archive.scanned()
+def _create_union(settings: Settings) -> UnionArchive:
+    members, writable, folders = list[Member](), None, 0
+    for name, section in (settings.archives or {}).items():
+        if section.folder:
+            folders += 1
+            _require_no_other_state(settings, name, section.folder)
+        member = Member(
+            name,
+            create_member(settings, name),
+            required=section.required,
+            indexed=not section.pacs,
+            salted=bool(section.folder) and folders > 1,
+        )
+        members.append(member)
+        writable = member if section.writable else writable
+    return UnionArchive(members, writable)
+
+
+def _require_no_other_state(settings: Settings, name: str, folder: Path) -> None:
+    """Raise if a folder would index another archive's state, and so serve a PACS's cache."""
+    for other in settings.members:
+        if other != name and settings.state_folder(other).resolve().is_relative_to(
+            folder.resolve()
+        ):
+            raise SetupError(
+                f"The state of archive {other} would lie in the folder of archive {name}. "
+                "Set state_dir to a folder outside it."
+            )
+
+
+def _wrap(archive: Archive, settings: Settings) -> Archive:
+    """Return the archive inside the views that the settings ask for."""
+    return archive
