@@ -24,11 +24,6 @@ AUTH = {"tokens": [TOKEN]}
 expect.set_options(timeout=15_000)
 
 
-@pytest.fixture(autouse=True)
-def no_installed_viewer(monkeypatch, tmp_path):
-    monkeypatch.setenv("XDG_DATA_HOME", str(tmp_path))
-
-
 @pytest.fixture
 async def page():
     """A page whose scripts must not throw, or break its Content Security Policy."""
@@ -362,10 +357,11 @@ async def test_a_damaged_file_is_told_of_with_the_way_to_see_why(page, serve_fol
 
 async def test_the_viewer_shows_the_archives_warnings(page, serve_folder, tmp_path):
     (tmp_path / "index.html").write_text('<script src="/app-config.js"></script><p>No OHIF')
-    instances = grey_frames(70), to_bytes(grey_frames(70))[:-2]
+    slide = dataset(Modality="SM", **SECOND_SERIES)
+    instances = grey_frames(70), to_bytes(grey_frames(70))[:-2], slide
     await open_study(page, await serve_folder(*instances, viewer={"folder": tmp_path}))
     await page.get_by_role("link", name="Open in viewer").click()
-    await expect(page.get_by_role("alert")).to_contain_text("damaged")
+    await expect(page.get_by_role("alert")).to_contain_text(["damaged", "leaves out OT."])
     await page.get_by_role("link", name="Details").click()
     assert await shown_grey(page, "Instance 1, frame 1") == 70
 

@@ -1,5 +1,6 @@
 // Runs inside OHIF, and adds what it lacks: the archive's warnings, a download, and the session.
 
+import { text } from "./dataset.js";
 import { element } from "./dom.js";
 import { downloadLink, getDatasets, ROOT, superseding } from "./service.js";
 import { watchSession } from "./session.js";
@@ -29,14 +30,23 @@ async function showStudies(uids) {
   const place = new URLSearchParams({ study: uids[0], ...(uids.length > 1 && { studies: uids }) });
   bar.append(...zips, element("a", { href: `${ROOT}#${place}` }, "Details"));
   try {
-    const { warnings } = await getDatasets(`/studies?${new URLSearchParams({ StudyInstanceUID: uids })}`, signal);
-    bar.prepend(...warnings.map(warning));
+    const query = new URLSearchParams({ StudyInstanceUID: uids });
+    const { datasets, warnings } = await getDatasets(`/studies?${query}`, signal);
+    bar.prepend(...[...warnings, ...leftOut(datasets)].map(warning));
   } catch (error) {
     if (!signal.aborted) bar.prepend(warning(error.message));
   }
 }
 
-const warning = (text) => element("p", { role: "alert" }, text);
+/** Returns the words for what this mode doesn't show. Only one mode shows slides, and only those. */
+function leftOut(studies) {
+  const showsSlides = location.href.startsWith(`${ROOT}ohif/microscopy`);
+  const modalities = studies.flatMap((study) => text(study, "ModalitiesInStudy").split(", "));
+  const hidden = new Set(modalities.filter((name) => name && (name === "SM") !== showsSlides));
+  return hidden.size ? [`This view leaves out ${[...hidden].join(", ")}. See Details.`] : [];
+}
+
+const warning = (words) => element("p", { role: "alert" }, words);
 
 // The study list drops the last slash of its address, on which the icons' relative URLs depend.
 for (const icon of document.querySelectorAll("link[rel*=icon]")) icon.setAttribute("href", icon.href);
