@@ -3,7 +3,8 @@
 import { element } from "./dom.js";
 
 export const ROOT = new URL("..", import.meta.url).href;
-export const SERVICE = new URL("%SERVICE%/", ROOT).href.replace(/\/$/, "");
+const relative = document.querySelector("meta[name=service]").content;
+export const SERVICE = new URL(relative, ROOT).href.replace(/\/$/, "");
 
 const RETRIEVE = /\/(rendered|thumbnail|metadata)(\?|$)/;
 const ARCHIVE_FAULTS = [502, 504];

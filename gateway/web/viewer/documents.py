@@ -86,10 +86,11 @@ def configuration(prefix: str) -> str:
     )
 
 
-def page(index: str, depth: int) -> str:
+def page(index: str, prefix: str, depth: int) -> str:
     """Return the build's index.html for an address that lies `depth` folders below `/ohif/`."""
     text = _UNWANTED.sub("", index)
     ours = (
+        f'<meta name="service" content=".{prefix}">'
         '<link rel="stylesheet" href="/../page/ohif.css">'
         '<script type="module" src="/../page/ohif.js"></script>'
     )
@@ -105,7 +106,7 @@ def security_policy(index: str) -> str:
     """
     digests = (
         base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
-        for script in _INLINE_SCRIPT.findall(page(index, 0))
+        for script in _INLINE_SCRIPT.findall(page(index, "", 0))
     )
     inline = "".join(f" 'sha256-{digest}'" for digest in digests)
     return (

@@ -59,6 +59,7 @@ class _Ohif:
 
     def __init__(self, build: Build, prefix: str) -> None:
         self._build = build
+        self._prefix = prefix
         self._configuration = documents.configuration(prefix).encode()
         self._headers = {
             "Content-Security-Policy": documents.security_policy(build.index),
@@ -83,7 +84,7 @@ class _Ohif:
         """Return the page, unless its studies would be refused, which OHIF couldn't explain."""
         for study in ",".join(ctx.request.query.getall("StudyInstanceUIDs", ())).split(","):
             ctx.principal.require(Right.READ, study)
-        text = documents.page(self._build.index, name.count("/"))
+        text = documents.page(self._build.index, self._prefix, name.count("/"))
         return Response("text/html; charset=utf-8", [text.encode()])
 
 
