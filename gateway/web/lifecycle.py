@@ -164,7 +164,7 @@ class RequestTracker:
                 # The message about a client's mistake may quote the request, so it is left out.
                 detail=ctx.detail if ours else None,
             )
-        if self._audit:
+        if self._audit and ctx.audited:
             self._audit.record(_audit_record(ctx, status))
 
     async def cut_off_slow_clients(self) -> None:
@@ -193,6 +193,7 @@ def _audit_record(ctx: RequestContext, status: int) -> AuditRecord:
         time=datetime.now(UTC),
         request_id=ctx.id,
         who=who and _escape_surrogates(who),
+        link=ctx.principal.link,
         address=_escape_surrogates(ctx.caller.address or request.remote or ""),
         transaction=ctx.route,
         method=request.method,
