@@ -15,4 +15,4 @@ auth:
   links:
     key_file: /etc/gateway-secrets/link.key
 audit:
-  file: /state/audit.jsonl
+  file: /dev/stdout

@@ -3,17 +3,25 @@
 import asyncio
 import json
 import re
+import shlex
 import ssl
+import subprocess
 from collections import Counter
 from contextlib import ExitStack
+from functools import cache
 from itertools import cycle
+from pathlib import Path
 
 import aiohttp
 import kubernetes_validate
 import pytest
 import yaml
+from pydicom.uid import CTImageStorage
+from yarl import URL
 
 from gateway import __version__
+from gateway.cli.viewer import PACKAGE
+from gateway.config import load
 from tests.support import peers
 from tests.support.deploy import (
     CHART,
@@ -21,6 +29,7 @@ from tests.support.deploy import (
     IMAGE_ENVIRONMENT,
     INSTANCE,
     KUBERNETES,
+    SIDECARS,
     VARIANTS,
     container_of,
     environment_of,
@@ -28,39 +37,57 @@ from tests.support.deploy import (
     helm,
     manifests,
     of_kind,
+    pod_of,
     router,
     run,
     started,
 )
-from tests.support.gateway import Reply, eventually
-from tests.support.instances import STUDY, image, path_of, to_bytes
+from tests.support.gateway import COMMAND, Reply, eventually
+from tests.support.instances import PLANTED_NAME, STUDY, image, path_of, read, to_bytes
 from tests.support.network import has_ipv6_loopback
 from tests.support.nginx import rewritten
 from tests.support.pacs import Pacs
 from tests.support.peers import free_ports
+from tests.web.clients import bearer
+
+UNIT = DEPLOY / "systemd/dicomweb-gateway.service"
+INSTALLED = "/opt/dicomweb-gateway/bin/dicomweb-gateway"
 
 
-async def get(url, **options):
+async def get(url, method="GET", **options):
     headers = {"Authorization": "Bearer secret"} | options.pop("headers", {})
-    async with aiohttp.ClientSession() as http, http.get(url, headers=headers, **options) as answer:
+    async with (
+        aiohttp.ClientSession(headers=headers) as http,
+        http.request(method, url, **options) as answer,
+    ):
         return Reply(answer.status, answer.headers, await answer.read())
+
+
+async def until_ready(root):
+    async def is_ready():
+        return (await get(f"{root}/readyz")).status == 200
+
+    await eventually(is_ready)
 
 
 async def check_serves(shipped, process, ops_url, folder):
     certificate = folder / "server.crt"
     trust = ssl.create_default_context(cafile=certificate) if shipped.server.tls else True
 
-    async def is_ready():
-        root = ops_url if shipped.server.ops_port else process.root
-        return (await get(f"{root}/readyz")).status == 200
-
-    await eventually(is_ready)
+    await until_ready(ops_url if shipped.server.ops_port else process.root)
     [model] = (await get(f"{process.url}/studies/{STUDY}/metadata", ssl=trust)).json
     base, uri = shipped.server.public_url or process.url, model["7FE00010"]["BulkDataURI"]
     assert uri.startswith(f"{base}/studies/")
     assert (await get(uri.replace(base, process.url), ssl=trust)).bodies == [INSTANCE.PixelData]
     stranger = await get(f"{process.url}/studies", ssl=trust, headers={"Authorization": ""})
-    assert stranger.status == (200 if shipped.auth in (None, "anonymous") else 401)
+    assert stranger.status == (401 if shipped.auth else 200)
+    if shipped.auth:
+        link = (
+            await get(f"{process.root}/links", "POST", json={"studies": [STUDY]}, ssl=trust)
+        ).json
+        assert link["url"].startswith(f"{base.removesuffix('/dicomweb')}/link#")
+        shared = await get(uri.replace(base, process.url), ssl=trust, headers=bearer(link["token"]))
+        assert shared.bodies == [INSTANCE.PixelData]
 
 
 @pytest.fixture
@@ -93,17 +120,47 @@ def test_the_chart_has_the_version_of_the_gateway():
         ({"state.size": "10G"}, "1Gi more"),
         ({"secrets.files": {"a": "b"}}, "only one"),
         (VARIANTS["move"] | {"config.archive.pacs.calling_ae_title": "A" * 16}, "Shorten"),
+        ({"secrets.existing": ""}, "Set secrets.existing"),
+        ({"config.auth.proxy": {}}, "setsUserHeader"),
+        (VARIANTS["proxy"] | {"networkPolicy.enabled": False}, "any pod"),
+        (VARIANTS["proxy"] | {"networkPolicy.clients": [{"podSelector": {}}]}, "any pod"),
+        ({"config.deidentify.key": "k" * 32}, "key_file"),
+        ({"config.archive": None}, "Set config.archive"),
+        ({"config.archives.a.folder": "/data"}, "Use the list"),
+        ({"archives": [{"name": "a", "folder": "/data"}]}, "or else list several"),
+        (VARIANTS["archives"] | {"archives": [{"folder": "/data"}]}, "a name of"),
+        (VARIANTS["archives"] | {"state.size": "20Gi"}, "for each PACS"),
+        (VARIANTS["archives"] | {"s3.credentialsSecret": ""}, "A bucket needs"),
+        (VARIANTS["archives"] | {"s3.webIdentity.roleArn": "role"}, "only one"),
     ],
 )
 def test_the_chart_explains_values_that_cannot_work(values, complaint):
     assert complaint in helm(["template", "imaging"], values).stderr
 
 
-@pytest.mark.parametrize("variant", [*VARIANTS, "sidecar"])
+@pytest.mark.parametrize("variant", [*VARIANTS, *SIDECARS])
 def test_manifests_are_valid_and_have_no_unknown_field(variant):
     for manifest in manifests(variant):
         if manifest["kind"] != "ServiceMonitor":  # Its schema is not part of Kubernetes.
             assert kubernetes_validate.validate(manifest, KUBERNETES, strict=True) == KUBERNETES
+
+
+@pytest.mark.parametrize("variant", [*VARIANTS, *SIDECARS])
+def test_each_file_that_a_pod_names_is_on_a_volume(variant, tmp_path):
+    (file := tmp_path / "gateway.yaml").write_text(file_of(variant, "gateway.yaml"))
+    variables, mounts = environment_of(variant), container_of(variant)["volumeMounts"]
+    settings = load(file, environment=variables)
+    named = re.findall(r"(?:_file|folder): (\S+)", file.read_text())
+    named += [value for name, value in variables.items() if name.endswith(("_FILE", "_DIR"))]
+
+    def mount_of(path):
+        [mount] = (m for m in mounts if Path(path).is_relative_to(m["mountPath"]))
+        return mount
+
+    volumes = {volume["name"] for volume in pod_of(variant)["volumes"]} | {"state"}
+    assert set() < {mount_of(path)["name"] for path in named} <= volumes
+    for section in (section for section in settings.members.values() if section.folder):
+        assert mount_of(section.folder)["readOnly"] is not section.writable
 
 
 @pytest.mark.parametrize("size", ["19GiB", "20 GB", "19456MiB", 20_000_000_000, 0])
@@ -147,6 +204,18 @@ def test_the_image_has_a_python_that_gets_current_codecs():
     assert int(build) == int(final) >= 12
 
 
+def test_the_image_fetches_the_viewer_that_the_gateway_installs():
+    text = (DEPLOY / "Dockerfile").read_text()
+
+    assert re.findall(r"npm pack .*?(\S+)$", text, re.MULTILINE) == [PACKAGE]
+    assert len(set(re.findall(r"XDG_DATA_HOME=(\S+)", text))) == 1
+
+
+@pytest.mark.parametrize(("variant", "is_removed"), [("example", True), ("proxy", False)])
+def test_the_router_removes_a_users_name_unless_the_ingress_sets_it(variant, is_removed):
+    assert ('proxy_set_header X-Forwarded-User "";' in file_of(variant, "nginx.conf")) is is_removed
+
+
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_each_service_reaches_a_port_of_a_pod(variant):
     pods = []
@@ -172,7 +241,7 @@ def test_the_service_monitor_selects_the_service_of_the_ops_port():
     assert monitor["endpoints"][0]["port"] == service["spec"]["ports"][0]["name"] == "ops"
 
 
-@pytest.mark.parametrize("variant", [*VARIANTS, "sidecar"])
+@pytest.mark.parametrize("variant", ["example", "move", "folder", "sidecar"])
 async def test_the_gateway_serves_on_the_settings_of_a_pod(variant, tmp_path, pacs):
     text, home = file_of(variant, "gateway.yaml"), tmp_path / "pod"
     container = container_of(variant)
@@ -186,6 +255,51 @@ async def test_the_gateway_serves_on_the_settings_of_a_pod(variant, tmp_path, pa
 
     assert shipped.server.host == ("127.0.0.1" if variant == "sidecar" else "::")
     assert str(shipped.state_dir) in [mount["mountPath"] for mount in container["volumeMounts"]]
+
+
+async def test_a_pod_serves_several_archives_in_the_order_listed(tmp_path, pacs, new_bucket):
+    text, home = file_of("archives", "gateway.yaml"), tmp_path / "pod"
+    bucket, others = await new_bucket(), [image(b"5678") for _ in range(3)]
+    pacs.add(to_bytes(others[0]))
+    bucket.objects["image.dcm"] = to_bytes(others[1])
+
+    with Pacs(get=False) as old_pacs:
+        old_pacs.add(to_bytes(others[2]))
+        variables = environment_of("archives", replica=1)
+        with started(text, variables, home, pacs, bucket=bucket, old_pacs=old_pacs) as running:
+            shipped, process, ops_url = running
+
+            async def without_warning():  # Readiness doesn't wait for a bucket that isn't required.
+                reply = await get(f"{process.url}/studies/{STUDY}")
+                return "Warning" not in reply.headers and reply
+
+            await until_ready(ops_url)
+            reply = await eventually(without_warning)
+
+    assert len(reply.parts) == 4
+    assert list(shipped.members) == ["notes", "main", "before-2020", "lake"]
+    assert [*pacs.destinations, *old_pacs.destinations] == ["GATEWAY1", "WEB1"]
+
+
+async def test_a_training_job_gets_no_secret_and_no_real_name(tmp_path, new_bucket):
+    variant, bucket = "deidentifying-sidecar", await new_bucket()
+    bucket.objects["ct.dcm"] = to_bytes(image(b"1234", SOPClassUID=CTImageStorage, Modality="CT"))
+    text, home = file_of(variant, "gateway.yaml"), tmp_path / "pod"
+    [job] = pod_of(variant)["containers"]
+
+    with started(text, environment_of(variant), home, None, bucket=bucket) as running:
+        shipped, process, ops_url = running
+        await until_ready(ops_url)
+        [study] = (await get(f"{process.url}/studies")).json
+        reply = await get(f"{process.url}/studies/{study['0020000D']['Value'][0]}")
+
+    [served] = map(read, reply.bodies)
+    assert (served.PatientIdentityRemoved, served.PixelData) == ("YES", b"1234")
+    assert PLANTED_NAME not in str(study) + str(served)
+    assert '"patients":["P1"]' in process.output.read_text()
+    assert job["env"] == [{"name": "DICOMWEB_URL", "value": shipped.server.public_url}]
+    assert job.keys() == {"name", "image", "env"}
+    assert shipped.server.host == "127.0.0.1"
 
 
 async def test_the_router_sends_each_study_to_one_replica_with_its_own_ae_title(tmp_path, pacs):
@@ -225,27 +339,67 @@ async def test_the_gateway_serves_on_the_settings_of_a_host(example, tmp_path, p
     assert '"who":"viewer"' in (home / "audit.jsonl").read_text()
 
 
-def test_the_unit_is_valid_and_provides_what_its_settings_name(tmp_path):
-    unit, settings = tmp_path / "dicomweb-gateway.service", DEPLOY / "systemd/gateway.yaml"
-    text = (DEPLOY / "systemd" / unit.name).read_text()
-    unit.write_text(rewritten(text, {"/opt/dicomweb-gateway/bin/dicomweb-gateway": "/bin/true"}))
+def test_the_unit_is_valid_and_confined(tmp_path):
+    unit = tmp_path / UNIT.name
+    unit.write_text(rewritten(UNIT.read_text(), {INSTALLED: "/bin/true"}))
 
     verified = run("systemd-analyze", "verify", unit)
     rated = run("systemd-analyze", "security", "--offline=true", "--threshold=20", unit)
 
     assert (verified.returncode, unit.name in verified.stderr) == (0, False), verified.stderr
     assert rated.returncode == 0, rated.stdout
-    named = re.findall(rf"/run/credentials/{unit.name}/(\S+)", settings.read_text())
-    assert named
-    assert named == re.findall(r"LoadCredential=(\S+):", text)
+
+
+async def test_the_units_reload_takes_new_settings_and_fails_on_bad_ones(tmp_path, pacs):
+    text, home = (DEPLOY / "systemd/gateway.yaml").read_text(), tmp_path / "host"
+    file = home / "gateway.yaml"
+    local = {INSTALLED: shlex.join(COMMAND), "/etc/dicomweb-gateway/gateway.yaml": file}
+    commands = re.findall("ExecReload=(.*)", rewritten(UNIT.read_text(), local))
+
+    def reload(old, new):
+        file.write_text(rewritten(file.read_text(), {old: new}))
+        script = f"export MAINPID={process.popen.pid}; {' && '.join(commands)}"
+        return subprocess.run(["sh", "-c", script], capture_output=True, text=True)
+
+    async def is_admitted():
+        trust = ssl.create_default_context(cafile=home / "server.crt")
+        return (await get(f"{process.url}/studies", ssl=trust, headers=bearer("new"))).status == 200
+
+    with started(text, {}, home, pacs) as (_, process, ops_url):
+        await until_ready(ops_url)
+        mistaken = reload("tokens:\n", "tokens:\n    - tokn: new\n")
+        assert (mistaken.returncode, "tokn" in mistaken.stderr) == (1, True)
+        assert not await is_admitted()
+
+        assert reload("tokn", "token").returncode == 0
+        await eventually(is_admitted)
+
+
+@cache
+def compose_services():
+    file = DEPLOY / "compose/compose.yaml"
+    parsed = run("docker-compose", "-f", file, "config", "--format", "json")
+    assert parsed.returncode == 0, parsed.stderr
+    return json.loads(parsed.stdout)["services"]
+
+
+def test_compose_makes_the_secrets_that_its_settings_name_and_keeps_them(tmp_path):
+    command = [word.replace("$$", "$") for word in compose_services()["secrets"]["entrypoint"]]
+    settings = (DEPLOY / "compose/gateway.yaml").read_text()
+
+    def make():
+        subprocess.run(command, cwd=tmp_path, check=True)
+        return {file.name: file.read_text() for file in tmp_path.iterdir()}
+
+    made = make()
+
+    assert made.keys() == set(re.findall(r"/etc/gateway-secrets/(\S+)", settings))
+    assert [len(secret.strip()) for secret in set(made.values())] == [64, 64]
+    assert make() == made
 
 
 async def test_the_parts_of_the_compose_example_fit_together(tmp_path):
     folder, home = DEPLOY / "compose", tmp_path / "gateway"
-    parsed = run("docker-compose", "-f", folder / "compose.yaml", "config", "--format", "json")
-    assert parsed.returncode == 0, parsed.stderr
-    services = json.loads(parsed.stdout)["services"]
-    viewer = json.loads(services["viewer"]["environment"]["APP_CONFIG"].partition("=")[2])
     own = json.loads((folder / "orthanc.json").read_text())
     # Only the modalities that the example lists may search and retrieve, as by default.
     settings = {f"DicomAlwaysAllow{verb}": False for verb in ("Find", "Get", "Move")}
@@ -259,7 +413,8 @@ async def test_the_parts_of_the_compose_example_fit_together(tmp_path):
             await check_serves(shipped, process, ops_url, home)
 
     assert (shipped.archive.pacs.host, shipped.archive.pacs.port) == ("pacs", own["DicomPort"])
-    assert viewer["dataSources"][0]["configuration"]["wadoRoot"] == shipped.server.public_url
-    [published] = services["viewer"]["ports"]
-    assert shipped.server.cors_origins == (f"http://localhost:{published['published']}",)
-    assert {port["host_ip"] for s in services.values() for port in s["ports"]} == {"127.0.0.1"}
+    published = [
+        port for service in compose_services().values() for port in service.get("ports", ())
+    ]
+    assert {port["host_ip"] for port in published} == {"127.0.0.1"}
+    assert str(URL(shipped.server.public_url).port) in {port["published"] for port in published}

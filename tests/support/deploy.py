@@ -40,7 +40,30 @@ VARIANTS = {
         "secrets": {"existing": "", "files": {"viewer.token": "secret", "link.key": "key"}},
         "ingress.enabled": False,
     },
+    "archives": {
+        "config.archive": None,
+        "archives": [
+            {"name": "notes", "volume": {"nfs": {"server": "nas", "path": "/"}}, "writable": True},
+            {"name": "main", "pacs": {"host": "pacs.internal", "move_port": 11112}},
+            {
+                "name": "before-2020",
+                "pacs": {"host": "old.internal", "calling_ae_title": "WEB", "move_port": 11113},
+            },
+            {"name": "lake", "s3": {"bucket": "images"}, "required": False},
+        ],
+        "s3.credentialsSecret": "bucket-keys",
+        "state.size": "21Gi",
+    },
+    "web-identity": {
+        "config.archive": {"pacs": None, "s3": {"bucket": "images"}},
+        "s3.webIdentity.roleArn": "arn:aws:iam::111122223333:role/imaging",
+    },
+    "proxy": {
+        "config.auth.proxy": {"user_header": "X-Forwarded-User"},
+        "ingress.setsUserHeader": True,
+    },
 }
+SIDECARS = ["sidecar", "deidentifying-sidecar"]
 
 
 def run(name, *arguments):
@@ -54,8 +77,8 @@ def helm(command, values):
 
 @cache
 def manifests(variant):
-    if variant == "sidecar":
-        return list(yaml.safe_load_all((DEPLOY / "kubernetes/sidecar.yaml").read_text()))
+    if variant in SIDECARS:
+        return list(yaml.safe_load_all((DEPLOY / f"kubernetes/{variant}.yaml").read_text()))
     rendered = helm(["template", "imaging", "--kube-version", KUBERNETES], VARIANTS[variant])
     assert rendered.returncode == 0, rendered.stderr
     return list(filter(None, yaml.safe_load_all(rendered.stdout)))
@@ -69,9 +92,14 @@ def file_of(variant, name):
     return next(m["data"][name] for m in of_kind(variant, "ConfigMap") if name in m["data"])
 
 
+def pod_of(variant):
+    """The pod that has the gateway."""
+    workloads = of_kind(variant, "StatefulSet", "Job") or of_kind(variant, "Deployment")
+    return workloads[0]["spec"]["template"]["spec"]
+
+
 def container_of(variant):
-    pods = [m["spec"]["template"]["spec"] for m in of_kind(variant, "StatefulSet", "Deployment")]
-    containers = (c for pod in pods for c in pod["containers"] + pod.get("initContainers", []))
+    containers = pod_of(variant)["containers"] + pod_of(variant).get("initContainers", [])
     return next(container for container in containers if container["name"] == "gateway")
 
 
@@ -89,11 +117,14 @@ def write_secrets(folder):
 
 
 @contextmanager
-def started(text, environment, folder, pacs, port=0):
-    """The real command on an example's settings, with each address and path made local."""
+def started(text, environment, folder, pacs, port=0, *, bucket=None, old_pacs=None):
+    """The real command on an example's settings, with each address and path made local.
+
+    `old_pacs` stands for the second PACS, if the settings have two.
+    """
     folder.mkdir()
     (file := folder / "gateway.yaml").write_text(text)
-    shipped, (ops_port, move_port) = load(file, environment=environment), free_ports(2)
+    shipped, (ops_port, *move_ports) = load(file, environment=environment), free_ports(3)
     file.write_text(re.sub(r"(?<=: )/(?:etc|run|var)/\S+/", f"{folder}/", text))
     write_secrets(folder)
     local = {"SERVER__HOST": "127.0.0.1", "STATE_DIR": folder / "state"}
@@ -101,15 +132,21 @@ def started(text, environment, folder, pacs, port=0):
         Identity.create(folder, "server")
     if shipped.server.ops_port:
         local["SERVER__OPS_PORT"] = ops_port
-    if shipped.archive.pacs:
-        local |= {"ARCHIVE__PACS__HOST": "127.0.0.1", "ARCHIVE__PACS__PORT": pacs.port}
-        if shipped.archive.pacs.move_port:
-            local["ARCHIVE__PACS__MOVE_PORT"] = move_port
-            pacs.destinations[shipped.archive.pacs.calling_ae_title] = move_port
-    else:
-        (folder / "data").mkdir()
-        (folder / "data/image.dcm").write_bytes(to_bytes(INSTANCE))
-        local["ARCHIVE__FOLDER"] = folder / "data"
+    servers = zip((pacs, old_pacs), move_ports, strict=True)
+    for name, section in shipped.members.items():
+        at = f"ARCHIVES__{name.upper()}" if name else "ARCHIVE"
+        if section.pacs:
+            server, move_port = next(servers)
+            local |= {f"{at}__PACS__HOST": "127.0.0.1", f"{at}__PACS__PORT": server.port}
+            if section.pacs.move_port:
+                local[f"{at}__PACS__MOVE_PORT"] = move_port
+                server.destinations[section.pacs.calling_ae_title] = move_port
+        elif section.folder:
+            (folder / "data").mkdir()
+            (folder / "data/image.dcm").write_bytes(to_bytes(INSTANCE))
+            local[f"{at}__FOLDER"] = folder / "data"
+        else:
+            local[f"{at}__S3__ENDPOINT"] = bucket.endpoint
     variables = environment | {f"GATEWAY_{name}": str(value) for name, value in local.items()}
     arguments = "serve", "--config", file, "--port", port
     with gateway_process(folder, *arguments, environment=variables, wait=False) as process:
