@@ -194,21 +194,33 @@ async def test_an_upload_reaches_the_gateway_before_it_ends(site, client):
         assert response.status == 200
 
 
-@pytest.mark.parametrize(
-    ("version", "status"), [("--http1.1", "200"), ("--http2", "200"), ("--http1.0", "505")]
-)
-def test_an_aborted_stream_stays_broken(site, version, status):
-    study = f"1.7.{version[6:]}"
-    site.add(study, 16 * MIB)
-    site.pacs.abort_after(size=8 * MIB, times=100)
+def curl(site, version, path, download):
+    """Start a download, which prints its status when it ends."""
     command = [program("curl"), version, "--fail", "--silent", "--noproxy", "*"]
     command += ["--cacert", site.certificate, "--oauth2-bearer", "secret"]
-    command += ["--write-out", "%{http_code}", "--output", site.folder / "download"]
+    command += ["--write-out", "%{http_code}", "--output", download, site.url + path]
+    return subprocess.Popen(command, stdout=subprocess.PIPE, text=True)
 
-    curl = subprocess.run([*command, f"{site.url}/studies/{study}"], capture_output=True, text=True)
+
+@pytest.mark.parametrize("version", ["1.1", "2"])
+async def test_an_aborted_stream_stays_broken(site, version, tmp_path):
+    study, download = f"1.7.{version}", tmp_path / "download"
+    site.add(study, 16 * MIB)
+    site.pacs.stall_after(size=8 * MIB)
+
+    with curl(site, f"--http{version}", f"/studies/{study}", download) as client:
+        await eventually(download.exists)
+        await eventually(site.pacs.stalled.is_set)
+        site.pacs.abort_after(size=0, times=100)
+        site.pacs.drop_associations()
+        status, _ = client.communicate()
 
     site.pacs.abort_after(size=0, times=0)
-    assert (curl.stdout, curl.returncode != 0) == (status, True)
+    assert (status, client.returncode != 0) == ("200", True)
+
+
+def test_http_1_0_is_refused_since_it_cannot_show_a_break(site, tmp_path):
+    assert curl(site, "--http1.0", "/studies", tmp_path / "download").communicate()[0] == "505"
 
 
 async def test_killing_a_replica_loses_only_its_own_streams(tmp_path):
