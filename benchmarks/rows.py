@@ -21,6 +21,7 @@ from benchmarks.large_folder import large_folder
 from benchmarks.large_frames import large_frames
 from benchmarks.pacs import cold_pacs, far_pacs, pacs_memory, shared_pacs
 from benchmarks.report import Row, medians, memory_row
+from benchmarks.union import union
 from tests.support.gateway import AS_STORED, DICOM, OCTETS, XML, multipart
 from tests.support.instances import read
 
@@ -305,6 +306,7 @@ ALL = (
     far_pacs,
     shared_pacs,
     cached_pacs,
+    union,
     decoding,
     indexing,
     growth,

@@ -28,7 +28,7 @@ def setting_rows(schema, section, prefix=""):
             yield f"| `{prefix}{name}` | {shown} | {' '.join(field['description'].split())} |"
         else:
             assert reference, f"{prefix}{name} has no description"
-        if reference:
+        if reference and name != "archives":  # Its settings are those of `archive`.
             yield from setting_rows(schema, schema["$defs"][reference[1]], f"{prefix}{name}.")
 
 

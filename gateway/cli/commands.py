@@ -41,7 +41,7 @@ def main() -> None:
 
 
 @main.command()
-@click.argument("archive", required=False)
+@click.argument("archive", nargs=-1)
 @_config
 @click.option("--host", metavar="ADDRESS", help="The address to listen on. [default: 127.0.0.1]")
 @_port
@@ -55,6 +55,8 @@ def main() -> None:
 @_move_port
 def serve(file: Path | None, **flags: Any) -> None:
     """Serve ARCHIVE: a folder, or a PACS as dicom://AE_TITLE@host:port.
+
+    Several are served as one. The first has priority, and is the one that --writable means.
 
     It listens on loopback. For other machines, give --host, and set auth in the file or as
     GATEWAY_AUTH__TOKENS in the environment.
@@ -77,9 +79,9 @@ def demo(pacs: bool, port: int | None) -> None:
 
 
 @main.command()
-@click.argument("folder", required=False)
+@click.argument("folder", nargs=-1)
 @_config
-def index(folder: str | None, file: Path | None) -> None:
+def index(folder: tuple[str, ...], file: Path | None) -> None:
     """Index FOLDER, and list each skipped file with its reason."""
     from gateway.cli import indexing, runtime
     from gateway.config import load
@@ -88,7 +90,7 @@ def index(folder: str | None, file: Path | None) -> None:
 
 
 @main.command()
-@click.argument("archive", required=False)
+@click.argument("archive", nargs=-1)
 @_config
 @_calling_ae_title
 @_move_port

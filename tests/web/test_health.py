@@ -48,6 +48,7 @@ async def test_metrics_count_by_route_and_never_by_path(serve):
     assert metrics['gateway_sent_bytes_total{route="RetrieveStudy"}'] == len(reply.body)
     assert metrics['gateway_time_to_first_byte_seconds_count{route="RetrieveStudy"}'] == 1
     own = "gateway_retrieves_started_total" if gateway.pacs else "gateway_index_instances"
+    own += '{archive="pacs"}' if gateway.settings.archives else ""
     assert (metrics[own], metrics["gateway_ready"], metrics["gateway_streams"]) == (1, 1, 0)
 
 

@@ -9,6 +9,7 @@ from weakref import WeakValueDictionary
 
 from gateway.archive.base import StoreStatus
 from gateway.archive.database import Database
+from gateway.archive.duplicates import DUPLICATE, same_data_set
 from gateway.archive.indexed import index, omissions
 from gateway.archive.indexed.base_scheduler import Scheduler
 from gateway.archive.indexed.entries import UNKNOWN_STAT, ScanPath
@@ -18,9 +19,8 @@ from gateway.archive.indexed.storage import Storage
 from gateway.archive.instance import Instance
 from gateway.dicom import status
 from gateway.dicom.layout import Target
-from gateway.dicom.reader import read_up_to
 from gateway.errors import NotFound, TooLarge
-from gateway.io.source import CHUNK, Changed, chunks_of
+from gateway.io.source import Changed
 
 _STRICT_UID = re.compile(r"[0-9]+(\.[0-9]+)*")
 _ATTEMPTS = 3
@@ -68,12 +68,9 @@ class StoreService:
                     return StoreStatus()
         with suppress(NotFound):
             async with self._open_instance(target) as stored:
-                if await _same_data_set(instance, stored):
+                if await same_data_set(instance, stored):
                     return StoreStatus()
-        return StoreStatus(
-            status.DUPLICATE_SOP_INSTANCE,
-            "Other bytes are stored under its UID. Give it a new one.",
-        )
+        return DUPLICATE
 
     async def _owners(self, target: Target) -> list[bytes]:
         return await self._db.read(partial(index.owners, instance=target.instance))
@@ -111,15 +108,3 @@ def upload_path(target: Target) -> bytes | None:
     if not all(len(uid) <= 64 and _STRICT_UID.fullmatch(uid) for uid in uids):
         return None
     return "/".join(uids).encode() + (b".dcm" if target.instance else b"")
-
-
-async def _same_data_set(one: Instance, other: Instance) -> bool:
-    """Return whether two instances have equal bytes after File Meta, which names their writer."""
-    if one.layout.syntax != other.layout.syntax:
-        return False
-    first, second = one.layout.header.start, other.layout.header.start
-    async for chunk in chunks_of(one.data, first):
-        if chunk != await read_up_to(other.data, second, len(chunk)):
-            return False
-        second += len(chunk)
-    return not await other.data.read(second, CHUNK)

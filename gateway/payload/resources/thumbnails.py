@@ -11,7 +11,7 @@ from gateway.dicom.layout import Target
 from gateway.dicom.query import Level, Query
 from gateway.dicom.record import Record
 from gateway.dicom.render import attributes
-from gateway.errors import NotAcceptable
+from gateway.errors import NotAcceptable, Unavailable
 from gateway.payload.encode.render_attributes import render_attributes_of
 
 _IMAGE_TYPE = 0x00080008
@@ -40,6 +40,9 @@ async def representative(archive: Archive, target: Target) -> Target:
             if len(images) == _CANDIDATES:
                 break
     if not exists:
+        if matches.warnings:  # The search may have left it out. A listing proves its absence.
+            async with archive.listing(target, metadata_only=True):
+                raise Unavailable("The search for an image to show was incomplete. Ask again.")
         raise not_found()
     for found in sorted(images, key=_frames):
         candidate = Target(*(record.text_of(found, level.uid) for level in Level))
