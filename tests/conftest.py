@@ -22,6 +22,12 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.fixture(autouse=True)
+def no_installed_viewer(monkeypatch, tmp_path):
+    """Keeps a viewer that the developer has installed out of the tests."""
+    monkeypatch.setenv("XDG_DATA_HOME", str(tmp_path / "data-home"))
+
+
 @pytest.fixture
 def log():
     """What the gateways of `start` have logged so far, as lines of JSON."""

@@ -111,6 +111,23 @@ main.add_command(export.warm)
 
 
 @main.group()
+def viewer() -> None:
+    """Install the OHIF viewer."""
+
+
+@viewer.command()
+@click.argument("tarball", required=False, type=click.Path(path_type=Path))
+def install(tarball: Path | None) -> None:
+    """Install OHIF in the user's data folder, where `serve` finds it.
+
+    TARBALL is OHIF's npm package, for a machine without npm or a network.
+    """
+    from gateway.cli.viewer import install
+
+    install(tarball)
+
+
+@main.group()
 def config() -> None:
     """Check settings, or print their schema."""
 

@@ -34,6 +34,7 @@ from gateway.config.types import (
     is_loopback,
     written,
 )
+from gateway.config.viewer import Viewer
 from gateway.dicom import tags, vr
 from gateway.dicom.bulk import PALETTES, BulkRules
 from gateway.errors import SetupError
@@ -215,6 +216,7 @@ class Settings(Section):
     compat: Compat = written({})
     auth: Auth | Literal["anonymous"] | None = None
     """Who may use the service. While it is unset, the gateway serves only on loopback."""
+    viewer: Viewer = written({})
     log: Log = written({})
     audit: Audit = written({})
 
