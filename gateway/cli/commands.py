@@ -127,6 +127,23 @@ def install(tarball: Path | None) -> None:
     install(tarball)
 
 
+@main.command()
+@click.argument("files", nargs=-1, required=True, metavar="FILE...")
+@click.option("--patient", metavar="ID", help="Only this Patient ID.")
+@click.option("--study", metavar="UID", help="Only this Study Instance UID.")
+@click.option("--who", metavar="NAME", help="Only this user or token.")
+@click.option("--since", metavar="DATE", help="Only from this date or time on, in UTC.")
+def audit(files: tuple[str, ...], **criteria: str | None) -> None:
+    """Print who retrieved what, and who only saw it listed.
+
+    Each FILE is a part of the audit trail, which may be compressed with gzip, or - for standard
+    input.
+    """
+    from gateway.cli.audit import print_accesses
+
+    print_accesses(files, **criteria)
+
+
 @main.group()
 def config() -> None:
     """Check settings, or print their schema."""

@@ -75,7 +75,11 @@ async def open_application(
             *viewer.endpoints,
         ]
         names = [route.name for routes in service.resources.values() for route in routes.values()]
-        metrics = Metrics(read_gauges, [*names, *(e.name for e in endpoints), UNKNOWN_ROUTE], partial(member_gauges, archive))
+        metrics = Metrics(
+            read_gauges,
+            [*names, *(e.name for e in endpoints), UNKNOWN_ROUTE],
+            partial(member_gauges, archive),
+        )
         workers = await stack.enter_async_context(aclosing(CodecPool(server.memory)))
         budget = workers.budget
         requests = RequestTracker(settings, archive, addresses, workers, metrics, audit)

@@ -16,11 +16,11 @@ import aiohttp
 import kubernetes_validate
 import pytest
 import yaml
-from gateway.cli.viewer import PACKAGE
 from pydicom.uid import CTImageStorage
 from yarl import URL
 
 from gateway import __version__
+from gateway.cli.viewer import PACKAGE
 from gateway.config import load
 from tests.support import peers
 from tests.support.deploy import (

@@ -21,11 +21,11 @@ from pathlib import Path
 import aiohttp
 import psutil
 from pydicom import uid
-from tests.support.bucket import aws_environment, running_bucket
 
 from tests.soak.archive import Changing, make_archive
 from tests.soak.load import TTL_SECONDS, Load
 from tests.soak.sites import Deidentified, Shared, Site
+from tests.support.bucket import aws_environment, running_bucket
 from tests.support.gateway import gateway_process
 from tests.support.pacs import Pacs
 

@@ -96,7 +96,7 @@ async def gather(
             else:
                 page.add(_result(context, query, found))
                 page.studies.add(record.text_of(found, tags.STUDY))
-                patient_id = record.text_of(found, levels.PATIENT_ID)
+                patient_id = matches.patient_id(found)
                 page.patients.add(patient_id.strip()[:PATIENT_ID_CHARACTERS])
     page.warnings += *query.warnings, *matches.warnings
     return page
