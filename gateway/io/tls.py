@@ -1,11 +1,12 @@
 """TLS contexts for HTTPS, DIMSE and OIDC, which check certificates alike on every Python."""
 
 import ssl
-from collections.abc import Callable
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from gateway.errors import SetupError
+from gateway.io.reloading import Reloadable, S
 
 
 def verifying_context(purpose: ssl.Purpose, ca: Path | None = None) -> ssl.SSLContext:
@@ -32,18 +33,22 @@ def server_context(certificate: Path, key: Path | None, *, setting: str) -> ssl.
     return context
 
 
-def following(current: Callable[[], ssl.SSLContext]) -> ssl.SSLContext:
-    """Return a context that starts each connection with the one that `current` then gives.
+class ReloadableContext(Reloadable[S, ssl.SSLContext]):
+    """A TLS context whose certificates can be replaced while it is in use.
 
-    A listening socket keeps its context for good. This lets its certificate be replaced, and
-    leaves the connections that exist alone.
+    A listening socket keeps its context for good. So `context` stays the same object, and starts
+    each connection with the one that was built last. Connections that exist are left alone.
     """
 
-    class Following(ssl.SSLContext):
-        def wrap_bio(self, *args: Any, **kwargs: Any) -> ssl.SSLObject:
-            return current().wrap_bio(*args, **kwargs)
+    @cached_property
+    def context(self) -> ssl.SSLContext:
+        reloadable = self
 
-    return Following(current().protocol)
+        class Following(ssl.SSLContext):
+            def wrap_bio(self, *args: Any, **kwargs: Any) -> ssl.SSLObject:
+                return reloadable.current.wrap_bio(*args, **kwargs)
+
+        return Following(self.current.protocol)
 
 
 def load_certificate(

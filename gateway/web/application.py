@@ -22,7 +22,7 @@ from gateway.web.addresses import Addresses
 from gateway.web.connections import Connections
 from gateway.web.context import UNKNOWN_ROUTE, RequestContext
 from gateway.web.endpoints import Endpoint, dispatch
-from gateway.web.health import health_pages
+from gateway.web.health import health_pages, member_gauges
 from gateway.web.lifecycle import RequestTracker
 from gateway.web.listener import listening
 from gateway.web.problems import problem
@@ -75,7 +75,8 @@ async def open_application(
             *viewer.endpoints,
         ]
         names = [route.name for routes in service.resources.values() for route in routes.values()]
-        metrics = Metrics(read_gauges, [*names, *(e.name for e in endpoints), UNKNOWN_ROUTE])
+        names += [*(endpoint.name for endpoint in endpoints), UNKNOWN_ROUTE]
+        metrics = Metrics(read_gauges, names, partial(member_gauges, archive))
         workers = await stack.enter_async_context(aclosing(CodecPool(server.memory)))
         budget = workers.budget
         requests = RequestTracker(settings, archive, addresses, workers, metrics, audit)

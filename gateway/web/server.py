@@ -9,9 +9,9 @@ from typing import NamedTuple
 from gateway.archive import Archive
 from gateway.config import Settings
 from gateway.config.settings import ServerTls
-from gateway.io.reloading import Reloadable, log_failed_reload
+from gateway.io.reloading import log_failed_reload
 from gateway.io.tasks import Supervisor
-from gateway.io.tls import following, server_context
+from gateway.io.tls import ReloadableContext, server_context
 from gateway.web.application import open_application
 from gateway.web.connections import Connections
 from gateway.web.listener import listening
@@ -42,7 +42,7 @@ async def serving(settings: Settings, archive: Archive) -> AsyncIterator[Running
     server = settings.server
     certificate = None
     if server.tls:
-        certificate = Reloadable("server.tls", server.tls, _tls_context, _tls_files)
+        certificate = ReloadableContext("server.tls", server.tls, _tls_context, _tls_files)
 
     async def reload(new: Settings) -> None:
         await app.access.reload(new)
@@ -54,7 +54,7 @@ async def serving(settings: Settings, archive: Archive) -> AsyncIterator[Running
     async with AsyncExitStack() as stack:
         tls = None
         if certificate:
-            tls = following(lambda: certificate.current)
+            tls = certificate.context
             tasks = await stack.enter_async_context(Supervisor())
             tasks.start(certificate.watch(), "watcher of the certificate")
         app = await stack.enter_async_context(open_application(settings, archive))

@@ -39,7 +39,7 @@ class Service:
     """
 
     def __init__(self, settings: Settings, access: AccessControl) -> None:
-        self.resources = _resources(writable=settings.archive.writable)
+        self.resources = _resources(writable=settings.writable)
         """For each path below the service's URL, the route of each method."""
         self._access = access
         rules, as_stored = settings.bulkdata.rules, settings.compat.wildcard_as_stored

@@ -1,4 +1,4 @@
-"""A token and a certificate are replaced while curl downloads 1 GiB."""
+"""Secrets are replaced while real peers use them: curl, which downloads 1 GiB, and Orthanc."""
 
 import os
 import signal
@@ -10,7 +10,7 @@ import yaml
 
 from tests.support.gateway import eventually, gateway_process
 from tests.support.instances import image, path_of, to_bytes
-from tests.support.peers import Identity, program
+from tests.support.peers import Identity, free_ports, orthanc, program
 
 MIB, FRAMES = 1 << 20, 1024
 
@@ -90,3 +90,24 @@ async def test_a_download_ends_whole_while_its_token_and_certificate_are_replace
     with large.open("rb") as file:
         assert (download.returncode, received) == (0, checksum(file))
     assert received[1] > FRAMES * MIB
+
+
+async def test_a_pacs_gets_the_certificate_that_replaced_ours(start, tmp_path):
+    theirs, used, new = (Identity.create(tmp_path, name) for name in ("pacs", "used", "new"))
+    tls = {"ca": theirs.certificate, "certificate": used.certificate, "key": used.key}
+    instance, [port] = image(b"1234"), free_ports(1)
+
+    async def is_retrieved():
+        return (await gateway.get(f"{path_of(instance)}/frames/1")).status == 200
+
+    with orthanc(modalities={"GATEWAY": port}, tls=(theirs, new)) as pacs:
+        pacs.add(to_bytes(instance))
+        address = {"host": "127.0.0.1", "port": pacs.port, "ae_title": pacs.ae_title}
+        moving = {"retrieve": "move", "move_port": port}  # So both directions show ours.
+        gateway = await start(archive={"pacs": address | moving | {"tls": tls}})
+        assert not await is_retrieved()
+
+        used.certificate.write_bytes(new.certificate.read_bytes())
+        used.key.write_bytes(new.key.read_bytes())
+
+        await eventually(is_retrieved, 60)

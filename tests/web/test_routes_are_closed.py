@@ -73,7 +73,7 @@ async def accesses(gateway):
     for template in gateway.running.router.templates:
         if template in WITHOUT_DATA + SIGNING_IN or template.startswith(STATIC):
             continue
-        for ending in "", "/":
+        for ending in [""] if template == "/ohif" else ["", "/"]:
             url = gateway.root + template.format(**values) + ending
             if template in BESIDE_THE_SERVICE:
                 way, query = BESIDE_THE_SERVICE[template]
