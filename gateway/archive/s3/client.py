@@ -80,8 +80,9 @@ class S3Client:
         """Read the environment and open the pool of connections. This sends no request."""
         self.environment = await asyncio.to_thread(Environment.load, self.settings)
         self.region = self.environment.region
-        is_plain = (self.environment.endpoint or "").startswith("http://")
-        tls = is_plain or await asyncio.to_thread(_tls_context, self.environment.ca_bundle)
+        tls: ssl.SSLContext | bool = True  # aiohttp's default, which plain HTTP never uses
+        if not (self.environment.endpoint or "").startswith("http://"):
+            tls = await asyncio.to_thread(_tls_context, self.environment.ca_bundle)
         self._http = aiohttp.ClientSession(
             # Each answer keeps its connection for as long as its client reads, so a limit would
             # let slow clients starve the others. `server.max_streams` bounds them.
