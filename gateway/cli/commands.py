@@ -65,7 +65,7 @@ def serve(file: Path | None, **flags: Any) -> None:
     from gateway.cli import runtime, serving
     from gateway.config import load
 
-    runtime.run(serving.serve(load(file, **flags)))
+    runtime.run(serving.serve(lambda: load(file, **flags)))
 
 
 @main.command()
@@ -76,6 +76,20 @@ def demo(pacs: bool, port: int | None) -> None:
     from gateway.cli.demo import run_demo
 
     run_demo(through_pacs=pacs, port=port)
+
+
+@main.command()
+@click.argument("studies", nargs=-1, required=True, metavar="STUDY...")
+@_config
+@click.option("--expires", metavar="TIME", help="How long it works, such as 12h. [default: 7d]")
+@click.option("--name", default="", help="Whom it is for, as the audit trail will say.")
+@click.option("--url", metavar="URL", help="The page's address. [default: from the settings]")
+def link(file: Path | None, **options: Any) -> None:
+    """Print a link that opens each STUDY, which is a Study Instance UID, until it expires."""
+    from gateway.cli.link import print_link
+    from gateway.config import load
+
+    print_link(load(file), **options)
 
 
 @main.command()

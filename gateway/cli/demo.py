@@ -33,7 +33,8 @@ def run_demo(*, through_pacs: bool, port: int | None) -> None:
             click.echo(f"The PACS is at {archive}")
         quiet = {"GATEWAY_LOG__LEVEL": "warning"}
         environment = quiet | dict(os.environ) | {"GATEWAY_STATE_DIR": str(home / "state")}
-        runtime.run(serve(load(archive=archive, port=port, environment=environment), _print_urls))
+        settings = load(archive=archive, port=port, environment=environment)
+        runtime.run(serve(lambda: settings, _print_urls))
 
 
 def _print_urls(service: str) -> None:

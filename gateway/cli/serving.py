@@ -11,7 +11,8 @@ from gateway._version import __version__
 from gateway.api import create_archive
 from gateway.archive import Archive
 from gateway.cli import indexing, runtime
-from gateway.cli.signals import StopSignals, ignore_reload_signals
+from gateway.cli.reloading import reload_when
+from gateway.cli.signals import StopSignals, ignore_reload_signals, reload_requests
 from gateway.config import Settings
 from gateway.telemetry.logs import get_logger, logging_to_stderr
 from gateway.web.server import serving
@@ -23,12 +24,14 @@ Greeting = Callable[[str], None]
 _log = get_logger(__name__)
 
 
-async def serve(settings: Settings, greeting: Greeting | None = None) -> None:
+async def serve(read_settings: Callable[[], Settings], greeting: Greeting | None = None) -> None:
     """Serve until SIGTERM or Ctrl-C, and then let streams finish.
 
-    A second signal resets the streams, and exits with 128 plus the signal's number.
+    A second signal resets the streams, and exits with 128 plus the signal's number. SIGHUP
+    calls `read_settings` again.
     """
     ignore_reload_signals()
+    reload_asked, settings = reload_requests(), read_settings()
     signals, archive = StopSignals(), create_archive(settings)
     with logging_to_stderr(settings.log.level, settings.log.format):
         async with serving(settings, archive) as running:
@@ -40,6 +43,7 @@ async def serve(settings: Settings, greeting: Greeting | None = None) -> None:
             background = [
                 asyncio.create_task(_announce(archive, service, greeting)),
                 asyncio.create_task(runtime.trim_heap_periodically()),
+                asyncio.create_task(reload_when(reload_asked, read_settings, settings, running)),
             ]
             await signals.stop.wait()
             for task in background:

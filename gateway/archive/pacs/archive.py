@@ -89,6 +89,9 @@ class PacsArchive:
             self._tasks.start_service(
                 self._client.watch(self._capabilities.note_latency), "watch on the PACS"
             )
+            for side in self._client, self._move_scp:
+                if side and side.tls:
+                    self._tasks.start(side.tls.watch(), "watcher of the PACS's certificates")
             yield
 
     def health(self) -> Health:

@@ -44,13 +44,14 @@ class Client:
     """Owns the pool of associations, and knows whether the PACS is answering."""
 
     def __init__(self, settings: Pacs, name: str = "") -> None:
+        self.tls = tls.reloadable(settings.tls, ssl.Purpose.SERVER_AUTH)
         peer = dimse.Peer(
             settings.host,
             settings.port,
             settings.ae_title,
             settings.calling_ae_title,
             settings.timeout,
-            tls.context(settings.tls, ssl.Purpose.SERVER_AUTH),
+            self.tls.context if self.tls else None,
             settings.tls.server_name if settings.tls else None,
             settings.user_name,
             _password(settings.password_file),

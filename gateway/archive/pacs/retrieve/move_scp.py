@@ -36,7 +36,7 @@ class MoveScp:
         self._settings = settings
         self._port = port
         self._receiver = receiver
-        self._tls = tls.context(settings.tls, ssl.Purpose.CLIENT_AUTH)
+        self.tls = tls.reloadable(settings.tls, ssl.Purpose.CLIENT_AUTH)
         self._listener: StorageScp | None = None
         self._senders: set[IPv4Address | IPv6Address] = set()
         self._starting = asyncio.Lock()
@@ -89,7 +89,7 @@ class MoveScp:
                     settings.move_host or facing,
                     self._port,
                     timeout=settings.timeout,
-                    tls=self._tls,
+                    tls=self.tls.context if self.tls else None,
                     admits=self._admits,
                     uncompressed_only=settings.uncompressed_only,
                 )
