@@ -16,6 +16,7 @@ from pydicom.encaps import generate_frames
 
 from benchmarks import servers
 from benchmarks import workload as w
+from benchmarks.bucket import far_bucket
 from benchmarks.clients import curl, fetch, wrk
 from benchmarks.large_folder import large_folder
 from benchmarks.large_frames import large_frames
@@ -307,6 +308,7 @@ ALL = (
     shared_pacs,
     cached_pacs,
     union,
+    far_bucket,
     decoding,
     indexing,
     growth,

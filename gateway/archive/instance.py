@@ -69,7 +69,10 @@ class Instance:
         return self._description
 
     async def frame(self, parent: str, index: int) -> list[Extent]:
-        """Return the extents of one compressed frame, as soon as they are known."""
+        """Return the extents of one compressed frame, as soon as they are known.
+
+        Use this and not the description's table, which a bucket leaves empty until it is needed.
+        """
         return (await self.described()).frames[parent].frame(index)
 
     def events(self, skips: Skips, last: int = tags.ALL[-1]) -> AsyncIterator[list[Event]]:

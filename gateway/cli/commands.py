@@ -54,7 +54,9 @@ def main() -> None:
 @_calling_ae_title
 @_move_port
 def serve(file: Path | None, **flags: Any) -> None:
-    """Serve ARCHIVE: a folder, or a PACS as dicom://AE_TITLE@host:port.
+    """Serve ARCHIVE: a folder, s3://bucket/prefix, or a PACS as dicom://AE_TITLE@host:port.
+
+    Several are served as one. The first has priority, and is the one that --writable means.
 
     Several are served as one. The first has priority, and is the one that --writable means.
 
@@ -96,7 +98,7 @@ def link(file: Path | None, **options: Any) -> None:
 @click.argument("folder", nargs=-1)
 @_config
 def index(folder: tuple[str, ...], file: Path | None) -> None:
-    """Index FOLDER, and list each skipped file with its reason."""
+    """Index FOLDER or s3://bucket/prefix, and list each skipped file with its reason."""
     from gateway.cli import indexing, runtime
     from gateway.config import load
 

@@ -32,7 +32,7 @@ from gateway.payload.resources import frames, metadata
 from gateway.payload.store import Upload
 from gateway.web.conditions import byte_range
 from tests.dicom.reading import Dribble
-from tests.fuzz import dimse
+from tests.fuzz import bucket, dimse
 from tests.support.gateway import AS_STORED, OCTETS, XML
 from tests.support.instances import dataset, encapsulated, example, fake_jpeg, image, item, to_bytes
 
@@ -177,6 +177,7 @@ def _uploads():
 TARGETS = {
     scanner: _instances,
     dimse.dimse: dimse.seeds,
+    bucket.skim: bucket.slides,
     accept: lambda: [
         f'{OCTETS}; transfer-syntax=*; q=0.5, image/*, */*;q=0.1, application/zip;charset="gbk"'.encode()
     ],

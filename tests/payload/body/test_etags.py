@@ -8,6 +8,7 @@ from itertools import product
 import pytest
 from pydicom import uid
 
+from gateway.archive.s3.source import ObjectSource
 from gateway.io.growing import GrowingSource
 from gateway.io.source import FileSource
 from gateway.payload.body.response_cache import ResponseCache
@@ -38,7 +39,7 @@ class Reads:
 
     def __init__(self, monkeypatch):
         self.most, self.cut = None, 0
-        for source in (FileSource, GrowingSource):
+        for source in (FileSource, GrowingSource, ObjectSource):
             monkeypatch.setattr(source, "read", self._shortened(source.read))
         # A cached body would be equal whatever the reads were.
         monkeypatch.setattr(ResponseCache, "of", lambda _, key, content: content)
