@@ -1,0 +1,69 @@
+"""The forms that values must have to stay, and the values that replace the others."""
+
+import re
+from datetime import date, timedelta
+
+from gateway.dicom import vr
+
+DUMMY_TEXT = b"REMOVED"
+_DUMMIES = {
+    "DA": b"19000101",
+    "DT": b"19000101000000",
+    "TM": b"000000",
+    "AS": b"000D",
+    "PN": DUMMY_TEXT + b"^",
+}
+_TIME = rb"\d\d(?::?\d\d(?::?\d\d(?:\.\d{0,6})?)?)?"
+_FORMS = {
+    # Writers stretch a CS, and the pixels' meaning may depend on it, so only plain misuse fails.
+    "CS": re.compile(rb"[\w .+/-]{0,32}"),
+    "AS": re.compile(rb"\d{3}[DWMY]"),
+    "DA": re.compile(rb"\d{4}[.-]?\d\d[.-]?\d\d"),
+    "DT": re.compile(rb"\d{4}(?:\d\d){0,5}(?:\.\d{1,6})?(?:[+-]\d{4})?"),
+    "TM": re.compile(_TIME),
+}
+_NUMBERS = re.compile(rb"[-+\d.,eE \\]*\0*")
+_DAY = re.compile(rb"(\d{4})(?:[.-]?(\d\d)(?:[.-]?(\d\d))?)?")
+_OLDEST_AGE = b"090Y"
+# Equipment writes such days for "unknown". Anyone can guess them, and so would learn the shift.
+_REAL_YEARS, _EPOCH = range(1902, 2200), date(1970, 1, 1)
+
+
+def dummy(name: str) -> bytes:
+    """Return a value that is valid for a VR, and says nothing."""
+    return _DUMMIES.get(name) or (bytes(2) if name in vr.BINARY else DUMMY_TEXT)
+
+
+def checked(name: str, value: bytes) -> bytes:
+    """Return a value without those of its parts that lack the VR's form. Ages are capped."""
+    if name in ("DS", "IS"):
+        return value if _NUMBERS.fullmatch(value) else b""
+    if not (form := _FORMS.get(name)):
+        return value
+    parts = [part if form.fullmatch(part) else b"" for part in _parts(value)]
+    if name == "AS":
+        parts = [min(age, _OLDEST_AGE) if age.endswith(b"Y") else age for age in parts]
+    return b"\\".join(parts)
+
+
+def shifted(name: str, value: bytes, days: int) -> bytes:
+    """Return a DA or DT with each date moved. Times of day stay, and so do all intervals."""
+    return b"\\".join(_shifted(name, part, days) for part in _parts(checked(name, value)))
+
+
+def _parts(value: bytes) -> list[bytes]:
+    return [part.strip(b"\0 ") for part in value.split(b"\\")]
+
+
+def _shifted(name: str, moment: bytes, days: int) -> bytes:
+    # In a DT, a hyphen starts the offset from UTC.
+    if not (found := _DAY.match(moment.partition(b"-")[0] if name == "DT" else moment)):
+        return b""
+    try:
+        day = date(*(int(number or 1) for number in found.groups()))
+    except ValueError:
+        return b""
+    if day.year not in _REAL_YEARS or day == _EPOCH:
+        return dummy(name)
+    digits = len(b"".join(found.groups(b"")))
+    return f"{day + timedelta(days):%Y%m%d}".encode()[:digits] + moment[found.end() :]

@@ -1,0 +1,150 @@
+"""The action for each attribute: Table E.1-1 with its options, and then only what is safe."""
+
+from collections.abc import Collection
+from enum import Enum, StrEnum, auto
+
+from gateway.dicom import tags, vr
+from gateway.dicom.deidentify import annex_e, safe
+from gateway.dicom.deidentify.safe import tags_of
+
+
+class Option(StrEnum):
+    """An option of PS3.15 E.3, which retains something that the Basic Profile removes."""
+
+    FULL_DATES = auto()
+    MODIFIED_DATES = auto()
+    PATIENT_CHARACTERISTICS = auto()
+    DEVICE = auto()
+    INSTITUTION = auto()
+
+
+class Action(Enum):
+    """What becomes of an attribute. Whatever keeps a sequence, its items are de-identified."""
+
+    REMOVE = auto()
+    EMPTY = auto()
+    DUMMY = auto()
+    KEEP = auto()
+    """It stays if its value has the form of its VR."""
+    VERBATIM = auto()
+    """It stays unchecked, on the operator's word."""
+    CONTENT = auto()
+    """A sequence of a report or annotation, which stays only in a class that is allowed."""
+    PATIENT = auto()
+    UID = auto()
+    CLASS_UID = auto()
+    TOKEN = auto()
+    """It becomes a keyed hash, so that equal values stay equal."""
+    LABEL = auto()
+    """A `TOKEN`, unless it is a small number."""
+    CODE = auto()
+    """It stays if its item names a public coding scheme."""
+    SHIFT = auto()
+
+
+# A choice such as X/Z/D depends on the attribute's type in the IOD. The last suits every type.
+_BY_LETTER = {"X": Action.REMOVE, "Z": Action.EMPTY, "D": Action.DUMMY, "U": Action.UID}
+_EXCEPTIONS = {
+    tag: action
+    for action, keywords in {
+        Action.PATIENT: "PatientID PatientName",
+        Action.TOKEN: "ContainerIdentifier SpecimenIdentifier",
+        Action.UID: "AnnotationGroupUID",
+        Action.CODE: """CodeValue CodingSchemeDesignator CodingSchemeVersion CodeMeaning
+            LongCodeValue""",
+        Action.DUMMY: "ContentLabel URNCodeValue",
+        Action.KEEP: """ReferencedImageSequence SourceImageSequence
+            ReferencedPerformedProcedureStepSequence""",
+        Action.CONTENT: """ContentSequence VerifyingObserverSequence GraphicAnnotationSequence""",
+        # These are optional, or describe bytes or counts that are not those of the view.
+        Action.REMOVE: """ReferencedStudySequence CodingSchemeIdentificationSequence
+            PrivateDataElementCharacteristicsSequence LengthToEnd
+            NumberOfPatientRelatedStudies NumberOfPatientRelatedSeries
+            NumberOfPatientRelatedInstances""",
+    }.items()
+    for tag in tags_of(keywords)
+}
+# Their real values are published, so a shifted one would give away the shift.
+_PUBLIC_DATES = tags_of(
+    "ContextGroupVersion ContextGroupLocalVersion TemplateVersion TemplateLocalVersion"
+)
+_MOMENTS = frozenset({"DA", "DT", "TM"})
+_FIRST_GROUP, _LAST_GROUP = 0x0008, 0x5600
+_PRINT_GROUPS = frozenset(range(0x2000, 0x2201)) - {0x2050}
+_CURVE_GROUPS = range(0x5000, 0x5100)
+_RETAINED = {
+    Option.PATIENT_CHARACTERISTICS: annex_e.PATIENT_CHARACTERISTICS | safe.BODY_MEASURES,
+    Option.DEVICE: annex_e.DEVICE,
+    Option.INSTITUTION: annex_e.INSTITUTION,
+    Option.FULL_DATES: annex_e.DATES,
+}
+
+
+class Profile:
+    """The operator's choices, and the action that follows from them for any tag. It is immutable.
+
+    An attribute keeps its value only if a rule here says so. An unknown one is removed.
+    """
+
+    def __init__(
+        self, retain: Collection[Option] = (), keep: Collection[int] = (), allow: Collection[str] = ()
+    ) -> None:
+        self.retain = frozenset(retain)
+        self.keep = frozenset(keep)
+        self.allow = frozenset(allow)
+        """The SOP classes to serve although they are withheld by default."""
+        creators = {tag & 0xFFFF0000 | tag >> 8 & 0xFF for tag in keep if tag & 0x10000}
+        self._verbatim = self.keep | set(filter(tags.is_private_creator, creators))
+        self._actions: dict[int, Action] = {}  # of known tags only, so the dictionary bounds it
+
+    def __str__(self) -> str:
+        """Return text that is equal for equal profiles."""
+        return f"{sorted(map(str, self.retain))} {sorted(self.keep)} {sorted(self.allow)}"
+
+    def action(self, tag: int) -> Action:
+        if action := self._actions.get(tag):
+            return action
+        if tag in self._verbatim:
+            return Action.VERBATIM
+        if tag & 0x10000 or (name := vr.listed(tag)) == "UN":
+            return Action.REMOVE
+        action = self._actions[tag] = self._retained(tag, name) or _basic(tag, name)
+        return action
+
+    def _retained(self, tag: int, name: str) -> Action | None:
+        if Option.MODIFIED_DATES in self.retain and tag in annex_e.DATES:
+            # A timestamp in bytes can't be shifted, and Timezone Offset From UTC needn't be.
+            if tag in _PUBLIC_DATES or name in vr.BINARY:
+                return None
+            return Action.SHIFT if name in ("DA", "DT") else Action.KEEP
+        is_retained = any(tag in _RETAINED.get(option, ()) for option in self.retain)
+        return Action.KEEP if is_retained else None
+
+
+def _basic(tag: int, name: str) -> Action:
+    if tag in _EXCEPTIONS:
+        return _EXCEPTIONS[tag]
+    if tag not in annex_e.BASIC:
+        return _unlisted(tag, name)
+    action = _BY_LETTER[annex_e.BASIC[tag].rstrip("*")[-1]]
+    is_optional_sequence = name == "SQ" and action is Action.DUMMY
+    return Action.REMOVE if is_optional_sequence or tag >> 16 < _FIRST_GROUP else action
+
+
+def _unlisted(tag: int, name: str) -> Action:
+    """Return the action for a standard attribute that Table E.1-1 doesn't have."""
+    group = tag >> 16
+    if not _FIRST_GROUP <= group <= _LAST_GROUP or group in _PRINT_GROUPS or group in _CURVE_GROUPS:
+        return Action.REMOVE
+    if group in safe.PERSONAL_GROUPS:
+        return Action.KEEP if tag in safe.IN_PERSONAL_GROUPS else Action.REMOVE
+    if tag in safe.LABELS:
+        return Action.LABEL
+    if tag in safe.TEXT or tag in safe.BYTES:
+        return Action.KEEP
+    if name == "UI":
+        return Action.CLASS_UID if tag in safe.CLASS_UIDS else Action.UID
+    if name == "UR" or name.startswith("OB"):
+        return Action.REMOVE
+    # Its IOD may require a value, so text is replaced and not removed.
+    return Action.DUMMY if name in vr.TEXT or name in _MOMENTS or name == "AE" else Action.KEEP

@@ -1,0 +1,132 @@
+"""An instance as the pieces of its de-identified PS3.10 file, in Explicit VR Little Endian."""
+
+from collections.abc import AsyncIterator, Iterator
+from typing import NamedTuple
+
+from gateway.dicom import encoder, filters, part10, pixel_facts, record, scan, syntaxes, tags
+from gateway.dicom.deidentify import marks, overlays, screening
+from gateway.dicom.deidentify.attributes import Deidentifier
+from gateway.dicom.deidentify.overlays import Mask
+from gateway.dicom.deidentify.profile import Profile
+from gateway.dicom.deidentify.pseudonyms import ISSUER, Pseudonyms
+from gateway.dicom.deidentify.screening import Withheld
+from gateway.dicom.deidentify.streams import cleaned_frame
+from gateway.dicom.events import Bulk, Element, Encapsulated, Item, Sequence, SequenceEnd
+from gateway.dicom.fragments import FrameTable
+from gateway.dicom.layout import Description, Layout, Pixels
+from gateway.dicom.query import Level, levels
+from gateway.dicom.reader import Reader
+from gateway.dicom.record import Record
+from gateway.dicom.scanner import UNDEFINED
+from gateway.errors import Damaged
+
+_FACTS = screening.TAGS | overlays.TAGS | {levels.PATIENT_ID, ISSUER, marks.DATES_MODIFIED}
+_LAST_FACT = max(_FACTS)
+
+
+class Copy(NamedTuple):
+    """Bytes of the original data set that the new file holds too."""
+
+    offset: int
+    length: int
+    word: int = 1
+    """The size of the words whose bytes must be reversed, or 1."""
+    mask: Mask | None = None
+
+
+Piece = bytes | Copy
+
+
+async def rewrite(
+    data: Reader, description: Description, profile: Profile, pseudonyms: Pseudonyms
+) -> AsyncIterator[Piece]:
+    """Yield the pieces of the new file. It may raise `Withheld` after any of them."""
+    layout = description.layout
+    header = await _facts(data, layout)
+    screening.screen(header, profile.allow)
+    pixels, target = layout.pixels.get(""), pseudonyms.target(layout.target)
+    syntax = layout.syntax if pixels and pixels.encapsulated else syntaxes.EXPLICIT
+    mask = overlays.mask_for(header, pixels) if pixels else None
+    patient = pseudonyms.patient_of(header)
+    additions = marks.marks(profile, patient.pseudonym, header)
+    additions |= record.attribute(tags.SOP_CLASS, layout.sop_class)
+    for level in Level:
+        additions |= record.attribute(level.uid, target[level])
+    has_content = layout.sop_class in profile.allow
+    clean = Deidentifier(profile, pseudonyms, patient, has_content=has_content, additions=additions)
+
+    yield part10.opening(part10.file_meta(layout.sop_class, target.instance, syntax))
+    async for events in scan.events(data, layout, clean.skips):
+        for event in clean(events):
+            if isinstance(event, Element | Sequence | SequenceEnd | Item):
+                yield encoder.encode(event)
+            elif isinstance(event, Bulk) and event.tag not in tags.PIXELS:
+                for piece in _value(event, event.length):
+                    yield piece
+            elif not pixels or event.tag != pixels.value.tag:
+                raise Withheld("it has several values of pixel data")
+            elif isinstance(event, Encapsulated):
+                async for piece in _encapsulated(data, layout, pixels, description.frames[""]):
+                    yield piece
+            else:
+                for piece in _native(layout, pixels, mask):
+                    yield piece
+    for event in clean.close():
+        assert isinstance(event, Element | Sequence | SequenceEnd | Item)
+        yield encoder.encode(event)
+
+
+async def _facts(data: Reader, layout: Layout) -> Record:
+    """Return the real attributes that decide how the others are treated."""
+    builder, select = record.Builder(), filters.Select(_FACTS)
+    async for events in scan.events(data, layout, lambda tag, *_: tag not in _FACTS or tag in overlays.TAGS, _LAST_FACT):
+        builder.add(select(events))
+    return (
+        builder.close()
+        | record.attribute(tags.STUDY, layout.target.study)
+        | record.attribute(tags.SOP_CLASS, layout.sop_class)
+        | record.attribute(tags.AVAILABLE_SYNTAX, layout.available_syntax)
+    )
+
+
+def _value(value: Bulk, length: int, mask: Mask | None = None) -> Iterator[Piece]:
+    yield encoder.header(value.tag, value.vr, length)
+    yield Copy(value.offset, length, value.word, mask)
+    yield encoder.padding(value.vr, length)
+
+
+def _native(layout: Layout, pixels: Pixels, mask: Mask | None) -> Iterator[Piece]:
+    """Yield native pixels, without any bytes that follow their last frame."""
+    assert pixels.native
+    length = pixel_facts.native_length(layout, pixels, pixels.frames)
+    if not (length and pixel_facts.can_decode(layout, pixels)):
+        raise Withheld("the form of its pixels is in doubt")
+    length = min(length + -length % pixels.native.word, pixels.native.length)
+    return _value(pixels.native, length - length % (mask.cell_bytes if mask else 1), mask)
+
+
+async def _encapsulated(
+    data: Reader, layout: Layout, pixels: Pixels, table: FrameTable
+) -> AsyncIterator[Piece]:
+    """Yield compressed pixels with one fragment for each frame, so that no offsets are needed."""
+    codec = syntaxes.lookup(layout.syntax).codec
+    if codec is syntaxes.Codec.NATIVE:
+        raise Withheld("its pixels are compressed, and it doesn't say how")
+    is_video = codec is syntaxes.Codec.VIDEO
+    yield encoder.header(tags.PIXEL_DATA, "OB", UNDEFINED) + encoder.bare_header(tags.ITEM, 0)
+    for index in range(1 if is_video else pixels.frames):
+        try:
+            extents = table.frame(index)
+        except Damaged:
+            raise Withheld("its compressed frames can't be told apart") from None
+        # A video may be too long for one fragment.
+        for fragment in [[extent] for extent in extents] if is_video else [extents]:
+            kept = await cleaned_frame(data, fragment, codec, colour=pixels.image.samples > 1)
+            length = sum(len(piece) if isinstance(piece, bytes) else piece[1] for piece in kept)
+            if length >= UNDEFINED - 1:
+                raise Withheld("a compressed frame is too long for one fragment")
+            yield encoder.bare_header(tags.ITEM, length + length % 2)
+            for piece in kept:
+                yield piece if isinstance(piece, bytes) else Copy(*piece)
+            yield encoder.padding("OB", length)
+    yield encoder.SEQUENCE_END
