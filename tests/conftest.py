@@ -10,6 +10,8 @@ from tests.support.gateway import running_gateway
 from tests.support.instances import PLANTED_NAME, to_bytes
 from tests.support.pacs import Pacs
 
+pytest_plugins = ["tests.support.bucket_fixtures", "tests.support.union"]
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -86,7 +88,7 @@ def serve_pacs(start, request):
     return serve
 
 
-@pytest.fixture(params=["folder", "pacs"])
-def serve(request, serve_folder, serve_pacs):
+@pytest.fixture(params=["folder", "pacs", "bucket", "union"])
+def serve(request):
     """Runs a test against each kind of archive."""
-    return serve_folder if request.param == "folder" else serve_pacs
+    return request.getfixturevalue(f"serve_{request.param}")
