@@ -13,6 +13,7 @@ from gateway.dicom.deidentify.profile import Action, Profile
 from gateway.dicom.deidentify.pseudonyms import Patient, Pseudonyms
 from gateway.dicom.deidentify.screening import Withheld
 from gateway.dicom.events import Bulk, Element, Encapsulated, Event, Item, Sequence, SequenceEnd
+from gateway.dicom.query import levels
 from gateway.dicom.record import Record
 from gateway.errors import Damaged
 
@@ -156,6 +157,8 @@ class Deidentifier:
             return forms.shifted(element.vr, element.value, self._patient.days)
         if action is Action.CODE:
             return self._code(element)
+        if element.tag == levels.TIMEZONE:
+            return forms.utc_offset(element.value)
         if action is Action.KEEP:
             return forms.checked(element.vr, element.value)
         replace = self._uid if element.vr == "UI" else self._token

@@ -46,6 +46,11 @@ def checked(name: str, value: bytes) -> bytes:
     return b"\\".join(parts)
 
 
+def utc_offset(value: bytes) -> bytes:
+    """Return a Timezone Offset From UTC if it is one. Its VR would allow any text."""
+    return value if re.fullmatch(rb"[+-]\d{4}[\0 ]*", value) else b""
+
+
 def shifted(name: str, value: bytes, days: int) -> bytes:
     """Return a DA or DT with each date moved. Times of day stay, and so do all intervals."""
     return b"\\".join(_shifted(name, part, days) for part in _parts(checked(name, value)))

@@ -68,6 +68,11 @@ _EXCEPTIONS = {
 _PUBLIC_DATES = tags_of(
     "ContextGroupVersion ContextGroupLocalVersion TemplateVersion TemplateLocalVersion"
 )
+_OURS = tags_of(
+    """PatientID PatientName StudyInstanceUID SeriesInstanceUID SOPInstanceUID PatientIdentityRemoved
+    DeidentificationMethod DeidentificationMethodCodeSequence
+    LongitudinalTemporalInformationModified"""
+)
 _MOMENTS = frozenset({"DA", "DT", "TM"})
 _FIRST_GROUP, _LAST_GROUP = 0x0008, 0x5600
 _PRINT_GROUPS = frozenset(range(0x2000, 0x2201)) - {0x2050}
@@ -119,6 +124,11 @@ class Profile:
             return Action.SHIFT if name in ("DA", "DT") else Action.KEEP
         is_retained = any(tag in _RETAINED.get(option, ()) for option in self.retain)
         return Action.KEEP if is_retained else None
+
+
+def can_keep(tag: int) -> bool:
+    """Return whether the operator may keep an attribute. The view's own identity is not theirs."""
+    return _FIRST_GROUP <= tag >> 16 < tags.PIXEL_DATA >> 16 and tag not in _OURS
 
 
 def _basic(tag: int, name: str) -> Action:

@@ -1,6 +1,6 @@
 """An instance as the pieces of its de-identified PS3.10 file, in Explicit VR Little Endian."""
 
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from typing import NamedTuple
 
 from gateway.dicom import encoder, filters, part10, pixel_facts, record, scan, syntaxes, tags
@@ -12,13 +12,16 @@ from gateway.dicom.deidentify.pseudonyms import ISSUER, Pseudonyms
 from gateway.dicom.deidentify.screening import Withheld
 from gateway.dicom.deidentify.streams import cleaned_frame
 from gateway.dicom.events import Bulk, Element, Encapsulated, Item, Sequence, SequenceEnd
-from gateway.dicom.fragments import FrameTable
-from gateway.dicom.layout import Description, Layout, Pixels
+from gateway.dicom.fragments import Extent
+from gateway.dicom.layout import Layout, Pixels
 from gateway.dicom.query import Level, levels
 from gateway.dicom.reader import Reader
 from gateway.dicom.record import Record
 from gateway.dicom.scanner import UNDEFINED
 from gateway.errors import Damaged
+
+FORMAT = 1
+"""The version of the rules. Raise it with any change to the bytes that they make."""
 
 _FACTS = screening.TAGS | overlays.TAGS | {levels.PATIENT_ID, ISSUER, marks.DATES_MODIFIED}
 _LAST_FACT = max(_FACTS)
@@ -33,15 +36,21 @@ class Copy(NamedTuple):
     """The size of the words whose bytes must be reversed, or 1."""
     mask: Mask | None = None
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether the bytes are copied as they are."""
+        return self.word == 1 and not self.mask
+
 
 Piece = bytes | Copy
+FindFrame = Callable[[int], Awaitable[list[Extent]]]
+"""A function that returns the extents of a compressed frame of the top-level pixels."""
 
 
 async def rewrite(
-    data: Reader, description: Description, profile: Profile, pseudonyms: Pseudonyms
+    data: Reader, layout: Layout, find_frame: FindFrame, profile: Profile, pseudonyms: Pseudonyms
 ) -> AsyncIterator[Piece]:
     """Yield the pieces of the new file. It may raise `Withheld` after any of them."""
-    layout = description.layout
     header = await _facts(data, layout)
     screening.screen(header, profile.allow)
     pixels, target = layout.pixels.get(""), pseudonyms.target(layout.target)
@@ -66,7 +75,7 @@ async def rewrite(
             elif not pixels or event.tag != pixels.value.tag:
                 raise Withheld("it has several values of pixel data")
             elif isinstance(event, Encapsulated):
-                async for piece in _encapsulated(data, layout, pixels, description.frames[""]):
+                async for piece in _encapsulated(data, layout, pixels, find_frame):
                     yield piece
             else:
                 for piece in _native(layout, pixels, mask):
@@ -79,7 +88,7 @@ async def rewrite(
 async def _facts(data: Reader, layout: Layout) -> Record:
     """Return the real attributes that decide how the others are treated."""
     builder, select = record.Builder(), filters.Select(_FACTS)
-    async for events in scan.events(data, layout, lambda tag, *_: tag not in _FACTS or tag in overlays.TAGS, _LAST_FACT):
+    async for events in scan.events(data, layout, _is_no_fact, _LAST_FACT):
         builder.add(select(events))
     return (
         builder.close()
@@ -87,6 +96,11 @@ async def _facts(data: Reader, layout: Layout) -> Record:
         | record.attribute(tags.SOP_CLASS, layout.sop_class)
         | record.attribute(tags.AVAILABLE_SYNTAX, layout.available_syntax)
     )
+
+
+def _is_no_fact(tag: int, _: str, __: int) -> bool:
+    """Return whether a long value may be left unread. Of an overlay, only its presence counts."""
+    return tag not in _FACTS or tag in overlays.TAGS
 
 
 def _value(value: Bulk, length: int, mask: Mask | None = None) -> Iterator[Piece]:
@@ -106,7 +120,7 @@ def _native(layout: Layout, pixels: Pixels, mask: Mask | None) -> Iterator[Piece
 
 
 async def _encapsulated(
-    data: Reader, layout: Layout, pixels: Pixels, table: FrameTable
+    data: Reader, layout: Layout, pixels: Pixels, find_frame: FindFrame
 ) -> AsyncIterator[Piece]:
     """Yield compressed pixels with one fragment for each frame, so that no offsets are needed."""
     codec = syntaxes.lookup(layout.syntax).codec
@@ -116,7 +130,7 @@ async def _encapsulated(
     yield encoder.header(tags.PIXEL_DATA, "OB", UNDEFINED) + encoder.bare_header(tags.ITEM, 0)
     for index in range(1 if is_video else pixels.frames):
         try:
-            extents = table.frame(index)
+            extents = await find_frame(index)
         except Damaged:
             raise Withheld("its compressed frames can't be told apart") from None
         # A video may be too long for one fragment.

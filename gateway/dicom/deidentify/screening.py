@@ -34,6 +34,8 @@ SERVED_CLASSES = frozenset(
 """The SOP classes that are served by default. Any other, a private or new one too, is withheld."""
 
 _WITHHELD_MODALITIES = frozenset({"US", "IVUS", "SR", "KO", "PR", "DOC", "XC", "ES", "OP", "AU"})
+_SLIDE = VLWholeSlideMicroscopyImageStorage
+_SLIDE_LEVELS = frozenset({"VOLUME", "THUMBNAIL"})
 _SLIDE_LABELS = frozenset({"LABEL", "OVERVIEW"})
 # Scanners store dose pages and screenshots as CT or MR images, with such terms in Image Type.
 _SCREEN = re.compile(r"SCREEN|DOSE.?(INFO|REPORT)|CT_SOM\d PROT")
@@ -51,6 +53,8 @@ def reason_to_withhold(found: Record, allow: Container[str]) -> str | None:
     # A later value may say LABEL of a spin-labelled MR image.
     if _SLIDE_LABELS.intersection(image_type[:3]):
         return "it is a slide's label or overview"
+    if sop_class == _SLIDE and image_type and not _SLIDE_LEVELS.intersection(image_type):
+        return "it may be a slide's label or overview"
     syntax = record.text_of(found, tags.AVAILABLE_SYNTAX)
     codec = syntaxes.lookup(syntax).codec if syntax else None
     if codec is Codec.UNKNOWN:
@@ -75,8 +79,7 @@ def screen(header: Record, allow: Container[str]) -> None:
     sop_class = record.text_of(header, tags.SOP_CLASS)
     if not sop_class:
         raise Withheld("it names no SOP class")
-    is_slide = sop_class == VLWholeSlideMicroscopyImageStorage
-    if is_slide and not {"VOLUME", "THUMBNAIL"}.intersection(_terms(header, _IMAGE_TYPE)):
+    if sop_class == _SLIDE and not _terms(header, _IMAGE_TYPE):
         raise Withheld("it may be a slide's label or overview")
 
 

@@ -1,0 +1,93 @@
+"""The listing of a study or series, without the instances that are withheld."""
+
+from collections.abc import AsyncGenerator, Awaitable, Callable, Hashable
+from contextlib import ExitStack, aclosing
+from dataclasses import replace
+from time import monotonic
+
+from cachetools import LRUCache
+
+from gateway.archive.base import Instances, Listing
+from gateway.archive.deidentified.redaction import redacting
+from gateway.archive.instance import Instance
+from gateway.errors import NotFound, Unavailable
+from gateway.io.pacing import checkpoint
+
+SCREENING_SECONDS = 10.0
+"""How long an answer waits for instances that are still to arrive, to count those it withholds."""
+MORE_MAY_BE_WITHHELD = "Instances that have yet to arrive from the archive may be withheld too"
+
+View = Callable[[Instance], Awaitable[Instance | None]]
+"""A function that returns the de-identified form of an instance, or None if it is withheld."""
+
+
+def withheld_warning(count: int) -> str:
+    return f"Instances were withheld, because they may identify a patient: {count}"
+
+
+class Listings:
+    """The maker of the view's listings, which remembers what it withheld from recent ones."""
+
+    def __init__(self) -> None:
+        self._withheld: LRUCache[Hashable, int] = LRUCache(1024)
+
+    async def of(
+        self, real: Listing, view: View, validator: str | None, held: ExitStack
+    ) -> Listing:
+        """Return the view of a listing, or raise `NotFound` if all of it is withheld.
+
+        `validator` is the new one. `held` must stay open while the listing is used.
+        """
+        key = validator, real.state
+        is_repeatable = bool(validator and real.all_known)
+        first, is_exact = None, True
+        if (count := self._withheld.get(key)) is None:
+            first, count, is_exact = await _screen(real, view, held)
+        if is_repeatable:
+            self._withheld[key] = count
+
+        async def instances() -> Instances:
+            withheld = 0
+            async with aclosing(_views(real.instances(), view)) as views:
+                async for instance in views:
+                    if instance:
+                        yield instance
+                    elif (withheld := withheld + 1) > count and is_exact:
+                        raise Unavailable("The study changed while it was being read. Ask again.")
+
+        warnings = [withheld_warning(count)] * bool(count) + [MORE_MAY_BE_WITHHELD] * (not is_exact)
+        return replace(
+            real,
+            instances=instances,
+            known=Listing.of(first).known if first and not real.all_known else instances,
+            validator=validator,
+            warnings=(*real.warnings, *warnings),
+        )
+
+
+async def _screen(real: Listing, view: View, held: ExitStack) -> tuple[Instance, int, bool]:
+    """Return the first instance to serve, how many are withheld, and whether all were seen."""
+    first, withheld, deadline = None, 0, monotonic() + SCREENING_SECONDS
+    async with aclosing(_views(real.instances(), view)) as views:
+        async for instance in views:
+            withheld += not instance
+            if instance and not first:
+                first = instance
+                if not real.all_known:
+                    held.enter_context(first.hold())
+            if first and not real.all_known and monotonic() > deadline:
+                return first, withheld, False
+    if not first:
+        raise NotFound(f"There is nothing here to serve. {withheld_warning(withheld)}.")
+    return first, withheld, True
+
+
+async def _views(originals: Instances, view: View) -> AsyncGenerator[Instance | None, None]:
+    async with aclosing(originals):
+        while True:
+            with redacting():
+                original = await anext(originals, None)
+            if not original:
+                return
+            await checkpoint()
+            yield await view(original)

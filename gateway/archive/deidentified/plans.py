@@ -1,0 +1,207 @@
+"""The plan of each de-identified file. It is made at the first read, and kept on disk."""
+
+from collections.abc import Hashable
+from contextlib import aclosing
+from functools import partial
+from hashlib import blake2b
+from sqlite3 import Connection
+from typing import Any, NamedTuple
+
+import msgspec
+from cachetools import LRUCache
+from zlib_ng import zlib_ng
+
+from gateway import limits
+from gateway.archive.database import Database
+from gateway.archive.deidentified import catalog
+from gateway.archive.deidentified.catalog import ONE_INSTANCE
+from gateway.archive.deidentified.redaction import redacting
+from gateway.archive.deidentified.virtual_file import Page, VirtualFile, paginated
+from gateway.archive.instance import Instance
+from gateway.dicom.bulk import BulkRules
+from gateway.dicom.deidentify.profile import Profile
+from gateway.dicom.deidentify.pseudonyms import Pseudonyms
+from gateway.dicom.deidentify.rewrite import Piece, rewrite
+from gateway.dicom.deidentify.screening import Withheld
+from gateway.dicom.describe import describe
+from gateway.dicom.layout import Description, Target
+from gateway.io.source import Changed, announce
+from gateway.io.tasks import SingleFlight
+
+_RECENT_BYTES = 24 * limits.MIB
+
+
+class _Plan(NamedTuple):
+    """What is needed to serve one state of an original."""
+
+    target: Target
+    stamp: str
+    """A hash of that state."""
+    version: str
+    validator: str
+    size: int
+    first: Page
+    description: Description
+
+
+class _Stored(NamedTuple):
+    """The columns of a plan that don't follow from its original's UIDs and version."""
+
+    size: int
+    first: list[Piece]
+    description: Description
+
+
+class DeidentifiedInstance(Instance):
+    """A virtual file. It is readable for as long as its original is held."""
+
+    def __init__(self, source: VirtualFile, plan: _Plan, original: Instance) -> None:
+        description = plan.description
+        super().__init__(source, plan.version, description.layout, description, original.hold())
+        # An archive keeps a busy original open, and so these outlive one request.
+        self.memos = original.memos.setdefault(DeidentifiedInstance, {})
+        self._validator = plan.validator
+        self._real_patient_id = original.patient_id
+
+    @property
+    def validator(self) -> str:
+        return self._validator
+
+    @property
+    def patient_id(self) -> str:
+        return self._real_patient_id
+
+
+class Plans:
+    """The maker and keeper of plans, with the recent ones in memory.
+
+    A plan is used only for the state of the original that it was made from. In the place of a plan,
+    an instance that is withheld has the reason.
+    """
+
+    def __init__(
+        self, db: Database, profile: Profile, pseudonyms: Pseudonyms, rules: BulkRules, shape: str
+    ) -> None:
+        """`shape` is everything but the key and the original that a file's bytes depend on."""
+        self._db = db
+        self._profile = profile
+        self._pseudonyms = pseudonyms
+        self._rules = rules
+        self._shape = shape
+        self._recent: LRUCache[Hashable, _Plan | str] = LRUCache(_RECENT_BYTES, _weight)
+        self._making = SingleFlight[_Plan | str]()
+
+    def forget(self) -> None:
+        """Drop the plans in memory, whose further pages may no longer be on disk."""
+        self._recent.clear()
+
+    async def deidentified(self, original: Instance) -> DeidentifiedInstance:
+        """Return the view of an instance that the caller holds, or raise `Withheld`."""
+        if not (digest := original.memos.get(Plans)):
+            with redacting():  # Even what follows the pixels may withhold it.
+                digest = original.memos[Plans] = _digest(await original.described())
+        state = original.layout.target, original.validator, digest
+        if not (plan := self._recent.get(state)):
+            plan = await self._making.run(state, partial(self._find, original, repr(state)))
+            if _weight(plan) <= _RECENT_BYTES:
+                self._recent[state] = plan
+        if isinstance(plan, str):
+            raise Withheld(plan)
+        page_at = partial(self._page_at, plan.target, plan.stamp)
+        source = VirtualFile(original.data, plan.size, plan.first, page_at)
+        return DeidentifiedInstance(source, plan, original)
+
+    async def _find(self, original: Instance, state: str) -> _Plan | str:
+        with original.hold():  # The request that began this may leave before the others.
+            real = original.layout.target
+            target, stamp = self._pseudonyms.target(real), self._token(state)
+            stored = await self._db.read(partial(_read_plan, target=target, stamp=stamp))
+            if not stored:
+                try:
+                    stored = await self._make(original, target, stamp)
+                except Withheld as reason:
+                    stored = str(reason)
+                await self._db.write(partial(_save_plan, target=target, stamp=stamp, plan=stored))
+        if isinstance(stored, str):
+            return stored
+        version, validator = (
+            self._token(f"{real} {own}") for own in (original.version, original.validator)
+        )
+        first = Page(0, stored.first)
+        return _Plan(target, stamp, version, validator, stored.size, first, stored.description)
+
+    async def _make(self, original: Instance, target: Target, stamp: str) -> _Stored:
+        layout, data = original.layout, original.data
+        # Every compressed frame is searched for comments, and is then found again by `describe`.
+        is_read_whole = any(pixels.encapsulated for pixels in layout.pixels.values())
+        pieces = rewrite(data, layout, partial(original.frame, ""), self._profile, self._pseudonyms)
+        with redacting():
+            announce(data, 0, is_read_whole and original.source.size)
+            async with aclosing(paginated(pieces)) as pages:
+                first = last = await anext(pages)
+                async for last in pages:
+                    await self._db.write(partial(_save_page, target=target, stamp=stamp, page=last))
+            source = VirtualFile(data, last.stop, first, partial(self._page_at, target, stamp))
+            return _Stored(last.stop, list(first.pieces), await describe(source, self._rules))
+
+    async def _page_at(self, target: Target, stamp: str, offset: int) -> Page:
+        page = await self._db.read(partial(_read_page, target=target, stamp=stamp, offset=offset))
+        if not page or offset >= page.stop:
+            self.forget()
+            raise Changed
+        return page
+
+    def _token(self, text: str) -> str:
+        return self._pseudonyms.token("version", f"{self._shape} {text}").lower()
+
+
+def _digest(description: Description) -> bytes:
+    """Return a hash that notices a new header even where a file has kept its size and time."""
+    parts = msgspec.msgpack.encode(description.layout), description.bulk, description.metadata
+    return blake2b(b"".join(parts), digest_size=16).digest()
+
+
+def _weight(plan: _Plan | str) -> int:
+    return limits.KIB if isinstance(plan, str) else plan.first.weight + plan.description.weight
+
+
+def _read_plan(db: Connection, target: Target, stamp: str) -> _Stored | str | None:
+    query = f"SELECT plan FROM plans WHERE {ONE_INSTANCE} AND stamp = ?"
+    row = db.execute(query, (*target, stamp)).fetchone()
+    return row and _unpacked(row[0], _Stored | str)
+
+
+def _save_plan(db: Connection, target: Target, stamp: str, plan: _Stored | str) -> None:
+    is_withheld = isinstance(plan, str)
+    if db.execute(f"DELETE FROM plans WHERE {ONE_INSTANCE}", target).rowcount:
+        catalog.outdate(db, target.study)
+    db.execute(f"DELETE FROM pages WHERE {ONE_INSTANCE} AND stamp != ?", (*target, stamp))
+    row = *target, stamp, is_withheld, _packed(plan)
+    db.execute("INSERT INTO plans VALUES (?, ?, ?, ?, ?, ?)", row)
+    catalog.set_withheld(db, target, is_withheld)
+
+
+def _read_page(db: Connection, target: Target, stamp: str, offset: int) -> Page | None:
+    row = db.execute(
+        f"""SELECT pieces FROM pages WHERE {ONE_INSTANCE} AND stamp = ? AND start <= ?
+        ORDER BY start DESC LIMIT 1""",
+        (*target, stamp, offset),
+    ).fetchone()
+    return row and Page(*_unpacked(row[0], tuple[int, list[Piece]]))
+
+
+def _save_page(db: Connection, target: Target, stamp: str, page: Page) -> None:
+    row = *target, stamp, page.start, _packed((page.start, page.pieces))
+    db.execute("INSERT OR REPLACE INTO pages VALUES (?, ?, ?, ?, ?, ?)", row)
+
+
+def _packed(value: object) -> bytes:
+    """Serialize a value with a checksum, since one corrupt offset would copy identified bytes."""
+    packed = msgspec.msgpack.encode(value)
+    return zlib_ng.crc32(packed).to_bytes(4) + packed
+
+
+def _unpacked(data: bytes, form: Any) -> Any:
+    if zlib_ng.crc32(packed := memoryview(data)[4:]).to_bytes(4) != data[:4]:
+        raise ValueError("wrong checksum")
+    return msgspec.msgpack.decode(packed, type=form)

@@ -1,0 +1,85 @@
+"""The translation of an archive's search results into de-identified ones."""
+
+from collections.abc import Collection, Iterable
+
+import msgspec
+
+from gateway.archive.deidentified.catalog import InstanceRow, SeriesRow
+from gateway.dicom import record, tags
+from gateway.dicom.deidentify import marks, screening
+from gateway.dicom.deidentify.attributes import Deidentifier
+from gateway.dicom.deidentify.profile import Action, Profile
+from gateway.dicom.deidentify.pseudonyms import ISSUER, Patient, Pseudonyms
+from gateway.dicom.layout import Target
+from gateway.dicom.query import Level, levels
+from gateway.dicom.record import Record
+
+# The catalog makes these itself, from the instances that are shown.
+_COUNTED = frozenset(
+    {
+        levels.MODALITIES_IN_STUDY,
+        levels.CLASSES_IN_STUDY,
+        levels.STUDY_SERIES_COUNT,
+        levels.STUDY_INSTANCE_COUNT,
+        levels.SERIES_INSTANCE_COUNT,
+    }
+)
+
+
+class RecordCleaner:
+    """The maker of the catalog's rows from an archive's matches for instances. It is immutable."""
+
+    def __init__(self, profile: Profile, pseudonyms: Pseudonyms) -> None:
+        self._profile = profile
+        self.pseudonyms = pseudonyms
+        self._kept = {level: self.surviving(levels.LISTED[level] - _COUNTED) for level in Level}
+        self.needed = screening.TAGS.union({levels.PATIENT_ID, ISSUER}, *self._kept.values())
+        """The attributes to ask the archive for."""
+
+    def surviving(self, wanted: Iterable[int]) -> frozenset[int]:
+        """Return those of some attributes that may have a value once they are de-identified."""
+        blank = Action.REMOVE, Action.EMPTY
+        return frozenset(tag for tag in wanted if self._profile.action(tag) not in blank)
+
+    def clean(self, real: Record, patient: Patient, wanted: Collection[int]) -> Record:
+        """Return some attributes of a match, de-identified."""
+        names = map(record.key, wanted)
+        given = {name: real[name] for name in names if len(real.get(name, ())) > 1}
+        additions = None
+        if marked := set(map(record.key, marks.TAGS.intersection(wanted))):
+            every = marks.marks(self._profile, patient.pseudonym, real)
+            additions = {name: every[name] for name in marked}
+        return Deidentifier(self._profile, self.pseudonyms, patient, additions=additions).record(given)
+
+    def series_row(self, real: Record, patient: Patient) -> SeriesRow:
+        study, series, _ = self.pseudonyms.target(target_of(real))
+        of_study = self.clean(real, patient, self._kept[Level.STUDY] | marks.TAGS & levels.LISTED[Level.STUDY])
+        found = self.clean(real, patient, self._kept[Level.SERIES])
+        return SeriesRow(
+            study,
+            series,
+            patient.pseudonym,
+            record.text_of(real, levels.PATIENT_ID),
+            f"{record.text_of(found, levels.SERIES_NUMBER):>16} {series} {patient.pseudonym}",
+            msgspec.json.encode(found | record.attribute(tags.SERIES, series)),
+            msgspec.json.encode(of_study | record.attribute(tags.STUDY, study)),
+        )
+
+    def instance_row(self, real: Record, patient: Patient, *, in_cohort: bool) -> InstanceRow:
+        original = target_of(real)
+        target = self.pseudonyms.target(original)
+        found = self.clean(real, patient, self._kept[Level.INSTANCE])
+        return InstanceRow(
+            *target,
+            patient.pseudonym,
+            original.series,
+            original.instance,
+            not in_cohort or bool(screening.reason_to_withhold(real, self._profile.allow)),
+            record.text_of(found, tags.SOP_CLASS),
+            f"{record.text_of(found, levels.INSTANCE_NUMBER):>16} {target.instance}",
+            msgspec.json.encode(found | record.attribute(tags.SOP_INSTANCE, target.instance)),
+        )
+
+
+def target_of(found: Record) -> Target:
+    return Target(*(record.text_of(found, level.uid) for level in Level))

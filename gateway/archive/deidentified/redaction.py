@@ -1,0 +1,55 @@
+"""What the view says in place of the archive's errors and problems, which may quote a patient."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+from gateway.archive.base import Health, not_found
+from gateway.errors import (
+    ArchiveFault,
+    ArchiveTimeout,
+    Damaged,
+    GatewayError,
+    NotFound,
+    TooLarge,
+    Unavailable,
+)
+from gateway.telemetry.logs import get_logger
+
+_SEE_LOG = "The gateway's log has the cause."
+_MESSAGES: dict[type[GatewayError], str] = {
+    Unavailable: "The archive can't give a complete answer now. Ask again.",
+    ArchiveTimeout: "The archive did not respond in time.",
+    Damaged: "An instance in the archive is damaged.",
+    TooLarge: "The request is over a limit of the archive.",
+}
+_WHOLE_ARCHIVE_COUNTS = frozenset({"index_studies", "index_instances"})
+_log = get_logger(__name__)
+
+
+def redacted(error: GatewayError) -> GatewayError:
+    """Log an error of the archive, and return one of the same status that has none of its words."""
+    if isinstance(error, NotFound):
+        return not_found()
+    _log.warning("archive_failed", detail=str(error))
+    kind = next((kind for kind in _MESSAGES if isinstance(error, kind)), ArchiveFault)
+    return kind(f"{_MESSAGES.get(kind, 'The archive failed.')} {_SEE_LOG}")
+
+
+@contextmanager
+def redacting() -> Iterator[None]:
+    """Replace any error of the archive that the block raises."""
+    try:
+        yield
+    except GatewayError as error:
+        raise redacted(error) from None
+
+
+def redacted_health(health: Health) -> Health:
+    """Return an archive's state without its words, or its counts of what the view may hide."""
+    return replace(
+        health,
+        problem=health.problem and f"The archive is not available. {_SEE_LOG}",
+        metrics={k: v for k, v in health.metrics.items() if k not in _WHOLE_ARCHIVE_COUNTS},
+        members={name: redacted_health(member) for name, member in health.members.items()},
+    )

@@ -1,0 +1,218 @@
+"""Keeps the catalog in line with the archive, by searching it for the cohort."""
+
+import asyncio
+import time
+from contextlib import aclosing
+from dataclasses import replace
+from functools import partial
+from hashlib import blake2b
+from time import monotonic
+from typing import NamedTuple
+
+import msgspec
+
+from gateway.archive.base import Archive, Health
+from gateway.archive.database import Database
+from gateway.archive.deidentified import catalog
+from gateway.archive.deidentified.catalog import Found, InstanceRow, Member, SeriesRow
+from gateway.archive.deidentified.cohort import Cohort
+from gateway.archive.deidentified.records import RecordCleaner
+from gateway.dicom import record, tags
+from gateway.dicom.query import Level, Query, keys, levels
+from gateway.errors import GatewayError, Unavailable
+from gateway.io.notifier import Notifier
+from gateway.telemetry.logs import get_logger
+
+POLL_SECONDS = 1.0
+"""The time between looks at the archive's health, and before the first retry."""
+_PATIENCE_SECONDS = 2.0
+_REREAD_SECONDS = 24 * 3600  # An instance that is replaced changes no count.
+_REST = 3  # A refresh is followed by a pause this many times as long.
+_BUILDING = "The de-identified view is being built. Ask again."
+_UNBUILT = "The de-identified view can't be built. The gateway's log has the cause."
+_STALE = "The archive could not be read in full, so this answer may be incomplete or out of date"
+_CHANGING = "The archive is changing, so this answer may be incomplete. Ask again soon"
+_UNLISTED = "The archive did not list the instances of some studies, so searches may lack them"
+_COUNTS = {levels.STUDY_SERIES_COUNT, levels.STUDY_INSTANCE_COUNT}
+_log = get_logger(__name__)
+
+
+class _Signs(NamedTuple):
+    """What an archive's health shows of its contents, at no cost."""
+
+    failing: bool
+    counts: tuple[int, ...]
+
+    @classmethod
+    def of(cls, whole: Health) -> "_Signs":
+        healths = [whole, *whole.members.values()]
+        counts = (n for each in healths for k, n in each.metrics.items() if k.startswith("index_"))
+        return cls(any(each.problem for each in healths), tuple(counts))
+
+
+class Refresher:
+    """The only writer of the catalog's studies.
+
+    A refresh lists the cohort's studies, and reads the instances of those that have changed. One
+    runs when an index's counts change, and at least every `interval` seconds. A study leaves the
+    catalog only after a refresh during which no archive was failing.
+    """
+
+    def __init__(
+        self,
+        archive: Archive,
+        db: Database,
+        cleaner: RecordCleaner,
+        cohort: Cohort,
+        interval: float,
+    ) -> None:
+        self.problem: str | None = _BUILDING
+        """Why the catalog can't be used, or None if it can."""
+        self.attempted = asyncio.Event()
+        """Set once the first refresh has ended, well or not."""
+        self.refreshes = 0
+        """The number of refreshes that have ended."""
+        self.metrics = {"index_studies": 0, "index_instances": 0}
+        self._archive = archive
+        self._db = db
+        self._cleaner = cleaner
+        self._cohort = cohort
+        self._interval = interval
+        self._signs: _Signs | None = None  # when the latest refresh began
+        self._warnings: list[str] = []  # those of the latest refresh that belong to no one study
+        self._staging = asyncio.Lock()
+        self._wake, self._refreshed = Notifier(), Notifier()
+
+    def require_ready(self) -> None:
+        if self.problem:
+            raise Unavailable(self.problem)
+
+    def admits(self, study: Member, patient_id: str) -> bool:
+        """Return whether an instance of a study is in the cohort. It may be another patient's."""
+        return not (self._cohort.rows and patient_id) or patient_id.strip() in study.real_patients
+
+    async def catch_up(self) -> list[str]:
+        """Wait a moment for a change that is known of, and return the warnings of any search."""
+        self.require_ready()
+        if self._is_behind():
+            self._wake.notify_all()
+            await self._refreshed.wait_at_most(_PATIENCE_SECONDS)
+            self.require_ready()
+        return self._warnings + [_CHANGING] * self._is_behind()
+
+    async def prove_absence(self) -> None:
+        """Raise unless the catalog holds all that the archive did at the latest refresh."""
+        if {_STALE, _CHANGING}.intersection(await self.catch_up()):
+            raise Unavailable("The view may lack some of what the archive holds now. Ask again.")
+
+    async def run(self) -> None:
+        await self._archive.scanned()
+        retry = POLL_SECONDS
+        while True:
+            began = monotonic()
+            if await self._attempt():
+                pause, retry = self._interval, POLL_SECONDS
+            else:
+                pause, retry = min(retry, self._interval), min(retry * 2, self._interval)
+            ended = monotonic()
+            await asyncio.sleep(min(_REST * (ended - began), pause))
+            while not (self._is_behind() or self._db.corrupt) and monotonic() < ended + pause:
+                await self._wake.wait_at_most(min(POLL_SECONDS, pause))
+
+    async def read_study(self, study: Member) -> list[str]:
+        """Replace a study's rows with what the archive has now, and return its warnings."""
+        query = Query.parse(Level.INSTANCE, (study.real_study,))
+        query = replace(query, required=self._cleaner.needed, optional=frozenset())
+        series: list[SeriesRow] = []
+        instances: list[InstanceRow] = []
+        latest = None
+        async with self._staging:
+            await self._db.write(partial(catalog.begin_study, study=study))
+            async with self._archive.search(query) as matches, aclosing(matches.records) as records:
+                async for found in records:
+                    patient = self._cleaner.pseudonyms.patient_of(found)
+                    admitted = self.admits(study, record.text_of(found, levels.PATIENT_ID))
+                    row = self._cleaner.instance_row(found, patient, in_cohort=admitted)
+                    if latest != (latest := (row.series, row.patient)):
+                        series.append(self._cleaner.series_row(found, patient))
+                    instances.append(row)
+                    if len(instances) == catalog.PAGE:
+                        await self._db.write(partial(catalog.stage, series=series, instances=instances))
+                        series, instances = [], []
+            await self._db.write(partial(catalog.stage, series=series, instances=instances))
+            # A warning may pass, so a study that has one is read again at each refresh.
+            fingerprint = "" if matches.warnings else study.fingerprint
+            await self._db.write(
+                lambda db: catalog.finish_study(db, study.study, fingerprint, matches.warnings)
+            )
+        return matches.warnings
+
+    def _is_behind(self) -> bool:
+        return not self._signs or _Signs.of(self._archive.health()).counts != self._signs.counts
+
+    async def _attempt(self) -> bool:
+        """Refresh once, and return whether that left no doubt."""
+        signs = _Signs.of(self._archive.health())
+        try:
+            if self._db.corrupt:
+                self.problem = _BUILDING
+                await self._db.reset()
+            warnings = await self._refresh()
+            self._warnings = sorted(warnings - await self._db.read(catalog.warnings_of_members))
+            self.metrics, self.problem = await self._db.read(catalog.totals), None
+            return not warnings
+        except GatewayError as error:
+            _log.warning("view_not_refreshed", detail=str(error))
+            self._warnings, self.problem = [_STALE], self.problem and _UNBUILT
+            return False
+        finally:
+            self._signs = signs
+            self.refreshes += 1
+            self.attempted.set()
+            self._refreshed.notify_all()
+
+    async def _refresh(self) -> set[str]:
+        """Bring the catalog up to date, and return the warnings of all its searches."""
+        was_failing, warnings = self._is_failing(), set[str]()
+        await self._db.write(catalog.forget_found)
+        for query in self._cohort.queries():
+            warnings.update(await self._find_studies(query))
+        if warnings and (was_failing or self._is_failing()):
+            warnings.add(_STALE)
+        else:
+            await self._db.write(catalog.remove_unfound)
+        outdated, after = partial(catalog.outdated, read_before=time.time() - _REREAD_SECONDS), ""
+        while page := await self._db.write(partial(outdated, after=after)):
+            for study in page:
+                try:
+                    warnings.update(await self.read_study(study))
+                except GatewayError as error:
+                    if self._db.corrupt or self._is_failing():
+                        raise
+                    _log.warning("study_not_listed", detail=str(error))
+                    warnings.add(_UNLISTED)
+            after = page[-1].study
+        return warnings
+
+    async def _find_studies(self, query: Query) -> list[str]:
+        listed = self._cleaner.needed & levels.LISTED[Level.STUDY]
+        required = listed | _COUNTS | {key.path[0] for key in query.keys}
+        query, rows = replace(query, required=required, optional=frozenset()), list[Found]()
+        async with self._archive.search(query) as matches, aclosing(matches.records) as records:
+            async for found in records:
+                # A PACS that ignores a key may still not return it, and would add every patient.
+                if not keys.matches(query.keys, found):
+                    continue
+                real = record.text_of(found, tags.STUDY)
+                digest = blake2b(msgspec.json.encode(found, order="sorted"), digest_size=8)
+                patient_id = record.text_of(found, levels.PATIENT_ID).strip()
+                study = self._cleaner.pseudonyms.uid(real)
+                rows.append(Found(study, real, patient_id, digest.hexdigest()))
+                if len(rows) == catalog.PAGE:
+                    await self._db.write(partial(catalog.note_found, rows=rows))
+                    rows = []
+        await self._db.write(partial(catalog.note_found, rows=rows))
+        return matches.warnings
+
+    def _is_failing(self) -> bool:
+        return _Signs.of(self._archive.health()).failing
