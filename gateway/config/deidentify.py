@@ -22,7 +22,7 @@ def _sop_class(name: str) -> str:
     if isinstance(found, uid.UID) and found.type == "SOP Class":
         return str(found)
     if not (values.is_uid(name) and re.fullmatch(r"[0-9.]+", name)):
-        raise ValueError(f"holds `{name}`, which is no UID or keyword such as UltrasoundImageStorage")
+        raise ValueError(f"holds `{name}`, which is no UID or keyword such as CTImageStorage")
     return name
 
 
@@ -48,7 +48,10 @@ class Deidentify(Section):
     def _is_possible(self) -> Self:
         if (self.key is None) == (self.key_file is None):
             raise Misfit("", f"needs exactly one of key and key_file. {_MAKE_ONE}")
-        if self.key is not None and len(_stripped(self.key.get_secret_value().encode())) < KEY_BYTES:
+        if (
+            self.key is not None
+            and len(_stripped(self.key.get_secret_value().encode())) < KEY_BYTES
+        ):
             raise Misfit("key", f"must be at least {KEY_BYTES} bytes long. {_MAKE_ONE}")
         if self.key is not None and self.key.get_secret_value().startswith(("${", "$(")):
             raise Misfit(

@@ -144,7 +144,9 @@ class DeidentifiedArchive:
                 listing = await stack.enter_async_context(self._archive.listing(real))
             basis = f"{self._shape} {real} {study.real_patients} {listing.validator}"
             validator = listing.validator and self._pseudonyms.token("listing", basis)
-            yield await self._listings.of(listing, view, validator, stack.enter_context(ExitStack()))
+            yield await self._listings.of(
+                listing, view, validator, stack.enter_context(ExitStack())
+            )
 
     @asynccontextmanager
     async def search(self, query: Query) -> AsyncIterator[Matches]:

@@ -168,7 +168,8 @@ def _weight(plan: _Plan | str) -> int:
 def _read_plan(db: Connection, target: Target, stamp: str) -> _Stored | str | None:
     query = f"SELECT plan FROM plans WHERE {ONE_INSTANCE} AND stamp = ?"
     row = db.execute(query, (*target, stamp)).fetchone()
-    return row and _unpacked(row[0], _Stored | str)
+    plan: _Stored | str | None = row and _unpacked(row[0], _Stored | str)
+    return plan
 
 
 def _save_plan(db: Connection, target: Target, stamp: str, plan: _Stored | str) -> None:

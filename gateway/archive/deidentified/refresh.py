@@ -137,7 +137,9 @@ class Refresher:
                         series.append(self._cleaner.series_row(found, patient))
                     instances.append(row)
                     if len(instances) == catalog.PAGE:
-                        await self._db.write(partial(catalog.stage, series=series, instances=instances))
+                        await self._db.write(
+                            partial(catalog.stage, series=series, instances=instances)
+                        )
                         series, instances = [], []
             await self._db.write(partial(catalog.stage, series=series, instances=instances))
             # A warning may pass, so a study that has one is read again at each refresh.

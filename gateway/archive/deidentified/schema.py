@@ -37,7 +37,8 @@ CREATE TABLE IF NOT EXISTS plans (
 );
 CREATE TABLE IF NOT EXISTS pages (  -- those after a plan's first
     study TEXT NOT NULL, series TEXT NOT NULL, instance TEXT NOT NULL, stamp TEXT NOT NULL,
-    start INTEGER NOT NULL, pieces BLOB NOT NULL, PRIMARY KEY (study, series, instance, stamp, start)
+    start INTEGER NOT NULL, pieces BLOB NOT NULL,
+    PRIMARY KEY (study, series, instance, stamp, start)
 );
 -- These hold what is being read from the archive. Only the connection that writes uses them.
 CREATE TEMP TABLE found (

@@ -148,7 +148,9 @@ class CatalogSearch:
 
     async def _count_withheld(self, study: str) -> None:
         series = "".join(self._query.scope[1:])
-        if count := await self._db.read(partial(catalog.count_withheld, study=study, series=series)):
+        if count := await self._db.read(
+            partial(catalog.count_withheld, study=study, series=series)
+        ):
             if self._withheld:
                 self.warnings.remove(withheld_warning(self._withheld))
             self._withheld += count

@@ -159,6 +159,8 @@ class Deidentifier:
             return self._code(element)
         if element.tag == levels.TIMEZONE:
             return forms.utc_offset(element.value)
+        if action is Action.KEEP and element.vr == "CS" and _decides_meaning(element.tag):
+            return forms.checked(element.vr, element.value.upper())
         if action is Action.KEEP:
             return forms.checked(element.vr, element.value)
         replace = self._uid if element.vr == "UI" else self._token
@@ -183,6 +185,11 @@ class Deidentifier:
         if element.tag == _CODE_VALUE:
             return self._pseudonyms.token("code", values.first(element)).encode()
         return _LOCAL_SCHEME if element.tag == _CODING_SCHEME else forms.DUMMY_TEXT
+
+
+def _decides_meaning(tag: int) -> bool:
+    """Return whether a code string says how to read text or pixels, even in the wrong case."""
+    return tag == tags.CHARACTER_SET or tag >> 16 == tags.PHOTOMETRIC >> 16
 
 
 def _trusted_vr(listed: str, stored: str) -> str | None:

@@ -15,8 +15,7 @@ _DUMMIES = {
 }
 _TIME = rb"\d\d(?::?\d\d(?::?\d\d(?:\.\d{0,6})?)?)?"
 _FORMS = {
-    # Writers stretch a CS, and the pixels' meaning may depend on it, so only plain misuse fails.
-    "CS": re.compile(rb"[\w .+/-]{0,32}"),
+    "CS": re.compile(rb"[A-Z0-9_ .+/-]{0,32}"),  # Equipment stretches the form this far.
     "AS": re.compile(rb"\d{3}[DWMY]"),
     "DA": re.compile(rb"\d{4}[.-]?\d\d[.-]?\d\d"),
     "DT": re.compile(rb"\d{4}(?:\d\d){0,5}(?:\.\d{1,6})?(?:[+-]\d{4})?"),

@@ -31,7 +31,7 @@ class Mask(NamedTuple):
         """Return whole cells with their other bits cleared. Those above take the sign, if any."""
         above = 8 * self.cell_bytes - 1 - self.high_bit
         samples = np.frombuffer(cells, f"<{'i' if self.signed else 'u'}{self.cell_bytes}")
-        return (samples << above >> (above + self.low_bit) << self.low_bit).tobytes()
+        return bytes(samples << above >> (above + self.low_bit) << self.low_bit)
 
 
 def mask_for(header: Record, pixels: Pixels) -> Mask | None:
@@ -50,7 +50,11 @@ def mask_for(header: Record, pixels: Pixels) -> Mask | None:
         is_suspect |= is_wide or lacks_data or bool(position)
     if not is_suspect or pixels.encapsulated or image.bits_stored == image.bits_allocated:
         return None
-    if image.bits_allocated not in (8, 16, 32) or used.start < 0 or high_bit >= image.bits_allocated:
+    if (
+        image.bits_allocated not in (8, 16, 32)
+        or used.start < 0
+        or high_bit >= image.bits_allocated
+    ):
         raise Withheld("its pixels may embed an overlay, and their bits are not described")
     return Mask(image.bits_allocated // 8, used.start, high_bit, image.signed)
 

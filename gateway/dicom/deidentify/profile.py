@@ -69,8 +69,8 @@ _PUBLIC_DATES = tags_of(
     "ContextGroupVersion ContextGroupLocalVersion TemplateVersion TemplateLocalVersion"
 )
 _OURS = tags_of(
-    """PatientID PatientName StudyInstanceUID SeriesInstanceUID SOPInstanceUID PatientIdentityRemoved
-    DeidentificationMethod DeidentificationMethodCodeSequence
+    """PatientID PatientName StudyInstanceUID SeriesInstanceUID SOPInstanceUID
+    PatientIdentityRemoved DeidentificationMethod DeidentificationMethodCodeSequence
     LongitudinalTemporalInformationModified"""
 )
 _MOMENTS = frozenset({"DA", "DT", "TM"})
@@ -92,7 +92,10 @@ class Profile:
     """
 
     def __init__(
-        self, retain: Collection[Option] = (), keep: Collection[int] = (), allow: Collection[str] = ()
+        self,
+        retain: Collection[Option] = (),
+        keep: Collection[int] = (),
+        allow: Collection[str] = (),
     ) -> None:
         self.retain = frozenset(retain)
         self.keep = frozenset(keep)

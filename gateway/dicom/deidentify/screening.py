@@ -13,7 +13,9 @@ from gateway.dicom.syntaxes import Codec
 
 _IMAGE_TYPE = keyword_dict["ImageType"]
 _TEXT_FLAGS = keyword_dict["BurnedInAnnotation"], keyword_dict["SpecimenLabelInImage"]
-TAGS = frozenset({tags.SOP_CLASS, tags.AVAILABLE_SYNTAX, levels.MODALITY, _IMAGE_TYPE, *_TEXT_FLAGS})
+TAGS = frozenset(
+    {tags.SOP_CLASS, tags.AVAILABLE_SYNTAX, levels.MODALITY, _IMAGE_TYPE, *_TEXT_FLAGS}
+)
 """The attributes that `reason_to_withhold` reads."""
 
 SERVED_CLASSES = frozenset(

@@ -1,0 +1,35 @@
+# Serves a de-identified view of an archive, and nothing else:
+#
+#   openssl rand -hex 32 > /etc/dicomweb-gateway/deid.key
+#   dicomweb-gateway serve --config config/research.yaml
+#
+# Read docs/deidentification.md first. The gateway doesn't look at pixels or faces.
+
+archive:
+  folder: /data/dicom
+  # A PACS works too, and needs a cohort below.
+  # pacs: {host: pacs.example, port: 104, ae_title: PACS}
+
+deidentify:
+  # Keep a copy of the key, since another one gives other pseudonyms. Use one for each project.
+  key_file: /etc/dicomweb-gateway/deid.key
+  # Also possible: full_dates in place of modified_dates, device, and institution.
+  retain: [modified_dates, patient_characteristics]
+  # Tags to serve unchecked. People type names into descriptions, so look at yours first.
+  # keep: [SeriesDescription]
+  # SOP classes to serve although their pixels often show text.
+  # allow: [UltrasoundImageStorage]
+  # A CSV file of the real patients or studies to show. Default: the whole archive.
+  # cohort: /etc/dicomweb-gateway/cohort.csv
+
+# It holds the way back to real UIDs and Patient IDs, so keep researchers out of it.
+# state_dir: /var/cache/dicomweb-gateway
+
+# The audit trail names the real patients.
+# audit:
+#   file: /var/log/dicomweb-gateway/audit.jsonl
+
+# For other machines, set server.host, and give each researcher a token.
+# auth:
+#   tokens:
+#     - {name: project-a, token_file: /etc/dicomweb-gateway/project-a.token}

@@ -1,0 +1,81 @@
+"""The view's settings, and the `pseudonyms` command."""
+
+import csv
+from pathlib import Path
+
+import pytest
+from click.testing import CliRunner
+
+from gateway import SetupError, load_settings
+from gateway.api import create_archive
+from gateway.cli import main
+from gateway.selection import parse_list
+from tests.support.deidentified import KEY, ct, fetched
+
+
+@pytest.mark.parametrize(
+    ("section", "complaint"),
+    [
+        (None, "needs exactly one of key and key_file"),
+        ({"key": "k" * 31}, "at least 32 bytes"),
+        ({"key": " " * 40}, "at least 32 bytes"),
+        ({"key": "${A_VARIABLE_WITH_A_NAME_THAT_IS_LONG}"}, "isn't expanded"),
+        ({"key_file": "absent.key"}, "can't be read"),
+        ({"key_file": "short.key"}, "at least 32 bytes"),
+        ({"key": KEY, "retain": ["full_dates", "modified_dates"]}, "Keep one"),
+        ({"key": KEY, "retain": ["uids"]}, "modified_dates"),
+        ({"key": KEY, "keep": ["PatientID"]}, "must write itself"),
+        ({"key": KEY, "allow": ["US"]}, "no UID or keyword"),
+        ({"key": KEY, "cohort": "absent.csv"}, "can't be read"),
+        ({"key": KEY, "cohort": "series.csv"}, "whole studies"),
+    ],
+)
+def test_a_mistake_stops_the_start(tmp_path, monkeypatch, section, complaint):
+    monkeypatch.chdir(tmp_path)
+    Path("short.key").write_text("k" * 31 + "\n")
+    Path("series.csv").write_text("PatientID,SeriesInstanceUID\nP1,1.2.3")
+
+    with pytest.raises(SetupError, match=complaint) as refusal:
+        create_archive(load_settings({"archive": {"folder": "."}, "deidentify": section}))
+
+    assert "kkkk" not in str(refusal.value)
+
+
+@pytest.mark.parametrize("name", ["archive", "archives"])
+def test_a_pacs_needs_a_cohort(name):
+    pacs = {"pacs": {"host": "127.0.0.1"}}
+    archives = {"archive": pacs, "archives": {"main": pacs}}
+
+    with pytest.raises(SetupError, match="cohort is required"):
+        load_settings({name: archives[name], "deidentify": {"key": KEY}})
+
+
+def test_the_example_is_a_view():
+    assert load_settings(Path(__file__).parents[3] / "config/research.yaml").deidentify
+
+
+async def test_the_command_prints_the_pseudonyms_that_are_served(folder_view, tmp_path):
+    originals = ct(PatientID="007"), ct(PatientID="=1+1", IssuerOfPatientID="Köln")
+    gateway = await folder_view(*originals)
+    (tmp_path / "key").write_text(f"{KEY}\r\n")
+    (config := tmp_path / "view.yaml").write_text(
+        "archive: {folder: .}\ndeidentify: {key_file: key}"
+    )
+    (listed := tmp_path / "list.csv").write_text(
+        "MRN,Issuer,Study UID,Patient's Name\n007,,1.2.3,Jo\n=1+1,Köln,,Jo", encoding="utf-8"
+    )
+    command = ["pseudonyms", str(listed), "--config", str(config)]
+
+    both, only = (CliRunner().invoke(main, [*command, *flag]).stdout for flag in ([], ["--only"]))
+
+    first, second = [await fetched(gateway, each) for each in originals]
+    assert list(csv.reader(both.splitlines()))[1:] == [
+        ["007", "1.2.3", "", first.PatientID, first.StudyInstanceUID],
+        ["'=1+1", "", "Köln", second.PatientID, ""],
+    ]
+    for output in (both, only):
+        assert [row.keys for row in parse_list(output.encode()).rows] == [
+            {"PatientID": first.PatientID, "StudyInstanceUID": first.StudyInstanceUID},
+            {"PatientID": second.PatientID},
+        ]
+    assert "007," not in only

@@ -1,0 +1,334 @@
+"""The view as an archive: what it withholds, whom it shows, and how it follows and fails."""
+
+import json
+import os
+import sqlite3
+from contextlib import closing
+
+import pytest
+from pydicom import uid
+
+from gateway.archive.deidentified import listing, refresh
+from tests.support import union
+from tests.support.deidentified import (
+    PSEUDONYMS,
+    WITHHELD,
+    ct,
+    fetched,
+    found,
+    view_path,
+    warnings_of,
+)
+from tests.support.gateway import AS_STORED, eventually
+from tests.support.instances import STUDY, image, read, to_bytes
+
+P1 = PSEUDONYMS.patient("P1").pseudonym
+
+
+@pytest.fixture(autouse=True)
+def _prompt(monkeypatch):
+    monkeypatch.setattr(refresh, "POLL_SECONDS", 0.02)
+
+
+def of_study(number, **attributes):
+    uids = {"StudyInstanceUID": f"1.2.{number}", "SeriesInstanceUID": f"1.2.{number}.1"}
+    return ct(**uids | attributes)
+
+
+def patients(studies):
+    return sorted(study.PatientID for study in studies)
+
+
+def pseudonyms(*real):
+    return sorted(PSEUDONYMS.patient(each).pseudonym for each in real)
+
+
+async def test_what_is_withheld_is_in_no_search_or_count_and_is_counted(serve_view):
+    shown = [ct(), ct(BurnedInAnnotation="NO")]
+    hidden = [
+        ct(BurnedInAnnotation="YES"),
+        ct(ImageType=["DERIVED", "SECONDARY", "SCREEN SAVE"]),
+        image(bytes(4), SeriesInstanceUID="1.2.3.2"),
+        ct(SeriesInstanceUID="1.2.3.3", SOPClassUID=uid.UltrasoundImageStorage, Modality="US"),
+        ct(
+            SeriesInstanceUID="1.2.3.4",
+            SOPClassUID=uid.VLWholeSlideMicroscopyImageStorage,
+            ImageType=["ORIGINAL", "PRIMARY", "LABEL", "NONE"],
+        ),
+    ]
+    only_hidden = of_study(4, BurnedInAnnotation="YES")
+    gateway = await serve_view(*shown, *hidden, only_hidden)
+    study = view_path(shown[0], "studies")
+
+    [match] = await found(gateway, "/studies?includefield=all")
+
+    assert (match.NumberOfStudyRelatedSeries, match.NumberOfStudyRelatedInstances) == (1, 2)
+    assert (match.ModalitiesInStudy, match.SOPClassesInStudy) == ("CT", uid.CTImageStorage)
+    assert [each.NumberOfSeriesRelatedInstances for each in await found(gateway, "/series")] == [2]
+    assert len(await found(gateway, "/instances")) == 2
+    assert await found(gateway, "/studies?ModalitiesInStudy=US") == []
+    for path in (study, f"{study}/metadata", f"{study}/series", f"{study}/instances"):
+        assert f"{WITHHELD}5" in warnings_of(await gateway.get(path)), path
+    assert f"{WITHHELD}2" in warnings_of(await gateway.get(view_path(shown[0], "series")))
+    assert len((await gateway.get(study)).parts) == 2
+    for path in (*map(view_path, hidden), view_path(only_hidden, "studies")):
+        assert (await gateway.get(path)).status == 404
+    figures = (await gateway.get(f"{gateway.root}/readyz")).json["figures"]
+    assert (figures["index_studies"], figures["index_instances"]) == (1, 2)
+
+
+async def test_allow_serves_a_class_but_not_what_admits_to_text(serve_view):
+    plain, burned = image(bytes(4)), image(bytes(4), BurnedInAnnotation="YES")
+    gateway = await serve_view(plain, burned, allow=[uid.SecondaryCaptureImageStorage])
+
+    reply = await gateway.get(view_path(plain, "studies"))
+
+    assert [read(body).SOPInstanceUID for body in reply.bodies] == [
+        PSEUDONYMS.uid(plain.SOPInstanceUID)
+    ]
+
+
+@pytest.fixture
+def pacs_view(serve_members, settings_of_view):
+    async def serve(*instances, switches=None, cohort="PatientID\nP1", **options):
+        member = union.pacs(*instances, switches=switches)
+        section = settings_of_view(cohort=cohort, **options)
+        gateway = await serve_members({"main": member}, deidentify=section)
+        gateway.pacs = gateway.peers["main"]
+        return gateway
+
+    return serve
+
+
+async def test_what_c_find_does_not_tell_is_listed_only_until_it_is_fetched(pacs_view):
+    shown, burned = ct(), ct(BurnedInAnnotation="YES")
+    gateway = await pacs_view(shown, burned, switches={"omitted_keys": ["BurnedInAnnotation"]})
+    assert len(await found(gateway, "/instances")) == 2
+
+    reply = await gateway.get(view_path(shown, "studies"))
+
+    assert len(reply.parts) == 1
+    assert f"{WITHHELD}1" in warnings_of(reply)
+    gateway.pacs.add(to_bytes(later := ct()))
+    await fetched(gateway, later)  # This reads the study again.
+    [study] = await found(gateway, "/studies")
+    assert study.NumberOfStudyRelatedInstances == 2
+
+
+async def test_an_answer_that_cannot_wait_for_the_count_says_so(pacs_view, monkeypatch):
+    monkeypatch.setattr(listing, "SCREENING_SECONDS", 0)
+    gateway = await pacs_view(shown := ct(), ct(), ct(BurnedInAnnotation="YES"))
+
+    reply = await gateway.get(view_path(shown, "studies"))
+
+    assert len(reply.parts) == 2
+    assert listing.MORE_MAY_BE_WITHHELD in warnings_of(reply)
+
+
+async def test_only_the_cohort_is_shown(serve_view):
+    listed = of_study(4, PatientID="P2", AccessionNumber="A2")
+    unlisted = [of_study(5, PatientID="P2", AccessionNumber="A3"), of_study(6, PatientID="P11")]
+    cohort = "Patient ID;accession;Notes\nP1;;first\nP2;A2;\nP9;;absent"
+    gateway = await serve_view(ct(), listed, *unlisted, cohort=cohort)
+
+    assert patients(await found(gateway, "/studies")) == pseudonyms("P1", "P2")
+    await fetched(gateway, listed)
+    for each in unlisted:
+        assert (await gateway.get(view_path(each, "studies"))).status == 404
+        assert (await gateway.get(view_path(each))).status == 404
+
+
+async def test_another_patients_instance_in_a_study_of_the_cohort_is_withheld(serve_view):
+    own, stray = ct(), ct(PatientID="P2")
+    gateway = await serve_view(own, stray, cohort="PatientID\nP1")
+
+    reply = await gateway.get(view_path(own, "studies"))
+
+    assert [read(body).PatientID for body in reply.bodies] == [P1]
+    assert f"{WITHHELD}1" in warnings_of(reply)
+    assert (await gateway.get(view_path(stray))).status == 404
+    assert patients(await found(gateway, "/instances")) == [P1]
+
+
+async def test_a_pacs_that_ignores_the_cohorts_key_adds_nobody(pacs_view):
+    switches = {"ignored_keys": ["AccessionNumber"], "omitted_keys": ["AccessionNumber"]}
+    gateway = await pacs_view(ct(), cohort="AccessionNumber\nA1", switches=switches)
+
+    reply = await gateway.get("/studies")
+
+    assert reply.status == 204
+    assert "AccessionNumber" in warnings_of(reply)
+
+
+async def test_searches_sort_and_page_by_pseudonyms_alone(folder_view):
+    originals = [of_study(n, StudyDate=f"{2000 + n}0101", PatientID=f"P{n}") for n in range(140)]
+    gateway = await folder_view(*originals)
+
+    pages = [await found(gateway, f"/studies?limit=70&offset={offset}") for offset in (0, 70)]
+
+    expected = sorted(PSEUDONYMS.uid(each.StudyInstanceUID) for each in originals)
+    assert [study.StudyInstanceUID for page in pages for study in page] == expected
+    assert patients(await found(gateway, f"/studies?PatientID={P1}")) == [P1]
+    assert patients(await found(gateway, f"/series?PatientName={P1[:9].lower()}*")) == [P1]
+    one = PSEUDONYMS.uid(originals[1].SOPInstanceUID)
+    assert patients(await found(gateway, f"/instances?SOPInstanceUID={one}")) == [P1]
+
+
+async def test_a_search_gives_attributes_that_the_catalog_lacks(serve_view):
+    gateway = await serve_view(ct(KVP=80, AcquisitionUID="1.2.3.8"), ct(KVP=120))
+
+    [match] = await found(gateway, "/instances?KVP=80&includefield=AcquisitionUID")
+
+    assert (match.KVP, match.AcquisitionUID) == (80, PSEUDONYMS.uid("1.2.3.8"))
+    assert await found(gateway, "/instances?AcquisitionUID=1.2.3.8") == []
+
+
+async def test_the_view_follows_a_folder(folder_view):
+    gateway = await folder_view(first := ct())
+
+    async def counts():
+        return [study.NumberOfStudyRelatedInstances for study in await found(gateway, "/studies")]
+
+    async def shows(expected):
+        return await counts() == expected
+
+    (gateway.folder / "second").write_bytes(to_bytes(second := ct()))
+    await eventually(lambda: shows([2]))
+    await fetched(gateway, second)
+    for file in list(gateway.folder.iterdir()):
+        if file.name != "second":
+            file.unlink()
+    await eventually(lambda: shows([1]))
+    assert (await gateway.get(view_path(first))).status == 404
+
+
+async def test_a_file_that_is_replaced_is_judged_again_even_with_its_old_time(folder_view):
+    original = ct(BurnedInAnnotation="NO  ")
+    gateway = await folder_view(data := to_bytes(original))
+    await fetched(gateway, original)
+    [file] = gateway.folder.iterdir()
+    before = file.stat()
+
+    file.write_bytes(data.replace(b"NO  ", b"YES "))
+    os.utime(file, ns=(before.st_atime_ns, before.st_mtime_ns))
+
+    assert (await gateway.get(view_path(original))).status == 404
+    assert await found(gateway, "/instances") == []
+
+
+async def test_the_view_follows_a_pacs(pacs_view):
+    gateway = await pacs_view(first := ct(), refresh="50ms")
+
+    gateway.pacs.add(to_bytes(second := of_study(4)))
+    del gateway.pacs.instances[first.SOPInstanceUID]
+
+    async def has_followed():
+        studies = [study.StudyInstanceUID for study in await found(gateway, "/studies")]
+        return studies == [PSEUDONYMS.uid(second.StudyInstanceUID)]
+
+    await eventually(has_followed)
+    assert (await gateway.get(view_path(first))).status == 404
+
+
+async def test_no_answer_repeats_what_a_pacs_said(pacs_view):
+    gateway = await pacs_view(original := ct(), refresh="50ms")
+    gateway.pacs.comment = "No access to Josephine"
+    gateway.pacs.statuses |= dict.fromkeys(("find", "get", "move"), 0xC001)
+
+    async def has_noticed():
+        return "out of date" in warnings_of(await gateway.get("/studies"))
+
+    await eventually(has_noticed)
+
+    paths = view_path(original), view_path(original, "studies"), "/instances?KVP=1", "/studies/1.9"
+    replies = [await gateway.get(path) for path in (*paths, f"{gateway.root}/readyz")]
+    assert [reply.status >= 502 for reply in replies] == [True] * 4 + [False]
+    said = "".join(f"{reply.headers}{reply.body}" for reply in replies)
+    assert "Josephine" not in said
+    assert "C001" not in said
+    assert len(await found(gateway, "/studies")) == 1
+
+
+async def test_the_view_is_not_ready_until_it_could_ask_the_pacs(pacs_view, monkeypatch):
+    from tests.support import gateway as support
+
+    monkeypatch.setattr(support, "eventually", lambda _: eventually(lambda: True))
+    gateway = await pacs_view(ct(), switches={"statuses": {"find": 0xC001}})
+
+    for path in ("/studies", "/studies/1.2", f"{gateway.root}/readyz"):
+        assert (await gateway.get(path)).status == 503
+    gateway.pacs.statuses.clear()
+    await eventually(lambda: gateway.archive.health().ready)
+    assert len(await found(gateway, "/studies")) == 1
+
+
+async def test_replicas_and_restarts_give_the_same_bytes(folder_view, start, settings_of_view):
+    gateway = await folder_view(original := ct())
+    same = {"archive": {"folder": gateway.folder}, "deidentify": settings_of_view()}
+    others = [await start(**same), await start(**same, state_dir=gateway.settings.state_dir)]
+
+    async def answers(each):
+        replies = [
+            await each.get(view_path(original), AS_STORED),
+            await each.get(view_path(original, "studies"), "application/zip"),
+        ]
+        uri = (await each.metadata(view_path(original)))["7FE00010"]["BulkDataURI"]
+        return [(r.headers["ETag"], r.body) for r in replies[1:]], uri.removeprefix(each.url)
+
+    expected = await answers(gateway)
+    assert [await answers(each) for each in others] == [expected] * 2
+    other = await start(**same | {"deidentify": settings_of_view(retain=["device"])})
+    [(etag, _)], uri = await answers(other)
+    assert etag != expected[0][0][0]
+    assert uri != expected[1]
+
+
+async def test_a_damaged_plan_is_never_used(folder_view, start, settings_of_view):
+    gateway = await folder_view(original := ct())
+    expected = await fetched(gateway, original)
+    [path] = gateway.settings.state_dir.glob("deidentified-*.sqlite")
+    with closing(sqlite3.connect(path)) as db, db:
+        [(plan,)] = db.execute("SELECT plan FROM plans")
+        db.execute("UPDATE plans SET plan = ?", [plan.replace(P1.encode(), P1.lower().encode())])
+
+    restarted = await start(
+        archive={"folder": gateway.folder},
+        deidentify=settings_of_view(),
+        state_dir=gateway.settings.state_dir,
+    )
+
+    assert (await restarted.get(view_path(original))).status == 503
+
+    async def has_recovered():
+        return (await restarted.get(view_path(original))).status == 200
+
+    await eventually(has_recovered)
+    assert await fetched(restarted, original) == expected
+
+
+async def test_a_view_takes_no_upload_and_promises_no_clean_pixels(serve_view):
+    gateway = await serve_view(original := ct(), settings={"writable": True})
+
+    assert (await gateway.store(to_bytes(ct()))).status == 405
+    assert (await gateway.get(f"{view_path(original)}?anonymize=yes")).status == 400
+
+
+async def test_tokens_name_pseudonyms_and_the_audit_trail_names_patients(serve_view, tmp_path):
+    tokens = [
+        {"token": "real", "studies": [STUDY]},
+        {"token": "view", "studies": [PSEUDONYMS.uid(STUDY)]},
+    ]
+    settings = {"auth": {"tokens": tokens}, "audit": {"file": (trail := tmp_path / "audit")}}
+    original, other = ct(), of_study(4, PatientID="P2")
+    gateway = await serve_view(original, other, settings=settings)
+    study = view_path(original, "studies")
+
+    async def status(token, path):
+        return (await gateway.get(path, headers={"Authorization": f"Bearer {token}"})).status
+
+    paths = "/studies", f"{study}/series", f"{study}/metadata", f"{view_path(original)}/frames/1"
+    assert [await status("view", path) for path in paths] == [200] * 4
+    await eventually(lambda: trail.read_text().count("\n") == 4)
+    assert [json.loads(line)["patients"] for line in trail.read_text().splitlines()] == [["P1"]] * 4
+    assert await status("view", view_path(other)) == await status("real", study) == 403
+    assert await status("real", "/studies") == 204
