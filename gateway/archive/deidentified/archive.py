@@ -159,10 +159,8 @@ class DeidentifiedArchive:
         raise Forbidden("A de-identified view is read-only.")
 
     async def _deidentified(self, study: Member, original: Instance) -> Instance:
-        instance = await self._plans.deidentified(original)
-        if not self._refresher.admits(study, original.patient_id):
-            raise Withheld("its patient is not in the cohort")
-        return instance
+        in_cohort = self._refresher.admits(study, original.patient_id)
+        return await self._plans.deidentified(original, in_cohort=in_cohort)
 
     async def _resolve(self, target: Target) -> tuple[Member, Target]:
         """Return a target's study and its real UIDs. What is known lasts until the next refresh."""

@@ -28,6 +28,7 @@ from gateway.dicom.layout import Description, Target
 from gateway.io.source import Changed, announce
 from gateway.io.tasks import SingleFlight
 
+_STRANGER = "its patient is not in the cohort"
 _RECENT_BYTES = 24 * limits.MIB
 
 
@@ -95,14 +96,15 @@ class Plans:
         """Drop the plans in memory, whose further pages may no longer be on disk."""
         self._recent.clear()
 
-    async def deidentified(self, original: Instance) -> DeidentifiedInstance:
+    async def deidentified(self, original: Instance, *, in_cohort: bool) -> DeidentifiedInstance:
         """Return the view of an instance that the caller holds, or raise `Withheld`."""
         if not (digest := original.memos.get(Plans)):
             with redacting():  # Even what follows the pixels may withhold it.
                 digest = original.memos[Plans] = _digest(await original.described())
-        state = original.layout.target, original.validator, digest
+        state = original.layout.target, original.validator, digest, in_cohort
         if not (plan := self._recent.get(state)):
-            plan = await self._making.run(state, partial(self._find, original, repr(state)))
+            find = partial(self._find, original, repr(state), in_cohort=in_cohort)
+            plan = await self._making.run(state, find)
             if _weight(plan) <= _RECENT_BYTES:
                 self._recent[state] = plan
         if isinstance(plan, str):
@@ -111,14 +113,14 @@ class Plans:
         source = VirtualFile(original.data, plan.size, plan.first, page_at)
         return DeidentifiedInstance(source, plan, original)
 
-    async def _find(self, original: Instance, state: str) -> _Plan | str:
+    async def _find(self, original: Instance, state: str, *, in_cohort: bool) -> _Plan | str:
         with original.hold():  # The request that began this may leave before the others.
             real = original.layout.target
             target, stamp = self._pseudonyms.target(real), self._token(state)
             stored = await self._db.read(partial(_read_plan, target=target, stamp=stamp))
             if not stored:
                 try:
-                    stored = await self._make(original, target, stamp)
+                    stored = await self._make(original, target, stamp) if in_cohort else _STRANGER
                 except Withheld as reason:
                     stored = str(reason)
                 await self._db.write(partial(_save_plan, target=target, stamp=stamp, plan=stored))

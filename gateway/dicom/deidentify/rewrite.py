@@ -115,6 +115,8 @@ def _native(layout: Layout, pixels: Pixels, mask: Mask | None) -> Iterator[Piece
     length = pixel_facts.native_length(layout, pixels, pixels.frames)
     if not (length and pixel_facts.can_decode(layout, pixels)):
         raise Withheld("the form of its pixels is in doubt")
+    if (pixels.surplus or 0) > max(pixels.image.frame_bits // 8 - 1, 1):
+        raise Withheld("it holds more frames than it declares")
     length = min(length + -length % pixels.native.word, pixels.native.length)
     return _value(pixels.native, length - length % (mask.cell_bytes if mask else 1), mask)
 

@@ -90,10 +90,10 @@ async def test_allow_serves_a_class_but_not_what_admits_to_text(serve_view):
 
 @pytest.fixture
 def pacs_view(serve_members, settings_of_view):
-    async def serve(*instances, switches=None, cohort="PatientID\nP1", **options):
+    async def serve(*instances, switches=None, cohort="PatientID\nP1", wait=True, **options):
         member = union.pacs(*instances, switches=switches)
         section = settings_of_view(cohort=cohort, **options)
-        gateway = await serve_members({"main": member}, deidentify=section)
+        gateway = await serve_members({"main": member}, deidentify=section, wait=wait)
         gateway.pacs = gateway.peers["main"]
         return gateway
 
@@ -249,11 +249,8 @@ async def test_no_answer_repeats_what_a_pacs_said(pacs_view):
     assert len(await found(gateway, "/studies")) == 1
 
 
-async def test_the_view_is_not_ready_until_it_could_ask_the_pacs(pacs_view, monkeypatch):
-    from tests.support import gateway as support
-
-    monkeypatch.setattr(support, "eventually", lambda _: eventually(lambda: True))
-    gateway = await pacs_view(ct(), switches={"statuses": {"find": 0xC001}})
+async def test_the_view_is_not_ready_until_it_could_ask_the_pacs(pacs_view):
+    gateway = await pacs_view(ct(), switches={"statuses": {"find": 0xC001}}, wait=False)
 
     for path in ("/studies", "/studies/1.2", f"{gateway.root}/readyz"):
         assert (await gateway.get(path)).status == 503
@@ -310,7 +307,7 @@ async def test_a_view_takes_no_upload_and_promises_no_clean_pixels(serve_view):
     gateway = await serve_view(original := ct(), settings={"writable": True})
 
     assert (await gateway.store(to_bytes(ct()))).status == 405
-    assert (await gateway.get(f"{view_path(original)}?anonymize=yes")).status == 400
+    assert (await gateway.get(f"{view_path(original)}?anonymize=yes")).status == 406
 
 
 async def test_tokens_name_pseudonyms_and_the_audit_trail_names_patients(serve_view, tmp_path):

@@ -1,0 +1,26 @@
+"""OHIF shows a de-identified study, and is told nothing real."""
+
+import pytest
+
+from tests.support.deidentified import KEY, PSEUDONYMS
+from tests.support.instances import PLANTED_NAME, STUDY
+from tests.support.ohif import built_viewer, colour_jpeg, expect_colour_jpeg, visitor
+
+
+@pytest.mark.timeout(300)  # The first run downloads the viewer.
+async def test_ohif_shows_the_view(serve_folder):
+    gateway = await serve_folder(
+        colour_jpeg(),
+        viewer={"folder": built_viewer()},
+        deidentify={"key": KEY, "allow": ["UltrasoundImageStorage"]},
+    )
+    pseudonym = PSEUDONYMS.patient("P1").pseudonym
+
+    async with visitor() as guest:
+        launch = f"{gateway.root}/IHEInvokeImageDisplay?requestType=PATIENT&patientID={pseudonym}"
+        await guest.page.goto(launch, wait_until="commit")
+        await expect_colour_jpeg(guest.page)
+        shown = await guest.page.content()
+
+        assert guest.page.url.endswith(PSEUDONYMS.uid(STUDY))
+    assert PLANTED_NAME.partition("^")[0] not in shown
