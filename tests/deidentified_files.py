@@ -75,14 +75,20 @@ def validation_errors(data, scratch):
     said = subprocess.run([program("dciodvfy"), file], capture_output=True, check=False).stderr
     lines = said.decode("latin-1").splitlines()
     # Values differ from the original's, so an error is known by the rest of its line.
-    return {re.sub(r"= <.*|\d+(\.\d+){2,}", "", line) for line in lines if re.search(r"\bError - ", line)}
+    return {
+        re.sub(r"= <.*|\d+(\.\d+){2,}", "", line)
+        for line in lines
+        if re.search(r"\bError - ", line)
+    }
 
 
 async def faults(data, original, served, plain, view, scratch, tally):
     """Yield what is wrong with the view of one file."""
     ds = read(served)
     for text in set(identifying_values(original)):
-        if text.encode() in served or text in map(str, (e.value for e in ds.iterall() if e.VR == "PN")):
+        if text.encode() in served or text in map(
+            str, (e.value for e in ds.iterall() if e.VR == "PN")
+        ):
             yield f"{text} survives"
     if original.SOPClassUID in _POINTING:
         tally["references followed"] += len(references(original))
@@ -96,8 +102,14 @@ async def faults(data, original, served, plain, view, scratch, tally):
         except Exception:  # pydicom has no decoder for it, so the plain gateway is the measure.
             ours = await view.get(f"{view_path(original)}/pixeldata", OCTETS)
             theirs = await plain.get(f"{path_of(original)}/pixeldata", OCTETS)
-            is_equal = ours.status == theirs.status and (ours.status != 200 or ours.bodies == theirs.bodies)
-            tally["pixels compared with the plain gateway's" if ours.status == 200 else "pixels that nothing decodes"] += 1
+            is_equal = ours.status == theirs.status and (
+                ours.status != 200 or ours.bodies == theirs.bodies
+            )
+            tally[
+                "pixels compared with the plain gateway's"
+                if ours.status == 200
+                else "pixels that nothing decodes"
+            ] += 1
         else:
             is_equal = np.array_equal(ds.pixel_array, expected)
             tally["pixels compared by pydicom"] += 1
@@ -117,7 +129,10 @@ async def check(group, retain, scratch, tally):
     allow = sorted({str(ds.SOPClassUID) for _, _, ds in group})
     common = {"archive": {"folder": folder}, "state_dir": scratch / "state"}
     section = {"key": KEY, "retain": retain, "allow": allow}
-    async with running_gateway(**common) as plain, running_gateway(**common, deidentify=section) as view:
+    async with (
+        running_gateway(**common) as plain,
+        running_gateway(**common, deidentify=section) as view,
+    ):
         for name, data, original in group:
             reply = await view.get(view_path(original), "application/dicom; transfer-syntax=*")
             if reply.status == 200:

@@ -100,11 +100,6 @@ def totals(db: Connection) -> dict[str, int]:
     return {"index_studies": studies, "index_instances": instances}
 
 
-def warnings_of_members(db: Connection) -> set[str]:
-    query = "SELECT DISTINCT value FROM members, json_each(warnings)"
-    return {warning for (warning,) in db.execute(query)}
-
-
 def forget_found(db: Connection) -> None:
     db.execute("DELETE FROM found")
 

@@ -3,6 +3,7 @@
 from collections.abc import AsyncGenerator, Awaitable, Callable, Hashable
 from contextlib import ExitStack, aclosing
 from dataclasses import replace
+from functools import partial
 from time import monotonic
 
 from cachetools import LRUCache
@@ -46,20 +47,23 @@ class Listings:
         if is_repeatable:
             self._withheld[key] = count
 
-        async def instances() -> Instances:
+        async def served(originals: Callable[[], Instances]) -> Instances:
             withheld = 0
-            async with aclosing(_views(real.instances(), view)) as views:
+            async with aclosing(_views(originals(), view)) as views:
                 async for instance in views:
                     if instance:
                         yield instance
                     elif (withheld := withheld + 1) > count and is_exact:
                         raise Unavailable("The study changed while it was being read. Ask again.")
 
+        known: Callable[[], Instances] = partial(served, real.known)
+        if first and not real.all_known:
+            known = Listing.of(first).known  # What the archive knows ahead may be withheld.
         warnings = [withheld_warning(count)] * bool(count) + [MORE_MAY_BE_WITHHELD] * (not is_exact)
         return replace(
             real,
-            instances=instances,
-            known=Listing.of(first).known if first and not real.all_known else instances,
+            instances=partial(served, real.instances),
+            known=known,
             validator=validator,
             warnings=(*real.warnings, *warnings),
         )

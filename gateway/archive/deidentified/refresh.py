@@ -17,6 +17,8 @@ from gateway.archive.deidentified import catalog
 from gateway.archive.deidentified.catalog import Found, InstanceRow, Member, SeriesRow
 from gateway.archive.deidentified.cohort import Cohort
 from gateway.archive.deidentified.records import RecordCleaner
+from gateway.archive.indexed import omissions
+from gateway.archive.union.warnings import disagreement
 from gateway.dicom import record, tags
 from gateway.dicom.query import Level, Query, keys, levels
 from gateway.errors import GatewayError, Unavailable
@@ -33,8 +35,14 @@ _UNBUILT = "The de-identified view can't be built. The gateway's log has the cau
 _STALE = "The archive could not be read in full, so this answer may be incomplete or out of date"
 _CHANGING = "The archive is changing, so this answer may be incomplete. Ask again soon"
 _UNLISTED = "The archive did not list the instances of some studies, so searches may lack them"
+_ABOUT_ONE_STUDY = omissions.DAMAGED, omissions.SEVERAL_PATIENTS, disagreement(())
 _COUNTS = {levels.STUDY_SERIES_COUNT, levels.STUDY_INSTANCE_COUNT}
 _log = get_logger(__name__)
+
+
+def _casts_doubt(warning: str) -> bool:
+    """Return whether a search with this warning may have missed something that can be served."""
+    return not any(remark in warning for remark in _ABOUT_ONE_STUDY)
 
 
 class _Signs(NamedTuple):
@@ -54,8 +62,8 @@ class Refresher:
     """The only writer of the catalog's studies.
 
     A refresh lists the cohort's studies, and reads the instances of those that have changed. One
-    runs when an index's counts change, and at least every `interval` seconds. A study leaves the
-    catalog only after a refresh during which no archive was failing.
+    runs when an index's counts change, and at least every `interval` seconds. While an archive is
+    failing, its studies stay. After any refresh that left a doubt, nothing is said to be absent.
     """
 
     def __init__(
@@ -79,7 +87,7 @@ class Refresher:
         self._cohort = cohort
         self._interval = interval
         self._signs: _Signs | None = None  # when the latest refresh began
-        self._warnings: list[str] = []  # those of the latest refresh that belong to no one study
+        self._warnings: list[str] = []  # those of the latest refresh that cast doubt on all of it
         self._staging = asyncio.Lock()
         self._wake, self._refreshed = Notifier(), Notifier()
 
@@ -102,7 +110,7 @@ class Refresher:
 
     async def prove_absence(self) -> None:
         """Raise unless the catalog holds all that the archive did at the latest refresh."""
-        if {_STALE, _CHANGING}.intersection(await self.catch_up()):
+        if await self.catch_up():
             raise Unavailable("The view may lack some of what the archive holds now. Ask again.")
 
     async def run(self) -> None:
@@ -159,10 +167,9 @@ class Refresher:
             if self._db.corrupt:
                 self.problem = _BUILDING
                 await self._db.reset()
-            warnings = await self._refresh()
-            self._warnings = sorted(warnings - await self._db.read(catalog.warnings_of_members))
+            self._warnings = sorted(await self._refresh())
             self.metrics, self.problem = await self._db.read(catalog.totals), None
-            return not warnings
+            return not self._warnings
         except GatewayError as error:
             _log.warning("view_not_refreshed", detail=str(error))
             self._warnings, self.problem = [_STALE], self.problem and _UNBUILT
@@ -174,20 +181,21 @@ class Refresher:
             self._refreshed.notify_all()
 
     async def _refresh(self) -> set[str]:
-        """Bring the catalog up to date, and return the warnings of all its searches."""
+        """Bring the catalog up to date, and return the warnings of what it may lack."""
         was_failing, warnings = self._is_failing(), set[str]()
         await self._db.write(catalog.forget_found)
         for query in self._cohort.queries():
-            warnings.update(await self._find_studies(query))
+            warnings.update(filter(_casts_doubt, await self._find_studies(query)))
         if warnings and (was_failing or self._is_failing()):
             warnings.add(_STALE)
         else:
-            await self._db.write(catalog.remove_unfound)
+            async with self._staging:
+                await self._db.write(catalog.remove_unfound)
         outdated, after = partial(catalog.outdated, read_before=time.time() - _REREAD_SECONDS), ""
         while page := await self._db.write(partial(outdated, after=after)):
             for study in page:
                 try:
-                    warnings.update(await self.read_study(study))
+                    warnings.update(filter(_casts_doubt, await self.read_study(study)))
                 except GatewayError as error:
                     if self._db.corrupt or self._is_failing():
                         raise

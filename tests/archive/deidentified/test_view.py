@@ -19,8 +19,9 @@ from tests.support.deidentified import (
     view_path,
     warnings_of,
 )
-from tests.support.gateway import AS_STORED, eventually
-from tests.support.instances import STUDY, image, read, to_bytes
+from tests.support.gateway import AS_STORED, XML, eventually
+from tests.support.instances import STUDY, encapsulated, image, read, to_bytes
+from tests.support.markers import segment
 
 P1 = PSEUDONYMS.patient("P1").pseudonym
 
@@ -199,7 +200,11 @@ async def test_the_view_follows_a_folder(folder_view):
         if file.name != "second":
             file.unlink()
     await eventually(lambda: shows([1]))
-    assert (await gateway.get(view_path(first))).status == 404
+
+    async def is_absent():
+        return (await gateway.get(view_path(first))).status == 404
+
+    await eventually(is_absent)
 
 
 async def test_a_file_that_is_replaced_is_judged_again_even_with_its_old_time(folder_view):
@@ -230,8 +235,9 @@ async def test_the_view_follows_a_pacs(pacs_view):
     assert (await gateway.get(view_path(first))).status == 404
 
 
-async def test_no_answer_repeats_what_a_pacs_said(pacs_view):
-    gateway = await pacs_view(original := ct(), refresh="50ms")
+async def test_no_answer_repeats_what_a_pacs_said(serve_pacs, settings_of_view, log):
+    section = settings_of_view(cohort="PatientID\nP1", refresh="50ms")
+    gateway = await serve_pacs(original := ct(), deidentify=section)
     gateway.pacs.comment = "No access to Josephine"
     gateway.pacs.statuses |= dict.fromkeys(("find", "get", "move"), 0xC001)
 
@@ -244,9 +250,60 @@ async def test_no_answer_repeats_what_a_pacs_said(pacs_view):
     replies = [await gateway.get(path) for path in (*paths, f"{gateway.root}/readyz")]
     assert [reply.status >= 502 for reply in replies] == [True] * 4 + [False]
     said = "".join(f"{reply.headers}{reply.body}" for reply in replies)
-    assert "Josephine" not in said
+    assert "Josephine" not in said + log.getvalue().decode()
     assert "C001" not in said
+    assert b"C001" in log.getvalue()
     assert len(await found(gateway, "/studies")) == 1
+
+
+async def test_a_study_is_not_absent_while_its_archive_refuses_to_search(pacs_view):
+    gateway = await pacs_view(original := ct(), refresh="50ms")
+    study = view_path(original, "studies")
+
+    gateway.pacs.statuses |= dict.fromkeys(("find", "get", "move"), 0xC001)
+
+    async def has_warning():
+        return bool(warnings_of(await gateway.get("/studies")))
+
+    await eventually(has_warning)
+    assert (await gateway.get(study)).status == 503
+    gateway.pacs.statuses.clear()
+
+    async def has_recovered():
+        return not await has_warning()
+
+    await eventually(has_recovered)
+    assert len((await gateway.get(study)).parts) == 1
+
+
+async def test_a_damaged_file_warns_only_of_its_own_study(folder_view):
+    whole, other = ct(), of_study(4)
+    gateway = await folder_view(whole, other, to_bytes(ct())[:-2])
+
+    assert "amaged" in warnings_of(await gateway.get(view_path(whole, "studies")))
+    assert "amaged" in warnings_of(await gateway.get("/studies"))
+    assert not warnings_of(await gateway.get(f"{view_path(other, 'studies')}/series"))
+
+
+async def test_a_bucket_is_read_for_headers_once_and_for_a_slide_in_few_requests(
+    serve_bucket, settings_of_view
+):
+    tiles = [b"\xff\xd8" + segment(0xDB, bytes(5000)) + b"\xff\xd9"] * 400
+    slide = encapsulated(tiles, SOPClassUID=uid.CTImageStorage)
+    gateway = await serve_bucket(slide, ct(), ct(), deidentify=settings_of_view())
+    study, requests = view_path(slide, "studies"), gateway.bucket.asked
+    requests.clear()
+
+    assert len((await gateway.get(f"{study}/metadata")).json) == 3
+
+    assert len(requests) < 15
+    requests.clear()
+    assert len((await gateway.get(f"{study}/metadata", XML)).parts) == 3
+    assert (
+        len((await gateway.get(f"{view_path(slide)}/frames/400", "*/*; transfer-syntax=*")).parts)
+        == 1
+    )
+    assert len(requests) < 5
 
 
 async def test_the_view_is_not_ready_until_it_could_ask_the_pacs(pacs_view):

@@ -97,7 +97,9 @@ def _plant(ds, *, in_sequences):
 
 def _every_attribute():
     ds = ct(
-        bytes(64) + marker("AFTERPIXELS1").encode(), rows=8, columns=8,
+        bytes(64) + marker("AFTERPIXELS1").encode(),
+        rows=8,
+        columns=8,
         SOPInstanceUID=f"{UID_ROOT}3",
         **_IDENTITY,
     )
