@@ -19,7 +19,7 @@ from tests.support.deidentified import (
     view_path,
     warnings_of,
 )
-from tests.support.gateway import AS_STORED, XML, eventually
+from tests.support.gateway import AS_STORED, eventually
 from tests.support.instances import STUDY, encapsulated, image, read, to_bytes
 from tests.support.markers import segment
 
@@ -297,13 +297,10 @@ async def test_a_bucket_is_read_for_headers_once_and_for_a_slide_in_few_requests
     assert len((await gateway.get(f"{study}/metadata")).json) == 3
 
     assert len(requests) < 15
-    requests.clear()
-    assert len((await gateway.get(f"{study}/metadata", XML)).parts) == 3
-    assert (
-        len((await gateway.get(f"{view_path(slide)}/frames/400", "*/*; transfer-syntax=*")).parts)
-        == 1
-    )
-    assert len(requests) < 5
+    for path, most in ((f"{study}/metadata", 0), (view_path(slide), 1)):
+        requests.clear()
+        assert (await gateway.get(path, f"application/dicom+json, {AS_STORED}")).status == 200
+        assert len(gateway.bucket.requests("get")) == most
 
 
 async def test_the_view_is_not_ready_until_it_could_ask_the_pacs(pacs_view):
