@@ -1,5 +1,6 @@
 """Events to the DICOM JSON Model (PS3.18 F.2), a batch at a time."""
 
+import re
 from base64 import b64encode
 from collections.abc import Callable, Iterable
 from functools import lru_cache
@@ -13,6 +14,7 @@ from gateway.dicom.events import (
     Event,
     Item,
     ItemEnd,
+    JsonItems,
     Sequence,
     SequenceEnd,
     Value,
@@ -26,6 +28,10 @@ Refer = Callable[[Value], tuple[str, str]]
 """A function that gives a bulk value's kind of reference, `URI` or `UUID`, and the reference."""
 
 _EXACT_IN_JAVASCRIPT = 1 << 53
+_NUMERIC = frozenset({*vr.NUMBERS, "DS", "IS"})
+# Values that `_value` would leave as they are. One match for all halves the time of a position.
+_JSON_NUMBER = r"-?(?:0|[1-9][0-9]{0,14})(?:\.[0-9]+)?"
+_JSON_NUMBERS = re.compile(rf"{_JSON_NUMBER}(?:\\{_JSON_NUMBER})*")
 
 
 class JsonWriter:
@@ -44,7 +50,10 @@ class JsonWriter:
         separator, inline = self._separator, min(self._rules.shortest, ALWAYS_READ)
         for event in events:
             if type(event) is Element and len(event.value) <= inline:
-                pieces += separator, _remembered(event.tag, event.vr, event.value, event.charset)
+                pieces += (
+                    separator,
+                    remembered_member(event.tag, event.vr, event.value, event.charset),
+                )
             elif type(event) is Sequence:
                 pieces += separator, b'"%08X":{"vr":"SQ"' % event.tag
                 separator = b""
@@ -57,6 +66,8 @@ class JsonWriter:
                 pieces.append(b"}")
             elif type(event) is SequenceEnd:
                 pieces.append(b"]}" if separator else b"}")
+            elif type(event) is JsonItems:
+                pieces += b"," if event.number > 1 else b',"Value":[', event.text
             elif isinstance(event, Value):
                 pieces += separator, self._attribute(event)
             separator = b","
@@ -80,7 +91,7 @@ class JsonWriter:
 
 
 @lru_cache(maxsize=8192)
-def _remembered(tag: int, representation: str, value: bytes, charset: bytes) -> bytes:
+def remembered_member(tag: int, representation: str, value: bytes, charset: bytes) -> bytes:
     """Return one attribute's JSON. It is cached, since most attributes repeat across a series."""
     return member(Element("", tag, representation, value, charset))
 
@@ -93,6 +104,8 @@ def member(element: Element) -> bytes:
     texts = values.strings(element)
     if not texts:
         return opening + b"}"
+    if element.vr in _NUMERIC and _JSON_NUMBERS.fullmatch(joined := "\\".join(texts)):
+        return b'%s,"Value":[%s]}' % (opening, joined.replace("\\", ",").encode())
     return b'%s,"Value":[%s]}' % (opening, b",".join([_value(element.vr, t) for t in texts]))
 
 
@@ -101,8 +114,7 @@ def _value(representation: str, text: str) -> bytes:
         return encode(values.name_groups(text) or None)
     if representation in ("SV", "UV") and abs(int(text)) > _EXACT_IN_JAVASCRIPT:
         return encode(text)
-    numeric = representation in vr.NUMBERS or representation in ("DS", "IS")
-    if numeric and (number := values.decimal(text)):
+    if representation in _NUMERIC and (number := values.decimal(text)):
         return number.encode()
     # What is no JSON number, such as NaN or a scanner's junk, stays text.
     return encode(text or None)
