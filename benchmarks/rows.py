@@ -18,6 +18,7 @@ from benchmarks import servers
 from benchmarks import workload as w
 from benchmarks.bucket import far_bucket
 from benchmarks.clients import curl, fetch, wrk
+from benchmarks.deidentified import deidentified
 from benchmarks.large_folder import large_folder
 from benchmarks.large_frames import large_frames
 from benchmarks.pacs import cold_pacs, far_pacs, pacs_memory, shared_pacs
@@ -317,4 +318,5 @@ ALL = (
     memory,
     pacs_memory,
     large_frames,
+    deidentified,
 )

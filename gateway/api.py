@@ -8,10 +8,13 @@ from pathlib import Path
 from aiohttp import web
 
 from gateway.archive import Archive
+from gateway.archive.deidentified import Cohort, DeidentifiedArchive
 from gateway.archive.folder import FolderArchive
 from gateway.archive.union import Member, UnionArchive
 from gateway.config import Settings
+from gateway.dicom.deidentify.pseudonyms import Pseudonyms
 from gateway.errors import SetupError
+from gateway.selection import read_list
 from gateway.web.application import Application, open_application
 from gateway.web.mount import create_subapp
 from gateway.web.server import serving
@@ -112,4 +115,11 @@ def _require_no_other_state(settings: Settings, name: str, folder: Path) -> None
 
 def _wrap(archive: Archive, settings: Settings) -> Archive:
     """Return the archive inside the views that the settings ask for."""
-    return archive
+    if not (view := settings.deidentify):
+        return archive
+    pseudonyms = Pseudonyms(view.read_key())
+    cohort = Cohort(tuple(row.keys for row in read_list(view.cohort).rows) if view.cohort else ())
+    state, rules = settings.state_folder(), settings.bulkdata.rules
+    return DeidentifiedArchive(
+        archive, view.profile, pseudonyms, cohort, state, rules, view.refresh
+    )

@@ -160,6 +160,18 @@ def audit(files: tuple[str, ...], **criteria: str | None) -> None:
     print_accesses(files, **criteria)
 
 
+@main.command()
+@click.argument("listed", type=click.Path(path_type=Path), metavar="LIST")
+@_config
+@click.option("--only", is_flag=True, help="Leave the real IDs out.")
+def pseudonyms(listed: Path, file: Path | None, only: bool) -> None:
+    """Print the pseudonyms of the Patient IDs and UIDs in LIST, a CSV file."""
+    from gateway.cli.pseudonyms import print_pseudonyms
+    from gateway.config import load
+
+    print_pseudonyms(listed, load(file), only=only)
+
+
 @main.group()
 def config() -> None:
     """Check settings, or print their schema."""

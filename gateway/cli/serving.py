@@ -10,6 +10,7 @@ import click
 from gateway._version import __version__
 from gateway.api import create_archive
 from gateway.archive import Archive
+from gateway.archive.deidentified import DeidentifiedArchive
 from gateway.cli import indexing, runtime
 from gateway.cli.reloading import reload_when
 from gateway.cli.signals import StopSignals, ignore_reload_signals, reload_requests
@@ -64,7 +65,12 @@ async def _announce(archive: Archive, service: str, greeting: Greeting | None) -
     async with indexing.progress_bar(archive):
         await archive.scanned()
     whole = archive.health()
-    for name, health in (whole.members or {"": whole}).items():
+    shown = whole.members or {"": whole}
+    if isinstance(archive, DeidentifiedArchive):
+        counts = "De-identified studies: {index_studies:,}. Instances: {index_instances:,}."
+        _print(whole.problem or counts.format_map(whole.metrics))
+        shown = {}
+    for name, health in shown.items():
         if health.kind == "pacs":
             continue
         _print(f"{name}{name and ': '}{health.problem or indexing.summary(health)}")

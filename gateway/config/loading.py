@@ -84,6 +84,8 @@ def load(
 
 
 def _validate(document: Document) -> Settings:
+    if document.data.get("deidentify", True) is None:
+        document.data["deidentify"] = {}  # A section left blank must not serve identified data.
     try:
         return Settings.model_validate(_without_nulls(document.data))
     except ValidationError as error:

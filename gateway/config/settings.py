@@ -14,6 +14,7 @@ from pydicom.datadict import keyword_for_tag
 
 from gateway import limits
 from gateway.config.auth import Auth
+from gateway.config.deidentify import Deidentify
 from gateway.config.pacs import Cache, Pacs
 from gateway.config.s3 import S3
 from gateway.config.types import (
@@ -209,6 +210,8 @@ class Settings(Section):
     """The archive to serve. Set exactly one of `archive` and `archives`."""
     archives: dict[str, Member] | None = None
     """Several archives by name, in order of priority. Each is like `archive`, plus `required`."""
+    deidentify: Deidentify | None = None
+    """Serve only a de-identified view of the archives."""
     state_dir: File | None = None
     """The folder for the index and cache, on a local disk. Default: in the user's cache folder."""
     cache: Cache = written({})
@@ -267,6 +270,13 @@ class Settings(Section):
             raise Misfit("server.cors_origins", f"would open the archive to every web page. {fix}")
         return self
 
+    @model_validator(mode="after")
+    def _has_a_cohort(self) -> Self:
+        has_pacs = any(section.pacs for section in self.members.values())
+        if has_pacs and self.deidentify and not self.deidentify.cohort:
+            raise Misfit("deidentify.cohort", "is required with a PACS. List the patients to show")
+        return self
+
     @property
     def members(self) -> Mapping[str, Archive]:
         """The section of each archive by name, in order of priority. `archive` has the name ""."""
@@ -274,8 +284,8 @@ class Settings(Section):
 
     @property
     def writable(self) -> bool:
-        """Whether an archive accepts STOW-RS."""
-        return any(section.writable for section in self.members.values())
+        """Whether an archive accepts STOW-RS. A de-identified view never does."""
+        return not self.deidentify and any(section.writable for section in self.members.values())
 
     def state_folder(self, name: str = "") -> Path:
         """Return the state folder of one of `archives` or, without a name, that of the gateway.

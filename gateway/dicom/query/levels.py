@@ -72,7 +72,8 @@ _ON_REQUEST = {
         AcquisitionNumber InstanceCreationDate InstanceCreationTime ImagePositionPatient
         ImageOrientationPatient SliceLocation SliceThickness PixelSpacing SamplesPerPixel
         PhotometricInterpretation BitsStored ContainerIdentifier ContentLabel DocumentTitle
-        CompletionFlag VerificationFlag ConceptNameCodeSequence"""
+        CompletionFlag VerificationFlag ConceptNameCodeSequence BurnedInAnnotation
+        SpecimenLabelInImage"""
     ),
 }
 LISTED = {level: REQUIRED[level] | IF_KNOWN[level] | _ON_REQUEST[level] for level in Level}
