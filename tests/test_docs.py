@@ -28,8 +28,9 @@ def setting_rows(schema, section, prefix=""):
             yield f"| `{prefix}{name}` | {shown} | {' '.join(field['description'].split())} |"
         else:
             assert reference, f"{prefix}{name} has no description"
-        if reference and name != "archives":  # Its settings are those of `archive`.
-            yield from setting_rows(schema, schema["$defs"][reference[1]], f"{prefix}{name}.")
+        inner = schema["$defs"][reference[1]] if reference else {}
+        if "properties" in inner and name != "archives":  # Its settings are those of `archive`.
+            yield from setting_rows(schema, inner, f"{prefix}{name}.")
 
 
 def test_the_table_of_settings_is_the_schema():

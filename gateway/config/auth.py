@@ -48,7 +48,7 @@ class Token(Section):
     token: SecretStr | None = None
     """The token's secret value."""
     token_file: File | None = None
-    """A file that holds the secret value. It is read again when it changes."""
+    """A file that holds the token's secret value. It is read again when it changes."""
     name: str | None = None
     """The holder's name in the audit trail. Default: `token-N`, for its place in the list."""
     read: bool = True
@@ -96,7 +96,7 @@ class Oidc(Section):
     audience_claim: Literal["aud", "client_id"] = "aud"
     """The claim that holds the audience. Use `client_id` if tokens have no `aud`, as in Cognito."""
     algorithms: Annotated[tuple[Algorithm, ...], Listed] = ("RS256", "ES256")
-    """The signature algorithms to accept."""
+    """The signature algorithms to accept in the issuer's tokens."""
     scope_claims: Annotated[tuple[str, ...], Listed] = ("scope", "scp")
     """The claims that list a token's scopes or roles, such as `roles` or `realm_access.roles`."""
     read_scope: str | None = None
@@ -106,7 +106,7 @@ class Oidc(Section):
     share_scope: str = "dicomweb.share"
     """The scope or role that making links needs."""
     studies_claim: str = "studies"
-    """A token that has this claim may access only the Study Instance UIDs in it."""
+    """The claim that limits a token to the Study Instance UIDs that it lists."""
     name_claim: str = "sub"
     """The claim that names the caller in the audit trail, such as `preferred_username`."""
     jwks_uri: Url | None = None
@@ -165,7 +165,7 @@ class Links(Section):
     revoked: Annotated[tuple[str, ...], Listed] = ()
     """The IDs of links that no longer work."""
     revoked_file: File | None = None
-    """A file of more such IDs, one on each line. It is read again when it changes."""
+    """A file with the IDs of revoked links, one on each line. It is read again when it changes."""
     contact: str | None = None
     """Whom the holder of a dead link should ask, such as `the imaging desk on 555 0100`."""
 

@@ -32,9 +32,10 @@ class Deidentify(Section):
     key: SecretStr | None = None
     """The secret from which pseudonyms are made, of at least 32 bytes."""
     key_file: File | None = None
-    """A file that holds the secret. It is read at start-up."""
+    """A file with the secret from which pseudonyms are made. It is read at start-up."""
     retain: Annotated[tuple[Option, ...], Listed] = ()
-    """`modified_dates` or `full_dates`, `patient_characteristics`, `device`, `institution`."""
+    """What to keep: `modified_dates` or `full_dates`, `patient_characteristics`, `device` and
+    `institution`."""
     keep: Tags = written([])
     """Further tags or keywords whose values are served unchecked, such as SeriesDescription."""
     allow: Annotated[tuple[Annotated[str, AfterValidator(_sop_class)], ...], Listed] = ()

@@ -228,8 +228,12 @@ def _keys(model: type[BaseModel], at: Location = ()) -> Iterator[Location]:
             yield from _keys(section, (*at, name))
 
 
-def _nearest(location: Location) -> str:
-    """Return the key that was most likely meant: a similar one here, or the same one elsewhere."""
+def _advice(location: Location) -> str:
+    """Return what to write in place of an unknown key.
+
+    A key is suggested only if it is spelled nearly the same, or if a level was left out. The same
+    name in another section means something else, so then this section's keys are listed.
+    """
     *parent, name = (step for step in location if isinstance(step, str))
     keys = [key for key in _keys(Settings) if key[0] != "archives" or len(key) == 1]
     if parent[:1] == ["archives"]:
@@ -237,11 +241,12 @@ def _nearest(location: Location) -> str:
     else:
         keys += _keys(Member, ("archives", "NAME"))
     siblings = {str(key[-1]): key for key in keys if list(key[:-1]) == parent}
-    close = difflib.get_close_matches(name.lower(), siblings, 1, cutoff=0.7)
-    elsewhere = [key for key in keys if key[-1] == name]
-    if elsewhere and not close:
-        return _dotted(elsewhere[0])
-    return _dotted(siblings[difflib.get_close_matches(name.lower(), siblings, 1, cutoff=0)[0]])
+    close = difflib.get_close_matches(name.lower(), siblings, 1, cutoff=0.75)
+    below = [key for key in keys if key[-1] == name and list(key[: len(parent)]) == parent]
+    shallowest = [key for key in below if len(key) == min(map(len, below))]
+    if meant := [siblings[each] for each in close] or shallowest:
+        return f"Did you mean {' or '.join(map(_dotted, meant))}?"
+    return f"The settings here are {', '.join(siblings)}."
 
 
 def _dotted(location: Location) -> str:
@@ -254,7 +259,7 @@ def _explain(detail: ErrorDetails, document: Document) -> str:
     if isinstance(cause, Misfit):
         location += cause.location
     if detail["type"] == "extra_forbidden":
-        problem = f"is not a setting. Did you mean {_nearest(location)}?"
+        problem = f"is not a setting. {_advice(location)}"
     elif detail["type"] == "string_type" and not isinstance(detail["input"], Mapping | list):
         problem = "must be a string."  # Only a mapping from Python can hold other scalars.
     else:

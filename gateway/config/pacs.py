@@ -39,11 +39,11 @@ class PacsTls(Section):
     """The settings under `archive.pacs.tls`."""
 
     ca: File | None = None
-    """The certificates that vouch for the PACS, in both directions. Default: the system's."""
+    """A PEM file of CA certificates with which to check the PACS's. Default: the system's."""
     certificate: File | None = None
-    """Our own certificate, in PEM. C-MOVE needs one."""
+    """A PEM file with the certificate that the gateway shows to the PACS. C-MOVE needs one."""
     key: File | None = None
-    """Its key, unless the certificate's file holds it."""
+    """A PEM file with the gateway's private key for DIMSE. Default: the certificate's file."""
     server_name: Host | None = None
     """The name in the PACS's certificate, if it isn't `host`."""
 
@@ -54,15 +54,15 @@ class Pacs(Section):
     host: Host
     """The PACS's name or address."""
     port: Port = 104
-    """Its DICOM port."""
+    """The PACS's DICOM port."""
     ae_title: AeTitle = "PACS"
-    """Its AE title."""
+    """The PACS's AE title."""
     calling_ae_title: AeTitle = "GATEWAY"
-    """Our AE title, which is also the destination of C-MOVE."""
+    """The gateway's own AE title, which is also the destination of C-MOVE."""
     retrieve: Literal["auto", "get", "move"] = "auto"
-    """`auto` tries C-GET, and then C-MOVE."""
+    """How to fetch from the PACS: `get`, `move`, or `auto`, which tries C-GET and then C-MOVE."""
     move_port: Port | None = None
-    """Where C-MOVE sends to `calling_ae_title`."""
+    """The port on which the gateway receives instances by C-MOVE. The PACS must know it."""
     move_host: Host | None = None
     """The address to listen on for C-MOVE. Default: the interface that reaches the PACS."""
     move_senders: Annotated[tuple[Network, ...], Listed] = ()
@@ -72,25 +72,25 @@ class Pacs(Section):
     parallel: bool = True
     """Fetch a study or series over several associations, when the PACS is slow to send it."""
     verify: Literal["count", "list"] = "count"
-    """What proves a study whole. Use `list` if the PACS counts more instances than it lists."""
+    """How to check that a study came whole. Use `list` if the PACS's counts are too high."""
     timeout: Timeout = written("30s")
     """How long the PACS may be silent. It doesn't limit a whole transfer."""
     tls: PacsTls | None = None
-    """DIMSE over TLS, in both directions."""
+    """Use TLS for connections to and from the PACS."""
     user_name: Annotated[str, StringConstraints(min_length=1, max_length=256)] | None = None
     """The user to name to a PACS that wants User Identity negotiation."""
     password_file: File | None = None
-    """A file that holds that user's password. Without `tls`, it crosses the network in clear."""
+    """A file with the password of `user_name`. Without `tls`, it is sent unencrypted."""
     uncompressed_only: bool = False
     """Take no compressed syntax, for a PACS that accepts one and then fails to send it."""
     query_charset: CharsetName = "ISO_IR 192"
-    """The character set of our queries, for a PACS that finds nothing by UTF-8."""
+    """The character set of C-FIND queries, for a PACS that finds nothing by UTF-8."""
     fallback_charset: Annotated[str, AfterValidator(_readable)] = "ISO_IR 100"
     """The character set of search results that name none."""
     star_for_any: bool = False
     """Send `*` in place of an empty patient name, patient ID, accession number or study ID."""
     max_results: Count | None = None
-    """Where the PACS cuts a list of matches off without saying so."""
+    """The number of matches at which the PACS silently ends a search, if it does."""
 
     @model_validator(mode="after")
     def _is_complete(self) -> Self:
@@ -109,4 +109,4 @@ class Cache(Section):
     size: Size = written("10GiB")
     """Disk space for what came from a PACS. 0 keeps nothing once it has been read."""
     ttl: Duration = written("1h")
-    """Nothing is served longer than this after it was fetched."""
+    """How long an instance from a PACS is served from the cache before it is fetched again."""

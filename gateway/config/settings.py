@@ -51,18 +51,18 @@ class ServerTls(Section):
     """The certificate of the HTTP server."""
 
     certificate: File
-    """The certificate and its chain, in PEM."""
+    """A PEM file with the gateway's HTTPS certificate and its chain."""
     key: File | None = None
-    """The private key, unless the certificate's file holds it."""
+    """A PEM file with the HTTPS private key. Default: the certificate's file."""
 
 
 class Server(Section):
     """The HTTP server and its limits."""
 
     host: Host = "127.0.0.1"
-    """The address to listen on. `::` is all of IPv4 and IPv6. Any but loopback needs `auth`."""
+    """The address for HTTP. `::` is every address. Any but loopback needs `auth`."""
     port: Port = 8080
-    """The port to listen on. 0 takes any free port."""
+    """The port for HTTP. 0 takes any free port."""
     prefix: str = "/dicomweb"
     """The path of the DICOMweb service."""
     ops_port: Port | None = None
@@ -70,7 +70,7 @@ class Server(Section):
     public_url: Url | None = None
     """The service's URL as clients see it, in place of `scheme://host/prefix`."""
     trusted_proxies: Annotated[tuple[Network, ...], Listed] = ()
-    """The networks whose `Forwarded` and `X-Forwarded-*` headers count."""
+    """The networks of the proxies whose `Forwarded` and `X-Forwarded-*` headers are believed."""
     cors_origins: Annotated[tuple[Origin, ...], Listed] = ()
     """The origins whose pages may call the service. `"*"` needs `auth`."""
     tls: ServerTls | None = None
@@ -78,7 +78,7 @@ class Server(Section):
     max_streams: Count = 512
     """The maximum number of requests to answer at once. Further requests get 503."""
     memory: Size = written("320MiB")
-    """The memory for frames at work, unsent answers and request headers. Allow 192 MiB more."""
+    """The memory budget for frames and requests. Give the process this plus 192 MiB."""
     client_timeout: Timeout = written("60s")
     """How long a client may stall, or fall behind 1 KiB a second, before it is cut off."""
     shutdown_timeout: Duration = written("25s")
@@ -115,7 +115,7 @@ class Archive(Section):
     s3: S3 | None = None
     """A bucket of DICOM objects."""
     writable: bool = False
-    """Accept STOW-RS."""
+    """Accept uploads (STOW-RS), and store them in this archive."""
 
     @model_validator(mode="after")
     def _is_one_kind(self) -> Self:
@@ -152,13 +152,13 @@ class BulkData(Section):
     """The rules for which values metadata gives as BulkDataURIs."""
 
     threshold: Size = written("1KiB")
-    """Longer OB, OD, OF, OL, OV, OW and UN values become BulkDataURIs."""
+    """The size above which a binary value (OB, OW, UN and the like) becomes a BulkDataURI."""
     value_threshold: Size = written("64KiB")
-    """Longer values of the text and number VRs that may be bulk data become BulkDataURIs."""
+    """The size above which a text or number value becomes a BulkDataURI, if its VR allows."""
     always: Tags = written([])
     """Tags or keywords that are BulkDataURIs at any length."""
     never: Tags = written([keyword_for_tag(tag) for tag in sorted(PALETTES)])
-    """Tags or keywords that stay inline. Default: the palette tables, which OHIF needs inline."""
+    """Tags or keywords that never become BulkDataURIs. Default: the palette tables, for OHIF."""
 
     @model_validator(mode="after")
     def _is_possible(self) -> Self:
@@ -190,9 +190,9 @@ class Log(Section):
     """The log of the commands. In a Python program, the host's logging decides."""
 
     level: Literal["debug", "info", "warning", "error"] = "info"
-    """`debug` adds a line for each request that succeeds."""
+    """The least severe level to log. `debug` adds a line for each request that succeeds."""
     format: Literal["auto", "json", "text"] = "auto"
-    """`auto` is text on a terminal, and JSON elsewhere. Logs go to standard error."""
+    """The format of the log on standard error. `auto` is text on a terminal, and else JSON."""
 
 
 class Audit(Section):

@@ -15,9 +15,9 @@ class Viewer(Section):
     """The OHIF viewer at `/ohif/`. It is served once it is installed."""
 
     folder: File | None = None
-    """A built OHIF. Default: the one that `viewer install` put in the user's data folder."""
+    """The folder of a built OHIF viewer. Default: the one that `viewer install` unpacked."""
     enabled: bool = True
-    """`false` serves no viewer, even if one is installed."""
+    """Whether to serve the OHIF viewer, if one is installed."""
 
 
 def install_folder() -> Path | None:

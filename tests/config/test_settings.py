@@ -74,6 +74,8 @@ def test_a_value_means_what_it_says(read, text, setting, value):
     ("text", "line", "cause"),
     [
         (FOLDER + "server:\n  prot: 80", 4, "Did you mean server.port?"),
+        (FOLDER + "server:\n  timeout: 5s", 4, "The settings here are host, port, prefix,"),
+        (FOLDER + "cache:\n  folder: /var", 4, "The settings here are size, ttl."),
         (FOLDER + "Server:", 3, "Did you mean server?"),
         (FOLDER + "port: 80", 3, "Did you mean server.port?"),
         ("archive:\n  foldr: data", 2, "Did you mean archive.folder?"),

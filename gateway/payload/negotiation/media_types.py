@@ -1,4 +1,7 @@
-"""Media types, and the headers that name them (RFC 9110 8.3, 12.5)."""
+"""Media types, and the headers that name them (RFC 9110 8.3, 12.5).
+
+The types of rendered pictures are in `gateway.dicom.render.picture`.
+"""
 
 import re
 from collections.abc import Iterator
