@@ -76,7 +76,7 @@ def validation_errors(data, scratch):
     lines = said.decode("latin-1").splitlines()
     # Values differ from the original's, so an error is known by the rest of its line.
     return {
-        re.sub(r"= <.*|\d+(\.\d+){2,}", "", line)
+        re.sub(r"= <.*|(?<=InstanceUID )\d.*|\d+(\.\d+){2,}", "", line)
         for line in lines
         if re.search(r"\bError - ", line)
     }
@@ -116,8 +116,8 @@ async def faults(data, original, served, plain, view, scratch, tally):
         if not is_equal:
             yield "its pixels differ"
     if original.file_meta.get("TransferSyntaxUID") == uid.DeflatedExplicitVRLittleEndian:
-        original.file_meta.TransferSyntaxUID = uid.ExplicitVRLittleEndian
-        data = to_bytes(original)  # dciodvfy can't inflate.
+        (inflated := read(data)).file_meta.TransferSyntaxUID = uid.ExplicitVRLittleEndian
+        data = to_bytes(inflated)  # dciodvfy can't inflate.
     for error in sorted(validation_errors(served, scratch) - validation_errors(data, scratch)):
         yield error
 

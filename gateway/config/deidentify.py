@@ -3,7 +3,7 @@
 import re
 from typing import Annotated, Self
 
-from pydantic import AfterValidator, SecretStr, model_validator
+from pydantic import AfterValidator, SecretStr, WithJsonSchema, model_validator
 from pydicom import uid
 from pydicom.datadict import keyword_for_tag
 
@@ -15,6 +15,7 @@ from gateway.errors import SetupError
 
 _MAKE_ONE = "Make one with `openssl rand -hex 32`"
 _LONGEST_KEY_FILE = 1 << 16
+_Option = Annotated[Option, WithJsonSchema({"enum": [option.value for option in Option]})]
 
 
 def _sop_class(name: str) -> str:
@@ -33,7 +34,7 @@ class Deidentify(Section):
     """The secret from which pseudonyms are made, of at least 32 bytes."""
     key_file: File | None = None
     """A file that holds the secret. It is read at start-up."""
-    retain: Annotated[tuple[Option, ...], Listed] = ()
+    retain: Annotated[tuple[_Option, ...], Listed] = ()
     """`modified_dates` or `full_dates`, `patient_characteristics`, `device`, `institution`."""
     keep: Tags = written([])
     """Further tags or keywords whose values are served unchecked, such as SeriesDescription."""

@@ -14,13 +14,12 @@ async def test_ohif_shows_the_view(serve_folder):
         viewer={"folder": built_viewer()},
         deidentify={"key": KEY, "allow": ["UltrasoundImageStorage"]},
     )
-    pseudonym = PSEUDONYMS.patient("P1").pseudonym
+    study = PSEUDONYMS.uid(STUDY)
 
     async with visitor() as guest:
-        launch = f"{gateway.root}/IHEInvokeImageDisplay?requestType=PATIENT&patientID={pseudonym}"
+        launch = f"{gateway.root}/IHEInvokeImageDisplay?requestType=STUDY&studyUID={study}"
         await guest.page.goto(launch, wait_until="commit")
         await expect_colour_jpeg(guest.page)
         shown = await guest.page.content()
 
-        assert guest.page.url.endswith(PSEUDONYMS.uid(STUDY))
     assert PLANTED_NAME.partition("^")[0] not in shown

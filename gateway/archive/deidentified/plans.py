@@ -24,7 +24,8 @@ from gateway.dicom.deidentify.pseudonyms import Pseudonyms
 from gateway.dicom.deidentify.rewrite import Piece, rewrite
 from gateway.dicom.deidentify.screening import Withheld
 from gateway.dicom.describe import describe
-from gateway.dicom.layout import Description, Target
+from gateway.dicom.image import Image
+from gateway.dicom.layout import Description, Layout, Target
 from gateway.io.source import Changed, announce
 from gateway.io.tasks import SingleFlight
 
@@ -144,7 +145,10 @@ class Plans:
                 async for last in pages:
                     await self._db.write(partial(_save_page, target=target, stamp=stamp, page=last))
             source = VirtualFile(data, last.stop, first, partial(self._page_at, target, stamp))
-            return _Stored(last.stop, list(first.pieces), await describe(source, self._rules))
+            description = await describe(source, self._rules)
+        if _picture(description.layout) != _picture(layout):
+            raise Withheld("its image is described by values that are not valid")
+        return _Stored(last.stop, list(first.pieces), description)
 
     async def _page_at(self, target: Target, stamp: str, offset: int) -> Page:
         page = await self._db.read(partial(_read_page, target=target, stamp=stamp, offset=offset))
@@ -161,6 +165,12 @@ def _digest(description: Description) -> bytes:
     """Return a hash that notices a new header even where a file has kept its size and time."""
     parts = msgspec.msgpack.encode(description.layout), description.bulk, description.metadata
     return blake2b(b"".join(parts), digest_size=16).digest()
+
+
+def _picture(layout: Layout) -> tuple[Image, int] | None:
+    """Return what decides how the pixels look, which removing an invalid value might change."""
+    pixels = layout.pixels.get("")
+    return (pixels.image, pixels.frames) if pixels else None
 
 
 def _weight(plan: _Plan | str) -> int:

@@ -173,10 +173,17 @@ async def test_an_embedded_overlay_is_cleared(folder_view, signed, stored, serve
     [
         with_embedded_overlay(ct(bytes(8), bits=16), 15),
         ct(bytes(8)),
+        ct(PhotometricInterpretation="MONOCHROME1!"),
         encapsulated([b"no JPEG!"], **CT),
         encapsulated([fake_jpeg(255)], **CT),
     ],
-    ids=["overlay among the stored bits", "undeclared frame", "no markers", "segment past the end"],
+    ids=[
+        "overlay among the stored bits",
+        "undeclared frame",
+        "invalid colours",
+        "no markers",
+        "segment past the end",
+    ],
 )
 async def test_pixels_that_cannot_be_cleaned_are_withheld(folder_view, original):
     gateway = await folder_view(original)
