@@ -2,6 +2,7 @@
 
 import pytest
 
+from gateway.archive.base import Absent
 from gateway.archive.pacs.capabilities import Granularity
 from gateway.archive.pacs.query.inventory import Inventory
 from gateway.archive.pacs.retrieve import completeness
@@ -17,7 +18,7 @@ from gateway.archive.pacs.retrieve.completeness import (
 )
 from gateway.archive.pacs.retrieve.job import JobResult
 from gateway.dimse import AssociationLost, OperationFailed
-from gateway.errors import ArchiveFault, ArchiveTimeout, NotFound
+from gateway.errors import ArchiveFault, ArchiveTimeout
 from tests.archive.pacs.helpers import WHOLE_SERIES, WHOLE_STUDY, target
 
 LIST, INSTANCE, SERIES, STUDY = Granularity
@@ -89,7 +90,7 @@ CASES = {
     "its list failed, so it goes alone": (one(fruitless=1, result=ended(LIST, FAILED), **CONFIRMED), Retry(False, INSTANCE, 1)),
     "it is refused alone too": (one(fruitless=2, granularity=INSTANCE, result=ended(INSTANCE, refused=True), **CONFIRMED), Retry(False, SERIES, 2)),
     "it is listed, and its series lacks it": (one(fruitless=3, swept=2, result=ended(), **CONFIRMED), ArchiveFault),
-    "it can't be listed, and its whole series lacks it": (one(fruitless=3, swept=2, result=ended(), inventory=listing(0, 2)), NotFound),
+    "it can't be listed, and its whole series lacks it": (one(fruitless=3, swept=2, result=ended(), inventory=listing(0, 2)), Absent),
     "it can't be listed, and its series came short": (one(fruitless=3, swept=2, result=ended(), inventory=listing(0, 3)), ArchiveFault),
 }  # fmt: skip
 

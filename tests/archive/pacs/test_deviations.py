@@ -138,6 +138,7 @@ async def test_one_failed_move_does_not_invite_lossy_compression(pacs, in_front)
     gateway = await in_front(retrieve="move")
 
     assert (await gateway.get(path(0))).status == 200
+    await eventually(lambda: pacs.asked("move")[-1].ended)
     assert [move.statuses for move in pacs.asked("move")] == [[], [0]]
 
 

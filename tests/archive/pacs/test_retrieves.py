@@ -278,7 +278,7 @@ async def test_a_retrieve_that_nobody_wants_is_cancelled(pacs, open_archive, met
     for number in range(100):
         pacs.add(instance(number))
     pacs.pace, pacs.ignore_cancel = 0.05, ignore_cancel
-    archive = await open_archive(retrieve=method)
+    archive = await open_archive(retrieve=method, parallel=False)  # so that it is one long job
 
     async with archive.listing(WHOLE_STUDY):
         pass

@@ -50,7 +50,9 @@ async def test_an_instance_that_becomes_whole_in_mid_request_keeps_etags_true(se
     await eventually(gateway.pacs.stalled.is_set)
     assert (await gateway.get(f"{path_of(ds)}/frames/1", method="HEAD")).status == 200
     gateway.pacs.resume()
-    first, second = await early, await gateway.get(path)
+    first = await early
+    await gateway.get(f"{path_of(ds)}/metadata")  # This waits until the instance is whole.
+    second = await gateway.get(path)
 
     assert (first.status, second.status) == (200, 200)
     if "ETag" in first.headers:
