@@ -50,7 +50,7 @@ class DeidentifiedArchive:
 
     Searches are answered from a catalog, which also leads from pseudonyms back to real UIDs. A
     retrieve goes to the archive, and each instance is judged by its own bytes before it is served.
-    Nothing of the archive passes unchanged but its warnings, its metrics and spans of pixels.
+    Nothing of the archive passes unchanged but its metrics and spans of pixels.
     """
 
     def __init__(
@@ -153,7 +153,7 @@ class DeidentifiedArchive:
         warnings = await self._refresher.catch_up()
         search = CatalogSearch(query, self._db, self._archive, self._cleaner, warnings)
         async with aclosing(walk(query, search.children)) as records:
-            yield Matches(records, SortOrder.NEWEST_FIRST, warnings, search.real_patient_id)
+            yield Matches(records, SortOrder.NEWEST_FIRST, search.warnings, search.real_patient_id)
 
     async def store(self, instance: Instance) -> StoreStatus:
         raise Forbidden("A de-identified view is read-only.")

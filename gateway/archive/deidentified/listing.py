@@ -9,7 +9,7 @@ from time import monotonic
 from cachetools import LRUCache
 
 from gateway.archive.base import Instances, Listing
-from gateway.archive.deidentified.redaction import redacting
+from gateway.archive.deidentified.redaction import redacted_warnings, redacting
 from gateway.archive.instance import Instance
 from gateway.errors import NotFound, Unavailable
 from gateway.io.pacing import checkpoint
@@ -65,7 +65,7 @@ class Listings:
             instances=partial(served, real.instances),
             known=known,
             validator=validator,
-            warnings=(*real.warnings, *warnings),
+            warnings=(*redacted_warnings(real.warnings), *warnings),
         )
 
 

@@ -1,6 +1,7 @@
-"""What the view says in place of the archive's errors and problems, which may quote a patient."""
+"""What the view says in place of the archive's own words, which may quote or place a patient."""
 
-from collections.abc import Iterator
+import re
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
@@ -23,6 +24,8 @@ _MESSAGES: dict[type[GatewayError], str] = {
     Damaged: "An instance in the archive is damaged.",
     TooLarge: "The request is over a limit of the archive.",
 }
+# A union names its archives, and so would tell which hospital or department holds a study.
+_LABEL, _NAMES = re.compile(r"^Archive [\w-]+:"), re.compile(r" in these archives: .*")
 _WHOLE_ARCHIVE_COUNTS = frozenset({"index_studies", "index_instances"})
 _log = get_logger(__name__)
 
@@ -43,6 +46,12 @@ def redacting() -> Iterator[None]:
         yield
     except GatewayError as error:
         raise redacted(error) from None
+
+
+def redacted_warnings(warnings: Iterable[str]) -> list[str]:
+    """Return an archive's warnings, once each, without the names of a union's archives."""
+    unnamed = (_NAMES.sub("", _LABEL.sub("One of the archives:", each)) for each in warnings)
+    return list(dict.fromkeys(unnamed))
 
 
 def redacted_health(health: Health) -> Health:

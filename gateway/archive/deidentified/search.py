@@ -13,7 +13,7 @@ from gateway.archive.database import Database
 from gateway.archive.deidentified import catalog
 from gateway.archive.deidentified.listing import withheld_warning
 from gateway.archive.deidentified.records import RecordCleaner, target_of
-from gateway.archive.deidentified.redaction import redacting
+from gateway.archive.deidentified.redaction import redacted_warnings, redacting
 from gateway.dicom import record, tags
 from gateway.dicom.deidentify import marks
 from gateway.dicom.deidentify.pseudonyms import ISSUER
@@ -47,7 +47,7 @@ class CatalogSearch:
         cleaner: RecordCleaner,
         warnings: list[str],
     ) -> None:
-        self.warnings = warnings
+        self.warnings = redacted_warnings(warnings)
         self._query = query
         self._db = db
         self._archive = archive
@@ -157,7 +157,7 @@ class CatalogSearch:
             self.warnings.append(withheld_warning(self._withheld))
 
     def _warn(self, *warnings: str) -> None:
-        self.warnings += (warning for warning in warnings if warning not in self.warnings)
+        self.warnings += (each for each in redacted_warnings(warnings) if each not in self.warnings)
 
     def _decode(self, text: bytes) -> Record:
         try:

@@ -8,7 +8,7 @@ from pydicom.uid import UID
 
 from gateway import limits
 from gateway.dicom import record, tags, values, vr
-from gateway.dicom.deidentify import forms, safe
+from gateway.dicom.deidentify import forms, icc, safe
 from gateway.dicom.deidentify.profile import Action, Profile
 from gateway.dicom.deidentify.pseudonyms import Patient, Pseudonyms
 from gateway.dicom.deidentify.screening import Withheld
@@ -20,6 +20,7 @@ from gateway.errors import Damaged
 _CODE_VALUE, _CODING_SCHEME = 0x00080100, 0x00080102
 _LOCAL_SCHEME = b"99DEID"
 _IDENTITY = frozenset({tags.STUDY, tags.SERIES, tags.SOP_INSTANCE})
+_ORDINALS = safe.tags_of("SeriesNumber AcquisitionNumber InstanceNumber")
 _STANDARD_UID = re.compile(r"1\.2\.840\.10008(\.\d{1,5}){1,9}", re.ASCII)
 _SMALL_NUMBER = re.compile(r"\d{1,3}", re.ASCII)
 _NUMERIC = frozenset({*vr.NUMBERS, "DS", "IS"})
@@ -32,7 +33,8 @@ class Deidentifier:
     """A filter that applies a profile to the events of one data set, in order. Then call `close`.
 
     It holds at most one attribute between batches. The only pixels that it passes are those at the
-    top level, as their one `Bulk` or `Encapsulated` event, and cleaning those is the caller's job.
+    top level, as their one `Bulk` or `Encapsulated` event. Cleaning those is the caller's job, and
+    so is cleaning an ICC profile that is `Bulk`.
     """
 
     def __init__(
@@ -137,7 +139,7 @@ class Deidentifier:
         if not (name := _trusted_vr(listed, found.vr)):
             return None
         if name not in _STRINGS:
-            return found
+            return _binary(found)
         if isinstance(found, Bulk):
             raise Withheld("it has a value that is too long to check")
         element = Element(found.parent, found.tag, name, found.value, found.charset)
@@ -159,6 +161,8 @@ class Deidentifier:
             return self._code(element)
         if element.tag == levels.TIMEZONE:
             return forms.utc_offset(element.value)
+        if element.tag in _ORDINALS:
+            return forms.ordinal(element.value)
         if action is Action.KEEP and element.vr == "CS" and _decides_meaning(element.tag):
             return forms.checked(element.vr, element.value.upper())
         if action is Action.KEEP:
@@ -181,10 +185,18 @@ class Deidentifier:
 
     def _code(self, element: Element) -> bytes:
         if self._public_code == element.parent or not element.value:
-            return element.value
+            return forms.checked(element.vr, element.value)
         if element.tag == _CODE_VALUE:
             return self._pseudonyms.token("code", values.first(element)).encode()
         return _LOCAL_SCHEME if element.tag == _CODING_SCHEME else forms.DUMMY_TEXT
+
+
+def _binary(found: Element | Bulk) -> Element | Bulk | None:
+    """Return what stays of numbers or bytes that the profile keeps."""
+    if isinstance(found, Element) and found.tag == icc.PROFILE:
+        return Element(found.parent, found.tag, found.vr, icc.cleaned_value(found.value))
+    length = found.length if isinstance(found, Bulk) else len(found.value)
+    return None if forms.overruns(found.tag, found.vr, length) else found
 
 
 def _decides_meaning(tag: int) -> bool:

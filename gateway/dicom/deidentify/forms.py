@@ -3,6 +3,8 @@
 import re
 from datetime import date, timedelta
 
+from pydicom.datadict import dictionary_VM
+
 from gateway.dicom import vr
 
 DUMMY_TEXT = b"REMOVED"
@@ -15,17 +17,23 @@ _DUMMIES = {
 }
 _TIME = rb"\d\d(?::?\d\d(?::?\d\d(?:\.\d{0,6})?)?)?"
 _FORMS = {
-    "CS": re.compile(rb"[A-Z0-9_ .+/-]{0,32}"),  # Equipment stretches the form this far.
+    # Equipment stretches the form this far. Six digits in a row are a date, an ID or a UID.
+    "CS": re.compile(rb"(?!.*\d(?:[./-]?\d){5})[A-Z0-9_ .+/-]{0,32}"),
     "AS": re.compile(rb"\d{3}[DWMY]"),
     "DA": re.compile(rb"\d{4}[.-]?\d\d[.-]?\d\d"),
     "DT": re.compile(rb"\d{4}(?:\d\d){0,5}(?:\.\d{1,6})?(?:[+-]\d{4})?"),
     "TM": re.compile(_TIME),
 }
 _NUMBERS = re.compile(rb"[-+\d.,eE \\]*\0*")
+# A value whose length is too great holds the attributes after it, whose headers aren't text.
+_NOT_TEXT = re.compile(rb"[\x01-\x08\x0b\x0e-\x1a\x1c-\x1f]|\0[^\0 \\]")
+_HEADER_BYTES = 8
+_DATE_AS_NUMBER = re.compile(rb"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])")
 _DAY = re.compile(rb"(\d{4})(?:[.-]?(\d\d)(?:[.-]?(\d\d))?)?")
 _OLDEST_AGE = b"090Y"
 # Equipment writes such days for "unknown". Anyone can guess them, and so would learn the shift.
-_REAL_YEARS, _EPOCH = range(1902, 2200), date(1970, 1, 1)
+_REAL_YEARS = range(1971, 2099)
+_EPOCHS = frozenset(date(year, 1, 1) for year in (1980, 1990, 2000, 2001))
 
 
 def dummy(name: str) -> bytes:
@@ -35,6 +43,8 @@ def dummy(name: str) -> bytes:
 
 def checked(name: str, value: bytes) -> bytes:
     """Return a value without those of its parts that lack the VR's form. Ages are capped."""
+    if _NOT_TEXT.search(value):
+        return b""
     if name in ("DS", "IS"):
         return value if _NUMBERS.fullmatch(value) else b""
     if not (form := _FORMS.get(name)):
@@ -43,6 +53,19 @@ def checked(name: str, value: bytes) -> bytes:
     if name == "AS":
         parts = [min(age, _OLDEST_AGE) if age.endswith(b"Y") else age for age in parts]
     return b"\\".join(parts)
+
+
+def overruns(tag: int, name: str, length: int) -> bool:
+    """Return whether binary numbers exceed what their tag takes by enough to be an attribute."""
+    if name not in vr.VALUE_SIZE or "OW" in vr.listed(tag):
+        return False
+    most = dictionary_VM(tag).rpartition("-")[2]
+    return most.isdigit() and length >= int(most) * vr.VALUE_SIZE[name] + _HEADER_BYTES
+
+
+def ordinal(value: bytes) -> bytes:
+    """Return the number of a series, acquisition or instance, unless it is made from a date."""
+    return b"" if _DATE_AS_NUMBER.search(value) else checked("IS", value)
 
 
 def utc_offset(value: bytes) -> bytes:
@@ -67,7 +90,7 @@ def _shifted(name: str, moment: bytes, days: int) -> bytes:
         day = date(*(int(number or 1) for number in found.groups()))
     except ValueError:
         return b""
-    if day.year not in _REAL_YEARS or day == _EPOCH:
+    if day.year not in _REAL_YEARS or day in _EPOCHS:
         return dummy(name)
     digits = len(b"".join(found.groups(b"")))
     return f"{day + timedelta(days):%Y%m%d}".encode()[:digits] + moment[found.end() :]

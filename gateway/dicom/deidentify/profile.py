@@ -64,9 +64,15 @@ _EXCEPTIONS = {
     }.items()
     for tag in tags_of(keywords)
 }
-# Their real values are published, so a shifted one would give away the shift.
-_PUBLIC_DATES = tags_of(
-    "ContextGroupVersion ContextGroupLocalVersion TemplateVersion TemplateLocalVersion"
+# These are published, or are the same for many patients. If one were shifted, it would give away
+# the shift, or the differences between all those patients' shifts.
+_SHARED_DATES = tags_of(
+    """ContextGroupVersion ContextGroupLocalVersion TemplateVersion TemplateLocalVersion
+    CalibrationDate CalibrationDateTime DateOfLastCalibration DateTimeOfLastCalibration
+    DateOfLastDetectorCalibration DateOfManufacture DateOfInstallation SourceStrengthReferenceDate
+    ProductExpirationDateTime EffectiveDateTime InformationIssueDateTime
+    HangingProtocolCreationDateTime EthicsCommitteeApprovalEffectivenessStartDate
+    EthicsCommitteeApprovalEffectivenessEndDate"""
 )
 _OURS = tags_of(
     """PatientID PatientName StudyInstanceUID SeriesInstanceUID SOPInstanceUID
@@ -122,7 +128,7 @@ class Profile:
     def _retained(self, tag: int, name: str) -> Action | None:
         if Option.MODIFIED_DATES in self.retain and tag in annex_e.DATES:
             # A timestamp in bytes can't be shifted, and Timezone Offset From UTC needn't be.
-            if tag in _PUBLIC_DATES or name in vr.BINARY:
+            if tag in _SHARED_DATES or name in vr.BINARY:
                 return None
             return Action.SHIFT if name in ("DA", "DT") else Action.KEEP
         is_retained = any(tag in _RETAINED.get(option, ()) for option in self.retain)

@@ -4,7 +4,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from typing import NamedTuple
 
 from gateway.dicom import encoder, filters, part10, pixel_facts, record, scan, syntaxes, tags
-from gateway.dicom.deidentify import marks, overlays, screening
+from gateway.dicom.deidentify import icc, marks, overlays, screening
 from gateway.dicom.deidentify.attributes import Deidentifier
 from gateway.dicom.deidentify.overlays import Mask
 from gateway.dicom.deidentify.profile import Profile
@@ -15,12 +15,12 @@ from gateway.dicom.events import Bulk, Element, Encapsulated, Item, Sequence, Se
 from gateway.dicom.fragments import Extent
 from gateway.dicom.layout import Layout, Pixels
 from gateway.dicom.query import Level, levels
-from gateway.dicom.reader import Reader
+from gateway.dicom.reader import Reader, read_exactly
 from gateway.dicom.record import Record
-from gateway.dicom.scanner import UNDEFINED
+from gateway.dicom.scanner import UNDEFINED, Scanner
 from gateway.errors import Damaged
 
-FORMAT = 1
+FORMAT = 2
 """The version of the rules. Raise it with any change to the bytes that they make."""
 
 _FACTS = screening.TAGS | overlays.TAGS | {levels.PATIENT_ID, ISSUER, marks.DATES_MODIFIED}
@@ -51,6 +51,8 @@ async def rewrite(
     data: Reader, layout: Layout, find_frame: FindFrame, profile: Profile, pseudonyms: Pseudonyms
 ) -> AsyncIterator[Piece]:
     """Yield the pieces of the new file. It may raise `Withheld` after any of them."""
+    if not layout.ordered and await _has_conflicting_facts(data, layout):
+        raise Withheld("it has two values for an attribute that decides whether it is served")
     header = await _facts(data, layout)
     screening.screen(header, profile.allow)
     pixels, target = layout.pixels.get(""), pseudonyms.target(layout.target)
@@ -69,6 +71,9 @@ async def rewrite(
         for event in clean(events):
             if isinstance(event, Element | Sequence | SequenceEnd | Item):
                 yield encoder.encode(event)
+            elif isinstance(event, Bulk) and event.tag in {icc.PROFILE} - profile.keep:
+                for piece in await _icc_profile(data, event):
+                    yield piece
             elif isinstance(event, Bulk) and event.tag not in tags.PIXELS:
                 for piece in _value(event, event.length):
                     yield piece
@@ -98,6 +103,19 @@ async def _facts(data: Reader, layout: Layout) -> Record:
     )
 
 
+async def _has_conflicting_facts(data: Reader, layout: Layout) -> bool:
+    """Return whether a repeated tag has different values. `_facts` would see only the last."""
+    scanner = Scanner(layout.header.encoding, _is_no_fact, layout.header.start, tags.ALL)
+    seen: dict[int, bytes] = {}
+    while not scanner.done:
+        for event in await scan.next_events(scanner, data):
+            if isinstance(event, Element) and not event.parent and event.tag in _FACTS:
+                value = event.value.strip(b"\0 ")
+                if seen.setdefault(event.tag, value) != value:
+                    return True
+    return False
+
+
 def _is_no_fact(tag: int, _: str, __: int) -> bool:
     """Return whether a long value may be left unread. Of an overlay, only its presence counts."""
     return tag not in _FACTS or tag in overlays.TAGS
@@ -107,6 +125,15 @@ def _value(value: Bulk, length: int, mask: Mask | None = None) -> Iterator[Piece
     yield encoder.header(value.tag, value.vr, length)
     yield Copy(value.offset, length, value.word, mask)
     yield encoder.padding(value.vr, length)
+
+
+async def _icc_profile(data: Reader, value: Bulk) -> list[Piece]:
+    head = await read_exactly(data, value.offset, min(value.length, icc.HEAD_BYTES))
+    parts = icc.cleaned(bytes(head), value.length)
+    return [
+        encoder.header(value.tag, value.vr, sum(map(len, parts))),
+        *(p if isinstance(p, bytes) else Copy(value.offset + p.start, len(p)) for p in parts),
+    ]
 
 
 def _native(layout: Layout, pixels: Pixels, mask: Mask | None) -> Iterator[Piece]:
@@ -137,7 +164,7 @@ async def _encapsulated(
             raise Withheld("its compressed frames can't be told apart") from None
         # A video may be too long for one fragment.
         for fragment in [[extent] for extent in extents] if is_video else [extents]:
-            kept = await cleaned_frame(data, fragment, codec, colour=pixels.image.samples > 1)
+            kept = await cleaned_frame(data, fragment, codec, pixels.image)
             length = sum(len(piece) if isinstance(piece, bytes) else piece[1] for piece in kept)
             if length >= UNDEFINED - 1:
                 raise Withheld("a compressed frame is too long for one fragment")

@@ -12,7 +12,8 @@ from itertools import accumulate
 
 from gateway import limits
 from gateway.dicom.deidentify.screening import Withheld
-from gateway.dicom.fragments import Extent
+from gateway.dicom.fragments import Extent, may_start_frame
+from gateway.dicom.image import Image
 from gateway.dicom.reader import Reader, read_exactly
 from gateway.dicom.syntaxes import Codec
 
@@ -39,11 +40,20 @@ _EOC = re.compile(_EOI)
 _SOT_BYTES = 12
 
 _SIGNATURE_BOX = b"\0\0\0\x0c"
+# ITU-T T.800 I.5
+_JP2_OPENING = _SIGNATURE_BOX + b"jP  \r\n\x87\n\0\0\0\x14ftypjp2 \0\0\0\0jp2 "
+_SRGB, _SYCC = b"\1\0\0\0\0\0\x10", b"\1\0\0\0\0\0\x12"
+_JP2_HEADER_BYTES = {b"ihdr": 14, b"bpcc": 3, b"colr": 7, b"cdef": 20}  # with three components
+_RLE_HEADER = struct.Struct("<16I")  # PS3.5 G.5
 _JPEG_XL_NEEDS = frozenset({b"JXL ", b"ftyp", b"jxll", b"jxlc", b"jxlp"})  # ISO/IEC 18181-2
 
 
 def _unreadable() -> Withheld:
     return Withheld("its compressed pixels can't be searched for comments")
+
+
+def _undeclared() -> Withheld:
+    return Withheld("it holds more pixels than it declares")
 
 
 class _Frame:
@@ -54,6 +64,8 @@ class _Frame:
         self._extents = extents
         self._starts = [0, *accumulate(length for _, length in extents)]
         self.size = self._starts[-1]
+        self.joints = self._starts[1:-1]
+        """The positions at which one fragment follows another."""
         self._base, self._block = 0, b""
 
     def extents(self, part: range) -> list[Extent]:
@@ -90,19 +102,24 @@ class _Frame:
 
 
 async def cleaned_frame(
-    data: Reader, extents: Sequence[Extent], codec: Codec, *, colour: bool
+    data: Reader, extents: Sequence[Extent], codec: Codec, image: Image
 ) -> list[Piece]:
     """Return the pieces of one frame that decoding needs, or raise `Withheld`."""
     frame = _Frame(data, extents)
     parts: Sequence[_Part]
+    colour = image.samples > 1
     if codec in (Codec.JPEG, Codec.JPEG_LS):
         parts = await _bounded(_jpeg(frame, colour=colour))
     elif codec in (Codec.JPEG_2000, Codec.HTJ2K):
-        parts = await _jpeg_2000(frame)
+        parts = await _jp2(frame, colour=colour)
     elif codec is Codec.JPEG_XL:
         parts = await _jpeg_xl(frame)
+    elif codec is Codec.RLE:
+        parts = await _rle(frame)
+    elif codec is Codec.UNCOMPRESSED and frame.size > image.frame_bytes + 1:
+        raise _undeclared()
     else:
-        return list(extents)  # RLE and uncompressed frames have no place for text.
+        return list(extents)
     pieces: list[Piece] = []
     for part in parts:
         pieces += frame.extents(part) if isinstance(part, range) else [part]
@@ -153,8 +170,54 @@ def _colour_segment(head: bytes) -> bytes:
     return head if head[:-1] == _HP_TRANSFORM else b""
 
 
-async def _jpeg_2000(frame: _Frame) -> list[_Part]:
-    start = await _codestream_start(frame)
+async def _rle(frame: _Frame) -> list[_Part]:
+    """Return a frame with zeros in the unused part of its header, and no gap after that."""
+    for joint in frame.joints:
+        if may_start_frame(Codec.RLE, await frame.peek(joint, 8)):
+            raise _undeclared()
+    if len(header := await frame.peek(0, _RLE_HEADER.size)) < _RLE_HEADER.size:
+        raise _unreadable()
+    count, *offsets = _RLE_HEADER.unpack(header)
+    if not (0 < count <= len(offsets) and len(header) <= offsets[0] == min(offsets[:count])):
+        raise _unreadable()
+    moved = [offset - offsets[0] + len(header) for offset in offsets[:count]]
+    cleaned = _RLE_HEADER.pack(count, *moved, *[0] * (len(offsets) - count))
+    return [range(frame.size)] if cleaned == header else [cleaned, range(offsets[0], frame.size)]
+
+
+async def _jp2(frame: _Frame, *, colour: bool) -> list[_Part]:
+    """Return a frame's codestream, in new boxes if it would have other colours without them.
+
+    PS3.5 A.4.4 forbids JP2 boxes, yet writers leave them.
+    """
+    if await frame.peek(0, 4) != _SIGNATURE_BOX:
+        return await _jpeg_2000(frame, 0)
+    boxes = {kind: (whole, content) for kind, whole, content in (await _boxes(frame))[::-1]}
+    header = {}
+    if b"jp2h" in boxes:
+        whole, content = boxes[b"jp2h"]
+        for kind, box, start in await _boxes(frame, content, whole.stop):
+            length = min(box.stop - start, _JP2_HEADER_BYTES.get(kind, 0))
+            header[kind] = await frame.peek(start, length)
+    # Without its palette, the codestream would be another image.
+    if b"jp2c" not in boxes or b"pclr" in header:
+        raise _unreadable()
+    parts = await _jpeg_2000(frame, boxes[b"jp2c"][1])
+    is_ycc = header.get(b"colr") == _SYCC
+    if not (colour and (is_ycc or b"cdef" in header)):
+        return parts
+    header[b"colr"] = _SYCC if is_ycc else _SRGB
+    needed = b"".join(_box(kind, len(value)) + value for kind, value in header.items() if value)
+    size = sum(len(p) if isinstance(p, bytes) else min(p.stop, frame.size) - p.start for p in parts)
+    return [_JP2_OPENING + _box(b"jp2h", len(needed)) + needed + _box(b"jp2c", size), *parts]
+
+
+def _box(kind: bytes, length: int) -> bytes:
+    """Return the header of a box whose content has this length."""
+    return struct.pack(">I4s", length + 8, kind)
+
+
+async def _jpeg_2000(frame: _Frame, start: int) -> list[_Part]:
     if await frame.peek(start, 2) != _SOC:
         raise _unreadable()
     main, position = await _header(frame, start + 2, _SOT)
@@ -197,18 +260,6 @@ async def _header(frame: _Frame, position: int, until: int) -> tuple[list[tuple[
     raise _unreadable()
 
 
-async def _codestream_start(frame: _Frame) -> int:
-    """Return where the codestream starts. PS3.5 A.4.4 forbids JP2 boxes, yet writers leave them."""
-    if await frame.peek(0, 4) != _SIGNATURE_BOX:
-        return 0
-    for kind, whole, content in await _boxes(frame):
-        if kind == b"jp2c":
-            return content
-        if kind == b"jp2h" and b"pclr" in await frame.peek(content, min(len(whole), _BLOCK)):
-            break  # Without its palette, the codestream would be another image.
-    raise _unreadable()
-
-
 async def _jpeg_xl(frame: _Frame) -> list[range]:
     if await frame.peek(0, 2) == b"\xff\x0a":
         return [range(frame.size)]
@@ -217,16 +268,18 @@ async def _jpeg_xl(frame: _Frame) -> list[range]:
     return [whole for kind, whole, _ in await _boxes(frame) if kind in _JPEG_XL_NEEDS]
 
 
-async def _boxes(frame: _Frame) -> list[tuple[bytes, range, int]]:
+async def _boxes(
+    frame: _Frame, position: int = 0, stop: int | None = None
+) -> list[tuple[bytes, range, int]]:
     """Return each box's type, its positions, and where its content starts (ITU-T T.800 I.4)."""
     found: list[tuple[bytes, range, int]] = []
-    position = 0
-    while position + 8 <= frame.size:
+    stop = frame.size if stop is None else stop
+    while position + 8 <= stop:
         length, content = await frame.number(position, 4), position + 8
         kind = await frame.peek(position + 4, 4)
         if length == 1:
             length, content = await frame.number(content, 8), content + 8
-        end = min(position + length, frame.size) if length else frame.size
+        end = min(position + length, stop) if length else stop
         if end < content or len(found) > _MOST_PARTS:
             raise _unreadable()
         found.append((kind, range(position, end), content))

@@ -103,13 +103,39 @@ async def test_all_of_a_patients_dates_move_together(serve_view):
     assert await found(gateway, f"/studies?StudyDate={first.StudyDate}") == []
 
 
-@pytest.mark.parametrize("placeholder", ["19000101", "19700101", "00010101", "99991231"])
+@pytest.mark.parametrize(
+    "placeholder",
+    [
+        "19000101",
+        "19040101",
+        "19691231",
+        "19700101",
+        "20000101",
+        "20991231",
+        "00010101",
+        "99991231",
+    ],
+)
 async def test_a_date_that_anyone_can_guess_does_not_show_the_shift(folder_view, placeholder):
     original = ct(ContentDate=placeholder)
 
     ds = await fetched(await folder_view(original, retain=["modified_dates"]), original)
 
     assert ds.ContentDate == "19000101"
+
+
+@pytest.mark.parametrize("retain", [["modified_dates"], ["modified_dates", "device"]])
+async def test_a_date_that_patients_share_does_not_relate_their_shifts(folder_view, retain):
+    shared = ["DateOfLastCalibration", "DateOfInstallation", "SourceStrengthReferenceDate"]
+    originals = [
+        ct(PatientID=f"P{n}", StudyInstanceUID=f"1.2.{n}", **dict.fromkeys(shared, "20200229"))
+        for n in (4, 5)
+    ]
+    gateway = await folder_view(*originals, retain=retain)
+
+    served = [await fetched(gateway, original) for original in originals]
+
+    assert {ds.get(keyword) for ds in served for keyword in shared} <= {None, "", "19000101"}
 
 
 def suv_factor(ds):

@@ -285,6 +285,31 @@ async def test_a_damaged_file_warns_only_of_its_own_study(folder_view):
     assert not warnings_of(await gateway.get(f"{view_path(other, 'studies')}/series"))
 
 
+async def test_no_warning_tells_which_archive_holds_a_study(serve_members, settings_of_view):
+    members = {
+        "north-site": union.folder(original := ct(), to_bytes(ct())[:-2]),
+        "oncology": union.pacs(ct(PatientID="P2"), required=False),
+    }
+    section = settings_of_view(cohort="PatientID\nP1\nP2", refresh="50ms")
+    gateway = await serve_members(members, deidentify=section)
+    study = view_path(original, "studies")
+
+    async def said():
+        paths = "/studies", study, f"{study}/series", f"{study}/instances?includefield=KVP"
+        text = " ".join([warnings_of(await gateway.get(path)) for path in paths])
+        assert not any(name in text for name in members)
+        return text
+
+    async def has_noticed():
+        return "out of date" in await said()
+
+    assert "Damaged" in await said()
+    assert "more than one Patient ID" in await said()
+    await union.take_down(gateway, "oncology")
+    await eventually(has_noticed)
+    assert "could not be read, so whatever" in await said()
+
+
 async def test_a_bucket_is_read_for_headers_once_and_for_a_slide_in_few_requests(
     serve_bucket, settings_of_view
 ):
