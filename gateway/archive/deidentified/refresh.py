@@ -35,6 +35,7 @@ _UNBUILT = "The de-identified view can't be built. The gateway's log has the cau
 _STALE = "The archive could not be read in full, so this answer may be incomplete or out of date"
 _CHANGING = "The archive is changing, so this answer may be incomplete. Ask again soon"
 _UNLISTED = "The archive did not list the instances of some studies, so searches may lack them"
+_UNPROVED = "Studies were left out, because the archive did not show that they are in the cohort"
 _ABOUT_ONE_STUDY = omissions.DAMAGED, omissions.SEVERAL_PATIENTS, disagreement(())
 _COUNTS = {levels.STUDY_SERIES_COUNT, levels.STUDY_INSTANCE_COUNT}
 _log = get_logger(__name__)
@@ -208,10 +209,12 @@ class Refresher:
         listed = self._cleaner.needed & levels.LISTED[Level.STUDY]
         required = listed | _COUNTS | {key.path[0] for key in query.keys}
         query, rows = replace(query, required=required, optional=frozenset()), list[Found]()
+        names, lacks_key = {record.key(key.path[0]) for key in query.keys}, False
         async with self._archive.search(query) as matches, aclosing(matches.records) as records:
             async for found in records:
                 # A PACS that ignores a key may still not return it, and would add every patient.
                 if not keys.matches(query.keys, found):
+                    lacks_key |= not names <= found.keys()
                     continue
                 real = record.text_of(found, tags.STUDY)
                 digest = blake2b(msgspec.json.encode(found, order="sorted"), digest_size=8)
@@ -222,7 +225,7 @@ class Refresher:
                     await self._db.write(partial(catalog.note_found, rows=rows))
                     rows = []
         await self._db.write(partial(catalog.note_found, rows=rows))
-        return matches.warnings
+        return matches.warnings + [_UNPROVED] * lacks_key
 
     def _is_failing(self) -> bool:
         return _Signs.of(self._archive.health()).failing

@@ -8,9 +8,10 @@ import struct
 PROFILE = 0x00282000
 """The tag of ICC Profile."""
 
-_HEADER_BYTES, _MOST_TAGS = 128, 300
+_MOST_TAGS = 300
+_HEADER = struct.Struct(">I4x16s12s4s24x16s48xI")  # with the number of tags, which follows it
 _ENTRY = struct.Struct(">4sII")
-_TABLE = _HEADER_BYTES + 4
+_TABLE = _HEADER.size
 HEAD_BYTES = _TABLE + _MOST_TAGS * _ENTRY.size
 """How much of a profile `cleaned` needs."""
 
@@ -30,7 +31,7 @@ _TEXT_BEFORE_4 = {
 
 def cleaned(head: bytes, size: int) -> list[bytes | range]:
     """Return a new profile as new bytes and positions in the old one, or nothing if it is none."""
-    count = int.from_bytes(head[_HEADER_BYTES:_TABLE])
+    count = int.from_bytes(head[_TABLE - 4 : _TABLE])
     table_end = _TABLE + count * _ENTRY.size
     if head[36:40] != b"acsp" or table_end > min(len(head), HEAD_BYTES):
         return []
@@ -48,15 +49,7 @@ def cleaned(head: bytes, size: int) -> list[bytes | range]:
     if end > size + HEAD_BYTES:  # Its tags overlap.
         return []
     # The version, class and spaces stay, and so do the rendering intent and the illuminant.
-    header = struct.pack(
-        ">I4x16s12s4s24x16s48xI",
-        end,
-        head[8:24],
-        _REQUIRED_DATE,
-        b"acsp",
-        head[64:80],
-        len(contents),
-    )
+    header = _HEADER.pack(end, head[8:24], _REQUIRED_DATE, b"acsp", head[64:80], len(contents))
     table = (_ENTRY.pack(name, offsets[each], len(each)) for name, each in contents.items())
     return [header + b"".join(table), *parts]
 

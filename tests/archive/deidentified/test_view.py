@@ -159,6 +159,7 @@ async def test_a_pacs_that_ignores_the_cohorts_key_adds_nobody(pacs_view):
 
     assert reply.status == 204
     assert "AccessionNumber" in warnings_of(reply)
+    assert "Studies were left out" in warnings_of(reply)
 
 
 async def test_searches_sort_and_page_by_pseudonyms_alone(folder_view):
