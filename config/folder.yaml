@@ -2,7 +2,7 @@
 #
 #   dicomweb-gateway serve --config config/folder.yaml
 #
-# docs/configuration.md lists every setting. Those below show their defaults, the folder apart.
+# docs/configuration.md lists every setting. Except for the folder, these are the defaults.
 
 archive:
   # Any tree and any file names. It is read in place. A relative path starts at this file.

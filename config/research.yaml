@@ -3,6 +3,10 @@
 #   openssl rand -hex 32 > /etc/dicomweb-gateway/deid.key
 #   dicomweb-gateway serve --config config/research.yaml
 #
+# To export the same data into a folder instead:
+#
+#   dicomweb-gateway pull --config config/research.yaml --to export
+#
 # Read docs/deidentification.md first. The gateway doesn't look at pixels or faces.
 
 archive:
@@ -22,7 +26,7 @@ deidentify:
   # A CSV file of the real patients or studies to show. Default: the whole archive.
   # cohort: /etc/dicomweb-gateway/cohort.csv
 
-# It holds the way back to real UIDs and Patient IDs, so keep researchers out of it.
+# It holds the real UIDs and Patient IDs behind the pseudonyms, so keep researchers out of it.
 # state_dir: /var/cache/dicomweb-gateway
 
 # The audit trail names the real patients.

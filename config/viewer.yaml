@@ -18,7 +18,7 @@ viewer:
 # To sign in and to share studies (docs/security.md):
 # auth:
 #   tokens: [{name: clinic, token_file: clinic.token, share: true}]
-#   links: {key_file: link.key}
+#   links: {key_file: link.key, revoked_file: revoked.txt}
 
 server:
   # Where the viewer's pages come from.
