@@ -37,7 +37,7 @@ _move_port = click.option(
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, prog_name="dicomweb-gateway")
 def main() -> None:
-    """Serve a PACS or a folder of DICOM files over DICOMweb."""
+    """Serve a PACS, a folder of DICOM files or an S3 bucket over DICOMweb."""
 
 
 @main.command()
@@ -55,8 +55,6 @@ def main() -> None:
 @_move_port
 def serve(file: Path | None, **flags: Any) -> None:
     """Serve ARCHIVE: a folder, s3://bucket/prefix, or a PACS as dicom://AE_TITLE@host:port.
-
-    Several are served as one. The first has priority, and is the one that --writable means.
 
     Several are served as one. The first has priority, and is the one that --writable means.
 

@@ -47,7 +47,14 @@ def run_pull(
     """Pull a selection, and return whether it is complete and not empty."""
     opening: AbstractAsyncContextManager[Service]
     if not (source and is_url(source)):
-        opening = local_service(load(file, archive=source))
+        settings = load(file, archive=source)
+        opening = local_service(settings)
+        if settings.deidentify and (options.list_file or options.match):
+            click.echo(
+                "--list and --match see only de-identified values. "
+                "A list of real IDs belongs in deidentify.cohort.",
+                err=True,
+            )
     elif file:
         raise SetupError("--config, and its deidentify section, can't apply to a URL. Give one.")
     else:

@@ -39,6 +39,11 @@ def print_link(
     click.echo(url_of(root, token))
     end = datetime.fromtimestamp(link.expires, UTC)
     click.echo(f"Link {link.id} works until {end:%Y-%m-%d %H:%M} UTC.", err=True)
+    for study in studies:
+        if "." not in study:
+            click.echo(f"Check {study}: it doesn't look like a Study Instance UID.", err=True)
+    if url and settings.server.prefix and root.endswith(settings.server.prefix):
+        click.echo(f"Check --url: the page's address has no {settings.server.prefix}.", err=True)
     if not known_root:
         click.echo("If people use another address, give --url or set server.public_url.", err=True)
 

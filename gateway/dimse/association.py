@@ -218,7 +218,7 @@ class Association:
             if self._requests > 1 and not operation.has_reply and self._provider.connection.closed:
                 raise StaleAssociation(str(error)) from None
             if not operation.has_reply:  # Orthanc does this to a caller that it doesn't know.
-                error.args = (f"{error} Check that it allows this to calling_ae_title.",)
+                error.args = (f"{error} Check that the gateway's calling_ae_title is allowed.",)
             raise
         finally:
             await operation.close()

@@ -53,7 +53,8 @@ class AuditTrail:
             self._append(b"")
         except OSError as error:
             raise SetupError(
-                f"Can't write the audit trail {path}: {error.strerror}. Check audit.file."
+                f"Can't write the audit trail {path}: {error.strerror}. "
+                "The folder of audit.file must exist, and this user must be able to write there."
             ) from None
         self._writer = LineWriter(self._append)
 

@@ -132,7 +132,7 @@ class AuditSummary:
         criteria = self._criteria
         return (
             (not criteria.since or record.time >= criteria.since)
-            and (not criteria.who or criteria.who.casefold() == (record.who or "").casefold())
+            and (not criteria.who or criteria.who.casefold() in _names(record))
             and (not criteria.study or criteria.study in record.studies)
         )
 
@@ -180,3 +180,12 @@ def _transaction_of(record: AuditRecord) -> str:
         return "Store"
     # A POST to a study may also be a download by a form, and a retrieve must not go unreported.
     return "Search" if resource in ("studies", "series", "instances") else "Retrieve"
+
+
+def _names(record: AuditRecord) -> set[str]:
+    """Return the caller's names, in folded case. A link's holder has its ID and its name too."""
+    who, link = record.who or "", f"link:{record.link}"
+    names = {who}
+    if record.link and who.partition(" ")[0] == link:
+        names |= {link, record.link, who.removeprefix(f"{link} (").removesuffix(")")}
+    return {name.casefold() for name in names}

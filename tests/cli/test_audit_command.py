@@ -116,6 +116,18 @@ def test_a_request_counts_for_what_the_caller_got(trail, record, expected):
     assert sections(audit(trail(record))) == expected
 
 
+@pytest.mark.parametrize("who", ["second opinion", "k3", "link:k3", "link:k3 (Second opinion)"])
+def test_the_holder_of_a_link_is_found_by_its_name_or_its_id(trail, who):
+    file = trail(
+        line("link:k3 (Second opinion)", link="k3"),
+        line("link:k4 (Second opinion too)", link="k4"),
+    )
+
+    [row] = sections(audit(file, "--who", who))[RETRIEVED]
+
+    assert "link:k3" in row
+
+
 def test_a_link_is_traced_to_its_maker_whenever_it_was_made(trail):
     made = line(
         "ehr", "CreateLink", patients=[], link="k3", status=201, time="2026-01-01T00:00:00Z"

@@ -43,3 +43,14 @@ async def test_a_pull_by_its_settings_writes_nothing_real(tmp_path, out):
     assert (status, "withheld" in output, len(manifest_of(out))) == (0, True, 4), output
     written = b"".join(path.read_bytes() for path in out.rglob("*") if path.is_file())
     assert not any(real.encode() in written for real in ("REAL-ID", PLANTED_NAME, "1.2.3.99."))
+
+
+async def test_a_pull_by_a_real_id_says_where_real_ids_belong(tmp_path, out):
+    (folder := tmp_path / "images").mkdir()
+    (folder / "image").write_bytes(FILES[0])
+    (settings := tmp_path / "research.yaml").write_text(f"deidentify: {{key: {VIEW['key']}}}")
+    arguments = "--config", settings, "--match", "PatientID=REAL-ID", "--to", out
+
+    status, output = await command(tmp_path, "pull", folder, *arguments)
+
+    assert (status, "deidentify.cohort" in output) == (1, True), output

@@ -343,3 +343,15 @@ def test_the_command_prints_no_link_after_a_mistake(command, arguments, settings
 
     assert (result.exit_code, result.stdout) == (1, "")
     assert advice in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("arguments", "advice"),
+    [
+        (["A123"], "Check A123"),
+        ([STUDY, "--url", "https://pacs.example/dicomweb/"], "Check --url"),
+    ],
+)
+def test_the_command_warns_of_a_link_that_is_unlikely_to_work(command, arguments, advice):
+    assert advice in command(*arguments).stderr
+    assert "Check" not in command(STUDY, "--url", "https://pacs.example/").stderr

@@ -33,7 +33,8 @@ class FolderArchive(IndexedArchive):
         except OSError as error:
             raise SetupError(
                 f"Can't read the folder {self._root}: {error.strerror}. "
-                "Name a folder of DICOM files, or a PACS as dicom://AE_TITLE@host:port."
+                "Name a folder of DICOM files, s3://bucket/prefix, or a PACS as "
+                "dicom://AE_TITLE@host:port. A file of settings goes after --config."
             ) from None
         async with super().opened():
             yield
