@@ -29,7 +29,8 @@ from tests.support.bucket import aws_environment, running_bucket
 from tests.support.gateway import gateway_process
 from tests.support.pacs import Pacs
 
-SETTLING_SECONDS = 45
+SETTLING_SECONDS = 30
+LOOKS = 35  # a second apart, which spans the period of the C-ECHO that watches a PACS
 MEMORY_SLACK = 25  # MiB that allocators may keep for reuse
 SETTINGS = {
     "cache": {
@@ -41,10 +42,10 @@ SETTINGS = {
 
 
 async def held(sites, pacs):
-    """What each gateway holds once it is idle. The least of a few looks skips routine work."""
+    """What each gateway holds once it is idle. The least of many looks skips routine work."""
     await asyncio.sleep(SETTLING_SECONDS)
     looks = {}
-    for _ in range(5):
+    for _ in range(LOOKS):
         for name, site in sites.items():
             async with site.session.get(f"{site.process.root}/metrics") as response:
                 tasks = re.search(r"^gateway_tasks (\d+)", await response.text(), re.MULTILINE)
@@ -56,7 +57,7 @@ async def held(sites, pacs):
                 **({"associations": pacs.active} if name == "pacs" else {}),
             }.items():
                 looks[name, what] = min(number, looks.get((name, what), number))
-        await asyncio.sleep(0.3)
+        await asyncio.sleep(1)
     return looks
 
 
