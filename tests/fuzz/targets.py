@@ -5,7 +5,9 @@ A target may raise a `GatewayError`. Anything else is a finding.
 
 import asyncio
 import json
+import random
 from contextlib import aclosing, suppress
+from copy import deepcopy
 from functools import cache
 from pathlib import Path
 from tempfile import gettempdir
@@ -14,9 +16,9 @@ from urllib.parse import parse_qsl
 from pydicom import uid
 
 from gateway.archive import Instance, Listing, StoreStatus
-from gateway.dicom import record
+from gateway.dicom import record, tags
 from gateway.dicom.bulk import BulkRules
-from gateway.dicom.describe import describe
+from gateway.dicom.describe import Describer, describe
 from gateway.dicom.query import Level, Query
 from gateway.dicom.query.keys import matches
 from gateway.errors import GatewayError
@@ -32,6 +34,8 @@ from gateway.payload.resources import frames, metadata
 from gateway.payload.store import Upload
 from gateway.web.conditions import byte_range
 from tests.dicom.reading import Dribble
+from tests.dicom.test_json_items import SYNTAXES, sequence
+from tests.dicom.test_template import outcome
 from tests.fuzz import bucket, dimse
 from tests.support.gateway import AS_STORED, OCTETS, XML
 from tests.support.instances import dataset, encapsulated, example, fake_jpeg, image, item, to_bytes
@@ -56,6 +60,7 @@ def scanner(data):
 async def _scan(data):
     source = Dribble(data, [len(data) % 97 + 16])
     source.size = len(data)
+    await _require_shortcut_changes_nothing(source)
     description = await describe(source, CONTEXT.rules)
     instance = Instance(source, "v", description.layout, description)
     for accept in ("application/dicom+json", XML):
@@ -80,6 +85,13 @@ async def _scan(data):
     return frame
 
 
+async def _require_shortcut_changes_nothing(source):
+    async def described(wanted):  # The items of a wanted sequence take no shortcut.
+        return await (await Describer.start(source, CONTEXT.rules)).run(wanted)
+
+    assert await outcome(described(())) == await outcome(described(tags.ALL))
+
+
 def _instances():
     nested = {
         "ContentSequence": [item(CodeMeaning="倍", ContentSequence=[item(GraphicData=[1.5])])]
@@ -97,6 +109,10 @@ def _instances():
         encapsulated([fake_jpeg(1), fake_jpeg(2)], fragments=2),
         image(b"ab", bits=1, rows=3, frames=2),
     ]
+    for syntax in SYNTAXES:
+        made.append(enhanced := image(b"abcd", syntax=syntax))
+        enhanced.add(groups := sequence(0x52009230, random.Random(1), 2, 2))
+        groups.value.extend(deepcopy(groups.value))  # Groups that repeat have a shortcut too.
     return [*map(to_bytes, made), example("rtstruct.dcm"), example("rtplan.dcm")]
 
 

@@ -49,7 +49,7 @@ def test_only_our_own_errors_come_out(target):
 def test_the_scanners_seeds_get_as_far_as_a_frame():
     served = [bool(scanner(seed)) for seed in TARGETS[scanner]()]
 
-    assert served == [True] * 6 + [False] * 2  # The last two have no pixels.
+    assert served == [True] * 8 + [False] * 2  # The last two have no pixels.
 
 
 def test_the_uploads_seeds_are_stored():
