@@ -1,25 +1,23 @@
 """The parsers that only a bucket uses: the skim of an object, and its offset table."""
 
-import asyncio
 from unittest.mock import patch
 
 from gateway.dicom import skim as skimming
 from gateway.dicom import syntaxes
 from gateway.dicom.bulk import BulkRules
 from gateway.dicom.offset_table import read_offset_table
-from tests.dicom.reading import Dribble
+from tests.fuzz.harness import file_of, run
 from tests.support.instances import encapsulated, fake_jpeg, to_bytes
 
 
 def skim(data):
     # With these sizes, an input of a few hundred bytes takes the paths of a large slide.
     with patch.multiple(skimming, _WORTH_SKIPPING=0, _TAIL_BYTES=(64, 256)):
-        asyncio.run(_skim(data))
+        run(_skim(data))
 
 
 async def _skim(data):
-    source = Dribble(data, [len(data) % 97 + 16])
-    source.size = len(data)
+    source = file_of(data)
     description = await (await skimming.Skimmer.start(source, BulkRules())).run()
     if not (found := description.frames.get("")):
         return

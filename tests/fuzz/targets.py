@@ -3,12 +3,10 @@
 A target may raise a `GatewayError`. Anything else is a finding.
 """
 
-import asyncio
 import json
 import random
 from contextlib import aclosing, suppress
 from copy import deepcopy
-from functools import cache
 from pathlib import Path
 from tempfile import gettempdir
 from urllib.parse import parse_qsl
@@ -33,33 +31,23 @@ from gateway.payload.negotiation.transfer_syntax import select_syntax
 from gateway.payload.resources import frames, metadata
 from gateway.payload.store import Upload
 from gateway.web.conditions import byte_range
-from tests.dicom.reading import Dribble
 from tests.dicom.test_json_items import SYNTAXES, sequence
 from tests.dicom.test_template import outcome
-from tests.fuzz import bucket, dimse
+from tests.fuzz import answers, bucket, credentials, deidentify, dimse, lists
+from tests.fuzz.harness import file_of, run, text_of
 from tests.support.gateway import AS_STORED, OCTETS, XML
 from tests.support.instances import dataset, encapsulated, example, fake_jpeg, image, item, to_bytes
 
 CONTEXT = ServiceContext("http://gateway", BulkRules(300), False, "")
 
 
-@cache
-def _loop():
-    return asyncio.new_event_loop()
-
-
-def _text(data):
-    return data.decode(errors="surrogateescape")  # as aiohttp does
-
-
 def scanner(data):
     """Return the body of the first frame's response, or None if that was refused."""
-    return _loop().run_until_complete(_scan(data))
+    return run(_scan(data))
 
 
 async def _scan(data):
-    source = Dribble(data, [len(data) % 97 + 16])
-    source.size = len(data)
+    source = file_of(data)
     await _require_shortcut_changes_nothing(source)
     description = await describe(source, CONTEXT.rules)
     instance = Instance(source, "v", description.layout, description)
@@ -118,16 +106,16 @@ def _instances():
 
 def accept(data):
     for offered in (offers.INSTANCE, offers.METADATA, offers.RENDERED):
-        assert negotiate.__wrapped__(offered, _text(data), _text(data[::-1]), _text(data))
+        assert negotiate.__wrapped__(offered, text_of(data), text_of(data[::-1]), text_of(data))
 
 
 def ranges(data):
-    wanted = byte_range(_text(data), 1000)
+    wanted = byte_range(text_of(data), 1000)
     assert wanted is None or 0 <= wanted.start < wanted.stop <= 1000
 
 
 def frame_list(data):
-    listed = FrameList.parse(_text(data))
+    listed = FrameList.parse(text_of(data))
     listed.require_within(1000)
     assert list(FrameList.parse(str(listed).replace("%2C", ","))) == list(listed)
 
@@ -142,7 +130,7 @@ _RECORD = dataset(
 
 
 def search_keys(data):
-    query = Query.parse(Level.INSTANCE, (), parse_qsl(_text(data), keep_blank_values=True))
+    query = Query.parse(Level.INSTANCE, (), parse_qsl(text_of(data), keep_blank_values=True))
     for level in Level:
         matches(query.keys_at(level), _RECORD)
         assert all(isinstance(key.literal, str) for key in query.keys_at(level))
@@ -169,7 +157,7 @@ def upload(data):
         )
         return posted.results
 
-    return _loop().run_until_complete(post())
+    return run(post())
 
 
 def _uploads():
@@ -204,4 +192,8 @@ TARGETS = {
         b"00400275.00401001=R&SeriesNumber=4&0020000D=1.2,1.3&AcquisitionDateTime=2024-&fuzzymatching=true",
     ],
     upload: _uploads,
+    deidentify.deidentify: deidentify.seeds,
+    **lists.TARGET,
+    **answers.TARGET,
+    **credentials.TARGET,
 }

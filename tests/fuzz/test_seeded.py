@@ -5,7 +5,9 @@ import random
 import pytest
 
 from gateway.errors import GatewayError
+from tests.fuzz.deidentify import deidentify
 from tests.fuzz.targets import TARGETS, scanner, upload
+from tests.support.markers import markers_in
 
 SPECIAL = [
     b"\0",
@@ -56,3 +58,7 @@ def test_the_uploads_seeds_are_stored():
     first_results = [upload(seed)[0] for seed in TARGETS[upload]()]
 
     assert [result.store_status.stored for result in first_results] == [True] * 3
+
+
+def test_the_seeds_of_deidentification_are_served_without_their_markers():
+    assert [markers_in(deidentify(seed)) for seed in TARGETS[deidentify]()] == [set()] * 10
