@@ -1,5 +1,6 @@
 """The reader of a list: a CSV file whose columns are search keys, and whose rows are searches."""
 
+import codecs
 import csv
 import io
 import re
@@ -10,8 +11,6 @@ from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
-import charset_normalizer
-
 from gateway import limits
 from gateway.errors import SetupError
 from gateway.selection.cells import trimmed, value_of
@@ -21,7 +20,12 @@ from gateway.selection.dates import order_of
 _LARGEST = 32 * limits.MIB
 _SEPARATORS = ",;\t|"
 _TITLE_ROWS = 100
-_ENCODINGS = ["utf_8", "utf_16", "cp1252", "latin_1"]
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_UNMARKED_ENCODINGS = "utf-8", "cp1252", "latin-1"
 _FOOTER = re.compile(r"```|(grand |sub)?totals?:?", re.IGNORECASE)
 _WORKBOOKS = (b"PK\3\4", b"\xd0\xcf\x11\xe0")
 
@@ -95,7 +99,12 @@ def _text(data: bytes) -> str:
         raise SetupError(f"The list is over {_LARGEST // limits.MIB} MiB. Split it.")
     if data.startswith(_WORKBOOKS):
         raise SetupError("The list is a workbook. Save it as CSV.")
-    return str(charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS).best() or "")
+    # A detector of encodings expects prose, and takes a list of IDs and names for noise.
+    marked = [name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark)]
+    for encoding in marked or _UNMARKED_ENCODINGS:
+        with suppress(UnicodeDecodeError):
+            return data.decode(encoding)
+    raise SetupError("The list is cut short, or mixes encodings. Save it again as CSV in UTF-8.")
 
 
 def _records(text: str, separator: str, *, strict: bool) -> Iterator[_Record]:

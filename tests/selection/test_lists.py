@@ -61,6 +61,12 @@ def test_a_list_means_the_same_however_it_is_saved(saved):
     assert keys_of(SAVED[saved]) == MEANING
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("name", ["Jörg^É", "ÅÄÖ^ÉÈ", "Šž^Œ", "§1±2"])
+def test_a_list_need_not_look_like_prose(name, encoding):
+    assert keys_of(f"PatientName\n{name}\n".encode(encoding)) == [{"PatientName": name}]
+
+
 def test_rows_keep_their_lines_and_other_columns_are_named():
     listed = parse_list(b'Title\n\nNotes,,mrn,Series Number\n"two\nlines",,1,2.0\n\n,x,2,\n')
 
@@ -78,6 +84,8 @@ def test_rows_keep_their_lines_and_other_columns_are_named():
         ("007\n008", "no header"),
         ("PatientID\n", "no rows"),
         (b"PK\3\4rest", "workbook"),
+        (PLAIN.encode("utf-16")[:-1], "cut short"),
+        (PLAIN.encode("utf-8-sig") + FIRST.encode("cp1252"), "mixes encodings"),
         ("PatientID,mrn\n1,2", "columns 1 and 2 both mean PatientID"),
         ('PatientID\n"1\n2', "Line 2 has a quotation mark"),
         ("PatientID\n1,2", "Line 2 has more cells"),
