@@ -24,13 +24,14 @@ def parse_match(arguments: Iterable[str], today: date) -> dict[str, str]:
         path = _path(name)
         if (label := label_of(path)) in keys:
             raise SetupError(f"--match gives {label} twice. For several values, use --list.")
-        if not value:  # It may be a shell variable that isn't set, and would match everyone.
-            raise SetupError(f"--match gives {label} no value. Write it as {label}=VALUE.")
         keys[label] = _with_dates(value, today) if Key.parse(path, []).vr == "DA" else value
         try:
-            Key.parse(path, [keys[label]])
+            key = Key.parse(path, [keys[label]])
         except BadRequest as refusal:
             raise SetupError(f"--match: {refusal}") from None
+        # Shell variables that aren't set leave nothing or only commas, which would match everyone.
+        if not (key.values or "*" in value):
+            raise SetupError(f"--match gives {label} no value. Write it as {label}=VALUE.")
     return keys
 
 

@@ -144,6 +144,8 @@ def test_a_match_is_a_search_key(argument, keys):
     ("arguments", "message"),
     [
         (["PatientID"], "no value"),
+        (["StudyInstanceUID=,"], "no value"),
+        (["Modality= \\ "], "no value"),
         (["=1"], "not a search key"),
         (["limit=1"], "not a search key"),
         (["mrn=1", "PatientID=2"], "twice"),
