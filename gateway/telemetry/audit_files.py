@@ -5,6 +5,7 @@ import re
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
+from datetime import MAXYEAR, MINYEAR
 from functools import partial
 from io import BufferedReader
 
@@ -67,6 +68,8 @@ def _parse_pieces(line: bytes) -> list[AuditRecord | None]:
 
 def _parse(text: bytes) -> AuditRecord | None:
     try:
-        return _decode(text)
+        record = _decode(text)
     except (ValueError, RecursionError):
         return None
+    # At either end of the calendar, a time may have no equivalent in UTC.
+    return record if MINYEAR < record.time.year < MAXYEAR else None

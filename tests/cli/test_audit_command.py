@@ -181,6 +181,14 @@ def test_a_line_torn_anywhere_is_reported_and_costs_no_other_line(trail):
     assert f"not audit records ({len(torn) + 3}, first at line 2)" in result.output
 
 
+@pytest.mark.parametrize("time", ["0001-01-01T00:00:00+01:00", "9999-12-31T23:59:59.999999Z"])
+def test_a_line_with_an_impossible_time_is_reported_and_costs_no_other_line(trail, time):
+    result = audit(trail(line(who="other", time=time), line()))
+
+    assert sections(result) == {RETRIEVED: ["1 nurse A 1.1"]}
+    assert "(1, first at line 1)" in result.output
+
+
 def test_a_compressed_file_that_breaks_off_gives_what_it_has(trail):
     result = audit(trail(gzip.compress(line()) + gzip.compress(line("lost"))[:20]))
 
