@@ -12,6 +12,7 @@ from io import BytesIO
 from pathlib import Path
 from typing import Any, TypeVar
 from urllib.parse import quote
+from xml.etree.ElementTree import Element
 
 import aiohttp
 from botocore.auth import S3SigV4Auth
@@ -38,6 +39,7 @@ _DOCUMENT_BYTES = 8 * limits.MIB  # A page of a thousand of the longest keys tak
 _PARSED_IN_LOOP = 4 * limits.KIB
 _SLOWEST_UPLOAD = 32 * limits.KIB  # bytes a second
 _RIGHTS = {"ListObjectsV2": "s3:ListBucket", "GetObject": "s3:GetObject"}
+_BOOLEANS = {"true": True, "1": True, "false": False, "0": False}  # as in XML Schema
 _NOT_S3 = "The bucket's server doesn't answer as S3 does. Check s3.endpoint."
 
 
@@ -263,12 +265,20 @@ class S3Client:
             ) from None
 
 
+class _Parser(RestXMLParser):
+    """botocore's parser, which takes any word but `true` for false. That would end a listing."""
+
+    def _handle_boolean(self, _shape: Any, node: Element | str) -> bool:
+        text = node if isinstance(node, str) else node.text or ""  # A header is a string.
+        return _BOOLEANS[text.strip().lower()]
+
+
 def _parse(answer: Mapping[str, Any], shape: Any) -> dict[str, Any] | None:
     try:
         # No time is used, and parsing them would take most of a listing's CPU.
-        return dict(RestXMLParser(timestamp_parser=str).parse(answer, shape))
-    except (ResponseParserError, ValueError, TypeError, AttributeError):  # XML of another shape
-        return None
+        return dict(_Parser(timestamp_parser=str).parse(answer, shape))
+    except (ResponseParserError, ValueError, TypeError, AttributeError, KeyError):
+        return None  # It is XML of another shape.
 
 
 def _tls_context(ca_bundle: str | None) -> ssl.SSLContext:

@@ -220,6 +220,8 @@ def listing(text):
         "<html><body>Please sign in</body></html>",
         "<ListBucketResult><IsTruncated>false",
         "<ListBucketResult><IsTruncated>true</IsTruncated></ListBucketResult>",
+        "<ListBucketResult><IsTruncated> True </IsTruncated></ListBucketResult>",
+        "<ListBucketResult><IsTruncated/></ListBucketResult>",
         "<ListBucketResult><IsTruncated>false</IsTruncated><Contents><Key>a</Key></Contents></ListBucketResult>",
         "<ListBucketResult><IsTruncated>false</IsTruncated><Contents><Size>big</Size></Contents></ListBucketResult>",
         "<ListBucketResult><IsTruncated>false</IsTruncated><Contents><Key><a/></Key><Key/></Contents></ListBucketResult>",
