@@ -100,10 +100,11 @@ def _page(status, document):
 
 
 def bucket_listing(data):
-    page, root = _page(200, data), ElementTree.fromstring(data)
+    page = _page(200, data)
+    root = ElementTree.fromstring(data, ElementTree.XMLParser(encoding="utf-8"))
 
     if not page.token:
-        assert root.findtext("{*}IsTruncated").strip() in ("false", "0"), "the rest would be lost"
+        assert root.findtext("{*}IsTruncated").strip().lower() in ("false", "0")
     keys = [key.text or "" for key in root.iterfind("{*}Contents/{*}Key")]
     if root.findtext("{*}EncodingType") == "url":
         names = {unquote_to_bytes(key.replace("+", " ")) for key in keys}
