@@ -47,6 +47,12 @@ async def outcome(gateway, query, **options):
     return reply.status
 
 
+async def test_a_patient_s_undated_study_is_opened_too(serve_folder, viewer):
+    gateway = await serve_folder(study(1), study(2, StudyDate="", StudyTime=""), viewer=viewer)
+
+    assert await outcome(gateway, "requestType=PATIENT&patientID=P1") == "1.2.1,1.2.2"
+
+
 async def test_a_launch_opens_exactly_what_it_names(serve, viewer):
     studies = study(1), study(2, Modality="MR"), study(3), study(11, "P11"), study(4, Modality="SM")
     gateway = await serve(*studies, viewer=viewer)

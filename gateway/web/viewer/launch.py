@@ -160,7 +160,7 @@ async def _by_patient(ctx: RequestContext, given: Mapping[str, str]) -> _Selecti
     wanted = [
         study
         for study in studies
-        if first <= f"{study.date}{study.time:0<6.6}" <= last
+        if first <= f"{study.date:0<8}{study.time:0<6.6}" <= last
         and (not modalities or modalities.intersection(study.modalities))
     ]
     if not wanted:
