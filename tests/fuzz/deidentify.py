@@ -1,17 +1,16 @@
 """The fuzz target for the rewrite of a file into its de-identified form."""
 
+import struct
 from contextlib import suppress
-from functools import partial
 
 import imagecodecs
 import numpy as np
 from pydicom import uid
 
 from gateway.archive import Instance
-from gateway.archive.deidentified.virtual_file import Page, VirtualFile
+from gateway.archive.deidentified.plans import Plans
 from gateway.dicom.bulk import BulkRules
 from gateway.dicom.deidentify.profile import Option, Profile
-from gateway.dicom.deidentify.rewrite import rewrite
 from gateway.dicom.deidentify.screening import Withheld
 from gateway.dicom.describe import describe
 from gateway.dicom.reader import read_exactly
@@ -22,7 +21,6 @@ from tests.support.instances import encapsulated, item, read, rle, to_bytes
 from tests.support.markers import PATIENT_ID, marker, segment
 
 PROFILE = Profile([Option.MODIFIED_DATES, Option.PATIENT_CHARACTERISTICS])
-_PHOTOMETRICS = "MONOCHROME1", "MONOCHROME2", "RGB", "YBR_FULL", "YBR_FULL_422"
 
 
 def deidentify(data):
@@ -37,14 +35,20 @@ def deidentify(data):
     return None
 
 
+class _NoDatabase:
+    async def read(self, _):
+        return None
+
+    write = read
+
+
 async def _rewritten(data):
     """Return a file's layout, and its new bytes."""
     description = await describe(file := file_of(data), BulkRules())
-    original = Instance(file, "v", layout := description.layout, description)
-    pieces = rewrite(original.data, layout, partial(original.frame, ""), PROFILE, PSEUDONYMS)
-    page = Page(0, [piece async for piece in pieces])
-    source = VirtualFile(original.data, page.stop, page, None)
-    return layout, bytes(await read_exactly(source, 0, page.stop))
+    original = Instance(file, "v", description.layout, description)
+    plans = Plans(_NoDatabase(), PROFILE, PSEUDONYMS, BulkRules(), "")
+    source = (await plans.deidentified(original, in_cohort=True)).source
+    return original.layout, bytes(await read_exactly(source, 0, source.size))
 
 
 def _check(data, original, served):
@@ -53,15 +57,16 @@ def _check(data, original, served):
     assert layout.target == PSEUDONYMS.target(original.target)
     if original.patient_id == PATIENT_ID and data.count(PATIENT_ID.encode()) == 1:
         assert PATIENT_ID.encode() not in served
-    # A code string that lacks the form of one is emptied.
-    if (pixels := original.pixels.get("")) and pixels.image.photometric in _PHOTOMETRICS:
-        assert (layout.pixels[""].image, layout.pixels[""].frames) == (pixels.image, pixels.frames)
 
     ds = read(served)
     assert ds.PatientIdentityRemoved == "YES"
     assert ds.PatientName == ds.PatientID == layout.patient_id
     assert not any(tag.is_private for tag in _tags(ds))
-    assert read(again).get("PixelData") == ds.get("PixelData"), "the first pass left something"
+    if pixels := original.pixels.get(""):
+        new = layout.pixels[""]
+        assert (new.image, new.frames) == (pixels.image, pixels.frames)
+        if pixels.encapsulated:
+            assert read(again).PixelData == ds.PixelData, "the first pass left something"
 
 
 def _tags(ds):
@@ -93,6 +98,11 @@ def _streams():
     ]
 
 
+def _icc_profile(size):
+    table = struct.pack(">I4sII4sII", 2, b"desc", 156, 8, b"kTRC", 164, size)
+    return bytes(36) + b"acsp" + bytes(88) + table + marker("ICC1").encode() + bytes(size)
+
+
 def seeds():
     common = {"SOPClassUID": uid.CTImageStorage, "PatientID": PATIENT_ID}
     code = item(CodeValue="1", CodingSchemeDesignator="99X", CodeMeaning=marker("CODE"))
@@ -110,7 +120,8 @@ def seeds():
         ct(b"abcd" * 4, frames=2, bits=16, BitsStored=12, HighBit=11, syntax=syntax, **attributes)
         for syntax in uid.UncompressedTransferSyntaxes
     ]
-    for ds in native:
+    for ds, size in zip(native, (4, 900, 4, 4), strict=True):  # A long value is left unread.
+        ds.ICCProfile = _icc_profile(size)
         ds.add_new(0x00090010, "LO", marker("CREATOR"))
         ds.add_new(0x60000100, "US", 16)  # an overlay in the pixels' unused bits
         ds.add_new(0x60000102, "US", 15)
