@@ -67,7 +67,7 @@ def _value(name: object, item: Any) -> object:
     if name == "SQ":
         return _checked(item or {})
     if name == "PN" and isinstance(item, dict):
-        return {group: str(text or "") for group, text in item.items()}
+        return {group: str(item[group] or "") for group in values.NAME_GROUPS if group in item}
     if name in ("DS", "IS") and isinstance(item, str) and (number := values.decimal(item)):
         return int(item) if re.fullmatch(r"[+-]?[0-9]{1,18}", item) else float(number)
     return msgspec.convert(item, str | int | float | None)

@@ -162,6 +162,17 @@ async def test_a_search_that_cannot_be_trusted_ends_the_run(service, out, body):
     assert (list(out.iterdir()), proxy.retrieves) == ([], [])
 
 
+async def test_a_name_in_the_place_of_a_sequence_matches_nothing(service, out):
+    key = "RequestAttributesSequence.RequestedProcedureID"
+    wrong = {"00400275": {"vr": "PN", "Value": [{"00401001": "R"}]}}
+    change = with_results(lambda results, _: [each | wrong for each in results])
+
+    async with proxy_of(service, change, without=[key]) as proxy:
+        report, said = await pulled(proxy.url, out, match=[f"{key}=R"])
+
+    assert (report.fetched, proxy.retrieves) == (0, []), said
+
+
 async def test_a_service_that_is_down_ends_the_run(out):
     [port] = free_ports(1)
 
