@@ -160,8 +160,8 @@ def _parse_content_type(content_type: str) -> tuple[str, str | None]:
     kind = media_types.parse(outer.parameters.get("type", media_types.DICOM)).name
     if outer.name != media_types.MULTIPART or kind not in (media_types.DICOM, *_MODELS):
         raise UnsupportedMedia(
-            f"Send {media_types.MULTIPART} with a type of {media_types.DICOM}, "
-            f"{media_types.JSON} or {media_types.XML}."
+            f"Send one file as {media_types.DICOM}, or send {media_types.MULTIPART} with a type of "
+            f"{media_types.DICOM}, {media_types.JSON} or {media_types.XML}."
         )
     if not (boundary := outer.parameters.get("boundary")):
         raise BadRequest("Content-Type names no boundary.")

@@ -320,6 +320,7 @@ async def test_a_body_of_another_type_is_refused(serve_folder, content_type, sta
     )
 
     assert reply.json["status"] == status
+    assert ("one file as application/dicom," in reply.detail) == (status == 415)
 
 
 @pytest.mark.parametrize(("limit", "value"), [("UPLOAD_BYTES", 500), ("UPLOAD_PARTS", 2)])
