@@ -29,9 +29,12 @@ def is_token(text: str) -> bool:
     return re.fullmatch(r"[!-~]+", text) is not None
 
 
-def is_link_id(text: str) -> bool:
-    """Return whether the text has the form of a link's ID."""
-    return re.fullmatch("[0-9a-f]{16}", text) is not None
+def parse_link_id(text: str) -> str:
+    """Return the ID of one link, from `ID`, `link:ID` or `"link:ID (name)"` as `audit` prints."""
+    # A caller with several links has all their names, and only the first would be revoked.
+    if not (found := re.fullmatch(r'"?(?:link[: ])?([0-9a-f]{16})(?: \((?!.*link:).*)?"?', text)):
+        raise ValueError("must hold the IDs of links, each 16 characters of 0-9 and a-f")
+    return found[1]
 
 
 def parse_lifetime(value: str | float) -> float:
@@ -179,9 +182,7 @@ class Links(Section):
     @field_validator("revoked")
     @classmethod
     def _are_ids(cls, ids: tuple[str, ...]) -> tuple[str, ...]:
-        if not all(map(is_link_id, ids)):  # A mistyped ID would leave its link working.
-            raise ValueError("must hold the IDs of links, each 16 characters of 0-9 and a-f")
-        return ids
+        return tuple(map(parse_link_id, ids))  # A mistyped ID would leave its link working.
 
 
 class Auth(Section):

@@ -26,7 +26,7 @@ class AuditRecord(msgspec.Struct, kw_only=True):
     request_id: str
     who: str | None
     link: str | None = None
-    """The id of the link that gave access, or of the one that `who` made with this request."""
+    """The id of the link that gave access or was refused, or that `who` made with this request."""
     address: str
     transaction: str | None = None
     method: str

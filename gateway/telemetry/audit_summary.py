@@ -159,6 +159,8 @@ def _action_of(record: AuditRecord) -> Action | None:
     """Return what a request did, or None if it concerned no patient's data."""
     if record.method == "OPTIONS" or not (record.studies or record.patients):
         return None
+    if record.who is None and record.link:
+        return Action.UNSERVED  # The link had expired or been revoked.
     transaction = record.transaction or _transaction_of(record)
     if transaction.startswith("Store") and not record.complete:
         return Action.UPLOADED  # What was stored before the client left stays stored.
@@ -186,6 +188,6 @@ def _names(record: AuditRecord) -> set[str]:
     """Return the caller's names, in folded case. A link's holder has its ID and its name too."""
     who, link = record.who or "", f"link:{record.link}"
     names = {who}
-    if record.link and who.partition(" ")[0] == link:
+    if record.link and who.partition(" ")[0] in (link, ""):  # A refused link has only its ID.
         names |= {link, record.link, who.removeprefix(f"{link} (").removesuffix(")")}
     return {name.casefold() for name in names}

@@ -13,7 +13,7 @@ from gateway.io.reloading import Reloadable, log_failed_reload
 from gateway.web import refusals, sign_in_page
 from gateway.web.access import Authenticator, Principal, origin
 from gateway.web.access.cookies import Cookies
-from gateway.web.access.errors import SignedOut
+from gateway.web.access.errors import LinkEnded, SignedOut
 from gateway.web.access.session import Session
 from gateway.web.context import RequestContext
 from gateway.web.lifecycle import Responder
@@ -110,6 +110,9 @@ class AccessControl:
         except (Unauthenticated, Forbidden) as error:
             if ctx.writer.response is not None:
                 raise
+            if isinstance(error, LinkEnded):
+                ctx.refused_link = error.link
+                ctx.studies.update(error.studies)
             if not ctx.request.headers.get("Accept", "").startswith("text/html"):
                 return refusals.as_problem(error, ctx.headers)
             address, offers = self._address(ctx), self.offers

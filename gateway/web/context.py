@@ -50,6 +50,7 @@ class RequestContext:
         "path_params",
         "patients",
         "principal",
+        "refused_link",
         "request",
         "route",
         "settings",
@@ -97,6 +98,8 @@ class RequestContext:
         """The studies that it touched, for the audit trail."""
         self.patients: set[str] = set()
         """The real Patient IDs of what it touched, for the audit trail alone."""
+        self.refused_link: str | None = None
+        """The ID of the expired or revoked link that it came with, for the audit trail."""
         self._listing_patients = listing_patients
         self.audited = True
         """False for requests that hold no data and would flood the trail, such as OHIF's files."""

@@ -193,7 +193,7 @@ def _audit_record(ctx: RequestContext, status: int) -> AuditRecord:
         time=datetime.now(UTC),
         request_id=ctx.id,
         who=who and _escape_surrogates(who),
-        link=ctx.principal.link,
+        link=ctx.refused_link or ctx.principal.link,
         address=_escape_surrogates(ctx.caller.address or request.remote or ""),
         transaction=ctx.route,
         method=request.method,

@@ -250,3 +250,9 @@ def test_a_long_trail_is_not_held_in_memory(trail):
 
     assert sections(result) == {RETRIEVED: ["1 user-4999 A 1.4999"]}
     assert peak < 1 << 20
+
+
+def test_an_upload_with_a_dead_link_that_broke_off_stored_nothing(trail):
+    refused = line(None, "StoreInstances", patients=(), link="k3", status=401, complete=False)
+
+    assert sections(audit(trail(refused))) == {UNSERVED: ["1 - - 1.1 link k3, 1 broke off"]}

@@ -12,8 +12,9 @@ from hypothesis import strategies as st
 from gateway.cli import main
 from gateway.config.auth import Links
 from gateway.errors import SetupError
-from gateway.web.access.errors import LinkAltered
+from gateway.web.access.errors import LinkAltered, LinkRevoked
 from gateway.web.access.links import MAX_STUDIES, LinkSigner
+from tests.cli.test_audit_command import UNSERVED, audit, sections
 from tests.support.gateway import eventually
 from tests.support.instances import PLANTED_NAME, STUDY, image, path_of, to_bytes
 from tests.web.browsers import KEY, share
@@ -143,7 +144,7 @@ async def test_a_link_works_on_every_replica_that_has_the_key(
 
 @pytest.mark.parametrize("end", ["expired", "revoked", "shortened", "new key"])
 async def test_a_dead_link_says_what_happened_and_whom_to_ask(
-    gateway, browser_for, link_clock, key_file, end
+    gateway, browser_for, link_clock, key_file, trail, end
 ):
     link, browser = (await share(gateway, expires_in="2h")).json, await browser_for(gateway)
     await browser.sign_in(link=link["token"])
@@ -170,6 +171,50 @@ async def test_a_dead_link_says_what_happened_and_whom_to_ask(
     assert page.status == 401
     assert b"Ask the &lt;imaging&gt; desk" in page.body
     assert not any(secret.encode() in page.body for secret in (PLANTED_NAME, link["token"]))
+    refused = [line for line in await audit_lines(trail, 7) if line["status"] == 401]
+    named = (None, []) if end == "new key" else (link["id"], [STUDY])
+    assert [(line["who"], line["link"], line["studies"]) for line in refused] == [
+        (None, *named)
+    ] * 4
+    assert link["token"].rpartition(".")[2] not in trail.read_text()
+
+
+async def test_every_filter_of_audit_finds_a_dead_link_as_refused(gateway, link_clock, trail):
+    link = (await share(gateway, expires_in="1h")).json
+    link_clock.ahead = 3602
+
+    await gateway.get(path_of(SHARED), headers=bearer(link["token"]))
+
+    await audit_lines(trail, 2)
+    for option in (
+        f"--who={link['id']}",
+        f"--who=link:{link['id']}",
+        "--patient=P1",
+        f"--study={STUDY}",
+    ):
+        report = sections(audit(trail, option))
+        report.pop("Made a link", None)
+        assert report == {UNSERVED: [f"1 - P1 {STUDY} link {link['id']} from ehr"]}
+
+
+@pytest.mark.parametrize("form", ["{}", "link:{}", "link {}", '"link:{} (Case #2, again)"'])
+def test_a_link_is_revoked_as_audit_prints_it(signer, key_file, tmp_path, form):
+    link, token = signer.make([STUDY], 60, "")
+    (file := tmp_path / "revoked").write_text(form.format(link.id))
+
+    for setting in {"revoked": [form.format(link.id)]}, {"revoked_file": file}:
+        with pytest.raises(LinkRevoked):
+            LinkSigner(Links(key_file=key_file, **setting)).verify(token)
+
+
+@pytest.mark.parametrize("form", ["link:", "link:{0}0", "{0} {0}", "link:{0} (a), link:{0} (b)"])
+def test_text_that_names_no_single_link_is_refused(key_file, tmp_path, form):
+    (file := tmp_path / "revoked").write_text(text := form.format("403c8d7a29928d4f"))
+
+    with pytest.raises(SetupError, match="line 1"):
+        LinkSigner(Links(key_file=key_file, revoked_file=file))
+    with pytest.raises(ValueError, match="IDs of links"):
+        Links(key_file=key_file, revoked=[text])
 
 
 async def test_a_line_in_the_file_of_revoked_links_ends_that_link(

@@ -7,11 +7,20 @@ class SignedOut(Unauthenticated):
     """The request has no credential, or its session has ended."""
 
 
-class LinkExpired(Unauthenticated):
+class LinkEnded(Unauthenticated):
+    """The link's signature holds, so its ID and studies can be audited, but it no longer works."""
+
+    def __init__(self, message: str, link: str, studies: tuple[str, ...]) -> None:
+        super().__init__(message)
+        self.link = link
+        self.studies = studies
+
+
+class LinkExpired(LinkEnded):
     """The link's time has passed."""
 
 
-class LinkRevoked(Unauthenticated):
+class LinkRevoked(LinkEnded):
     """The administrator has withdrawn the link."""
 
 

@@ -12,7 +12,7 @@ from functools import lru_cache
 
 import msgspec
 
-from gateway.config.auth import Links, is_link_id
+from gateway.config.auth import Links, parse_link_id
 from gateway.dicom.values import is_uid
 from gateway.errors import BadRequest, SetupError
 from gateway.web.access import secret_files
@@ -93,12 +93,13 @@ class LinkSigner:
         """Return a link that holds now, or raise LinkAltered, LinkRevoked or LinkExpired."""
         link = self._decoded(token)
         if link.id in self._revoked:
-            raise LinkRevoked(f"This link has been withdrawn. {self._ask}")
+            raise LinkRevoked(f"This link has been withdrawn. {self._ask}", link.id, link.studies)
         # Lowering `max_lifetime` also shortens the links that are already out.
         end = min(link.expires, link.made + math.ceil(self._max_lifetime))
         if time.time() >= end:
             when = datetime.fromtimestamp(end, UTC)
-            raise LinkExpired(f"This link expired on {when:%Y-%m-%d at %H:%M} UTC. {self._ask}")
+            message = f"This link expired on {when:%Y-%m-%d at %H:%M} UTC. {self._ask}"
+            raise LinkExpired(message, link.id, link.studies)
         return link
 
     def _decode(self, token: str) -> Link:
@@ -129,8 +130,13 @@ def _read_revoked(settings: Links) -> list[str]:
     if not (path := settings.revoked_file):
         return []
     lines = secret_files.read_text(path, "auth.links.revoked_file").splitlines()
-    ids = [line.partition("#")[0].strip() for line in lines]
-    for number, link_id in enumerate(ids, 1):
-        if link_id and not is_link_id(link_id):
-            raise SetupError(f"{path}, line {number}: a link's ID is 16 characters of 0-9 and a-f.")
+    ids = []
+    for number, line in enumerate(lines, 1):
+        try:
+            if text := line.partition("#")[0].strip():
+                ids.append(parse_link_id(text))
+        except ValueError:
+            raise SetupError(
+                f"{path}, line {number}: give one link's ID, of 16 characters of 0-9 and a-f."
+            ) from None
     return ids
