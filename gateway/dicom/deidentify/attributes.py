@@ -195,6 +195,8 @@ def _binary(found: Element | Bulk) -> Element | Bulk | None:
     """Return what stays of numbers or bytes that the profile keeps."""
     if isinstance(found, Element) and found.tag == icc.PROFILE:
         return Element(found.parent, found.tag, found.vr, icc.cleaned_value(found.value))
+    if isinstance(found, Element) and forms.is_misplaced_text(found.tag, found.vr, found.value):
+        return None
     length = found.length if isinstance(found, Bulk) else len(found.value)
     return None if forms.overruns(found.tag, found.vr, length) else found
 

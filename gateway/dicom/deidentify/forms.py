@@ -57,10 +57,24 @@ def checked(name: str, value: bytes) -> bytes:
 
 def overruns(tag: int, name: str, length: int) -> bool:
     """Return whether binary numbers exceed what their tag takes by enough to be an attribute."""
+    return _surplus(tag, name, length) >= _HEADER_BYTES
+
+
+def is_misplaced_text(tag: int, name: str, value: bytes) -> bool:
+    """Return whether binary numbers are too many for their tag, and read as text.
+
+    Text gets there if it is stored as UN or without a VR. Reading as text is no proof by itself:
+    the FD 9.6 is `333333#@`.
+    """
+    return _surplus(tag, name, len(value)) > 0 and not _NOT_TEXT.search(value)
+
+
+def _surplus(tag: int, name: str, length: int) -> int:
+    """Return by how many bytes binary numbers exceed the most that their tag takes, if it says."""
     if name not in vr.VALUE_SIZE or "OW" in vr.listed(tag):
-        return False
+        return 0
     most = dictionary_VM(tag).rpartition("-")[2]
-    return most.isdigit() and length >= int(most) * vr.VALUE_SIZE[name] + _HEADER_BYTES
+    return length - int(most) * vr.VALUE_SIZE[name] if most.isdigit() else 0
 
 
 def ordinal(value: bytes) -> bytes:

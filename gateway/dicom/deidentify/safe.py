@@ -21,7 +21,7 @@ BYTES = tags_of(
     """ICCProfile FillPattern WaveformData WaveformPaddingValue ChannelMinimumValue
     ChannelMaximumValue"""
 )
-"""The values of VR OB that stay, an ICC profile only in part. Any other may be a file of its own."""
+"""The values of VR OB that stay, an ICC profile only in part. Any other may be a whole file."""
 
 CLASS_UIDS = tags_of(
     """SOPClassUID ReferencedSOPClassUID RelatedGeneralSOPClassUID OriginalSpecializedSOPClassUID

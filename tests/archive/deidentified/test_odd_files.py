@@ -8,9 +8,10 @@ import numpy as np
 import PIL.ImageCms
 import pytest
 from pydicom import uid
-from pydicom.datadict import keyword_dict
+from pydicom.datadict import dictionary_VR, keyword_dict
 from pydicom.encaps import generate_frames
 
+from gateway.dicom import vr
 from tests.archive.deidentified.test_pixels import CT, with_syntax
 from tests.support.deidentified import ct, fetched, found, view_path
 from tests.support.instances import encapsulated, item, path_of, read, rle, to_bytes
@@ -177,3 +178,30 @@ async def test_a_fragment_with_an_undeclared_frame_is_withheld(
     gateway = await folder_view(with_syntax(original, syntax))
 
     assert (await gateway.get(view_path(original))).status == status
+
+
+@pytest.mark.parametrize(
+    ("keyword", "value", "kept"),
+    [
+        ("FailureReason", b"SECRET", None),
+        ("FailureReason", b"DOE\0", None),
+        ("RecommendedDisplayFrameRateInFloat", "MÜLLER ".encode(), None),
+        ("FailureReason", b"AB", 0x4241),
+        ("EventTimeOffset", struct.pack("<d", 9.6), 9.6),
+    ],
+)
+async def test_text_that_is_too_long_for_a_numbers_tag_is_removed(
+    folder_view, keyword, value, kept
+):
+    tag = keyword_dict[keyword]
+    name = dictionary_VR(tag)
+    data = to_bytes(ct(**{keyword: 0}))
+    original = data.replace(
+        explicit(tag, name, bytes(vr.VALUE_SIZE[name])), explicit(tag, "UN", value)
+    )
+    assert original != data
+    gateway = await folder_view(original)
+
+    [listed] = await found(gateway, f"/instances?includefield={keyword}")
+
+    assert (await fetched(gateway, original)).get(keyword) == listed.get(keyword) == kept
