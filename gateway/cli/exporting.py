@@ -86,6 +86,8 @@ def _run(opening: AbstractAsyncContextManager[Service], work: _Work, options: Op
         with logging_to_stderr("error", "text"):
             async with _progress_bars(console, report), opening as service:
                 service = replace(service, jobs=options.jobs, retries=options.retries)
+                for line in service.unmatched_lines:
+                    report.problem(f"Line {line} of deidentify.cohort", "It matched nothing.")
                 await work(service, searches, report)
 
     runtime.run(main())

@@ -3,7 +3,7 @@
 import asyncio
 import random
 import urllib.request
-from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass, field
 from itertools import count
@@ -20,6 +20,7 @@ from gateway._version import __version__
 from gateway.config.types import is_loopback
 from gateway.dicom.layout import Target
 from gateway.errors import GatewayError, SetupError
+from gateway.web.service import DEIDENTIFICATION_HEADER
 
 T = TypeVar("T")
 
@@ -62,6 +63,8 @@ class Service:
     jobs: int = 4
     """The maximum number of requests at once."""
     retries: int = 5
+    unmatched_lines: Sequence[int] = ()
+    """If it is a view that this process serves, the lines of its cohort that matched nothing."""
 
 
 class Client:
@@ -73,6 +76,8 @@ class Client:
 
     def __init__(self, service: Service) -> None:
         self.jobs = service.jobs
+        self.deidentification: str | None = None
+        """Once it has answered, the fingerprint of the service's view, or "" if it names none."""
         self._service = service
         self._failures_in_a_row = 0
         self._session = aiohttp.ClientSession(
@@ -107,6 +112,7 @@ class Client:
             async with self._session.get(url, headers=headers) as response:
                 if response.status not in (200, 204, 206):
                     raise await _refusal(response)
+                self._require_same_deidentification(response)
                 yield response
         except aiohttp.ClientSSLError as error:
             raise SetupError(f"{error}. To trust another CA, set SSL_CERT_FILE.") from None
@@ -134,6 +140,15 @@ class Client:
                 await asyncio.sleep(min(pause, _LONGEST_PAUSE))
         self._failures_in_a_row = 0
         return result
+
+    def _require_same_deidentification(self, response: aiohttp.ClientResponse) -> None:
+        fingerprint = response.headers.get(DEIDENTIFICATION_HEADER, "")
+        if self.deidentification not in (None, fingerprint):
+            raise SetupError(
+                "The service's de-identification changed during this run, or its replicas differ. "
+                "Ask its administrator, and run this again."
+            )
+        self.deidentification = fingerprint
 
     def _stop_if_down(self, failure: Transient) -> None:
         """End the run rather than wait through the retries of every instance that is left."""

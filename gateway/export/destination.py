@@ -19,7 +19,9 @@ from gateway.errors import SetupError
 from gateway.io.source import CHUNK
 
 _VALID_UID = re.compile(r"(?=.{1,64}\Z)[0-9]+(\.[0-9]+)*")
+_PULLED = re.compile(r"(?:(?:[0-9.]+|x[0-9a-f]{32})/){2}.+")
 _UNFINISHED = ".unfinished"
+_DEIDENTIFICATION = PurePosixPath("deidentification.txt")
 
 
 def path_of(instance: Target, suffix: str) -> PurePosixPath:
@@ -46,6 +48,27 @@ class Destination:
         return await asyncio.to_thread(
             lambda: {each for each in instances if (self._root / path_of(each, suffix)).is_file()}
         )
+
+    async def require_made_under(self, deidentification: str | None) -> None:
+        """Raise if the folder has files from another view than this fingerprint's, or from none."""
+        if await asyncio.to_thread(self._holds_other, _line(deidentification)):
+            raise SetupError(
+                f"The files in {self._root} were pulled under other de-identification: its key, "
+                "settings or rules have changed, or it was turned on or off. They may hold what "
+                "would now be removed. Give --to an empty folder, or go back to the old settings."
+            )
+
+    async def claim(self, deidentification: str | None) -> None:
+        """Check and record the fingerprint of the view, if any, before any of its files is kept."""
+        await self.require_made_under(deidentification)
+
+        async def content() -> AsyncGenerator[Chunk, None]:
+            yield _line(deidentification)
+
+        if deidentification:
+            await self.write(_DEIDENTIFICATION, content())
+        else:
+            await asyncio.to_thread((self._root / _DEIDENTIFICATION).unlink, missing_ok=True)
 
     @asynccontextmanager
     async def opened(self) -> AsyncIterator[None]:
@@ -86,6 +109,16 @@ class Destination:
         async with aclosing(chunks), self.draft(chunks) as draft:
             await self.keep(draft, path)
 
+    def _holds_other(self, line: bytes) -> bool:
+        try:
+            recorded = (self._root / _DEIDENTIFICATION).read_bytes()
+        except FileNotFoundError:
+            recorded = b""
+        except OSError as error:
+            raise SetupError(f"Can't read {error.filename}: {error.strerror}.") from None
+        paths = (path.relative_to(self._root).as_posix() for path in self._root.glob("*/*/*"))
+        return recorded.strip() != line.strip() and any(map(_PULLED.fullmatch, paths))
+
     def _prepare(self, lock: filelock.BaseFileLock) -> None:
         self._unfinished.mkdir(parents=True, exist_ok=True)
         lock.acquire()
@@ -95,6 +128,10 @@ class Destination:
     def _clean_up(self, lock: filelock.BaseFileLock) -> None:
         shutil.rmtree(self._unfinished, ignore_errors=True)
         lock.release()
+
+
+def _line(fingerprint: str | None) -> bytes:
+    return f"{fingerprint or ''}\n".encode(errors="replace")
 
 
 def _move(draft: Path, path: Path) -> None:

@@ -33,6 +33,7 @@ async def pull(
     ):
         inventory = Inventory(client, report)
         await inventory.select(searches)
+        await destination.claim(client.deidentification)
         form = JsonFiles(destination, rules, codecs) if as_json else DicomFiles(destination, rules)
         fetch = _Fetcher(client, report, destination, form).fetch
 
@@ -65,6 +66,8 @@ async def count(
     async with aclosing(Client(service)) as client:
         inventory = Inventory(client, report)
         await inventory.select(searches)
+        if folder:
+            await Destination(folder).require_made_under(client.deidentification)
         async with aclosing(inventory.series()) as listed:
             async for series in listed:
                 if folder:

@@ -8,12 +8,14 @@ from pathlib import Path
 
 from yarl import URL
 
-from gateway.api import running
+from gateway.api import create_archive
+from gateway.archive.deidentified import DeidentifiedArchive
 from gateway.config import Settings
 from gateway.config.auth import Auth, is_token
 from gateway.config.settings import Server
 from gateway.errors import SetupError
 from gateway.export.client import TOKEN_VARIABLE, Service
+from gateway.web.server import serving
 
 
 def is_url(source: str) -> bool:
@@ -55,5 +57,11 @@ async def local_service(settings: Settings) -> AsyncIterator[Service]:
         "server": Server(port=0, memory=settings.server.memory, shutdown_timeout=0),
         "auth": Auth.model_validate({"tokens": [{"token": secret, "name": "pull"}]}),
     }
-    async with running(settings.model_copy(update=own)) as url:
-        yield Service(URL(url), secret)
+    settings = settings.model_copy(update=own)
+    archive = create_archive(settings)
+    async with serving(settings, archive) as server:
+        await archive.scanned()
+        if not (health := archive.health()).ready:
+            raise SetupError(health.problem)
+        unmatched = archive.unmatched_lines if isinstance(archive, DeidentifiedArchive) else ()
+        yield Service(URL(server.service_url), secret, unmatched_lines=unmatched)

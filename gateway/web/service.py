@@ -27,6 +27,9 @@ from gateway.web.endpoints import read_body
 from gateway.web.problems import HttpError
 from gateway.web.routes import ROUTES, WADO_URI, Route
 
+DEIDENTIFICATION_HEADER = "X-Deidentification"
+"""The header in which a de-identified view gives the fingerprint of its settings and key."""
+
 _FORM = "application/x-www-form-urlencoded"
 _LOST_PLUS = re.compile(r"(?<=\w) (?=\w)")
 _LIBRARIES_THAT_ENCODE = ("imagecodecs", "msgspec", "numpy", "pillow", "pydicom", "zlib-ng")
@@ -43,6 +46,7 @@ class Service:
         self.resources = _resources(writable=settings.writable)
         """For each path below the service's URL, the route of each method."""
         self._access = access
+        self._deidentification = settings.deidentify.fingerprint() if settings.deidentify else ""
         rules, as_stored = settings.bulkdata.rules, settings.compat.wildcard_as_stored
         # Another build of a library may compress or round differently, so ETags cover those too.
         build = __version__, FORMAT, platform.machine(), *map(version, _LIBRARIES_THAT_ENCODE)
@@ -79,6 +83,8 @@ class Service:
             ctx.studies.add(target.study)
         if method != "OPTIONS":
             principal.require(route.right, target.study)
+        if self._deidentification:
+            ctx.headers[DEIDENTIFICATION_HEADER] = self._deidentification
         if has_query := bool(request.rel_url.raw_query_string):
             parameters.refuse_anonymize(request.query)
         ctx.target, ctx.accepted = target, _accepted(request, route)

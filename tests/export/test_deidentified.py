@@ -6,7 +6,9 @@ from io import BytesIO
 import pytest
 from pydicom import uid
 
-from tests.support.export import command, manifest_of, scans
+from gateway.errors import SetupError
+from gateway.export.pull import count
+from tests.support.export import command, export, files_in, manifest_of, proxy_of, pulled, scans
 from tests.support.instances import PLANTED_NAME, read
 
 VIEW = {"key": "0123456789abcdef" * 4}
@@ -54,3 +56,75 @@ async def test_a_pull_by_a_real_id_says_where_real_ids_belong(tmp_path, out):
     status, output = await command(tmp_path, "pull", folder, *arguments)
 
     assert (status, "deidentify.cohort" in output) == (1, True), output
+
+
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [
+        (None, VIEW),
+        (VIEW, None),
+        (VIEW, {"key": "another key " * 4}),
+        (VIEW | {"retain": ["full_dates"]}, VIEW),
+        (VIEW | {"keep": ["StudyDescription"]}, VIEW | {"keep": ["SeriesDescription"]}),
+        (VIEW | {"allow": ["UltrasoundImageStorage"]}, VIEW),
+    ],
+)
+async def test_a_folder_of_other_deidentification_is_refused(serve_folder, out, before, after):
+    old, new = [await serve_folder(FILES[0], deidentify=view) for view in (before, after)]
+    await pulled(old.url, out)
+    written = files_in(out), manifest_of(out)
+
+    with pytest.raises(SetupError, match="Give --to an empty folder"):
+        await pulled(new.url, out)
+    with pytest.raises(SetupError, match="Give --to an empty folder"):
+        await export(count, new.url, out, as_json=False)
+
+    assert (files_in(out), manifest_of(out)) == written
+    assert not any(VIEW["key"][:8].encode() in data.lower() for data in written[0].values())
+    report, _ = await pulled(old.url, out)
+    assert (report.is_complete, report.present) == (True, 1)
+
+
+async def test_a_folder_without_pulled_files_takes_any_deidentification(serve_folder, out):
+    view, plain = [await serve_folder(FILES[0], deidentify=each) for each in (VIEW, None)]
+    (out / "notes/2026").mkdir(parents=True)
+    (out / "notes/2026/plan.json").touch()
+    await pulled(view.url, out, match=["PatientID=nobody"])
+
+    report, _ = await pulled(plain.url, out)
+
+    assert report.fetched == 1
+    with pytest.raises(SetupError, match="other de-identification"):
+        await pulled(view.url, out)
+
+
+async def test_a_change_of_deidentification_during_a_pull_ends_it(serve_folder, out):
+    def change(answer):
+        answer.headers["X-Deidentification"] = "new" if answer.is_retrieve else "old"
+
+    gateway = await serve_folder(FILES[0], deidentify=VIEW)
+    async with proxy_of(gateway.url, change) as proxy:
+        with pytest.raises(SetupError, match="changed during this run"):
+            await pulled(proxy.url, out)
+
+    assert not any(out.rglob("*.dcm"))
+
+
+async def test_a_mistyped_row_fails_a_pull_until_it_is_corrected(tmp_path, out):
+    (folder := tmp_path / "images").mkdir()
+    (folder / "first").write_bytes(FILES[0])
+    (folder / "second").write_bytes(scans("P2", "1.2", SOPClassUID=uid.CTImageStorage)[0])
+
+    async def pull(second, retain=""):
+        (tmp_path / "cohort.csv").write_text(f"PatientID\nREAL-ID\n\n{second}\n")
+        section = f"{{key: {VIEW['key']}, cohort: cohort.csv, retain: [{retain}]}}"
+        (settings := tmp_path / "research.yaml").write_text(f"deidentify: {section}")
+        return await command(tmp_path, "pull", folder, "--config", settings, "--to", out)
+
+    status, output = await pull("P22")
+    assert (status, len(manifest_of(out))) == (1, 1), output
+    assert "Line 4 of deidentify.cohort: It matched nothing." in output
+    status, output = await pull("P2")
+    assert (status, len(manifest_of(out))) == (0, 2), output
+    status, output = await pull("P2", "device")
+    assert (status, "Give --to an empty folder" in output) == (1, True), output

@@ -33,7 +33,6 @@ from gateway.archive.deidentified.search import CatalogSearch
 from gateway.archive.instance import Instance
 from gateway.archive.search import walk
 from gateway.dicom.bulk import BulkRules
-from gateway.dicom.deidentify import rewrite
 from gateway.dicom.deidentify.profile import Profile
 from gateway.dicom.deidentify.pseudonyms import Pseudonyms
 from gateway.dicom.deidentify.screening import Withheld
@@ -66,7 +65,7 @@ class DeidentifiedArchive:
         self._archive = archive
         self._pseudonyms = pseudonyms
         # The dictionary is pydicom's, and decides which attributes are known.
-        self._shape = f"{__version__} {pydicom.__version__} {rewrite.FORMAT} {profile}"
+        self._shape = f"{__version__} {pydicom.__version__} {profile}"
         state = pseudonyms.token("state", f"{self._shape} {FORMAT} {rules} {cohort}")
         self._db = Database(state_dir, "deidentified", SCHEMA, state)
         self._cleaner = RecordCleaner(profile, pseudonyms)
@@ -93,12 +92,18 @@ class DeidentifiedArchive:
     def health(self) -> Health:
         health = redacted_health(self._archive.health())
         own = self._tasks.problem or self._refresher.problem
+        unmatched = {"cohort_unmatched_rows": len(self.unmatched_lines)}
         return replace(
             health,
             ready=health.ready and not own,
             problem=own or health.problem,
-            metrics=health.metrics | self._refresher.metrics,
+            metrics=health.metrics | self._refresher.metrics | unmatched,
         )
+
+    @property
+    def unmatched_lines(self) -> list[int]:
+        """The lines of the cohort's list that matched no study at the latest full refresh."""
+        return self._refresher.unmatched_lines
 
     async def scanned(self) -> None:
         await self._refresher.attempted.wait()
@@ -159,8 +164,7 @@ class DeidentifiedArchive:
         raise Forbidden("A de-identified view is read-only.")
 
     async def _deidentified(self, study: Member, original: Instance) -> Instance:
-        in_cohort = self._refresher.admits(study, original.patient_id)
-        return await self._plans.deidentified(original, in_cohort=in_cohort)
+        return await self._plans.deidentified(original, self._refresher.admitted(study))
 
     async def _resolve(self, target: Target) -> tuple[Member, Target]:
         """Return a target's study and its real UIDs. What is known lasts until the next refresh."""

@@ -35,7 +35,7 @@ class Member(NamedTuple):
     study: str
     real_study: str
     real_patients: tuple[str, ...]
-    """The Patient IDs under which the cohort's searches found it."""
+    """The `patient_key`s under which the cohort's searches found it."""
     fingerprint: str
     """A text that changes with the archive's matches for the study, which count its instances."""
 

@@ -15,6 +15,7 @@ from gateway import limits
 from gateway.archive.database import Database
 from gateway.archive.deidentified import catalog
 from gateway.archive.deidentified.catalog import ONE_INSTANCE
+from gateway.archive.deidentified.cohort import is_among
 from gateway.archive.deidentified.redaction import redacting
 from gateway.archive.deidentified.virtual_file import Page, VirtualFile, paginated
 from gateway.archive.instance import Instance
@@ -29,8 +30,8 @@ from gateway.dicom.layout import Description, Layout, Target
 from gateway.io.source import Changed, announce
 from gateway.io.tasks import SingleFlight
 
-_STRANGER = "its patient is not in the cohort"
 _RECENT_BYTES = 24 * limits.MIB
+_Patients = tuple[str, ...] | None
 
 
 class _Plan(NamedTuple):
@@ -97,14 +98,17 @@ class Plans:
         """Drop the plans in memory, whose further pages may no longer be on disk."""
         self._recent.clear()
 
-    async def deidentified(self, original: Instance, *, in_cohort: bool) -> DeidentifiedInstance:
-        """Return the view of an instance that the caller holds, or raise `Withheld`."""
+    async def deidentified(self, original: Instance, patients: _Patients) -> DeidentifiedInstance:
+        """Return the view of an instance that the caller holds, or raise `Withheld`.
+
+        `patients` are those whom the cohort admits in its study, as `is_among` takes them.
+        """
         if not (digest := original.memos.get(Plans)):
             with redacting():  # Even what follows the pixels may withhold it.
                 digest = original.memos[Plans] = _digest(await original.described())
-        state = original.layout.target, original.validator, digest, in_cohort
+        state = original.layout.target, original.validator, digest, patients
         if not (plan := self._recent.get(state)):
-            find = partial(self._find, original, repr(state), in_cohort=in_cohort)
+            find = partial(self._find, original, repr(state), patients)
             plan = await self._making.run(state, find)
             if _weight(plan) <= _RECENT_BYTES:
                 self._recent[state] = plan
@@ -114,14 +118,14 @@ class Plans:
         source = VirtualFile(original.data, plan.size, plan.first, page_at)
         return DeidentifiedInstance(source, plan, original)
 
-    async def _find(self, original: Instance, state: str, *, in_cohort: bool) -> _Plan | str:
+    async def _find(self, original: Instance, state: str, patients: _Patients) -> _Plan | str:
         with original.hold():  # The request that began this may leave before the others.
             real = original.layout.target
             target, stamp = self._pseudonyms.target(real), self._token(state)
             stored = await self._db.read(partial(_read_plan, target=target, stamp=stamp))
             if not stored:
                 try:
-                    stored = await self._make(original, target, stamp) if in_cohort else _STRANGER
+                    stored = await self._make(original, target, stamp, patients)
                 except Withheld as reason:
                     stored = str(reason)
                 await self._db.write(partial(_save_plan, target=target, stamp=stamp, plan=stored))
@@ -133,11 +137,14 @@ class Plans:
         first = Page(0, stored.first)
         return _Plan(target, stamp, version, validator, stored.size, first, stored.description)
 
-    async def _make(self, original: Instance, target: Target, stamp: str) -> _Stored:
+    async def _make(
+        self, original: Instance, target: Target, stamp: str, patients: _Patients
+    ) -> _Stored:
         layout, data = original.layout, original.data
         # Every compressed frame is searched for comments, and is then found again by `describe`.
         is_read_whole = any(pixels.encapsulated for pixels in layout.pixels.values())
-        pieces = rewrite(data, layout, partial(original.frame, ""), self._profile, self._pseudonyms)
+        find_frame, in_cohort = partial(original.frame, ""), partial(is_among, patients)
+        pieces = rewrite(data, layout, find_frame, self._profile, self._pseudonyms, in_cohort)
         with redacting():
             announce(data, 0, is_read_whole and original.source.size)
             async with aclosing(paginated(pieces)) as pages:

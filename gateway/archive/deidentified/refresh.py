@@ -15,7 +15,7 @@ from gateway.archive.base import Archive, Health
 from gateway.archive.database import Database
 from gateway.archive.deidentified import catalog
 from gateway.archive.deidentified.catalog import Found, InstanceRow, Member, SeriesRow
-from gateway.archive.deidentified.cohort import Cohort
+from gateway.archive.deidentified.cohort import Cohort, is_among, patient_key
 from gateway.archive.deidentified.records import RecordCleaner
 from gateway.archive.indexed import omissions
 from gateway.archive.union.warnings import disagreement
@@ -82,6 +82,8 @@ class Refresher:
         self.refreshes = 0
         """The number of refreshes that have ended."""
         self.metrics = {"index_studies": 0, "index_instances": 0}
+        self.unmatched_lines: list[int] = []
+        """The lines of the cohort's list that matched no study when the archive last answered."""
         self._archive = archive
         self._db = db
         self._cleaner = cleaner
@@ -96,9 +98,9 @@ class Refresher:
         if self.problem:
             raise Unavailable(self.problem)
 
-    def admits(self, study: Member, patient_id: str) -> bool:
-        """Return whether an instance of a study is in the cohort. It may be another patient's."""
-        return not (self._cohort.rows and patient_id) or patient_id.strip() in study.real_patients
+    def admitted(self, study: Member) -> tuple[str, ...] | None:
+        """Return a study's patients who are in the cohort, or None for all. It may hold others."""
+        return study.real_patients if self._cohort.rows else None
 
     async def catch_up(self) -> list[str]:
         """Wait a moment for a change that is known of, and return the warnings of any search."""
@@ -140,7 +142,7 @@ class Refresher:
             async with self._archive.search(query) as matches, aclosing(matches.records) as records:
                 async for found in records:
                     patient = self._cleaner.pseudonyms.patient_of(found)
-                    admitted = self.admits(study, record.text_of(found, levels.PATIENT_ID))
+                    admitted = is_among(self.admitted(study), found)
                     row = self._cleaner.instance_row(found, patient, in_cohort=admitted)
                     if latest != (latest := (row.series, row.patient)):
                         series.append(self._cleaner.series_row(found, patient))
@@ -185,11 +187,18 @@ class Refresher:
         """Bring the catalog up to date, and return the warnings of what it may lack."""
         was_failing, warnings = self._is_failing(), set[str]()
         await self._db.write(catalog.forget_found)
-        for query in self._cohort.queries():
-            warnings.update(filter(_casts_doubt, await self._find_studies(query)))
+        unmatched = []
+        for line, query in self._cohort.queries():
+            has_matched, its_warnings = await self._find_studies(query)
+            warnings.update(filter(_casts_doubt, its_warnings))
+            if line and not has_matched:
+                unmatched.append(line)
         if warnings and (was_failing or self._is_failing()):
             warnings.add(_STALE)
         else:
+            if unmatched and unmatched != self.unmatched_lines:
+                _log.warning("cohort_rows_unmatched", lines=unmatched)
+            self.unmatched_lines = unmatched
             async with self._staging:
                 await self._db.write(catalog.remove_unfound)
         outdated, after = partial(catalog.outdated, read_before=time.time() - _REREAD_SECONDS), ""
@@ -205,11 +214,13 @@ class Refresher:
             after = page[-1].study
         return warnings
 
-    async def _find_studies(self, query: Query) -> list[str]:
+    async def _find_studies(self, query: Query) -> tuple[bool, list[str]]:
+        """Note a search's studies, and return whether it had any, and its warnings."""
         listed = self._cleaner.needed & levels.LISTED[Level.STUDY]
         required = listed | _COUNTS | {key.path[0] for key in query.keys}
         query, rows = replace(query, required=required, optional=frozenset()), list[Found]()
-        names, lacks_key = {record.key(key.path[0]) for key in query.keys}, False
+        names = {record.key(key.path[0]) for key in query.keys}
+        has_matched = lacks_key = False
         async with self._archive.search(query) as matches, aclosing(matches.records) as records:
             async for found in records:
                 # A PACS that ignores a key may still not return it, and would add every patient.
@@ -218,14 +229,14 @@ class Refresher:
                     continue
                 real = record.text_of(found, tags.STUDY)
                 digest = blake2b(msgspec.json.encode(found, order="sorted"), digest_size=8)
-                patient_id = record.text_of(found, levels.PATIENT_ID).strip()
                 study = self._cleaner.pseudonyms.uid(real)
-                rows.append(Found(study, real, patient_id, digest.hexdigest()))
+                rows.append(Found(study, real, patient_key(found), digest.hexdigest()))
+                has_matched = True
                 if len(rows) == catalog.PAGE:
                     await self._db.write(partial(catalog.note_found, rows=rows))
                     rows = []
         await self._db.write(partial(catalog.note_found, rows=rows))
-        return matches.warnings + [_UNPROVED] * lacks_key
+        return has_matched, matches.warnings + [_UNPROVED] * lacks_key
 
     def _is_failing(self) -> bool:
         return _Signs.of(self._archive.health()).failing

@@ -7,6 +7,9 @@ from gateway.dicom import tags, vr
 from gateway.dicom.deidentify import annex_e, safe
 from gateway.dicom.deidentify.safe import tags_of
 
+FORMAT = 3
+"""The version of this package's rules. Raise it with any change to the bytes that they make."""
+
 
 class Option(StrEnum):
     """An option of PS3.15 E.3, which retains something that the Basic Profile removes."""
@@ -112,8 +115,9 @@ class Profile:
         self._actions: dict[int, Action] = {}  # of known tags only, so the dictionary bounds it
 
     def __str__(self) -> str:
-        """Return text that is equal for equal profiles."""
-        return f"{sorted(map(str, self.retain))} {sorted(self.keep)} {sorted(self.allow)}"
+        """Return text that is equal for equal profiles under the same rules."""
+        retain = sorted(map(str, self.retain))
+        return f"{FORMAT} {retain} {sorted(self.keep)} {sorted(self.allow)}"
 
     def action(self, tag: int) -> Action:
         if action := self._actions.get(tag):

@@ -20,9 +20,6 @@ from gateway.dicom.record import Record
 from gateway.dicom.scanner import UNDEFINED, Scanner
 from gateway.errors import Damaged
 
-FORMAT = 2
-"""The version of the rules. Raise it with any change to the bytes that they make."""
-
 _FACTS = screening.TAGS | overlays.TAGS | {levels.PATIENT_ID, ISSUER, marks.DATES_MODIFIED}
 _LAST_FACT = max(_FACTS)
 
@@ -48,12 +45,22 @@ FindFrame = Callable[[int], Awaitable[list[Extent]]]
 
 
 async def rewrite(
-    data: Reader, layout: Layout, find_frame: FindFrame, profile: Profile, pseudonyms: Pseudonyms
+    data: Reader,
+    layout: Layout,
+    find_frame: FindFrame,
+    profile: Profile,
+    pseudonyms: Pseudonyms,
+    in_cohort: Callable[[Record], bool],
 ) -> AsyncIterator[Piece]:
-    """Yield the pieces of the new file. It may raise `Withheld` after any of them."""
+    """Yield the pieces of the new file. It may raise `Withheld` after any of them.
+
+    `in_cohort` is given a record with the real Patient ID and issuer.
+    """
     if not layout.ordered and await _has_conflicting_facts(data, layout):
         raise Withheld("it has two values for an attribute that decides whether it is served")
     header = await _facts(data, layout)
+    if not in_cohort(header):
+        raise Withheld("its patient is not in the cohort")
     screening.screen(header, profile.allow)
     pixels, target = layout.pixels.get(""), pseudonyms.target(layout.target)
     syntax = layout.syntax if pixels and pixels.encapsulated else syntaxes.EXPLICIT

@@ -151,6 +151,54 @@ async def test_another_patients_instance_in_a_study_of_the_cohort_is_withheld(se
     assert patients(await found(gateway, "/instances")) == [P1]
 
 
+async def test_the_same_id_of_another_issuer_in_a_study_of_the_cohort_is_withheld(serve_view):
+    own, stray = ct(IssuerOfPatientID="North"), ct(IssuerOfPatientID="South")
+    gateway = await serve_view(own, stray, cohort="PatientID,IssuerOfPatientID\nP1,North")
+
+    reply = await gateway.get(view_path(own, "studies"))
+
+    north = PSEUDONYMS.patient("P1", "North").pseudonym
+    assert [read(body).PatientID for body in reply.bodies] == [north]
+    assert f"{WITHHELD}1" in warnings_of(reply)
+    assert (await gateway.get(view_path(stray))).status == 404
+    assert patients(await found(gateway, "/instances")) == [north]
+
+
+async def test_searches_lack_another_issuers_instance_before_it_is_read(folder_view):
+    both = ct(IssuerOfPatientID="North"), ct(IssuerOfPatientID="South")
+    gateway = await folder_view(*both, cohort="PatientID,IssuerOfPatientID\nP1,South")
+
+    listed = await found(gateway, "/instances")
+
+    assert patients(listed) == [PSEUDONYMS.patient("P1", "South").pseudonym]
+
+
+async def test_an_issuer_that_only_one_side_names_withholds_nothing(pacs_view):
+    named, bare = ct(IssuerOfPatientID="North"), ct()
+
+    for switches in None, {"omitted_keys": ["IssuerOfPatientID"]}:
+        gateway = await pacs_view(named, bare, switches=switches)
+        assert len((await gateway.get(view_path(named, "studies"))).parts) == 2
+
+
+async def test_rows_that_match_nothing_are_counted_and_logged_by_line(pacs_view, log):
+    gateway = await pacs_view(ct(), cohort="Title\n\nPatientID\nTYPO\nP1\n\nLATE", refresh="50ms")
+
+    async def counts(rows):
+        ready = await gateway.get(f"{gateway.root}/readyz")
+        return ready.json["figures"]["cohort_unmatched_rows"] == rows
+
+    assert await counts(2)
+    gateway.pacs.add(to_bytes(of_study(7, PatientID="LATE")))
+    await eventually(lambda: b"[4]" in log.getvalue())
+
+    assert await counts(1)
+    events = map(json.loads, log.getvalue().splitlines())
+    assert [each["lines"] for each in events if "lines" in each] == [[4, 7], [4]]
+    assert b"TYPO" not in log.getvalue()
+    assert not warnings_of(await gateway.get("/studies"))
+
+
 async def test_a_pacs_that_ignores_the_cohorts_key_adds_nobody(pacs_view):
     switches = {"ignored_keys": ["AccessionNumber"], "omitted_keys": ["AccessionNumber"]}
     gateway = await pacs_view(ct(), cohort="AccessionNumber\nA1", switches=switches)
