@@ -118,7 +118,7 @@ def _wrap(archive: Archive, settings: Settings) -> Archive:
     if not (view := settings.deidentify):
         return archive
     pseudonyms = Pseudonyms(view.read_key())
-    cohort = Cohort(tuple(row.keys for row in read_list(view.cohort).rows) if view.cohort else ())
+    cohort = Cohort(read_list(view.cohort).rows if view.cohort else ())
     state, rules = settings.state_folder(), settings.bulkdata.rules
     return DeidentifiedArchive(
         archive, view.profile, pseudonyms, cohort, state, rules, view.refresh
