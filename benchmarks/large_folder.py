@@ -8,12 +8,11 @@ import requests
 
 from benchmarks import servers
 from benchmarks import workload as w
-from benchmarks.report import Row
+from benchmarks.report import limit_row
 
 FILES = 200_000
-_SECONDS = (
-    12  # long enough to take in the first rescan, which starts 3 s after the gateway is ready
-)
+_SECONDS = 12
+"""Long enough to take in the first rescan, which starts 3 s after the gateway is ready."""
 _STUDY = 10_042
 
 
@@ -46,7 +45,7 @@ def large_folder(run):
         ("An added file shows", added, 2),
         ("`/healthz` answers", waits, 0.25),
     ):
-        yield Row(f"{work}, at worst, at {FILES:,} files", "s", max(seconds), "the limit", most, 1)
+        yield limit_row(f"{work}, at worst, at {FILES:,} files", "s", max(seconds), most)
 
 
 def _seconds_until(server, instances):

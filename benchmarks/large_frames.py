@@ -15,7 +15,7 @@ from yarl import URL
 
 from benchmarks import servers
 from benchmarks.clients import curl, fetch
-from benchmarks.report import HEADER, Row, memory_row
+from benchmarks.report import Row, memory_row
 from gateway.dicom import codecs
 from gateway.dicom.image import Image
 from tests.support.gateway import OCTETS
@@ -80,7 +80,7 @@ def _not_reading(url, small):
     return max(waits)
 
 
-def large_frames(_run=None):
+def large_frames(_run):
     with tempfile.TemporaryDirectory() as folder:
         frame, paths = _write(folder)
         with servers.gateway(folder) as server:
@@ -102,7 +102,3 @@ def large_frames(_run=None):
                 MOST_MEBIBYTES,
             )
     yield Row("The slowest small picture beside them", "s", max(waits), "one large frame", one, 1)
-
-
-if __name__ == "__main__":
-    print(HEADER, *large_frames(), sep="\n")

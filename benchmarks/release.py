@@ -14,7 +14,7 @@ from benchmarks import workload as w
 from benchmarks.clients import curl, fetch, wrk
 from benchmarks.large_folder import FILES, kept_state
 from benchmarks.pacs import warm_memory
-from benchmarks.report import Row, medians
+from benchmarks.report import RELEASE, Row, medians
 from benchmarks.rows import JPEG, JSON, ZIP
 from gateway import limits
 from tests.support.gateway import AS_STORED, DICOM
@@ -38,7 +38,7 @@ class Contest:
 
     def row(self, work, unit, measure, contestants, *, rounds=5, target=_NOISE):
         ours, theirs = medians(rounds, *(partial(measure, each) for each in contestants))
-        return Row(work, unit, ours, "the release", theirs, target)
+        return Row(work, unit, ours, RELEASE, theirs, target)
 
     def cold(self, work, unit, measure, **options):
         """Return the row of a measurement that starts its own gateway."""
@@ -138,7 +138,7 @@ def release_restart(run):
             _await_rescan(server)
             figures.append((ready, _cpu_seconds(server) - ready))
     for work, ours, theirs in zip(("A restart", "An idle rescan"), *figures, strict=True):
-        yield Row(f"{work} at {FILES:,} files, CPU time", "s", ours, "the release", theirs, 2)
+        yield Row(f"{work} at {FILES:,} files, CPU time", "s", ours, RELEASE, theirs, 2)
 
 
 def _await_rescan(server):

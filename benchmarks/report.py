@@ -5,6 +5,8 @@ from html import escape
 from statistics import median
 from typing import NamedTuple
 
+RELEASE = "the release"
+
 
 class Row(NamedTuple):
     work: str
@@ -29,18 +31,11 @@ class Row(NamedTuple):
     def __str__(self):
         others = (self.against, self.theirs), *self.beside
         theirs = "; ".join(f"{name}: {_figure(value, self.unit)}" for name, value in others)
-        ratio, target = self._ratio(self.speed), self._ratio(self.target)
+        ratio, target = _multiple(self.speed), _multiple(self.target)
         if not self.against:
             theirs, ratio, target = "", "", _figure(self.theirs, self.unit)
         cells = self.work, _figure(self.ours, self.unit), theirs, ratio, target
         return f"| {' | '.join(cells)} | {'yes' if self.met else '**no**'} |"
-
-    def _ratio(self, speed):
-        if self.unit == "MiB":
-            return f"{1 / speed:.2f}× its memory"
-        if self.target > 1:
-            return f"{_multiple(speed)} as fast"
-        return f"{speed:.2f} of its rate" if self.unit == "/s" else f"{1 / speed:.2f}× its time"
 
 
 def limit_row(work, unit, figure, most):
@@ -58,22 +53,22 @@ def medians(rounds, *measurements):
     return [median(column) for column in zip(*results, strict=True)]
 
 
-HEADER = "| Work | Gateway | Against | Ratio | Target | Met |\n|---|--:|---|---|---|---|"
+HEADER = "| Work | Gateway | Against | Speed | Target | Met |\n|---|--:|---|--:|--:|---|"
 
 
 def _figure(value, unit):
     if unit == "s":
         return f"{value:.2f} s" if value >= 1 else f"{value * 1000:.3g} ms"
-    return f"{value:,.0f}{unit}" if unit == "/s" else f"{value:.0f} {unit}"
+    return f"{value:,.0f}{unit}" if unit in ("/s", "%") else f"{value:.3g} {unit}".strip()
 
 
 def _multiple(speed):
-    return f"{speed:.3g}×" if speed < 100 else f"{speed:,.0f}×"
+    return f"{speed:.2f}×" if speed < 10 else f"{speed:,.0f}×"
 
 
 def chart(rows):
     """A bar for each row's speed, from equal speed, on a logarithmic axis."""
-    rows = [row for row in rows if row.against]
+    rows = [row for row in rows if row.against not in ("", RELEASE)]
     bottom = 44 + 24 * len(rows)
 
     def x(speed):

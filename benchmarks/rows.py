@@ -57,7 +57,7 @@ def frames(run):
         _rate(run.orthanc.http, ct_frames(run, "/dicom-web"), w.FRAME_BYTES),
     )
     yield Row(
-        "CT frames a second, 6 connections", "/s", ours, "nginx", limit, 0.6, (("Orthanc", peer),)
+        "CT frames a second, 6 connections", "/s", ours, "nginx", limit, 0.8, (("Orthanc", peer),)
     )
 
 
@@ -71,7 +71,7 @@ def tiles(run):
         assert fetch(run.nginx + path, Range=spans[index][2]).body == w.tile(numbers[index])
     size = 0.99 * mean(last - first for first, last in ranges)
     ours, limit = medians(5, _rate(run.gateway.root, asked, size), _rate(run.nginx, spans, size))
-    yield Row("Random slide tiles a second", "/s", ours, "nginx", limit, 0.2)
+    yield Row("Random slide tiles a second", "/s", ours, "nginx", limit, 0.25)
 
 
 def last_frame(run):

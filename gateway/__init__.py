@@ -1,4 +1,4 @@
-"""A streaming DICOMweb gateway for a PACS or a folder of DICOM files.
+"""A streaming DICOMweb gateway for a PACS, a folder of DICOM files, or a bucket.
 
     settings = gateway.load_settings({"archive": {"folder": "/data"}})
 

@@ -35,10 +35,15 @@ async def running(settings: Settings) -> AsyncIterator[str]:
     """
     archive = create_archive(settings)
     async with serving(settings, archive) as server:
-        await archive.scanned()
-        if not (health := archive.health()).ready:
-            raise SetupError(health.problem)
+        await until_ready(archive)
         yield server.service_url
+
+
+async def until_ready(archive: Archive) -> None:
+    """Wait for a started archive's first scan. Raises SetupError if it still can't answer."""
+    await archive.scanned()
+    if not (health := archive.health()).ready:
+        raise SetupError(health.problem)
 
 
 def create_app(settings: Settings) -> web.Application:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from yarl import URL
 
-from gateway.api import create_archive
+from gateway.api import create_archive, until_ready
 from gateway.archive.deidentified import DeidentifiedArchive
 from gateway.config import Settings
 from gateway.config.auth import Auth, is_token
@@ -60,8 +60,6 @@ async def local_service(settings: Settings) -> AsyncIterator[Service]:
     settings = settings.model_copy(update=own)
     archive = create_archive(settings)
     async with serving(settings, archive) as server:
-        await archive.scanned()
-        if not (health := archive.health()).ready:
-            raise SetupError(health.problem)
+        await until_ready(archive)
         unmatched = archive.unmatched_lines if isinstance(archive, DeidentifiedArchive) else ()
         yield Service(URL(server.service_url), secret, unmatched_lines=unmatched)
