@@ -47,7 +47,7 @@ async def _rewritten(data):
     description = await describe(file := file_of(data), BulkRules())
     original = Instance(file, "v", description.layout, description)
     plans = Plans(_NoDatabase(), PROFILE, PSEUDONYMS, BulkRules(), "")
-    source = (await plans.deidentified(original, in_cohort=True)).source
+    source = (await plans.deidentified(original, patients=None)).source
     return original.layout, bytes(await read_exactly(source, 0, source.size))
 
 
