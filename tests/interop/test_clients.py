@@ -8,6 +8,7 @@ import pytest
 from pydicom import uid
 from wsidicom import WsiDicom, WsiDicomWebClient
 
+from tests.support.gateway import eventually
 from tests.support.instances import SERIES, STUDY, image, item, noise, path_of, read, rle, to_bytes
 from tests.support.peers import orthanc
 
@@ -76,6 +77,8 @@ def orthanc_calling(gateway):
 
 async def command(peer, verb, **arguments):
     path = f"/dicom-web/servers/gateway/{verb}"
+    # Orthanc answers requests a moment before its plug-in has loaded the list of servers.
+    await eventually(lambda: json.loads(peer.rest("/dicom-web/servers")))
     return json.loads(await asyncio.to_thread(peer.rest, path, json.dumps(arguments).encode()))
 
 
