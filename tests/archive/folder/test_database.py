@@ -27,7 +27,7 @@ async def db(tmp_path):
 @pytest.mark.parametrize(
     ("statement", "parameters"),
     [
-        ("SELECT " + " AND ".join(["x"] * 2000) + " FROM t", []),
+        ("SELECT " + " AND ".join(["x"] * 20_000) + " FROM t", []),
         ("SELECT json_extract(?, '$')", ["{"]),
         ("SELECT ?", ["\ud800"]),
         ("SELECT ?", []),

@@ -2,11 +2,13 @@
 
 import asyncio
 import errno
+import itertools
 import os
 import shutil
 import sqlite3
 import stat
 import threading
+import time
 from contextlib import closing, suppress
 
 import pytest
@@ -266,6 +268,24 @@ async def test_a_slow_disk_holds_the_pacs_back(pacs, open_archive, method, monke
 
     assert await reading == held(pacs)
     assert in_memory < 20
+
+
+@pytest.mark.parametrize("slow", [0, 1, 2, 3])
+async def test_a_large_instance_goes_on_after_any_slow_write(
+    pacs, open_archive, method, monkeypatch, slow
+):
+    def slow_write(*arguments):
+        if next(writes) == slow:
+            time.sleep(0.3)  # Meanwhile the PACS gets as far ahead as it may.
+        write(*arguments)
+
+    writes, write = itertools.count(), FileHandle.write
+    monkeypatch.setattr(FileHandle, "write", slow_write)
+    stored = pacs.add(instance(3, rows=8 * STREAMED))
+    archive = await open_archive(retrieve=method)
+
+    assert await asyncio.wait_for(fetch(archive, target(3)), 20) == stored.data
+    assert next(writes) > slow
 
 
 async def test_large_unread_instances_push_out_old_ones_and_do_not_stop_the_pacs(

@@ -184,7 +184,7 @@ class StoreSink:
                 describer = await Describer.start(spool, self._receiver.rules)
                 while not describer.has_layout:
                     await describer.step()
-                await source.flush()  # A full disk shows while a status can still say so.
+                await spool.flush()  # A full disk shows while a status can still say so.
                 instance = ReceivedInstance(source, file, describer.layout(), cache.pinned)
                 self._publish(instance)
             finally:
@@ -195,7 +195,7 @@ class StoreSink:
                 return
             description = await instance.follow(describer)
             await spool.drain()
-            await source.flush()
+            await spool.flush()
             source.finish()
             instance.complete(description, self._hash.hexdigest(_VERSION_BYTES))
             cache.complete(instance)

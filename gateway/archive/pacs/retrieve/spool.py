@@ -13,7 +13,8 @@ _AHEAD = limits.MIB
 class Spool:
     """A `Reader` for the task that describes an arriving instance. Its reads drive the writing.
 
-    That task has to see the end of the data before anyone else is told that it is whole.
+    That task has to see the end of the data before anyone else is told that it is whole. It
+    flushes the source only through the spool, or `put` would never learn that there is room.
     """
 
     def __init__(self, source: GrowingSource) -> None:
@@ -43,6 +44,11 @@ class Spool:
         await self._reach(offset)
         return await self.source.read(offset, length) if offset < self.source.length else b""
 
+    async def flush(self) -> None:
+        """Write what is in memory, and let the PACS go on if it was waiting for that."""
+        await self.source.flush()
+        self._changed.notify_all()
+
     async def drain(self) -> None:
         """Take all that is still to come. The last of it is left unwritten."""
         await self._reach(1 << 62)
@@ -51,8 +57,7 @@ class Spool:
         """Wait for the byte at an offset, or for the end."""
         while not self._error:
             if self._unwritten > _AHEAD:
-                await self.source.flush()
-                self._changed.notify_all()
+                await self.flush()
             elif offset < self.source.length or self.ended:
                 return
             else:
