@@ -12,14 +12,14 @@ from gateway.io.file_handle import FileHandle
 from tests.archive.pacs.helpers import fetch, fetch_all, held, is_quiet, target
 from tests.dimse.helpers import instance, until
 
-SEEDS = int(os.environ.get("PACS_TIMING_SEEDS", "4"))
-ROWS = 16, 3000, 5000, 12_000, 30_000  # from 4 kB to 8 MB
+SEEDS = int(os.environ.get("PACS_TIMING_SEEDS", "8"))
+ROWS = 16, 3000, 5000, 20_000, 30_000, 40_000  # from 4 kB to 10 MB
 
 
 @pytest.mark.parametrize("seed", range(SEEDS))
 async def test_every_retrieve_ends_whatever_the_timing(pacs, open_archive, monkeypatch, seed):
     def uneven_write(*arguments):
-        time.sleep(disk.choice([0, 0, 0, 0.005, 0.15]))
+        time.sleep(disk.choice([0, 0.005, 0.2]))
         write(*arguments)
 
     async def client(delay, number, patience):
