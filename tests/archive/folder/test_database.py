@@ -12,6 +12,7 @@ from gateway.archive.indexed import indexer, scheduler
 from gateway.dicom.query import Key, Level, Query
 from gateway.errors import SetupError, Unavailable
 from tests.archive.folder.helpers import until_listed, until_status
+from tests.support.folders import remove_in_use
 from tests.support.gateway import eventually
 from tests.support.instances import dataset, image, path_of, to_bytes
 
@@ -96,7 +97,7 @@ async def test_a_removed_state_dir_is_made_again_without_reading_the_folder(
     gateway = await serve_folder(old := dataset())
     state_dir = gateway.settings.state_dir
 
-    shutil.rmtree(state_dir)
+    remove_in_use(state_dir)
     await eventually(lambda: list(state_dir.glob("*.sqlite-wal")))
     (gateway.folder / "new").write_bytes(to_bytes(new := dataset()))
 

@@ -30,6 +30,7 @@ from tests.archive.pacs.helpers import (
     upload,
 )
 from tests.dimse.helpers import SERIES, STUDY, instance, until
+from tests.support.folders import remove_in_use
 
 LARGE = 400  # rows, which make an instance of about 100 kB
 STREAMED = 5000  # rows, which make an instance too large to be handled in one step
@@ -203,7 +204,7 @@ async def test_a_damaged_cache_is_fetched_again(pacs, running, state, files, dam
 async def test_a_cache_that_is_removed_in_use_is_made_again(pacs, open_archive, state):
     archive = await open_archive()
     await fetch_all(archive)
-    shutil.rmtree(state)
+    remove_in_use(state)
 
     assert await fetch_all(archive) == held(pacs)
 

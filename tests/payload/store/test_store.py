@@ -2,7 +2,6 @@
 
 import asyncio
 import json
-import shutil
 import threading
 
 import pytest
@@ -14,6 +13,7 @@ from gateway import limits
 from gateway.dicom import record
 from gateway.payload.store.body import Boundaries
 from tests.support import oracle
+from tests.support.folders import remove_in_use
 from tests.support.gateway import AS_STORED, XML, eventually, multipart
 from tests.support.instances import dataset, fake_jpeg, image, noise, path_of, read, rle, to_bytes
 from tests.web.clients import metrics_of
@@ -361,7 +361,7 @@ async def test_what_the_index_would_skip_is_not_acknowledged(serve_folder, monke
 
 async def test_an_upload_is_stored_after_state_dir_has_been_removed(serve):
     gateway = await serve(writable=True)
-    shutil.rmtree(gateway.settings.state_dir)
+    remove_in_use(gateway.settings.state_dir)
 
     assert (await gateway.store(to_bytes(ds := image(b"abcd")))).status == 200
     assert (await gateway.get(f"{path_of(ds)}/frames/1")).bodies == [b"abcd"]
