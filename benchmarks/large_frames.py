@@ -16,8 +16,8 @@ from yarl import URL
 from benchmarks import servers
 from benchmarks.clients import curl, fetch
 from benchmarks.report import Row, memory_row
-from gateway.dicom import codecs
-from gateway.dicom.image import Image
+from gateway.dicom.pixels import codecs
+from gateway.dicom.pixels.image import Image
 from tests.support.gateway import OCTETS
 from tests.support.instances import encapsulated, image, noise, path_of, to_bytes
 

@@ -22,8 +22,8 @@ from pydicom import uid
 from pydicom.data import get_testdata_file
 from pydicom.encaps import encapsulate
 
-from gateway.dicom import codecs
-from gateway.dicom.image import Image as Description
+from gateway.dicom.pixels import codecs
+from gateway.dicom.pixels.image import Image as Description
 from tests.support.instances import item, to_bytes
 from tests.support.oracle import ITEM, SEQUENCE_END, UNDEFINED, explicit, implicit
 

@@ -9,15 +9,15 @@ from aiohttp import web
 
 from gateway.archive import Archive
 from gateway.archive.deidentified import Cohort, DeidentifiedArchive
-from gateway.archive.folder import FolderArchive
+from gateway.archive.files.folder import FolderArchive
 from gateway.archive.union import Member, UnionArchive
 from gateway.config import Settings
 from gateway.dicom.deidentify.pseudonyms import Pseudonyms
 from gateway.errors import SetupError
 from gateway.selection import read_list
 from gateway.web.application import Application, open_application
-from gateway.web.mount import create_subapp
-from gateway.web.server import serving
+from gateway.web.server.mount import create_subapp
+from gateway.web.server.standalone import serving
 
 _STARTUP_SECONDS = 2.0
 """How long a mounted gateway delays its host's start-up while a folder is being indexed."""
@@ -78,7 +78,7 @@ def create_member(settings: Settings, name: str = "") -> Archive:
     if section.folder:
         return FolderArchive(section.folder, state, rules, writable=section.writable)
     if section.s3:
-        from gateway.archive.s3 import BucketArchive  # Only a bucket needs botocore.
+        from gateway.archive.files.s3 import BucketArchive  # Only a bucket needs botocore.
 
         return BucketArchive(section.s3, state, rules)
     from gateway.archive.pacs import PacsArchive  # A folder can do without pynetdicom's 7 MiB.

@@ -10,7 +10,11 @@ from tests.support.gateway import running_gateway
 from tests.support.instances import PLANTED_NAME, to_bytes
 from tests.support.pacs import Pacs
 
-pytest_plugins = ["tests.support.bucket_fixtures", "tests.support.union"]
+pytest_plugins = [
+    "tests.support.access_fixtures",
+    "tests.support.bucket_fixtures",
+    "tests.support.union",
+]
 
 settings.register_profile(
     "seeded",

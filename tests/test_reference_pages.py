@@ -5,7 +5,7 @@ from pathlib import Path
 
 from pydicom.datadict import keyword_dict
 
-from gateway.dicom.part10 import IMPLEMENTATION_UID
+from gateway.dicom.parse.part10 import IMPLEMENTATION_UID
 from gateway.dicom.query import Level, levels
 from gateway.dimse.negotiation import IMPLEMENTATION_VERSION
 from gateway.dimse.pdu import MAX_LENGTH

@@ -1,6 +1,6 @@
 """Where instances come from. Everything above this package sees only `Archive`."""
 
-from gateway.archive.base import (
+from gateway.archive.contract import (
     Archive,
     Health,
     Listing,

@@ -1,9 +1,9 @@
 """The rule for an upload whose SOP Instance UID is already held: only equal bytes are accepted."""
 
-from gateway.archive.base import StoreStatus
+from gateway.archive.contract import StoreStatus
 from gateway.archive.instance import Instance
 from gateway.dicom import status
-from gateway.dicom.reader import read_up_to
+from gateway.dicom.parse.reader import read_up_to
 from gateway.io.source import CHUNK, chunks_of
 
 DUPLICATE = StoreStatus(

@@ -5,11 +5,12 @@ from contextlib import AbstractContextManager, nullcontext
 from hashlib import blake2b
 from typing import Any
 
-from gateway.dicom import filters, scan, tags
-from gateway.dicom.events import Event
-from gateway.dicom.fragments import Extent
-from gateway.dicom.layout import Description, Layout
-from gateway.dicom.scanner import Skips
+from gateway.dicom import tags
+from gateway.dicom.describe.fragments import Extent
+from gateway.dicom.describe.layout import Description, Layout
+from gateway.dicom.parse import filters, traversal
+from gateway.dicom.parse.events import Event
+from gateway.dicom.parse.scanner import Skips
 from gateway.io.source import Source
 
 
@@ -77,7 +78,7 @@ class Instance:
 
     def events(self, skips: Skips, last: int = tags.ALL[-1]) -> AsyncIterator[list[Event]]:
         """Yield the data set's parser events in batches, up to the top-level tag `last`."""
-        return scan.events(self.data, self.layout, skips, last)
+        return traversal.events(self.data, self.layout, skips, last)
 
     async def select(
         self, wanted: Container[int], skips: Skips, last: int

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from gateway import limits
 from gateway.archive.instance import Instance
-from gateway.dicom.layout import Target
+from gateway.dicom.describe.layout import Target
 from gateway.io.source import SharedSource
 
 SECONDS = 5.0

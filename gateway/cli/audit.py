@@ -9,10 +9,10 @@ from operator import attrgetter
 
 import click
 
+from gateway.audit.files import AuditFile
+from gateway.audit.summary import Access, Action, AuditSummary, Criteria
 from gateway.cli.output import printable
 from gateway.errors import SetupError
-from gateway.telemetry.audit_files import AuditFile
-from gateway.telemetry.audit_summary import Access, Action, AuditSummary, Criteria
 
 _HEADINGS = {
     Action.RETRIEVED: "Retrieved",

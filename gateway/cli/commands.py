@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from gateway._version import __version__
-from gateway.cli import export, signals
+from gateway.cli import export_flags, signals
 from gateway.cli.output import printable
 from gateway.errors import GatewayError
 
@@ -120,8 +120,8 @@ def doctor(file: Path | None, **flags: Any) -> None:
         raise SystemExit(1)
 
 
-main.add_command(export.pull)
-main.add_command(export.warm)
+main.add_command(export_flags.pull)
+main.add_command(export_flags.warm)
 
 
 @main.group()

@@ -10,7 +10,7 @@ from rich.table import Table
 from rich.text import Text
 
 from gateway.archive.checks import Check
-from gateway.archive.folder import FolderArchive
+from gateway.archive.files.folder import FolderArchive
 from gateway.archive.pacs.doctor import Probe
 from gateway.cli.indexing import summary
 from gateway.config import Settings
@@ -99,7 +99,7 @@ async def _examine_folder(folder: Path, settings: Settings, member: str) -> Find
 
 
 async def _examine_bucket(bucket: S3, *, writable: bool) -> Findings:
-    from gateway.archive.s3.doctor import BucketProbe  # Only a bucket needs botocore.
+    from gateway.archive.files.s3.doctor import BucketProbe  # Only a bucket needs botocore.
 
     probe = BucketProbe(bucket, writable=writable)
     checks = [check async for check in probe.checks()]

@@ -10,7 +10,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemaining
 
 from gateway.api import create_member
 from gateway.archive import Archive, Health
-from gateway.archive.indexed import IndexedArchive
+from gateway.archive.files import IndexedArchive
 from gateway.cli.output import printable
 from gateway.config import Settings
 from gateway.errors import GatewayError, SetupError

@@ -10,12 +10,12 @@ from urllib.parse import urlsplit
 
 import click
 
+from gateway.access.links import TRANSACTION, Link, LinkSigner, url_of
+from gateway.audit.trail import AuditRecord, AuditTrail
 from gateway.config import Settings
 from gateway.config.auth import Auth, parse_lifetime
 from gateway.errors import SetupError
-from gateway.telemetry.audit import AuditRecord, AuditTrail
-from gateway.web.access.links import TRANSACTION, Link, LinkSigner, url_of
-from gateway.web.addresses import public_root
+from gateway.web.http.addresses import public_root
 
 _ANY_ADDRESS = ("0.0.0.0", "::")
 

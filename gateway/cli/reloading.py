@@ -7,7 +7,7 @@ from gateway.config import Settings
 from gateway.errors import SetupError
 from gateway.io.reloading import log_failed_reload
 from gateway.telemetry.logs import get_logger
-from gateway.web.server import RunningServer
+from gateway.web.server.standalone import RunningServer
 
 _log = get_logger(__name__)
 

@@ -16,8 +16,8 @@ from gateway.cli.reloading import reload_when
 from gateway.cli.signals import StopSignals, ignore_reload_signals, reload_requests
 from gateway.config import Settings
 from gateway.telemetry.logs import get_logger, logging_to_stderr
-from gateway.web.server import serving
-from gateway.web.shutdown import Shutdown
+from gateway.web.server.shutdown import Shutdown
+from gateway.web.server.standalone import serving
 
 Greeting = Callable[[str], None]
 """A function that is called with the service's URL when the archive is ready."""

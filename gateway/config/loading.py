@@ -13,7 +13,7 @@ from pydantic_core import ErrorDetails
 
 from gateway.config import s3
 from gateway.config.document import NULLS, Document, Location
-from gateway.config.settings import FORMS, KINDS, Member, Settings, as_variable
+from gateway.config.settings import FORMS, KINDS, NamedArchiveSettings, Settings, as_variable
 from gateway.config.types import Misfit
 from gateway.errors import SetupError
 
@@ -237,9 +237,9 @@ def _advice(location: Location) -> str:
     *parent, name = (step for step in location if isinstance(step, str))
     keys = [key for key in _keys(Settings) if key[0] != "archives" or len(key) == 1]
     if parent[:1] == ["archives"]:
-        keys = [*_keys(Member, tuple(parent[:2])), *keys]
+        keys = [*_keys(NamedArchiveSettings, tuple(parent[:2])), *keys]
     else:
-        keys += _keys(Member, ("archives", "NAME"))
+        keys += _keys(NamedArchiveSettings, ("archives", "NAME"))
     siblings = {str(key[-1]): key for key in keys if list(key[:-1]) == parent}
     close = difflib.get_close_matches(name.lower(), siblings, 1, cutoff=0.75)
     below = [key for key in keys if key[-1] == name and list(key[: len(parent)]) == parent]

@@ -103,7 +103,7 @@ class Pacs(Section):
         return self
 
 
-class Cache(Section):
+class CacheSettings(Section):
     """The settings under `cache`."""
 
     size: Size = written("10GiB")

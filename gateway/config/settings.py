@@ -15,7 +15,7 @@ from pydicom.datadict import keyword_for_tag
 from gateway import limits
 from gateway.config.auth import Auth
 from gateway.config.deidentify import Deidentify
-from gateway.config.pacs import Cache, Pacs
+from gateway.config.pacs import CacheSettings, Pacs
 from gateway.config.s3 import S3
 from gateway.config.types import (
     Count,
@@ -37,7 +37,7 @@ from gateway.config.types import (
 )
 from gateway.config.viewer import Viewer
 from gateway.dicom import tags, vr
-from gateway.dicom.bulk import PALETTES, BulkRules
+from gateway.dicom.describe.bulk import PALETTES, BulkRules
 from gateway.errors import SetupError
 
 KINDS = ("folder", "pacs", "s3")
@@ -105,7 +105,7 @@ class Server(Section):
         return self
 
 
-class Archive(Section):
+class ArchiveSettings(Section):
     """The archive to serve."""
 
     folder: File | None = None
@@ -136,7 +136,7 @@ class Archive(Section):
         return f"{self.pacs.ae_title}@{self.pacs.host}:{self.pacs.port}"
 
 
-class Member(Archive):
+class NamedArchiveSettings(ArchiveSettings):
     """One of several archives."""
 
     required: bool = True
@@ -206,15 +206,15 @@ class Settings(Section):
     """The settings of one gateway. They are validated, and can't be changed once loaded."""
 
     server: Server = written({})
-    archive: Archive | None = None
+    archive: ArchiveSettings | None = None
     """The archive to serve. Set exactly one of `archive` and `archives`."""
-    archives: dict[str, Member] | None = None
+    archives: dict[str, NamedArchiveSettings] | None = None
     """Several archives by name, in order of priority. Each is like `archive`, plus `required`."""
     deidentify: Deidentify | None = None
     """Serve only a de-identified view of the archives."""
     state_dir: File | None = None
     """The folder for the index and cache, on a local disk. Default: in the user's cache folder."""
-    cache: Cache = written({})
+    cache: CacheSettings = written({})
     bulkdata: BulkData = written({})
     compat: Compat = written({})
     auth: Auth | Literal["anonymous"] | None = None
@@ -235,7 +235,9 @@ class Settings(Section):
 
     @field_validator("archives")
     @classmethod
-    def _can_be_joined(cls, members: dict[str, Member] | None) -> dict[str, Member] | None:
+    def _can_be_joined(
+        cls, members: dict[str, NamedArchiveSettings] | None
+    ) -> dict[str, NamedArchiveSettings] | None:
         claims: dict[tuple[str, object], str] = {}
         for name, member in (members or {}).items():
             if not re.fullmatch(r"[A-Za-z0-9][\w-]{0,62}", name, re.ASCII):
@@ -278,7 +280,7 @@ class Settings(Section):
         return self
 
     @property
-    def members(self) -> Mapping[str, Archive]:
+    def members(self) -> Mapping[str, ArchiveSettings]:
         """The section of each archive by name, in order of priority. `archive` has the name ""."""
         return {"": self.archive} if self.archive else self.archives or {}
 

@@ -5,7 +5,7 @@ import re
 import struct
 
 from gateway.dicom import charsets, vr
-from gateway.dicom.events import Element
+from gateway.dicom.parse.events import Element
 
 NAME_GROUPS = ("Alphabetic", "Ideographic", "Phonetic")
 

@@ -10,7 +10,7 @@ from typing import Self
 
 from pydicom.uid import UID
 
-from gateway.dicom.reader import Chunk
+from gateway.dicom.parse.reader import Chunk
 from gateway.dicom.status import OPTIONAL_ATTRIBUTES_NOT_SUPPORTED, SUCCESS, explain
 from gateway.dicom.syntaxes import lookup
 from gateway.dimse import negotiation

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any
 
-from gateway.dicom.scanner import TruncatedElement, flat_elements
+from gateway.dicom.parse.scanner import TruncatedElement, flat_elements
 from gateway.dimse.errors import ProtocolViolation
 
 _HEADER = struct.Struct("<HHI")

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 from pynetdicom import pdu_items as items
 from pynetdicom.pdu import A_ASSOCIATE_AC, A_ASSOCIATE_RQ
 
-from gateway.dicom.part10 import IMPLEMENTATION_UID
+from gateway.dicom.parse.part10 import IMPLEMENTATION_UID
 from gateway.dicom.syntaxes import IMPLICIT
 from gateway.dimse.contexts import MAX_CONTEXTS, PresentationContext, ProposedContext, rank_syntaxes
 from gateway.dimse.errors import Busy, ProtocolViolation, Rejected

@@ -6,7 +6,7 @@ from collections.abc import AsyncIterable
 from time import monotonic
 
 from gateway import limits
-from gateway.dicom.reader import Chunk
+from gateway.dicom.parse.reader import Chunk
 from gateway.dimse.commands import Command, encode_command
 from gateway.dimse.connection import Connection
 from gateway.dimse.errors import AssociationLost, ProtocolViolation, Released

@@ -18,9 +18,9 @@ from yarl import URL
 from gateway import limits
 from gateway._version import __version__
 from gateway.config.types import is_loopback
-from gateway.dicom.layout import Target
+from gateway.dicom.describe.layout import Target
 from gateway.errors import GatewayError, SetupError
-from gateway.web.service import DEIDENTIFICATION_HEADER
+from gateway.web.dicomweb.service import DEIDENTIFICATION_HEADER
 
 T = TypeVar("T")
 
@@ -55,7 +55,7 @@ class _Unreachable(Transient):
 
 
 @dataclass(frozen=True, slots=True)
-class Service:
+class RemoteService:
     """A DICOMweb service, and how to use it."""
 
     url: URL
@@ -67,14 +67,14 @@ class Service:
     """If it is a view that this process serves, the lines of its cohort that matched nothing."""
 
 
-class Client:
+class DicomwebClient:
     """The connections to one service.
 
     Every URL is made from the service's own and some UIDs, and none is taken from a body. The token
     goes to no other origin, since aiohttp drops it from a redirect that leaves this one.
     """
 
-    def __init__(self, service: Service) -> None:
+    def __init__(self, service: RemoteService) -> None:
         self.jobs = service.jobs
         self.deidentification: str | None = None
         """Once it has answered, the fingerprint of the service's view, or "" if it names none."""

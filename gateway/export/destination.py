@@ -13,8 +13,8 @@ from pathlib import Path, PurePosixPath
 import aiofiles
 import filelock
 
-from gateway.dicom.layout import Target
-from gateway.dicom.reader import Chunk
+from gateway.dicom.describe.layout import Target
+from gateway.dicom.parse.reader import Chunk
 from gateway.errors import SetupError
 from gateway.io.source import CHUNK
 

@@ -6,13 +6,13 @@ from contextlib import aclosing
 from pathlib import Path, PurePosixPath
 
 from gateway.archive import Instance
-from gateway.dicom.bulk import BulkRules
-from gateway.dicom.describe import describe
-from gateway.dicom.layout import Target
+from gateway.dicom.describe.bulk import BulkRules
+from gateway.dicom.describe.describer import describe
+from gateway.dicom.describe.layout import Target
 from gateway.errors import Damaged, NotAcceptable, TooLarge
 from gateway.export.client import Failure
 from gateway.export.destination import Destination, path_of
-from gateway.export.retrieve import File
+from gateway.export.wado import File
 from gateway.io.source import FileSource, FileStat
 from gateway.payload.body.codec_pool import CodecPool, MemoryAccount
 from gateway.payload.body.response import ServiceContext

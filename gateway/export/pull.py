@@ -6,14 +6,14 @@ from functools import partial
 from pathlib import Path, PurePosixPath
 
 from gateway.config.settings import BulkData, Server
-from gateway.dicom.layout import Target
-from gateway.export.client import Client, Failure, Service
+from gateway.dicom.describe.layout import Target
+from gateway.export.client import DicomwebClient, Failure, RemoteService
 from gateway.export.destination import Destination, path_of
 from gateway.export.forms import DicomFiles, JsonFiles
-from gateway.export.inventory import COLUMNS, Inventory, Search, Series
 from gateway.export.parallel import in_parallel
 from gateway.export.report import Report
-from gateway.export.retrieve import retrieve
+from gateway.export.selected import COLUMNS, Search, Selected, Series
+from gateway.export.wado import retrieve
 from gateway.payload.body.codec_pool import CodecPool
 from gateway.selection import csv_line
 
@@ -22,16 +22,21 @@ _HEADER = "path", "status", "StudyInstanceUID", "SeriesInstanceUID", "SOPInstanc
 
 
 async def pull(
-    service: Service, searches: Sequence[Search], report: Report, folder: Path, *, as_json: bool
+    service: RemoteService,
+    searches: Sequence[Search],
+    report: Report,
+    folder: Path,
+    *,
+    as_json: bool,
 ) -> None:
     """Fetch what the folder lacks of a selection. `report` then says whether it is complete."""
     destination, rules = Destination(folder), BulkData().rules
     async with (
         destination.opened(),
-        aclosing(Client(service)) as client,
+        aclosing(DicomwebClient(service)) as client,
         aclosing(CodecPool(Server().memory)) as codecs,
     ):
-        inventory = Inventory(client, report)
+        inventory = Selected(client, report)
         await inventory.select(searches)
         await destination.claim(client.deidentification)
         form = JsonFiles(destination, rules, codecs) if as_json else DicomFiles(destination, rules)
@@ -54,7 +59,7 @@ async def pull(
 
 
 async def count(
-    service: Service,
+    service: RemoteService,
     searches: Sequence[Search],
     report: Report,
     folder: Path | None,
@@ -63,8 +68,8 @@ async def count(
 ) -> None:
     """Count a selection, and what the folder holds of it. Nothing is fetched or written."""
     suffix = (JsonFiles if as_json else DicomFiles).suffix
-    async with aclosing(Client(service)) as client:
-        inventory = Inventory(client, report)
+    async with aclosing(DicomwebClient(service)) as client:
+        inventory = Selected(client, report)
         await inventory.select(searches)
         if folder:
             await Destination(folder).require_made_under(client.deidentification)
@@ -79,7 +84,7 @@ class _Fetcher:
     """Fetches the instances of a series that the folder lacks."""
 
     def __init__(
-        self, client: Client, report: Report, destination: Destination, form: DicomFiles
+        self, client: DicomwebClient, report: Report, destination: Destination, form: DicomFiles
     ) -> None:
         self._client = client
         self._report = report

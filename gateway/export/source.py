@@ -14,15 +14,15 @@ from gateway.config import Settings
 from gateway.config.auth import Auth, is_token
 from gateway.config.settings import Server
 from gateway.errors import SetupError
-from gateway.export.client import TOKEN_VARIABLE, Service
-from gateway.web.server import serving
+from gateway.export.client import TOKEN_VARIABLE, RemoteService
+from gateway.web.server.standalone import serving
 
 
 def is_url(source: str) -> bool:
     return source.lower().startswith(("http://", "https://"))
 
 
-def remote_service(source: str, token_file: Path | None) -> Service:
+def remote_service(source: str, token_file: Path | None) -> RemoteService:
     """Return the service at a URL, with the token of a file or else of the environment."""
     try:
         url = URL(source.rstrip("/").removesuffix("/studies"))
@@ -35,7 +35,7 @@ def remote_service(source: str, token_file: Path | None) -> Service:
         raise SetupError(f"{token_file or TOKEN_VARIABLE} must hold one token, without spaces.")
     if token and (url.user or url.password):
         raise SetupError("The URL holds a user name, and there is a token too. Keep one.")
-    return Service(url, token or None)
+    return RemoteService(url, token or None)
 
 
 def _read_token(file: Path) -> str:
@@ -46,7 +46,7 @@ def _read_token(file: Path) -> str:
 
 
 @asynccontextmanager
-async def local_service(settings: Settings) -> AsyncIterator[Service]:
+async def local_service(settings: Settings) -> AsyncIterator[RemoteService]:
     """Serve the archive of the settings, as a gateway with them would, to this process alone.
 
     It listens on a free loopback port, and its only credential is a token that never leaves the
@@ -62,4 +62,4 @@ async def local_service(settings: Settings) -> AsyncIterator[Service]:
     async with serving(settings, archive) as server:
         await until_ready(archive)
         unmatched = archive.unmatched_lines if isinstance(archive, DeidentifiedArchive) else ()
-        yield Service(URL(server.service_url), secret, unmatched_lines=unmatched)
+        yield RemoteService(URL(server.service_url), secret, unmatched_lines=unmatched)

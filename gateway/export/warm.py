@@ -4,18 +4,18 @@ from collections.abc import Sequence
 from contextlib import aclosing
 from functools import partial
 
-from gateway.dicom.layout import Target
-from gateway.export.client import Client, Failure, Service, Transient
-from gateway.export.inventory import Inventory, Search, Series
+from gateway.dicom.describe.layout import Target
+from gateway.export.client import DicomwebClient, Failure, RemoteService, Transient
 from gateway.export.parallel import in_parallel
 from gateway.export.report import Report
-from gateway.export.retrieve import retrieve
+from gateway.export.selected import Search, Selected, Series
+from gateway.export.wado import retrieve
 
 
-async def warm(service: Service, searches: Sequence[Search], report: Report) -> None:
+async def warm(service: RemoteService, searches: Sequence[Search], report: Report) -> None:
     """Retrieve a selection and discard it. Metadata alone wouldn't bring back evicted pixels."""
-    async with aclosing(Client(service)) as client:
-        inventory = Inventory(client, report)
+    async with aclosing(DicomwebClient(service)) as client:
+        inventory = Selected(client, report)
         await inventory.select(searches)
         async with (
             aclosing(inventory.series()) as listed,
@@ -25,7 +25,7 @@ async def warm(service: Service, searches: Sequence[Search], report: Report) -> 
                 pass
 
 
-async def _warm(client: Client, report: Report, series: Series) -> None:
+async def _warm(client: DicomwebClient, report: Report, series: Series) -> None:
     asked = {series.target: len(series.instances)}
     for target, expected in (
         asked if series.is_whole else dict.fromkeys(series.instances, 1)
@@ -38,7 +38,9 @@ async def _warm(client: Client, report: Report, series: Series) -> None:
             report.problem(f"Series {target.series}", str(failure))
 
 
-async def _discard(client: Client, report: Report, target: Target, expected: int, _: bool) -> None:
+async def _discard(
+    client: DicomwebClient, report: Report, target: Target, expected: int, _: bool
+) -> None:
     received = 0
     async with retrieve(client, report, target) as files:
         async for file in files:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Self
 
 from gateway import limits
-from gateway.dicom.reader import Chunk
+from gateway.dicom.parse.reader import Chunk
 from gateway.errors import GatewayError, Unavailable
 from gateway.io.file_handle import FileHandle
 from gateway.io.notifier import Notifier

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple, Protocol, Self
 
 from gateway import limits
-from gateway.dicom.reader import Chunk, Reader
+from gateway.dicom.parse.reader import Chunk, Reader
 from gateway.errors import Unavailable
 from gateway.io.file_handle import FileHandle
 from gateway.io.pacing import checkpoint

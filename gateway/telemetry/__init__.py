@@ -1,1 +1,1 @@
-"""Logs, metrics and the audit trail. Only the audit trail may hold patient data."""
+"""Logs and metrics. They hold no patient data."""

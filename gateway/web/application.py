@@ -10,25 +10,27 @@ from aiohttp import web
 
 from gateway import limits
 from gateway.archive import Archive
+from gateway.audit.trail import AuditTrail
 from gateway.config import Settings
 from gateway.errors import GatewayError, NotFound
 from gateway.io.tasks import Supervisor
 from gateway.payload.body.codec_pool import CodecPool
-from gateway.telemetry.audit import AuditTrail
 from gateway.telemetry.metrics import Metrics
-from gateway.web import login, openapi, sessions, sharing, sign_in_page, ui
-from gateway.web.access_control import AccessControl
-from gateway.web.addresses import Addresses
-from gateway.web.connections import Connections
-from gateway.web.context import UNKNOWN_ROUTE, RequestContext
+from gateway.web.dicomweb import openapi
+from gateway.web.dicomweb.service import DicomwebService
 from gateway.web.endpoints import Endpoint, dispatch
-from gateway.web.health import health_pages, member_gauges
-from gateway.web.lifecycle import RequestTracker
-from gateway.web.listener import listening
-from gateway.web.problems import problem
-from gateway.web.router import Page, Resource, Router
-from gateway.web.service import Service
-from gateway.web.viewer import ViewerRoutes
+from gateway.web.http.addresses import Addresses
+from gateway.web.http.context import UNKNOWN_ROUTE, RequestContext
+from gateway.web.http.lifecycle import RequestTracker
+from gateway.web.http.problems import problem
+from gateway.web.http.router import Page, Resource, Router
+from gateway.web.probes import health_pages, member_gauges
+from gateway.web.server.connections import Connections
+from gateway.web.server.listener import listening
+from gateway.web.signin import login, session_routes, sharing, sign_in_page
+from gateway.web.signin.access_control import AccessControl
+from gateway.web.ui import page_routes
+from gateway.web.ui.viewer import ViewerRoutes
 
 _OPS_CONNECTIONS, _OPS_HEADER_BYTES = 64, limits.MIB
 
@@ -49,7 +51,7 @@ class Application(NamedTuple):
 async def open_application(
     settings: Settings, archive: Archive, mount_path: str | None = None
 ) -> AsyncIterator[Application]:
-    """Start the archive, the workers and the audit trail, and stop them after the block.
+    """Start the archive, the codec threads and the audit trail, and stop them after the block.
 
     `mount_path` is the gateway's path in a host's application, or None on its own server. The
     caller ends all requests before it leaves the block.
@@ -66,10 +68,10 @@ async def open_application(
         file = settings.audit.file
         audit = stack.enter_context(closing(AuditTrail(file))) if file else None
         access = AccessControl(settings, root)
-        service, addresses = Service(settings, access), Addresses(settings, mount_path)
+        service, addresses = DicomwebService(settings, access), Addresses(settings, mount_path)
         viewer = await ViewerRoutes.load(settings)
         endpoints = [
-            *sessions.endpoints(access, viewer.link_destination),
+            *session_routes.endpoints(access, viewer.link_destination),
             *login.endpoints(access),
             *sharing.endpoints(access),
             *viewer.endpoints,
@@ -77,11 +79,14 @@ async def open_application(
         names = [route.name for routes in service.resources.values() for route in routes.values()]
         names += [*(endpoint.name for endpoint in endpoints), UNKNOWN_ROUTE]
         metrics = Metrics(read_gauges, names, partial(member_gauges, archive))
-        workers = await stack.enter_async_context(aclosing(CodecPool(server.memory)))
-        budget = workers.budget
-        requests = RequestTracker(settings, archive, addresses, workers, metrics, audit)
+        codec_pool = await stack.enter_async_context(aclosing(CodecPool(server.memory)))
+        budget = codec_pool.budget
+        requests = RequestTracker(settings, archive, addresses, codec_pool, metrics, audit)
         probes = health_pages(archive, requests, metrics)
-        pages = ui.pages(server.prefix, root, has_viewer=viewer.installed) | sign_in_page.pages()
+        pages = (
+            page_routes.pages(server.prefix, root, has_viewer=viewer.installed)
+            | sign_in_page.pages()
+        )
         pages |= openapi.pages(access, service, endpoints, addresses)
         if server.ops_port is None:
             pages |= probes
@@ -105,7 +110,7 @@ async def open_application(
 
 
 def _resources(
-    prefix: str, service: Service, access: AccessControl, requests: RequestTracker
+    prefix: str, service: DicomwebService, access: AccessControl, requests: RequestTracker
 ) -> dict[str, Resource]:
     return {
         prefix + path: partial(requests.handle, access.guard(partial(service.respond, methods)))

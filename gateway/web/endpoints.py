@@ -9,13 +9,14 @@ import msgspec
 from aiohttp import web
 
 from gateway import limits
+from gateway.access import Right
 from gateway.errors import BadRequest, TooLarge, UnsupportedMedia
-from gateway.web import cors, sign_in_page
-from gateway.web.access import Right
-from gateway.web.access_control import AccessControl
-from gateway.web.context import RequestContext
-from gateway.web.lifecycle import Responder
-from gateway.web.problems import HttpError
+from gateway.web.http import cors
+from gateway.web.http.context import RequestContext
+from gateway.web.http.lifecycle import Responder
+from gateway.web.http.problems import HttpError
+from gateway.web.signin import sign_in_page
+from gateway.web.signin.access_control import AccessControl
 
 T = TypeVar("T")
 

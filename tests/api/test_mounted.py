@@ -15,7 +15,14 @@ from dicomweb_client import DICOMwebClient
 import gateway
 from tests.support.gateway import AS_STORED, DICOM, eventually
 from tests.support.instances import SERIES, STUDY, dataset, image, path_of, to_bytes
-from tests.web.clients import LARGE, audit_lines, bearer, connection, large_instance, rest_of
+from tests.support.raw_clients import (
+    LARGE,
+    audit_lines,
+    bearer,
+    connection,
+    large_instance,
+    rest_of,
+)
 
 PIXELS = bytes(range(256)) * 4096
 IMAGE = image(PIXELS, rows=1024, columns=1024)

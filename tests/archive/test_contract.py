@@ -1,4 +1,4 @@
-"""The rules in `gateway.archive.base`, for every archive, directly and through HTTP."""
+"""The rules in `gateway.archive.contract`, for every archive, directly and through HTTP."""
 
 import io
 import itertools
@@ -11,7 +11,7 @@ import psutil
 import pytest
 
 from gateway.archive import SortOrder
-from gateway.dicom.layout import Target
+from gateway.dicom.describe.layout import Target
 from gateway.dicom.query import Level, Query
 from gateway.errors import GatewayError, NotFound
 from tests.archive.pacs.helpers import data_set, upload

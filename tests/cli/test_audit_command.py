@@ -12,7 +12,7 @@ from click.testing import CliRunner
 from gateway.cli.commands import main
 from tests.support.gateway import COMMAND
 from tests.support.instances import image, path_of, to_bytes
-from tests.web.clients import audit_lines, bearer
+from tests.support.raw_clients import audit_lines, bearer
 
 RETRIEVED, LISTED, UNSERVED = "Retrieved", "Only saw it listed", "Asked, but got nothing"
 

@@ -5,10 +5,10 @@ import json
 import zlib
 from itertools import cycle
 
-from gateway.dicom import scan
-from gateway.dicom.bulk import BulkRules
-from gateway.dicom.describe import describe
-from gateway.dicom.json_model import BASE, JsonWriter
+from gateway.dicom.describe.bulk import BulkRules
+from gateway.dicom.describe.describer import describe
+from gateway.dicom.models.json_model import BASE, JsonWriter
+from gateway.dicom.parse import traversal
 
 
 class Dribble:
@@ -34,7 +34,8 @@ def model_of(data, sizes=(1 << 30,)):
         writer = JsonWriter(BulkRules())
         source = layout.header.open(Dribble(data, sizes))
         text = [
-            writer.write(batch) async for batch in scan.events(source, layout, BulkRules().is_bulk)
+            writer.write(batch)
+            async for batch in traversal.events(source, layout, BulkRules().is_bulk)
         ]
         return b"".join(text) + writer.close()
 

@@ -106,7 +106,7 @@ async def test_a_listing_that_may_be_short_is_a_problem(service, out, change, me
 
 
 async def test_pages_that_never_advance_are_a_problem(service, out, monkeypatch):
-    monkeypatch.setattr("gateway.export.search.PAGE", 1)
+    monkeypatch.setattr("gateway.export.qido.PAGE", 1)
 
     async with proxy_of(service, without=["offset"]) as proxy:
         report, said = await pulled(proxy.url, out)

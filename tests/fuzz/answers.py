@@ -12,16 +12,16 @@ from botocore.loaders import Loader
 from botocore.model import ServiceModel
 from yarl import URL
 
-from gateway.archive.s3 import client as s3
-from gateway.archive.s3.environment import Environment, bucket_url
-from gateway.archive.s3.listing import Lister
+from gateway.archive.files.s3 import client as s3
+from gateway.archive.files.s3.environment import Environment, bucket_url
+from gateway.archive.files.s3.listing import Lister
 from gateway.config.s3 import S3
-from gateway.dicom.layout import Target
+from gateway.dicom.describe.layout import Target
 from gateway.dicom.query import Level, Query, levels
 from gateway.dicom.query.keys import matches
 from gateway.errors import Unavailable
-from gateway.export import inventory
-from gateway.export.search import parse_result, split_results
+from gateway.export import selected
+from gateway.export.qido import parse_result, split_results
 from gateway.export.warning_headers import Meaning, warnings_of
 from gateway.selection import csv_line
 from tests.fuzz.harness import one_of, run, text_of
@@ -45,8 +45,8 @@ def search_results(data):
         for key in KEYS:
             matches([key], found)
         for level in Level:
-            assert csv_line(inventory._cells(found, level).values()).encode()
-        inventory._count(found, levels.SERIES_INSTANCE_COUNT)
+            assert csv_line(selected._cells(found, level).values()).encode()
+        selected._count(found, levels.SERIES_INSTANCE_COUNT)
     assert len(results) == len(json.loads(data.strip() or b"[]"))
 
 

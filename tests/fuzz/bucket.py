@@ -2,10 +2,10 @@
 
 from unittest.mock import patch
 
-from gateway.dicom import skim as skimming
 from gateway.dicom import syntaxes
-from gateway.dicom.bulk import BulkRules
-from gateway.dicom.offset_table import read_offset_table
+from gateway.dicom.describe import skim as skimming
+from gateway.dicom.describe.bulk import BulkRules
+from gateway.dicom.describe.offset_table import read_offset_table
 from tests.fuzz.harness import file_of, run
 from tests.support.instances import encapsulated, fake_jpeg, to_bytes
 

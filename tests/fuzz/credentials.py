@@ -12,15 +12,15 @@ from urllib.parse import parse_qsl, urljoin
 
 from multidict import CIMultiDict, MultiDict
 
-from gateway.archive.base import Matches, SortOrder
+from gateway.access.errors import LinkAltered
+from gateway.access.links import LinkSigner
+from gateway.access.principal import Principal, Via
+from gateway.access.sealing import Sealer, Tokens
+from gateway.archive.contract import Matches, SortOrder
 from gateway.config.auth import Links
-from gateway.web import login
-from gateway.web.access.cookies import Cookies
-from gateway.web.access.errors import LinkAltered
-from gateway.web.access.links import LinkSigner
-from gateway.web.access.principal import Principal, Via
-from gateway.web.access.sealing import Sealer, Tokens
-from gateway.web.viewer import launch
+from gateway.web.signin import login
+from gateway.web.signin.cookies import Cookies
+from gateway.web.ui.viewer import launch
 from tests.fuzz.harness import one_of, run, text_of
 from tests.support.instances import dataset
 

@@ -9,11 +9,11 @@ from pydicom import uid
 
 from gateway.archive import Instance
 from gateway.archive.deidentified.plans import Plans
-from gateway.dicom.bulk import BulkRules
 from gateway.dicom.deidentify.profile import Option, Profile
 from gateway.dicom.deidentify.screening import Withheld
-from gateway.dicom.describe import describe
-from gateway.dicom.reader import read_exactly
+from gateway.dicom.describe.bulk import BulkRules
+from gateway.dicom.describe.describer import describe
+from gateway.dicom.parse.reader import read_exactly
 from gateway.errors import GatewayError
 from tests.fuzz.harness import file_of, run
 from tests.support.deidentified import PSEUDONYMS, ct

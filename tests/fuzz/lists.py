@@ -8,14 +8,14 @@ from io import BufferedReader, BytesIO
 
 import msgspec
 
+from gateway.audit.files import AuditFile
+from gateway.audit.summary import AuditSummary, Criteria
+from gateway.audit.trail import AuditRecord
 from gateway.dicom import tags
 from gateway.dicom.query import Key
 from gateway.errors import SetupError
 from gateway.selection import lists, parse_list, parse_match
 from gateway.selection.columns import keyword_of
-from gateway.telemetry.audit import AuditRecord
-from gateway.telemetry.audit_files import AuditFile
-from gateway.telemetry.audit_summary import AuditSummary, Criteria
 from tests.fuzz.harness import one_of, text_of
 from tests.support.instances import PLANTED_NAME
 

@@ -14,9 +14,10 @@ from urllib.parse import parse_qsl
 from pydicom import uid
 
 from gateway.archive import Instance, Listing, StoreStatus
-from gateway.dicom import record, tags
-from gateway.dicom.bulk import BulkRules
-from gateway.dicom.describe import Describer, describe
+from gateway.dicom import tags
+from gateway.dicom.describe.bulk import BulkRules
+from gateway.dicom.describe.describer import Describer, describe
+from gateway.dicom.models import record
 from gateway.dicom.query import Level, Query
 from gateway.dicom.query.keys import matches
 from gateway.errors import GatewayError
@@ -30,9 +31,9 @@ from gateway.payload.negotiation.accept import negotiate
 from gateway.payload.negotiation.transfer_syntax import select_syntax
 from gateway.payload.resources import frames, metadata
 from gateway.payload.store import Upload
-from gateway.web.conditions import byte_range
-from tests.dicom.test_json_items import SYNTAXES, sequence
-from tests.dicom.test_template import outcome
+from gateway.web.http.conditions import byte_range
+from tests.dicom.describe.test_template import outcome
+from tests.dicom.models.test_json_items import SYNTAXES, sequence
 from tests.fuzz import answers, bucket, credentials, deidentify, dimse, lists
 from tests.fuzz.harness import file_of, run, text_of
 from tests.support.gateway import AS_STORED, OCTETS, XML

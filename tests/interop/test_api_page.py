@@ -4,7 +4,7 @@ import re
 import subprocess
 from pathlib import Path
 
-from gateway.web.routes import ROUTES
+from gateway.web.dicomweb.routes import ROUTES
 from tests.support.gateway import gateway_process
 from tests.support.peers import program
 

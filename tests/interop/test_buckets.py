@@ -9,10 +9,10 @@ import botocore.auth
 import pytest
 from aiohttp import ClientError
 
-from gateway.archive.s3.doctor import BucketProbe
-from gateway.archive.s3.upload import PART_BYTES
+from gateway.archive.files.s3.doctor import BucketProbe
+from gateway.archive.files.s3.upload import PART_BYTES
 from gateway.config.s3 import S3
-from tests.archive.s3.helpers import JPEG, count, native, skipped, tiles
+from tests.archive.files.s3.helpers import JPEG, count, native, skipped, tiles
 from tests.support import s3_servers
 from tests.support.gateway import AS_STORED, OCTETS
 from tests.support.instances import STUDY, dataset, encapsulated, path_of, read, to_bytes
@@ -78,7 +78,7 @@ async def test_objects_are_served_in_place_under_any_keys(server, fill, start):
 
 
 async def test_a_listing_of_several_pages_is_whole(server, fill, start, monkeypatch):
-    monkeypatch.setattr("gateway.archive.s3.listing.PAGE", 7)
+    monkeypatch.setattr("gateway.archive.files.s3.listing.PAGE", 7)
     objects = {f"{n % 3} é+/{n}": to_bytes(dataset()) for n in range(40)}
 
     gateway = await start(archive=fill(server, objects))

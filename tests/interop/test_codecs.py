@@ -4,10 +4,10 @@ import pydicom
 import pytest
 from pydicom.encaps import encapsulate, get_frame
 
-from gateway.dicom import codecs
+from gateway.dicom.pixels import codecs
 from gateway.dicom.syntaxes import HTJ2K_LOSSLESS, JPEG_2000_LOSSLESS, JPEG_LS_LOSSLESS, RLE
-from tests.dicom.codecs.frames import describe, frame_of, image_of, noise
-from tests.dicom.codecs.programs import run, write_instance
+from tests.dicom.pixels.codecs.frames import describe, frame_of, image_of, noise
+from tests.dicom.pixels.codecs.programs import run, write_instance
 
 IMAGES = {
     "grey 8": describe(bits=8, rows=33, columns=47),

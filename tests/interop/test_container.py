@@ -11,7 +11,7 @@ from tests.support import gateway
 from tests.support.gateway import eventually, gateway_process
 from tests.support.instances import STUDY, to_bytes
 from tests.support.peers import program
-from tests.web.clients import audit_lines, connection, large_instance, request, rest_of
+from tests.support.raw_clients import audit_lines, connection, large_instance, request, rest_of
 
 
 async def test_a_second_sigterm_ends_pid_1_and_keeps_the_audit_lines(tmp_path, monkeypatch):

@@ -48,7 +48,7 @@ from tests.support.network import has_ipv6_loopback
 from tests.support.nginx import rewritten
 from tests.support.pacs import Pacs
 from tests.support.peers import free_ports
-from tests.web.clients import bearer
+from tests.support.raw_clients import bearer
 
 UNIT = DEPLOY / "systemd/dicomweb-gateway.service"
 INSTALLED = "/opt/dicomweb-gateway/bin/dicomweb-gateway"

@@ -17,7 +17,7 @@ from click.testing import CliRunner
 
 from gateway.cli.commands import main
 from gateway.config import load
-from gateway.web.routes import WADO_URI
+from gateway.web.dicomweb.routes import WADO_URI
 from tests.support.deploy import CHART, IMAGE_ENVIRONMENT, run
 from tests.support.gateway import AS_STORED, Gateway, gateway_process
 from tests.support.instances import (
@@ -33,8 +33,8 @@ from tests.support.instances import (
 )
 from tests.support.pacs import Pacs
 from tests.support.peers import free_ports
+from tests.support.raw_clients import bearer
 from tests.support.release import Release
-from tests.web.clients import bearer
 
 EVERY_SETTING = """
 server:

@@ -9,9 +9,9 @@ import pytest
 from pydicom.data import get_testdata_file
 from pydicom.encaps import get_frame
 
-from gateway.dicom import codecs, render
-from tests.dicom.codecs.frames import describe, frame_of, image_of, noise
-from tests.dicom.codecs.programs import run, write_instance
+from gateway.dicom.pixels import codecs, render
+from tests.dicom.pixels.codecs.frames import describe, frame_of, image_of, noise
+from tests.dicom.pixels.codecs.programs import run, write_instance
 
 WINDOW = {"WindowCenter": 300, "WindowWidth": 2500}
 

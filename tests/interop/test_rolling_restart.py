@@ -11,7 +11,7 @@ from urllib.parse import quote
 import aiohttp
 import pytest
 
-from gateway.web.shutdown import LINGER_SECONDS
+from gateway.web.server.shutdown import LINGER_SECONDS
 from tests.support.deploy import DEPLOY, environment_of, file_of, router, site, started
 from tests.support.gateway import Reply, eventually
 from tests.support.instances import image, path_of, to_bytes

@@ -30,8 +30,8 @@ async def new_bucket(aws, monkeypatch):
 
     async def start(ssl_context=None):
         monkeypatch.setattr(Session, "get_service_model", staticmethod(_shared_model))
-        monkeypatch.setattr("gateway.archive.s3.client.FIRST_PAUSE_SECONDS", 0.001)
-        monkeypatch.setattr("gateway.archive.s3.scheduler.RETRY_SECONDS", 0.02)
+        monkeypatch.setattr("gateway.archive.files.s3.client.FIRST_PAUSE_SECONDS", 0.001)
+        monkeypatch.setattr("gateway.archive.files.s3.scheduler.RETRY_SECONDS", 0.02)
         return await stack.enter_async_context(running_bucket(ssl_context))
 
     async with AsyncExitStack() as stack:

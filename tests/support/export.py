@@ -12,10 +12,10 @@ from aiohttp import web
 from aiohttp.test_utils import TestServer
 from yarl import URL
 
-from gateway.export.client import Service
-from gateway.export.inventory import searches_of
+from gateway.export.client import RemoteService
 from gateway.export.pull import pull
 from gateway.export.report import Report
+from gateway.export.selected import searches_of
 from gateway.selection import parse_list, parse_match
 from tests.support.gateway import COMMAND, eventually
 from tests.support.instances import noise, read, to_bytes
@@ -68,7 +68,9 @@ async def export(work, url, *arguments, match=(), rows=None, token=None, retries
     said = []
     report = Report(said.append)
     searches = searches_of(parse_match(match, date.today()), rows and parse_list(rows.encode()))
-    await work(Service(URL(url), token, retries=retries), searches, report, *arguments, **options)
+    await work(
+        RemoteService(URL(url), token, retries=retries), searches, report, *arguments, **options
+    )
     return report, "\n".join(said)
 
 

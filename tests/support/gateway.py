@@ -19,7 +19,7 @@ from yarl import URL
 
 from gateway.api import create_archive
 from gateway.config import Settings
-from gateway.web.server import serving
+from gateway.web.server.standalone import serving
 
 ELE = "1.2.840.10008.1.2.1"
 DICOM = 'multipart/related; type="application/dicom"'

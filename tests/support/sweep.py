@@ -7,7 +7,7 @@ from pydicom.datadict import dictionary_VR, keyword_dict
 
 from gateway.dicom.deidentify import annex_e
 from gateway.payload.negotiation.accept import Container
-from gateway.web.routes import ROUTES, WADO_URI
+from gateway.web.dicomweb.routes import ROUTES, WADO_URI
 from tests.support.deidentified import view_path
 from tests.support.markers import markers_in, planted_files, tag_of
 

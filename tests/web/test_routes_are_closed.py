@@ -5,9 +5,9 @@ from itertools import cycle
 
 import pytest
 
+from tests.support.cookie_browser import share
 from tests.support.instances import PLANTED_NAME, SERIES, STUDY, image, to_bytes
-from tests.web.browsers import share
-from tests.web.clients import bearer
+from tests.support.raw_clients import bearer
 
 INSTANCE = image(b"\1\2\3\4")
 UIDS = {"study": STUDY, "series": SERIES, "instance": INSTANCE.SOPInstanceUID}

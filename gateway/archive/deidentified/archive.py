@@ -10,7 +10,7 @@ import pydicom
 from cachetools import LRUCache
 
 from gateway._version import __version__
-from gateway.archive.base import (
+from gateway.archive.contract import (
     Archive,
     Health,
     Listing,
@@ -21,7 +21,8 @@ from gateway.archive.base import (
 )
 from gateway.archive.database import Database
 from gateway.archive.deidentified import catalog
-from gateway.archive.deidentified.catalog import Member
+from gateway.archive.deidentified.catalog import CohortStudy
+from gateway.archive.deidentified.catalog_search import CatalogSearch
 from gateway.archive.deidentified.cohort import Cohort
 from gateway.archive.deidentified.listing import Listings
 from gateway.archive.deidentified.plans import Plans
@@ -29,14 +30,13 @@ from gateway.archive.deidentified.records import RecordCleaner
 from gateway.archive.deidentified.redaction import redacted_health, redacting
 from gateway.archive.deidentified.refresh import Refresher
 from gateway.archive.deidentified.schema import SCHEMA
-from gateway.archive.deidentified.search import CatalogSearch
+from gateway.archive.hierarchy import walk
 from gateway.archive.instance import Instance
-from gateway.archive.search import walk
-from gateway.dicom.bulk import BulkRules
 from gateway.dicom.deidentify.profile import Profile
 from gateway.dicom.deidentify.pseudonyms import Pseudonyms
 from gateway.dicom.deidentify.screening import Withheld
-from gateway.dicom.layout import FORMAT, Target
+from gateway.dicom.describe.bulk import BulkRules
+from gateway.dicom.describe.layout import FORMAT, Target
 from gateway.dicom.query import Query
 from gateway.errors import Forbidden, NotFound
 from gateway.io.tasks import SingleFlight, Supervisor
@@ -73,7 +73,7 @@ class DeidentifiedArchive:
         self._plans = Plans(self._db, profile, pseudonyms, rules, self._shape)
         self._listings = Listings()
         self._rereads = SingleFlight[list[str]]()
-        self._recent: LRUCache[tuple[int, Target], tuple[Member, Target]]
+        self._recent: LRUCache[tuple[int, Target], tuple[CohortStudy, Target]]
         self._recent = LRUCache(_RECENT_TARGETS)
         self._tasks = Supervisor()
         self._db.on_damage = self._plans.forget
@@ -163,10 +163,10 @@ class DeidentifiedArchive:
     async def store(self, instance: Instance) -> StoreStatus:
         raise Forbidden("A de-identified view is read-only.")
 
-    async def _deidentified(self, study: Member, original: Instance) -> Instance:
+    async def _deidentified(self, study: CohortStudy, original: Instance) -> Instance:
         return await self._plans.deidentified(original, self._refresher.admitted(study))
 
-    async def _resolve(self, target: Target) -> tuple[Member, Target]:
+    async def _resolve(self, target: Target) -> tuple[CohortStudy, Target]:
         """Return a target's study and its real UIDs. What is known lasts until the next refresh."""
         self._refresher.require_ready()
         key = self._refresher.refreshes, target

@@ -9,18 +9,18 @@ from typing import NamedTuple
 
 import msgspec
 
-from gateway.archive.search import study_place
-from gateway.dicom import record
-from gateway.dicom.layout import Target
+from gateway.archive.hierarchy import study_place
+from gateway.dicom.describe.layout import Target
+from gateway.dicom.models import record
+from gateway.dicom.models.record import Record
 from gateway.dicom.query import levels
-from gateway.dicom.record import Record
 
 PAGE = 128
 ONE_INSTANCE = "study = ? AND series = ? AND instance = ?"
 decode = msgspec.json.Decoder(Record).decode
 
 
-class Found(NamedTuple):
+class CohortMatch(NamedTuple):
     """A match for a study of the cohort. A study has one for each of its patients."""
 
     study: str
@@ -29,7 +29,7 @@ class Found(NamedTuple):
     digest: str
 
 
-class Member(NamedTuple):
+class CohortStudy(NamedTuple):
     """A study of the cohort."""
 
     study: str
@@ -64,16 +64,16 @@ class InstanceRow(NamedTuple):
     record: bytes
 
 
-def member(db: Connection, study: str) -> Member | None:
+def member(db: Connection, study: str) -> CohortStudy | None:
     query = "SELECT study, real_study, real_patients, fingerprint FROM members WHERE study = ?"
     return next(map(_member, db.execute(query, [study])), None)
 
 
-def _member(row: tuple[str, str, str, str]) -> Member:
-    return Member(row[0], row[1], tuple(json.loads(row[2])), row[3])
+def _member(row: tuple[str, str, str, str]) -> CohortStudy:
+    return CohortStudy(row[0], row[1], tuple(json.loads(row[2])), row[3])
 
 
-def real_target(db: Connection, target: Target) -> tuple[Member | None, Target | None]:
+def real_target(db: Connection, target: Target) -> tuple[CohortStudy | None, Target | None]:
     """Return a target's study, and the real UIDs of the target, as far as they are known."""
     if not (study := member(db, target.study)):
         return None, None
@@ -104,11 +104,11 @@ def forget_found(db: Connection) -> None:
     db.execute("DELETE FROM found")
 
 
-def note_found(db: Connection, rows: Iterable[Found]) -> None:
+def note_found(db: Connection, rows: Iterable[CohortMatch]) -> None:
     db.executemany("INSERT OR IGNORE INTO found VALUES (?, ?, ?, ?)", rows)
 
 
-def outdated(db: Connection, after: str, read_before: float) -> list[Member]:
+def outdated(db: Connection, after: str, read_before: float) -> list[CohortStudy]:
     """Return the next page of the studies that were found, and that must be read again."""
     rows = db.execute(
         f"""SELECT study, now.real_study, patients, digests FROM (
@@ -129,7 +129,7 @@ def remove_unfound(db: Connection) -> None:
         db.executemany(f"DELETE FROM {table} WHERE study = ?", gone)
 
 
-def begin_study(db: Connection, study: Member) -> None:
+def begin_study(db: Connection, study: CohortStudy) -> None:
     """Make a study a member, and prepare for `stage` and then `finish_study`."""
     db.execute(
         """INSERT INTO members (study, real_study, real_patients) VALUES (?, ?, ?)

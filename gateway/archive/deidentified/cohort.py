@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 from pydicom.datadict import keyword_dict
 
-from gateway.dicom import record
 from gateway.dicom.deidentify.pseudonyms import ISSUER
+from gateway.dicom.models import record
+from gateway.dicom.models.record import Record
 from gateway.dicom.query import Level, Query, levels
-from gateway.dicom.record import Record
 from gateway.errors import SetupError
 from gateway.selection import Row
 

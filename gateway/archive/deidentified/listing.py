@@ -8,7 +8,7 @@ from time import monotonic
 
 from cachetools import LRUCache
 
-from gateway.archive.base import Instances, Listing
+from gateway.archive.contract import Instances, Listing
 from gateway.archive.deidentified.redaction import redacted_warnings, redacting
 from gateway.archive.instance import Instance
 from gateway.errors import NotFound, Unavailable

@@ -19,14 +19,14 @@ from gateway.archive.deidentified.cohort import is_among
 from gateway.archive.deidentified.redaction import redacting
 from gateway.archive.deidentified.virtual_file import Page, VirtualFile, paginated
 from gateway.archive.instance import Instance
-from gateway.dicom.bulk import BulkRules
 from gateway.dicom.deidentify.profile import Profile
 from gateway.dicom.deidentify.pseudonyms import Pseudonyms
 from gateway.dicom.deidentify.rewrite import Piece, rewrite
 from gateway.dicom.deidentify.screening import Withheld
-from gateway.dicom.describe import describe
-from gateway.dicom.image import Image
-from gateway.dicom.layout import Description, Layout, Target
+from gateway.dicom.describe.bulk import BulkRules
+from gateway.dicom.describe.describer import describe
+from gateway.dicom.describe.layout import Description, Layout, Target
+from gateway.dicom.pixels.image import Image
 from gateway.io.source import Changed, announce
 from gateway.io.tasks import SingleFlight
 

@@ -5,14 +5,15 @@ from collections.abc import Collection, Iterable
 import msgspec
 
 from gateway.archive.deidentified.catalog import InstanceRow, SeriesRow
-from gateway.dicom import record, tags
+from gateway.dicom import tags
 from gateway.dicom.deidentify import marks, screening
 from gateway.dicom.deidentify.attributes import Deidentifier
 from gateway.dicom.deidentify.profile import Action, Profile
-from gateway.dicom.deidentify.pseudonyms import ISSUER, Patient, Pseudonyms
-from gateway.dicom.layout import Target
+from gateway.dicom.deidentify.pseudonyms import ISSUER, PatientPseudonym, Pseudonyms
+from gateway.dicom.describe.layout import Target
+from gateway.dicom.models import record
+from gateway.dicom.models.record import Record
 from gateway.dicom.query import Level, levels
-from gateway.dicom.record import Record
 
 # The catalog makes these itself, from the instances that are shown.
 _COUNTED = frozenset(
@@ -41,7 +42,7 @@ class RecordCleaner:
         blank = Action.REMOVE, Action.EMPTY
         return frozenset(tag for tag in wanted if self._profile.action(tag) not in blank)
 
-    def clean(self, real: Record, patient: Patient, wanted: Collection[int]) -> Record:
+    def clean(self, real: Record, patient: PatientPseudonym, wanted: Collection[int]) -> Record:
         """Return some attributes of a match, de-identified."""
         names = map(record.key, wanted)
         given = {name: real[name] for name in names if len(real.get(name, ())) > 1}
@@ -53,7 +54,7 @@ class RecordCleaner:
             given
         )
 
-    def series_row(self, real: Record, patient: Patient) -> SeriesRow:
+    def series_row(self, real: Record, patient: PatientPseudonym) -> SeriesRow:
         study, series, _ = self.pseudonyms.target(target_of(real))
         of_study = self.clean(
             real, patient, self._kept[Level.STUDY] | marks.TAGS & levels.LISTED[Level.STUDY]
@@ -69,7 +70,9 @@ class RecordCleaner:
             msgspec.json.encode(of_study | record.attribute(tags.STUDY, study)),
         )
 
-    def instance_row(self, real: Record, patient: Patient, *, in_cohort: bool) -> InstanceRow:
+    def instance_row(
+        self, real: Record, patient: PatientPseudonym, *, in_cohort: bool
+    ) -> InstanceRow:
         original = target_of(real)
         target = self.pseudonyms.target(original)
         found = self.clean(real, patient, self._kept[Level.INSTANCE])

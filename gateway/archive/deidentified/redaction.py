@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
-from gateway.archive.base import Health, not_found
+from gateway.archive.contract import Health, not_found
 from gateway.errors import (
     ArchiveFault,
     ArchiveTimeout,

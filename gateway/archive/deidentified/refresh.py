@@ -11,15 +11,16 @@ from typing import NamedTuple
 
 import msgspec
 
-from gateway.archive.base import Archive, Health
+from gateway.archive.contract import Archive, Health
 from gateway.archive.database import Database
 from gateway.archive.deidentified import catalog
-from gateway.archive.deidentified.catalog import Found, InstanceRow, Member, SeriesRow
+from gateway.archive.deidentified.catalog import CohortMatch, CohortStudy, InstanceRow, SeriesRow
 from gateway.archive.deidentified.cohort import Cohort, is_among, patient_key
 from gateway.archive.deidentified.records import RecordCleaner
-from gateway.archive.indexed import omissions
+from gateway.archive.files import omissions
 from gateway.archive.union.warnings import disagreement
-from gateway.dicom import record, tags
+from gateway.dicom import tags
+from gateway.dicom.models import record
 from gateway.dicom.query import Level, Query, keys, levels
 from gateway.errors import GatewayError, Unavailable
 from gateway.io.notifier import Notifier
@@ -98,7 +99,7 @@ class Refresher:
         if self.problem:
             raise Unavailable(self.problem)
 
-    def admitted(self, study: Member) -> tuple[str, ...] | None:
+    def admitted(self, study: CohortStudy) -> tuple[str, ...] | None:
         """Return a study's patients who are in the cohort, or None for all. It may hold others."""
         return study.real_patients if self._cohort.rows else None
 
@@ -130,7 +131,7 @@ class Refresher:
             while not (self._is_behind() or self._db.corrupt) and monotonic() < ended + pause:
                 await self._wake.wait_at_most(min(POLL_SECONDS, pause))
 
-    async def read_study(self, study: Member) -> list[str]:
+    async def read_study(self, study: CohortStudy) -> list[str]:
         """Replace a study's rows with what the archive has now, and return its warnings."""
         query = Query.parse(Level.INSTANCE, (study.real_study,))
         query = replace(query, required=self._cleaner.needed, optional=frozenset())
@@ -218,7 +219,7 @@ class Refresher:
         """Note a search's studies, and return whether it had any, and its warnings."""
         listed = self._cleaner.needed & levels.LISTED[Level.STUDY]
         required = listed | _COUNTS | {key.path[0] for key in query.keys}
-        query, rows = replace(query, required=required, optional=frozenset()), list[Found]()
+        query, rows = replace(query, required=required, optional=frozenset()), list[CohortMatch]()
         names = {record.key(key.path[0]) for key in query.keys}
         has_matched = lacks_key = False
         async with self._archive.search(query) as matches, aclosing(matches.records) as records:
@@ -230,7 +231,7 @@ class Refresher:
                 real = record.text_of(found, tags.STUDY)
                 digest = blake2b(msgspec.json.encode(found, order="sorted"), digest_size=8)
                 study = self._cleaner.pseudonyms.uid(real)
-                rows.append(Found(study, real, patient_key(found), digest.hexdigest()))
+                rows.append(CohortMatch(study, real, patient_key(found), digest.hexdigest()))
                 has_matched = True
                 if len(rows) == catalog.PAGE:
                     await self._db.write(partial(catalog.note_found, rows=rows))

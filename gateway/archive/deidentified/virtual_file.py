@@ -8,7 +8,7 @@ from gateway import limits
 from gateway.archive.deidentified.redaction import redacted
 from gateway.dicom import vr
 from gateway.dicom.deidentify.rewrite import Copy, Piece
-from gateway.dicom.reader import Chunk, Reader, cut_short, read_exactly
+from gateway.dicom.parse.reader import Chunk, Reader, cut_short, read_exactly
 from gateway.errors import GatewayError
 from gateway.io.source import announce
 

@@ -5,14 +5,15 @@ from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, ExitStack, aclosing, asynccontextmanager, closing, suppress
 from pathlib import Path
 
-from gateway.archive.base import Health, Instances, Listing, Matches, SortOrder, StoreStatus
+from gateway.archive.contract import Health, Instances, Listing, Matches, SortOrder, StoreStatus
+from gateway.archive.hierarchy import walk
 from gateway.archive.instance import Instance
 from gateway.archive.pacs.cache import Cache
 from gateway.archive.pacs.capabilities import Capabilities
-from gateway.archive.pacs.client import Client
+from gateway.archive.pacs.client import PacsClient
 from gateway.archive.pacs.query.find import FindScu
 from gateway.archive.pacs.query.inventory import Inventories
-from gateway.archive.pacs.query.search import PacsSearch
+from gateway.archive.pacs.query.pacs_search import PacsSearch
 from gateway.archive.pacs.retrieve.job import RetrieveJob
 from gateway.archive.pacs.retrieve.move_scp import MoveScp
 from gateway.archive.pacs.retrieve.prefetch import Prefetcher
@@ -22,10 +23,9 @@ from gateway.archive.pacs.retrieve.scheduler import RetrieveScheduler
 from gateway.archive.pacs.retrieve.scu import RetrieveScu
 from gateway.archive.pacs.retrieve.session import FetchReport, FetchSessions
 from gateway.archive.pacs.store import store
-from gateway.archive.search import walk
 from gateway.config import pacs as settings
-from gateway.dicom.bulk import BulkRules
-from gateway.dicom.layout import FORMAT, Target
+from gateway.dicom.describe.bulk import BulkRules
+from gateway.dicom.describe.layout import FORMAT, Target
 from gateway.dicom.query import Query
 from gateway.dimse import Unreachable
 from gateway.errors import Unavailable
@@ -40,7 +40,7 @@ class PacsArchive:
     def __init__(
         self,
         pacs: settings.Pacs,
-        cache: settings.Cache,
+        cache: settings.CacheSettings,
         state_dir: Path,
         rules: BulkRules,
         replica: str = "",
@@ -51,7 +51,7 @@ class PacsArchive:
         `name` is the archive's name in the log, if it is one of several.
         """
         self._tasks = tasks = Supervisor()
-        self._client = client = Client(pacs, name)
+        self._client = client = PacsClient(pacs, name)
         self._capabilities = capabilities = Capabilities()
         shape = f"{FORMAT} {rules} {client.pool.peer} {pacs.calling_ae_title} {pacs.user_name}"
         self._cache = Cache(cache, state_dir, replica, f"{shape} {pacs.uncompressed_only}")

@@ -40,7 +40,7 @@ _ECHO_SECONDS_WHILE_DOWN = 3.0
 _log = get_logger(__name__)
 
 
-class Client:
+class PacsClient:
     """Owns the pool of associations, and knows whether the PACS is answering."""
 
     def __init__(self, settings: Pacs, name: str = "") -> None:

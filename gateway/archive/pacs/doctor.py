@@ -10,15 +10,15 @@ from pathlib import Path
 
 from gateway.archive.checks import Check, Verdict, timed
 from gateway.archive.pacs.archive import PacsArchive
-from gateway.archive.pacs.client import Client
+from gateway.archive.pacs.client import PacsClient
 from gateway.archive.pacs.query.find import FindOutcome, FindScu
 from gateway.archive.pacs.query.inventory import Inventories
-from gateway.config.pacs import Cache, Pacs
-from gateway.dicom import record
-from gateway.dicom.bulk import BulkRules
-from gateway.dicom.layout import Target
+from gateway.config.pacs import CacheSettings, Pacs
+from gateway.dicom.describe.bulk import BulkRules
+from gateway.dicom.describe.layout import Target
+from gateway.dicom.models import record
+from gateway.dicom.models.record import Record
 from gateway.dicom.query import Level
-from gateway.dicom.record import Record
 from gateway.dimse import STUDY_ROOT_FIND, Association, OperationFailed
 from gateway.errors import GatewayError, NotFound, SetupError
 from gateway.io.source import chunks_of
@@ -35,7 +35,7 @@ class Probe:
         """Once the checks have run: settings by which an instance could be retrieved."""
         self._settings = settings
         self._state_dir = state_dir
-        self._client = Client(settings)
+        self._client = PacsClient(settings)
         self._scu = FindScu(self._client, settings)
         self._sample = Target("")
 
@@ -131,7 +131,7 @@ class Probe:
         """Retrieve the sample just as `serve` would, and keep nothing of it but a hash."""
         digest = blake2b()
         folder = await asyncio.to_thread(self._scratch)
-        archive = PacsArchive(settings, Cache(size=0), Path(folder.name), BulkRules())
+        archive = PacsArchive(settings, CacheSettings(size=0), Path(folder.name), BulkRules())
         try:
             async with archive.running(), archive.listing(self._sample) as listing:
                 async for instance in listing.known():

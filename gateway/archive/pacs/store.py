@@ -1,18 +1,18 @@
 """Stores an instance in the PACS, by C-STORE."""
 
-from gateway.archive.base import StoreStatus
+from gateway.archive.contract import StoreStatus
 from gateway.archive.instance import Instance
-from gateway.archive.pacs.client import Client
+from gateway.archive.pacs.client import PacsClient
 from gateway.dicom import status
-from gateway.dicom.reencode import can_reencode, reencode
 from gateway.dicom.syntaxes import EXPLICIT, IMPLICIT
+from gateway.dicom.write.reencode import can_reencode, reencode
 from gateway.dimse import Association, Priority, ProposedContext
 from gateway.io.source import chunks_of
 
 _LONGEST_UID = 64
 
 
-async def store(client: Client, instance: Instance) -> StoreStatus:
+async def store(client: PacsClient, instance: Instance) -> StoreStatus:
     """Send an instance in its own syntax or, if it is uncompressed, in one that the PACS takes."""
     layout = instance.layout
     sop_class, uid = layout.sop_class, layout.target.instance

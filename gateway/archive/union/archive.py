@@ -5,16 +5,16 @@ from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontext
 from dataclasses import dataclass, field
 from typing import Any
 
-from gateway.archive.base import Health, Listing, Matches, StoreStatus
+from gateway.archive.contract import Health, Listing, Matches, StoreStatus
 from gateway.archive.instance import Instance
 from gateway.archive.union.counts import Counts
+from gateway.archive.union.joined_search import search
 from gateway.archive.union.listing import Share, merged, open_listing
 from gateway.archive.union.locator import Locator
 from gateway.archive.union.member import Member, together
-from gateway.archive.union.search import search
 from gateway.archive.union.store import store
 from gateway.archive.union.warnings import left_out
-from gateway.dicom.layout import Target
+from gateway.dicom.describe.layout import Target
 from gateway.dicom.query import Query
 from gateway.errors import Forbidden
 

@@ -7,11 +7,12 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from gateway import limits
-from gateway.archive.search import study_place
+from gateway.archive.hierarchy import study_place
 from gateway.archive.union.member import Member, together
 from gateway.archive.union.queries import MemberQueries, narrowed
 from gateway.archive.union.rows import COUNTS, LISTS
-from gateway.dicom import record, tags
+from gateway.dicom import tags
+from gateway.dicom.models import record
 from gateway.dicom.query import Key, Level, Query, levels
 
 WHEN = frozenset({levels.STUDY_DATE, levels.STUDY_TIME})

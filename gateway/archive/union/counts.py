@@ -8,10 +8,11 @@ from cachetools import TTLCache
 from gateway.archive.union import warnings
 from gateway.archive.union.member import Member, together
 from gateway.archive.union.queries import MemberQueries, narrowed
-from gateway.archive.union.rows import COUNTS, Row, holders
-from gateway.dicom import record, tags
+from gateway.archive.union.rows import COUNTS, MemberRow, holders
+from gateway.dicom import tags
+from gateway.dicom.models import record
+from gateway.dicom.models.record import Record
 from gateway.dicom.query import Level, levels
-from gateway.dicom.record import Record
 
 COUNT_SECONDS = 60.0
 """How long the counts of a union hold, while each member's own counts stay the same."""
@@ -29,7 +30,7 @@ class Counts:
     def __init__(self) -> None:
         self._known: TTLCache[Hashable, Record] = TTLCache(_REMEMBERED, COUNT_SECONDS)
 
-    async def of(self, queries: MemberQueries, scope: Scope, rows: Sequence[Row]) -> Record:
+    async def of(self, queries: MemberQueries, scope: Scope, rows: Sequence[MemberRow]) -> Record:
         """Return the counts of a study or series, or nothing if a member won't list its share."""
         level = Level(len(scope) - 1)
         own = [(m.name, *(_number(found, tag) for tag in COUNTS[level])) for m, found in rows]
@@ -46,7 +47,7 @@ class Counts:
         return counts
 
 
-async def _count_study(queries: MemberQueries, scope: Scope, rows: Sequence[Row]) -> Record:
+async def _count_study(queries: MemberQueries, scope: Scope, rows: Sequence[MemberRow]) -> Record:
     query, members = narrowed(Level.SERIES, scope, (), COUNTS[Level.SERIES]), holders(rows)
     lists = await together(queries.attempt(member, query, _series_and_count) for member in members)
     shares: dict[str, list[tuple[Member, int]]] = defaultdict(list)
@@ -81,7 +82,7 @@ async def _count_series(
     return len(instances)
 
 
-def _shares(rows: Sequence[Row]) -> list[tuple[Member, int]]:
+def _shares(rows: Sequence[MemberRow]) -> list[tuple[Member, int]]:
     return [(member, _number(found, levels.SERIES_INSTANCE_COUNT)) for member, found in rows]
 
 

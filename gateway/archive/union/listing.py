@@ -6,11 +6,11 @@ from functools import partial
 from hashlib import blake2b
 from typing import NamedTuple
 
-from gateway.archive.base import Absent, Instances, Listing, not_found
+from gateway.archive.contract import Absent, Instances, Listing, not_found
 from gateway.archive.union.locator import Locator
 from gateway.archive.union.member import Member, MemberFailed, together
 from gateway.archive.union.warnings import disagreement, left_out
-from gateway.dicom.layout import Target
+from gateway.dicom.describe.layout import Target
 from gateway.errors import GatewayError, NotFound
 
 

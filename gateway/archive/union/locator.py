@@ -7,9 +7,9 @@ from typing import Generic, NamedTuple, TypeVar
 
 from cachetools import TTLCache
 
-from gateway.archive.base import Absent, Archive, not_found
+from gateway.archive.contract import Absent, Archive, not_found
 from gateway.archive.union.member import Member, MemberFailed
-from gateway.dicom.layout import Target
+from gateway.dicom.describe.layout import Target
 from gateway.dicom.query import Level, Query
 from gateway.errors import GatewayError, NotFound
 from gateway.io.tasks import SingleFlight
@@ -22,7 +22,7 @@ _REMEMBERED_TARGETS = 8192
 _UIDS = frozenset({Level.STUDY.uid, Level.SERIES.uid})
 
 
-class Copy(NamedTuple, Generic[T]):
+class OpenedInstance(NamedTuple, Generic[T]):
     """What one member has opened for an instance. The caller must exit `opened`."""
 
     member: Member
@@ -49,7 +49,7 @@ class Locator:
 
     async def open(
         self, target: Target, opener: Callable[[Archive], AbstractAsyncContextManager[T]]
-    ) -> Copy[T]:
+    ) -> OpenedInstance[T]:
         """Enter what `opener` returns for the first member that has the instance."""
         unasked: list[Member] = []
         error: GatewayError | None = None
@@ -71,7 +71,7 @@ class Locator:
                 else:
                     unasked.append(member)
             else:
-                return Copy(member, opened, value, unasked)
+                return OpenedInstance(member, opened, value, unasked)
         raise error or not_found()
 
     def note_absent(self, member: Member, target: Target) -> None:

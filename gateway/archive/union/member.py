@@ -8,10 +8,10 @@ from dataclasses import replace
 from time import monotonic
 from typing import TypeVar
 
-from gateway.archive.base import Archive, Health
+from gateway.archive.contract import Archive, Health
 from gateway.archive.instance import Instance, version_of
+from gateway.dicom.models.record import Record
 from gateway.dicom.query import Level, Query
-from gateway.dicom.record import Record
 from gateway.errors import (
     ArchiveFault,
     ArchiveTimeout,

@@ -7,10 +7,10 @@ from typing import TypeVar
 from gateway import limits
 from gateway.archive.union import warnings
 from gateway.archive.union.member import Member, MemberFailed
-from gateway.dicom import record
+from gateway.dicom.models import record
+from gateway.dicom.models.record import Record
 from gateway.dicom.query import Key, Level, Query
 from gateway.dicom.query.keys import label_of, matches
-from gateway.dicom.record import Record
 from gateway.dicom.values import is_uid
 from gateway.errors import Damaged, TooLarge
 

@@ -4,9 +4,9 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from gateway.archive.union.member import Member
-from gateway.dicom import record
+from gateway.dicom.models import record
+from gateway.dicom.models.record import Record
 from gateway.dicom.query import Level, levels
-from gateway.dicom.record import Record
 
 _ISSUER_OF_PATIENT_ID = 0x00100021
 PATIENT = frozenset({levels.PATIENT_ID, _ISSUER_OF_PATIENT_ID})
@@ -19,14 +19,14 @@ COUNTS = {
 }
 
 
-class Row(NamedTuple):
+class MemberRow(NamedTuple):
     """One member's match. A member has several for a study that it files under several patients."""
 
     member: Member
     record: Record
 
 
-def holders(rows: Iterable[Row]) -> list[Member]:
+def holders(rows: Iterable[MemberRow]) -> list[Member]:
     """Return the members that the rows come from, each once."""
     return list(dict.fromkeys(row.member for row in rows))
 
@@ -39,7 +39,7 @@ def same_patient(records: Sequence[Record]) -> bool:
     )
 
 
-def join(leader: Row, rows: Sequence[Row]) -> Record:
+def join(leader: MemberRow, rows: Sequence[MemberRow]) -> Record:
     """Return the leader's attributes, with those that it lacks taken from the same patient's rows.
 
     The lists are those of all the rows. The counts are still the leader's own.

@@ -4,12 +4,13 @@ from collections.abc import Sequence
 from contextlib import aclosing, suppress
 from enum import Enum, auto
 
-from gateway.archive.base import StoreStatus
+from gateway.archive.contract import StoreStatus
 from gateway.archive.duplicates import DUPLICATE, same_data_set
 from gateway.archive.instance import Instance
 from gateway.archive.union.member import Member, MemberFailed, together
-from gateway.dicom import record, status, tags
-from gateway.dicom.layout import Target
+from gateway.dicom import status, tags
+from gateway.dicom.describe.layout import Target
+from gateway.dicom.models import record
 from gateway.dicom.query import Key, Level, Query
 from gateway.dicom.values import is_uid
 from gateway.errors import Damaged, NotFound

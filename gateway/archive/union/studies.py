@@ -8,27 +8,28 @@ from functools import partial
 from typing import NamedTuple
 
 from gateway import limits
-from gateway.archive.search import study_place
+from gateway.archive.hierarchy import study_place
 from gateway.archive.union import warnings
 from gateway.archive.union.candidates import WHEN, Candidate, Candidates, own_keys
 from gateway.archive.union.member import Member, together
 from gateway.archive.union.queries import MemberQueries, narrowed
-from gateway.archive.union.rows import PATIENT, Row, holders, join, same_patient
-from gateway.dicom import record, tags
+from gateway.archive.union.rows import PATIENT, MemberRow, holders, join, same_patient
+from gateway.dicom import tags
+from gateway.dicom.models import record
+from gateway.dicom.models.record import Record
 from gateway.dicom.query import Key, Level, Query
 from gateway.dicom.query.keys import matches
-from gateway.dicom.record import Record
 from gateway.errors import TooLarge
 
 _SMALLEST_BATCH, _LARGEST_BATCH = 16, 64
 
 
-class Study(NamedTuple):
+class JoinedStudy(NamedTuple):
     """A study's joined attributes, and the rows that they come from."""
 
     uid: str
     record: Record
-    rows: Sequence[Row]
+    rows: Sequence[MemberRow]
 
 
 class StudyJoin:
@@ -46,7 +47,7 @@ class StudyJoin:
         self._batch_size = max(_SMALLEST_BATCH, min(page, _LARGEST_BATCH))
         self._scattered = set[str]()
 
-    async def studies(self, candidates: Candidates) -> AsyncGenerator[Study, None]:
+    async def studies(self, candidates: Candidates) -> AsyncGenerator[JoinedStudy, None]:
         """Yield each study once, at the place of its joined date and time if that is to come."""
         postponed: list[Candidate] = []
         async with aclosing(self._batches(candidates)) as batches:
@@ -80,7 +81,7 @@ class StudyJoin:
         if batch:
             yield batch
 
-    async def _look_up(self, batch: Sequence[Candidate]) -> dict[str, list[Row]]:
+    async def _look_up(self, batch: Sequence[Candidate]) -> dict[str, list[MemberRow]]:
         """Return the rows of each study, in the members' order of priority."""
         uids = {candidate.study for candidate in batch}
         found = await together(
@@ -92,21 +93,21 @@ class StudyJoin:
             rows[_uid(row)].append(row)
         return rows
 
-    async def _look_up_again(self, candidate: Candidate) -> Study | None:
+    async def _look_up_again(self, candidate: Candidate) -> JoinedStudy | None:
         return self._joined(candidate, (await self._look_up([candidate]))[candidate.study])
 
-    async def _rows(self, member: Member, uids: set[str], offered: set[str]) -> list[Row]:
+    async def _rows(self, member: Member, uids: set[str], offered: set[str]) -> list[MemberRow]:
         """Return a member's rows for some studies, among which are those that it has `offered`."""
         if len(uids) > 1:
             query = self._query_for(uids)
-            rows = await self._queries.attempt(member, query, partial(Row, member))
+            rows = await self._queries.attempt(member, query, partial(MemberRow, member))
             if rows is not None and offered <= (found := set(map(_uid, rows))):
                 member.matches_uid_lists |= len(found) > 1
                 if member.matches_uid_lists:
                     return rows
         # A PACS may refuse a list of UIDs, match only one of them, or match none.
         return [
-            Row(member, match)
+            MemberRow(member, match)
             for uid in sorted(uids)
             async for match in self._queries.records(member, self._query_for([uid]))
         ]
@@ -114,7 +115,7 @@ class StudyJoin:
     def _query_for(self, uids: Collection[str]) -> Query:
         return narrowed(Level.STUDY, (), [Key.parse((tags.STUDY,), sorted(uids))], self._wanted)
 
-    def _joined(self, candidate: Candidate, rows: Sequence[Row]) -> Study | None:
+    def _joined(self, candidate: Candidate, rows: Sequence[MemberRow]) -> JoinedStudy | None:
         """Join a study's rows under the first that meets the keys, or return None if none does."""
         offerer = self._queries.members[candidate.priority]
         # A PACS may match a key whose attribute it doesn't return.
@@ -126,9 +127,9 @@ class StudyJoin:
             return None
         if not same_patient([row.record for row in rows]):
             self._queries.warn(warnings.disagreement(holders(rows)))
-        return Study(candidate.study, join(leader, rows), rows)
+        return JoinedStudy(candidate.study, join(leader, rows), rows)
 
-    def _is_repeated(self, study: Study) -> bool:
+    def _is_repeated(self, study: JoinedStudy) -> bool:
         """Return whether a study has come before, and remember it if it may come again."""
         if study.uid in self._scattered:
             return True
@@ -150,5 +151,5 @@ def _first_of_each(batch: Sequence[Candidate]) -> list[Candidate]:
     return list(first.values())
 
 
-def _uid(row: Row) -> str:
+def _uid(row: MemberRow) -> str:
     return record.text_of(row.record, tags.STUDY)

@@ -7,14 +7,23 @@ from contextlib import suppress
 from pydicom.uid import UID
 
 from gateway import limits
-from gateway.dicom import record, tags, values, vr
+from gateway.dicom import tags, values, vr
 from gateway.dicom.deidentify import forms, icc, safe
 from gateway.dicom.deidentify.profile import Action, Profile
-from gateway.dicom.deidentify.pseudonyms import Patient, Pseudonyms
+from gateway.dicom.deidentify.pseudonyms import PatientPseudonym, Pseudonyms
 from gateway.dicom.deidentify.screening import Withheld
-from gateway.dicom.events import Bulk, Element, Encapsulated, Event, Item, Sequence, SequenceEnd
+from gateway.dicom.models import record
+from gateway.dicom.models.record import Record
+from gateway.dicom.parse.events import (
+    Bulk,
+    Element,
+    Encapsulated,
+    Event,
+    Item,
+    Sequence,
+    SequenceEnd,
+)
 from gateway.dicom.query import levels
-from gateway.dicom.record import Record
 from gateway.errors import Damaged
 
 _CODE_VALUE, _CODING_SCHEME = 0x00080100, 0x00080102
@@ -41,7 +50,7 @@ class Deidentifier:
         self,
         profile: Profile,
         pseudonyms: Pseudonyms,
-        patient: Patient,
+        patient: PatientPseudonym,
         *,
         has_content: bool = False,
         additions: Record | None = None,

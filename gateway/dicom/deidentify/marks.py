@@ -2,10 +2,10 @@
 
 from pydicom.datadict import keyword_dict
 
-from gateway.dicom import record
 from gateway.dicom.deidentify.profile import Option, Profile
+from gateway.dicom.models import record
+from gateway.dicom.models.record import Record
 from gateway.dicom.query import levels
-from gateway.dicom.record import Record
 
 DATES_MODIFIED = keyword_dict["LongitudinalTemporalInformationModified"]
 _PATIENT_NAME = keyword_dict["PatientName"]

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gateway.dicom import record, tags
+from gateway.dicom import tags
 from gateway.dicom.deidentify.screening import Withheld
-from gateway.dicom.layout import Pixels
-from gateway.dicom.record import Record
+from gateway.dicom.describe.layout import Pixels
+from gateway.dicom.models import record
+from gateway.dicom.models.record import Record
 
 _GROUPS = range(0x60000000, 0x60200000, 0x20000)
 _ROWS, _BITS_ALLOCATED, _BIT_POSITION, _DATA = 0x0010, 0x0100, 0x0102, 0x3000

@@ -7,10 +7,11 @@ import hmac
 from base64 import b32encode
 from typing import NamedTuple
 
-from gateway.dicom import record, tags
-from gateway.dicom.layout import Target
+from gateway.dicom import tags
+from gateway.dicom.describe.layout import Target
+from gateway.dicom.models import record
+from gateway.dicom.models.record import Record
 from gateway.dicom.query import levels
-from gateway.dicom.record import Record
 
 KEY_BYTES = 32
 """The least length of a key."""
@@ -19,7 +20,7 @@ ISSUER = 0x00100021
 _SHIFTS = range(366, 3653)  # from over a year, so that the year always changes, to ten years
 
 
-class Patient(NamedTuple):
+class PatientPseudonym(NamedTuple):
     """What stands in for one patient."""
 
     pseudonym: str
@@ -43,10 +44,10 @@ class Pseudonyms:
     def target(self, real: Target) -> Target:
         return Target(*(uid and self.uid(uid) for uid in real))
 
-    def patient(self, patient_id: str, issuer: str = "") -> Patient:
+    def patient(self, patient_id: str, issuer: str = "") -> PatientPseudonym:
         return _patient(self._digest("patient", patient_id.strip(), issuer.strip()))
 
-    def patient_of(self, found: Record) -> Patient:
+    def patient_of(self, found: Record) -> PatientPseudonym:
         """Return the patient of a real record. Without a Patient ID, each study has its own."""
         patient_id = "\\".join(map(str, record.values_of(found, levels.PATIENT_ID))).strip()
         if patient_id:
@@ -63,6 +64,6 @@ class Pseudonyms:
         return hmac.digest(self._key, message, "sha256")
 
 
-def _patient(digest: bytes) -> Patient:
+def _patient(digest: bytes) -> PatientPseudonym:
     days = _SHIFTS[int.from_bytes(digest[16:]) % len(_SHIFTS)]
-    return Patient(b32encode(digest[:10]).decode(), -days)
+    return PatientPseudonym(b32encode(digest[:10]).decode(), -days)

@@ -3,7 +3,7 @@
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from typing import NamedTuple
 
-from gateway.dicom import encoder, filters, part10, pixel_facts, record, scan, syntaxes, tags
+from gateway.dicom import syntaxes, tags
 from gateway.dicom.deidentify import icc, marks, overlays, screening
 from gateway.dicom.deidentify.attributes import Deidentifier
 from gateway.dicom.deidentify.overlays import Mask
@@ -11,13 +11,17 @@ from gateway.dicom.deidentify.profile import Profile
 from gateway.dicom.deidentify.pseudonyms import ISSUER, Pseudonyms
 from gateway.dicom.deidentify.screening import Withheld
 from gateway.dicom.deidentify.streams import cleaned_frame
-from gateway.dicom.events import Bulk, Element, Encapsulated, Item, Sequence, SequenceEnd
-from gateway.dicom.fragments import Extent
-from gateway.dicom.layout import Layout, Pixels
+from gateway.dicom.describe.fragments import Extent
+from gateway.dicom.describe.layout import Layout, Pixels
+from gateway.dicom.models import record
+from gateway.dicom.models.record import Record
+from gateway.dicom.parse import filters, part10, traversal
+from gateway.dicom.parse.events import Bulk, Element, Encapsulated, Item, Sequence, SequenceEnd
+from gateway.dicom.parse.reader import Reader, read_exactly
+from gateway.dicom.parse.scanner import UNDEFINED, Scanner
+from gateway.dicom.pixels import pixel_facts
 from gateway.dicom.query import Level, levels
-from gateway.dicom.reader import Reader, read_exactly
-from gateway.dicom.record import Record
-from gateway.dicom.scanner import UNDEFINED, Scanner
+from gateway.dicom.write import encoder
 from gateway.errors import Damaged
 
 _FACTS = screening.TAGS | overlays.TAGS | {levels.PATIENT_ID, ISSUER, marks.DATES_MODIFIED}
@@ -74,7 +78,7 @@ async def rewrite(
     clean = Deidentifier(profile, pseudonyms, patient, has_content=has_content, additions=additions)
 
     yield part10.opening(part10.file_meta(layout.sop_class, target.instance, syntax))
-    async for events in scan.events(data, layout, clean.skips):
+    async for events in traversal.events(data, layout, clean.skips):
         for event in clean(events):
             if isinstance(event, Element | Sequence | SequenceEnd | Item):
                 yield encoder.encode(event)
@@ -100,7 +104,7 @@ async def rewrite(
 async def _facts(data: Reader, layout: Layout) -> Record:
     """Return the real attributes that decide how the others are treated."""
     builder, select = record.Builder(), filters.Select(_FACTS)
-    async for events in scan.events(data, layout, _is_no_fact, _LAST_FACT):
+    async for events in traversal.events(data, layout, _is_no_fact, _LAST_FACT):
         builder.add(select(events))
     return (
         builder.close()
@@ -115,7 +119,7 @@ async def _has_conflicting_facts(data: Reader, layout: Layout) -> bool:
     scanner = Scanner(layout.header.encoding, _is_no_fact, layout.header.start, tags.ALL)
     seen: dict[int, bytes] = {}
     while not scanner.done:
-        for event in await scan.next_events(scanner, data):
+        for event in await traversal.next_events(scanner, data):
             if isinstance(event, Element) and not event.parent and event.tag in _FACTS:
                 value = event.value.strip(b"\0 ")
                 if seen.setdefault(event.tag, value) != value:

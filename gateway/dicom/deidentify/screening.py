@@ -6,9 +6,10 @@ from collections.abc import Container
 from pydicom.datadict import keyword_dict
 from pydicom.uid import VLWholeSlideMicroscopyImageStorage
 
-from gateway.dicom import record, syntaxes, tags
+from gateway.dicom import syntaxes, tags
+from gateway.dicom.models import record
+from gateway.dicom.models.record import Record
 from gateway.dicom.query import levels
-from gateway.dicom.record import Record
 from gateway.dicom.syntaxes import Codec
 
 _IMAGE_TYPE = keyword_dict["ImageType"]

@@ -12,9 +12,9 @@ from itertools import accumulate
 
 from gateway import limits
 from gateway.dicom.deidentify.screening import Withheld
-from gateway.dicom.fragments import Extent, may_start_frame
-from gateway.dicom.image import Image
-from gateway.dicom.reader import Reader, read_exactly
+from gateway.dicom.describe.fragments import Extent, may_start_frame
+from gateway.dicom.parse.reader import Reader, read_exactly
+from gateway.dicom.pixels.image import Image
 from gateway.dicom.syntaxes import Codec
 
 Piece = bytes | Extent

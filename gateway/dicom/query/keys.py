@@ -9,8 +9,9 @@ from typing import Any
 
 from pydicom.datadict import keyword_for_tag
 
-from gateway.dicom import record, values, vr
-from gateway.dicom.record import Record
+from gateway.dicom import values, vr
+from gateway.dicom.models import record
+from gateway.dicom.models.record import Record
 from gateway.errors import BadRequest
 
 # For each VR: its form, its first and last moment, and an example.

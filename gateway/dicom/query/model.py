@@ -6,12 +6,13 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from gateway import limits
-from gateway.dicom import record, tags
+from gateway.dicom import tags
+from gateway.dicom.models import record
+from gateway.dicom.models.record import Record
 from gateway.dicom.query import levels
 from gateway.dicom.query.keys import Key, can_match, check_ranges, label_of
 from gateway.dicom.query.levels import Level
 from gateway.dicom.query.names import list_names
-from gateway.dicom.record import Record
 from gateway.errors import BadRequest
 
 _UNSUPPORTED = {

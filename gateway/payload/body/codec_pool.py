@@ -9,7 +9,7 @@ from contextvars import ContextVar
 from io import BytesIO
 
 from gateway.config.settings import Server
-from gateway.dicom.reader import read_exactly
+from gateway.dicom.parse.reader import read_exactly
 from gateway.io.source import announce
 from gateway.payload.body.budget import LONGEST_WRITE, MemoryBudget, Reservation
 from gateway.payload.body.pieces import Computed, Content, Span, flatten
@@ -45,10 +45,10 @@ class MemoryAccount:
     which gives their memory back to the budget.
     """
 
-    __slots__ = ("_token", "client", "committed", "jobs", "workers")
+    __slots__ = ("_token", "client", "codec_pool", "committed", "jobs")
 
-    def __init__(self, workers: CodecPool) -> None:
-        self.workers = workers
+    def __init__(self, codec_pool: CodecPool) -> None:
+        self.codec_pool = codec_pool
         """The codec threads and the memory budget, which all requests share."""
         self.client = ""
         """The name under which it shares the budget with the same client's other requests."""
@@ -71,7 +71,7 @@ class MemoryAccount:
 
     def try_job(self, piece: Computed) -> "CodecJob | None":
         """Return a job for the piece, if its memory can be had without waiting."""
-        reservation = self.workers.budget.try_reserve(self.client, piece.peak)
+        reservation = self.codec_pool.budget.try_reserve(self.client, piece.peak)
         return CodecJob(self, piece, reservation) if reservation else None
 
     async def job(self, piece: Computed) -> "CodecJob":
@@ -81,7 +81,7 @@ class MemoryAccount:
         # A long download is not broken off for a busy moment. Whoever waits without a deadline
         # holds nothing, so requests can't wait for each other in a circle.
         timeout = None if self.committed and not self.jobs else WAIT_SECONDS
-        reservation = await self.workers.budget.reserve(self.client, piece.peak, timeout)
+        reservation = await self.codec_pool.budget.reserve(self.client, piece.peak, timeout)
         return CodecJob(self, piece, reservation)
 
 
@@ -99,7 +99,7 @@ class CodecJob:
         self._account = account
         self._piece = piece
         self._reservation = reservation
-        self._threads = account.workers.threads_for(piece.peak)
+        self._threads = account.codec_pool.threads_for(piece.peak)
         self._call: tuple[Future[bytes], asyncio.Future[bytes]] | None = None
         """The latest call of a function, as its thread and the event loop see it."""
         account.jobs.add(self)

@@ -3,7 +3,7 @@
 from collections.abc import AsyncGenerator, Callable, Sequence
 from typing import NamedTuple
 
-from gateway.dicom.reader import Chunk, Reader
+from gateway.dicom.parse.reader import Chunk, Reader
 from gateway.io.pacing import checkpoint
 
 

@@ -6,12 +6,12 @@ from hashlib import blake2b
 from typing import NamedTuple
 
 from gateway.archive import Instance
-from gateway.dicom.bulk import BulkRules
 from gateway.dicom.charsets import Charset
+from gateway.dicom.describe.bulk import BulkRules
 from gateway.errors import NotAcceptable
 from gateway.payload.body.pieces import Content
 from gateway.payload.body.response_cache import ResponseCache
-from gateway.payload.body.zip_index import ZipIndexCache
+from gateway.payload.body.zip.index import ZipIndexCache
 
 
 class ServiceContext(NamedTuple):

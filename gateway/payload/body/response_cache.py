@@ -6,7 +6,7 @@ from contextlib import aclosing
 from dataclasses import dataclass, field
 
 from gateway import limits
-from gateway.dicom.reader import Chunk
+from gateway.dicom.parse.reader import Chunk
 from gateway.payload.body.pieces import Content, Lazy, Pieces
 from gateway.payload.body.stream import batches
 

@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import AsyncGenerator, Iterator
 from contextlib import aclosing
 
-from gateway.dicom.reader import Chunk, cut_short, read_exactly
+from gateway.dicom.parse.reader import Chunk, cut_short, read_exactly
 from gateway.io.pacing import checkpoint
 from gateway.io.source import announce
 from gateway.payload.body.budget import BATCH as BATCH
@@ -105,7 +105,7 @@ async def _chunks(span: Span, buffers: StreamBuffers) -> AsyncGenerator[Chunk, N
 async def resolve(content: Content) -> AsyncGenerator[Item, None]:
     """Yield a plan's bytes and marks in order. A `FLUSH` follows whatever had to be waited for."""
     account = MemoryAccount.current()
-    buffers = account.workers.budget.buffers
+    buffers = account.codec_pool.budget.buffers
     ahead = _Lookahead(buffers)
     try:
         async with aclosing(flatten(content)) as pieces:
@@ -151,7 +151,7 @@ async def batches(content: Content) -> AsyncGenerator[Chunk, None]:
     The first chunk is held back until it has some of the archive's data, or is full. The status
     is sent with it, so an archive that fails at the first read still gets an error status.
     """
-    buffers = MemoryAccount.current().workers.budget.buffers
+    buffers = MemoryAccount.current().codec_pool.budget.buffers
     held: list[Chunk] = []
     size = 0
 

@@ -10,14 +10,14 @@ from msgspec.structs import replace
 from gateway.archive import Instance
 from gateway.dicom import syntaxes, tags
 from gateway.dicom.charsets import UTF_8
-from gateway.dicom.events import Bulk, Element, Encapsulated, Event, Value
-from gateway.dicom.json_model import JsonWriter, Refer
-from gateway.dicom.layout import Pixels
-from gateway.dicom.pixel_facts import is_video
-from gateway.dicom.xml_model import XmlWriter
+from gateway.dicom.describe.layout import Pixels
+from gateway.dicom.models.json_model import JsonWriter, Refer
+from gateway.dicom.models.xml_model import XmlWriter
+from gateway.dicom.parse.events import Bulk, Element, Encapsulated, Event, Value
+from gateway.dicom.pixels.pixel_facts import is_video
 from gateway.payload.body.pieces import Content, Lazy, Pieces
 from gateway.payload.body.response import Part, Parts, ServiceContext
-from gateway.payload.body.zip import ZipEntry
+from gateway.payload.body.zip.streamed import ZipEntry
 from gateway.payload.encode import conversion, dicom_file
 from gateway.payload.encode import pixels as px
 from gateway.payload.encode.text import written, xml_type

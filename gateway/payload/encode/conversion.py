@@ -4,12 +4,14 @@ from collections.abc import AsyncIterator, Iterator
 
 from gateway import limits
 from gateway.archive import Instance
-from gateway.dicom import codecs, filters, part10, syntaxes, tags, values, vr
-from gateway.dicom.bulk import BulkRules
-from gateway.dicom.events import Element, Encapsulated, Event
-from gateway.dicom.image import Image
-from gateway.dicom.layout import Layout
-from gateway.dicom.pixel_facts import native_image
+from gateway.dicom import syntaxes, tags, values, vr
+from gateway.dicom.describe.bulk import BulkRules
+from gateway.dicom.describe.layout import Layout
+from gateway.dicom.parse import filters, part10
+from gateway.dicom.parse.events import Element, Encapsulated, Event
+from gateway.dicom.pixels import codecs
+from gateway.dicom.pixels.image import Image
+from gateway.dicom.pixels.pixel_facts import native_image
 from gateway.payload.negotiation.transfer_syntax import SyntaxPlan, is_stored_lossy
 
 _OFFSET_TABLES = (tags.EXTENDED_OFFSETS, tags.EXTENDED_LENGTHS, tags.ENCAPSULATED_LENGTH)

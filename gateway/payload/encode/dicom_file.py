@@ -3,12 +3,14 @@
 from collections.abc import Iterator
 
 from gateway.archive import Instance
-from gateway.dicom import encoder, part10, syntaxes, tags
-from gateway.dicom.bulk import BulkRules
-from gateway.dicom.events import Bulk, Encapsulated, EncapsulatedEnd, Event, Fragment
-from gateway.dicom.layout import Layout, Pixels
-from gateway.dicom.reader import Chunk, Reader, read_up_to
-from gateway.dicom.scanner import UNDEFINED
+from gateway.dicom import syntaxes, tags
+from gateway.dicom.describe.bulk import BulkRules
+from gateway.dicom.describe.layout import Layout, Pixels
+from gateway.dicom.parse import part10
+from gateway.dicom.parse.events import Bulk, Encapsulated, EncapsulatedEnd, Event, Fragment
+from gateway.dicom.parse.reader import Chunk, Reader, read_up_to
+from gateway.dicom.parse.scanner import UNDEFINED
+from gateway.dicom.write import encoder
 from gateway.io.source import announce
 from gateway.payload.body.pieces import Content, Lazy, Piece, Pieces, Span, length_of
 from gateway.payload.encode import conversion

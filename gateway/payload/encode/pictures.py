@@ -3,12 +3,12 @@
 from functools import partial
 
 from gateway.archive import Instance
-from gateway.dicom import codecs, render
-from gateway.dicom.image import Image
-from gateway.dicom.layout import Pixels
-from gateway.dicom.pixel_facts import native_image
-from gateway.dicom.render import Options, geometry
-from gateway.dicom.render.mosaic import Mosaic
+from gateway.dicom.describe.layout import Pixels
+from gateway.dicom.pixels import codecs, render
+from gateway.dicom.pixels.image import Image
+from gateway.dicom.pixels.pixel_facts import native_image
+from gateway.dicom.pixels.render import Options, geometry
+from gateway.dicom.pixels.render.mosaic import Mosaic
 from gateway.io.pacing import checkpoint
 from gateway.payload.body.pieces import Computed, Pieces
 from gateway.payload.encode import pixels as px

@@ -5,14 +5,13 @@ from functools import partial
 from itertools import accumulate, islice, pairwise
 
 from gateway.archive import Instance
-from gateway.dicom import bits, codecs, encoder, tags, vr
-from gateway.dicom.events import Bulk
-from gateway.dicom.layout import Pixels
-from gateway.dicom.pixel_facts import (
-    native_image,
-    native_length,
-)
-from gateway.dicom.reader import Reader, read_exactly
+from gateway.dicom import tags, vr
+from gateway.dicom.describe.layout import Pixels
+from gateway.dicom.parse.events import Bulk
+from gateway.dicom.parse.reader import Reader, read_exactly
+from gateway.dicom.pixels import bits, codecs
+from gateway.dicom.pixels.pixel_facts import native_image, native_length
+from gateway.dicom.write import encoder
 from gateway.errors import Damaged
 from gateway.io.source import CHUNK
 from gateway.payload.body.pieces import Computed, Content, Lazy, Piece, Pieces, Span, length_of

@@ -8,9 +8,11 @@ from pydicom.filereader import read_dataset
 
 from gateway import limits
 from gateway.archive import Instance
-from gateway.dicom import encoder, render, tags
-from gateway.dicom.events import Element, Event, Item, ItemEnd, Sequence, SequenceEnd
-from gateway.dicom.scanner import UNDEFINED
+from gateway.dicom import tags
+from gateway.dicom.parse.events import Element, Event, Item, ItemEnd, Sequence, SequenceEnd
+from gateway.dicom.parse.scanner import UNDEFINED
+from gateway.dicom.pixels import render
+from gateway.dicom.write import encoder
 
 _PER_FRAME = f"{tags.PER_FRAME_GROUPS:08X}/"
 _OPENING = encoder.header(tags.PER_FRAME_GROUPS, "SQ", UNDEFINED)
@@ -52,7 +54,7 @@ class RenderAttributes:
             self._of_frame.append(self._items[item])
 
     def attributes(self, index: int) -> Dataset:
-        """Return one frame's attributes, in the form that `gateway.dicom.render` takes."""
+        """Return one frame's attributes, in the form that `gateway.dicom.pixels.render` takes."""
         known = index < len(self._of_frame)
         own = _OPENING + self._distinct[self._of_frame[index]] + _CLOSING if known else b""
         return read_dataset(

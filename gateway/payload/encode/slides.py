@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 from gateway.archive import Instance
 from gateway.dicom import tags, values
-from gateway.dicom.events import Element, ItemEnd
-from gateway.dicom.image import Image
-from gateway.dicom.layout import Pixels
-from gateway.dicom.pixel_facts import native_image
-from gateway.dicom.render.mosaic import Grid, Tile
+from gateway.dicom.describe.layout import Pixels
+from gateway.dicom.parse.events import Element, ItemEnd
+from gateway.dicom.pixels.image import Image
+from gateway.dicom.pixels.pixel_facts import native_image
+from gateway.dicom.pixels.render.mosaic import Grid, Tile
 
 _FRAME_OFFSET = 0x00209228
 _TOTAL_COLUMNS, _TOTAL_ROWS = 0x00480006, 0x00480007

@@ -4,13 +4,13 @@ from collections.abc import AsyncIterator
 
 import msgspec
 
-from gateway.dicom import record
 from gateway.dicom.charsets import UTF_8, Charset
-from gateway.dicom.events import Event
-from gateway.dicom.json_model import JsonWriter
-from gateway.dicom.record import Record
-from gateway.dicom.report import ReportWriter
-from gateway.dicom.xml_model import XmlWriter
+from gateway.dicom.models import record
+from gateway.dicom.models.json_model import JsonWriter
+from gateway.dicom.models.record import Record
+from gateway.dicom.models.report import ReportWriter
+from gateway.dicom.models.xml_model import XmlWriter
+from gateway.dicom.parse.events import Event
 from gateway.payload.body.pieces import Pieces
 from gateway.payload.negotiation import media_types
 

@@ -1,9 +1,9 @@
 """Finds the values that BulkDataURIs name, and gives the bytes of those that aren't pixels."""
 
 from gateway.archive import Instance
-from gateway.dicom.bulk import BulkRules
-from gateway.dicom.events import Bulk, Element, Encapsulated, Event, Value
-from gateway.dicom.layout import Layout, Pixels
+from gateway.dicom.describe.bulk import BulkRules
+from gateway.dicom.describe.layout import Layout, Pixels
+from gateway.dicom.parse.events import Bulk, Element, Encapsulated, Event, Value
 from gateway.errors import NotFound
 from gateway.payload.body.pieces import Lazy, Piece, Pieces
 from gateway.payload.body.stream import collect

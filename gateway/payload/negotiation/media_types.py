@@ -1,6 +1,6 @@
 """Media types, and the headers that name them (RFC 9110 8.3, 12.5).
 
-The types of rendered pictures are in `gateway.dicom.render.picture`.
+The types of rendered pictures are in `gateway.dicom.pixels.render.picture`.
 """
 
 import re

@@ -1,6 +1,6 @@
 """What each kind of resource offers. Negotiation and the capabilities document both read this."""
 
-from gateway.dicom import render
+from gateway.dicom.pixels import render
 from gateway.payload.negotiation import media_types
 from gateway.payload.negotiation.accept import Container, Offer, Offers
 

@@ -8,10 +8,11 @@ from collections.abc import Callable, Iterable, Sequence
 from enum import Enum, IntEnum, auto
 from typing import NamedTuple
 
-from gateway.dicom import codecs, syntaxes
+from gateway.dicom import syntaxes
 from gateway.dicom.charsets import Charset
-from gateway.dicom.layout import Layout, Pixels, available_syntax
-from gateway.dicom.pixel_facts import (
+from gateway.dicom.describe.layout import Layout, Pixels, available_syntax
+from gateway.dicom.pixels import codecs
+from gateway.dicom.pixels.pixel_facts import (
     can_decode,
     can_encode,
     fits_native_value,

@@ -5,7 +5,7 @@ from contextlib import aclosing
 
 from gateway.archive import Instance
 from gateway.dicom import syntaxes, tags
-from gateway.dicom.events import Value
+from gateway.dicom.parse.events import Value
 from gateway.errors import NotAcceptable
 from gateway.payload.body.multipart import multipart
 from gateway.payload.body.response import Part, Parts, Response, ServiceContext, single

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from gateway.archive import Instance
 from gateway.dicom import syntaxes
-from gateway.dicom.layout import Pixels
-from gateway.dicom.pixel_facts import is_video, native_image
+from gateway.dicom.describe.layout import Pixels
+from gateway.dicom.pixels.pixel_facts import is_video, native_image
 from gateway.errors import NotFound
 from gateway.payload.body.multipart import multipart
 from gateway.payload.body.response import Part, Parts, Response, ServiceContext, single

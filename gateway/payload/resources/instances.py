@@ -11,8 +11,8 @@ from typing import NamedTuple
 from gateway.archive import Instance, Listing
 from gateway.dicom import charsets, tags
 from gateway.dicom.charsets import Charset
-from gateway.dicom.events import Value
-from gateway.dicom.layout import Target
+from gateway.dicom.describe.layout import Target
+from gateway.dicom.parse.events import Value
 from gateway.errors import NotAcceptable
 from gateway.io.pacing import checkpoint
 from gateway.payload.body.multipart import multipart, prepend
@@ -25,8 +25,8 @@ from gateway.payload.body.response import (
     first_acceptable,
     single,
 )
-from gateway.payload.body.seekable_zip import SeekableZip, ZipFile, ZipFiles, index_of
-from gateway.payload.body.zip import ZipEntry, zipped
+from gateway.payload.body.zip.seekable import SeekableZip, ZipFile, ZipFiles, index_of
+from gateway.payload.body.zip.streamed import ZipEntry, zipped
 from gateway.payload.encode import conversion, dicom_file
 from gateway.payload.encode.bundles import Bundle
 from gateway.payload.encode.values import as_bulk, find, pixels_of

@@ -7,10 +7,10 @@ from zlib_ng import zlib_ng
 
 from gateway.archive import Instance, Listing
 from gateway.dicom.charsets import UTF_8, Charset
-from gateway.dicom.describe import add_available_syntax
-from gateway.dicom.events import Event, Value
-from gateway.dicom.json_model import BASE, JsonWriter
-from gateway.dicom.xml_model import XmlWriter
+from gateway.dicom.describe.describer import add_available_syntax
+from gateway.dicom.models.json_model import BASE, JsonWriter
+from gateway.dicom.models.xml_model import XmlWriter
+from gateway.dicom.parse.events import Event, Value
 from gateway.payload.body.multipart import multipart
 from gateway.payload.body.pieces import FLUSH, Content, Lazy, Pieces
 from gateway.payload.body.response import Part, Parts, Response, ServiceContext, single

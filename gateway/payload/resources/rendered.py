@@ -6,10 +6,11 @@ from dataclasses import dataclass
 from functools import partial
 
 from gateway.archive import Instance, Listing
-from gateway.dicom import render, syntaxes, tags
-from gateway.dicom.layout import Layout, Pixels
-from gateway.dicom.pixel_facts import can_decode, is_video, native_image
-from gateway.dicom.render import Options
+from gateway.dicom import syntaxes, tags
+from gateway.dicom.describe.layout import Layout, Pixels
+from gateway.dicom.pixels import render
+from gateway.dicom.pixels.pixel_facts import can_decode, is_video, native_image
+from gateway.dicom.pixels.render import Options
 from gateway.errors import NotAcceptable
 from gateway.io.pacing import checkpoint
 from gateway.payload.body.multipart import multipart, prepend

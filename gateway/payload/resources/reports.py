@@ -5,8 +5,9 @@ from contextlib import AsyncExitStack, aclosing
 
 from gateway import limits
 from gateway.archive import Instance, Listing
-from gateway.dicom import report, vr
+from gateway.dicom import vr
 from gateway.dicom.charsets import UTF_8
+from gateway.dicom.models import report
 from gateway.errors import NotAcceptable
 from gateway.io.pacing import checkpoint
 from gateway.payload.body.multipart import multipart, prepend

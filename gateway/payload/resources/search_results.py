@@ -7,11 +7,12 @@ from dataclasses import dataclass, field
 
 from gateway import limits
 from gateway.archive import Matches
-from gateway.dicom import record, tags
+from gateway.dicom import tags
 from gateway.dicom.charsets import UTF_8
-from gateway.dicom.layout import PATIENT_ID_CHARACTERS
+from gateway.dicom.describe.layout import PATIENT_ID_CHARACTERS
+from gateway.dicom.models import record
+from gateway.dicom.models.record import Record
 from gateway.dicom.query import Level, Query, levels
-from gateway.dicom.record import Record
 from gateway.errors import TooLarge
 from gateway.io.pacing import checkpoint
 from gateway.payload.body.compressed_buffer import CompressedBuffer

@@ -6,11 +6,12 @@ from contextlib import aclosing
 from pydicom.uid import UID, VLWholeSlideMicroscopyImageStorage
 
 from gateway.archive import Archive, Instance, not_found
-from gateway.dicom import record, tags
-from gateway.dicom.layout import Target
+from gateway.dicom import tags
+from gateway.dicom.describe.layout import Target
+from gateway.dicom.models import record
+from gateway.dicom.models.record import Record
+from gateway.dicom.pixels.render import attributes
 from gateway.dicom.query import Level, Query
-from gateway.dicom.record import Record
-from gateway.dicom.render import attributes
 from gateway.errors import NotAcceptable, Unavailable
 from gateway.payload.encode.render_attributes import render_attributes_of
 

@@ -10,11 +10,14 @@ from operator import itemgetter
 
 from msgspec.structs import replace
 
-from gateway.dicom import charsets, encoder, filters, part10, record, syntaxes, tags, values, vr
-from gateway.dicom.events import Bulk, Element, Event, Item, ItemEnd, Sequence, SequenceEnd
-from gateway.dicom.layout import Layout, available_syntax
-from gateway.dicom.reader import Reader, read_up_to
-from gateway.dicom.record import Attribute, Record
+from gateway.dicom import charsets, syntaxes, tags, values, vr
+from gateway.dicom.describe.layout import Layout, available_syntax
+from gateway.dicom.models import record
+from gateway.dicom.models.record import Attribute, Record
+from gateway.dicom.parse import filters, part10
+from gateway.dicom.parse.events import Bulk, Element, Event, Item, ItemEnd, Sequence, SequenceEnd
+from gateway.dicom.parse.reader import Reader, read_up_to
+from gateway.dicom.write import encoder
 from gateway.errors import Damaged
 from gateway.payload.body.pieces import Content, Lazy, Pieces, Span
 from gateway.payload.encode import dicom_file

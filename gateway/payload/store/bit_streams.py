@@ -4,9 +4,11 @@ import struct
 from collections.abc import Sequence
 from itertools import accumulate
 
-from gateway.dicom import encoder, fragments, syntaxes, tags
-from gateway.dicom.reader import Reader, read_up_to
+from gateway.dicom import syntaxes, tags
+from gateway.dicom.describe import fragments
+from gateway.dicom.parse.reader import Reader, read_up_to
 from gateway.dicom.syntaxes import IMPLICIT, Codec, Syntax
+from gateway.dicom.write import encoder
 from gateway.errors import Damaged
 from gateway.payload.body.pieces import Pieces, Span
 from gateway.payload.negotiation import media_types

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from gateway import limits
-from gateway.dicom.reader import Chunk, Reader, read_up_to
+from gateway.dicom.parse.reader import Chunk, Reader, read_up_to
 from gateway.errors import BadRequest, TooLarge
 from gateway.io.growing import GrowingSource
 from gateway.io.source import CHUNK

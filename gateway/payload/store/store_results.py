@@ -6,9 +6,10 @@ from typing import NamedTuple
 from pydicom.datadict import keyword_dict
 
 from gateway.archive import StoreStatus
-from gateway.dicom import record, tags, values
-from gateway.dicom.layout import Target
-from gateway.dicom.record import Record
+from gateway.dicom import tags, values
+from gateway.dicom.describe.layout import Target
+from gateway.dicom.models import record
+from gateway.dicom.models.record import Record
 from gateway.payload.body.response import Response, ServiceContext
 from gateway.payload.encode.text import encode_record
 from gateway.payload.negotiation.accept import Accepted

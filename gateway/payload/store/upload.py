@@ -9,11 +9,12 @@ from pathlib import Path
 
 from gateway import limits
 from gateway.archive import Archive, Instance, StoreStatus
-from gateway.dicom import documents, status
-from gateway.dicom.describe import Describer
-from gateway.dicom.layout import Target
-from gateway.dicom.reader import read_up_to
-from gateway.dicom.record import Record
+from gateway.dicom import status
+from gateway.dicom.describe.describer import Describer
+from gateway.dicom.describe.layout import Target
+from gateway.dicom.models import uploaded_metadata
+from gateway.dicom.models.record import Record
+from gateway.dicom.parse.reader import read_up_to
 from gateway.errors import (
     ArchiveFault,
     BadRequest,
@@ -177,7 +178,7 @@ async def _readers(part: UploadPart, model: str) -> AsyncGenerator[Callable[[], 
         )
     document = bytes(await read_up_to(part, 0, part.size))
     if model == media_types.XML:
-        yield partial(documents.from_xml, document)
+        yield partial(uploaded_metadata.from_xml, document)
         return
-    for data_set in await asyncio.to_thread(documents.split_json, document):
-        yield partial(documents.from_json, data_set)
+    for data_set in await asyncio.to_thread(uploaded_metadata.split_json, document):
+        yield partial(uploaded_metadata.from_json, data_set)

@@ -15,7 +15,7 @@ from pydicom.encaps import generate_frames
 from gateway.archive.deidentified.virtual_file import Page, VirtualFile
 from gateway.dicom.deidentify.overlays import Mask
 from gateway.dicom.deidentify.rewrite import Copy
-from gateway.dicom.reader import read_up_to
+from gateway.dicom.parse.reader import read_up_to
 from tests.support.deidentified import ct, fetched, view_path
 from tests.support.gateway import OCTETS, multipart
 from tests.support.instances import encapsulated, example, fake_jpeg, item, noise, read, to_bytes

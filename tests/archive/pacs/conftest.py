@@ -6,9 +6,9 @@ import pytest
 
 from gateway.archive.pacs import PacsArchive
 from gateway.archive.pacs.retrieve import completeness
-from gateway.config.pacs import Cache
+from gateway.config.pacs import CacheSettings
 from gateway.config.pacs import Pacs as PacsSettings
-from gateway.dicom.bulk import BulkRules
+from gateway.dicom.describe.bulk import BulkRules
 from tests.dimse.helpers import instance
 from tests.support.pacs import Pacs
 from tests.support.peers import free_ports
@@ -63,7 +63,7 @@ def running(pacs, state):
         if settings.get("retrieve") == "move":
             settings.setdefault("move_port", pacs.destinations.get("GATEWAY"))
         defaults = {"host": "127.0.0.1", "port": pacs.port, "timeout": 5}
-        cache = Cache(size=size, ttl=ttl)
+        cache = CacheSettings(size=size, ttl=ttl)
         archive = PacsArchive(
             PacsSettings(**defaults | settings), cache, state, rules or BulkRules(), replica
         )

@@ -3,9 +3,9 @@
 from contextlib import aclosing
 
 from gateway.archive.instance import Instance
-from gateway.dicom.bulk import BulkRules
-from gateway.dicom.describe import describe
-from gateway.dicom.layout import Target
+from gateway.dicom.describe.bulk import BulkRules
+from gateway.dicom.describe.describer import describe
+from gateway.dicom.describe.layout import Target
 from gateway.dicom.query import Query
 from gateway.dicom.syntaxes import EXPLICIT
 from gateway.dimse import Association, Peer, ProposedContext

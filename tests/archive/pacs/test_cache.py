@@ -15,8 +15,8 @@ import pytest
 
 from gateway.archive.database import Database
 from gateway.archive.pacs.cache import index
-from gateway.dicom.bulk import BulkRules
-from gateway.dicom.layout import Target
+from gateway.dicom.describe.bulk import BulkRules
+from gateway.dicom.describe.layout import Target
 from gateway.errors import NotFound, Unavailable
 from gateway.io.file_handle import FileHandle
 from tests.archive.pacs.helpers import (

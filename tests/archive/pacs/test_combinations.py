@@ -8,7 +8,7 @@ import pytest
 from pydicom.encaps import encapsulate
 
 from gateway.archive.pacs.retrieve import scheduler
-from gateway.dicom.layout import Target
+from gateway.dicom.describe.layout import Target
 from gateway.dicom.syntaxes import EXPLICIT, JPEG_BASELINE
 from gateway.errors import GatewayError
 from tests.archive.pacs.helpers import (

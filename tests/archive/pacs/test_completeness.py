@@ -2,7 +2,7 @@
 
 import pytest
 
-from gateway.archive.base import Absent
+from gateway.archive.contract import Absent
 from gateway.archive.pacs.capabilities import Granularity
 from gateway.archive.pacs.query.inventory import Inventory
 from gateway.archive.pacs.retrieve import completeness

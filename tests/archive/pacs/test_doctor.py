@@ -12,7 +12,7 @@ from rich.console import Console
 from gateway.cli.demo_pacs import embedded_pacs
 from gateway.cli.doctor import doctor
 from gateway.config import Settings, load
-from gateway.dicom.layout import Target
+from gateway.dicom.describe.layout import Target
 from gateway.dicom.query import Level
 from tests.archive.pacs.helpers import fetch_all, search
 from tests.dimse.helpers import STUDY, instance

@@ -8,8 +8,8 @@ from pydicom import uid
 from pydicom.encaps import encapsulate
 
 from gateway.archive.pacs.retrieve import planner, scheduler
-from gateway.dicom.layout import Target
-from gateway.dicom.reader import read_exactly
+from gateway.dicom.describe.layout import Target
+from gateway.dicom.parse.reader import read_exactly
 from gateway.dicom.syntaxes import DEFLATED, EXPLICIT, IMPLICIT, JPEG_BASELINE, RLE
 from gateway.errors import ArchiveFault, NotFound
 from tests.archive.pacs.helpers import (

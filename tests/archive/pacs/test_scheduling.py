@@ -16,7 +16,7 @@ from gateway.archive.pacs.query.inventory import Inventories, Inventory
 from gateway.archive.pacs.retrieve.job import JobReply
 from gateway.archive.pacs.retrieve.scheduler import RetrieveScheduler
 from gateway.archive.pacs.retrieve.session import FetchReport, FetchSessions
-from gateway.dicom.layout import Target
+from gateway.dicom.describe.layout import Target
 from gateway.dimse import AssociationLost, OperationFailed, Unreachable
 from gateway.errors import ArchiveTimeout, GatewayError, NotFound
 from gateway.io.tasks import Supervisor

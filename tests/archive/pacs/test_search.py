@@ -4,10 +4,10 @@ import pytest
 from pydicom import uid
 from pydicom.encaps import encapsulate
 
-from gateway.archive.folder import FolderArchive
+from gateway.archive.files.folder import FolderArchive
 from gateway.archive.pacs.query.identifiers import Identifiers
 from gateway.config.pacs import Pacs as PacsSettings
-from gateway.dicom.bulk import BulkRules
+from gateway.dicom.describe.bulk import BulkRules
 from gateway.dicom.query import Level
 from gateway.dicom.syntaxes import IMPLICIT
 from gateway.errors import ArchiveFault

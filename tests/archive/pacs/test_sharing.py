@@ -6,7 +6,7 @@ from collections import Counter
 import pytest
 
 from gateway.archive.pacs.retrieve import planner, scheduler
-from gateway.dicom.layout import Target
+from gateway.dicom.describe.layout import Target
 from gateway.dicom.query import Level
 from tests.archive.pacs.helpers import fetch, fetch_all, held, is_quiet, search, target
 from tests.dimse.helpers import STUDY, instance, until

@@ -4,7 +4,7 @@ import time
 
 import pytest
 
-from gateway.dicom.layout import Target
+from gateway.dicom.describe.layout import Target
 from gateway.dicom.query import Level
 from gateway.errors import ArchiveFault, NotFound
 from tests.archive.pacs.helpers import WHOLE_SERIES, WHOLE_STUDY, fetch, fetch_all, search, target

@@ -8,11 +8,11 @@ from itertools import product
 import pytest
 from pydicom import uid
 
-from gateway.archive.s3.source import ObjectSource
+from gateway.archive.files.s3.source import ObjectSource
 from gateway.io.growing import GrowingSource
 from gateway.io.source import FileSource
 from gateway.payload.body.response_cache import ResponseCache
-from gateway.web.routes import ROUTES, WADO_URI
+from gateway.web.dicomweb.routes import ROUTES, WADO_URI
 from tests.payload.syntaxes import declaring
 from tests.support.gateway import OCTETS, multipart
 from tests.support.instances import (

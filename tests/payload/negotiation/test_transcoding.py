@@ -7,7 +7,7 @@ from pydicom import uid
 from pydicom.encaps import encapsulate, encapsulate_extended, generate_frames
 from pydicom.pixels import pack_bits
 
-from gateway.dicom import codecs
+from gateway.dicom.pixels import codecs
 from tests.support.gateway import AS_STORED, DICOM, ELE, OCTETS, XML, multipart
 from tests.support.instances import (
     dataset,

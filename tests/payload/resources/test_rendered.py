@@ -8,8 +8,8 @@ import pytest
 from PIL import Image, ImageSequence
 from pydicom import uid
 
-from gateway.dicom import codecs
-from tests.dicom.codecs.frames import describe
+from gateway.dicom.pixels import codecs
+from tests.dicom.pixels.codecs.frames import describe
 from tests.support.gateway import multipart
 from tests.support.instances import (
     cine,

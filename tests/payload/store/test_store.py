@@ -10,13 +10,13 @@ from hypothesis import strategies as st
 from pydicom import uid
 
 from gateway import limits
-from gateway.dicom import record
+from gateway.dicom.models import record
 from gateway.payload.store.body import Boundaries
 from tests.support import oracle
 from tests.support.folders import remove_in_use
 from tests.support.gateway import AS_STORED, XML, eventually, multipart
 from tests.support.instances import dataset, fake_jpeg, image, noise, path_of, read, rle, to_bytes
-from tests.web.clients import metrics_of
+from tests.support.raw_clients import metrics_of
 
 JSON = "application/dicom+json"
 CITED_PIXELS = {"7FE00010": {"vr": "OB", "BulkDataURI": "urn:pixels"}}

@@ -18,7 +18,7 @@ from gateway.archive.pacs.cache.index import CacheRow
 from gateway.archive.pacs.cache.received import ReceivedInstance
 from gateway.archive.pacs.cache.writer import CacheWriter
 from gateway.config import pacs
-from gateway.dicom.layout import Target
+from gateway.dicom.describe.layout import Target
 from gateway.errors import GatewayError
 from gateway.io.growing import GrowingSource
 from gateway.io.source import Changed, FileSource
@@ -52,7 +52,9 @@ class Cache:
     _disk: CacheDisk
     _writer: CacheWriter
 
-    def __init__(self, settings: pacs.Cache, state_dir: Path, replica: str, shape: str) -> None:
+    def __init__(
+        self, settings: pacs.CacheSettings, state_dir: Path, replica: str, shape: str
+    ) -> None:
         """`replica` tells this gateway from others. `shape` is all that descriptions depend on."""
         self.size = settings.size if settings.ttl else 0
         self._ttl = settings.ttl

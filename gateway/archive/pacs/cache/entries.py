@@ -6,7 +6,7 @@ from enum import IntEnum, auto
 
 from gateway.archive.pacs.cache.index import CacheRow
 from gateway.archive.pacs.cache.received import ReceivedInstance
-from gateway.dicom.layout import Target
+from gateway.dicom.describe.layout import Target
 
 
 class EntryState(IntEnum):

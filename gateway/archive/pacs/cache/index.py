@@ -6,7 +6,7 @@ from hashlib import blake2b
 from sqlite3 import Connection
 from typing import NamedTuple
 
-from gateway.dicom.layout import Description, Target
+from gateway.dicom.describe.layout import Description, Target
 from gateway.io.source import FileStat
 
 SCHEMA = """

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 
 from gateway.archive.instance import Instance
-from gateway.dicom.describe import Describer
-from gateway.dicom.fragments import Extent
-from gateway.dicom.layout import Description, Layout, Target
+from gateway.dicom.describe.describer import Describer
+from gateway.dicom.describe.fragments import Extent
+from gateway.dicom.describe.layout import Description, Layout, Target
 from gateway.errors import Damaged, GatewayError
 from gateway.io.growing import GrowingSource
 from gateway.io.notifier import Notifier

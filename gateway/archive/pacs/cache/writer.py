@@ -12,7 +12,7 @@ from gateway.archive.pacs.cache.disk import CacheDisk
 from gateway.archive.pacs.cache.entries import CacheEntry, EntryState, EntryTable
 from gateway.archive.pacs.cache.index import CacheRow
 from gateway.archive.pacs.cache.received import ReceivedInstance
-from gateway.dicom.layout import Target
+from gateway.dicom.describe.layout import Target
 from gateway.errors import GatewayError
 from gateway.io.growing import GrowingSource
 from gateway.io.notifier import Notifier

@@ -8,14 +8,15 @@ from math import inf
 from cachetools import LRUCache
 
 from gateway import limits
-from gateway.archive.pacs.client import Client
+from gateway.archive.pacs.client import PacsClient
 from gateway.archive.pacs.query.identifiers import LEVEL, Identifiers, return_keys, unique_keys
 from gateway.config.pacs import Pacs
-from gateway.dicom import record, status, tags
-from gateway.dicom.layout import Target
+from gateway.dicom import status, tags
+from gateway.dicom.describe.layout import Target
+from gateway.dicom.models import record
+from gateway.dicom.models.record import Record
 from gateway.dicom.query import Level
 from gateway.dicom.query.levels import PATIENT_ID
-from gateway.dicom.record import Record
 from gateway.dimse import PATIENT_ROOT_FIND, STUDY_ROOT_FIND, Association, OperationFailed
 from gateway.errors import TooLarge
 from gateway.io.pacing import checkpoint
@@ -44,7 +45,7 @@ class FindScu:
     Under Patient Root, it remembers the Patient IDs of a bounded number of recent studies.
     """
 
-    def __init__(self, client: Client, settings: Pacs) -> None:
+    def __init__(self, client: PacsClient, settings: Pacs) -> None:
         self.identifiers = Identifiers(settings)
         self._client = client
         self._settings = settings

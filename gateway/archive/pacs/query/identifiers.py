@@ -3,13 +3,15 @@
 from msgspec.structs import replace
 
 from gateway.config.pacs import Pacs
-from gateway.dicom import charsets, record, reencode, tags
-from gateway.dicom.events import Element, Event, Sequence, SequenceEnd
-from gateway.dicom.layout import Target
+from gateway.dicom import charsets, tags
+from gateway.dicom.describe.layout import Target
+from gateway.dicom.models import record
+from gateway.dicom.models.record import Record
+from gateway.dicom.parse.events import Element, Event, Sequence, SequenceEnd
+from gateway.dicom.parse.scanner import Encoding, Scanner
 from gateway.dicom.query import Level
-from gateway.dicom.record import Record
-from gateway.dicom.scanner import Encoding, Scanner
 from gateway.dicom.syntaxes import IMPLICIT
+from gateway.dicom.write import reencode
 
 LEVEL = 0x00080052
 _NAMES = {Level.STUDY: "STUDY", Level.SERIES: "SERIES", Level.INSTANCE: "IMAGE"}

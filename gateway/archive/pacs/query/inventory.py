@@ -6,14 +6,15 @@ from typing import NamedTuple
 
 from cachetools import TTLCache
 
-from gateway.archive.base import not_found
+from gateway.archive.contract import not_found
 from gateway.archive.pacs.query.find import FindOutcome, FindScu
 from gateway.archive.pacs.query.identifiers import count_of, return_keys
 from gateway.archive.pacs.query.summary import Summarizer
-from gateway.dicom import record, tags, values
-from gateway.dicom.layout import Target
+from gateway.dicom import tags, values
+from gateway.dicom.describe.layout import Target
+from gateway.dicom.models import record
+from gateway.dicom.models.record import Record
 from gateway.dicom.query import Level, levels
-from gateway.dicom.record import Record
 from gateway.dimse import OperationFailed
 from gateway.errors import ArchiveFault
 from gateway.io.tasks import SingleFlight
@@ -23,7 +24,7 @@ _MISCOUNT_SECONDS = 600.0
 _REMEMBERED_STUDIES = 256
 
 
-class Study(NamedTuple):
+class StudyFacts(NamedTuple):
     """The Patient ID, SOP classes and number of instances that C-FIND reports for a study."""
 
     patient: str = ""
@@ -57,9 +58,11 @@ class Inventories:
         """Start with nothing remembered. With `trust_list`, a complete list overrides the count."""
         self._scu = scu
         self._trust_list = trust_list
-        self._studies: TTLCache[str, Study] = TTLCache(_REMEMBERED_STUDIES, _REMEMBERED_SECONDS)
+        self._studies: TTLCache[str, StudyFacts] = TTLCache(
+            _REMEMBERED_STUDIES, _REMEMBERED_SECONDS
+        )
         self._miscounts: TTLCache[Target, int] = TTLCache(_REMEMBERED_STUDIES, _MISCOUNT_SECONDS)
-        self._study_queries, self._listings = SingleFlight[Study](), SingleFlight[Inventory]()
+        self._study_queries, self._listings = SingleFlight[StudyFacts](), SingleFlight[Inventory]()
 
     def forget(self, study: str) -> None:
         """Forget what was learned of a study, which may have changed."""
@@ -80,7 +83,7 @@ class Inventories:
         noted = self._miscounts.get(scope)
         return noted is not None and (inventory is None or noted == _fingerprint(inventory))
 
-    async def study(self, uid: str) -> Study:
+    async def study(self, uid: str) -> StudyFacts:
         """Return what the PACS said of a study in the last few seconds. Raises `NotFound`."""
         return self._studies.get(uid) or await self._study_queries.run(
             uid, partial(self._study, uid)
@@ -111,12 +114,12 @@ class Inventories:
             return Inventory([scope], 1, listed=True)
         return Inventory([], await self.count(scope.its_series), listed=False)
 
-    async def _study(self, uid: str) -> Study:
+    async def _study(self, uid: str) -> StudyFacts:
         wanted = levels.PATIENT_ID, levels.CLASSES_IN_STUDY, levels.STUDY_INSTANCE_COUNT
         if not (rows := await self._rows(Level.STUDY, Target(uid), *wanted)):
             raise not_found()
         patient = record.text_of(rows[0], levels.PATIENT_ID)
-        study = Study(patient, _classes(rows), _count(rows, levels.STUDY_INSTANCE_COUNT))
+        study = StudyFacts(patient, _classes(rows), _count(rows, levels.STUDY_INSTANCE_COUNT))
         self._studies[uid] = study
         return study
 

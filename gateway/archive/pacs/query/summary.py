@@ -2,10 +2,11 @@
 
 from gateway.archive.pacs.query.find import FindOutcome, FindScu
 from gateway.archive.pacs.query.identifiers import count_of, return_keys
-from gateway.dicom import record, tags
-from gateway.dicom.layout import Target
+from gateway.dicom import tags
+from gateway.dicom.describe.layout import Target
+from gateway.dicom.models import record
+from gateway.dicom.models.record import Record
 from gateway.dicom.query import Level, levels
-from gateway.dicom.record import Record
 from gateway.dimse import OperationFailed
 
 _COUNTS = {levels.STUDY_INSTANCE_COUNT, levels.SERIES_INSTANCE_COUNT}

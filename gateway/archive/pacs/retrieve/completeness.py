@@ -9,13 +9,13 @@ from typing import NamedTuple
 import msgspec
 
 from gateway import dimse
-from gateway.archive.base import not_found
+from gateway.archive.contract import not_found
 from gateway.archive.pacs.capabilities import Granularity
 from gateway.archive.pacs.client import OUTAGES
 from gateway.archive.pacs.query.inventory import Inventory
 from gateway.archive.pacs.retrieve.job import JobResult
 from gateway.dicom import status
-from gateway.dicom.layout import Target
+from gateway.dicom.describe.layout import Target
 from gateway.dimse import OperationFailed
 from gateway.errors import ArchiveFault, GatewayError, NotFound, SetupError
 

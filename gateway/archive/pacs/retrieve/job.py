@@ -6,7 +6,7 @@ from enum import Enum, auto
 from time import monotonic
 
 from gateway.archive.pacs.capabilities import Granularity
-from gateway.dicom.layout import Target
+from gateway.dicom.describe.layout import Target
 from gateway.dimse import Progress
 from gateway.errors import GatewayError
 from gateway.io.notifier import Notifier

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from gateway.archive.pacs.capabilities import Capabilities, Granularity
 from gateway.archive.pacs.retrieve.job import RetrieveJob
 from gateway.archive.pacs.retrieve.subscription import Order, Subscription
-from gateway.dicom.layout import Target
+from gateway.dicom.describe.layout import Target
 
 PATIENCE_SECONDS = 1.0
 """How long one instance waits on a job under way, before it gets a job of its own."""

@@ -8,7 +8,7 @@ from gateway.archive.pacs.cache import Cache
 from gateway.archive.pacs.query.inventory import Inventories
 from gateway.archive.pacs.retrieve.scheduler import RetrieveScheduler
 from gateway.archive.pacs.retrieve.subscription import Order
-from gateway.dicom.layout import Target
+from gateway.dicom.describe.layout import Target
 from gateway.errors import GatewayError
 from gateway.io.tasks import Supervisor
 

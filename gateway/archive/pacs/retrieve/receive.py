@@ -13,10 +13,11 @@ from gateway.archive.pacs.retrieve.job import JobState, RetrieveJob
 from gateway.archive.pacs.retrieve.routing import InstanceRouter
 from gateway.archive.pacs.retrieve.scheduler import RetrieveScheduler
 from gateway.archive.pacs.retrieve.spool import Spool
-from gateway.dicom import part10, status
-from gateway.dicom.bulk import BulkRules
-from gateway.dicom.describe import Describer
-from gateway.dicom.template import SeriesDescriber
+from gateway.dicom import status
+from gateway.dicom.describe.bulk import BulkRules
+from gateway.dicom.describe.describer import Describer
+from gateway.dicom.describe.template import SeriesDescriber
+from gateway.dicom.parse import part10
 from gateway.dimse import Sink, StoreRequest, TransferAborted
 from gateway.errors import Damaged, GatewayError, Unavailable
 from gateway.io.tasks import Supervisor

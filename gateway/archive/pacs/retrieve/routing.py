@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from gateway.archive.pacs.retrieve.job import JobState, RetrieveJob
-from gateway.dicom.layout import Target
+from gateway.dicom.describe.layout import Target
 from gateway.dimse import StoreRequest
 
 

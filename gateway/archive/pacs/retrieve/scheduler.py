@@ -22,7 +22,7 @@ from gateway.archive.pacs.retrieve.planner import (
     next_batch,
 )
 from gateway.archive.pacs.retrieve.subscription import Order, Pins, Subscription
-from gateway.dicom.layout import Target
+from gateway.dicom.describe.layout import Target
 from gateway.dimse import CANCEL_SECONDS, Overloaded
 from gateway.errors import ArchiveFault
 from gateway.io.notifier import Notifier

@@ -9,14 +9,15 @@ from cachetools import TTLCache
 
 from gateway import dimse
 from gateway.archive.pacs.capabilities import LESSON_SECONDS, Capabilities
-from gateway.archive.pacs.client import SERVICES, Client
+from gateway.archive.pacs.client import SERVICES, PacsClient
 from gateway.archive.pacs.query.identifiers import Identifiers, unique_keys
-from gateway.archive.pacs.query.inventory import Inventories, Study
+from gateway.archive.pacs.query.inventory import Inventories, StudyFacts
 from gateway.archive.pacs.retrieve.job import JobReply, RetrieveJob
 from gateway.archive.pacs.retrieve.move_scp import Address, MoveScp
 from gateway.archive.pacs.retrieve.receive import InstanceReceiver
 from gateway.config.pacs import Pacs
-from gateway.dicom import record, status, tags
+from gateway.dicom import status, tags
+from gateway.dicom.models import record
 from gateway.dicom.query import Level, levels
 from gateway.dimse import (
     Association,
@@ -42,7 +43,7 @@ class RetrieveScu:
     def __init__(
         self,
         settings: Pacs,
-        client: Client,
+        client: PacsClient,
         inventories: Inventories,
         capabilities: Capabilities,
         receiver: InstanceReceiver,
@@ -79,7 +80,7 @@ class RetrieveScu:
             self._receiver.abort(job)
 
     async def _retrieve(self, job: RetrieveJob) -> JobReply:
-        study = Study()
+        study = StudyFacts()
         with suppress(OperationFailed, ContextRefused):  # A retrieve may work where C-FIND won't.
             study = await self._inventories.study(job.scope.study)
         scp = self._move_scp
@@ -106,7 +107,7 @@ class RetrieveScu:
             self._capabilities.note_only_move_works()
         return moved
 
-    async def _get(self, job: RetrieveJob, study: Study) -> JobReply:
+    async def _get(self, job: RetrieveJob, study: StudyFacts) -> JobReply:
         async def get(association: Association) -> FinalResponse | None:
             root = association.choose(*_GETS)
             if not (identifier := self._identifier(job, study, association, root)):
@@ -134,7 +135,7 @@ class RetrieveScu:
         return failed
 
     async def _context_sets(
-        self, job: RetrieveJob, study: Study
+        self, job: RetrieveJob, study: StudyFacts
     ) -> AsyncGenerator[Sequence[ProposedContext], None]:
         """Yield sets of contexts, of which a later one may bring what the earlier ones couldn't."""
         plan = partial(
@@ -154,7 +155,7 @@ class RetrieveScu:
             if contexts != fitting:
                 yield contexts
 
-    async def _move(self, job: RetrieveJob, study: Study, scp: MoveScp) -> JobReply:
+    async def _move(self, job: RetrieveJob, study: StudyFacts, scp: MoveScp) -> JobReply:
         """Move in lossless syntaxes, and in a lossy one only what can't be had otherwise.
 
         A PACS may offer both kinds in one context, and be unable to convert what it stores lossy.
@@ -190,7 +191,7 @@ class RetrieveScu:
         return replace(reply, promised=max(promised, 0), astray=astray, grace=grace)
 
     async def _move_once(
-        self, job: RetrieveJob, study: Study, address: Address
+        self, job: RetrieveJob, study: StudyFacts, address: Address
     ) -> FinalResponse | None:
         async def move(association: Association) -> FinalResponse | None:
             root = association.choose(*_MOVES)
@@ -203,7 +204,7 @@ class RetrieveScu:
         return await self._client.run(move, SERVICES, dimse.Priority.TRANSFER)
 
     def _identifier(
-        self, job: RetrieveJob, study: Study, association: Association, root: str
+        self, job: RetrieveJob, study: StudyFacts, association: Association, root: str
     ) -> bytes | None:
         """Return the identifier for what a job has yet to bring, or None if that is nothing."""
         if job.stopped or job.has_all:

@@ -27,7 +27,7 @@ from gateway.archive.pacs.retrieve.completeness import (
 from gateway.archive.pacs.retrieve.job import RetrieveJob
 from gateway.archive.pacs.retrieve.scheduler import RetrieveScheduler
 from gateway.archive.pacs.retrieve.subscription import Order, Subscription
-from gateway.dicom.layout import Target
+from gateway.dicom.describe.layout import Target
 from gateway.dimse import OperationFailed
 from gateway.errors import GatewayError, NotFound
 

@@ -1,7 +1,7 @@
 """Carries a data set from an association into its source."""
 
 from gateway import limits
-from gateway.dicom.reader import Chunk
+from gateway.dicom.parse.reader import Chunk
 from gateway.errors import GatewayError
 from gateway.io.growing import GrowingSource
 from gateway.io.notifier import Notifier

@@ -8,7 +8,7 @@ from typing import Protocol
 
 from gateway.archive.pacs.capabilities import Granularity
 from gateway.archive.pacs.retrieve.job import RetrieveJob
-from gateway.dicom.layout import Target
+from gateway.dicom.describe.layout import Target
 from gateway.errors import GatewayError
 from gateway.io.notifier import Notifier
 

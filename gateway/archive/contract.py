@@ -1,0 +1,177 @@
+"""The contract between the gateway and an archive.
+
+Everything above `gateway.archive` sees only these types. `tests/archive` runs the same suite
+against every archive, and each rule below has a test there.
+
+1. **An answer is whole, or it raises.** An archive never ends a listing or a search early
+   without an error. What it knowingly leaves out, it reports in `warnings`.
+2. **Absence is proved.** `NotFound` means that the archive was asked and holds no such object.
+   An archive that can't tell raises `ArchiveFault` or `Unavailable`.
+3. **Failures are `GatewayError`s,** whose messages hold no patient data. The web layer counts
+   any other exception, a `ConnectionError` included, as a fault and not as the client leaving.
+4. **A listing can be read any number of times.** Each pass starts again from the first instance.
+5. **An instance is readable while it is held.** `Archive.instance` holds it for the `with` block,
+   and a listing holds it until the next is asked for. `Instance.hold` keeps it for longer.
+6. **Equal versions and validators mean equal bytes,** across restarts and replicas. An instance
+   that is still arriving has neither.
+7. **A search declares its order,** and yields each match once. Paging is the caller's.
+8. **Leaving a `with` block frees everything** that it took: files, memory and associations.
+9. **A stored instance is served at once,** and replaces anything that was cached for its UID.
+"""
+
+from collections.abc import AsyncGenerator, Callable, Mapping
+from contextlib import AbstractAsyncContextManager
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from typing import Protocol
+
+from gateway.archive.instance import Instance
+from gateway.dicom.describe.layout import Target
+from gateway.dicom.models.record import Record, text_of
+from gateway.dicom.query import Query, levels
+from gateway.dicom.status import SUCCESS, is_stored
+from gateway.errors import NotFound
+
+Instances = AsyncGenerator[Instance, None]
+"""One pass over some instances. It holds each until the next is asked for, or it is closed."""
+
+
+class Absent(NotFound):
+    """The archive holds nothing of a target. Any other `NotFound` is for what it can't serve."""
+
+
+def not_found() -> Absent:
+    """Return the error for a target that the archive doesn't hold."""
+    return Absent("The archive holds nothing with these UIDs. Search /studies for what it has.")
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Listing:
+    """The instances of a study, a series or one instance. There is at least one."""
+
+    instances: Callable[[], Instances]
+    """A function that starts a new pass, which yields every instance once or raises."""
+    known: Callable[[], Instances]
+    """A function that starts a pass over the instances that are cheap to read before responding."""
+    all_known: bool
+    """Whether `known` yields every instance. If not, it yields at least one."""
+    validator: str | None = None
+    """The basis of ETags. It changes with any instance, and is None if that can't be known."""
+    warnings: tuple[str, ...] = ()
+    state: bytes | None = None
+    """A token that changes even where `validator` misses a change. It differs between replicas."""
+
+    @classmethod
+    def of(cls, instance: Instance) -> "Listing":
+        """Return the listing of one instance, which the caller holds."""
+
+        async def only() -> Instances:
+            yield instance
+
+        return cls(instances=only, known=only, all_known=True, validator=instance.validator)
+
+
+class SortOrder(Enum):
+    """The order in which a search yields its matches."""
+
+    NEWEST_FIRST = auto()
+    """Studies by date and time, latest first, and then by UID. The same at every search."""
+    UNSPECIFIED = auto()
+    """An order that may differ between searches, so pages may repeat or skip a match."""
+
+
+def _patient_id_of(found: Record) -> str:
+    return text_of(found, levels.PATIENT_ID)
+
+
+@dataclass(frozen=True, slots=True)
+class Matches:
+    """The result of a search."""
+
+    records: AsyncGenerator[Record, None]
+    """Every match, from the first on."""
+    order: SortOrder
+    warnings: list[str] = field(default_factory=list)
+    """What the search knowingly left out. The list may grow while records are read."""
+    patient_id: Callable[[Record], str] = _patient_id_of
+    """A function that returns the real Patient ID of the latest match, for the audit trail alone.
+
+    Call it before the next match is read, and only if the query asks for Patient ID.
+    """
+
+
+@dataclass(frozen=True, slots=True)
+class StoreStatus:
+    """The result of storing one instance, as a C-STORE status (PS3.4 B.2.3)."""
+
+    status: int = SUCCESS
+    comment: str = ""
+
+    @property
+    def stored(self) -> bool:
+        """Whether the instance was stored, with or without a warning."""
+        return is_stored(self.status)
+
+
+@dataclass(frozen=True, slots=True)
+class Health:
+    """What `/readyz` and `/metrics` report about an archive."""
+
+    kind: str
+    ready: bool
+    """Whether answers are complete."""
+    problem: str | None
+    metrics: dict[str, int]
+    """A fixed set of named numbers, for metrics. Those that only rise end in `_total`."""
+    members: Mapping[str, "Health"] = field(default_factory=dict)
+    """The health of each archive of a union, by name. It is empty for any other archive."""
+    required: bool = True
+    """For a member of a union, whether a study is refused while this archive is down."""
+
+
+class Archive(Protocol):
+    """A place that holds instances. This module's docstring has the rules."""
+
+    def running(self) -> AbstractAsyncContextManager[object]:
+        """Start and stop the archive's background work. Call other methods only inside it."""
+        ...
+
+    def instance(
+        self, target: Target, *, prefetch: bool = True
+    ) -> AbstractAsyncContextManager[Instance]:
+        """Hold the instance that has all three UIDs. `prefetch` says that its series may follow."""
+        ...
+
+    def listing(
+        self, target: Target, *, metadata_only: bool = False
+    ) -> AbstractAsyncContextManager[Listing]:
+        """List the instances of a target at any level.
+
+        With `metadata_only`, the caller reads no byte of one that has ready-made metadata.
+        """
+        ...
+
+    def search(self, query: Query) -> AbstractAsyncContextManager[Matches]:
+        """Find the matches of a query, whatever its `limit` and `offset`."""
+        ...
+
+    async def store(self, instance: Instance) -> StoreStatus:
+        """Return once the instance is safe and can be retrieved, or has been refused."""
+        ...
+
+    def health(self) -> Health:
+        """Return the present state, without waiting for anything."""
+        ...
+
+    async def scanned(self) -> None:
+        """Wait until the first scan has ended, well or not. An archive with no index has none."""
+        ...
+
+    async def count_files(self) -> int:
+        """Return the number of files that a scan deals with, which is a progress bar's total."""
+        ...
+
+    @property
+    def files_seen(self) -> int:
+        """The number of files that scans have dealt with so far."""
+        ...

@@ -1,0 +1,167 @@
+"""A search of the catalog. No key reaches the archive, so none can match a real value."""
+
+import json
+from collections.abc import AsyncGenerator, Iterator
+from contextlib import aclosing
+from dataclasses import replace
+from functools import partial
+from sqlite3 import Connection
+from typing import Any, NamedTuple
+
+from gateway.archive.contract import Archive
+from gateway.archive.database import Database
+from gateway.archive.deidentified import catalog
+from gateway.archive.deidentified.listing import withheld_warning
+from gateway.archive.deidentified.records import RecordCleaner, target_of
+from gateway.archive.deidentified.redaction import redacted_warnings, redacting
+from gateway.dicom import tags
+from gateway.dicom.deidentify import marks
+from gateway.dicom.deidentify.pseudonyms import ISSUER
+from gateway.dicom.models import record
+from gateway.dicom.models.record import Record
+from gateway.dicom.query import Level, Query, levels
+from gateway.dicom.query.keys import matches
+
+_IN_LIST = "IN (SELECT value FROM json_each(?))"
+_SELECT = {
+    Level.STUDY: """SELECT place, record, patient, real_patient, warnings
+        FROM studies JOIN members USING (study) WHERE 1""",
+    Level.SERIES: "SELECT place, record, instances FROM series WHERE instances",
+    Level.INSTANCE: """SELECT place, record, real_study, real_series, real_instance
+        FROM instances JOIN members USING (study) WHERE NOT withheld""",
+}
+
+
+class _Patient(NamedTuple):
+    pseudonym: str
+    real_id: str
+
+
+class CatalogSearch:
+    """One search, which lists a level at a time for `gateway.archive.hierarchy.walk`."""
+
+    def __init__(
+        self,
+        query: Query,
+        db: Database,
+        archive: Archive,
+        cleaner: RecordCleaner,
+        warnings: list[str],
+    ) -> None:
+        self.warnings = redacted_warnings(warnings)
+        self._query = query
+        self._db = db
+        self._archive = archive
+        self._cleaner = cleaner
+        self._patient = _Patient("", "")  # of the latest study
+        self._withheld = 0
+
+    def real_patient_id(self, _: Record) -> str:
+        """Return the real Patient ID of the latest match."""
+        return self._patient.real_id
+
+    async def children(self, level: Level, parents: Record) -> AsyncGenerator[Record, None]:
+        keys, names = self._query.keys_at(level), set(map(record.key, self._query.tags_at(level)))
+        reader = (self._studies, self._series, self._instances)[level]
+        async with aclosing(reader(parents)) as candidates:
+            async for found in candidates:
+                if matches(keys, found):
+                    yield {name: found[name] for name in names & found.keys()}
+
+    async def _studies(self, parents: Record) -> AsyncGenerator[Record, None]:
+        query, counted = self._query, set[str]()
+        async for page in self._pages(Level.STUDY, parents):
+            for _, text, patient, real_id, warnings in page:
+                found = self._decode(text)
+                if not matches(query.keys_at(Level.STUDY), found):
+                    continue
+                self._patient = _Patient(patient, real_id)
+                self._warn(*json.loads(warnings))
+                study = record.text_of(found, tags.STUDY)
+                if query.uids_at(Level.STUDY) is not None and study not in counted:
+                    counted.add(study)
+                    await self._count_withheld(study)
+                yield found
+
+    async def _series(self, parents: Record) -> AsyncGenerator[Record, None]:
+        async for page in self._pages(Level.SERIES, parents):
+            for _, text, count in page:
+                yield self._decode(text) | record.attribute(levels.SERIES_INSTANCE_COUNT, count)
+
+    async def _instances(self, parents: Record) -> AsyncGenerator[Record, None]:
+        unlisted = self._query.tags_at(Level.INSTANCE) - levels.LISTED[Level.INSTANCE]
+        wanted = self._cleaner.surviving(unlisted) | unlisted & marks.TAGS
+        async for page in self._pages(Level.INSTANCE, parents):
+            further = {}
+            if wanted:
+                further = await self._ask_archive(page[0][2:4], [row[4] for row in page], wanted)
+            for _, text, _, _, real in page:
+                if not wanted or real in further:  # Otherwise it has been removed since.
+                    yield self._decode(text) | further.get(real, {})
+
+    async def _ask_archive(
+        self, series: tuple[str, ...], uids: list[str], wanted: frozenset[int]
+    ) -> dict[str, Record]:
+        """Return attributes that the catalog doesn't keep, de-identified, by real instance UID."""
+        query = Query.parse(Level.INSTANCE, series, [("SOPInstanceUID", uid) for uid in uids])
+        required = wanted | {levels.PATIENT_ID, ISSUER, *(level.uid for level in Level)}
+        query, cleaner, further = replace(query, required=required), self._cleaner, {}
+        with redacting():
+            async with self._archive.search(query) as found, aclosing(found.records) as records:
+                async for real in records:
+                    patient = cleaner.pseudonyms.patient_of(real)
+                    further[target_of(real).instance] = cleaner.clean(real, patient, wanted)
+        self._warn(*found.warnings)
+        return further
+
+    async def _pages(self, level: Level, parents: Record) -> AsyncGenerator[list[Any], None]:
+        conditions = dict(self._narrowing(level, parents))
+        where = " AND ".join([_SELECT[level], "place > ?", *conditions])
+
+        def read(db: Connection, after: str) -> list[Any]:
+            query = f"{where} ORDER BY place LIMIT {catalog.PAGE}"
+            return db.execute(query, [after, *conditions.values()]).fetchall()
+
+        after = ""
+        while page := await self._db.read(partial(read, after=after)):
+            yield page
+            if len(page) < catalog.PAGE:
+                return
+            after = page[-1][0]
+
+    def _narrowing(self, level: Level, parents: Record) -> Iterator[tuple[str, str]]:
+        """Yield SQL conditions that every match meets, each with its parameter."""
+        column = level.name.lower()
+        for other in Level:
+            name, uids = other.name.lower(), self._query.uids_at(other)
+            if other < level:
+                yield f"{name} = ?", record.text_of(parents, other.uid)
+            elif uids is not None and other == level:
+                yield f"{name} {_IN_LIST}", json.dumps(uids)
+            elif uids is not None:
+                below = f"SELECT {column} FROM {('', 'series', 'instances')[other]}"
+                yield f"{column} IN ({below} WHERE {name} {_IN_LIST})", json.dumps(uids)
+        if level > Level.STUDY:
+            yield "patient = ?", self._patient.pseudonym
+        for key in self._query.keys_at(level):
+            if key.path == (levels.PATIENT_ID,) and not set(key.values[0]) & set("*?"):
+                yield "patient = ?", key.values[0]
+
+    async def _count_withheld(self, study: str) -> None:
+        series = "".join(self._query.scope[1:])
+        if count := await self._db.read(
+            partial(catalog.count_withheld, study=study, series=series)
+        ):
+            if self._withheld:
+                self.warnings.remove(withheld_warning(self._withheld))
+            self._withheld += count
+            self.warnings.append(withheld_warning(self._withheld))
+
+    def _warn(self, *warnings: str) -> None:
+        self.warnings += (each for each in redacted_warnings(warnings) if each not in self.warnings)
+
+    def _decode(self, text: bytes) -> Record:
+        try:
+            return catalog.decode(text)
+        except ValueError as error:
+            raise self._db.report_damage() from error

@@ -1,0 +1,173 @@
+"""The `Archive` that stands on a storage and its index."""
+
+import asyncio
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import AbstractAsyncContextManager, aclosing, asynccontextmanager
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+
+from gateway.archive.contract import Health, Listing, Matches, SortOrder, StoreStatus
+from gateway.archive.database import Database
+from gateway.archive.files import omissions, report, schema
+from gateway.archive.files.entries import ROOT
+from gateway.archive.files.index_search import IndexSearch
+from gateway.archive.files.indexer import Indexer
+from gateway.archive.files.resolver import FileResolver
+from gateway.archive.files.scheduler import Scheduler
+from gateway.archive.files.storage import Storage
+from gateway.archive.files.store import StoreService
+from gateway.archive.hierarchy import walk
+from gateway.archive.instance import Instance
+from gateway.archive.open_files import OpenFileCache
+from gateway.dicom.describe.bulk import BulkRules
+from gateway.dicom.describe.layout import FORMAT, Target
+from gateway.dicom.query import Query
+from gateway.io.source import SharedSource
+
+_PAGE = 256
+
+
+class IndexedArchive:
+    """The archive of the files in a storage.
+
+    An answer is whole, or has a warning, or is refused. No file is sent unless its stat is that in
+    the index. Only the `Indexer` writes the rows of files.
+    """
+
+    def __init__(
+        self,
+        storage: Storage,
+        state_dir: Path,
+        rules: BulkRules,
+        create_scheduler: Callable[[Database, Indexer], Scheduler],
+        more_tables: str = "",
+    ) -> None:
+        """`more_tables` is the schema of what a subclass keeps in the index's file."""
+        self._storage = storage
+        shape = f"{FORMAT} {rules} {storage.root!r}"
+        self._db = Database(state_dir, "index", schema.SCHEMA + more_tables, shape)
+        self._open_files = OpenFileCache()
+        self._indexer = Indexer(storage, self._db, rules, self._index_changed)
+        self._scheduler = create_scheduler(self._db, self._indexer)
+        self._resolver = FileResolver(
+            storage, self._db, self._indexer, self._scheduler, self._open_files
+        )
+        self._store_service = StoreService(
+            storage, self._db, self._indexer, self._scheduler, self.instance
+        )
+
+    @asynccontextmanager
+    async def opened(self) -> AsyncIterator[None]:
+        """Open the index without watching the storage, for `scan` and `skipped_files`."""
+        await self._db.open()
+        try:
+            yield
+        finally:
+            self._open_files.clear()
+            await self._db.close()
+
+    @asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        async with self.opened():
+            scheduler = asyncio.create_task(self._scheduler.run())
+            try:
+                yield
+            finally:
+                scheduler.cancel()
+                await asyncio.wait([scheduler])
+
+    async def scan(self) -> None:
+        """Index the whole storage once."""
+        await self._scheduler.scan()
+
+    async def scanned(self) -> None:
+        """Wait until the first scan has ended, well or not."""
+        await self._scheduler.scanned.wait()
+
+    @property
+    def files_seen(self) -> int:
+        """The number of files that scans have dealt with, for a progress bar."""
+        return self._indexer.seen
+
+    async def count_files(self) -> int:
+        """Return the number of files that a scan would deal with."""
+        batches = self._storage.pages([ROOT])
+        return sum([len(page.entries) async for batch in batches for page in batch])
+
+    async def skipped_files(self) -> AsyncIterator[tuple[str, str]]:
+        """Yield each file that is skipped, repeated or in conflict, with the reason."""
+        after = b""
+        while page := await self._db.read(partial(report.skipped_files, after=after, count=_PAGE)):
+            for file in page:
+                yield file.name, file.reason
+            after = page[-1].path
+
+    def health(self) -> Health:
+        problem = self._scheduler.problem
+        return Health(self._storage.kind, not problem, problem, self._scheduler.metrics)
+
+    def instance(
+        self, target: Target, *, prefetch: bool = True
+    ) -> AbstractAsyncContextManager[Instance]:
+        return _InstanceLease(target, self._open_files, self._resolver.open)
+
+    @asynccontextmanager
+    async def listing(
+        self, target: Target, *, metadata_only: bool = False
+    ) -> AsyncIterator[Listing]:
+        if target.instance:
+            async with self.instance(target) as instance:
+                yield Listing.of(instance)
+            return
+        self._scheduler.require_ready()
+        is_current = await self._scheduler.catch_up()
+        snapshot, version, state = await self._resolver.verified_snapshot(target)
+        self._scheduler.require_ready()  # The index may have been emptied for a rebuild.
+        warnings = snapshot.warnings if is_current else [omissions.CHANGING, *snapshot.warnings]
+        instances = partial(self._resolver.instances, snapshot.ids)
+        yield Listing(
+            instances=instances,
+            known=instances,
+            all_known=True,
+            validator=version,
+            warnings=tuple(dict.fromkeys(warnings)),
+            state=state,
+        )
+
+    @asynccontextmanager
+    async def search(self, query: Query) -> AsyncIterator[Matches]:
+        await self._resolver.require_ready()
+        search = IndexSearch(query, self._db, self.instance, self._scheduler.require_ready)
+        if not await self._scheduler.catch_up():
+            search.warn(omissions.CHANGING)
+        async with aclosing(walk(query, search.children)) as records:
+            yield Matches(records, SortOrder.NEWEST_FIRST, search.warnings)
+
+    async def store(self, instance: Instance) -> StoreStatus:
+        await self._resolver.require_ready()
+        return await self._store_service.store(instance)
+
+    def _index_changed(self) -> None:
+        self._open_files.clear()
+        self._scheduler.wake()
+
+
+@dataclass(slots=True)
+class _InstanceLease:
+    """A context manager that holds an instance's file open. It is entered once."""
+
+    # This is a class because `asynccontextmanager` adds 7% to the time of a request for a tile.
+
+    target: Target
+    open_files: OpenFileCache
+    open: Callable[[Target], Awaitable[tuple[Instance, SharedSource]]]
+    source: SharedSource = field(init=False)
+
+    async def __aenter__(self) -> Instance:
+        instance, source = await self.open_files.get(self.target) or await self.open(self.target)
+        self.source = source.__enter__()
+        return instance
+
+    async def __aexit__(self, *_: object) -> None:
+        self.source.__exit__()

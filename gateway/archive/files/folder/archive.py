@@ -1,0 +1,40 @@
+"""The `Archive` of a folder."""
+
+import asyncio
+import os
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from functools import partial
+from pathlib import Path
+
+from gateway.archive.files import IndexedArchive
+from gateway.archive.files.folder.scheduler import ScanScheduler
+from gateway.archive.files.folder.storage import FolderStorage
+from gateway.dicom.describe.bulk import BulkRules
+from gateway.errors import SetupError
+
+
+class FolderArchive(IndexedArchive):
+    """The indexed archive of the files below a root directory."""
+
+    def __init__(
+        self, root: Path, state_dir: Path, rules: BulkRules, *, writable: bool = False
+    ) -> None:
+        storage = FolderStorage(root, state_dir)
+        scheduler = partial(ScanScheduler, storage, writable=writable)
+        super().__init__(storage, state_dir, rules, scheduler)
+        self._root = root
+
+    @asynccontextmanager
+    async def opened(self) -> AsyncIterator[None]:
+        """Open the index, or raise `SetupError` if the folder can't be listed."""
+        try:
+            await asyncio.to_thread(lambda: os.scandir(self._storage.root).close())
+        except OSError as error:
+            raise SetupError(
+                f"Can't read the folder {self._root}: {error.strerror}. "
+                "Name a folder of DICOM files, s3://bucket/prefix, or a PACS as "
+                "dicom://AE_TITLE@host:port. A file of settings goes after --config."
+            ) from None
+        async with super().opened():
+            yield

@@ -1,0 +1,274 @@
+"""The schedule of scans for a storage that can be watched."""
+
+import asyncio
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from time import monotonic
+
+from gateway.archive.database import Corrupt, Database
+from gateway.archive.files import index, omissions, report
+from gateway.archive.files.entries import ROOT, FileEntry, ScanPath, outermost
+from gateway.archive.files.folder.rescan import MAX_REPORTS, Rescanner
+from gateway.archive.files.indexer import Indexer
+from gateway.archive.files.scheduler import Scheduler
+from gateway.archive.files.storage import WatchedStorage
+from gateway.dicom.describe.layout import Target
+from gateway.errors import GatewayError
+from gateway.io.notifier import Notifier
+from gateway.telemetry.logs import get_logger
+
+POLL_SECONDS = 1.0
+"""The shortest pause between polls of the directories that aren't watched."""
+RESCAN_SECONDS = 3.0
+"""The shortest pause between rescans, which look at every file."""
+MISSING_TIMEOUT_SECONDS = 60.0
+"""If the storage is never still, a file that stays missing for this long counts as removed."""
+
+_SHARE = 0.03  # The share of time that polls take, and rescans too, in any archive.
+_DEBOUNCE_SECONDS = 0.05
+_CATCH_UP_SECONDS = 0.25
+_SEARCH_SECONDS = 1.0
+_STARTING_ROUNDS = 4
+_RETRIED = 256
+_log = get_logger(__name__)
+
+
+class ScanScheduler(Scheduler):
+    """The scheduler that keeps the index current, in rounds that refresh what has been reported.
+
+    A scan can overlook a file that moves. So a round is *still* if it finds nothing reported, or
+    if nothing is renamed or deleted while it runs: the index then holds every file that was whole
+    when the round began. Only a still round proves that a missing file was removed. Files that
+    are being created or written keep no round from being still.
+
+    Rescans run beside the rounds and report to them, so that they never delay a change.
+    """
+
+    def __init__(
+        self, storage: WatchedStorage, db: Database, indexer: Indexer, *, writable: bool
+    ) -> None:
+        super().__init__(storage.kind, db, indexer)
+        self._storage = storage
+        self._writable = writable
+        self._watcher = storage.watch(self._report)
+        self._rescanner = Rescanner(indexer, self._watcher, self._report_overlooked)
+        self._queue: set[ScanPath] = set()
+        self._queued_since: float | None = None
+        self._starting = _STARTING_ROUNDS
+        """The rounds left until a new index is used even though the storage isn't still."""
+        self._behind_since: float | None = None
+        """The time of the first report that the index may not reflect, or None if it is current."""
+        self._moving = False
+        """Whether the last poll found changes, so that more may be under way."""
+        self._round = self._last_still_round = 0
+        self._overdue: tuple[float, int] | None = None
+        """A deadline, and the number of the last missing file that then counts as removed."""
+        self._poll_due = self._poll_took = 0.0
+        self._wanted, self._urgent, self._round_ended = asyncio.Event(), asyncio.Event(), Notifier()
+        db.on_damage = self._start_round_now
+
+    def wake(self) -> None:
+        self._wanted.set()
+
+    async def catch_up(self, *, patiently: bool = False) -> bool:
+        asked = monotonic() if self._watcher.drain() else math.inf
+
+        def is_current() -> bool:
+            return self._behind_since is None or self._behind_since > asked
+
+        if not is_current():
+            await self._wait(is_current, _SEARCH_SECONDS if patiently else _CATCH_UP_SECONDS)
+        return is_current()
+
+    async def search_for_missing(self) -> None:
+        """Wait briefly for a still round, after which each missing file is found or removed."""
+        if started := self._round:
+            self._poll_due = 0
+            await self._wait(lambda: self._last_still_round > started, _SEARCH_SECONDS)
+
+    async def look_for(self, target: Target) -> None:
+        """Do nothing, since the watcher reports what other replicas store."""
+
+    async def verify(self, files: list[FileEntry]) -> bool:
+        now = await asyncio.to_thread(lambda: [self._storage.stat(file.path) for file in files])
+        stale = [file.path for file, stat in zip(files, now, strict=True) if stat != file.stat]
+        if None in now:
+            await self._indexer.require_storage()
+            await self.search_for_missing()  # A file found elsewhere keeps its row.
+        if stale:
+            await self._indexer.refresh(map(ScanPath, stale))
+        return bool(stale)
+
+    async def run(self) -> None:
+        self._start_over()
+        with self._watcher.running():
+            async with asyncio.TaskGroup() as tasks:
+                tasks.create_task(self._run_rounds())
+                tasks.create_task(self._run_rescans())
+
+    def _report(self, scan_path: ScanPath) -> None:
+        self._queue.add(scan_path)
+        if len(self._queue) > MAX_REPORTS:
+            self._queue = {ROOT}
+        self._queued_since = self._queued_since or monotonic()
+        self._behind_since = self._behind_since or self._queued_since
+        self._wanted.set()
+
+    def _report_overlooked(self, scan_path: ScanPath) -> None:
+        self._moving = True  # A poll finds the rest of its directory sooner.
+        self._report(scan_path)
+
+    @property
+    def _is_starting(self) -> bool:
+        return bool(self._starting)
+
+    def _start_over(self) -> None:
+        self._starting, self._moving = _STARTING_ROUNDS, True
+        self._indexer.forget_mount()
+        self._report(ROOT)
+
+    def _end_start(self) -> None:
+        if not self._round:
+            self._starting, self._behind_since = 0, None
+
+    def _start_round_now(self) -> None:
+        self._wanted.set()
+        self._urgent.set()
+
+    async def _wait(self, condition: Callable[[], bool], seconds: float) -> None:
+        # Time counts from when the index fell behind, so a long import doesn't delay each request.
+        deadline = (self._behind_since or monotonic()) + seconds
+        with suppress(TimeoutError):
+            async with asyncio.timeout(deadline - monotonic()):
+                while not condition() and not self._failure and monotonic() < deadline:
+                    self._start_round_now()
+                    await self._round_ended.wait()
+
+    async def _run_rounds(self) -> None:
+        while True:
+            self._wanted.clear()
+            self._urgent.clear()
+            self._round += 1
+            await self._guarded_round()
+            if self._failure or not self._starting:
+                self.scanned.set()
+            self._round_ended.notify_all()
+            await self._pause()
+
+    async def _guarded_round(self) -> None:
+        try:
+            await self._record_outcome(self._run_round())
+        except Corrupt:
+            # The next round rebuilds it, after a pause if the new index was damaged too.
+            await asyncio.sleep(POLL_SECONDS if self._starting else 0)
+            self._start_round_now()
+
+    async def _pause(self) -> None:
+        if self._failure:
+            await asyncio.sleep(POLL_SECONDS)
+        elif not self._starting:
+            if self._moving or self._overdue:
+                # Requests can't shorten this pause, so polls take a third of the time at most.
+                await asyncio.sleep(2 * self._poll_took)
+            else:
+                await _wait_for(self._wanted, self._poll_due - monotonic())
+            await _wait_for(self._urgent, _DEBOUNCE_SECONDS)
+        elif self._watcher.is_polling:
+            await asyncio.sleep(self._watcher.clock_tick)
+
+    async def _run_round(self) -> None:
+        await self._repair(verify=self._round == 1, restore=monotonic() >= self._poll_due)
+        await self._indexer.require_storage()
+        missing = await self._db.read(omissions.last_missing)
+        is_polled = bool(missing or self._moving or monotonic() >= self._poll_due)
+        if is_polled and ROOT not in self._queue:
+            await self._poll(is_searching=bool(missing))
+        is_still = await self._refresh_queued()
+        await self._give_up_missing(missing, is_still=is_still)
+        self.metrics = await self._db.read(report.metrics)
+        self._watcher.drain()
+        if not self._moving and (is_still or not self._queue):
+            self._behind_since = self._queued_since
+        if is_still and is_polled:
+            self._last_still_round = self._round
+        if self._starting:
+            self._starting = 0 if is_still else self._starting - 1
+            if not self._starting:
+                self._log_metrics()
+
+    async def _poll(self, *, is_searching: bool) -> None:
+        """Look for the changes that send no event."""
+        is_polling = self._watcher.is_polling
+        if is_searching and is_polling and self._rescanner.is_quick(self.metrics):
+            await self._rescanner.scan()  # A missing file may have been copied over another.
+        started = monotonic()
+        # The latest skipped files may have been unreadable for a moment, or half copied.
+        latest = partial(index.latest_skipped, count=_RETRIED, only_pending=not is_polling)
+        if skipped := await self._db.read(latest):
+            scan_paths = [ScanPath(path.removesuffix(b"/")) for path in skipped]
+            await self._indexer.refresh(scan_paths, self._watcher.add)
+        self._moving = await self._watcher.poll()
+        self._poll_took = monotonic() - started
+        self._poll_due = monotonic() + max(POLL_SECONDS, self._poll_took / _SHARE)
+
+    async def _refresh_queued(self) -> bool:
+        """Refresh what has been reported, and return whether the round is still."""
+        is_all_reported = self._watcher.drain()
+        if not self._queue:
+            return True
+        scan_paths, self._queue, self._queued_since = self._queue, set(), None
+        unsafe_changes = self._watcher.unsafe_changes
+        try:
+            await self._watcher.prune()
+            ordered = await asyncio.to_thread(outermost, scan_paths)
+            await self._indexer.refresh(ordered, self._watcher.add)
+        except BaseException:
+            self._queue |= scan_paths
+            self._queued_since = self._behind_since
+            raise
+        if ROOT in scan_paths or self._moving:  # The round has not polled, or must again.
+            return False
+        return (
+            is_all_reported
+            and self._watcher.drain()
+            and self._watcher.unsafe_changes == unsafe_changes
+        )
+
+    async def _give_up_missing(self, last: int, *, is_still: bool) -> None:
+        if last and not is_still:
+            self._overdue = self._overdue or (monotonic() + MISSING_TIMEOUT_SECONDS, last)
+            deadline, last = self._overdue
+            if monotonic() < deadline:
+                return
+        self._overdue = None
+        if last:
+            await self._db.write(partial(omissions.forget_missing, last=last))
+
+    async def _run_rescans(self) -> None:
+        usual = 0.0
+        await self.scanned.wait()
+        while True:
+            if self._writable:
+                await asyncio.to_thread(self._storage.remove_abandoned_uploads)
+            await asyncio.sleep(max(RESCAN_SECONDS, usual / _SHARE))
+            if self.problem:
+                continue
+            before = self._rescanner.took
+            try:
+                await self._rescanner.scan()
+            except GatewayError:
+                self.wake()  # If the fault lasts, the round meets it too, and reports it.
+            except Exception:
+                _log.exception("scan_failed")
+                self._report(ROOT)
+            # One slow rescan, such as one with files to read, says little about the next.
+            usual = min(before or self._rescanner.took, self._rescanner.took)
+            self._log_metrics()
+
+
+async def _wait_for(event: asyncio.Event, seconds: float) -> None:
+    with suppress(TimeoutError):
+        async with asyncio.timeout(seconds):
+            await event.wait()

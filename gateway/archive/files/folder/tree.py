@@ -1,0 +1,188 @@
+"""The folder as the file system shows it. Everything here may block, and runs in threads.
+
+Links are never followed: what one names inside the folder is found anyway, and nothing outside
+may be served.
+"""
+
+import errno
+import heapq
+import os
+import re
+import stat
+from collections.abc import Iterable, Iterator
+from functools import cache
+from itertools import islice
+from pathlib import Path
+
+from gateway.archive.files.entries import UNKNOWN_STAT, FileEntry, ScanPath
+from gateway.archive.files.storage import DirectoryCallback, Mount, ResourceExhausted
+from gateway.errors import Unavailable
+from gateway.io.source import FileStat, disk_fault
+
+UPLOAD_PREFIX = b".dicomweb-gateway-upload-"
+
+_ABSENT = (FileNotFoundError, NotADirectoryError)
+_EXHAUSTED = frozenset({errno.EMFILE, errno.ENFILE, errno.ENOMEM})
+_INDEX_FILE = re.compile(rb"index-\w+\.sqlite(-\w+)?")
+# Systems keep these in a volume or a home directory, and let no other user in. They hide no study.
+_SYSTEM_DIRECTORY = re.compile(
+    rb"lost\+found|System Volume Information|\$RECYCLE\.BIN|#recycle|@eaDir|@Recycle"
+    rb"|\.(ssh|gnupg|cache|config|snapshots?)"
+    rb"|\.(Trash.*|Spotlight-V100|fseventsd|TemporaryItems|DocumentRevisions-V100)"
+)
+_SORTED_AT_ONCE = 10_000  # A sort holds the GIL, and so the event loop.
+
+
+def raise_if_exhausted(error: BaseException | None) -> None:
+    if isinstance(error, OSError) and error.errno in _EXHAUSTED:
+        raise ResourceExhausted(
+            f"The gateway can't read its folder: {error.strerror}. "
+            "Raise its limits on open files and memory."
+        ) from error
+
+
+class FileTree:
+    """The files below a root, apart from the gateway's own. Threads can share it."""
+
+    def __init__(self, root: Path, state_dir: Path) -> None:
+        self.root = os.fsencode(root.resolve())
+        self._prefix = os.path.join(self.root, b"")
+        self._state_dir = self.relative(os.fsencode(state_dir.resolve()))
+
+    def absolute(self, path: bytes) -> bytes:
+        return self._prefix + path.replace(b"/", os.sep.encode()) if path else self.root
+
+    def relative(self, absolute: bytes) -> bytes | None:
+        """Return the path of something in the folder, or None if it is outside."""
+        if absolute != self.root and not absolute.startswith(self._prefix):
+            return None
+        return absolute[len(self._prefix) :].replace(os.sep.encode(), b"/")
+
+    def is_internal(self, path: bytes) -> bool:
+        """Return whether a path is the gateway's state, or an upload that is not yet published."""
+        if UPLOAD_PREFIX in path:
+            return True
+        if self._state_dir:
+            return (path + b"/").startswith(self._state_dir + b"/")
+        return self._state_dir is not None and bool(_INDEX_FILE.fullmatch(path))
+
+    def mount(self) -> Mount:
+        """Return what is mounted at the root."""
+        try:
+            status = os.stat(self.root)
+            with os.scandir(self.root) as entries:
+                return Mount(f"{status.st_dev}:{status.st_ino}", next(entries, None) is None)
+        except OSError as error:
+            raise_if_exhausted(error)
+            raise _unmounted(error) from error
+
+    def stat(self, path: bytes) -> FileStat | None:
+        """Return the stat of whatever is at a path, or None."""
+        try:
+            return FileStat.of(os.lstat(self.absolute(path)))
+        except _ABSENT:
+            return None
+        except OSError as error:
+            raise disk_fault(error) from error
+
+    def lookup(self, paths: Iterable[bytes]) -> dict[bytes, FileEntry]:
+        """Return the entries that `walk` would now yield for these paths."""
+        is_direct = cache(self._is_direct)
+        entries = (
+            self._unlistable(path[:-1]) if path.endswith(b"/") else self._entry(path)
+            for path in paths
+            if is_direct(path.rpartition(b"/")[0])
+        )
+        return {entry.path: entry for entry in entries if entry}
+
+    def walk(
+        self, scan_path: ScanPath, visit: DirectoryCallback | None = None
+    ) -> Iterator[FileEntry]:
+        """Yield the entries of a scan path, in the order of their paths."""
+        if not self._is_direct(scan_path.path.rpartition(b"/")[0]):
+            return
+        if not self._is_directory(scan_path.path):
+            yield from filter(None, [self._entry(scan_path.path)])
+            return
+        stack = [iter([scan_path.prefix])]
+        while stack:
+            path = next(stack[-1], None)
+            if path is None:
+                stack.pop()
+            elif path and not path.endswith(b"/"):
+                if entry := self._entry(path):
+                    yield entry
+            elif scan_path.recursive or path == scan_path.prefix:
+                if visit and scan_path.recursive:
+                    visit(path[:-1])
+                try:
+                    stack.append(self.children(path[:-1]))
+                except OSError as error:
+                    yield from filter(None, [_failed_directory(path[:-1], error)])
+
+    def children(self, directory: bytes) -> Iterator[bytes]:
+        """Return the sorted paths in a directory. Those of directories end with a slash."""
+        prefix, runs = ScanPath(directory).prefix, []
+        with os.scandir(self.absolute(directory)) as entries:
+            paths = (
+                path + b"/" if entry.is_dir(follow_symlinks=False) else path
+                for entry in entries
+                if not self.is_internal(path := prefix + entry.name)
+            )
+            while run := sorted(islice(paths, _SORTED_AT_ONCE)):
+                runs.append(run)
+        return heapq.merge(*runs)
+
+    def _is_direct(self, directory: bytes) -> bool:
+        """Return whether no link lies on the way to a directory."""
+        return not directory or os.path.realpath(full := self.absolute(directory)) == full
+
+    def _is_directory(self, path: bytes) -> bool:
+        try:
+            return not path or stat.S_ISDIR(os.lstat(self.absolute(path)).st_mode)
+        except OSError:
+            return False
+
+    def _unlistable(self, directory: bytes) -> FileEntry | None:
+        try:
+            os.scandir(self.absolute(directory)).close()
+        except OSError as error:
+            return _failed_directory(directory, error)
+        return None
+
+    def _entry(self, path: bytes) -> FileEntry | None:
+        try:
+            status = os.lstat(full := self.absolute(path))
+        except OSError as error:
+            return _failed(path, error)
+        if stat.S_ISREG(status.st_mode):
+            reason = ""
+        elif stat.S_ISDIR(status.st_mode):
+            return None
+        elif not stat.S_ISLNK(status.st_mode):
+            reason = "It is not a regular file."
+        elif self.relative(os.path.realpath(full)) is None:
+            reason = "It is a link that leads out of the folder. Copy or mount its target here."
+        else:
+            return None
+        return FileEntry(path, FileStat.of(status), status.st_ino % (1 << 63), reason)
+
+
+def _unmounted(error: OSError) -> Unavailable:
+    return Unavailable(
+        f"The archive's folder can't be read ({error.strerror}). Check that it is mounted."
+    )
+
+
+def _failed(path: bytes, error: OSError) -> FileEntry | None:
+    raise_if_exhausted(error)
+    if isinstance(error, _ABSENT):
+        return None
+    return FileEntry(path, UNKNOWN_STAT, skip_reason=f"It can't be read: {error.strerror}.")
+
+
+def _failed_directory(directory: bytes, error: OSError) -> FileEntry | None:
+    entry = _failed(directory + b"/", error)
+    if not directory:
+        raise _unmounted(error)
+    return None if _SYSTEM_DIRECTORY.fullmatch(directory.rpartition(b"/")[2]) else entry

@@ -1,0 +1,147 @@
+"""The reading of one file for the index."""
+
+import re
+from contextlib import suppress
+from typing import NamedTuple
+
+import msgspec
+
+from gateway.archive.files.catalog import patient_key
+from gateway.archive.files.entries import UNKNOWN_STAT, FileEntry
+from gateway.archive.files.storage import Storage
+from gateway.archive.instance import Instance
+from gateway.dicom import tags
+from gateway.dicom.describe.bulk import BulkRules
+from gateway.dicom.describe.describer import Describer
+from gateway.dicom.describe.layout import Description, Target
+from gateway.dicom.describe.template import SeriesDescriber
+from gateway.dicom.models import record
+from gateway.dicom.parse.part10 import MAGIC, PREAMBLE
+from gateway.dicom.parse.reader import read_up_to
+from gateway.dicom.parse.traversal import BLOCK
+from gateway.dicom.query import levels
+from gateway.errors import Damaged, TooLarge, Unavailable
+from gateway.io.source import Changed, SharedSource
+from gateway.telemetry.logs import get_logger
+
+BEING_WRITTEN = "It was being written. It will be read again."
+
+_PACKED_FORMATS = (
+    ("ZIP", 0, b"PK\x03\x04"),
+    ("TAR", 257, b"ustar"),
+    ("gzip", 0, b"\x1f\x8b\x08"),
+    ("bzip2", 0, b"BZh"),
+    ("xz", 0, b"\xfd7zXZ\0"),
+    ("Zstandard", 0, b"\x28\xb5\x2f\xfd"),
+    ("7-Zip", 0, b"7z\xbc\xaf\x27\x1c"),
+    ("RAR", 0, b"Rar!\x1a\x07"),
+)
+# What other users leave beside images: hidden files, such as rsync's, and logs, locks and keys.
+_STRAY_NAME = re.compile(
+    rb"\..*|.*\.(conf|db|ini|key|lock|log|out|pem|pid|sh|token|txt|ya?ml)", re.IGNORECASE
+)
+_SEARCHABLE = frozenset[int]().union(*levels.LISTED.values())
+_log = get_logger(__name__)
+
+
+class ReadResult(NamedTuple):
+    """The result of reading one file: its index record, or why it can't be served."""
+
+    entry: FileEntry
+    target: Target = Target("")
+    """The file's UIDs. Those that could not be read are empty."""
+    skip_reason: str | None = None
+    unread: bool = False
+    """Whether a failure kept the content from being read, so that it has to be tried again."""
+    stray: bool = False
+    """Whether an unread file is unlikely to be DICOM. It is pending only if its study is known."""
+    overrules: bool = False
+    """Whether a retrieve found the fault, so that it counts though the file's stat is the same."""
+    patient: str = ""
+    """The result of `catalog.patient_key`."""
+    sop_class: str = ""
+    number: int = 0
+    record: bytes = b""
+    description: bytes = b""
+
+
+def series_describer(rules: BulkRules) -> SeriesDescriber:
+    """Return the templates with which `index_file` saves most of a series' scans."""
+    return SeriesDescriber(rules, _SEARCHABLE)
+
+
+async def index_file(
+    entry: FileEntry, source: SharedSource, storage: Storage, templates: SeriesDescriber
+) -> ReadResult:
+    """Return what the index should hold of a file, or why it can't be served.
+
+    This raises only if the storage says that the file is not at fault, so no file stops a scan.
+    """
+    if entry.skip_reason:
+        return ReadResult(entry, skip_reason=entry.skip_reason, unread=entry.stat == UNKNOWN_STAT)
+    describer, unread, builder = None, False, record.Builder()
+    with source:
+        try:
+            if match := templates.match(bytes(await source.read(0, BLOCK)), entry.stat.size):
+                builder.add(match.events)
+                return _result(entry, match.description, builder.close())
+            describer = await storage.describer.start(source, templates.rules)
+            description = await describer.run(_SEARCHABLE, builder.add)
+            if entry.stat.size <= BLOCK or not description.frames:  # Fragments lie past the block.
+                await templates.note_miss(source, entry.stat.size, description)
+            return _result(entry, description, builder.close())
+        except (Damaged, TooLarge) as error:
+            reason = await _unpacking_advice(source, storage.kind) or str(error)
+        except Changed:
+            reason, unread = BEING_WRITTEN, True
+        except Unavailable as error:
+            return _unreadable(entry, describer, storage.skip_reason(error))
+        except Exception as error:
+            _log.exception("file_not_understood")
+            reason = f"The gateway failed on it with {type(error).__name__}. Please report this."
+    return ReadResult(entry, _known_target(describer), reason, unread)
+
+
+def _known_target(describer: Describer | None) -> Target:
+    return describer.identity[0] if describer else Target("")
+
+
+def _unreadable(entry: FileEntry, describer: Describer | None, reason: str) -> ReadResult:
+    stray = bool(_STRAY_NAME.fullmatch(entry.path.rpartition(b"/")[2]))
+    if stray:
+        reason += " Its name suggests that it is not a DICOM file."
+    return ReadResult(entry, _known_target(describer), reason, unread=True, stray=stray)
+
+
+async def _unpacking_advice(source: SharedSource, kind: str) -> str | None:
+    """Return the advice for a file that holds other files, or None for any other."""
+    with suppress(Unavailable):
+        head = await read_up_to(source, 0, 512)
+        for name, offset, signature in _PACKED_FORMATS:
+            if head.startswith(signature, offset) and not head.startswith(MAGIC, len(PREAMBLE)):
+                return f"It is a {name} archive. Unpack it into the {kind}."
+    return None
+
+
+async def require_indexable(instance: Instance, rules: BulkRules) -> None:
+    """Raise `TooLarge` for a sound instance that `index_file` would skip."""
+    builder = record.Builder()
+    async for events in instance.select(_SEARCHABLE, rules.is_bulk, max(_SEARCHABLE)):
+        builder.add(events)
+
+
+def _result(entry: FileEntry, description: Description, found: record.Record) -> ReadResult:
+    layout = description.layout
+    found |= record.attribute(tags.AVAILABLE_SYNTAX, layout.available_syntax)
+    for tag, uid in zip((tags.STUDY, tags.SERIES, tags.SOP_INSTANCE), layout.target, strict=True):
+        found |= record.attribute(tag, uid)
+    number = next(iter(record.values_of(found, levels.INSTANCE_NUMBER)), 0)
+    return ReadResult(
+        entry,
+        layout.target,
+        patient=patient_key(found),
+        sop_class=layout.sop_class,
+        number=number if isinstance(number, int) and abs(number) < 1 << 62 else 0,
+        record=msgspec.json.encode(found),
+        description=description.to_bytes(),
+    )

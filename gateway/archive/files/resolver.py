@@ -1,0 +1,159 @@
+"""The resolution of UIDs to files. Each retrieve checks the index against the files themselves."""
+
+import asyncio
+from array import array
+from collections.abc import Sequence
+from functools import partial
+from hashlib import blake2b
+from sqlite3 import Connection
+from typing import NamedTuple
+
+from gateway.archive.contract import Instances, not_found
+from gateway.archive.database import Database
+from gateway.archive.files import catalog, index, omissions
+from gateway.archive.files.entries import FileEntry
+from gateway.archive.files.indexer import Indexer
+from gateway.archive.files.scheduler import Scheduler
+from gateway.archive.files.storage import Storage
+from gateway.archive.instance import Instance, version_of
+from gateway.archive.open_files import OpenFileCache
+from gateway.dicom.describe.layout import Description, Target
+from gateway.errors import GatewayError, NotFound, Unavailable
+from gateway.io.source import Changed, SharedSource
+
+_PAGE = 256
+_ATTEMPTS = 4
+_CHANGING = "Files are being added, changed or moved, and it may be among them. Ask again."
+
+
+class Snapshot(NamedTuple):
+    """What the index holds and lacks of a target, at one moment."""
+
+    ids: "array[int]"
+    omissions: omissions.Omissions
+    has_several_patients: bool
+
+    @classmethod
+    def read(cls, db: Connection, target: Target) -> "Snapshot":
+        several = catalog.has_several_patients(db, target.study)
+        return cls(index.ids(db, target), omissions.of_target(db, target), several)
+
+    @property
+    def warnings(self) -> list[str]:
+        return self.omissions.warnings + [omissions.SEVERAL_PATIENTS] * self.has_several_patients
+
+
+class FileResolver:
+    """The finder of a target's files.
+
+    It returns no file whose stat differs from that in the index, and has such a file indexed again.
+    It raises `NotFound` only if the index is current and lacks nothing that may hold the target.
+    """
+
+    def __init__(
+        self,
+        storage: Storage,
+        db: Database,
+        indexer: Indexer,
+        scheduler: Scheduler,
+        open_files: OpenFileCache,
+    ) -> None:
+        self._storage = storage
+        self._db = db
+        self._indexer = indexer
+        self._scheduler = scheduler
+        self._open_files = open_files
+
+    async def open(self, target: Target) -> tuple[Instance, SharedSource]:
+        """Open the file of one instance, and keep it in the cache of open files."""
+        for _ in range(_ATTEMPTS):
+            found = await self._db.read(lambda db: index.described(db, index.ids(db, target)))
+            if not found:
+                await self._scheduler.look_for(target)
+                await self._await_files(target)
+                continue
+            [(file, description)] = found
+            try:
+                source = await asyncio.to_thread(self._storage.open, file)
+            except Unavailable as error:
+                if not await self._scheduler.verify([file]) and not isinstance(error, Changed):
+                    raise
+            else:
+                instance = _instance(file, description, source)
+                self._open_files.keep(instance, source, description.weight)
+                return instance, source
+        raise omissions.IndexIncomplete(_CHANGING)
+
+    async def verified_snapshot(self, target: Target) -> tuple[Snapshot, str, bytes]:
+        """Return a snapshot whose files all agree with the index, and its version and state."""
+        await self._scheduler.look_for(target)
+        has_searched = False
+        for _ in range(_ATTEMPTS):
+            snapshot = await self._db.read(partial(Snapshot.read, target=target))
+            if not snapshot.ids:
+                await self._await_files(target)
+                continue
+            if snapshot.omissions.missing and not has_searched:
+                has_searched = True
+                await self._scheduler.search_for_missing()
+                snapshot = await self._db.read(partial(Snapshot.read, target=target))
+            version, state, agrees = blake2b(digest_size=8), blake2b(), bool(snapshot.ids)
+            for start in range(0, len(snapshot.ids), _PAGE):
+                page = snapshot.ids[start : start + _PAGE]
+                files = await self._db.read(partial(index.entries_by_id, wanted=page))
+                if await self._scheduler.verify(files) or len(files) < len(page):
+                    agrees = False
+                version.update(b"".join(file.path + _identity(file) for file in files))
+                state.update(array("q", [file.stat.changed for file in files]))
+            if agrees:
+                return snapshot, version.hexdigest(), state.digest()
+        raise omissions.IndexIncomplete(_CHANGING)
+
+    async def require_ready(self) -> None:
+        """Raise unless the index can be used and the storage is mounted."""
+        self._scheduler.require_ready()
+        await self._indexer.require_storage()
+
+    async def instances(self, ids: Sequence[int]) -> Instances:
+        """Yield the instances of a verified snapshot, or raise `Changed` if one has gone."""
+        done = 0
+        while done < len(ids):
+            load = partial(index.described, wanted=ids[done : done + _PAGE])
+            for file, description in await self._db.read(load):
+                with self._storage.open(file, lazy=True) as source:
+                    yield _instance(file, description, source)
+                done += 1
+
+    async def _await_files(self, target: Target) -> None:
+        """Return if files of a target that had none have turned up. Otherwise, raise why not."""
+        await self.require_ready()
+        is_current = await self._scheduler.catch_up(patiently=True)
+        snapshot = await self._db.read(partial(Snapshot.read, target=target))
+        if not snapshot.ids and snapshot.omissions.missing:
+            await self._scheduler.search_for_missing()
+            snapshot = await self._db.read(partial(Snapshot.read, target=target))
+        self._scheduler.require_ready()
+        if not snapshot.ids:
+            raise _error_for_absent(snapshot.omissions, self._storage.kind, is_current=is_current)
+
+
+def _error_for_absent(lacking: omissions.Omissions, kind: str, *, is_current: bool) -> GatewayError:
+    """Return the error for a target of which no file is served."""
+    if lacking.unreadable:
+        return omissions.IndexIncomplete(
+            f"A file that may hold it can't be read now. {lacking.unreadable} "
+            "To list such files, run the index command as the gateway's user."
+        )
+    if lacking.missing or not is_current:
+        return omissions.IndexIncomplete(_CHANGING)
+    if lacking.skipped:
+        return NotFound(f"Its file is in the {kind}, but was skipped. {lacking.reason}")
+    return not_found()
+
+
+def _identity(file: FileEntry) -> bytes:
+    return b"%d %d " % (file.stat.size, file.stat.modified)
+
+
+def _instance(file: FileEntry, description: Description, source: SharedSource) -> Instance:
+    return Instance(source, version_of(_identity(file)), description.layout, description, source)

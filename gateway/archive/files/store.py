@@ -1,0 +1,110 @@
+"""The storing of uploads: each gets its path, is checked for duplicates, and is indexed."""
+
+import asyncio
+import re
+from collections.abc import Callable
+from contextlib import AbstractAsyncContextManager, suppress
+from functools import partial
+from weakref import WeakValueDictionary
+
+from gateway.archive.contract import StoreStatus
+from gateway.archive.database import Database
+from gateway.archive.duplicates import DUPLICATE, same_data_set
+from gateway.archive.files import index, omissions
+from gateway.archive.files.entries import UNKNOWN_STAT, ScanPath
+from gateway.archive.files.indexer import Indexer
+from gateway.archive.files.reading import require_indexable
+from gateway.archive.files.scheduler import Scheduler
+from gateway.archive.files.storage import Storage
+from gateway.archive.instance import Instance
+from gateway.dicom import status
+from gateway.dicom.describe.layout import Target
+from gateway.errors import NotFound, TooLarge
+from gateway.io.source import Changed
+
+_STRICT_UID = re.compile(r"[0-9]+(\.[0-9]+)*")
+_ATTEMPTS = 3
+
+
+class StoreService:
+    """The writer of uploads into the storage.
+
+    It stores one upload at a time for each SOP Instance UID. Between replicas, the first put wins.
+    Success means that the file is durable and indexed.
+    """
+
+    def __init__(
+        self,
+        storage: Storage,
+        db: Database,
+        indexer: Indexer,
+        scheduler: Scheduler,
+        open_instance: Callable[[Target], AbstractAsyncContextManager[Instance]],
+    ) -> None:
+        self._storage = storage
+        self._db = db
+        self._indexer = indexer
+        self._scheduler = scheduler
+        self._open_instance = open_instance
+        self._locks: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
+
+    async def store(self, instance: Instance) -> StoreStatus:
+        target = instance.layout.target
+        if not (path := upload_path(target)):
+            return StoreStatus(
+                status.INVALID_SOP_INSTANCE, "Its UIDs must be digits and dots, 64 at most."
+            )
+        try:
+            await require_indexable(instance, self._indexer.rules)
+        except TooLarge as error:
+            return StoreStatus(status.CANNOT_UNDERSTAND, str(error))
+        async with self._locks.setdefault(target.instance, asyncio.Lock()):
+            if not await self._is_stored(target):
+                published = await self._storage.put_if_absent(path, instance.source)
+                await self._index(path)
+                if published and not await self._owners(target):
+                    raise Changed  # The file is stored, but can't be retrieved yet.
+                if published:
+                    return StoreStatus()
+        with suppress(NotFound):
+            async with self._open_instance(target) as stored:
+                if await same_data_set(instance, stored):
+                    return StoreStatus()
+        return DUPLICATE
+
+    async def _owners(self, target: Target) -> list[bytes]:
+        return await self._db.read(partial(index.owners, instance=target.instance))
+
+    async def _is_stored(self, target: Target) -> bool:
+        """Return whether a file has the SOP Instance UID, after checking the index's answer."""
+        if paths := await self._owners(target):
+            await self._indexer.refresh(map(ScanPath, paths))
+            if await self._owners(target):
+                return True
+        is_missing = partial(omissions.is_missing, target=target)
+        if not await self._db.read(is_missing):
+            return False
+        await self._scheduler.search_for_missing()
+        if await self._db.read(is_missing):
+            raise Changed
+        return bool(await self._owners(target))
+
+    async def _index(self, path: bytes) -> None:
+        """Index a stored file, and try again if another replica unlinks its temporary name."""
+        for _ in range(_ATTEMPTS):
+            await self._indexer.refresh([ScanPath(path)])
+            entry = await self._db.read(partial(index.entry_at, path=path))
+            if not entry or entry.stat != UNKNOWN_STAT:
+                return
+        raise Changed
+
+
+def upload_path(target: Target) -> bytes | None:
+    """Return the path at which an instance is stored, or the directory of a study or series.
+
+    The result is None unless the UIDs hold only digits and dots.
+    """
+    uids = [uid for uid in target if uid]
+    if not all(len(uid) <= 64 and _STRICT_UID.fullmatch(uid) for uid in uids):
+        return None
+    return "/".join(uids).encode() + (b".dcm" if target.instance else b"")

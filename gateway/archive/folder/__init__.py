@@ -1,5 +1,0 @@
-"""An archive that is a tree of files, read in place."""
-
-from gateway.archive.folder.archive import FolderArchive
-
-__all__ = ["FolderArchive"]

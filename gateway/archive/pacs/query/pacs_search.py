@@ -1,0 +1,220 @@
+"""Searches by C-FIND. The PACS narrows a search, and `gateway.dicom.query` checks each match."""
+
+import re
+from collections.abc import AsyncGenerator, Callable
+
+import msgspec
+from pydicom.datadict import keyword_for_tag
+
+from gateway import limits
+from gateway.archive.pacs.cache import Cache
+from gateway.archive.pacs.query.dates import split_dates
+from gateway.archive.pacs.query.find import FindOutcome, FindScu
+from gateway.archive.pacs.query.identifiers import LEVEL, count_of, return_keys
+from gateway.archive.pacs.query.summary import Summarizer
+from gateway.dicom import tags, vr
+from gateway.dicom.describe.layout import Target, available_syntax
+from gateway.dicom.models import record
+from gateway.dicom.models.record import Record
+from gateway.dicom.query import Key, Level, Query, levels
+from gateway.dicom.query.keys import matches
+from gateway.errors import TooLarge
+
+_SUMMARIZED = {
+    Level.STUDY: {
+        levels.MODALITIES_IN_STUDY,
+        levels.CLASSES_IN_STUDY,
+        levels.STUDY_SERIES_COUNT,
+        levels.STUDY_INSTANCE_COUNT,
+    },
+    Level.SERIES: {levels.SERIES_INSTANCE_COUNT},
+    Level.INSTANCE: set[int](),
+}
+_CHILD_COUNT = {
+    Level.SERIES: levels.STUDY_SERIES_COUNT,
+    Level.INSTANCE: levels.SERIES_INSTANCE_COUNT,
+}
+# Archives compare times and numbers as text, so that `4` misses `+4`, and those are matched here.
+_SAFE_TO_SEND = vr.TEXT | {"AE", "AS", "CS", "DA", "UI"}
+# Timezone Offset From UTC describes the query's times, and may not be empty (PS3.4 C.4.1.1.3.1).
+_NEVER_SENT = frozenset({LEVEL, 0x00080201})
+_LONGEST_UID_LIST = 256
+_PAST_THE_LIMIT = 4
+_GROWTH = 8
+_decode = msgspec.json.Decoder(Record).decode
+
+
+class PacsSearch:
+    """One search. It lists one level at a time for `gateway.archive.hierarchy.walk`.
+
+    Each list is read, as far as the search is likely to need it, before any of it is yielded.
+    So no association is held while the level below is asked for, or while a client is slow.
+    """
+
+    def __init__(self, query: Query, scu: FindScu, cache: Cache) -> None:
+        self.warnings: list[str] = []
+        self._query = query
+        self._scu = scu
+        self._cache = cache
+        self._summarizer = Summarizer(scu)
+        self._lists = 0
+        self._given = set[int]()
+        self._blank = set[int]()
+
+    async def children(self, level: Level, parents: Record) -> AsyncGenerator[Record, None]:
+        """Yield the matches at one level that lie below the given parents."""
+        query = self._query
+        self._count_list(1)
+        if query.uids_at(level) == []:
+            return
+        within = Target(*(record.text_of(parents, above.uid) for above in Level))
+        keys, wanted = query.keys_at(level), query.tags_at(level)
+        summed = wanted & _SUMMARIZED[level]
+        early = [key for key in keys if key.path[0] not in summed]
+        if level < query.level:
+            wanted.add(_CHILD_COUNT[Level(level + 1)])
+        names, identifier = set(map(record.key, wanted)), self._identifier(level, wanted)
+        counted = count_of(parents, _CHILD_COUNT[level]) if level and not keys else None
+        # Few archives tell an instance's syntax, but that of a cached copy is what we serve.
+        cached = await self._cache.syntaxes(within) if level is Level.INSTANCE else {}
+        async for found in self._rows(level, within, identifier, early, counted):
+            uid = record.text_of(found, level.uid)
+            if lacking := {tag for tag in summed if not _has(found, tag)}:
+                own = within._replace(**{level.name.lower(): uid})
+                found |= await self._summarizer.summarize(own, lacking)
+            for tag in summed & {levels.MODALITIES_IN_STUDY, levels.CLASSES_IN_STUDY}:
+                if listed := record.values_of(found, tag):
+                    found |= record.attribute(tag, *sorted(set(map(str, listed))))
+            if syntax := cached.get(uid) or record.text_of(found, tags.AVAILABLE_SYNTAX):
+                found |= record.attribute(tags.AVAILABLE_SYNTAX, available_syntax(syntax))
+            if self._meets([key for key in keys if key not in early], found):
+                yield {name: found[name] for name in names & found.keys()}
+        if level is Level.STUDY:
+            for tag in self._blank - self._given:
+                self._warn(f"The PACS gave no value of {_name(tag)}, so matches may be missing.")
+
+    async def _rows(
+        self, level: Level, within: Target, identifier: Record, keys: list[Key], counted: int | None
+    ) -> AsyncGenerator[Record, None]:
+        """Yield a level's matches. C-FIND has no paging, so to get more it asks again."""
+        query, seen = self._query, set[str]()
+        limit = limits.SEARCH_RESULTS if query.limit is None else query.limit
+        most, pending = query.offset + limit + _PAST_THE_LIMIT, [identifier]
+        while pending:
+            asked, page, days = pending.pop(), list[bytes](), set[str]()
+            most = min(most, limits.SEARCH_RESULTS + _PAST_THE_LIMIT)
+            visit = self._collector(level, keys, seen, page, most, days)
+            outcome = await self._scu.find(level, within, asked, visit)
+            if outcome is FindOutcome.STOPPED:
+                pending.append(asked)
+                most *= _GROWTH
+            elif outcome is FindOutcome.CAPPED:
+                pending += self._narrowed(level, asked, days)
+            elif len(seen) < (counted or 0):
+                self._warn("The PACS listed fewer matches than it counts, so some are missing.")
+            for text in page:
+                yield _decode(text)
+
+    def _narrowed(self, level: Level, identifier: Record, days: set[str]) -> list[Record]:
+        """Return queries that cover one that the PACS cut off, or warn that there are none."""
+        dates = record.text_of(identifier, levels.STUDY_DATE)
+        ranges = split_dates(dates, days) if level is Level.STUDY else []
+        self._count_list(len(ranges))
+        if not ranges:
+            self._warn("The PACS stopped at its limit, so some matches may be missing.")
+        elif not dates:
+            self._warn("The PACS stopped at its limit, so studies without a date may be missing.")
+        return [identifier | record.attribute(levels.STUDY_DATE, each) for each in ranges]
+
+    def _count_list(self, more: int) -> None:
+        self._lists += more
+        if self._lists > limits.SEARCHED_PARENTS:
+            raise TooLarge(
+                f"The search would look into more than the limit of {limits.SEARCHED_PARENTS} "
+                "studies and series. Narrow it by a patient, a date or a study."
+            )
+
+    def _collector(
+        self,
+        level: Level,
+        keys: list[Key],
+        seen: set[str],
+        page: list[bytes],
+        most: int,
+        days: set[str],
+    ) -> Callable[[Record], bool]:
+        def collect(found: Record) -> bool:
+            days.add(record.text_of(found, levels.STUDY_DATE))
+            uid = record.text_of(found, level.uid)
+            if uid not in seen and self._meets(keys, found):
+                seen.add(uid)
+                page.append(msgspec.json.encode(found))  # JSON takes far less memory than a record.
+            return len(page) < most
+
+        return collect
+
+    def _identifier(self, level: Level, wanted: set[int]) -> Record:
+        """Return the C-FIND identifier that asks for the wanted attributes at one level."""
+        askable = (
+            tag
+            for tag in wanted - _NEVER_SENT
+            if tag > tags.CHARACTER_SET and vr.implied(tag, 0, signed=False) not in vr.BINARY
+        )
+        identifier = return_keys(*askable)
+        if level is Level.STUDY:
+            # If the PACS stops at its limit, `_narrowed` splits the query by the dates that came.
+            identifier |= return_keys(levels.STUDY_DATE)
+        for key in self._query.keys_at(level):
+            if self._is_sendable(key) and record.key(key.path[0]) in identifier:
+                identifier |= record.attribute(key.path[0], *_widened(key))
+        return identifier
+
+    def _is_sendable(self, key: Key) -> bool:
+        """Return whether a key is safe to put in the C-FIND identifier.
+
+        It is not if the PACS might read it more narrowly than we do, or if the query's character
+        set can't hold it. Such a key is sent empty, and `_meets` checks it against each result.
+        """
+        writable = self._scu.identifiers.can_write if key.vr in vr.TEXT else str.isascii
+        return (
+            len(key.path) == 1
+            and key.vr in _SAFE_TO_SEND
+            and len(key.values) <= (_LONGEST_UID_LIST if key.vr == "UI" else 1)
+            and all(map(writable, key.values))
+        )
+
+    def _meets(self, keys: list[Key], found: Record) -> bool:
+        """Return whether a match meets the keys, since a PACS may ignore some.
+
+        A key whose attribute the PACS doesn't return is skipped, with a warning.
+        """
+        checkable = []
+        for key in keys:
+            tag = key.path[0]
+            if record.key(tag) in found:
+                checkable.append(key)
+                (self._given if record.values_of(found, tag) else self._blank).add(tag)
+            else:
+                self._warn(f"The PACS doesn't return {_name(tag)}, and may not have matched it.")
+        return matches(checkable, found)
+
+    def _warn(self, warning: str) -> None:
+        if warning not in self.warnings:
+            self.warnings.append(warning)
+
+
+def _widened(key: Key) -> list[str]:
+    """Return a key's values to send, with `*` in place of each `?` in text.
+
+    In Orthanc and dcmqrscp, `?` matches one byte, which may be less than a character.
+    """
+    values = (re.sub(r"[?*]+", "*", value) if key.vr in vr.TEXT else value for value in key.values)
+    return [value for value in values if value != "*"]
+
+
+def _has(found: Record, tag: int) -> bool:
+    return any(record.values_of(found, tag))
+
+
+def _name(tag: int) -> str:
+    return keyword_for_tag(tag) or record.key(tag)

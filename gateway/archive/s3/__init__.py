@@ -1,5 +1,0 @@
-"""An archive of the objects in an S3 bucket. Importing it loads botocore."""
-
-from gateway.archive.s3.archive import BucketArchive
-
-__all__ = ["BucketArchive"]

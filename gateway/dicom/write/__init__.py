@@ -1,0 +1,1 @@
+"""Events back to the bytes of a data set."""

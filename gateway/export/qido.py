@@ -1,0 +1,144 @@
+"""A search of a DICOMweb service, through all its pages (PS3.18 10.6)."""
+
+import re
+from collections.abc import AsyncGenerator, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import msgspec
+
+from gateway import limits
+from gateway.dicom import values
+from gateway.dicom.describe.layout import Target
+from gateway.dicom.models import record
+from gateway.dicom.models.record import Record
+from gateway.dicom.query import Level
+from gateway.export.client import DicomwebClient, Failure, Transient
+from gateway.export.report import Report
+from gateway.export.warning_headers import Meaning, warnings_of
+from gateway.payload.negotiation import media_types
+
+PAGE = 2000
+_SMALL_PAGE = 100
+_PAGE_BYTES = 64 * limits.MIB
+_RESOURCES = ("studies", "series", "instances")
+
+
+class _Page(NamedTuple):
+    results: list[msgspec.Raw]
+    warnings: list[tuple[Meaning, str]]
+
+    @property
+    def has_more(self) -> bool:
+        return any(meaning is Meaning.MORE_RESULTS for meaning, _ in self.warnings)
+
+
+def split_results(body: bytes | bytearray) -> list[msgspec.Raw]:
+    """Return the results in a body, each of which `parse_result` decodes when its turn comes."""
+    try:
+        return msgspec.json.decode(body.strip() or b"[]", type=list[msgspec.Raw])
+    except (msgspec.DecodeError, ValueError, RecursionError):
+        raise Failure(
+            "The answer is not DICOM JSON. Give the URL that has /studies below it."
+        ) from None
+
+
+def parse_result(result: msgspec.Raw, level: Level, within: Target) -> tuple[Target, Record]:
+    """Return a result's UIDs, which are safe to put in a URL, and its attributes."""
+    try:
+        found = _checked(msgspec.json.decode(result))
+    except (msgspec.DecodeError, ValueError, RecursionError):
+        raise Failure("A search result is not DICOM JSON.") from None
+    uids = [within[at] or record.text_of(found, at.uid).strip("\0 ") for at in Level if at <= level]
+    if not all(map(values.is_uid, uids)):
+        raise Failure("A search result lacks a valid UID.")
+    return Target(*uids), found
+
+
+def _checked(data_set: Any) -> Record:
+    """Return decoded JSON as a record, in which each `Value` is a list, or raise ValueError."""
+    checked = {}
+    for tag, attribute in msgspec.convert(data_set, dict[str, dict[str, Any]]).items():
+        content = msgspec.convert(attribute.get("Value") or [], list[Any])
+        checked[tag.upper()] = {"Value": [_value(attribute.get("vr"), item) for item in content]}
+    return checked
+
+
+def _value(name: object, item: Any) -> object:
+    if name == "SQ":
+        return _checked(item or {})
+    if name == "PN" and isinstance(item, dict):
+        return {group: str(item[group] or "") for group in values.NAME_GROUPS if group in item}
+    if name in ("DS", "IS") and isinstance(item, str) and (number := values.decimal(item)):
+        return int(item) if re.fullmatch(r"[+-]?[0-9]{1,18}", item) else float(number)
+    return msgspec.convert(item, str | int | float | None)
+
+
+async def search(
+    client: DicomwebClient,
+    report: Report,
+    subject: str,
+    level: Level,
+    within: Target,
+    parameters: Mapping[str, str],
+    counted: int | None = None,
+) -> AsyncGenerator[tuple[Target, Record], None]:
+    """Yield each match once. Whatever may have hidden one is reported as a problem of `subject`.
+
+    A service may shorten a page without saying so. So the search ends only at a page with nothing
+    new, or when it has as many matches as were `counted`.
+    """
+    seen: set[Target] = set()
+    offset, limit, has_shifted = 0, PAGE, False
+    while True:
+        query = {**parameters, "limit": str(limit), "offset": str(offset)}
+        try:
+            page = await client.retrying(partial(_page, client, level, within, query))
+        except Failure as failure:
+            if failure.status not in (400, 413) or limit <= _SMALL_PAGE:
+                raise
+            limit = _SMALL_PAGE  # Some services refuse a limit above their own.
+            continue
+        heed(report, f"Study {within.study}" if within.study else subject, page.warnings)
+        new: set[Target] = set()
+        repeats = False
+        for result in page.results:
+            target, found = parse_result(result, level, within)
+            repeats |= target in seen
+            if target not in seen and target not in new:
+                new.add(target)
+                yield target, found
+        seen |= new
+        offset += len(page.results)
+        if len(seen) == counted and len(page.results) < limit and not page.has_more:
+            return
+        if not new:
+            break
+        has_shifted |= repeats
+    if has_shifted or page.has_more or len(page.results) >= limit:
+        report.problem(subject, "The service's pages repeat results, so they may skip others.")
+
+
+def heed(report: Report, subject: str, warnings: list[tuple[Meaning, str]]) -> None:
+    """Pass on a service's warnings. Any that may mean a short answer is a problem."""
+    for meaning, text in warnings:
+        if meaning is Meaning.HARMLESS:
+            report.note(f"{subject}: The service warns: {text}")
+        elif meaning is not Meaning.MORE_RESULTS:
+            report.problem(subject, f"The service warns: {text}")
+
+
+async def _page(
+    client: DicomwebClient, level: Level, within: Target, query: Mapping[str, str], is_last: bool
+) -> _Page:
+    body = bytearray()
+    async with client.get(within, media_types.JSON, _RESOURCES[level], query) as response:
+        async for chunk in response.content.iter_any():
+            body += chunk
+            if len(body) > _PAGE_BYTES:
+                raise Failure("A page of search results is too large. Narrow the search.", 413)
+    warnings = warnings_of(response.headers.getall("Warning", ()))
+    for meaning, text in warnings:
+        if meaning is Meaning.TRANSIENT and not is_last:
+            raise Transient(text)
+    return _Page(split_results(body), warnings)

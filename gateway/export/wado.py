@@ -1,0 +1,82 @@
+"""The retrieval of a series or an instance as DICOM files (PS3.18 10.4)."""
+
+from collections.abc import AsyncGenerator, AsyncIterator, Iterator
+from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
+
+import aiohttp
+
+from gateway.dicom.describe.layout import Target
+from gateway.export.client import DicomwebClient, Failure, Transient
+from gateway.export.qido import heed
+from gateway.export.report import Report
+from gateway.export.warning_headers import warnings_of
+from gateway.io.source import CHUNK
+from gateway.payload.negotiation import media_types
+
+_DEFAULT = f'{media_types.MULTIPART}; type="{media_types.DICOM}"'
+_AS_STORED = f"{_DEFAULT}; transfer-syntax=*"
+
+File = AsyncIterator[bytes]
+"""The chunks of one file. They end only once it is known to have arrived whole."""
+
+
+@asynccontextmanager
+async def retrieve(
+    client: DicomwebClient, report: Report, target: Target
+) -> AsyncIterator[AsyncIterator[File]]:
+    """Ask once for a target's files, as they are stored if the service allows that.
+
+    The caller reads each file to its end before it asks for the next.
+    """
+    async with AsyncExitStack() as stack:
+        try:
+            response = await stack.enter_async_context(client.get(target, _AS_STORED))
+        except Failure as failure:
+            if failure.status not in (400, 406):
+                raise
+            response = await stack.enter_async_context(client.get(target, _DEFAULT))
+        warnings = warnings_of(response.headers.getall("Warning", ()))
+        heed(report, f"Study {target.study}", warnings)
+        yield _Parts(response, report).files()
+
+
+class _Parts:
+    """The parts of one multipart answer. `_part` is the next to read, or None after the last."""
+
+    def __init__(self, response: aiohttp.ClientResponse, report: Report) -> None:
+        if response.content_type != media_types.MULTIPART:
+            raise Failure(f"The service sent {response.content_type}, and not DICOM files.")
+        with _well_formed():
+            self._reader = aiohttp.MultipartReader(response.headers, response.content)
+        self._report = report
+        self._part: aiohttp.BodyPartReader | None = None
+
+    async def files(self) -> AsyncGenerator[File, None]:
+        await self._advance()
+        while self._part:
+            yield self._chunks(self._part)
+
+    async def _chunks(self, part: aiohttp.BodyPartReader) -> File:
+        while not part.at_eof():
+            with _well_formed():
+                chunk = await part.read_chunk(CHUNK)
+            self._report.received_bytes += len(chunk)
+            yield chunk
+        # A part that was cut off ends like a whole one. Only the boundary after it tells.
+        await self._advance()
+
+    async def _advance(self) -> None:
+        with _well_formed():
+            part = await self._reader.next()
+        if isinstance(part, aiohttp.MultipartReader):
+            raise Failure("The service sent a nested multipart, and not DICOM files.")
+        self._part = part
+
+
+@contextmanager
+def _well_formed() -> Iterator[None]:
+    """Turn the errors with which aiohttp refuses a multipart into one of ours."""
+    try:
+        yield
+    except (AssertionError, RuntimeError, ValueError):
+        raise Transient("The answer is cut short, or is not a valid multipart.") from None

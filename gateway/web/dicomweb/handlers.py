@@ -1,0 +1,175 @@
+"""The handler of each resource, which joins the archive to the payload layer."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+from gateway.access import search_within
+from gateway.archive import Instance, Listing
+from gateway.dicom.models.report import is_report
+from gateway.dicom.parse.events import Value
+from gateway.dicom.pixels import render
+from gateway.dicom.query import Level, Query, levels
+from gateway.errors import Gone
+from gateway.payload.body.response import Response, first_acceptable
+from gateway.payload.encode.frame_list import FrameList
+from gateway.payload.encode.values import find, pixels_of
+from gateway.payload.negotiation import media_types
+from gateway.payload.negotiation.accept import Accepted
+from gateway.payload.resources import (
+    bulk_data,
+    frames,
+    metadata,
+    reports,
+    search_results,
+    thumbnails,
+)
+from gateway.payload.resources.instances import InstancesResponse
+from gateway.payload.resources.rendered import RenderedResponse
+from gateway.payload.store import Upload
+from gateway.web.http.context import RequestContext
+
+# The page of a report needs no script, origin or request, so it gets none.
+_INERT = "sandbox; default-src 'none'"
+
+
+async def _listing(ctx: RequestContext, *, metadata_only: bool = False) -> Listing:
+    """Return the target's listing. Two targets never share a validator, and so never an ETag."""
+    listing = await ctx.listing(metadata_only=metadata_only)
+    return replace(listing, validator=listing.validator and f"{ctx.target} {listing.validator}")
+
+
+def _with_warnings(response: Response, listing: Listing) -> Response:
+    response.warnings = [*listing.warnings, *response.warnings]
+    return response
+
+
+def _with_location(response: Response, ctx: RequestContext, resource: str) -> Response:
+    """Give a single-part answer the Content-Location that PS3.18 8.6.1 requires."""
+    if not response.location and not response.content_type.startswith(media_types.MULTIPART):
+        response.location = f"{ctx.service.url(*ctx.target)}/{resource}"
+    return response
+
+
+async def instances(ctx: RequestContext) -> Response:
+    listing = await _listing(ctx)
+    retrieval = InstancesResponse(ctx.service, ctx.target, listing, ctx.stack)
+    return _with_warnings(await retrieval.respond(ctx.accepted), listing)
+
+
+async def all_bulk_data(ctx: RequestContext, *, pixels_only: bool = False) -> Response:
+    listing = await _listing(ctx)
+    retrieval = InstancesResponse(ctx.service, ctx.target, listing, ctx.stack)
+    return _with_warnings(await retrieval.bulk_data(ctx.accepted, pixels_only=pixels_only), listing)
+
+
+async def attributes(ctx: RequestContext) -> Response:
+    listing = await _listing(ctx, metadata_only=ctx.accepted[0].media_type != media_types.XML)
+    response = await metadata.respond(ctx.service, listing, ctx.accepted)
+    return _with_location(_with_warnings(response, listing), ctx, "metadata")
+
+
+async def listed_frames(ctx: RequestContext) -> Response:
+    listed = FrameList.parse(ctx.path_params["frames"])
+    instance = await ctx.instance()
+    pixels = instance.layout.pixels.get("")
+    return await frames.respond(ctx.service, instance, pixels, listed, ctx.accepted)
+
+
+async def value(ctx: RequestContext) -> Response:
+    instance, found = await _named_value(ctx)
+    return await bulk_data.value_response(ctx.service, instance, found, ctx.accepted)
+
+
+async def value_frames(ctx: RequestContext) -> Response:
+    listed = FrameList.parse(ctx.path_params["frames"])
+    instance, found = await _named_value(ctx)
+    pixels = pixels_of(instance.layout, found)
+    return await frames.respond(ctx.service, instance, pixels, listed, ctx.accepted)
+
+
+async def _named_value(ctx: RequestContext) -> tuple[Instance, Value]:
+    instance = await ctx.instance()
+    await instance.described()  # It has no version until its last byte has arrived.
+    if ctx.path_params["version"] != instance.version:
+        raise Gone("The instance has changed since this URI was made. Retrieve its metadata again.")
+    return instance, await find(instance, ctx.path_params["path"].upper())
+
+
+async def rendered(ctx: RequestContext) -> Response:
+    options = render.parse_options(ctx.request.query, thumbnail=False)
+    if ctx.target.instance:
+        listed = _frames_if_any(ctx)
+        return await rendered_instance(ctx, await ctx.instance(), options, listed, ctx.accepted)
+    listing, accepted = await _listing(ctx), ctx.accepted
+    pictures = partial(
+        RenderedResponse(ctx.service, options).of_listing, listing, accepted, ctx.stack
+    )
+    texts = partial(reports.of_listing, ctx.service, listing, accepted, ctx.stack)
+    attempts = (texts, pictures) if reports.are_preferred(accepted) else (pictures, texts)
+    return _with_warnings(await first_acceptable(attempts), listing)
+
+
+async def rendered_instance(
+    ctx: RequestContext,
+    instance: Instance,
+    options: render.Options,
+    listed: FrameList | None,
+    accepted: Sequence[Accepted],
+) -> Response:
+    """Return an instance, or some of its frames, as pictures, a video, a document or text."""
+    if is_report(instance.layout) and not listed:
+        response = reports.of_instance(ctx.service, instance, accepted)
+        ctx.headers["Content-Security-Policy"] = _INERT
+        return response
+    rendering = RenderedResponse(ctx.service, options)
+    response = await rendering.of_instance(instance, listed, accepted)
+    return _with_location(response, ctx, f"frames/{listed}/rendered" if listed else "rendered")
+
+
+async def thumbnail(ctx: RequestContext) -> Response:
+    rendering = RenderedResponse(
+        ctx.service, render.parse_options(ctx.request.query, thumbnail=True)
+    )
+    listed, target = _frames_if_any(ctx), ctx.target
+    if not target.instance:
+        target = await thumbnails.representative(ctx.archive, target)
+    instance = await ctx.instance(target, prefetch=False)
+    return await rendering.of_instance(instance, listed, ctx.accepted, still=True)
+
+
+def _frames_if_any(ctx: RequestContext) -> FrameList | None:
+    listed = ctx.path_params.get("frames")
+    return FrameList.parse(listed) if listed else None
+
+
+async def search(ctx: RequestContext, *, level: Level) -> Response:
+    query = Query.parse(level, tuple(filter(None, ctx.target)), ctx.request.query.items())
+    archive, only = ctx.archive, ctx.principal.studies
+    # The audit trail needs Patient ID even where the results leave it out.
+    asked = replace(query, optional=query.optional | {levels.PATIENT_ID})
+    searching = archive.search(asked) if only is None else search_within(archive, asked, only)
+    async with searching as matches:
+        page = await search_results.gather(ctx.service, query, matches, ctx.accepted[0])
+    ctx.studies |= page.studies
+    ctx.patients |= page.patients
+    return page.respond(empty_as_200=ctx.settings.compat.empty_search_as_200)
+
+
+async def store(ctx: RequestContext) -> Response:
+    upload = Upload(
+        ctx.service,
+        ctx.archive,
+        ctx.settings.state_folder(),
+        ctx.target.study,
+        ctx.principal.permits,
+    )
+    content_type = ctx.request.headers.get("Content-Type", "")
+    try:
+        response = await upload.respond(content_type, ctx.body(), ctx.accepted[0])
+    finally:
+        ctx.studies.update(v.target.study for v in upload.results if v.target and v.target.study)
+        ctx.patients |= upload.patients
+    if response.location:
+        ctx.headers["Location"] = response.location
+    return response

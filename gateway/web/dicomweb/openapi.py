@@ -1,0 +1,185 @@
+"""`/openapi.json`: the route table as an OpenAPI 3.1 document."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from aiohttp import web
+
+from gateway._version import __version__
+from gateway.payload.negotiation import offers
+from gateway.web.dicomweb import wado_uri
+from gateway.web.dicomweb.parameters import SEARCH_KEYS
+from gateway.web.dicomweb.routes import Route
+from gateway.web.dicomweb.service import DicomwebService
+from gateway.web.endpoints import Endpoint
+from gateway.web.http.addresses import Addresses, Caller
+from gateway.web.http.router import Page
+from gateway.web.signin.access_control import AccessControl
+from gateway.web.signin.refusals import REASONS
+
+Json = dict[str, Any]
+
+_HEADERS = {"Cache-Control": "no-cache", "X-Content-Type-Options": "nosniff"}
+_DESCRIPTION = (
+    "QIDO-RS, WADO-RS, WADO-URI and STOW-RS, as DICOM PS3.18 defines them. "
+    "Each of their paths also takes OPTIONS, which gives its capabilities. Every GET also takes "
+    "HEAD. The paths that name a server of their own lie beside the DICOMweb service."
+)
+_PARAMETERS = {
+    "study": "The Study Instance UID.",
+    "series": "The Series Instance UID.",
+    "instance": "The SOP Instance UID.",
+    "frames": "Frame numbers, counted from 1, with commas between them.",
+    "version": "The instance's version, as in a BulkDataURI from its metadata.",
+    "path": "The value's place, as in a BulkDataURI. Its slashes must not be escaped.",
+    "accept": "Media types, in place of the Accept header.",
+    "charset": "Character sets, in place of the Accept-Charset header.",
+    SEARCH_KEYS: "The attributes to match, each as a keyword or tag, such as PatientID=123.",
+    "includefield": "Further attributes to return, as keywords or tags, or `all`.",
+    "limit": "The maximum number of matches to return.",
+    "offset": "The number of matches to skip.",
+    "fuzzymatching": "Whether to match person names loosely.",
+    "annotation": "The annotations to burn in. A Warning names those that were left out.",
+    "quality": "The JPEG quality, from 1 to 100.",
+    "viewport": "The size and the source region, as `vw,vh` or `vw,vh,sx,sy,sw,sh`.",
+    "window": "The VOI window, as `center,width,function`.",
+    "iccprofile": "The ICC profile of the rendered image.",
+    "requestType": "The kind of request, which is always WADO.",
+    "studyUID": "The Study Instance UID.",
+    "seriesUID": "The Series Instance UID.",
+    "objectUID": "The SOP Instance UID.",
+    "contentType": "Media types, in place of the Accept header.",
+    "transferSyntax": "The Transfer Syntax UID, for application/dicom.",
+    "frameNumber": "The number of one frame, counted from 1.",
+    "imageQuality": "The JPEG quality, from 1 to 100.",
+    "rows": "The maximum height in pixels.",
+    "columns": "The maximum width in pixels.",
+    "region": "The source region, as `xmin,ymin,xmax,ymax` from 0 to 1.",
+    "windowCenter": "The center of the VOI window.",
+    "windowWidth": "The width of the VOI window.",
+    "imageAnnotation": "Another name for `annotation`.",
+    "presentationUID": "The SOP Instance UID of a presentation state.",
+    "presentationSeriesUID": "The Series Instance UID of that presentation state.",
+}
+_TEXT: Json = {"type": "string"}
+_SCHEMAS: dict[str, Json] = {
+    **{name: {"type": "integer", "minimum": 0} for name in ("limit", "offset")},
+    **{name: {"type": "integer", "minimum": 1} for name in ("frameNumber", "rows", "columns")},
+    **{n: {"type": "integer", "minimum": 1, "maximum": 100} for n in ("quality", "imageQuality")},
+    **{name: {"type": "number"} for name in ("windowCenter", "windowWidth")},
+    "fuzzymatching": {"type": "boolean"},
+    "includefield": {"type": "array", "items": _TEXT},
+    "requestType": {"type": "string", "enum": ["WADO"]},
+    # OpenAPI's default style writes each property of an object as a parameter of its own.
+    SEARCH_KEYS: {"type": "object", "additionalProperties": _TEXT},
+}
+_REQUIRED = frozenset({"requestType", *wado_uri.UIDS})
+_PROBLEM: Json = {
+    "description": "The request failed. `detail` gives the cause and the fix (RFC 9457).",
+    "content": {
+        "application/problem+json": {
+            "schema": {
+                "type": "object",
+                "required": ["title", "status", "detail"],
+                "properties": {
+                    "title": _TEXT,
+                    "status": {"type": "integer"},
+                    "detail": _TEXT,
+                    "reason": {"enum": [reason for reason, _ in REASONS.values()]},
+                    "heading": _TEXT,
+                },
+            }
+        }
+    },
+}
+
+
+def pages(
+    access: AccessControl,
+    service: DicomwebService,
+    endpoints: Sequence[Endpoint],
+    addresses: Addresses,
+) -> dict[str, Page]:
+    """Return the handler of `/openapi.json`, by path. It holds no data, so it needs no token."""
+
+    async def serve(request: web.BaseRequest) -> web.Response:
+        caller, needs_token = addresses.caller(request), access.authenticator.auth is not None
+        document = _document(service.resources, endpoints, caller, needs_token=needs_token)
+        return web.json_response(document, headers=_HEADERS)
+
+    return {"/openapi.json": serve}
+
+
+def _document(
+    resources: Mapping[str, Mapping[str, Route]],
+    endpoints: Sequence[Endpoint],
+    caller: Caller,
+    *,
+    needs_token: bool,
+) -> Json:
+    paths: Json = {
+        path or "/": {m.lower(): _operation(routes[m]) for m in ("GET", "POST") if m in routes}
+        for path, routes in sorted(resources.items())
+    }
+    for endpoint in endpoints:
+        if endpoint.operation:
+            item = paths.setdefault(endpoint.path, {"servers": [{"url": caller.root}]})
+            item[endpoint.method.lower()] = _described(endpoint, endpoint.operation)
+    components: Json = {"responses": {"Problem": _PROBLEM}}
+    if needs_token:
+        components["securitySchemes"] = {"bearer": {"type": "http", "scheme": "bearer"}}
+    return {
+        "openapi": "3.1.0",
+        "info": {"title": "dicomweb-gateway", "version": __version__, "description": _DESCRIPTION},
+        "servers": [{"url": caller.base}],
+        "security": [{"bearer": []}] if needs_token else [],
+        "paths": paths,
+        "components": components,
+    }
+
+
+def _operation(route: Route) -> Json:
+    variables = re.findall(r"{(\w+)}", route.path)
+    content = _content(route.offers.types)
+    responses: Json = {"200": {"description": "The request succeeded.", "content": content}}
+    operation = {
+        "operationId": route.name,
+        "summary": re.sub(r"(?<=[a-z])(?=[A-Z])", " ", route.name).capitalize(),
+        "parameters": [
+            *(_parameter(name, "path") for name in variables),
+            *(_parameter(name, "query") for name in route.parameters),
+        ],
+        "responses": responses,
+    }
+    if route.method == "POST":
+        operation["requestBody"] = {"required": True, "content": _content(offers.UPLOADS.types)}
+        responses["202"] = {"description": "Some failed or have warnings.", "content": content}
+        responses["409"] = {"description": "No instance was stored.", "content": content}
+    elif SEARCH_KEYS in route.parameters:
+        responses["204"] = {"description": "Nothing matches."}
+    elif route.path:
+        responses["206"] = {"description": "This is the requested range.", "content": content}
+        responses["304"] = {"description": "The ETag in If-None-Match is still current."}
+    responses["default"] = {"$ref": "#/components/responses/Problem"}
+    return operation
+
+
+def _described(endpoint: Endpoint, operation: Mapping[str, Any]) -> Json:
+    responses = {**operation["responses"], "default": {"$ref": "#/components/responses/Problem"}}
+    security: Json = {} if endpoint.right else {"security": []}
+    return {"operationId": endpoint.name, **operation, "responses": responses, **security}
+
+
+def _parameter(name: str, location: str) -> Json:
+    return {
+        "name": name.strip("{}"),
+        "in": location,
+        "description": _PARAMETERS[name],
+        "required": location == "path" or name in _REQUIRED,
+        "schema": _SCHEMAS.get(name, _TEXT),
+    }
+
+
+def _content(offers: Iterable[object]) -> Json:
+    return {str(offer): {} for offer in offers}

@@ -1,0 +1,61 @@
+"""The graceful shutdown of a gateway, on its own server or on a host's."""
+
+import asyncio
+import math
+from time import monotonic
+
+from aiohttp import web
+
+from gateway.web.http.lifecycle import RequestTracker
+
+LINGER_SECONDS = 2.0
+"""How long idle connections stay open after the last answer.
+
+A proxy may be about to send an upload on one, and could not send it again. This is longer than
+`keepalive_timeout` in the shipped nginx files, so nginx always closes first.
+"""
+_POLL_SECONDS = 0.005  # Polling keeps all of this off the path of a request.
+
+
+class Shutdown:
+    """The shutdown of one gateway.
+
+    When `drain` returns, every request has either finished or been reset, and each has been
+    given to the audit trail.
+    """
+
+    def __init__(
+        self, requests: RequestTracker, timeout: float, runner: web.BaseRunner | None = None
+    ) -> None:
+        """`runner` is the gateway's own server. A host closes its sockets itself."""
+        self._runner = runner
+        self._requests = requests
+        self._timeout = timeout
+        self._deadline = math.inf
+
+    async def drain(self) -> None:
+        """Stop listening, let streams finish until the timeout, and reset the rest."""
+        self._requests.draining = True
+        self._deadline = min(self._deadline, monotonic() + self._timeout)
+        try:
+            for listener in self._runner.sites if self._runner else ():
+                await listener.stop()
+            await self._wait_until_idle()
+        finally:
+            self.abort()
+
+    def abort(self) -> None:
+        """Reset every stream now, so that `drain` waits no longer."""
+        self._deadline = -math.inf
+        self._requests.abort_all("shutdown")
+
+    async def _wait_until_idle(self) -> None:
+        server, last_busy = self._runner.server if self._runner else None, monotonic()
+        while monotonic() < self._deadline:
+            await asyncio.sleep(_POLL_SECONDS)
+            transports = [c.transport for c in server.connections if c.transport] if server else []
+            # A finished answer's last bytes may still be in this process's buffers.
+            if self._requests.active or any(t.get_write_buffer_size() for t in transports):
+                last_busy = monotonic()
+            elif not transports or monotonic() - last_busy > LINGER_SECONDS:
+                return

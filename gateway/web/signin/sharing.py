@@ -1,0 +1,79 @@
+"""`POST /links`, which makes a link."""
+
+import asyncio
+from contextlib import aclosing, suppress
+from datetime import UTC, datetime
+from functools import partial
+from typing import Annotated
+
+import msgspec
+from aiohttp import web
+
+from gateway.access import Right, links, search_within
+from gateway.config.auth import parse_lifetime
+from gateway.dicom.query import Level, Query
+from gateway.errors import BadRequest, GatewayError, NotFound
+from gateway.web.endpoints import Endpoint, json_content, json_response, read_json
+from gateway.web.http.context import RequestContext
+from gateway.web.signin.access_control import AccessControl
+
+_LOOKUP_SECONDS = 2
+
+
+class LinkRequest(msgspec.Struct, forbid_unknown_fields=True):
+    """The studies to share, for how long, and a name for the audit trail."""
+
+    studies: list[str]
+    expires_in: Annotated[
+        str | float | None, msgspec.Meta(description="Such as `12h`, or seconds. Default: `7d`.")
+    ] = None
+    name: str | None = None
+
+
+class NewLink(msgspec.Struct):
+    """`url` is for a browser, `token` is a bearer token, and `id` is for revoking both."""
+
+    id: str
+    url: str
+    token: str
+    expires: datetime
+
+
+def endpoints(access: AccessControl) -> list[Endpoint]:
+    """Return the endpoints."""
+    operation = {
+        "summary": "Make a link that reads some studies until it expires",
+        "requestBody": {"required": True, **json_content(LinkRequest, "What to share.")},
+        "responses": {"201": json_content(NewLink, "The link.")},
+    }
+    return [Endpoint(links.TRANSACTION, "/links", partial(_create, access), operation, "POST")]
+
+
+async def _create(access: AccessControl, ctx: RequestContext) -> web.Response:
+    if not (signer := access.authenticator.links):
+        raise NotFound("This gateway makes no links. Set auth.links.key_file.")
+    maker = ctx.principal
+    maker.require(Right.SHARE, "")
+    asked = await read_json(ctx, LinkRequest)
+    try:
+        lifetime = None if asked.expires_in is None else parse_lifetime(asked.expires_in)
+    except ValueError as error:
+        raise BadRequest(f"`expires_in` {error}.") from None
+    link, token = signer.make(asked.studies, lifetime, asked.name or "")
+    ctx.studies.update(link.studies)
+    for study in link.studies:
+        maker.require(Right.READ, study)
+    ctx.principal = maker._replace(link=link.id)
+    if ctx.settings.audit.file:
+        await _note_patients(ctx, frozenset(link.studies))
+    url, expires = links.url_of(ctx.caller.root, token), datetime.fromtimestamp(link.expires, UTC)
+    return json_response(ctx, NewLink(link.id, url, token, expires), 201)
+
+
+async def _note_patients(ctx: RequestContext, studies: frozenset[str]) -> None:
+    """Find whose studies these are, for the audit trail. A link is made even if that fails."""
+    searching = search_within(ctx.archive, Query.parse(Level.STUDY, (), []), studies)
+    with suppress(GatewayError, TimeoutError):
+        async with asyncio.timeout(_LOOKUP_SECONDS), searching as found, aclosing(found.records):
+            async for study in found.records:
+                ctx.patients.add(found.patient_id(study))

@@ -1,0 +1,225 @@
+"""Invoke Image Display (IHE RAD-106), by which a record system opens a study or a patient.
+
+A wrong patient on the screen is the fault to avoid. So identifiers match exactly, and the viewer
+opens by itself only if nothing is in doubt. Otherwise the person chooses from a list.
+"""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
+from typing import NamedTuple
+
+from aiohttp import web
+
+from gateway.access import Right
+from gateway.dicom.values import is_uid
+from gateway.errors import BadRequest, Forbidden, GatewayError, NotFound
+from gateway.web.endpoints import Endpoint
+from gateway.web.http.context import RequestContext
+from gateway.web.ui.viewer import choices
+from gateway.web.ui.viewer.studies import (
+    Found,
+    Patient,
+    StudyChoice,
+    address,
+    search,
+    span_modes,
+    span_patients,
+)
+
+_MOST_TO_OPEN = 50
+_DATE_TIME = re.compile(
+    r"(\d{4})-?(\d\d)-?(\d\d)(?:T?(\d\d):?(\d\d)(?::?(\d\d)(?:\.\d+)?)?)?(?:Z|[-+ ]\d\d:?\d\d)?",
+    re.ASCII,
+)
+_PARAMETERS = {
+    "requestType": "`STUDY` or `PATIENT`.",
+    "studyUID": "For `STUDY`: Study Instance UIDs, with commas between them.",
+    "accessionNumber": "For `STUDY`: accession numbers, with commas between them.",
+    "patientID": "For `PATIENT`: `ID`, or `ID^^^issuer`.",
+    "patientBirthDate": "For `PATIENT`: a study that gives another date of birth isn't opened.",
+    "mostRecentResults": "For `PATIENT`: the maximum number of studies, newest first.",
+    "modalitiesInStudy": "For `PATIENT`: modalities, with commas between them.",
+    "lowerDateTime": "For `PATIENT`: the earliest study, such as `2026-01-31T08:00:00`.",
+    "upperDateTime": "For `PATIENT`: the latest study.",
+}
+_OPERATION = {
+    "summary": "Open studies in the viewer (IHE Invoke Image Display)",
+    "parameters": [
+        {"name": name, "in": "query", "description": meaning, "schema": {"type": "string"}}
+        for name, meaning in _PARAMETERS.items()
+    ],
+    "responses": {
+        "200": {"description": "A list to choose from, since the matches are in doubt."},
+        "302": {"description": "The way to the viewer, or to the page if there is no viewer."},
+        "404": {"description": "No study matches."},
+    },
+}
+
+
+class _Selection(NamedTuple):
+    """The studies that a launch names, and each reason not to open them unasked."""
+
+    studies: list[StudyChoice]
+    doubts: list[str]
+
+
+def endpoint(*, has_viewer: bool) -> Endpoint:
+    """Return the route. Without a viewer, it leads to the page."""
+    handler = partial(_respond, has_viewer=has_viewer)
+    return Endpoint("InvokeImageDisplay", "/IHEInvokeImageDisplay", handler, _OPERATION, page=True)
+
+
+async def _respond(ctx: RequestContext, *, has_viewer: bool) -> web.StreamResponse:
+    def url(studies: Sequence[StudyChoice]) -> str:
+        uids = [study.uid for study in studies]
+        return f"{ctx.caller.root}/{address(uids, studies, has_viewer=has_viewer)}"
+
+    try:
+        studies, doubts = await _select(ctx)
+    except GatewayError as error:
+        # Refusals have pages of their own, and a program gets the usual problem.
+        if isinstance(error, Forbidden) or "text/html" not in ctx.request.headers.get("Accept", ""):
+            raise
+        return choices.failure(ctx, error)
+    ctx.studies.update(study.uid for study in studies)
+    ctx.patients.update(study.audited_patient for study in studies)
+    if len(studies) > _MOST_TO_OPEN:
+        doubts.append(f"{len(studies)} studies match, which are too many to open together.")
+    if has_viewer and span_modes(studies):
+        doubts.append("The viewer shows slides apart from other images. Open one study at a time.")
+    if doubts:
+        return choices.listing(ctx, doubts, [(study, url([study])) for study in studies])
+    headers = ctx.headers | choices.HEADERS | {"Location": url(studies)}
+    return web.Response(status=302, headers=headers)
+
+
+async def _select(ctx: RequestContext) -> _Selection:
+    query = ctx.request.query
+    if repeated := [name for name in _PARAMETERS if len(query.getall(name, ())) > 1]:
+        raise BadRequest(f"The address gives {repeated[0]} twice. Give it once.")
+    given = {name: value for name in _PARAMETERS if (value := query.get(name, "").strip())}
+    kind = given.get("requestType", "").upper()
+    if kind == "STUDY" and ("studyUID" in given) == ("accessionNumber" in given):
+        raise BadRequest("requestType=STUDY needs either studyUID or accessionNumber.")
+    if kind == "STUDY" and "studyUID" in given:
+        return await _by_uid(ctx, _items(given, "studyUID"))
+    if kind == "STUDY":
+        return await _by_accession(ctx, _items(given, "accessionNumber"))
+    if kind == "PATIENT":
+        return await _by_patient(ctx, given)
+    raise BadRequest("The address needs requestType=STUDY or requestType=PATIENT.")
+
+
+async def _by_uid(ctx: RequestContext, uids: Sequence[str]) -> _Selection:
+    if not all(map(is_uid, uids)):
+        raise BadRequest("studyUID must be whole UIDs, with commas between them.")
+    for uid in uids:
+        ctx.principal.require(Right.READ, uid)
+    found = await search(ctx, [("StudyInstanceUID", ",".join(uids))])
+    by_uid = {study.uid: study for study in found.studies}
+    studies = [by_uid[uid] for uid in uids if uid in by_uid]
+    missing = len(uids) - len(studies)
+    # If each UID was found, nothing that the archive may have missed can change the choice.
+    return _judged(Found(studies, found.warnings if missing else []), missing)
+
+
+async def _by_accession(ctx: RequestContext, numbers: Sequence[str]) -> _Selection:
+    studies, warnings, missing = [], [], 0
+    for number in numbers:
+        found = await search(ctx, [("AccessionNumber", _literal("accessionNumber", number))])
+        exact = _newest_first(study for study in found.studies if study.accession == number)
+        studies += exact
+        warnings += found.warnings
+        missing += not exact
+    return _judged(Found(studies, warnings), missing)
+
+
+async def _by_patient(ctx: RequestContext, given: Mapping[str, str]) -> _Selection:
+    # An HL7 CX: the ID, two parts about its check digit, and the issuer as `name&OID&type`.
+    patient_id, _, _, authority, *_ = [*given.get("patientID", "").split("^"), "", "", ""]
+    issuer, oid, *_ = [*authority.split("&"), ""]
+    if not patient_id:
+        raise BadRequest("requestType=PATIENT needs patientID, as `ID` or `ID^^^issuer`.")
+    count, born = _count(given), _moment(given, "patientBirthDate", "")[:8]
+    first, last = _moment(given, "lowerDateTime", "0"), _moment(given, "upperDateTime", "9")
+    modalities = {name.upper() for name in _items(given, "modalitiesInStudy")}
+
+    found = await search(ctx, [("PatientID", _literal("patientID", patient_id))])
+    studies = _newest_first(study for study in found.studies if study.patient.id == patient_id)
+    doubts = []
+    if issuer or oid:
+        verdicts = [(study, _has_issuer(study.patient, issuer, oid)) for study in studies]
+        studies = [study for study, verdict in verdicts if verdict is not False]
+        if any(verdict is None for _, verdict in verdicts):
+            doubts.append("Not every study says who issued its Patient ID. Check the patient.")
+    if born and any(study.patient.born not in ("", born) for study in studies):
+        doubts.append("The date of birth differs from the record system's. Check the patient.")
+    # Whether the ID names one patient is judged on all its studies, before any is left out.
+    doubts += _judged(Found(studies, found.warnings), missing=0).doubts
+    wanted = [
+        study
+        for study in studies
+        if first <= f"{study.date:0<8}{study.time:0<6.6}" <= last
+        and (not modalities or modalities.intersection(study.modalities))
+    ]
+    if not wanted:
+        raise NotFound("The patient has no study of these dates and modalities.")
+    return _Selection(wanted if doubts else wanted[:count], doubts)
+
+
+def _judged(found: Found, missing: int) -> _Selection:
+    """Return the studies with the doubts about them, or raise if there is no study."""
+    warnings = [f"{warning.rstrip('.')}." for warning in dict.fromkeys(found.warnings)]
+    if not found.studies:
+        absent = "No study that you may see matches. It may not have reached the archive yet."
+        raise NotFound(" ".join([absent, *warnings]))
+    doubts = []
+    if span_patients(found.studies):
+        doubts.append("These studies may belong to more than one patient. Choose the right one.")
+    if missing:
+        doubts.append(f"Of the studies that were asked for, {missing} couldn't be found.")
+    return _Selection(found.studies, doubts + warnings)
+
+
+def _has_issuer(patient: Patient, issuer: str, oid: str) -> bool | None:
+    """Return whether the Patient ID is from this issuer, or None if the study doesn't tell."""
+    pairs = (patient.issuer, issuer), (patient.issuer_oid, oid)
+    agreements = [stored == wanted for stored, wanted in pairs if stored and wanted]
+    return all(agreements) if agreements else None
+
+
+def _newest_first(studies: Iterable[StudyChoice]) -> list[StudyChoice]:
+    return sorted(studies, key=lambda study: (study.date, study.time, study.uid), reverse=True)
+
+
+def _items(given: Mapping[str, str], name: str) -> list[str]:
+    items = list(dict.fromkeys(filter(None, map(str.strip, given.get(name, "").split(",")))))
+    if name in given and not 0 < len(items) <= _MOST_TO_OPEN:
+        raise BadRequest(f"{name} must list from 1 to {_MOST_TO_OPEN} values.")
+    return items
+
+
+def _literal(name: str, value: str) -> str:
+    if "*" in value or "?" in value:
+        raise BadRequest(f"{name} must be exact, with no * or ?.")
+    return value
+
+
+def _count(given: Mapping[str, str]) -> int | None:
+    text = given.get("mostRecentResults", "0")
+    if not re.fullmatch("[0-9]{1,9}", text):
+        raise BadRequest("mostRecentResults must be a whole number. 0 means all.")
+    return int(text) or None
+
+
+def _moment(given: Mapping[str, str], name: str, fill: str) -> str:
+    """Return a date and time as 14 digits, with `fill` for those that aren't given.
+
+    A time zone is ignored, since studies give local time.
+    """
+    if name not in given:
+        return fill * 14
+    if not (found := _DATE_TIME.fullmatch(given[name])):
+        raise BadRequest(f"{name} must be a date and time such as 2026-01-31T08:00:00.")
+    return "".join(found.groups(fill * 2))

@@ -1,0 +1,306 @@
+"""A file that was moved, is being read or can't be opened is pending, and answers say so."""
+
+import asyncio
+import errno
+import os
+import shutil
+import tarfile
+import time
+from contextlib import contextmanager
+
+import pytest
+
+from gateway.archive.files import indexer
+from gateway.archive.files.entries import ScanPath
+from gateway.archive.files.folder import scheduler
+from gateway.archive.files.folder.storage import FolderStorage
+from gateway.archive.files.folder.watcher import FolderWatcher
+from tests.archive.files.folder.helpers import uids, until_listed, until_status, values, write
+from tests.support.gateway import eventually, running_gateway
+from tests.support.instances import dataset, image, path_of, to_bytes
+
+STUDY_ANSWERS = "/studies", "/instances", "/studies/1.2.3/series", "/studies/1.2.3/metadata"
+
+
+@pytest.fixture
+def folder(tmp_path):
+    (path := tmp_path / "archive").mkdir()
+    return path
+
+
+async def warnings(gateway, *paths):
+    return [" ".join((await gateway.get(path)).headers.getall("Warning", [])) for path in paths]
+
+
+@contextmanager
+def held_after(monkeypatch, files):
+    """Let indexing read so many files, and then wait for the block to end."""
+    reached, go_on, index_file, left = asyncio.Event(), asyncio.Event(), indexer.index_file, [files]
+
+    async def held(*arguments):
+        left[0] -= 1
+        if left[0] < 0:
+            reached.set()
+            await go_on.wait()
+        return await index_file(*arguments)
+
+    monkeypatch.setattr(indexer, "index_file", held)
+    try:
+        yield reached
+    finally:
+        go_on.set()
+
+
+async def test_a_renamed_directory_stays_whole_and_is_not_read_again(
+    start, folder, noticing, files_read
+):
+    directory = write(folder / "0", study := [dataset() for _ in range(300)])
+    gateway = await start(archive={"folder": folder})
+
+    for name in "123":
+        directory = directory.rename(folder / name)
+        assert values(await gateway.get("/instances")) == uids(study)
+        assert values(await gateway.get("/studies/1.2.3/metadata")) == uids(study)
+
+    assert len(files_read) == len(study)
+
+
+@pytest.mark.parametrize("scan", ["first", "later"])
+async def test_a_directory_that_moves_behind_a_scan_is_not_lost(
+    start, folder, monkeypatch, noticing, scan
+):
+    write(folder / "a", [one := dataset()])
+    write(folder / "z", [two := dataset()])
+    children, is_armed = FolderStorage.children, scan == "first"
+
+    def overtaken(storage, directory):
+        if is_armed and directory == b"z" and (folder / "z").exists():
+            (folder / "z").rename(folder / "a" / "z")
+        return children(storage, directory)
+
+    monkeypatch.setattr(FolderStorage, "children", overtaken)
+    gateway = await start(archive={"folder": folder})
+    if scan == "later":
+        is_armed = True
+        await gateway.archive.scan()
+
+    reply = await gateway.get("/instances")
+    assert values(reply) == uids([one, two]) or "Warning" in reply.headers
+    await until_listed(gateway, one, two)
+
+
+async def test_a_study_that_is_growing_says_so(start, folder, tmp_path, monkeypatch, noticing):
+    outside = write(tmp_path / "outside", study := [dataset() for _ in range(100)])
+    gateway = await start(archive={"folder": folder})
+
+    with held_after(monkeypatch, 64) as reached:
+        outside.rename(folder / "study")
+        await reached.wait()
+        assert all("being added" in text for text in await warnings(gateway, *STUDY_ANSWERS))
+        assert (await gateway.get(path_of(study[-1]))).status == 503
+
+    await until_listed(gateway, *study)
+
+
+@pytest.mark.parametrize("call", ["open", "scandir", "lstat"])
+async def test_a_shortage_of_our_own_is_503_and_skips_no_file(
+    start, folder, tmp_path, monkeypatch, noticing, call
+):
+    outside = write(tmp_path / "outside", study := [dataset() for _ in range(10)])
+    gateway, function = await start(archive={"folder": folder}), getattr(os, call)
+
+    def failing(path, *arguments, **options):
+        if isinstance(path, bytes) and path.endswith((b"study", study[5].SOPInstanceUID.encode())):
+            raise OSError(errno.EMFILE, os.strerror(errno.EMFILE))
+        return function(path, *arguments, **options)
+
+    monkeypatch.setattr(scheduler, "POLL_SECONDS", 0.05)
+    with monkeypatch.context() as patch:
+        patch.setattr(os, call, failing)
+        outside.rename(folder / "study")
+        await until_status(gateway, f"{gateway.root}/readyz", 503)
+        for path in STUDY_ANSWERS:
+            reply = await gateway.get(path)
+            assert (reply.status, "limits on open files" in reply.detail) == (503, True)
+
+    await until_listed(gateway, *study)
+
+
+@pytest.mark.parametrize("locked", ["directory", "file"])
+async def test_what_was_never_read_may_belong_to_any_study(
+    start, folder, permissions, noticing, locked
+):
+    write(folder, [plain := dataset()])
+    directory = write(folder / "locked", [hidden := dataset(StudyInstanceUID="9")])
+    (path := directory if locked == "directory" else next(directory.iterdir())).chmod(0)
+
+    gateway = await start(archive={"folder": folder})
+
+    assert all("can't be read" in text for text in await warnings(gateway, *STUDY_ANSWERS))
+    absent = await gateway.get("/studies/9")
+    assert (absent.status, "Permission denied" in absent.detail) == (503, True)
+    path.chmod(0o755)
+    await until_listed(gateway, plain, hidden)
+
+
+async def test_unreadable_files_that_cannot_be_images_trouble_no_answer(start, folder, permissions):
+    write(folder, [dataset()])
+    (folder / ".ssh").mkdir(mode=0)
+    for name in (".IM1.Xa9f2c", "scp.LOG", "tls.key"):
+        (folder / name).write_text("content")
+        (folder / name).chmod(0)
+
+    gateway = await start(archive={"folder": folder})
+
+    assert await warnings(gateway, *STUDY_ANSWERS) == [""] * len(STUDY_ANSWERS)
+    assert (await gateway.get("/studies/9")).status == 404
+    reasons = [reason async for _, reason in gateway.archive.skipped_files()]
+    assert [text.startswith("It can't be read: Permission") for text in reasons] == [True] * 3
+
+
+@pytest.mark.parametrize("name", ["image", ".image"])
+async def test_a_known_file_that_cannot_be_read_troubles_only_its_study(
+    start, folder, permissions, name
+):
+    write(folder, [dataset(), dataset(StudyInstanceUID="9")])
+    (folder / name).write_bytes(to_bytes(locked := dataset()))
+    (folder / "lost+found").mkdir(mode=0)
+    gateway = await start(archive={"folder": folder})
+
+    (folder / name).chmod(0)
+
+    assert (await gateway.get(path_of(locked))).status == 503
+    assert all("The index command" in text for text in await warnings(gateway, *STUDY_ANSWERS))
+    assert await warnings(gateway, "/studies/9", "/studies/9/series") == ["", ""]
+    assert (await gateway.get("/studies/8")).status == 404
+
+
+async def test_searches_that_find_a_study_with_a_damaged_file_say_so(serve_folder):
+    other = dataset(StudyInstanceUID="9", PatientID="P9")
+    gateway = await serve_folder(dataset(), to_bytes(image(bytes(5000)))[:3000], other)
+
+    assert all("amaged" in text for text in await warnings(gateway, *STUDY_ANSWERS))
+    assert await warnings(gateway, "/studies?PatientID=P9") == [""]
+
+
+async def test_a_search_that_reads_files_leaves_out_one_just_deleted(serve_folder, unnoticed):
+    gateway = await serve_folder(*(study := [dataset(KVP=120) for _ in range(3)]))
+
+    min(gateway.folder.iterdir()).unlink()
+    reply = await gateway.get("/instances?includefield=KVP")
+
+    assert (values(reply), values(reply, "00180060")) == (uids(study[1:]), [120, 120])
+
+
+async def test_a_folder_that_is_never_still_gives_up_a_deleted_file_in_the_end(
+    serve_folder, monkeypatch, unwatched
+):
+    monkeypatch.setattr(scheduler, "POLL_SECONDS", 0.05)
+    gateway = await serve_folder(dataset(), dataset())
+
+    async def restless(watcher):
+        watcher._report(ScanPath(b"", recursive=False))
+        return True
+
+    async def missing():
+        return await gateway.archive._db.read(
+            lambda db: db.execute("SELECT count(*) FROM missing").fetchone()[0]
+        )
+
+    async def given_up():
+        return not await missing()
+
+    monkeypatch.setattr(FolderWatcher, "poll", restless)
+    monkeypatch.setattr(scheduler, "MISSING_TIMEOUT_SECONDS", 0.5)
+    deleted_at = time.monotonic()
+    min(gateway.folder.iterdir()).unlink()
+
+    await eventually(missing)
+    await eventually(given_up)
+    assert time.monotonic() - deleted_at >= 0.5
+
+
+@pytest.mark.parametrize("change", [lambda file: file.chmod(0o640), "link"])
+async def test_files_that_were_only_linked_or_chmodded_do_not_delay_a_start(
+    folder, tmp_path, monkeypatch, change
+):
+    write(folder, study := [dataset() for _ in range(5)])
+    settings = {"archive": {"folder": folder}, "state_dir": tmp_path / "state"}
+    async with running_gateway(**settings):
+        await asyncio.sleep(0.02)  # one tick of the file system's clock
+    for file in folder.iterdir():
+        os.link(file, tmp_path / file.name) if change == "link" else change(file)
+
+    with held_after(monkeypatch, 0):
+        async with running_gateway(**settings) as gateway:
+            await until_listed(gateway, *study)
+
+
+async def test_a_rewrite_that_keeps_size_and_time_is_found_by_a_rescan(
+    serve_folder, monkeypatch, unwatched
+):
+    monkeypatch.setattr(scheduler, "RESCAN_SECONDS", 0.05)
+    gateway, new = await serve_folder(dataset()), dataset()
+    before = (file := next(gateway.folder.iterdir())).stat()
+
+    file.write_bytes(to_bytes(new))
+    os.utime(file, ns=(before.st_atime_ns, before.st_mtime_ns))
+
+    await until_listed(gateway, new)
+
+
+async def test_files_are_served_where_lstat_and_fstat_disagree_as_on_windows(
+    serve_folder, monkeypatch
+):
+    fstat = os.fstat
+
+    def shifted(descriptor):
+        status = fstat(descriptor)
+        times = {"st_mtime_ns": status.st_mtime_ns, "st_ctime_ns": status.st_ctime_ns + 100}
+        return os.stat_result(status, times)
+
+    monkeypatch.setattr(os, "fstat", shifted)
+    gateway = await serve_folder(ds := image(b"abcd"))
+
+    assert (await gateway.get(f"{path_of(ds)}/frames/1")).bodies == [b"abcd"]
+
+
+@pytest.mark.parametrize("kind", ["zip", "tar", "gztar", "bztar", "xztar", "short name"])
+async def test_a_packed_file_is_named_as_such(start, folder, tmp_path, kind):
+    directory = write(tmp_path / "study", [dataset()])
+    if kind == "short name":  # It starts like a bare data set.
+        with tarfile.open(folder / "packed", "w", format=tarfile.GNU_FORMAT) as packed:
+            packed.add(directory, "a")
+    else:
+        shutil.make_archive(folder / "packed", kind, directory)
+
+    gateway = await start(archive={"folder": folder})
+
+    [(_, reason)] = [skipped async for skipped in gateway.archive.skipped_files()]
+    assert "archive. Unpack it" in reason
+
+
+@pytest.mark.parametrize("when", ["after it is recorded", "before it is recorded"])
+async def test_a_directory_that_becomes_readable_is_pending_until_all_below_it_is_read(
+    start, folder, tmp_path, monkeypatch, permissions, noticing, when
+):
+    write(tmp_path / "locked" / "deep", [hidden := dataset()])
+    gateway, index_file = await start(archive={"folder": folder}), indexer.index_file
+    is_reached, locked = asyncio.Event(), folder / "locked"
+
+    def unlocking(*arguments):
+        if when == "before it is recorded" and not is_reached.is_set():
+            locked.chmod(0o755)
+        is_reached.set()
+        return index_file(*arguments)
+
+    monkeypatch.setattr(indexer, "index_file", unlocking)
+    (tmp_path / "locked").rename(locked).chmod(0)
+    await is_reached.wait()
+    await gateway.get("/instances")
+    if when == "after it is recorded":
+        locked.chmod(0o755)
+
+    reply = await gateway.get("/instances")
+    assert values(reply) == uids([hidden]) or "Warning" in reply.headers
+    await until_listed(gateway, hidden)

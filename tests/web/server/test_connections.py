@@ -1,0 +1,125 @@
+"""What connections may hold before they have shown a token, and how slow they may be."""
+
+import asyncio
+from contextlib import AsyncExitStack, suppress
+
+import aiohttp
+import pytest
+
+from gateway.web.server import standalone
+from tests.support.gateway import eventually
+from tests.support.instances import STUDY, dataset, noise, to_bytes
+from tests.support.raw_clients import connection, large_instance, metrics_of, request, rest_of
+
+SMALLEST = {"memory": "16MiB"}
+"""It has 1 MiB for headers."""
+
+
+def padding(count, size=60_000):
+    return [f"X-Padding-{number}: {'x' * size}" for number in range(count)]
+
+
+def kept_alive(path, *headers):
+    return request(path, *headers).replace("Connection: close\r\n", "")
+
+
+async def outcomes(gateway, sent, count, *, at_least):
+    """Return what the first connections to be closed had received, of some that send this."""
+
+    async def outcome(receive):
+        with suppress(ConnectionResetError):
+            return await rest_of(receive)
+        return b""
+
+    async with AsyncExitStack() as clients, asyncio.timeout(10):
+        tasks = []
+        for _ in range(count):
+            receive = await clients.enter_async_context(connection(gateway.url, sent))
+            tasks.append(asyncio.create_task(outcome(receive)))
+            clients.callback(tasks[-1].cancel)
+        await eventually(lambda: sum(task.done() for task in tasks) >= at_least)
+        assert (await gateway.get("/studies")).status == 200
+        return [task.result() for task in tasks if task.done()]
+
+
+async def test_the_headers_of_one_request_have_a_limit_together(serve_folder):
+    gateway = await serve_folder(dataset())
+
+    async with connection(gateway.url, request("/studies", *padding(4))) as receive:
+        assert (await receive()).startswith(b"HTTP/1.1 200")
+    async with connection(gateway.url, request("/studies", *padding(5))[:-2]) as receive:
+        assert (await receive()).startswith(b"HTTP/1.1 431")
+
+
+async def test_unfinished_headers_share_one_limit_and_lock_nobody_out(serve_folder):
+    gateway = await serve_folder(dataset(), server=SMALLEST)
+
+    closed = await outcomes(gateway, request("/studies", *padding(3))[:-2], 12, at_least=10)
+
+    assert any(answer.startswith(b"HTTP/1.1 503") for answer in closed)
+
+
+async def test_the_headers_that_an_idle_connection_keeps_count_too(serve_folder):
+    gateway = await serve_folder(dataset(), server=SMALLEST)
+
+    assert await outcomes(gateway, kept_alive("/studies", *padding(3)), 12, at_least=10)
+
+
+async def test_requests_that_queue_behind_an_answer_count_too(serve_folder):
+    gateway = await serve_folder(large_instance(), server=SMALLEST)
+    sent = kept_alive(f"/studies/{STUDY}") + kept_alive("/studies", *padding(1)) * 20
+
+    with pytest.raises(ConnectionError):
+        async with connection(gateway.url, sent) as receive, asyncio.timeout(10):
+            await rest_of(receive)
+
+
+async def test_bodies_and_earlier_requests_are_not_counted_as_headers(serve_folder):
+    gateway = await serve_folder(writable=True, server=SMALLEST)
+    files = [to_bytes(noise(rows=700, columns=700)[1]) for _ in range(8)]
+    headers = {"X-Padding": "x" * 30_000}
+
+    stored = await asyncio.gather(
+        *(gateway.store(file, chunked=n % 2 or None) for n, file in enumerate(files))
+    )
+    async with aiohttp.ClientSession(headers=headers) as http:
+        ports = set()
+        for _ in range(40):
+            async with http.get(f"{gateway.url}/studies") as found:
+                ports.add(found._protocol.transport.get_extra_info("sockname"))
+                await found.read()
+
+    assert ([reply.status for reply in stored], len(ports)) == ([200] * 8, 1)
+
+
+async def test_past_the_limit_the_connection_that_was_idle_longest_is_closed(
+    serve_folder, monkeypatch
+):
+    monkeypatch.setattr(standalone, "_SPARE_CONNECTIONS", 2)
+    gateway = await serve_folder(large_instance(), server={"max_streams": 2})
+
+    async with connection(gateway.url, request(f"/studies/{STUDY}")) as download:
+        await download()
+        assert len(await outcomes(gateway, "", 10, at_least=7)) < 10
+
+        assert (await rest_of(download)).endswith(b"--\r\n0\r\n\r\n")
+
+
+@pytest.mark.parametrize(("size", "is_stored"), [(1, False), (200, True)])
+async def test_an_upload_must_keep_to_a_least_rate(serve_folder, size, is_stored):
+    gateway = await serve_folder(writable=True, server={"client_timeout": "300ms"})
+    file = to_bytes(noise(rows=64, columns=64)[1])
+
+    async def drip():
+        for start in range(0, len(file), size):
+            yield file[start : start + size]
+            await asyncio.sleep(0.02)
+
+    with suppress(aiohttp.ClientError):
+        async with asyncio.timeout(10):
+            headers = {"Content-Type": "application/dicom"}
+            await gateway.get("/studies", method="POST", data=drip(), headers=headers)
+
+    stalled = 'gateway_aborted_streams_total{cause="stalled",route="StoreInstances"}'
+    assert (await gateway.get("/studies")).status == (200 if is_stored else 204)
+    assert (await metrics_of(gateway)).get(stalled, 0) == (not is_stored)

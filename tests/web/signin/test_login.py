@@ -1,0 +1,262 @@
+"""Sign-in through OpenID Connect, and its renewal, against an issuer that the tests control."""
+
+import asyncio
+import base64
+import secrets
+import time
+from hashlib import sha256
+
+import pytest
+from aiohttp import BasicAuth, web
+from aiohttp.test_utils import TestServer
+from yarl import URL
+
+from tests.support.cookie_browser import share
+from tests.support.instances import STUDY, image
+from tests.support.raw_clients import audit_lines
+
+LAUNCH = "/IHEInvokeImageDisplay?requestType=STUDY&accessionNumber=A%261"
+INSTANCE = image(b"1234", AccessionNumber="A&1")
+
+
+class LoginService:
+    """The issuer's token endpoint. Each code and each refresh token works once."""
+
+    def __init__(self, issuer):
+        self.issuer, self.grants, self.issued, self.clients = issuer, {}, [], []
+        self.claims = {}
+        """What it adds to the next access tokens."""
+        self.down = False
+
+    def approve(self, location):
+        """Return what the browser comes back with, once a user has signed in at `location`."""
+        query, code = URL(location).query, secrets.token_hex()
+        assert (query["response_type"], query["code_challenge_method"]) == ("code", "S256")
+        self.grants[code] = query
+        self.issued.append(code)
+        return {"code": code, "state": query["state"], "iss": self.issuer.url}
+
+    async def token(self, request):
+        if self.down:
+            raise web.HTTPServiceUnavailable
+        form = await request.post()
+        self.clients.append(form.get("client_id") or request.headers["Authorization"])
+        asked = self.grants.pop(form.get("code") or form["refresh_token"], None)
+        if not asked or ("code" in form and not self._matches(form, asked)):
+            return web.json_response({"error": "invalid_grant"}, status=400)
+        access = self.issuer.token(scope=asked["scope"], **self.claims)
+        self.grants[refresh := secrets.token_hex()] = asked
+        self.issued += [access, refresh]
+        return web.json_response({"access_token": access, "refresh_token": refresh})
+
+    async def revoke(self, request):
+        del self.grants[(await request.post())["token"]]
+        return web.Response()
+
+    @staticmethod
+    def _matches(form, asked):
+        challenge = base64.urlsafe_b64encode(sha256(form["code_verifier"].encode()).digest())
+        given = challenge.decode().rstrip("="), form["redirect_uri"]
+        return given == (asked["code_challenge"], asked["redirect_uri"])
+
+
+@pytest.fixture
+async def service(issuer):
+    service, app = LoginService(issuer), web.Application()
+    app.add_routes([web.post("/token", service.token), web.post("/revoke", service.revoke)])
+    async with TestServer(app, host="127.0.0.1") as server:
+        paths = {"authorization": "/login?realm=1", "token": "/token", "revocation": "/revoke"}
+        paths["end_session"] = "/logout"
+        issuer.discovery = {
+            f"{name}_endpoint": str(server.make_url(p)) for name, p in paths.items()
+        }
+        yield service
+
+
+@pytest.fixture
+def replica(serve_folder, issuer, service, key_file, tmp_path):
+    def start(**more):
+        auth = {
+            "oidc": issuer.settings(client_id="viewer", **more),
+            "links": {"key_file": key_file},
+        }
+        return serve_folder(INSTANCE, auth=auth, audit={"file": tmp_path / "audit"})
+
+    return start
+
+
+@pytest.fixture
+async def gateway(replica):
+    return await replica()
+
+
+@pytest.fixture
+async def browser(gateway, browser_for):
+    return await browser_for(gateway)
+
+
+@pytest.fixture
+async def expired(browser, service, monkeypatch):
+    """The browser is signed in, and its access token has expired since."""
+    now = time.time
+    with monkeypatch.context() as patch:
+        patch.setattr(time, "time", lambda: now() - 3600)
+        assert (await log_in(browser, service)).status == 200
+
+
+async def begin(browser, query=""):
+    return (await browser.ask(f"/login{query}", allow_redirects=False)).headers["Location"]
+
+
+async def log_in(browser, service, query=""):
+    return await browser.ask("/login", "POST", json=service.approve(await begin(browser, query)))
+
+
+async def test_a_launch_leads_through_the_login_and_back_on_any_replica(
+    browser, service, replica, tmp_path, log
+):
+    start = (await browser.visit(LAUNCH)).headers["Location"]
+    location = (await browser.visit(start)).headers["Location"]
+    answer = service.approve(location)
+    landing = await browser.visit(str(URL("/callback").with_query(answer)))
+    browser.root = (await replica()).root
+    service.grants[answer["code"]] = {
+        **URL(location).query,
+        "redirect_uri": f"{browser.root}/callback",
+    }
+
+    done = await browser.ask("/login", "POST", json=answer)
+
+    assert URL(location).query["realm"] == "1"
+    assert "accession" not in location
+    assert landing.headers["Referrer-Policy"] == "no-referrer"
+    assert done.json == {"open": LAUNCH[1:], "token": None}
+    assert STUDY in (await browser.visit(LAUNCH)).headers["Location"]
+    assert (await audit_lines(tmp_path / "audit", 4))[-1]["who"] == "reader"
+    told = (tmp_path / "audit").read_text() + log.getvalue().decode() + str(browser.cookies)
+    assert not any(secret in told for secret in service.issued)
+
+
+async def test_several_tabs_sign_in_at_once(browser, service):
+    answers = [service.approve(await begin(browser, f"?return=tab{tab}")) for tab in range(3)]
+
+    opened = [(await browser.ask("/login", "POST", json=answer)).json["open"] for answer in answers]
+
+    assert opened == ["tab0", "tab1", "tab2"]
+    assert "login" not in browser.cookies["Cookie"]
+
+
+async def test_an_answer_that_this_browser_did_not_ask_for_signs_nobody_in(
+    gateway, browser, browser_for, service
+):
+    theirs = service.approve(await begin(await browser_for(gateway)))
+    ours = service.approve(await begin(browser))
+    answers = [
+        (theirs, "didn't start in this browser"),
+        (ours | {"state": ""}, "didn't start in this browser"),
+        (ours | {"code": theirs["code"]}, "invalid_grant"),
+        (ours | {"iss": "https://other.example"}, "another login service"),
+        ({"state": ours["state"], "error": "access_denied"}, "(access_denied)"),
+        ({"state": ours["state"], "error": "Call 555 0100"}, "didn't sign you in. Try"),
+    ]
+
+    for answer, cause in answers:
+        assert cause in (await browser.ask("/login", "POST", json=answer)).detail
+        assert await browser.studies() == "signed-out"
+
+
+async def test_a_sign_in_returns_only_to_this_gateway(browser):
+    outside = ["https://x.example", "//x.example", "/x", "\\x", "../x", "a/%2e%2e/%2E%2E/x"]
+    for address in *outside, "javascript:x", "x" * 5000:
+        reply = await browser.visit(str(URL("/login").with_query({"return": address})))
+        assert reply.status == 400, address
+
+
+async def test_a_token_that_would_be_refused_explains_itself_and_starts_no_loop(browser, service):
+    service.claims = {"aud": "another-service"}
+
+    assert "auth.oidc.audience" in (await log_in(browser, service)).detail
+
+
+async def test_a_user_without_the_right_to_read_is_not_sent_to_log_in_again(
+    replica, browser_for, service
+):
+    browser = await browser_for(await replica(read_scope="reads", scope_claims=["roles"]))
+    await log_in(browser, service)
+
+    assert (await browser.visit(LAUNCH)).status == 403
+
+
+async def test_a_token_too_long_for_one_cookie_works(browser, service):
+    service.claims = {"groups": secrets.token_hex(2500)}
+
+    reply = await log_in(browser, service)
+
+    assert len(browser.cookies["Cookie"]) > 4096
+    assert all(len(cookie) <= 4096 for cookie in reply.headers.getall("Set-Cookie"))
+    assert await browser.studies() == {STUDY}
+
+
+async def test_a_confidential_client_sends_its_secret(replica, browser_for, service, tmp_path):
+    (file := tmp_path / "client.secret").write_text("a+b:c\n")
+    browser = await browser_for(await replica(client_secret_file=file))
+
+    await log_in(browser, service)
+
+    assert service.clients == [BasicAuth("viewer", "a%2Bb%3Ac").encode()]
+    assert await browser.studies() == {STUDY}
+
+
+async def test_only_our_page_gets_a_token_that_shares(gateway, browser, service):
+    assert (await browser.visit("/login?share=true")).status == 403
+
+    token = (await log_in(browser, service, "?share=true")).json["token"]
+
+    assert (await share(gateway, token)).status == 201
+
+
+async def test_a_viewers_many_requests_share_one_renewal(browser, service, expired, replica):
+    assert await asyncio.gather(*(browser.studies() for _ in range(10))) == [{STUDY}] * 10
+
+    browser.root = (await replica()).root
+    assert await browser.studies() == {STUDY}
+    assert 200 < (await browser.status())["renew_in"] <= 375
+    assert service.clients == ["viewer"] * 2
+
+
+async def test_a_session_ends_when_the_issuer_ends_it(browser, service, expired):
+    service.grants.clear()
+
+    assert await browser.studies() == "signed-out"
+    assert (await browser.visit(LAUNCH)).headers["Location"].startswith("/login?")
+
+
+async def test_a_session_outlasts_an_outage_of_the_issuer(browser, service, expired):
+    service.down = True
+    assert (await browser.ask("/dicomweb/studies")).status == 503
+
+    service.down = False
+    assert await browser.studies() == {STUDY}
+
+
+async def test_signing_out_revokes_the_refresh_token(browser, service):
+    await log_in(browser, service)
+
+    reply = await browser.ask("/session", "DELETE")
+
+    assert reply.json["next"].endswith("/logout?client_id=viewer")
+    assert service.grants == {}
+    assert await browser.studies() == "signed-out"
+
+
+async def test_a_links_holder_is_told_about_another_study_and_not_sent_to_log_in(
+    gateway, browser, issuer
+):
+    made = await share(gateway, issuer.token(scope="dicomweb.share"), studies=["1.2.4"])
+    await browser.sign_in(link=made.json["token"])
+
+    page = await browser.visit(f"/IHEInvokeImageDisplay?requestType=STUDY&studyUID={STUDY}")
+
+    assert page.status == 403
+    assert b"Ask the person who sent it" in page.body
+    assert b'href="/login?return=' in page.body
