@@ -10,14 +10,11 @@ from gateway.dicom.models import record
 from gateway.dicom.models.record import Record
 from gateway.dicom.query import Key, Query
 from gateway.dicom.values import is_uid
+from gateway.notices import Code, Notice
 
 # Number of Patient Related Studies, Series and Instances, which count other studies too.
 _PATIENT_COUNTS = frozenset({0x00201200, 0x00201202, 0x00201204})
 _PATIENT_COUNT_KEYS = frozenset(map(record.key, _PATIENT_COUNTS))
-_COUNTS_WITHHELD = (
-    "The token covers only some studies, so a patient's numbers of studies, series and instances "
-    "were neither matched nor returned"
-)
 
 
 @asynccontextmanager
@@ -36,7 +33,7 @@ async def search_within(
     narrowed = replace(query, keys=(*keys, Key.parse((tags.STUDY,), uids)))
     async with archive.search(narrowed) as matches:
         if _PATIENT_COUNTS & query.required:  # It holds the keys, and each `includefield`.
-            matches.warnings.append(_COUNTS_WITHHELD)
+            matches.notices.add(Notice(Code.PATIENT_COUNTS_HIDDEN))
         yield replace(matches, records=_in_scope(matches.records, studies))
 
 

@@ -2,22 +2,25 @@
 
 from gateway.archive.contract import (
     Archive,
-    Health,
+    Index,
     Listing,
     Matches,
     SortOrder,
     StoreStatus,
     not_found,
 )
+from gateway.archive.health import Health, after_first_scan
 from gateway.archive.instance import Instance
 
 __all__ = [
     "Archive",
     "Health",
+    "Index",
     "Instance",
     "Listing",
     "Matches",
     "SortOrder",
     "StoreStatus",
+    "after_first_scan",
     "not_found",
 ]

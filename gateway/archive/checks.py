@@ -1,10 +1,11 @@
 """The findings of the `doctor` command, whatever the archive."""
 
-from collections.abc import Awaitable
+from collections.abc import Awaitable, Container
 from dataclasses import dataclass
 from time import monotonic
-from typing import Literal
+from typing import Any, Literal, NamedTuple
 
+from gateway.config.types import Section
 from gateway.errors import GatewayError
 
 Verdict = Literal["ok", "warning", "failed", "skipped"]
@@ -18,6 +19,27 @@ class Check:
     verdict: Verdict
     detail: str
     seconds: float | None = None
+
+
+class Findings(NamedTuple):
+    """The checks of one archive, and what they found out."""
+
+    checks: list[Check]
+    learned: dict[str, Any] | None
+    """The settings to add to those of its kind, or None if it can't be served."""
+
+    @classmethod
+    def of(
+        cls,
+        checks: list[Check],
+        given: Section,
+        working: Section | None,
+        always: Container[str] = (),
+    ) -> "Findings":
+        """Return the findings in which `working` differs from `given`, or is named in `always`."""
+        if not working:
+            return cls(checks, None)
+        return cls(checks, {n: v for n, v in working if n in always or v != getattr(given, n)})
 
 
 async def timed(name: str, attempt: Awaitable[tuple[Verdict, str]]) -> Check:

@@ -4,7 +4,7 @@ Everything above `gateway.archive` sees only these types. `tests/archive` runs t
 against every archive, and each rule below has a test there.
 
 1. **An answer is whole, or it raises.** An archive never ends a listing or a search early
-   without an error. What it knowingly leaves out, it reports in `warnings`.
+   without an error. What it knowingly leaves out, it reports in `notices`.
 2. **Absence is proved.** `NotFound` means that the archive was asked and holds no such object.
    An archive that can't tell raises `ArchiveFault` or `Unavailable`.
 3. **Failures are `GatewayError`s,** whose messages hold no patient data. The web layer counts
@@ -19,18 +19,21 @@ against every archive, and each rule below has a test there.
 9. **A stored instance is served at once,** and replaces anything that was cached for its UID.
 """
 
-from collections.abc import AsyncGenerator, Callable, Mapping
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Mapping
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, field
 from enum import Enum, auto
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
+from gateway.archive.health import Health, IndexTotals
 from gateway.archive.instance import Instance
 from gateway.dicom.describe.layout import Target
-from gateway.dicom.models.record import Record, text_of
-from gateway.dicom.query import Query, levels
+from gateway.dicom.models.record import Record
+from gateway.dicom.patient import PatientIdentity
+from gateway.dicom.query import Query
 from gateway.dicom.status import SUCCESS, is_stored
 from gateway.errors import NotFound
+from gateway.notices import Notice, Notices
 
 Instances = AsyncGenerator[Instance, None]
 """One pass over some instances. It holds each until the next is asked for, or it is closed."""
@@ -57,7 +60,7 @@ class Listing:
     """Whether `known` yields every instance. If not, it yields at least one."""
     validator: str | None = None
     """The basis of ETags. It changes with any instance, and is None if that can't be known."""
-    warnings: tuple[str, ...] = ()
+    notices: tuple[Notice, ...] = ()
     state: bytes | None = None
     """A token that changes even where `validator` misses a change. It differs between replicas."""
 
@@ -81,7 +84,7 @@ class SortOrder(Enum):
 
 
 def _patient_id_of(found: Record) -> str:
-    return text_of(found, levels.PATIENT_ID)
+    return PatientIdentity.of(found).id
 
 
 @dataclass(frozen=True, slots=True)
@@ -91,8 +94,8 @@ class Matches:
     records: AsyncGenerator[Record, None]
     """Every match, from the first on."""
     order: SortOrder
-    warnings: list[str] = field(default_factory=list)
-    """What the search knowingly left out. The list may grow while records are read."""
+    notices: Notices = field(default_factory=Notices)
+    """What the search knowingly left out. They may grow while records are read."""
     patient_id: Callable[[Record], str] = _patient_id_of
     """A function that returns the real Patient ID of the latest match, for the audit trail alone.
 
@@ -113,24 +116,58 @@ class StoreStatus:
         return is_stored(self.status)
 
 
-@dataclass(frozen=True, slots=True)
-class Health:
-    """What `/readyz` and `/metrics` report about an archive."""
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Traits:
+    """What an archive declares about itself, so that no caller has to ask which kind it is."""
 
-    kind: str
-    ready: bool
-    """Whether answers are complete."""
-    problem: str | None
-    metrics: dict[str, int]
-    """A fixed set of named numbers, for metrics. Those that only rise end in `_total`."""
-    members: Mapping[str, "Health"] = field(default_factory=dict)
-    """The health of each archive of a union, by name. It is empty for any other archive."""
-    required: bool = True
-    """For a member of a union, whether a study is refused while this archive is down."""
+    indexed: bool
+    """Whether it searches an index of its own: cheaply, newest first, and across studies."""
+    unique_versions: bool = True
+    """Whether other bytes under the same UIDs have another version, even in another archive."""
+    deidentification: str = ""
+    """If it is de-identified, a keyed hash of all that decides how. It gives nothing away."""
+
+
+class Changes(NamedTuple):
+    """A stretch of an index's log of changes."""
+
+    studies: list[str]
+    """The UIDs of the studies that gained, lost or changed a file. An unknown study's is empty."""
+    position: int
+    """The place in the log from which to go on."""
+
+
+class Index(Protocol):
+    """The index of a folder or a bucket."""
+
+    def opened(self) -> AbstractAsyncContextManager[object]:
+        """Open it without following its files, for a command that doesn't run the archive."""
+        ...
+
+    async def scan(self) -> IndexTotals:
+        """Index every file once."""
+        ...
+
+    def skipped_files(self) -> AsyncIterator[tuple[str, str]]:
+        """Yield each file that is skipped, repeated or in conflict, with the reason."""
+        ...
+
+    async def changes(self, since: int | None) -> Changes:
+        """Return the next changes after a position. For None, return only the log's end."""
+        ...
+
+    def health(self) -> Health: ...
 
 
 class Archive(Protocol):
     """A place that holds instances. This module's docstring has the rules."""
+
+    traits: Traits
+
+    @property
+    def indexes(self) -> Mapping[str, Index]:
+        """The indexes that it answers from, each under its name in a union, or else under ""."""
+        ...
 
     def running(self) -> AbstractAsyncContextManager[object]:
         """Start and stop the archive's background work. Call other methods only inside it."""
@@ -161,17 +198,4 @@ class Archive(Protocol):
 
     def health(self) -> Health:
         """Return the present state, without waiting for anything."""
-        ...
-
-    async def scanned(self) -> None:
-        """Wait until the first scan has ended, well or not. An archive with no index has none."""
-        ...
-
-    async def count_files(self) -> int:
-        """Return the number of files that a scan deals with, which is a progress bar's total."""
-        ...
-
-    @property
-    def files_seen(self) -> int:
-        """The number of files that scans have dealt with so far."""
         ...

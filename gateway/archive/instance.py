@@ -58,7 +58,7 @@ class Instance:
 
         An archive that disguises its patients overrides this with the ID of the original.
         """
-        return self.layout.patient_id
+        return self.layout.patient.id
 
     def hold(self) -> AbstractContextManager[object]:
         """Keep the instance readable for a `with` block, which must begin while it is held."""

@@ -63,7 +63,7 @@ def serve(file: Path | None, **flags: Any) -> None:
     """
     signals.ignore_reload_signals()  # The imports below take about a second.
     from gateway.cli import runtime, serving
-    from gateway.config import load
+    from gateway.cli.settings import load
 
     runtime.run(serving.serve(lambda: load(file, **flags)))
 
@@ -87,7 +87,7 @@ def demo(pacs: bool, port: int | None) -> None:
 def link(file: Path | None, **options: Any) -> None:
     """Print a link that opens each STUDY, which is a Study Instance UID, until it expires."""
     from gateway.cli.link import print_link
-    from gateway.config import load
+    from gateway.cli.settings import load
 
     print_link(load(file), **options)
 
@@ -98,7 +98,7 @@ def link(file: Path | None, **options: Any) -> None:
 def index(folder: tuple[str, ...], file: Path | None) -> None:
     """Index FOLDER or s3://bucket/prefix, and list each skipped file with its reason."""
     from gateway.cli import indexing, runtime
-    from gateway.config import load
+    from gateway.cli.settings import load
 
     runtime.run(indexing.index(load(file, archive=folder)))
 
@@ -114,9 +114,9 @@ def doctor(file: Path | None, **flags: Any) -> None:
 
     from gateway.cli import runtime
     from gateway.cli.doctor import doctor
-    from gateway.config import load
+    from gateway.cli.settings import gather
 
-    if not runtime.run(doctor(load(file, **flags), Console())):
+    if not runtime.run(doctor(gather(file, **flags), Console())):
         raise SystemExit(1)
 
 
@@ -165,7 +165,7 @@ def audit(files: tuple[str, ...], **criteria: str | None) -> None:
 def pseudonyms(listed: Path, file: Path | None, only: bool) -> None:
     """Print the pseudonyms of the Patient IDs and UIDs in LIST, a CSV file."""
     from gateway.cli.pseudonyms import print_pseudonyms
-    from gateway.config import load
+    from gateway.cli.settings import load
 
     print_pseudonyms(listed, load(file), only=only)
 
@@ -179,7 +179,7 @@ def config() -> None:
 @click.argument("file", type=click.Path(path_type=Path))
 def check(file: Path) -> None:
     """Validate FILE, without touching what it names."""
-    from gateway.config import load
+    from gateway.cli.settings import load
 
     load(file)
     click.echo(f"{printable(str(file))} is valid.")

@@ -11,7 +11,7 @@ from pydicom import dcmread, examples
 
 from gateway.cli import runtime
 from gateway.cli.serving import serve
-from gateway.config import load
+from gateway.cli.settings import load
 
 _EXAMPLES = "ct mr rgb_color ybr_color palette_color jpeg2k overlay rt_dose rt_plan waveform"
 

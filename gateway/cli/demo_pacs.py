@@ -11,10 +11,11 @@ from pynetdicom import AE, evt
 from pynetdicom.events import Event
 
 from gateway.dicom.status import CANCELLED, MATCH_PENDING
-from gateway.dimse import STUDY_ROOT_FIND, STUDY_ROOT_GET, VERIFICATION
 
 _AE_TITLE = "DEMO"
 _UIDS = {"STUDY": "StudyInstanceUID", "SERIES": "SeriesInstanceUID", "IMAGE": "SOPInstanceUID"}
+_VERIFICATION = "1.2.840.10008.1.1"
+_STUDY_ROOT_FIND, _STUDY_ROOT_GET = "1.2.840.10008.5.1.4.1.2.2.1", "1.2.840.10008.5.1.4.1.2.2.3"
 
 
 @contextmanager
@@ -22,7 +23,11 @@ def embedded_pacs(folder: Path) -> Iterator[tuple[str, int]]:
     """Run a PACS that holds a folder's files, and yield its AE title and loopback port."""
     instances = [dcmread(path, force=True) for path in sorted(folder.iterdir())]
     entity = AE(_AE_TITLE)
-    for service in (VERIFICATION, STUDY_ROOT_FIND, STUDY_ROOT_GET):
+    for service in (
+        _VERIFICATION,
+        _STUDY_ROOT_FIND,
+        _STUDY_ROOT_GET,
+    ):
         entity.add_supported_context(service)
     for instance in instances:
         syntax = instance.file_meta.TransferSyntaxUID

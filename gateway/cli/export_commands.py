@@ -15,7 +15,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemaining
 
 from gateway.cli import runtime
 from gateway.cli.output import printable
-from gateway.config import load
+from gateway.cli.settings import load
 from gateway.errors import SetupError
 from gateway.export.client import RemoteService
 from gateway.export.pull import count, pull

@@ -8,9 +8,8 @@ from contextlib import suppress
 import click
 
 from gateway._version import __version__
-from gateway.api import create_archive
-from gateway.archive import Archive
-from gateway.archive.deidentified import DeidentifiedArchive
+from gateway.archive import Archive, after_first_scan
+from gateway.archive.assembly import create_archive
 from gateway.cli import indexing, runtime
 from gateway.cli.reloading import reload_when
 from gateway.cli.signals import StopSignals, ignore_reload_signals, reload_requests
@@ -62,19 +61,15 @@ async def _abort_when(asked: asyncio.Event, shutdown: Shutdown) -> None:
 
 async def _announce(archive: Archive, service: str, greeting: Greeting | None) -> None:
     """Wait for the first scan and print each index's summary, and then call `greeting`."""
-    async with indexing.progress_bar(archive):
-        await archive.scanned()
-    whole = archive.health()
-    shown = whole.members or {"": whole}
-    if isinstance(archive, DeidentifiedArchive):
-        counts = "De-identified studies: {index_studies:,}. Instances: {index_instances:,}."
-        _print(whole.problem or counts.format_map(whole.metrics))
-        shown = {}
-    for name, health in shown.items():
-        if health.kind == "pacs":
-            continue
-        _print(f"{name}{name and ': '}{health.problem or indexing.summary(health)}")
-        if health.metrics.get("index_skipped_files") or health.metrics.get("index_repeated_files"):
+    async with indexing.progress_bar(archive.health):
+        whole = await after_first_scan(archive.health)
+    if archive.traits.deidentification and (shown := whole.totals):
+        counts = f"De-identified studies: {shown.studies:,}. Instances: {shown.instances:,}."
+        _print(whole.problem or counts)
+    for name, index in archive.indexes.items():
+        health = index.health()
+        _print(f"{name}{name and ': '}{health.problem or health.totals}")
+        if health.totals and health.totals.files > health.totals.instances:
             _print("`dicomweb-gateway index` lists those files, each with its reason.")
     if greeting:
         greeting(service)

@@ -10,7 +10,7 @@ from pydicom.datadict import keyword_for_tag
 from gateway.config.types import File, Listed, Misfit, Section, Tags, Timeout, written
 from gateway.dicom import values
 from gateway.dicom.deidentify.profile import Option, Profile, can_keep
-from gateway.dicom.deidentify.pseudonyms import KEY_BYTES, Pseudonyms
+from gateway.dicom.deidentify.pseudonyms import KEY_BYTES
 from gateway.errors import SetupError
 
 _MAKE_ONE = "Make one with `openssl rand -hex 32`"
@@ -71,13 +71,6 @@ class Deidentify(Section):
     @property
     def profile(self) -> Profile:
         return Profile(self.retain, self.keep, self.allow)
-
-    def fingerprint(self) -> str:
-        """Return a keyed hash of all that decides how an instance is de-identified. This may block.
-
-        Like any pseudonym, it gives away nothing of the key.
-        """
-        return Pseudonyms(self.read_key()).token("settings", str(self.profile))
 
     def read_key(self) -> bytes:
         """Return the secret, or raise `SetupError`. This may block."""

@@ -5,19 +5,17 @@ import os
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, get_args
-from urllib.parse import unquote, urlsplit
+from typing import Any, NamedTuple, get_args
 
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
-from gateway.config import s3
 from gateway.config.document import NULLS, Document, Location
-from gateway.config.settings import FORMS, KINDS, NamedArchiveSettings, Settings, as_variable
+from gateway.config.settings import KINDS, NamedArchiveSettings, Settings, as_variable
 from gateway.config.types import Misfit
 from gateway.errors import SetupError
 
-_PREFIX = "GATEWAY_"
+PREFIX = "GATEWAY_"
 _FLAGS = {
     "host": ("server", "host"),
     "port": ("server", "port"),
@@ -41,6 +39,13 @@ _PLAIN_WORDS = {
 }
 
 
+class ArchiveArgument(NamedTuple):
+    """A command's ARCHIVE: its key in an archive's section, and the value or section there."""
+
+    kind: str
+    value: str | dict[str, str]
+
+
 def load_settings(source: str | os.PathLike[str] | Mapping[str, Any]) -> Settings:
     """Return the settings in a YAML file, or in a mapping of the same shape.
 
@@ -51,39 +56,38 @@ def load_settings(source: str | os.PathLike[str] | Mapping[str, Any]) -> Setting
         SetupError: The file can't be read, or a setting is wrong. The message names it.
     """
     if isinstance(source, str | os.PathLike):
-        return load(Path(source), environment={})
+        return validate(gather(Path(source), environment={}))
     if not isinstance(source, Mapping):
         raise SetupError("Settings must be the path of a YAML file, or a mapping of its sections.")
     document = Document()
     document.data = dict(source)
-    return _validate(document)
+    return validate(document)
 
 
-def load(
-    file: Path | None = None,
-    *,
-    archive: str | Sequence[str] | None = None,
+def gather(
+    file: Path | None,
+    archives: Sequence[ArchiveArgument] = (),
     environment: Mapping[str, str] = os.environ,
     **flags: str | int | None,
-) -> Settings:
-    """Return the settings of a command. `flags` are named as in `_FLAGS`, and None if not given.
+) -> Document:
+    """Return a command's settings as given. `flags` are named as in `_FLAGS`, and may be None.
 
-    `archive` is the command's ARCHIVE, or several. This reads no file but `file`, and doesn't use
-    the network.
+    This reads no file but `file`, and doesn't use the network.
     """
     document = Document()
     if file:
         document.read_file(file)
     _apply(document, dict(_variables(environment, _names(document))), flow=True)
-    if archive:
-        _apply_arguments(document, [archive] if isinstance(archive, str) else archive)
+    if archives:
+        _apply_arguments(document, archives)
     for name, value in flags.items():
         if value is not None:
             _apply_flag(document, name, str(value))
-    return _validate(document)
+    return document
 
 
-def _validate(document: Document) -> Settings:
+def validate(document: Document) -> Settings:
+    """Return a document's settings, or raise `SetupError` for its first mistake."""
     if document.data.get("deidentify", True) is None:
         document.data["deidentify"] = {}  # A section left blank must not serve identified data.
     try:
@@ -104,8 +108,8 @@ def _names(document: Document) -> dict[str, str]:
 
 def _variables(environment: Mapping[str, str], archives: Mapping[str, str]) -> Overrides:
     mistyped = {"_".join(map(str, key)): "__".join(map(str, key)) for key in _keys(Settings)}
-    for name in sorted(name for name in environment if name.startswith(_PREFIX)):
-        value, rest = environment[name], name.removeprefix(_PREFIX).lower()
+    for name in sorted(name for name in environment if name.startswith(PREFIX)):
+        value, rest = environment[name], name.removeprefix(PREFIX).lower()
         if "__" in rest or rest in Settings.model_fields:
             steps = rest.split("__")
             if steps[0] == "archives" and steps[1:]:
@@ -113,40 +117,24 @@ def _variables(environment: Mapping[str, str], archives: Mapping[str, str]) -> O
             yield tuple(steps), (value, name)
         # Other names may be Kubernetes': it sets GATEWAY_SERVER_PORT for a Service of that name.
         elif rest in mistyped and not value.startswith("tcp://"):
-            meant = _PREFIX + mistyped[rest].upper()
+            meant = PREFIX + mistyped[rest].upper()
             raise SetupError(f"{name} is not a setting. Did you mean {meant}?")
 
 
-def _apply_arguments(document: Document, arguments: Sequence[str]) -> None:
+def _apply_arguments(document: Document, arguments: Sequence[ArchiveArgument]) -> None:
     """Apply each ARCHIVE. Several are named for their kinds, since a path may name a patient."""
     document.data.pop("archives", None)
     if len(arguments) > 1:
         document.data.pop("archive", None)
     numbers = Counter[str]()
-    for argument in arguments:
-        kind, values = _parse_archive(argument)
+    for kind, given in arguments:
+        values = {(): given} if isinstance(given, str) else {(k,): v for k, v in given.items()}
         numbers[kind] += 1
         name = kind if numbers[kind] == 1 else f"{kind}-{numbers[kind]}"
         at = ("archives", name, kind) if len(arguments) > 1 else ("archive", kind)
         _apply(
             document, {(*at, *key): (text, "ARCHIVE") for key, text in values.items()}, flow=False
         )
-
-
-def _parse_archive(archive: str) -> tuple[str, dict[tuple[str, ...], str]]:
-    """Return the kind of an ARCHIVE, and the settings that it gives below that key."""
-    if "://" not in archive:
-        return "folder", {(): archive}
-    if archive.startswith(s3.SCHEME):
-        return "s3", {(name,): text for name, text in s3.parse_url(archive).items()}
-    try:
-        url = urlsplit(archive)
-        parts = {"ae_title": unquote(url.username or ""), "host": url.hostname, "port": url.port}
-    except ValueError:
-        parts = {}
-    if not (parts.get("ae_title") and parts["host"] and url.scheme == "dicom"):
-        raise SetupError(f"ARCHIVE must be {FORMS}.")
-    return "pacs", {(name,): str(value) for name, value in parts.items() if value is not None}
 
 
 def _apply_flag(document: Document, name: str, value: str) -> None:

@@ -102,6 +102,11 @@ class Pacs(Section):
             raise Misfit("password_file", "needs user_name")
         return self
 
+    @property
+    def address(self) -> str:
+        """The text that tells this archive from any other, so that no two share a cache."""
+        return f"{self.ae_title}@{self.host}:{self.port}"
+
 
 class CacheSettings(Section):
     """The settings under `cache`."""

@@ -126,14 +126,15 @@ class ArchiveSettings(Section):
             raise Misfit("", _NOT_SET)
         return self
 
+    @property
+    def kind(self) -> str:
+        """The one of `KINDS` that is set."""
+        return next(kind for kind in KINDS if getattr(self, kind))
+
     def address(self) -> str:
         """Return the text that tells this archive from any other, and names its state."""
-        if self.folder:
-            return str(self.folder.resolve())
-        if self.s3:
-            return self.s3.address
-        assert self.pacs
-        return f"{self.pacs.ae_title}@{self.pacs.host}:{self.pacs.port}"
+        place: Path | Pacs | S3 = getattr(self, self.kind)
+        return str(place.resolve()) if isinstance(place, Path) else place.address
 
 
 class NamedArchiveSettings(ArchiveSettings):

@@ -1,7 +1,7 @@
 """A search of a DICOMweb service, through all its pages (PS3.18 10.6)."""
 
 import re
-from collections.abc import AsyncGenerator, Mapping
+from collections.abc import AsyncGenerator, Iterable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,22 +15,25 @@ from gateway.dicom.models.record import Record
 from gateway.dicom.query import Level
 from gateway.export.client import DicomwebClient, Failure, Transient
 from gateway.export.report import Report
-from gateway.export.warning_headers import Meaning, warnings_of
+from gateway.notices import Effect
 from gateway.payload.negotiation import media_types
+from gateway.web.http import warning_headers
 
 PAGE = 2000
 _SMALL_PAGE = 100
 _PAGE_BYTES = 64 * limits.MIB
 _RESOURCES = ("studies", "series", "instances")
 
+Warnings = list[tuple[Effect, str]]
+
 
 class _Page(NamedTuple):
     results: list[msgspec.Raw]
-    warnings: list[tuple[Meaning, str]]
+    warnings: Warnings
 
     @property
     def has_more(self) -> bool:
-        return any(meaning is Meaning.MORE_RESULTS for meaning, _ in self.warnings)
+        return any(effect is Effect.PAGED for effect, _ in self.warnings)
 
 
 def split_results(body: bytes | bytearray) -> list[msgspec.Raw]:
@@ -119,12 +122,18 @@ async def search(
         report.problem(subject, "The service's pages repeat results, so they may skip others.")
 
 
-def heed(report: Report, subject: str, warnings: list[tuple[Meaning, str]]) -> None:
+def warnings_of(headers: Iterable[str]) -> Warnings:
+    """Return the effect and text of each warning. One that we don't know may mean anything."""
+    parsed = warning_headers.parse(headers)
+    return [(code.effect if code else Effect.DOUBTFUL, text) for code, text in parsed]
+
+
+def heed(report: Report, subject: str, warnings: Warnings) -> None:
     """Pass on a service's warnings. Any that may mean a short answer is a problem."""
-    for meaning, text in warnings:
-        if meaning is Meaning.HARMLESS:
+    for effect, text in warnings:
+        if effect is Effect.NONE:
             report.note(f"{subject}: The service warns: {text}")
-        elif meaning is not Meaning.MORE_RESULTS:
+        elif effect is not Effect.PAGED:
             report.problem(subject, f"The service warns: {text}")
 
 
@@ -138,7 +147,7 @@ async def _page(
             if len(body) > _PAGE_BYTES:
                 raise Failure("A page of search results is too large. Narrow the search.", 413)
     warnings = warnings_of(response.headers.getall("Warning", ()))
-    for meaning, text in warnings:
-        if meaning is Meaning.TRANSIENT and not is_last:
+    for effect, text in warnings:
+        if effect is Effect.UNSETTLED and not is_last:
             raise Transient(text)
     return _Page(split_results(body), warnings)

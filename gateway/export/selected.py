@@ -6,11 +6,13 @@ from contextlib import aclosing, suppress
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from pydicom.datadict import keyword_dict
+from pydicom.datadict import keyword_dict, keyword_for_tag
 
+from gateway.dicom import patient
 from gateway.dicom.describe.layout import Target
 from gateway.dicom.models import record
 from gateway.dicom.models.record import Record
+from gateway.dicom.patient import PatientIdentity
 from gateway.dicom.query import Level, Query, levels
 from gateway.dicom.query.keys import label_of, matches
 from gateway.errors import BadRequest, SetupError
@@ -21,6 +23,7 @@ from gateway.export.report import Report
 from gateway.selection import SelectionList
 
 _PATIENT = ("PatientID", "IssuerOfPatientID")
+_IDENTIFYING = tuple(map(keyword_for_tag, sorted(patient.TAGS)))
 _NAMING_A_PATIENT = frozenset({*_PATIENT, "OtherPatientIDs", "PatientName"})
 _ESCAPED = re.compile(r"[^\w.*/:~-]", re.ASCII)
 _KEPT = {
@@ -67,16 +70,9 @@ class _Study:
     series_counted: int | None
     selected: set[Target] = field(default_factory=set)
     """The study itself, or some of its series and instances."""
-    patients: set[tuple[str, ...]] = field(default_factory=set)
-    """The Patient ID and issuer of each patient who is selected. An empty text stands for any."""
+    patients: set[PatientIdentity] = field(default_factory=set)
+    """Each patient who is selected. An empty identity fits anyone."""
     listed: int = 0
-
-    def selects_patient(self, instance: Cells) -> bool:
-        """Return whether an instance's patient is selected. A study may hold two by mistake."""
-        return any(
-            all(not text or instance.get(name, text) == text for name, text in pairs)
-            for pairs in (zip(_PATIENT, patient, strict=True) for patient in self.patients)
-        )
 
     @property
     def is_whole(self) -> bool:
@@ -102,6 +98,7 @@ class _Listed(NamedTuple):
     cells: Cells
     counted: int | None
     """The number of instances in its series, if the service says."""
+    patient: PatientIdentity
 
 
 class Selected:
@@ -166,7 +163,11 @@ class Selected:
     async def _add_matches(self, wanted: Search, query: Query, keys: Mapping[str, str]) -> bool:
         """Ask the service for `keys`, add what matches `query`, and return whether anything did."""
         report, has_matched = self._report, False
-        fields = [*_KEPT[Level.STUDY], *(label_of(key.path[:1]) for key in query.keys)]
+        fields = [
+            *_KEPT[Level.STUDY],
+            *_IDENTIFYING,
+            *(label_of(key.path[:1]) for key in query.keys),
+        ]
         parameters = {**keys, "includefield": ",".join(dict.fromkeys(fields))}
         results = search(self._client, report, wanted.subject, query.level, Target(""), parameters)
         async with aclosing(results):
@@ -183,12 +184,12 @@ class Selected:
             instances, series = (_count(found, tag) for tag in counts)
             study = self._studies[target.study] = _Study(target.study, cells, instances, series)
         study.selected.add(target)
-        named = cells if wanted.keys.keys() & _NAMING_A_PATIENT else {}
-        study.patients.add(tuple(named.get(name, "") for name in _PATIENT))
+        is_named = wanted.keys.keys() & _NAMING_A_PATIENT
+        study.patients.add(PatientIdentity.of(found) if is_named else PatientIdentity())
 
     async def _series_of(self, study: _Study) -> list[Series]:
         subject, listed = f"Study {study.uid}", []
-        for target, cells, counted in await self._list(
+        for target, cells, counted, _ in await self._list(
             subject, Target(study.uid), study.series_counted
         ):
             is_whole = study.is_whole or target in study.selected
@@ -211,8 +212,8 @@ class Selected:
             wanted = sum(map(series.target.holds, study.selected))
             self._check(subject, "of the selected instances", wanted, len(listed))
         study.listed += len(listed)
-        for target, cells, _ in listed:
-            if study.selects_patient(cells):
+        for target, cells, _, its_patient in listed:
+            if any(map(its_patient.is_same_in_study, study.patients)):  # A study may hold two.
                 series.instances[target] = cells
             else:
                 series.is_whole = False
@@ -222,13 +223,15 @@ class Selected:
     async def _list(self, subject: str, parent: Target, counted: int | None) -> list[_Listed]:
         """Return the series of a study or the instances of a series, with only what is kept."""
         level, listed = Level.INSTANCE if parent.series else Level.SERIES, []
-        fields = {"includefield": ",".join(_KEPT[level])}
+        wanted = [*_KEPT[level], *(_IDENTIFYING if parent.series else ())]
+        fields = {"includefield": ",".join(dict.fromkeys(wanted))}
         results = search(self._client, self._report, subject, level, parent, fields, counted)
         try:
             async with aclosing(results):
                 async for target, found in results:
                     count = _count(found, levels.SERIES_INSTANCE_COUNT)
-                    listed.append(_Listed(target, _cells(found, level), count))
+                    cells = _cells(found, level)
+                    listed.append(_Listed(target, cells, count, PatientIdentity.of(found)))
         except Failure as failure:
             self._report.problem(subject, str(failure))
         return sorted(listed, key=lambda each: each.target)

@@ -8,14 +8,12 @@ from pathlib import Path
 
 from yarl import URL
 
-from gateway.api import create_archive, until_ready
-from gateway.archive.deidentified import DeidentifiedArchive
+from gateway.api import ready_server
 from gateway.config import Settings
 from gateway.config.auth import Auth, is_token
 from gateway.config.settings import Server
 from gateway.errors import SetupError
 from gateway.export.client import TOKEN_VARIABLE, RemoteService
-from gateway.web.server.standalone import serving
 
 
 def is_url(source: str) -> bool:
@@ -57,9 +55,5 @@ async def local_service(settings: Settings) -> AsyncIterator[RemoteService]:
         "server": Server(port=0, memory=settings.server.memory, shutdown_timeout=0),
         "auth": Auth.model_validate({"tokens": [{"token": secret, "name": "pull"}]}),
     }
-    settings = settings.model_copy(update=own)
-    archive = create_archive(settings)
-    async with serving(settings, archive) as server:
-        await until_ready(archive)
-        unmatched = archive.unmatched_lines if isinstance(archive, DeidentifiedArchive) else ()
-        yield RemoteService(URL(server.service_url), secret, unmatched_lines=unmatched)
+    async with ready_server(settings.model_copy(update=own)) as (url, health):
+        yield RemoteService(URL(url), secret, unmatched_lines=health.unmatched_lines)

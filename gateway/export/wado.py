@@ -7,9 +7,8 @@ import aiohttp
 
 from gateway.dicom.describe.layout import Target
 from gateway.export.client import DicomwebClient, Failure, Transient
-from gateway.export.qido import heed
+from gateway.export.qido import heed, warnings_of
 from gateway.export.report import Report
-from gateway.export.warning_headers import warnings_of
 from gateway.io.source import CHUNK
 from gateway.payload.negotiation import media_types
 

@@ -9,7 +9,7 @@ import pytest
 from joserfc import jwt
 
 from gateway.access import jwks
-from gateway.config import load
+from gateway.cli.settings import load
 from gateway.errors import SetupError
 from tests.support.gateway import eventually
 from tests.support.instances import STUDY, dataset, to_bytes

@@ -1,7 +1,8 @@
 import pytest
 
 from gateway.access import Authenticator, Right
-from gateway.config import Settings, load
+from gateway.cli.settings import load
+from gateway.config import Settings
 from gateway.errors import SetupError, Unauthenticated
 from tests.support.instances import STUDY, dataset, path_of, to_bytes
 from tests.support.raw_clients import bearer

@@ -163,7 +163,7 @@ def process_state():
 async def main(settings, name):
     before = process_state()
     import gateway
-    from gateway.archive.folder import FolderArchive
+    from gateway.archive.files.folder import FolderArchive
 
     def fail(*_):
         raise ValueError(name)

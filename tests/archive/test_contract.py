@@ -70,7 +70,7 @@ async def test_a_listing_has_every_instance_of_its_scope_once(serve, files):
     ):
         async with archive.listing(scope) as listing:
             assert await read_all(listing.instances()) == contents(inside)
-            assert listing.warnings == ()
+            assert listing.notices == ()
 
 
 @pytest.mark.parametrize("taken", [0, 1, 3, 5])

@@ -134,4 +134,4 @@ def test_the_schema_has_the_settings_as_people_write_them(run):
     schema = json.loads(run("config", "schema").stdout)
 
     assert schema["additionalProperties"] is False
-    assert schema["$defs"]["Cache"]["properties"]["size"]["default"] == "10GiB"
+    assert schema["$defs"]["CacheSettings"]["properties"]["size"]["default"] == "10GiB"

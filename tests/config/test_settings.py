@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from gateway.config import load
+from gateway.cli.settings import load
 from gateway.errors import SetupError
 
 FOLDER = "archive:\n  folder: data\n"

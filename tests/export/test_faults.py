@@ -7,6 +7,7 @@ import pytest
 from gateway.errors import SetupError
 from tests.support.export import by_path, files_in, manifest_of, proxy_of, pulled, scans
 from tests.support.peers import free_ports
+from tests.support.union import folder, pacs, take_down
 
 FILES = scans("A", "1.1", instances=3)
 OTHER = scans("B", "1.2", series=1, instances=1)
@@ -190,3 +191,38 @@ async def test_the_token_does_not_follow_a_redirect_to_another_origin(service, o
     assert files_in(out) == by_path(OTHER)
     assert {each.request.headers.get("Authorization") for each in proxy.passed} == {"Bearer secret"}
     assert {each.request.headers.get("Authorization") for each in other.passed} == {None}
+
+
+@pytest.mark.parametrize("name", ["withheld-cases", "only-literal-matching", "other"])
+async def test_an_archive_that_is_down_is_a_problem_whatever_its_name(
+    serve_members, tmp_path, name
+):
+    gateway = await serve_members({"main": folder(*FILES), name: pacs(*OTHER, required=False)})
+    await take_down(gateway, name)
+
+    report, said = await pulled(gateway.url, tmp_path / "out", retries=0)
+
+    assert (report.is_complete, f"Archive {name}: " in said) == (False, True)
+
+
+@pytest.mark.parametrize(
+    ("text", "is_complete"),
+    [
+        ("There are 5 additional results that can be requested", True),
+        ("Instances were withheld [withheld]", True),
+        ("Results were withheld, because a disk is away", False),
+        ("A disk is away, so there are no additional results that can be requested", False),
+        ("Something new [a-code-from-a-later-release]", False),
+    ],
+)
+async def test_a_warning_counts_by_its_code_and_not_by_its_words(
+    service, tmp_path, text, is_complete
+):
+    def warn(answer):
+        if answer.request.query.get("offset") == "0":
+            answer.headers["Warning"] = f"299 http://host: {text}"
+
+    async with proxy_of(service, warn) as proxy:
+        report, _ = await pulled(proxy.url, tmp_path / "out")
+
+    assert report.is_complete is is_complete

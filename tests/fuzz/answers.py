@@ -21,8 +21,8 @@ from gateway.dicom.query import Level, Query, levels
 from gateway.dicom.query.keys import matches
 from gateway.errors import Unavailable
 from gateway.export import selected
-from gateway.export.qido import parse_result, split_results
-from gateway.export.warning_headers import Meaning, warnings_of
+from gateway.export.qido import parse_result, split_results, warnings_of
+from gateway.notices import Effect
 from gateway.selection import csv_line
 from tests.fuzz.harness import one_of, run, text_of
 from tests.support.instances import PLANTED_NAME, dataset, item
@@ -66,7 +66,7 @@ def warning_headers(data):
     text, unknown = text_of(data), '299 pacs "Some are missing"'
     for header in (f"{text}, {unknown}", f"{unknown}, 299 pacs {text}"):
         warnings = warnings_of([header])
-        assert any(meaning is Meaning.INCOMPLETE for meaning, _ in warnings)
+        assert any(effect is Effect.DOUBTFUL for effect, _ in warnings)
         assert all(0 < len(words) <= 500 for _, words in warnings)
 
 

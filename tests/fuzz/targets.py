@@ -31,6 +31,7 @@ from gateway.payload.negotiation.accept import negotiate
 from gateway.payload.negotiation.transfer_syntax import select_syntax
 from gateway.payload.resources import frames, metadata
 from gateway.payload.store import Upload
+from gateway.web.http import warning_headers
 from gateway.web.http.conditions import byte_range
 from tests.dicom.describe.test_template import outcome
 from tests.dicom.models.test_json_items import SYNTAXES, sequence
@@ -135,7 +136,8 @@ def search_keys(data):
     for level in Level:
         matches(query.keys_at(level), _RECORD)
         assert all(isinstance(key.literal, str) for key in query.keys_at(level))
-    assert all(warning.isascii() and warning.isprintable() for warning in query.warnings)
+    headers = [warning_headers.header(notice, "http://host") for notice in query.notices]
+    assert all(header.isascii() and header.isprintable() for header in headers)
     assert encode_record(query.project(_RECORD), "application/dicom+xml")
 
 

@@ -20,8 +20,8 @@ from pydicom.uid import CTImageStorage
 from yarl import URL
 
 from gateway import __version__
+from gateway.cli.settings import load
 from gateway.cli.viewer import PACKAGE
-from gateway.config import load
 from tests.support import peers
 from tests.support.deploy import (
     CHART,

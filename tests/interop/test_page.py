@@ -188,7 +188,9 @@ async def test_the_page_waits_for_the_index(page, serve_folder):
 
 async def test_warnings_are_shown(page, serve_folder):
     gateway = await serve_folder()
-    headers = {"Warning": f"299 {gateway.url}: One, with a comma., 299 {gateway.url}: Two."}
+    headers = {
+        "Warning": f"299 {gateway.url}: One, with a comma. [one], 299 {gateway.url}: Two. [two]"
+    }
     await page.route("**/studies?*", lambda route: route.fulfill(status=204, headers=headers))
     await page.goto(gateway.root)
     await expect(page.locator("#search-notices .warning")).to_have_text(

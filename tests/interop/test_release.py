@@ -16,7 +16,7 @@ import yaml
 from click.testing import CliRunner
 
 from gateway.cli.commands import main
-from gateway.config import load
+from gateway.cli.settings import load
 from gateway.web.dicomweb.routes import WADO_URI
 from tests.support.deploy import CHART, IMAGE_ENVIRONMENT, run
 from tests.support.gateway import AS_STORED, Gateway, gateway_process

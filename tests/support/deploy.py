@@ -9,7 +9,7 @@ from pathlib import Path
 
 import yaml
 
-from gateway.config import load
+from gateway.cli.settings import load
 from tests.support.gateway import gateway_process
 from tests.support.instances import image, to_bytes
 from tests.support.network import has_ipv6_loopback

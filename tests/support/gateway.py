@@ -17,7 +17,7 @@ import aiohttp
 from multidict import CIMultiDictProxy
 from yarl import URL
 
-from gateway.api import create_archive
+from gateway.archive.assembly import create_archive
 from gateway.config import Settings
 from gateway.web.server.standalone import serving
 

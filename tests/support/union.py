@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 from pydicom.datadict import tag_for_keyword
 
+from gateway.archive import after_first_scan
 from tests.support.gateway import eventually
 from tests.support.instances import PLANTED_NAME, to_bytes
 from tests.support.pacs import Pacs
@@ -55,7 +56,7 @@ def serve_members(start, new_bucket, tmp_path, request):
         made = {name: await create(*member) for name, member in members.items()}
         sections = {name: section for name, (_, section) in made.items()}
         gateway = await start(archives=sections, **settings)
-        await gateway.archive.scanned()
+        await after_first_scan(gateway.archive.health)
         gateway.peers = {name: peer for name, (peer, _) in made.items()}
         return gateway
 

@@ -1,10 +1,11 @@
 """The `Archive` that shows another one de-identified."""
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Mapping
 from contextlib import AsyncExitStack, ExitStack, aclosing, asynccontextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from types import MappingProxyType
 
 import pydicom
 from cachetools import LRUCache
@@ -12,11 +13,12 @@ from cachetools import LRUCache
 from gateway._version import __version__
 from gateway.archive.contract import (
     Archive,
-    Health,
+    Index,
     Listing,
     Matches,
     SortOrder,
     StoreStatus,
+    Traits,
     not_found,
 )
 from gateway.archive.database import Database
@@ -30,6 +32,7 @@ from gateway.archive.deidentified.records import RecordCleaner
 from gateway.archive.deidentified.redaction import redacted_health, redacting
 from gateway.archive.deidentified.refresh import Refresher
 from gateway.archive.deidentified.schema import SCHEMA
+from gateway.archive.health import Health, Progress
 from gateway.archive.hierarchy import walk
 from gateway.archive.instance import Instance
 from gateway.dicom.deidentify.profile import Profile
@@ -40,6 +43,7 @@ from gateway.dicom.describe.layout import FORMAT, Target
 from gateway.dicom.query import Query
 from gateway.errors import Forbidden, NotFound
 from gateway.io.tasks import SingleFlight, Supervisor
+from gateway.notices import Notices
 
 _RECENT_TARGETS = 4096
 
@@ -52,6 +56,9 @@ class DeidentifiedArchive:
     Nothing of the archive passes unchanged but its metrics and spans of pixels.
     """
 
+    indexes: Mapping[str, Index] = MappingProxyType({})
+    """It offers none, since those of its archive hold real UIDs and paths."""
+
     def __init__(
         self,
         archive: Archive,
@@ -62,6 +69,9 @@ class DeidentifiedArchive:
         rules: BulkRules,
         refresh_seconds: float,
     ) -> None:
+        self.traits = Traits(
+            indexed=True, deidentification=pseudonyms.token("settings", str(profile))
+        )
         self._archive = archive
         self._pseudonyms = pseudonyms
         # The dictionary is pydicom's, and decides which attributes are known.
@@ -72,7 +82,7 @@ class DeidentifiedArchive:
         self._refresher = Refresher(archive, self._db, self._cleaner, cohort, refresh_seconds)
         self._plans = Plans(self._db, profile, pseudonyms, rules, self._shape)
         self._listings = Listings()
-        self._rereads = SingleFlight[list[str]]()
+        self._rereads = SingleFlight[Notices]()
         self._recent: LRUCache[tuple[int, Target], tuple[CohortStudy, Target]]
         self._recent = LRUCache(_RECENT_TARGETS)
         self._tasks = Supervisor()
@@ -91,29 +101,17 @@ class DeidentifiedArchive:
 
     def health(self) -> Health:
         health = redacted_health(self._archive.health())
-        own = self._tasks.problem or self._refresher.problem
-        unmatched = {"cohort_unmatched_rows": len(self.unmatched_lines)}
+        refresher = self._refresher
+        own, unmatched = self._tasks.problem or refresher.problem, refresher.unmatched_lines
         return replace(
             health,
             ready=health.ready and not own,
             problem=own or health.problem,
-            metrics=health.metrics | self._refresher.metrics | unmatched,
+            figures={**health.figures, "cohort_unmatched_rows": len(unmatched)},
+            totals=refresher.totals,
+            progress=None if refresher.refreshes else health.progress or Progress(),
+            unmatched_lines=unmatched,
         )
-
-    @property
-    def unmatched_lines(self) -> list[int]:
-        """The lines of the cohort's list that matched no study at the latest full refresh."""
-        return self._refresher.unmatched_lines
-
-    async def scanned(self) -> None:
-        await self._refresher.attempted.wait()
-
-    async def count_files(self) -> int:
-        return await self._archive.count_files()
-
-    @property
-    def files_seen(self) -> int:
-        return self._archive.files_seen
 
     @asynccontextmanager
     async def instance(self, target: Target, *, prefetch: bool = True) -> AsyncIterator[Instance]:
@@ -155,10 +153,10 @@ class DeidentifiedArchive:
 
     @asynccontextmanager
     async def search(self, query: Query) -> AsyncIterator[Matches]:
-        warnings = await self._refresher.catch_up()
-        search = CatalogSearch(query, self._db, self._archive, self._cleaner, warnings)
+        notices = await self._refresher.catch_up()
+        search = CatalogSearch(query, self._db, self._archive, self._cleaner, notices)
         async with aclosing(walk(query, search.children)) as records:
-            yield Matches(records, SortOrder.NEWEST_FIRST, search.warnings, search.real_patient_id)
+            yield Matches(records, SortOrder.NEWEST_FIRST, search.notices, search.real_patient_id)
 
     async def store(self, instance: Instance) -> StoreStatus:
         raise Forbidden("A de-identified view is read-only.")

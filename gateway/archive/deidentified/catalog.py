@@ -2,18 +2,21 @@
 
 import json
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from itertools import groupby
 from sqlite3 import Connection
 from typing import NamedTuple
 
 import msgspec
 
+from gateway.archive.health import IndexTotals
 from gateway.archive.hierarchy import study_place
 from gateway.dicom.describe.layout import Target
 from gateway.dicom.models import record
 from gateway.dicom.models.record import Record
+from gateway.dicom.patient import PatientIdentity
 from gateway.dicom.query import levels
+from gateway.notices import Code, Notice
 
 PAGE = 128
 ONE_INSTANCE = "study = ? AND series = ? AND instance = ?"
@@ -34,8 +37,8 @@ class CohortStudy(NamedTuple):
 
     study: str
     real_study: str
-    real_patients: tuple[str, ...]
-    """The `patient_key`s under which the cohort's searches found it."""
+    real_patients: tuple[PatientIdentity, ...]
+    """The patients under whom the cohort's searches found it."""
     fingerprint: str
     """A text that changes with the archive's matches for the study, which count its instances."""
 
@@ -70,7 +73,9 @@ def member(db: Connection, study: str) -> CohortStudy | None:
 
 
 def _member(row: tuple[str, str, str, str]) -> CohortStudy:
-    return CohortStudy(row[0], row[1], tuple(json.loads(row[2])), row[3])
+    return CohortStudy(
+        row[0], row[1], tuple(map(PatientIdentity.from_key, json.loads(row[2]))), row[3]
+    )
 
 
 def real_target(db: Connection, target: Target) -> tuple[CohortStudy | None, Target | None]:
@@ -92,12 +97,10 @@ def count_withheld(db: Connection, study: str, series: str = "") -> int:
     return int(db.execute(query, (study, series)).fetchone()[0])
 
 
-def totals(db: Connection) -> dict[str, int]:
-    """Return the numbers of studies and instances that searches show, as metrics."""
-    studies, instances = db.execute(
-        "SELECT count(DISTINCT study), coalesce(sum(instances), 0) FROM studies"
-    ).fetchone()
-    return {"index_studies": studies, "index_instances": instances}
+def totals(db: Connection) -> IndexTotals:
+    """Return the numbers of studies and instances that searches show."""
+    query = "SELECT count(DISTINCT study), coalesce(sum(instances), 0) FROM studies"
+    return IndexTotals(*db.execute(query).fetchone())
 
 
 def forget_found(db: Connection) -> None:
@@ -134,7 +137,7 @@ def begin_study(db: Connection, study: CohortStudy) -> None:
     db.execute(
         """INSERT INTO members (study, real_study, real_patients) VALUES (?, ?, ?)
         ON CONFLICT DO UPDATE SET real_patients = excluded.real_patients, fingerprint = ''""",
-        (study.study, study.real_study, json.dumps(study.real_patients)),
+        (study.study, study.real_study, json.dumps([each.key for each in study.real_patients])),
     )
     db.execute("DELETE FROM new_series")
     db.execute("DELETE FROM new_instances")
@@ -147,7 +150,7 @@ def stage(db: Connection, series: Iterable[SeriesRow], instances: Iterable[Insta
     )
 
 
-def finish_study(db: Connection, study: str, fingerprint: str, warnings: Sequence[str]) -> None:
+def finish_study(db: Connection, study: str, fingerprint: str, notices: Iterable[Notice]) -> None:
     """Replace a study's rows with the staged ones. What its plans have withheld stays withheld."""
     db.execute(
         """UPDATE new_instances SET withheld = 1 WHERE (study, series, instance) IN
@@ -164,10 +167,19 @@ def finish_study(db: Connection, study: str, fingerprint: str, warnings: Sequenc
             [study],
         )
     db.execute(
-        "UPDATE members SET fingerprint = ?, read_at = ?, warnings = ? WHERE study = ?",
-        (fingerprint, time.time(), json.dumps(warnings), study),
+        "UPDATE members SET fingerprint = ?, read_at = ?, notices = ? WHERE study = ?",
+        (fingerprint, time.time(), _packed(notices), study),
     )
     _summarize(db, study)
+
+
+def _packed(notices: Iterable[Notice]) -> str:
+    return json.dumps([(notice.code.name, notice.count, notice.names) for notice in notices])
+
+
+def unpacked_notices(text: str) -> list[Notice]:
+    """Return the notices that `finish_study` kept. They name no archive."""
+    return [Notice(Code[name], count, tuple(names)) for name, count, names in json.loads(text)]
 
 
 def set_withheld(db: Connection, target: Target, withheld: bool) -> None:
@@ -177,9 +189,9 @@ def set_withheld(db: Connection, target: Target, withheld: bool) -> None:
         _summarize(db, target.study)
 
 
-def outdate(db: Connection, study: str) -> None:
-    """Have the next refresh read a study again."""
-    db.execute("UPDATE members SET fingerprint = '' WHERE study = ?", [study])
+def outdate(db: Connection, studies: Iterable[str]) -> None:
+    """Have the next refresh read some studies again."""
+    db.executemany("UPDATE members SET fingerprint = '' WHERE study = ?", zip(studies))
 
 
 def _summarize(db: Connection, study: str) -> None:

@@ -11,9 +11,8 @@ from typing import Any, NamedTuple
 from gateway.archive.contract import Archive
 from gateway.archive.database import Database
 from gateway.archive.deidentified import catalog
-from gateway.archive.deidentified.listing import withheld_warning
 from gateway.archive.deidentified.records import RecordCleaner, target_of
-from gateway.archive.deidentified.redaction import redacted_warnings, redacting
+from gateway.archive.deidentified.redaction import redacted_notices, redacting
 from gateway.dicom import tags
 from gateway.dicom.deidentify import marks
 from gateway.dicom.deidentify.pseudonyms import ISSUER
@@ -21,10 +20,11 @@ from gateway.dicom.models import record
 from gateway.dicom.models.record import Record
 from gateway.dicom.query import Level, Query, levels
 from gateway.dicom.query.keys import matches
+from gateway.notices import Code, Notice, Notices
 
 _IN_LIST = "IN (SELECT value FROM json_each(?))"
 _SELECT = {
-    Level.STUDY: """SELECT place, record, patient, real_patient, warnings
+    Level.STUDY: """SELECT place, record, patient, real_patient, notices
         FROM studies JOIN members USING (study) WHERE 1""",
     Level.SERIES: "SELECT place, record, instances FROM series WHERE instances",
     Level.INSTANCE: """SELECT place, record, real_study, real_series, real_instance
@@ -46,9 +46,9 @@ class CatalogSearch:
         db: Database,
         archive: Archive,
         cleaner: RecordCleaner,
-        warnings: list[str],
+        notices: list[Notice],
     ) -> None:
-        self.warnings = redacted_warnings(warnings)
+        self.notices = Notices(redacted_notices(notices))
         self._query = query
         self._db = db
         self._archive = archive
@@ -71,12 +71,12 @@ class CatalogSearch:
     async def _studies(self, parents: Record) -> AsyncGenerator[Record, None]:
         query, counted = self._query, set[str]()
         async for page in self._pages(Level.STUDY, parents):
-            for _, text, patient, real_id, warnings in page:
+            for _, text, patient, real_id, notices in page:
                 found = self._decode(text)
                 if not matches(query.keys_at(Level.STUDY), found):
                     continue
                 self._patient = _Patient(patient, real_id)
-                self._warn(*json.loads(warnings))
+                self.notices.add(*catalog.unpacked_notices(notices))
                 study = record.text_of(found, tags.STUDY)
                 if query.uids_at(Level.STUDY) is not None and study not in counted:
                     counted.add(study)
@@ -111,7 +111,7 @@ class CatalogSearch:
                 async for real in records:
                     patient = cleaner.pseudonyms.patient_of(real)
                     further[target_of(real).instance] = cleaner.clean(real, patient, wanted)
-        self._warn(*found.warnings)
+        self.notices.add(*redacted_notices(found.notices))
         return further
 
     async def _pages(self, level: Level, parents: Record) -> AsyncGenerator[list[Any], None]:
@@ -152,13 +152,8 @@ class CatalogSearch:
         if count := await self._db.read(
             partial(catalog.count_withheld, study=study, series=series)
         ):
-            if self._withheld:
-                self.warnings.remove(withheld_warning(self._withheld))
             self._withheld += count
-            self.warnings.append(withheld_warning(self._withheld))
-
-    def _warn(self, *warnings: str) -> None:
-        self.warnings += (each for each in redacted_warnings(warnings) if each not in self.warnings)
+            self.notices.add(Notice(Code.WITHHELD, self._withheld))
 
     def _decode(self, text: bytes) -> Record:
         try:

@@ -5,9 +5,7 @@ from dataclasses import dataclass
 
 from pydicom.datadict import keyword_dict
 
-from gateway.dicom.deidentify.pseudonyms import ISSUER
-from gateway.dicom.models import record
-from gateway.dicom.models.record import Record
+from gateway.dicom.patient import PatientIdentity
 from gateway.dicom.query import Level, Query, levels
 from gateway.errors import SetupError
 from gateway.selection import Row
@@ -36,21 +34,9 @@ class Cohort:
             yield row.line, Query.parse(Level.STUDY, (), row.keys.items())
 
 
-def patient_key(found: Record) -> str:
-    """Return a real record's Patient ID and issuer, with a backslash between them."""
-    return "\\".join(record.text_of(found, tag).strip() for tag in (levels.PATIENT_ID, ISSUER))
+def is_among(admitted: Collection[PatientIdentity] | None, patient: PatientIdentity) -> bool:
+    """Return whether an instance is of a patient whom the cohort admits in its study.
 
-
-def is_among(patients: Collection[str] | None, found: Record) -> bool:
-    """Return whether an instance is of one of some `patient_key`s. None stands for everyone.
-
-    An instance without a Patient ID is taken for its study's patient. Issuers count only where both
-    sides have one, since many files and PACS leave them out.
+    None admits everyone.
     """
-    patient_id, _, issuer = patient_key(found).partition("\\")
-    if patients is None or not patient_id:
-        return True
-    return any(
-        patient_id == their_id and (issuer == their_issuer or not (issuer and their_issuer))
-        for their_id, _, their_issuer in (key.partition("\\") for key in patients)
-    )
+    return admitted is None or any(map(patient.is_same_in_study, admitted))

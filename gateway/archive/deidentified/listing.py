@@ -9,21 +9,17 @@ from time import monotonic
 from cachetools import LRUCache
 
 from gateway.archive.contract import Instances, Listing
-from gateway.archive.deidentified.redaction import redacted_warnings, redacting
+from gateway.archive.deidentified.redaction import redacted_notices, redacting
 from gateway.archive.instance import Instance
 from gateway.errors import NotFound, Unavailable
 from gateway.io.pacing import checkpoint
+from gateway.notices import Code, Notice
 
 SCREENING_SECONDS = 10.0
 """How long an answer waits for instances that are still to arrive, to count those it withholds."""
-MORE_MAY_BE_WITHHELD = "Instances that have yet to arrive from the archive may be withheld too"
 
 View = Callable[[Instance], Awaitable[Instance | None]]
 """A function that returns the de-identified form of an instance, or None if it is withheld."""
-
-
-def withheld_warning(count: int) -> str:
-    return f"Instances were withheld, because they may identify a patient: {count}"
 
 
 class Listings:
@@ -59,13 +55,15 @@ class Listings:
         known: Callable[[], Instances] = partial(served, real.known)
         if first and not real.all_known:
             known = Listing.of(first).known  # What the archive knows ahead may be withheld.
-        warnings = [withheld_warning(count)] * bool(count) + [MORE_MAY_BE_WITHHELD] * (not is_exact)
+        notices = redacted_notices(real.notices)
+        notices += [Notice(Code.WITHHELD, count)] if count else []
+        notices += [] if is_exact else [Notice(Code.MORE_MAY_BE_WITHHELD)]
         return replace(
             real,
             instances=partial(served, real.instances),
             known=known,
             validator=validator,
-            warnings=(*redacted_warnings(real.warnings), *warnings),
+            notices=tuple(notices),
         )
 
 
@@ -82,7 +80,10 @@ async def _screen(real: Listing, view: View, held: ExitStack) -> tuple[Instance,
             if first and not real.all_known and monotonic() > deadline:
                 return first, withheld, False
     if not first:
-        raise NotFound(f"There is nothing here to serve. {withheld_warning(withheld)}.")
+        raise NotFound(
+            "There is nothing here to serve. "
+            f"Instances were withheld, because they may identify a patient: {withheld}."
+        )
     return first, withheld, True
 
 

@@ -26,12 +26,13 @@ from gateway.dicom.deidentify.screening import Withheld
 from gateway.dicom.describe.bulk import BulkRules
 from gateway.dicom.describe.describer import describe
 from gateway.dicom.describe.layout import Description, Layout, Target
+from gateway.dicom.patient import PatientIdentity
 from gateway.dicom.pixels.image import Image
 from gateway.io.source import Changed, announce
 from gateway.io.tasks import SingleFlight
 
 _RECENT_BYTES = 24 * limits.MIB
-_Patients = tuple[str, ...] | None
+_Patients = tuple[PatientIdentity, ...] | None
 
 
 class _Plan(NamedTuple):
@@ -141,10 +142,12 @@ class Plans:
         self, original: Instance, target: Target, stamp: str, patients: _Patients
     ) -> _Stored:
         layout, data = original.layout, original.data
+        if not is_among(patients, layout.patient):
+            raise Withheld("its patient is not in the cohort")
         # Every compressed frame is searched for comments, and is then found again by `describe`.
         is_read_whole = any(pixels.encapsulated for pixels in layout.pixels.values())
-        find_frame, in_cohort = partial(original.frame, ""), partial(is_among, patients)
-        pieces = rewrite(data, layout, find_frame, self._profile, self._pseudonyms, in_cohort)
+        find_frame = partial(original.frame, "")
+        pieces = rewrite(data, layout, find_frame, self._profile, self._pseudonyms)
         with redacting():
             announce(data, 0, is_read_whole and original.source.size)
             async with aclosing(paginated(pieces)) as pages:
@@ -194,7 +197,7 @@ def _read_plan(db: Connection, target: Target, stamp: str) -> _Stored | str | No
 def _save_plan(db: Connection, target: Target, stamp: str, plan: _Stored | str) -> None:
     is_withheld = isinstance(plan, str)
     if db.execute(f"DELETE FROM plans WHERE {ONE_INSTANCE}", target).rowcount:
-        catalog.outdate(db, target.study)
+        catalog.outdate(db, [target.study])
     db.execute(f"DELETE FROM pages WHERE {ONE_INSTANCE} AND stamp != ?", (*target, stamp))
     row = *target, stamp, is_withheld, _packed(plan)
     db.execute("INSERT INTO plans VALUES (?, ?, ?, ?, ?, ?)", row)

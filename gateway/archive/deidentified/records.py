@@ -9,10 +9,12 @@ from gateway.dicom import tags
 from gateway.dicom.deidentify import marks, screening
 from gateway.dicom.deidentify.attributes import Deidentifier
 from gateway.dicom.deidentify.profile import Action, Profile
-from gateway.dicom.deidentify.pseudonyms import ISSUER, PatientPseudonym, Pseudonyms
+from gateway.dicom.deidentify.pseudonyms import PatientPseudonym, Pseudonyms
 from gateway.dicom.describe.layout import Target
 from gateway.dicom.models import record
 from gateway.dicom.models.record import Record
+from gateway.dicom.patient import TAGS as PATIENT_TAGS
+from gateway.dicom.patient import PatientIdentity
 from gateway.dicom.query import Level, levels
 
 # The catalog makes these itself, from the instances that are shown.
@@ -34,7 +36,7 @@ class RecordCleaner:
         self._profile = profile
         self.pseudonyms = pseudonyms
         self._kept = {level: self.surviving(levels.LISTED[level] - _COUNTED) for level in Level}
-        self.needed = screening.TAGS.union({levels.PATIENT_ID, ISSUER}, *self._kept.values())
+        self.needed = screening.TAGS.union(PATIENT_TAGS, *self._kept.values())
         """The attributes to ask the archive for."""
 
     def surviving(self, wanted: Iterable[int]) -> frozenset[int]:
@@ -64,7 +66,7 @@ class RecordCleaner:
             study,
             series,
             patient.pseudonym,
-            record.text_of(real, levels.PATIENT_ID),
+            PatientIdentity.of(real).id,
             f"{record.text_of(found, levels.SERIES_NUMBER):>16} {series} {patient.pseudonym}",
             msgspec.json.encode(found | record.attribute(tags.SERIES, series)),
             msgspec.json.encode(of_study | record.attribute(tags.STUDY, study)),

@@ -1,11 +1,11 @@
 """What the view says in place of the archive's own words, which may quote or place a patient."""
 
-import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
-from gateway.archive.contract import Health, not_found
+from gateway.archive.contract import not_found
+from gateway.archive.health import Health
 from gateway.errors import (
     ArchiveFault,
     ArchiveTimeout,
@@ -15,6 +15,7 @@ from gateway.errors import (
     TooLarge,
     Unavailable,
 )
+from gateway.notices import Notice
 from gateway.telemetry.logs import get_logger
 
 _SEE_LOG = "The gateway's log has the cause."
@@ -24,9 +25,6 @@ _MESSAGES: dict[type[GatewayError], str] = {
     Damaged: "An instance in the archive is damaged.",
     TooLarge: "The request is over a limit of the archive.",
 }
-# A union names its archives, and so would tell which hospital or department holds a study.
-_LABEL, _NAMES = re.compile(r"^Archive [\w-]+:"), re.compile(r" in these archives: .*")
-_WHOLE_ARCHIVE_COUNTS = frozenset({"index_studies", "index_instances"})
 _log = get_logger(__name__)
 
 
@@ -48,17 +46,21 @@ def redacting() -> Iterator[None]:
         raise redacted(error) from None
 
 
-def redacted_warnings(warnings: Iterable[str]) -> list[str]:
-    """Return an archive's warnings, once each, without the names of a union's archives."""
-    unnamed = (_NAMES.sub("", _LABEL.sub("One of the archives:", each)) for each in warnings)
-    return list(dict.fromkeys(unnamed))
+def redacted_notices(notices: Iterable[Notice]) -> list[Notice]:
+    """Return notices without a union's names, which would tell which hospital holds a study."""
+    return [replace(notice, archives=()) for notice in notices]
 
 
 def redacted_health(health: Health) -> Health:
     """Return an archive's state without its words, or its counts of what the view may hide."""
+    figures = dict(health.figures)
+    if totals := health.totals:
+        figures["index_skipped_files"] = totals.skipped_files
+        figures["index_repeated_files"] = totals.repeated_files
     return replace(
         health,
         problem=health.problem and f"The archive is not available. {_SEE_LOG}",
-        metrics={k: v for k, v in health.metrics.items() if k not in _WHOLE_ARCHIVE_COUNTS},
+        figures=figures,
+        totals=None,
         members={name: redacted_health(member) for name, member in health.members.items()},
     )

@@ -17,7 +17,7 @@ SCHEMA = f"""
 CREATE TABLE IF NOT EXISTS members (
     study TEXT PRIMARY KEY, real_study TEXT NOT NULL, real_patients TEXT NOT NULL,
     fingerprint TEXT NOT NULL DEFAULT '',  -- of the archive's matches when it was last read
-    read_at REAL NOT NULL DEFAULT 0, warnings TEXT NOT NULL DEFAULT '[]'
+    read_at REAL NOT NULL DEFAULT 0, notices TEXT NOT NULL DEFAULT '[]'
 );
 CREATE TABLE IF NOT EXISTS studies (  -- a row for each patient who has something to show in it
     study TEXT NOT NULL, patient TEXT NOT NULL, real_patient TEXT NOT NULL, place TEXT NOT NULL,

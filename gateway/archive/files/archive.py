@@ -1,15 +1,23 @@
 """The `Archive` that stands on a storage and its index."""
 
 import asyncio
-from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import AbstractAsyncContextManager, aclosing, asynccontextmanager
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
+from contextlib import AbstractAsyncContextManager, aclosing, asynccontextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
-from gateway.archive.contract import Health, Listing, Matches, SortOrder, StoreStatus
+from gateway.archive.contract import (
+    Changes,
+    Index,
+    Listing,
+    Matches,
+    SortOrder,
+    StoreStatus,
+    Traits,
+)
 from gateway.archive.database import Database
-from gateway.archive.files import omissions, report, schema
+from gateway.archive.files import changes, report, schema
 from gateway.archive.files.entries import ROOT
 from gateway.archive.files.index_search import IndexSearch
 from gateway.archive.files.indexer import Indexer
@@ -17,23 +25,30 @@ from gateway.archive.files.resolver import FileResolver
 from gateway.archive.files.scheduler import Scheduler
 from gateway.archive.files.storage import Storage
 from gateway.archive.files.store import StoreService
+from gateway.archive.health import Health, IndexTotals, Progress
 from gateway.archive.hierarchy import walk
 from gateway.archive.instance import Instance
 from gateway.archive.open_files import OpenFileCache
 from gateway.dicom.describe.bulk import BulkRules
 from gateway.dicom.describe.layout import FORMAT, Target
 from gateway.dicom.query import Query
+from gateway.errors import GatewayError
 from gateway.io.source import SharedSource
+from gateway.io.tasks import Supervisor
+from gateway.notices import Code, Notice, Notices
 
 _PAGE = 256
+_COUNT_AFTER_SECONDS = 1.0
 
 
 class IndexedArchive:
     """The archive of the files in a storage.
 
-    An answer is whole, or has a warning, or is refused. No file is sent unless its stat is that in
+    An answer is whole, or has a notice, or is refused. No file is sent unless its stat is that in
     the index. Only the `Indexer` writes the rows of files.
     """
+
+    traits = Traits(indexed=True)
 
     def __init__(
         self,
@@ -48,6 +63,7 @@ class IndexedArchive:
         shape = f"{FORMAT} {rules} {storage.root!r}"
         self._db = Database(state_dir, "index", schema.SCHEMA + more_tables, shape)
         self._open_files = OpenFileCache()
+        self._expected_files: int | None = None
         self._indexer = Indexer(storage, self._db, rules, self._index_changed)
         self._scheduler = create_scheduler(self._db, self._indexer)
         self._resolver = FileResolver(
@@ -57,12 +73,17 @@ class IndexedArchive:
             storage, self._db, self._indexer, self._scheduler, self.instance
         )
 
+    @property
+    def indexes(self) -> Mapping[str, Index]:
+        return {"": self}
+
     @asynccontextmanager
     async def opened(self) -> AsyncIterator[None]:
-        """Open the index without watching the storage, for `scan` and `skipped_files`."""
         await self._db.open()
         try:
-            yield
+            async with Supervisor() as tasks:
+                tasks.start(self._estimate_first_scan(), "estimate of the first scan")
+                yield
         finally:
             self._open_files.clear()
             await self._db.close()
@@ -77,26 +98,14 @@ class IndexedArchive:
                 scheduler.cancel()
                 await asyncio.wait([scheduler])
 
-    async def scan(self) -> None:
-        """Index the whole storage once."""
+    async def scan(self) -> IndexTotals:
         await self._scheduler.scan()
+        return self._scheduler.totals
 
-    async def scanned(self) -> None:
-        """Wait until the first scan has ended, well or not."""
-        await self._scheduler.scanned.wait()
-
-    @property
-    def files_seen(self) -> int:
-        """The number of files that scans have dealt with, for a progress bar."""
-        return self._indexer.seen
-
-    async def count_files(self) -> int:
-        """Return the number of files that a scan would deal with."""
-        batches = self._storage.pages([ROOT])
-        return sum([len(page.entries) async for batch in batches for page in batch])
+    async def changes(self, since: int | None) -> Changes:
+        return await self._db.read(partial(changes.since, position=since))
 
     async def skipped_files(self) -> AsyncIterator[tuple[str, str]]:
-        """Yield each file that is skipped, repeated or in conflict, with the reason."""
         after = b""
         while page := await self._db.read(partial(report.skipped_files, after=after, count=_PAGE)):
             for file in page:
@@ -104,8 +113,14 @@ class IndexedArchive:
             after = page[-1].path
 
     def health(self) -> Health:
-        problem = self._scheduler.problem
-        return Health(self._storage.kind, not problem, problem, self._scheduler.metrics)
+        scheduler, progress = self._scheduler, Progress(self._indexer.seen, self._expected_files)
+        return Health(
+            self._storage.kind,
+            not scheduler.problem,
+            scheduler.problem,
+            totals=scheduler.totals,
+            progress=None if scheduler.scanned.is_set() else progress,
+        )
 
     def instance(
         self, target: Target, *, prefetch: bool = True
@@ -124,14 +139,14 @@ class IndexedArchive:
         is_current = await self._scheduler.catch_up()
         snapshot, version, state = await self._resolver.verified_snapshot(target)
         self._scheduler.require_ready()  # The index may have been emptied for a rebuild.
-        warnings = snapshot.warnings if is_current else [omissions.CHANGING, *snapshot.warnings]
+        notices = Notices([Notice(Code.CHANGING)] * (not is_current) + snapshot.notices)
         instances = partial(self._resolver.instances, snapshot.ids)
         yield Listing(
             instances=instances,
             known=instances,
             all_known=True,
             validator=version,
-            warnings=tuple(dict.fromkeys(warnings)),
+            notices=tuple(notices),
             state=state,
         )
 
@@ -140,13 +155,31 @@ class IndexedArchive:
         await self._resolver.require_ready()
         search = IndexSearch(query, self._db, self.instance, self._scheduler.require_ready)
         if not await self._scheduler.catch_up():
-            search.warn(omissions.CHANGING)
+            search.notices.add(Notice(Code.CHANGING))
         async with aclosing(walk(query, search.children)) as records:
-            yield Matches(records, SortOrder.NEWEST_FIRST, search.warnings)
+            yield Matches(records, SortOrder.NEWEST_FIRST, search.notices)
 
     async def store(self, instance: Instance) -> StoreStatus:
         await self._resolver.require_ready()
         return await self._store_service.store(instance)
+
+    async def _estimate_first_scan(self) -> None:
+        async with Supervisor() as tasks:
+            tasks.start(self._count_files(), "count of files")
+            await self._scheduler.scanned.wait()
+
+    async def _count_files(self) -> None:
+        """Take the number of files from the index, or once the scan has passed that, count them."""
+        with suppress(GatewayError):  # The scan meets the same failure, and reports it.
+            known = (await self._db.read(report.totals)).files
+            self._expected_files = known or None
+            await asyncio.sleep(_COUNT_AFTER_SECONDS)
+            while self._indexer.seen <= known:  # noqa: ASYNC110
+                await asyncio.sleep(_COUNT_AFTER_SECONDS)
+            self._expected_files, total = None, 0
+            async for batch in self._storage.pages([ROOT]):
+                total += sum(len(page.entries) for page in batch)
+            self._expected_files = total
 
     def _index_changed(self) -> None:
         self._open_files.clear()

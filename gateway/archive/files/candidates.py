@@ -9,8 +9,8 @@ from collections.abc import Iterable, Sequence
 from sqlite3 import Connection
 from typing import NamedTuple
 
-from gateway.archive.files.catalog import NEWEST_FIRST
 from gateway.archive.files.omissions import HAS_NO_COPY
+from gateway.archive.hierarchy import NEWEST_FIRST
 from gateway.dicom import tags
 from gateway.dicom.models import record
 from gateway.dicom.models.record import Record
@@ -29,23 +29,38 @@ class CatalogRow(NamedTuple):
     place: str
     """The key by which results are sorted and paged."""
     record: bytes
-    patient: str
-    """The result of `catalog.patient_key`."""
+    uid: str
+    patients: str
+    """The key of each `PatientIdentity` that its patient has in it, as a JSON list."""
     split: bool
     """Whether it has other rows, for other patients."""
     damaged: bool
     """Whether it is a study with a skipped file."""
 
+    @property
+    def part(self) -> tuple[str, str]:
+        """What the rows for the several IDs of one patient have in common."""
+        return self.uid, self.patients
+
+    @property
+    def patient_keys(self) -> list[str]:
+        return list(json.loads(self.patients))
+
 
 def rows(
-    db: Connection, query: Query, level: Level, parents: Record, patient: str | None, after: str
+    db: Connection,
+    query: Query,
+    level: Level,
+    parents: Record,
+    patients: list[str] | None,
+    after: str,
 ) -> list[CatalogRow]:
     """Return the next page of studies, or of one study's series, that may lead to a match."""
     conditions = [("place > ?", after), *_narrowing(query, level)]
     if level is Level.SERIES:
         conditions.append(("study = ?", record.text_of(parents, tags.STUDY)))
-        if patient is not None:
-            conditions.append(("patient = ?", patient))
+        if patients is not None:
+            conditions.append((f"patient {_IN_LIST}", json.dumps(patients)))
     elif query.level > Level.STUDY:
         conditions += [
             (f"study IN (SELECT study FROM series WHERE {condition})", value)
@@ -59,7 +74,7 @@ def rows(
     where = " AND ".join(condition for condition, _ in conditions)
     damaged = _HAS_DAMAGE if level is Level.STUDY else "0"
     found = db.execute(
-        f"""SELECT place, record, patient, split, {damaged} FROM {table}
+        f"""SELECT place, record, {column}, patients, split, {damaged} FROM {table}
         WHERE {where} ORDER BY place LIMIT {_PAGE}""",
         [value for _, value in conditions],
     )

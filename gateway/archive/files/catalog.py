@@ -1,35 +1,42 @@
 """The index's tables of studies and series, and the writes that derive them from its files.
 
-A study or series whose files have several Patient IDs, or several issuers of one, is split into a
-row for each patient, so that no search shows an instance under another.
+A study or series whose files are of several patients is split into a row for each, so that no
+search shows an instance under another. A patient who has several IDs in one study has a row for
+each ID, so that any of them finds the study.
 """
 
 import json
+from collections.abc import Iterator
 from hashlib import blake2b
 from sqlite3 import Connection
 from typing import NamedTuple
 
 import msgspec
 
+from gateway.archive.hierarchy import study_place
+from gateway.dicom import patient
 from gateway.dicom.models import record
 from gateway.dicom.models.record import Record
+from gateway.dicom.patient import PatientIdentity, people_in_study
 from gateway.dicom.query import Level, levels
-from gateway.dicom.query.keys import fold_case, moment
+from gateway.dicom.query.keys import fold_case
 
+# `patient` is the key of a `PatientIdentity`, and `patients` lists all those of the same person.
 # `place` orders the results, and `words` is the record in one letter case. Series with the same
 # `variant` give their study the same attributes, so only the first of them has to be read.
 SCHEMA = """
 CREATE TABLE IF NOT EXISTS studies (
-    study TEXT NOT NULL, patient TEXT NOT NULL, split INTEGER NOT NULL, place TEXT NOT NULL,
+    study TEXT NOT NULL, patients TEXT NOT NULL, split INTEGER NOT NULL, place TEXT NOT NULL,
     patient_id TEXT NOT NULL, words TEXT NOT NULL, record BLOB NOT NULL,
-    PRIMARY KEY (study, patient)
+    PRIMARY KEY (study, place)
 );
 CREATE INDEX IF NOT EXISTS newest ON studies (place);
 CREATE INDEX IF NOT EXISTS by_patient ON studies (patient_id, place);
 CREATE TABLE IF NOT EXISTS series (
-    study TEXT NOT NULL, series TEXT NOT NULL, patient TEXT NOT NULL, split INTEGER NOT NULL,
-    place TEXT NOT NULL, instances INTEGER NOT NULL, variant BLOB NOT NULL, classes TEXT NOT NULL,
-    words TEXT NOT NULL, record BLOB NOT NULL, PRIMARY KEY (study, series, patient)
+    study TEXT NOT NULL, series TEXT NOT NULL, patient TEXT NOT NULL, patients TEXT NOT NULL,
+    split INTEGER NOT NULL, place TEXT NOT NULL, instances INTEGER NOT NULL, variant BLOB NOT NULL,
+    classes TEXT NOT NULL, words TEXT NOT NULL, record BLOB NOT NULL,
+    PRIMARY KEY (study, series, patient)
 );
 CREATE INDEX IF NOT EXISTS by_series ON series (series);
 CREATE INDEX IF NOT EXISTS variants ON series (study, variant, place, instances);
@@ -39,9 +46,6 @@ CREATE TRIGGER IF NOT EXISTS series_removed AFTER DELETE ON series
     BEGIN UPDATE totals SET instances = instances - old.instances; END;
 """
 
-_ISSUER_OF_PATIENT_ID = 0x00100021
-NEWEST_FIRST = str.maketrans("0123456789", "9876543210")
-"""The translation of a date and time into a key that sorts the latest first."""
 _STUDY_KEYS = frozenset(map(record.key, levels.LISTED[Level.STUDY]))
 _decode = msgspec.json.Decoder(Record).decode
 
@@ -49,22 +53,12 @@ _decode = msgspec.json.Decoder(Record).decode
 class _Part(NamedTuple):
     """Some instances of one patient, with the record of the first of them."""
 
-    patient: str
+    patients: list[str]
+    """The keys of the patient's identities, the fullest first."""
     record: Record
     classes: list[str]
     instances: int
     series: int = 1
-
-
-def patient_key(found: Record) -> str:
-    """Return a record's Patient ID, followed by a backslash and its issuer if it has both."""
-    patient_id = record.text_of(found, levels.PATIENT_ID).strip()
-    issuer = record.text_of(found, _ISSUER_OF_PATIENT_ID).strip()
-    return f"{patient_id}\\{issuer}" if patient_id and issuer else patient_id
-
-
-def _patient_id(key: str) -> str:
-    return key.partition("\\")[0]
 
 
 def refresh(db: Connection, changed: set[tuple[str, str]]) -> None:
@@ -75,15 +69,14 @@ def refresh(db: Connection, changed: set[tuple[str, str]]) -> None:
         _refresh_study(db, study)
 
 
-def _by_patient(parts: list[_Part]) -> dict[str, list[_Part]]:
-    """Group parts by patient. Those that lack the ID or its issuer join the only patient."""
-    keys = {part.patient for part in parts}
-    fullest = max(keys, key=len, default="")
-    if keys and keys <= {fullest, _patient_id(fullest), ""}:
-        return {fullest: parts}
-    groups: dict[str, list[_Part]] = {}
-    for part in parts:
-        groups.setdefault(part.patient, []).append(part)
+def _by_patient(parts: list[_Part]) -> list[tuple[list[str], list[_Part]]]:
+    """Return each person's keys and parts. A part belongs to the person of its fullest key."""
+    people = people_in_study(PatientIdentity.from_key(part.patients[0]) for part in parts)
+    groups = []
+    for leads in ([identity.key for identity in person] for person in people):
+        own = [part for part in parts if part.patients[0] in leads]
+        keys = dict.fromkeys([*leads, *(key for part in own for key in part.patients)])
+        groups.append((list(keys), own))
     return groups
 
 
@@ -95,55 +88,63 @@ def _refresh_series(db: Connection, study: str, series: str) -> None:
     db.execute("DELETE FROM series WHERE study = ? AND series = ?", (study, series))
     rows = db.execute(
         """SELECT patient, record, classes, instances FROM (
-            SELECT patient, id, min(instance), count(*) AS instances,
+            SELECT patient, id, min(instance) AS first, count(*) AS instances,
                 json_group_array(DISTINCT sop_class) AS classes
             FROM (SELECT patient, id, instance, sop_class, min(path) FROM files
                 WHERE study = ? AND series = ? AND problem IS NULL GROUP BY instance)
             GROUP BY patient
-        ) JOIN contents USING (id) ORDER BY patient DESC""",
+        ) JOIN contents USING (id) ORDER BY first""",
         (study, series),
     )
-    groups = _by_patient([_Part(p, _decode(r), json.loads(c), n) for p, r, c, n in rows])
-    for patient, parts in groups.items():
+    groups = _by_patient([_Part([p], _decode(r), json.loads(c), n) for p, r, c, n in rows])
+    for keys, parts in groups:
         count, classes = sum(part.instances for part in parts), json.dumps(_classes(parts))
-        found = parts[0].record | record.attribute(levels.SERIES_INSTANCE_COUNT, count)
-        place = f"{record.text_of(found, levels.SERIES_NUMBER):>16} {series} {patient}"
-        shared = patient, _of_study(found), record.values_of(found, levels.MODALITY), classes
+        fullest = next(part for part in parts if part.patients[0] == keys[0])
+        found = fullest.record | record.attribute(levels.SERIES_INSTANCE_COUNT, count)
+        place = f"{record.text_of(found, levels.SERIES_NUMBER):>16} {series} {keys[0]}"
+        shared = keys, _of_study(found), record.values_of(found, levels.MODALITY), classes
         variant = blake2b(msgspec.json.encode(shared), digest_size=16).digest()
+        whose = keys[0], json.dumps(keys), len(groups) > 1
         db.execute(
-            "INSERT INTO series VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
-            (
-                study,
-                series,
-                patient,
-                len(groups) > 1,
-                place,
-                count,
-                variant,
-                classes,
-                *_stored(found),
-            ),
+            "INSERT INTO series VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+            (study, series, *whose, place, count, variant, classes, *_stored(found)),
         )
 
 
 def _refresh_study(db: Connection, study: str) -> None:
     existed = db.execute("DELETE FROM studies WHERE study = ?", [study]).rowcount > 0
     rows = db.execute(
-        """SELECT patient, record, classes, total, members FROM (
+        """SELECT patients, record, classes, total, members FROM (
             SELECT rowid AS first, min(place), sum(instances) AS total, count(*) AS members
             FROM series WHERE study = ? GROUP BY variant
         ) JOIN series ON series.rowid = first ORDER BY place DESC""",
         [study],
     )
-    groups = _by_patient([_Part(p, _decode(r), json.loads(c), n, m) for p, r, c, n, m in rows])
-    for patient, parts in groups.items():
-        found = _study_record(parts)
-        day = moment("DA", record.text_of(found, levels.STUDY_DATE) or "0")
-        time = moment("TM", record.text_of(found, levels.STUDY_TIME) or "0")
-        place = f"{(day + time).translate(NEWEST_FIRST)} {study} {patient}"
-        row = study, patient, len(groups) > 1, place, _patient_id(patient), *_stored(found)
-        db.execute("INSERT INTO studies VALUES (?, ?, ?, ?, ?, ?, ?)", row)
+    groups = _by_patient(
+        [_Part(json.loads(p), _decode(r), json.loads(c), n, m) for p, r, c, n, m in rows]
+    )
+    for person, (keys, parts) in enumerate(groups):
+        for number, found in enumerate(_under_each_id(_study_record(parts), keys)):
+            place = f"{study_place(found)} {person} {number}"
+            whose = json.dumps(keys), len(groups) > 1
+            row = study, *whose, place, PatientIdentity.of(found).id, *_stored(found)
+            db.execute("INSERT INTO studies VALUES (?, ?, ?, ?, ?, ?, ?)", row)
     db.execute("UPDATE totals SET studies = studies + ?", [bool(groups) - existed])
+
+
+def _under_each_id(study: Record, keys: list[str]) -> Iterator[Record]:
+    """Yield a study's record, and then a copy for each other ID that its patient has in it."""
+    yield study
+    seen = {"", PatientIdentity.of(study).id}
+    for identity in map(PatientIdentity.from_key, keys):
+        if identity.id not in seen:
+            seen.add(identity.id)
+            yield (
+                study
+                | record.attribute(patient.ID, identity.id)
+                | record.attribute(patient.ISSUER, *filter(None, [identity.issuer]))
+                | record.attribute(patient.ISSUER_QUALIFIERS)
+            )
 
 
 def _study_record(parts: list[_Part]) -> Record:

@@ -6,7 +6,7 @@ nothing but the storage, so restarts and replicas agree.
 
 import json
 from array import array
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from contextlib import closing
 from sqlite3 import Connection
 from typing import Any, NamedTuple
@@ -34,7 +34,7 @@ def _entry(row: Sequence[Any]) -> FileEntry:
     return FileEntry(row[0], FileStat(row[1], row[2], row[3]), row[4], row[5] or "", row[6])
 
 
-def ids(db: Connection, target: Target, patient: str | None = None) -> "array[int]":
+def ids(db: Connection, target: Target, patients: Container[str] | None = None) -> "array[int]":
     """Return the files that are served for a target, by series and Instance Number."""
     named = {column: uid for column, uid in target._asdict().items() if uid}
     condition = " AND ".join(f"{column} = ?" for column in named)
@@ -43,7 +43,7 @@ def ids(db: Connection, target: Target, patient: str | None = None) -> "array[in
         GROUP BY series, instance ORDER BY series, number, instance""",
         list(named.values()),
     )
-    return array("q", [row[0] for row in rows if patient in (None, row[1])])
+    return array("q", [row[0] for row in rows if patients is None or row[1] in patients])
 
 
 def entries_by_id(db: Connection, wanted: Sequence[int]) -> list[FileEntry]:

@@ -19,6 +19,7 @@ from gateway.dicom.models.record import Record
 from gateway.dicom.query import Level, Query, levels
 from gateway.dicom.query.keys import matches
 from gateway.errors import NotFound
+from gateway.notices import Code, Notice, Notices
 
 T = TypeVar("T")
 
@@ -30,7 +31,7 @@ class IndexSearch:
     """One search, which lists a level at a time for `gateway.archive.hierarchy.walk`.
 
     Each read of the index also asks what is pending at that moment. So whatever changes during
-    the search, a match that it lacks leaves a warning.
+    the search, a match that it lacks leaves a notice.
     """
 
     def __init__(
@@ -40,18 +41,14 @@ class IndexSearch:
         open_instance: Callable[[Target], AbstractAsyncContextManager[Instance]],
         require_ready: Callable[[], None],
     ) -> None:
-        self.warnings: list[str] = []
+        self.notices = Notices()
         self._query = query
         self._db = db
         self._open_instance = open_instance
         self._require_ready = require_ready
         self._studies = query.uids_at(Level.STUDY)
-        self._patients: dict[Level, str | None] = {Level.STUDY: None}
-        """For each level, the only patient to list, if the row above it is split."""
-
-    def warn(self, warning: str) -> None:
-        if warning not in self.warnings:
-            self.warnings.append(warning)
+        self._patients: dict[Level, list[str] | None] = {Level.STUDY: None}
+        """For each level, the keys of the only patient to list, if the row above it is split."""
 
     def children(self, level: Level, parents: Record) -> AsyncGenerator[Record, None]:
         return self._instances(parents) if level is Level.INSTANCE else self._rows(level, parents)
@@ -59,16 +56,17 @@ class IndexSearch:
     async def _rows(self, level: Level, parents: Record) -> AsyncGenerator[Record, None]:
         keys, names = self._query.keys_at(level), set(map(record.key, self._query.tags_at(level)))
         rows = partial(candidates.rows, query=self._query, level=level, parents=parents)
-        patient, after = self._patients[level], ""
+        patients, after, latest = self._patients[level], "", None
         while True:
-            page = await self._read(partial(rows, patient=patient, after=after))
+            page = await self._read(partial(rows, patients=patients, after=after))
             for row in page:
-                if matches(keys, found := self._decode(row.record)):
-                    self._patients[Level(level + 1)] = row.patient if row.split else None
+                if row.part != latest and matches(keys, found := self._decode(row.record)):
+                    latest = row.part  # A person's further rows, for other IDs, follow at once.
+                    self._patients[Level(level + 1)] = row.patient_keys if row.split else None
                     if row.split:
-                        self.warn(omissions.SEVERAL_PATIENTS)
+                        self.notices.add(Notice(Code.SEVERAL_PATIENTS))
                     if row.damaged:
-                        self.warn(omissions.DAMAGED)
+                        self.notices.add(Notice(Code.DAMAGED))
                     yield {name: found[name] for name in names & found.keys()}
             if candidates.is_last_page(page):
                 return
@@ -85,33 +83,32 @@ class IndexSearch:
                 except NotFound:
                     continue  # It has been removed since.
                 except omissions.IndexIncomplete:
-                    self.warn(omissions.CHANGING)
+                    self.notices.add(Notice(Code.CHANGING))
                     continue
             if matches(keys, found):
                 yield {name: found[name] for name in names & found.keys()}
 
     async def _instance_records(self, parents: Record) -> AsyncGenerator[bytes, None]:
         series = Target(record.text_of(parents, tags.STUDY), record.text_of(parents, tags.SERIES))
-        uids, patient = self._query.uids_at(Level.INSTANCE), self._patients[Level.INSTANCE]
+        uids, patients = self._query.uids_at(Level.INSTANCE), self._patients[Level.INSTANCE]
         targets = [series] if uids is None else [series._replace(instance=uid) for uid in uids]
         for target in targets:
-            ids = await self._read(partial(index.ids, target=target, patient=patient))
+            ids = await self._read(partial(index.ids, target=target, patients=patients))
             for start in range(0, len(ids), _PAGE):
                 page = ids[start : start + _PAGE]
                 texts = await self._db.read(partial(candidates.instance_records, ids=page))
                 if len(texts) < len(page):
-                    self.warn(omissions.CHANGING)
+                    self.notices.add(Notice(Code.CHANGING))
                 for number in filter(texts.__contains__, page):
                     yield texts[number]
 
     async def _read(self, work: Work[T]) -> T:
-        def with_warnings(db: Connection) -> tuple[T, list[str]]:
-            return work(db), omissions.search_warnings(db, self._studies)
+        def with_notices(db: Connection) -> tuple[T, list[Notice]]:
+            return work(db), omissions.search_notices(db, self._studies)
 
-        result, warnings = await self._db.read(with_warnings)
+        result, notices = await self._db.read(with_notices)
         self._require_ready()  # The index may have been emptied for a rebuild.
-        for warning in warnings:
-            self.warn(warning)
+        self.notices.add(*notices)
         return result
 
     def _decode(self, text: bytes) -> Record:

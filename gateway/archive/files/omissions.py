@@ -1,4 +1,4 @@
-"""Queries for the files that the index knows it lacks, and the warnings about them.
+"""Queries for the files that the index knows it lacks, and the notices of them.
 
 An instance is *pending* while it may be in the storage but can't be served: its file has left its
 path and may have another, or can't be opened, or is being rewritten. A pending file whose study
@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 from gateway.dicom.describe.layout import Target
 from gateway.errors import Unavailable
+from gateway.notices import Code, Notice
 
 # `missing` holds the UIDs of files that have left their paths, until the scheduler has proved
 # that they are nowhere else in the storage.
@@ -25,15 +26,6 @@ CREATE TABLE IF NOT EXISTS missing (
 CREATE INDEX IF NOT EXISTS skipped ON files (study) WHERE problem IS NOT NULL;
 CREATE INDEX IF NOT EXISTS pending ON files (pending_until) WHERE pending_until IS NOT NULL;
 """
-
-CHANGING = "Files are being added or moved, so this answer may be incomplete. Ask again soon"
-UNREADABLE = (
-    "Some files can't be read now, so this answer may be incomplete. The index command lists them"
-)
-DAMAGED = "A matching study has damaged or unfinished files. The index command lists them"
-SEVERAL_PATIENTS = (
-    "A study holds instances of more than one Patient ID or issuer. The index command lists them"
-)
 
 HAS_NO_COPY = """NOT EXISTS (SELECT 1 FROM files WHERE instance = bad.instance
     AND study = bad.study AND series = bad.series AND problem IS NULL)"""
@@ -61,13 +53,12 @@ class Omissions(NamedTuple):
     """Why one of those was skipped."""
 
     @property
-    def warnings(self) -> list[str]:
-        found = [CHANGING] if self.missing else []
+    def notices(self) -> list[Notice]:
+        found = [Notice(Code.CHANGING)] if self.missing else []
         if self.skipped:
-            left_out = f"Damaged or unfinished files were left out: {self.skipped}"
-            found.append(f"{left_out}. The index command lists them")
+            found.append(Notice(Code.DAMAGED, self.skipped))
         elif self.unreadable:
-            found.append(UNREADABLE)
+            found.append(Notice(Code.UNREADABLE))
         return found
 
 
@@ -84,8 +75,8 @@ def of_target(db: Connection, target: Target) -> Omissions:
     return Omissions(bool(row[0]), *row[1:])
 
 
-def search_warnings(db: Connection, studies: Sequence[str] | None) -> list[str]:
-    """Return the warnings of a search in these studies, or in all if they are None."""
+def search_notices(db: Connection, studies: Sequence[str] | None) -> list[Notice]:
+    """Return the notices of a search in these studies, or in all if they are None."""
     among = "1" if studies is None else "study IN (SELECT value FROM json_each(:studies))"
     damaged = f"files AS bad WHERE {among} AND study != '' AND problem IS NOT NULL"
     found = db.execute(
@@ -94,7 +85,8 @@ def search_warnings(db: Connection, studies: Sequence[str] | None) -> list[str]:
             {"0" if studies is None else f"EXISTS (SELECT 1 FROM {damaged} AND {HAS_NO_COPY})"}""",
         {"now": time.time(), "studies": studies is not None and json.dumps(["", *studies])},
     ).fetchone()
-    return [text for text, due in zip((CHANGING, UNREADABLE, DAMAGED), found, strict=True) if due]
+    codes = Code.CHANGING, Code.UNREADABLE, Code.DAMAGED
+    return [Notice(code) for code, due in zip(codes, found, strict=True) if due]
 
 
 def note_missing(db: Connection, targets: Iterable[Target]) -> None:

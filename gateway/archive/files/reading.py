@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import msgspec
 
-from gateway.archive.files.catalog import patient_key
 from gateway.archive.files.entries import UNKNOWN_STAT, FileEntry
 from gateway.archive.files.storage import Storage
 from gateway.archive.instance import Instance
@@ -19,6 +18,7 @@ from gateway.dicom.models import record
 from gateway.dicom.parse.part10 import MAGIC, PREAMBLE
 from gateway.dicom.parse.reader import read_up_to
 from gateway.dicom.parse.traversal import BLOCK
+from gateway.dicom.patient import PatientIdentity
 from gateway.dicom.query import levels
 from gateway.errors import Damaged, TooLarge, Unavailable
 from gateway.io.source import Changed, SharedSource
@@ -58,7 +58,7 @@ class ReadResult(NamedTuple):
     overrules: bool = False
     """Whether a retrieve found the fault, so that it counts though the file's stat is the same."""
     patient: str = ""
-    """The result of `catalog.patient_key`."""
+    """The key of its `PatientIdentity`."""
     sop_class: str = ""
     number: int = 0
     record: bytes = b""
@@ -139,7 +139,7 @@ def _result(entry: FileEntry, description: Description, found: record.Record) ->
     return ReadResult(
         entry,
         layout.target,
-        patient=patient_key(found),
+        patient=PatientIdentity.of(found).key,
         sop_class=layout.sop_class,
         number=number if isinstance(number, int) and abs(number) < 1 << 62 else 0,
         record=msgspec.json.encode(found),

@@ -1,8 +1,9 @@
 """What the index tells an administrator: its totals, and the files that need attention."""
 
-from os import fsdecode
 from sqlite3 import Connection
 from typing import NamedTuple
+
+from gateway.archive.health import IndexTotals
 
 
 class SkippedFile(NamedTuple):
@@ -14,19 +15,12 @@ class SkippedFile(NamedTuple):
     @property
     def name(self) -> str:
         """The path as text."""
-        return fsdecode(self.path)
+        return _text(self.path)
 
 
-def metrics(db: Connection) -> dict[str, int]:
-    """Return the index's totals, under the names of their metrics."""
-    query = "SELECT studies, instances, skipped, files FROM totals"
-    studies, instances, skipped, files = db.execute(query).fetchone()
-    return {
-        "index_studies": studies,
-        "index_instances": instances,
-        "index_skipped_files": skipped,
-        "index_repeated_files": files - skipped - instances,
-    }
+def totals(db: Connection) -> IndexTotals:
+    query = "SELECT studies, instances, skipped, files - skipped - instances FROM totals"
+    return IndexTotals(*db.execute(query).fetchone())
 
 
 def skipped_files(db: Connection, after: bytes, count: int) -> list[SkippedFile]:
@@ -39,7 +33,10 @@ def skipped_files(db: Connection, after: bytes, count: int) -> list[SkippedFile]
                 AND path < f.path) AS same_uid,
             CASE WHEN EXISTS (SELECT 1 FROM studies WHERE study = f.study AND split) THEN
                 (SELECT path FROM files WHERE problem IS NULL AND study = f.study
-                    AND patient NOT IN (f.patient, '')) END AS other_patient
+                    AND patient NOT IN (SELECT value FROM studies, json_each(patients)
+                        WHERE study = f.study
+                            AND f.patient IN (SELECT value FROM json_each(patients))))
+            END AS other_patient
         FROM files AS f WHERE path > ? AND coalesce(problem, same_uid, other_patient) IS NOT NULL
         ORDER BY path LIMIT ?""",
         (after, count),
@@ -47,12 +44,16 @@ def skipped_files(db: Connection, after: bytes, count: int) -> list[SkippedFile]
     return [SkippedFile(path, problem or _conflict(*others)) for path, problem, *others in rows]
 
 
+def _text(path: bytes) -> str:
+    return path.decode(errors="surrogateescape")
+
+
 def _conflict(served: bytes | None, same_uid: bytes | None, other_patient: bytes) -> str:
     if served:
-        return f"It repeats the UIDs of {fsdecode(served)}, which is served in its place."
+        return f"It repeats the UIDs of {_text(served)}, which is served in its place."
     if same_uid:
-        conflict = f"It has the SOP Instance UID of {fsdecode(same_uid)}, in another series."
+        conflict = f"It has the SOP Instance UID of {_text(same_uid)}, in another series."
     else:
-        other = fsdecode(other_patient)
-        conflict = f"It is in the study of {other}, but has another Patient ID or issuer."
+        other = _text(other_patient)
+        conflict = f"It is in the study of {other}, but is of another patient."
     return f"{conflict} Both are served."

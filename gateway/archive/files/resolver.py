@@ -20,6 +20,7 @@ from gateway.archive.open_files import OpenFileCache
 from gateway.dicom.describe.layout import Description, Target
 from gateway.errors import GatewayError, NotFound, Unavailable
 from gateway.io.source import Changed, SharedSource
+from gateway.notices import Code, Notice
 
 _PAGE = 256
 _ATTEMPTS = 4
@@ -39,8 +40,8 @@ class Snapshot(NamedTuple):
         return cls(index.ids(db, target), omissions.of_target(db, target), several)
 
     @property
-    def warnings(self) -> list[str]:
-        return self.omissions.warnings + [omissions.SEVERAL_PATIENTS] * self.has_several_patients
+    def notices(self) -> list[Notice]:
+        return self.omissions.notices + [Notice(Code.SEVERAL_PATIENTS)] * self.has_several_patients
 
 
 class FileResolver:

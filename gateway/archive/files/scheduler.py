@@ -9,6 +9,7 @@ from gateway.archive.database import Corrupt, Database
 from gateway.archive.files import report
 from gateway.archive.files.entries import ROOT, FileEntry
 from gateway.archive.files.indexer import Indexer
+from gateway.archive.health import IndexTotals
 from gateway.dicom.describe.layout import Target
 from gateway.errors import GatewayError, Unavailable
 from gateway.telemetry.logs import get_logger
@@ -28,14 +29,14 @@ class Scheduler(ABC):
     """
 
     def __init__(self, kind: str, db: Database, indexer: Indexer) -> None:
-        self.metrics: dict[str, int] = {}
+        self.totals = IndexTotals()
         self.scanned = asyncio.Event()
         """This is set when the first scan has ended, well or not."""
         self._kind = kind
         self._db = db
         self._indexer = indexer
         self._failure: str | None = None
-        self._logged: dict[str, int] | None = None
+        self._logged: IndexTotals | None = None
 
     @property
     def problem(self) -> str | None:
@@ -52,8 +53,9 @@ class Scheduler(ABC):
         """Index the whole storage once, for a command that doesn't call `run`."""
         await self._repair(verify=True)
         await self._indexer.refresh([ROOT], thorough=True)
-        self.metrics = await self._db.read(report.metrics)
+        self.totals = await self._db.read(report.totals)
         self._end_start()
+        self.scanned.set()
 
     @abstractmethod
     async def run(self) -> None:
@@ -119,7 +121,7 @@ class Scheduler(ABC):
             _log.exception("scan_failed")
             self._failure = f"The last scan of the {self._kind} failed. The gateway's log says why."
 
-    def _log_metrics(self) -> None:
-        if self.metrics != self._logged:
-            self._logged = self.metrics
-            _log.info(f"{self._kind}_indexed", **self.metrics)
+    def _log_totals(self) -> None:
+        if self.totals != self._logged:
+            self._logged = self.totals
+            _log.info(f"{self._kind}_indexed", **self.totals.metrics)

@@ -3,7 +3,7 @@
 The index file is named for this text, so any change to it, even in a comment, starts a new index.
 """
 
-from gateway.archive.files import catalog, omissions
+from gateway.archive.files import catalog, changes, omissions
 
 SCHEMA = f"""
 CREATE TABLE IF NOT EXISTS files (
@@ -40,4 +40,5 @@ CREATE TRIGGER IF NOT EXISTS file_removed AFTER DELETE ON files BEGIN
 END;
 {omissions.SCHEMA}
 {catalog.SCHEMA}
+{changes.SCHEMA}
 """

@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterable
 from sqlite3 import Connection
 
-from gateway.archive.files import catalog, index, omissions
+from gateway.archive.files import catalog, changes, index, omissions
 from gateway.archive.files.entries import UNKNOWN_STAT
 from gateway.archive.files.index import FileRow
 from gateway.archive.files.reading import ReadResult
@@ -21,12 +21,14 @@ def move(db: Connection, moves: Iterable[tuple[bytes, bytes]]) -> None:
             db.execute("UPDATE files SET path = ? WHERE id = ?", (new, row.id))
             series.add(row.target[:2])
     catalog.refresh(db, series)
+    changes.note(db, (study for study, _ in series))
 
 
 def update(db: Connection, results: Iterable[ReadResult], gone: Iterable[bytes]) -> bool:
     """Record results, remove the files that have gone, and return whether anything changed."""
     removed = [row for path in gone if (row := index.row_at(db, path))]
     displaced, whole, changed = list(removed), [], bool(removed)
+    touched = list[str]()
     db.executemany("DELETE FROM files WHERE id = ?", [(row.id,) for row in removed])
     for found in results:
         row = index.row_at(db, found.entry.path)
@@ -42,13 +44,17 @@ def update(db: Connection, results: Iterable[ReadResult], gone: Iterable[bytes])
             removed.append(row)
             if not row.entry.skip_reason or not _is_same_file(row, found):
                 displaced.append(row)
-        _insert(db, found, row)
+        if (study := _insert(db, found, row)) is not None:
+            touched.append(study)
         if not found.skip_reason:
             whole.append(found.target)
     omissions.note_found(db, whole)
     omissions.note_missing(db, [r.target for r in displaced if r.target.study or r.pending_until])
     served = [row.target for row in removed if not row.entry.skip_reason]
     catalog.refresh(db, {target[:2] for target in served + whole})
+    changes.note(
+        db, touched + [r.target.study for r in removed if r.target.study or r.pending_until]
+    )
     return changed
 
 
@@ -72,8 +78,11 @@ def _has_content(db: Connection, row: FileRow, found: ReadResult) -> bool:
     )
 
 
-def _insert(db: Connection, found: ReadResult, before: FileRow | None) -> None:
-    """Add a file's row. `before` is the row that its path had, which may tell its study."""
+def _insert(db: Connection, found: ReadResult, before: FileRow | None) -> str | None:
+    """Add a file's row, and return its study, or None if no answer is affected.
+
+    `before` is the row that its path had, which may tell its study.
+    """
     entry, target, pending_until = found.entry, found.target, None
     if found.unread:
         entry = entry._replace(stat=UNKNOWN_STAT)
@@ -95,3 +104,4 @@ def _insert(db: Connection, found: ReadResult, before: FileRow | None) -> None:
     if not found.skip_reason:
         contents = number, found.record, found.description
         db.execute("INSERT INTO contents VALUES (?, ?, ?)", contents)
+    return target.study if target.study or pending_until else None

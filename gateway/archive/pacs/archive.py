@@ -1,11 +1,21 @@
 """The `Archive` of a PACS. The PACS is the truth: the cache only saves fetching again."""
 
 import asyncio
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Mapping
 from contextlib import AsyncExitStack, ExitStack, aclosing, asynccontextmanager, closing, suppress
 from pathlib import Path
+from types import MappingProxyType
 
-from gateway.archive.contract import Health, Instances, Listing, Matches, SortOrder, StoreStatus
+from gateway.archive.contract import (
+    Index,
+    Instances,
+    Listing,
+    Matches,
+    SortOrder,
+    StoreStatus,
+    Traits,
+)
+from gateway.archive.health import Health
 from gateway.archive.hierarchy import walk
 from gateway.archive.instance import Instance
 from gateway.archive.pacs.cache import Cache
@@ -30,12 +40,14 @@ from gateway.dicom.query import Query
 from gateway.dimse import Unreachable
 from gateway.errors import Unavailable
 from gateway.io.tasks import Supervisor
-
-_FROM_MEMORY = "The PACS is not answering. These are the instances that it had when last asked"
+from gateway.notices import Code, Notice
 
 
 class PacsArchive:
     """Wires the parts of the PACS path together, and offers them as an `Archive`."""
+
+    traits = Traits(indexed=False)
+    indexes: Mapping[str, Index] = MappingProxyType({})
 
     def __init__(
         self,
@@ -97,7 +109,7 @@ class PacsArchive:
     def health(self) -> Health:
         """Return the state. The archive is ready while the PACS is down, since the cache serves."""
         pool, cached = self._client.pool.counts, self._cache.totals
-        metrics = {
+        figures = {
             "pacs_up": int(not self._client.problem),
             "cache_bytes": cached.bytes,
             "cache_instances": cached.rows,
@@ -112,17 +124,7 @@ class PacsArchive:
             "retrieves_started_total": self._scheduler.started,
         }
         broken = self._tasks.problem or self._cache.problem
-        return Health("pacs", not broken, broken or self._client.problem, metrics)
-
-    async def scanned(self) -> None:
-        """Return at once, since a PACS has no index here."""
-
-    async def count_files(self) -> int:
-        return 0
-
-    @property
-    def files_seen(self) -> int:
-        return 0
+        return Health("pacs", not broken, broken or self._client.problem, figures)
 
     @asynccontextmanager
     async def instance(self, target: Target, *, prefetch: bool = True) -> AsyncIterator[Instance]:
@@ -177,14 +179,14 @@ class PacsArchive:
                     instances=instances,
                     known=Listing.of(first).known,
                     all_known=report.count == 1,
-                    warnings=(_FROM_MEMORY,) if report.from_manifest else (),
+                    notices=(Notice(Code.REMEMBERED),) if report.from_manifest else (),
                 )
 
     @asynccontextmanager
     async def search(self, query: Query) -> AsyncIterator[Matches]:
         search = PacsSearch(query, self._find, self._cache)
         async with aclosing(walk(query, search.children)) as records:
-            yield Matches(records, SortOrder.UNSPECIFIED, search.warnings)
+            yield Matches(records, SortOrder.UNSPECIFIED, search.notices)
 
     async def store(self, instance: Instance) -> StoreStatus:
         target = instance.layout.target

@@ -26,7 +26,7 @@ from gateway.io.source import chunks_of
 USUAL_MOVE_PORT = 11112
 
 
-class Probe:
+class PacsProbe:
     """One run of the checks."""
 
     def __init__(self, settings: Pacs, state_dir: Callable[[], Path]) -> None:

@@ -1,32 +1,38 @@
 """The `Archive` that is the union of its members."""
 
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Collection, Sequence
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
-from gateway.archive.contract import Health, Listing, Matches, StoreStatus
+from gateway.archive.contract import Listing, Matches, StoreStatus, Traits
+from gateway.archive.health import Health, Progress
 from gateway.archive.instance import Instance
 from gateway.archive.union.counts import Counts
 from gateway.archive.union.joined_search import search
 from gateway.archive.union.listing import Share, merged, open_listing
 from gateway.archive.union.locator import Locator
-from gateway.archive.union.member import Member, together
+from gateway.archive.union.member import Member
 from gateway.archive.union.store import store
-from gateway.archive.union.warnings import left_out
 from gateway.dicom.describe.layout import Target
 from gateway.dicom.query import Query
 from gateway.errors import Forbidden
+from gateway.notices import Code, Notice
 
 
 class UnionArchive:
     """Several archives as one. Of an instance that several have, it serves the first's.
 
-    No answer lacks a member's share unless it has a warning that names the member.
+    No answer lacks a member's share unless it has a notice that names the member.
     """
 
     def __init__(self, members: Sequence[Member], writable: Member | None) -> None:
         """`members` are in order of priority, and `writable` is the one that takes uploads."""
+        self.traits = Traits(indexed=all(member.traits.indexed for member in members))
+        self.indexes = {m.name: index for m in members for index in m.archive.indexes.values()}
+        # The first keeps its versions, so that its BulkDataURIs outlive the addition of another.
+        for member in [each for each in members if not each.traits.unique_versions][1:]:
+            member.is_salted = True
         self._members = members
         self._writable = writable
         self._locator = Locator(members)
@@ -50,19 +56,9 @@ class UnionArchive:
             not unready,
             worst.labelled(healths[worst].problem) if worst else None,
             {"archives": len(healths), "archives_failing": len(failing)},
-            {member.name: health for member, health in healths.items()},
+            progress=_progress(healths.values()),
+            members={member.name: health for member, health in healths.items()},
         )
-
-    async def scanned(self) -> None:
-        for member in self._members:
-            await member.archive.scanned()
-
-    async def count_files(self) -> int:
-        return sum(await together(member.archive.count_files() for member in self._members))
-
-    @property
-    def files_seen(self) -> int:
-        return sum(member.archive.files_seen for member in self._members)
 
     def instance(self, target: Target, *, prefetch: bool = True) -> "_InstanceLease":
         return _InstanceLease(self._locator, target, prefetch)
@@ -91,8 +87,18 @@ class UnionArchive:
         )
         async with AsyncExitStack() as stack:
             stack.push_async_exit(copy.opened)
-            warnings = [left_out(member) for member in copy.unasked]
-            yield merged([Share(copy.member, copy.value)], self._locator, warnings)
+            notices = [member.attributed(Notice(Code.ARCHIVE_DOWN)) for member in copy.unasked]
+            yield merged([Share(copy.member, copy.value)], self._locator, notices)
+
+
+def _progress(healths: Collection[Health]) -> Progress | None:
+    """Return the sum of the first scans that are under way, or None if there is none."""
+    if not (scans := [health.progress for health in healths if health.progress]):
+        return None
+    totals = [scan.total for scan in scans if scan.total is not None]
+    return Progress(
+        sum(scan.done for scan in scans), sum(totals) if len(totals) == len(scans) else None
+    )
 
 
 @dataclass(slots=True)

@@ -51,7 +51,7 @@ async def open_candidates(queries: MemberQueries, query: Query) -> AsyncIterator
     async def start(priority: int, member: Member) -> tuple[Candidate | None, Candidates]:
         offers = _offers(queries, priority, _question(query, member))
         stack.push_async_callback(offers.aclose)
-        if not member.indexed:
+        if not member.traits.indexed:
             held, is_all = await queries.head(member, offers)
             if not is_all:
                 tails[priority] = offers
@@ -74,7 +74,7 @@ def _question(query: Query, member: Member) -> Query:
     if all(key.path == (tags.STUDY,) for key in keys):
         below = [Level(level) for level in range(Level.SERIES, query.level + 1)]
         inner = [key for level in below for key in own_keys(query, level)]
-        if inner and member.indexed:
+        if inner and member.traits.indexed:
             return narrowed(query.level, (), [*keys, *inner], WHEN)
         keys += [key for key in query.keys_at(Level.STUDY) if key.path[0] in LISTS][:1]
     return replace(narrowed(Level.STUDY, (), keys, WHEN), limit=limits.SORTED_MATCHES)

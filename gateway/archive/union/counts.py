@@ -5,7 +5,6 @@ from collections.abc import Hashable, Sequence
 
 from cachetools import TTLCache
 
-from gateway.archive.union import warnings
 from gateway.archive.union.member import Member, together
 from gateway.archive.union.queries import MemberQueries, narrowed
 from gateway.archive.union.rows import COUNTS, MemberRow, holders
@@ -13,6 +12,7 @@ from gateway.dicom import tags
 from gateway.dicom.models import record
 from gateway.dicom.models.record import Record
 from gateway.dicom.query import Level, levels
+from gateway.notices import Code, Notice
 
 COUNT_SECONDS = 60.0
 """How long the counts of a union hold, while each member's own counts stay the same."""
@@ -41,7 +41,7 @@ class Counts:
         elif number := await _count_series(queries, scope, _shares(rows)):
             counts = record.attribute(levels.SERIES_INSTANCE_COUNT, number)
         if not counts:
-            queries.warn(warnings.UNCOUNTED)
+            queries.notices.add(Notice(Code.UNCOUNTED))
             return {}
         self._known[key] = counts
         return counts

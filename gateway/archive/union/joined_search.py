@@ -38,7 +38,7 @@ async def search(members: Sequence[Member], counts: Counts, query: Query) -> Asy
         aclosing(_UnionSearch(queries, counts, query).records(candidates)) as records,
     ):
         order = SortOrder.NEWEST_FIRST if queries.is_sorted else SortOrder.UNSPECIFIED
-        yield Matches(records, order, queries.warnings)
+        yield Matches(records, order, queries.notices)
 
 
 class _UnionSearch:
@@ -84,7 +84,7 @@ class _UnionSearch:
     def _may_match(self, row: MemberRow) -> bool:
         """Return whether a series fails no key but those whose attribute a PACS doesn't return."""
         keys = own_keys(self._query, Level.SERIES)
-        return not row.member.indexed and self._queries.meets(keys, row.record)
+        return not row.member.traits.indexed and self._queries.meets(keys, row.record)
 
     async def _summed(
         self, scope: Scope, joined: Record, rows: Sequence[MemberRow]
@@ -146,7 +146,7 @@ class _UnionSearch:
                         yield found
 
     def _in_order(self, member: Member, query: Query) -> Records:
-        return (self._queries.records if member.indexed else self._sorted)(member, query)
+        return (self._queries.records if member.traits.indexed else self._sorted)(member, query)
 
     async def _sorted(self, member: Member, query: Query) -> Records:
         async with aclosing(self._packed(member, query)) as packed:

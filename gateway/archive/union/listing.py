@@ -9,9 +9,10 @@ from typing import NamedTuple
 from gateway.archive.contract import Absent, Instances, Listing, not_found
 from gateway.archive.union.locator import Locator
 from gateway.archive.union.member import Member, MemberFailed, together
-from gateway.archive.union.warnings import disagreement, left_out
+from gateway.archive.union.rows import disagreement
 from gateway.dicom.describe.layout import Target
 from gateway.errors import GatewayError, NotFound
+from gateway.notices import Code, Notice
 
 
 class Share(NamedTuple):
@@ -47,22 +48,22 @@ async def open_listing(
         if not shares:
             # Absence isn't proved while any member has failed.
             raise max(errors.values(), key=_is_failure, default=not_found())
-        warnings = [left_out(member) for member in members if member in errors]
-        yield merged(shares, locator, [*warnings, *await _disagreements(shares)])
+        down = [m.attributed(Notice(Code.ARCHIVE_DOWN)) for m in members if m in errors]
+        yield merged(shares, locator, [*down, *await _disagreements(shares)])
 
 
-def merged(shares: Sequence[Share], locator: Locator, warnings: Sequence[str]) -> Listing:
+def merged(shares: Sequence[Share], locator: Locator, notices: Sequence[Notice]) -> Listing:
     """Return one listing of some shares. Of an instance in several, it has the first's."""
     # What a share knows ahead may be hidden by an instance that an earlier one has yet to list.
     certain = next((n for n, share in enumerate(shares, 1) if not share.listing.all_known), None)
-    own = [member.labelled(warning) for member, listing in shares for warning in listing.warnings]
+    own = [member.attributed(notice) for member, listing in shares for notice in listing.notices]
     validator = _digest(shares, lambda listing: listing.validator)
     return Listing(
         instances=partial(_once_each, shares, locator, lambda listing: listing.instances()),
         known=partial(_once_each, shares[:certain], locator, lambda listing: listing.known()),
         all_known=certain is None,
         validator=validator.hex() if validator else None,
-        warnings=(*warnings, *own),
+        notices=(*notices, *own),
         state=_digest(shares, lambda listing: listing.state),
     )
 
@@ -94,16 +95,15 @@ def _digest(shares: Sequence[Share], token: Callable[[Listing], object]) -> byte
     return blake2b(repr(tokens).encode(), digest_size=16).digest()
 
 
-async def _disagreements(shares: Sequence[Share]) -> list[str]:
-    """Return a warning if the first instances of the shares have different Patient IDs."""
+async def _disagreements(shares: Sequence[Share]) -> list[Notice]:
+    """Return a notice if the first instances of the shares are of different patients."""
     if len(shares) == 1:
         return []
-    patients: dict[Member, str] = {}
+    patients = []
     for member, listing in shares:
         async with aclosing(listing.known()) as instances:
-            if patient := (await member.ask(anext(instances))).patient_id:
-                patients[member] = patient
-    return [disagreement(patients)] if len(set(patients.values())) > 1 else []
+            patients.append((member, (await member.ask(anext(instances))).layout.patient))
+    return disagreement(patients)
 
 
 def _is_failure(error: GatewayError) -> bool:

@@ -13,6 +13,7 @@ from gateway.dicom.describe.layout import Target
 from gateway.dicom.query import Level, Query
 from gateway.errors import GatewayError, NotFound
 from gateway.io.tasks import SingleFlight
+from gateway.notices import Notices
 
 T = TypeVar("T")
 
@@ -111,9 +112,9 @@ def _scopes(target: Target) -> tuple[Target, Target, Target]:
 
 async def _lacks_series(member: Member, series: Target) -> bool:
     """Return whether a search, which leaves nothing out, finds no such series in a member."""
-    query, warnings = Query(Level.SERIES, series[:2], required=_UIDS), list[str]()
+    query, notices = Query(Level.SERIES, series[:2], required=_UIDS), Notices()
     try:
-        async with aclosing(member.search(query, warnings.append)) as records:
-            return await anext(records, None) is None and not warnings
+        async with aclosing(member.search(query, notices)) as records:
+            return await anext(records, None) is None and not notices
     except GatewayError:
         return False

@@ -1,14 +1,15 @@
 """One archive of a union, and whether it is worth waiting for."""
 
 import asyncio
-from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Iterable
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Iterable
 from contextlib import AsyncExitStack, aclosing, asynccontextmanager
 from copy import copy
 from dataclasses import replace
 from time import monotonic
 from typing import TypeVar
 
-from gateway.archive.contract import Archive, Health
+from gateway.archive.contract import Archive
+from gateway.archive.health import Health
 from gateway.archive.instance import Instance, version_of
 from gateway.dicom.models.record import Record
 from gateway.dicom.query import Level, Query
@@ -21,6 +22,7 @@ from gateway.errors import (
     Unavailable,
 )
 from gateway.io.tasks import Supervisor
+from gateway.notices import Notice, Notices
 from gateway.telemetry.logs import get_logger
 
 T = TypeVar("T")
@@ -45,18 +47,16 @@ class Member:
     does. Meanwhile each call gets only `GRACE_SECONDS`. At most one probe runs at a time.
     """
 
-    def __init__(
-        self, name: str, archive: Archive, *, required: bool, indexed: bool, salted: bool
-    ) -> None:
+    def __init__(self, name: str, archive: Archive, *, required: bool) -> None:
         self.name = name
         self.archive = archive
         self.required = required
         """Whether an answer that it may have a share in is refused while it fails."""
-        self.indexed = indexed
-        """Whether it searches an index of its own: cheaply, newest first, and across studies."""
-        self.matches_uid_lists = indexed
+        self.traits = archive.traits
+        self.matches_uid_lists = self.traits.indexed
         """Whether a search for a list of studies is known to find them all. A PACS proves it."""
-        self._salted = salted
+        self.is_salted = False
+        """Whether `adopt` changes its versions. The union sets this."""
         self._silence: str | None = None
         self._tasks = Supervisor()
         self._probe: asyncio.Task[None] | None = None
@@ -76,15 +76,16 @@ class Member:
         return replace(health, problem=health.problem or self._silence, required=self.required)
 
     def labelled(self, message: object) -> str:
-        """Return a warning or an error of this archive, with its name in front."""
+        """Return the message of one of this archive's errors, with its name in front."""
         return f"Archive {self.name}: {message}"
 
-    def adopt(self, instance: Instance) -> Instance:
-        """Return one of its instances, with a version that no other member's copy can have.
+    def attributed(self, notice: Notice) -> Notice:
+        """Return a notice as one about this archive."""
+        return replace(notice, archives=(self.name,))
 
-        A file's version hashes only its size and time, in which two folders' copies may agree.
-        """
-        if not self._salted:
+    def adopt(self, instance: Instance) -> Instance:
+        """Return one of its instances, with a version that no other member's copy can have."""
+        if not self.is_salted:
             return instance
         adopted = copy(instance)
         adopted.version = version_of(f"{self.name} {instance.version}".encode())
@@ -107,17 +108,14 @@ class Member:
                 self._start_probe()
             raise
 
-    async def search(
-        self, query: Query, warn: Callable[[str], None]
-    ) -> AsyncGenerator[Record, None]:
-        """Yield the archive's matches, and pass on each of its warnings as soon as it arises."""
+    async def search(self, query: Query, notices: Notices) -> AsyncGenerator[Record, None]:
+        """Yield the archive's matches, and add each of its notices as soon as it arises."""
         async with AsyncExitStack() as stack:
             matches = await self.ask(stack.enter_async_context(self.archive.search(query)))
             records = await stack.enter_async_context(aclosing(matches.records))
             while True:
                 found = await self.ask(anext(records, None))
-                for warning in matches.warnings:
-                    warn(self.labelled(warning))
+                notices.add(*map(self.attributed, matches.notices))
                 if found is None:
                     return
                 yield found

@@ -5,7 +5,6 @@ from contextlib import aclosing, suppress
 from typing import TypeVar
 
 from gateway import limits
-from gateway.archive.union import warnings
 from gateway.archive.union.member import Member, MemberFailed
 from gateway.dicom.models import record
 from gateway.dicom.models.record import Record
@@ -13,6 +12,7 @@ from gateway.dicom.query import Key, Level, Query
 from gateway.dicom.query.keys import label_of, matches
 from gateway.dicom.values import is_uid
 from gateway.errors import Damaged, TooLarge
+from gateway.notices import Code, Notice, Notices
 
 T = TypeVar("T", bound=tuple[object, ...])
 
@@ -27,37 +27,33 @@ def narrowed(
 
 
 class MemberQueries:
-    """One search's way to its members, and the owner of its warnings.
+    """One search's way to its members, and the owner of its notices.
 
-    A member that fails is named in a warning, and is not asked again. When all have, it raises.
+    A member that fails is named in a notice, and is not asked again. When all have, it raises.
     """
 
     def __init__(self, members: Sequence[Member]) -> None:
         self.members = members
-        self.warnings: list[str] = []
+        self.notices = Notices()
         self.is_sorted = True
         """Whether every list so far was short enough to sort."""
         self._failed = set[Member]()
         self._parents = 0
-
-    def warn(self, warning: str) -> None:
-        if warning not in self.warnings:
-            self.warnings.append(warning)
 
     async def records(self, member: Member, query: Query) -> AsyncGenerator[Record, None]:
         """Yield a member's matches, as far as it gives them."""
         if member in self._failed:
             return
         try:
-            async with aclosing(member.search(query, self.warn)) as records:
+            async with aclosing(member.search(query, self.notices)) as records:
                 async for found in records:
                     if is_uid(record.text_of(found, query.level.uid)):
                         yield found
                     else:
-                        self.warn(member.labelled("A match with an invalid UID was left out"))
+                        self.notices.add(member.attributed(Notice(Code.INVALID_UID)))
         except (MemberFailed, Damaged):
             self._failed.add(member)
-            self.warn(warnings.left_out(member))
+            self.notices.add(member.attributed(Notice(Code.ARCHIVE_DOWN)))
             if len(self._failed) == len(self.members):
                 raise
 
@@ -67,7 +63,7 @@ class MemberQueries:
         """Return a part of each match, or None on a failure, which the member is forgiven."""
         if member not in self._failed:
             with suppress(MemberFailed, Damaged):
-                async with aclosing(member.search(query, self.warn)) as records:
+                async with aclosing(member.search(query, self.notices)) as records:
                     return [take(found) async for found in records]
         return None
 
@@ -78,22 +74,22 @@ class MemberQueries:
             held.append(item)
             if len(held) > limits.SORTED_MATCHES:
                 self.is_sorted = False
-                self.warn(warnings.unsorted(member))
+                self.notices.add(member.attributed(Notice(Code.UNSORTED, limits.SORTED_MATCHES)))
                 break
         return sorted(held), len(held) <= limits.SORTED_MATCHES
 
     def meets(self, keys: Collection[Key], found: Record) -> bool:
-        """Return whether a record meets the keys. One whose attribute it lacks gets a warning."""
+        """Return whether a record meets the keys. One whose attribute it lacks gets a notice."""
         unknown = [key for key in keys if record.key(key.path[0]) not in found]
         if not matches((key for key in keys if key not in unknown), found):
             return False
         for key in unknown:
-            self.warn(warnings.unmatched(label_of(key.path[:1])))
+            self.notices.add(Notice(Code.KEY_NOT_RETURNED, names=(label_of(key.path[:1]),)))
         return True
 
     def count_parent(self, holders: Iterable[Member]) -> None:
         """Count a study or series that is looked into, if that takes a query over the network."""
-        self._parents += not all(member.indexed for member in holders)
+        self._parents += not all(member.traits.indexed for member in holders)
         if self._parents > limits.SEARCHED_PARENTS:
             raise TooLarge(
                 f"The search would look into more than the limit of {limits.SEARCHED_PARENTS} "

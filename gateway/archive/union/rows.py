@@ -6,11 +6,10 @@ from typing import NamedTuple
 from gateway.archive.union.member import Member
 from gateway.dicom.models import record
 from gateway.dicom.models.record import Record
+from gateway.dicom.patient import PatientIdentity, people_in_study
 from gateway.dicom.query import Level, levels
+from gateway.notices import Code, Notice
 
-_ISSUER_OF_PATIENT_ID = 0x00100021
-PATIENT = frozenset({levels.PATIENT_ID, _ISSUER_OF_PATIENT_ID})
-"""The attributes that tell one patient from another."""
 LISTS = frozenset({levels.MODALITIES_IN_STUDY, levels.CLASSES_IN_STUDY})
 """The attributes that list what a study holds."""
 COUNTS = {
@@ -31,12 +30,12 @@ def holders(rows: Iterable[MemberRow]) -> list[Member]:
     return list(dict.fromkeys(row.member for row in rows))
 
 
-def same_patient(records: Sequence[Record]) -> bool:
-    """Return whether records agree on Patient ID and issuer, as far as they have them."""
-    return all(
-        len({record.text_of(found, tag).strip() for found in records} - {""}) <= 1
-        for tag in PATIENT
-    )
+def disagreement(patients: Iterable[tuple[Member, PatientIdentity]]) -> list[Notice]:
+    """Return a notice if the members' shares of one study are not all of one patient."""
+    members, identities = zip(*patients, strict=True)
+    if len(people_in_study(identities)) == 1:
+        return []
+    return [Notice(Code.ARCHIVES_DISAGREE, archives=tuple(dict.fromkeys(m.name for m in members)))]
 
 
 def join(leader: MemberRow, rows: Sequence[MemberRow]) -> Record:
@@ -46,12 +45,16 @@ def join(leader: MemberRow, rows: Sequence[MemberRow]) -> Record:
     """
     joined = dict(leader.record)
     for _, other in rows:
-        if other is not leader.record and same_patient([joined, other]):
+        if other is not leader.record and _is_same_patient(joined, other):
             joined |= {name: value for name, value in other.items() if _is_empty(joined, name)}
     for tag in LISTS:
         if listed := {str(value) for row in rows for value in record.values_of(row.record, tag)}:
             joined |= record.attribute(tag, *sorted(listed))
     return joined
+
+
+def _is_same_patient(one: Record, other: Record) -> bool:
+    return PatientIdentity.of(one).is_same_in_study(PatientIdentity.of(other))
 
 
 def _is_empty(found: Record, name: str) -> bool:

@@ -14,6 +14,7 @@ from gateway.dicom.models import record
 from gateway.dicom.query import Key, Level, Query
 from gateway.dicom.values import is_uid
 from gateway.errors import Damaged, NotFound
+from gateway.notices import Notices
 
 _UIDS = frozenset(level.uid for level in Level)
 
@@ -69,12 +70,12 @@ async def _is_elsewhere(member: Member, target: Target) -> bool:
 
     C-FIND needs a study, so in a PACS only the other series of the same study can be searched.
     """
-    scope = () if member.indexed else (target.study,)
+    scope = () if member.traits.indexed else (target.study,)
     key = Key.parse((tags.SOP_INSTANCE,), [target.instance])
     query = Query(Level.INSTANCE, scope, (key,), _UIDS)
     # A PACS may refuse to list instances. The retrieve that follows shows whether it is down.
     with suppress(MemberFailed):
-        async with aclosing(member.search(query, lambda _: None)) as records:
+        async with aclosing(member.search(query, Notices())) as records:
             async for found in records:
                 if Target(*(record.text_of(found, level.uid) for level in Level)) != target:
                     return True

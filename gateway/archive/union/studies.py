@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 from gateway import limits
 from gateway.archive.hierarchy import study_place
-from gateway.archive.union import warnings
 from gateway.archive.union.candidates import WHEN, Candidate, Candidates, own_keys
 from gateway.archive.union.member import Member, together
 from gateway.archive.union.queries import MemberQueries, narrowed
-from gateway.archive.union.rows import PATIENT, MemberRow, holders, join, same_patient
-from gateway.dicom import tags
+from gateway.archive.union.rows import MemberRow, disagreement, join
+from gateway.dicom import patient, tags
 from gateway.dicom.models import record
 from gateway.dicom.models.record import Record
+from gateway.dicom.patient import PatientIdentity
 from gateway.dicom.query import Key, Level, Query
 from gateway.dicom.query.keys import matches
 from gateway.errors import TooLarge
@@ -42,7 +42,7 @@ class StudyJoin:
     def __init__(self, queries: MemberQueries, query: Query) -> None:
         self._queries = queries
         self._keys = own_keys(query, Level.STUDY)
-        self._wanted = query.tags_at(Level.STUDY) | WHEN | PATIENT
+        self._wanted = query.tags_at(Level.STUDY) | WHEN | patient.TAGS
         page = _LARGEST_BATCH if query.limit is None else query.offset + query.limit + 1
         self._batch_size = max(_SMALLEST_BATCH, min(page, _LARGEST_BATCH))
         self._scattered = set[str]()
@@ -125,8 +125,9 @@ class StudyJoin:
         )
         if not leader:
             return None
-        if not same_patient([row.record for row in rows]):
-            self._queries.warn(warnings.disagreement(holders(rows)))
+        if len(rows) > 1:
+            patients = ((row.member, PatientIdentity.of(row.record)) for row in rows)
+            self._queries.notices.add(*disagreement(patients))
         return JoinedStudy(candidate.study, join(leader, rows), rows)
 
     def _is_repeated(self, study: JoinedStudy) -> bool:

@@ -54,17 +54,11 @@ async def rewrite(
     find_frame: FindFrame,
     profile: Profile,
     pseudonyms: Pseudonyms,
-    in_cohort: Callable[[Record], bool],
 ) -> AsyncIterator[Piece]:
-    """Yield the pieces of the new file. It may raise `Withheld` after any of them.
-
-    `in_cohort` is given a record with the real Patient ID and issuer.
-    """
+    """Yield the pieces of the new file. It may raise `Withheld` after any of them."""
     if not layout.ordered and await _has_conflicting_facts(data, layout):
         raise Withheld("it has two values for an attribute that decides whether it is served")
     header = await _facts(data, layout)
-    if not in_cohort(header):
-        raise Withheld("its patient is not in the cohort")
     screening.screen(header, profile.allow)
     pixels, target = layout.pixels.get(""), pseudonyms.target(layout.target)
     syntax = layout.syntax if pixels and pixels.encapsulated else syntaxes.EXPLICIT

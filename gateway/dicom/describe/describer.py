@@ -9,11 +9,10 @@ from msgspec.structs import replace
 from zlib_ng import zlib_ng
 
 from gateway import limits
-from gateway.dicom import syntaxes, tags, values
+from gateway.dicom import patient, syntaxes, tags, values
 from gateway.dicom.describe.bulk import BulkRules
 from gateway.dicom.describe.fragments import Extent, FrameFinder
 from gateway.dicom.describe.layout import (
-    PATIENT_ID_CHARACTERS,
     Description,
     Layout,
     Pixels,
@@ -40,8 +39,8 @@ from gateway.dicom.parse.part10 import Header, read_header
 from gateway.dicom.parse.reader import Reader
 from gateway.dicom.parse.scanner import Scanner
 from gateway.dicom.parse.traversal import next_events
+from gateway.dicom.patient import PatientIdentity
 from gateway.dicom.pixels.image import Image
-from gateway.dicom.query.levels import PATIENT_ID
 from gateway.errors import Damaged
 
 _UIDS = {tags.STUDY: "Study", tags.SERIES: "Series", tags.SOP_INSTANCE: "SOP"}
@@ -50,7 +49,7 @@ NOTED = frozenset(
         *_UIDS,
         tags.SOP_CLASS,
         tags.CHARACTER_SET,
-        PATIENT_ID,
+        *patient.TAGS,
         tags.SAMPLES,
         tags.PHOTOMETRIC,
         tags.PLANAR,
@@ -66,6 +65,7 @@ NOTED = frozenset(
     }
 )
 """The attributes that a layout is made from."""
+_IDENTITY = patient.ID, patient.ISSUER, patient.NAME, patient.BIRTH_DATE
 _NESTING = frozenset({Sequence, SequenceEnd, Item})
 _FLOAT_BITS = {0x7FE00008: 32, 0x7FE00009: 64}
 _MEDIA_TYPE = re.compile(r"[a-z0-9.+-]+/[a-z0-9.+-]+")
@@ -193,7 +193,9 @@ class Describer:
             document_type=document_type if _MEDIA_TYPE.fullmatch(document_type) else "",
             document_length=values.integer(noted.get(tags.DOCUMENT_LENGTH)),
             said_lossless=values.first(noted.get(tags.LOSSY_COMPRESSION)) == "00",
-            patient_id=values.first(noted.get(PATIENT_ID))[:PATIENT_ID_CHARACTERS],
+            patient=PatientIdentity.from_values(
+                *(values.first(noted.get(tag)) for tag in _IDENTITY)
+            ),
         )
 
     def finish(self) -> Description:

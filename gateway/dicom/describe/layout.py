@@ -9,12 +9,11 @@ from gateway.dicom import syntaxes
 from gateway.dicom.describe.fragments import FrameTable
 from gateway.dicom.parse.events import Bulk, Encapsulated
 from gateway.dicom.parse.part10 import Header
+from gateway.dicom.patient import PatientIdentity
 from gateway.dicom.pixels.image import Image
 
-FORMAT = 4
+FORMAT = 5
 """The version of what indexes and caches hold for a file. Raising it makes them rebuild."""
-PATIENT_ID_CHARACTERS = 256
-"""How much of a Patient ID is kept. A valid one has at most 64 characters (PS3.5 6.2)."""
 
 
 class Target(NamedTuple):
@@ -77,8 +76,7 @@ class Layout(msgspec.Struct, frozen=True, array_like=True):
     document_length: int
     said_lossless: bool
     """Whether Lossy Image Compression is 00."""
-    patient_id: str
-    """The top-level Patient ID without padding, or an empty string."""
+    patient: PatientIdentity
 
     @property
     def available_syntax(self) -> str:

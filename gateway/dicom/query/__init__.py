@@ -3,6 +3,5 @@
 from gateway.dicom.query.keys import Key
 from gateway.dicom.query.levels import Level
 from gateway.dicom.query.model import Query
-from gateway.dicom.query.names import list_names
 
-__all__ = ["Key", "Level", "Query", "list_names"]
+__all__ = ["Key", "Level", "Query"]

@@ -12,13 +12,13 @@ from gateway.dicom.models.record import Record
 from gateway.dicom.query import levels
 from gateway.dicom.query.keys import Key, can_match, check_ranges, label_of
 from gateway.dicom.query.levels import Level
-from gateway.dicom.query.names import list_names
 from gateway.errors import BadRequest
+from gateway.notices import Code, Notice
 
 _UNSUPPORTED = {
-    "fuzzymatching": "Only literal matching has been performed.",
-    "emptyvaluematching": "Empty Value Matching has not been performed.",
-    "multiplevaluematching": "Multiple Value Matching has not been performed.",
+    "fuzzymatching": Code.LITERAL_MATCHING,
+    "emptyvaluematching": Code.NO_EMPTY_VALUE_MATCHING,
+    "multiplevaluematching": Code.NO_MULTIPLE_VALUE_MATCHING,
 }
 _NOT_KEYS = frozenset(
     {*_UNSUPPORTED, "includefield", "limit", "offset", "accept", "charset", "anonymize"}
@@ -29,7 +29,7 @@ _OURS = frozenset({levels.RETRIEVE_URL, levels.AVAILABILITY, tags.CHARACTER_SET}
 
 @dataclass(frozen=True, slots=True)
 class Query:
-    """One search, parsed and checked. `warnings` names each parameter that it doesn't honour."""
+    """One search, parsed and checked. `notices` name each parameter that it doesn't honour."""
 
     level: Level
     scope: tuple[str, ...] = ()
@@ -41,7 +41,7 @@ class Query:
     """The attributes to return where they have a value."""
     offset: int = 0
     limit: int | None = None
-    warnings: tuple[str, ...] = ()
+    notices: tuple[Notice, ...] = ()
 
     @classmethod
     def parse(
@@ -61,20 +61,16 @@ class Query:
         required = {tag for tag in named if _is_held(tag, level)}
         required.update(*(levels.REQUIRED[other] for other in opened))
         required.update(other.uid for other in Level if other <= level)
-        warnings = [
-            f"The {name} parameter is not supported. {effect}"
-            for name, effect in _UNSUPPORTED.items()
-            if _flag(name, given[name])
-        ]
+        notices = [Notice(code) for name, code in _UNSUPPORTED.items() if _flag(name, given[name])]
         several = [label_of(key.path) for key in keys if key.looks_like_several]
         left_out = [record.key(tag) for tag in sorted(named - required - {levels.RETRIEVE_URL})]
-        for sentence, names in (
-            ("These parameters can't be searched by here, and were ignored", ignored),
-            ("These keys take no list or range, so each was matched as one value", several),
-            ("This search can't give these fields, which were left out", left_out),
+        for code, names in (
+            (Code.KEYS_IGNORED, ignored),
+            (Code.MATCHED_AS_ONE, several),
+            (Code.FIELDS_LEFT_OUT, left_out),
         ):
             if names:
-                warnings.append(f"{sentence}: {list_names(names)}")
+                notices.append(Notice(code, names=tuple(names)))
         return cls(
             level=level,
             scope=scope,
@@ -83,7 +79,7 @@ class Query:
             optional=frozenset().union(*(optional[other] for other in opened)) - required,
             offset=_count("offset", given["offset"]) or 0,
             limit=_count("limit", given["limit"]),
-            warnings=tuple(warnings),
+            notices=tuple(notices),
         )
 
     def keys_at(self, level: Level) -> list[Key]:

@@ -9,6 +9,7 @@ from gateway.archive import Instance
 from gateway.dicom.charsets import Charset
 from gateway.dicom.describe.bulk import BulkRules
 from gateway.errors import NotAcceptable
+from gateway.notices import Notice
 from gateway.payload.body.pieces import Content
 from gateway.payload.body.response_cache import ResponseCache
 from gateway.payload.body.zip.index import ZipIndexCache
@@ -77,7 +78,7 @@ class Response:
     etag: str | None = None
     location: str = ""
     status: int = 200
-    warnings: Sequence[str] = ()
+    notices: Sequence[Notice] = ()
     filename: str = ""
     seekable: bool = False
     """Whether `Range` counts bytes of the body."""

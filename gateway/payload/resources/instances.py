@@ -15,6 +15,7 @@ from gateway.dicom.describe.layout import Target
 from gateway.dicom.parse.events import Value
 from gateway.errors import NotAcceptable
 from gateway.io.pacing import checkpoint
+from gateway.notices import Code, Notice
 from gateway.payload.body.multipart import multipart, prepend
 from gateway.payload.body.pieces import Lazy
 from gateway.payload.body.response import (
@@ -219,10 +220,8 @@ class InstancesResponse:
             raise NotAcceptable("There is no bulk data here that can be had in the accepted types.")
         etag = self.context.etag(self.listing.validator, self.target, pixels_only, accepted)
         response = multipart(first.media_type, prepend(first, parts), etag)
-        if not self.listing.all_known:
-            response.warnings = ["Any instance whose pixels are in no accepted type is left out"]
-        elif left_out:
-            response.warnings = [f"Instances whose pixels are in no accepted type: {left_out}"]
+        if left_out or not self.listing.all_known:
+            response.notices = [Notice(Code.NO_ACCEPTED_TYPE, left_out * self.listing.all_known)]
         return response
 
     async def _values(self, accepted: Sequence[Accepted], pixels_only: bool) -> Parts:

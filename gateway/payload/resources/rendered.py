@@ -13,6 +13,7 @@ from gateway.dicom.pixels.pixel_facts import can_decode, is_video, native_image
 from gateway.dicom.pixels.render import Options
 from gateway.errors import NotAcceptable
 from gateway.io.pacing import checkpoint
+from gateway.notices import Code, Notice, Notices
 from gateway.payload.body.multipart import multipart, prepend
 from gateway.payload.body.pieces import Computed, Lazy
 from gateway.payload.body.response import Part, Parts, Response, ServiceContext, single
@@ -30,9 +31,6 @@ from gateway.payload.resources.frames import require_within
 
 _GIF = pictures.GIF
 _FIRST = FrameList(range(1))
-_FIRST_ONLY = "Only frame 1 is shown. Ask for image/gif, multipart, or a frame's own resource."
-_SAMPLED = "The overview is made from a sample of the tiles. A smaller level gives a finer one."
-_INCOMPLETE = "The instance lacks some tiles of its image, which are blank in the overview."
 # A stored document names its own type. As HTML or any other unlisted type, it could run a script.
 _PASSED_THROUGH = frozenset({*render.MEDIA_TYPES, *media_types.VIDEO, *offers.DOCUMENTS})
 
@@ -108,15 +106,15 @@ class RenderedResponse:
         kind = choice.media_type
         form = layout.target, str(frames), still, choice.container.value, kind, self.options
         etag = self.context.etag(instance.validator, *form)
-        warnings = await self._warnings(instance, frames or _FIRST)
+        notices = await self._notices(instance, frames or _FIRST)
         if choice.container is Container.MULTIPART:
             response = multipart(kind, self._parts(instance, frames, kind), etag)
         elif not pixels:
             response = single(await self._passed_through(instance, kind), etag)
         elif still and not frames and (tiling := await tiling_of(instance, pixels)):
             response = await _drawn(await self._overview(instance, pixels, tiling, kind), etag)
-            warnings += [_SAMPLED] if tiling.grid.stride > 1 else []
-            warnings += [_INCOMPLETE] if tiling.lacks_tiles else []
+            notices += [Notice(Code.TILES_SAMPLED)] if tiling.grid.stride > 1 else []
+            notices += [Notice(Code.TILES_MISSING)] if tiling.lacks_tiles else []
         else:
             listed = frames or FrameList(range(pixels.frames))
             if kind == _GIF and listed.count > 1 and not still:
@@ -125,14 +123,15 @@ class RenderedResponse:
             else:
                 part = await self._picture(instance, pixels, next(iter(listed)), kind)
                 response = await _drawn(part, etag)
-                warnings += [_FIRST_ONLY] if listed.count > 1 and not still else []
-        response.warnings = warnings
+                if listed.count > 1 and not still:
+                    notices.append(Notice(Code.FIRST_FRAME_ONLY))
+        response.notices = notices
         return response
 
     async def of_listing(
         self, listing: Listing, accepted: Sequence[Accepted], stack: AsyncExitStack
     ) -> Response:
-        """Return a multipart of all that can be shown. A Warning says if anything is left out."""
+        """Return a multipart of all that can be shown. A notice says if anything is left out."""
 
         async def each() -> Parts:
             async with aclosing(listing.instances()) as instances:
@@ -141,34 +140,30 @@ class RenderedResponse:
                         async for part in self._parts(instance, None, choice.media_type):
                             yield part
 
-        warnings: dict[str, None] = {}
-        if not listing.all_known:
-            warnings["Any instance that can't be shown in an accepted type is left out."] = None
+        notices = Notices([] if listing.all_known else [Notice(Code.NO_ACCEPTED_TYPE)])
         seen: set[str] = set()
         async with aclosing(listing.known()) as instances:
             async for instance in instances:
                 await checkpoint()
                 if not _suitable(instance.layout, accepted):
-                    warnings["Instances that can't be shown in an accepted type are left out."] = (
-                        None
-                    )
+                    notices.add(Notice(Code.NO_ACCEPTED_TYPE))
                 elif instance.layout.target.series not in seen:
                     seen.add(instance.layout.target.series)
-                    warnings |= dict.fromkeys(await self._warnings(instance, _FIRST))
+                    notices.add(*await self._notices(instance, _FIRST))
         parts = await stack.enter_async_context(aclosing(each()))
         if not (first := await anext(parts, None)):
             raise _refusal()
         etag = self.context.etag(listing.validator, [c.media_type for c in accepted], self.options)
         response = multipart(first.media_type, prepend(first, parts), etag)
-        response.warnings = list(warnings)
+        response.notices = list(notices)
         return response
 
-    async def _warnings(self, instance: Instance, frames: FrameList) -> list[str]:
+    async def _notices(self, instance: Instance, frames: FrameList) -> list[Notice]:
         if not (pixels := picture_pixels(instance.layout)):
             untouched = self.options == Options()
-            return [] if untouched else ["Rendering parameters don't apply to video or documents."]
+            return [] if untouched else [Notice(Code.NOT_A_PICTURE)]
         attributes = (await render_attributes_of(instance)).attributes(next(iter(frames)))
-        return render.warnings(attributes, native_image(instance.layout, pixels), self.options)
+        return render.notices(attributes, native_image(instance.layout, pixels), self.options)
 
     async def _parts(self, instance: Instance, frames: FrameList | None, kind: str) -> Parts:
         if not (pixels := picture_pixels(instance.layout)):

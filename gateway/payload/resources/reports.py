@@ -10,6 +10,7 @@ from gateway.dicom.charsets import UTF_8
 from gateway.dicom.models import report
 from gateway.errors import NotAcceptable
 from gateway.io.pacing import checkpoint
+from gateway.notices import Code, Notice
 from gateway.payload.body.multipart import multipart, prepend
 from gateway.payload.body.pieces import Lazy, Pieces
 from gateway.payload.body.response import Part, Parts, Response, ServiceContext, single
@@ -69,7 +70,7 @@ async def of_listing(
     )
     response.charset = UTF_8
     if others or not listing.all_known:
-        response.warnings = ["Any instance that is not a structured report is left out."]
+        response.notices = [Notice(Code.ONLY_REPORTS)]
     return response
 
 

@@ -9,12 +9,12 @@ from gateway import limits
 from gateway.archive import Matches
 from gateway.dicom import tags
 from gateway.dicom.charsets import UTF_8
-from gateway.dicom.describe.layout import PATIENT_ID_CHARACTERS
 from gateway.dicom.models import record
 from gateway.dicom.models.record import Record
 from gateway.dicom.query import Level, Query, levels
 from gateway.errors import TooLarge
 from gateway.io.pacing import checkpoint
+from gateway.notices import Code, Notice
 from gateway.payload.body.compressed_buffer import CompressedBuffer
 from gateway.payload.body.multipart import multipart
 from gateway.payload.body.pieces import Lazy, Pieces
@@ -33,7 +33,7 @@ _BETWEEN = b"\0"  # It separates results, since neither JSON nor XML can hold it
 class ResultPage:
     """One page of search results, encoded and held compressed.
 
-    It is gathered whole before it is sent, since the response's status and warnings depend on how
+    It is gathered whole before it is sent, since the response's status and notices depend on how
     the search ends.
     """
 
@@ -42,7 +42,7 @@ class ResultPage:
     studies: set[str] = field(default_factory=set)
     patients: set[str] = field(default_factory=set)
     """The real Patient IDs of the results, for the audit trail alone."""
-    warnings: list[str] = field(default_factory=list)
+    notices: list[Notice] = field(default_factory=list)
 
     def respond(self, *, empty_as_200: bool) -> Response:
         if self.choice.media_type == media_types.XML:
@@ -53,7 +53,7 @@ class ResultPage:
             not empty_as_200 or self.choice.media_type == media_types.XML
         ):
             made = Response("", [], status=204)
-        made.warnings, made.compressible = self.warnings, bool(self.documents.count)
+        made.notices, made.compressible = self.notices, bool(self.documents.count)
         made.charset = (
             self.choice.charset if self.choice.media_type == media_types.XML else None
         ) or UTF_8
@@ -86,8 +86,7 @@ async def gather(
             if skipped < query.offset:
                 skipped += 1
             elif page.documents.count == query.limit:
-                left = await _count(records)
-                page.warnings.append(f"There are {left} additional results that can be requested")
+                page.notices.append(await _count_rest(records))
                 break
             elif page.documents.count == limits.SEARCH_RESULTS:
                 raise TooLarge(
@@ -97,9 +96,8 @@ async def gather(
             else:
                 page.add(_result(context, query, found))
                 page.studies.add(record.text_of(found, tags.STUDY))
-                patient_id = matches.patient_id(found)
-                page.patients.add(patient_id.strip()[:PATIENT_ID_CHARACTERS])
-    page.warnings += *query.warnings, *matches.warnings
+                page.patients.add(matches.patient_id(found))
+    page.notices += *query.notices, *matches.notices
     return page
 
 
@@ -108,13 +106,13 @@ def _result(context: ServiceContext, query: Query, found: Record) -> Record:
     return query.project(found) | record.attribute(levels.RETRIEVE_URL, context.url(*uids))
 
 
-async def _count(records: AsyncGenerator[Record, None]) -> str:
-    """Return the number of further results as text, counting the one that the caller has taken."""
+async def _count_rest(records: AsyncGenerator[Record, None]) -> Notice:
+    """Return the notice of the further results, counting the one that the caller has taken."""
     left = 1
     with suppress(TimeoutError):
         async with asyncio.timeout(_COUNTING_SECONDS):
             while left < _COUNTED:
                 if await anext(records, None) is None:
-                    return str(left)
+                    return Notice(Code.MORE_RESULTS, left)
                 left += 1
-    return f"at least {left}"
+    return Notice(Code.MORE_RESULTS, left, at_least=True)

@@ -41,7 +41,7 @@ async def representative(archive: Archive, target: Target) -> Target:
             if len(images) == _CANDIDATES:
                 break
     if not exists:
-        if matches.warnings:  # The search may have left it out. A listing proves its absence.
+        if matches.notices:  # The search may have left it out. A listing proves its absence.
             async with archive.listing(target, metadata_only=True):
                 raise Unavailable("The search for an image to show was incomplete. Ask again.")
         raise not_found()

@@ -121,7 +121,7 @@ class Upload:
             describer = await Describer.start(source, self.context.rules)
             description = await describer.run()
             layout = description.layout
-            self.patients.add(layout.patient_id)
+            self.patients.add(layout.patient.id)
             if assembled:
                 await check_pixels(source, layout)
             store_status = self._refusal(layout.target) or await self.archive.store(

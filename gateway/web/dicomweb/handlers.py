@@ -39,8 +39,8 @@ async def _listing(ctx: RequestContext, *, metadata_only: bool = False) -> Listi
     return replace(listing, validator=listing.validator and f"{ctx.target} {listing.validator}")
 
 
-def _with_warnings(response: Response, listing: Listing) -> Response:
-    response.warnings = [*listing.warnings, *response.warnings]
+def _with_notices(response: Response, listing: Listing) -> Response:
+    response.notices = [*listing.notices, *response.notices]
     return response
 
 
@@ -54,19 +54,19 @@ def _with_location(response: Response, ctx: RequestContext, resource: str) -> Re
 async def instances(ctx: RequestContext) -> Response:
     listing = await _listing(ctx)
     retrieval = InstancesResponse(ctx.service, ctx.target, listing, ctx.stack)
-    return _with_warnings(await retrieval.respond(ctx.accepted), listing)
+    return _with_notices(await retrieval.respond(ctx.accepted), listing)
 
 
 async def all_bulk_data(ctx: RequestContext, *, pixels_only: bool = False) -> Response:
     listing = await _listing(ctx)
     retrieval = InstancesResponse(ctx.service, ctx.target, listing, ctx.stack)
-    return _with_warnings(await retrieval.bulk_data(ctx.accepted, pixels_only=pixels_only), listing)
+    return _with_notices(await retrieval.bulk_data(ctx.accepted, pixels_only=pixels_only), listing)
 
 
 async def attributes(ctx: RequestContext) -> Response:
     listing = await _listing(ctx, metadata_only=ctx.accepted[0].media_type != media_types.XML)
     response = await metadata.respond(ctx.service, listing, ctx.accepted)
-    return _with_location(_with_warnings(response, listing), ctx, "metadata")
+    return _with_location(_with_notices(response, listing), ctx, "metadata")
 
 
 async def listed_frames(ctx: RequestContext) -> Response:
@@ -107,7 +107,7 @@ async def rendered(ctx: RequestContext) -> Response:
     )
     texts = partial(reports.of_listing, ctx.service, listing, accepted, ctx.stack)
     attempts = (texts, pictures) if reports.are_preferred(accepted) else (pictures, texts)
-    return _with_warnings(await first_acceptable(attempts), listing)
+    return _with_notices(await first_acceptable(attempts), listing)
 
 
 async def rendered_instance(

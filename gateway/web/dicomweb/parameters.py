@@ -8,8 +8,8 @@ from collections.abc import Collection, Iterator
 from multidict import MultiMapping
 
 from gateway.dicom.pixels import render
-from gateway.dicom.query import list_names
 from gateway.errors import NotAcceptable
+from gateway.notices import Code, Notice
 from gateway.payload.body.response import Response
 from gateway.payload.negotiation import media_types
 from gateway.payload.negotiation.accept import best_charset
@@ -35,8 +35,10 @@ def refuse_anonymize(query: MultiMapping[str]) -> None:
         raise NotAcceptable("The gateway doesn't anonymize. Ask without that parameter.")
 
 
-def warnings(query: MultiMapping[str], known: Collection[str], response: Response) -> Iterator[str]:
-    """Yield a Warning for each reason to ignore parameters. `known` are those of the route."""
+def notices(
+    query: MultiMapping[str], known: Collection[str], response: Response
+) -> Iterator[Notice]:
+    """Yield a notice for each reason to ignore parameters. `known` are those of the route."""
     given = [name for name in dict.fromkeys(query) if name != _ANONYMIZE]
     taken = [name for name in given if name in known]
     unused = [name for name in taken if not _applies(name, query, response)]
@@ -44,13 +46,13 @@ def warnings(query: MultiMapping[str], known: Collection[str], response: Respons
     if SEARCH_KEYS not in known:
         unknown = [name for name in given if name not in known]
         repeated = [name for name in taken if name not in _LISTS and len({*query.getall(name)}) > 1]
-    for sentence, names in (
-        ("These parameters are not supported here, and were ignored", unknown),
-        ("These parameters can't be applied to this answer, and were ignored", unused),
-        ("Only the first value of these parameters was used", repeated),
+    for code, names in (
+        (Code.PARAMETERS_UNKNOWN, unknown),
+        (Code.PARAMETERS_UNUSED, unused),
+        (Code.PARAMETERS_REPEATED, repeated),
     ):
         if names:
-            yield f"{sentence}: {list_names(names)}"
+            yield Notice(code, names=tuple(names))
 
 
 def _applies(name: str, query: MultiMapping[str], response: Response) -> bool:

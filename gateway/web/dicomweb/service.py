@@ -47,7 +47,6 @@ class DicomwebService:
         self.resources = _resources(writable=settings.writable)
         """For each path below the service's URL, the route of each method."""
         self._access = access
-        self._deidentification = settings.deidentify.fingerprint() if settings.deidentify else ""
         rules, as_stored = settings.bulkdata.rules, settings.compat.wildcard_as_stored
         # Another build of a library may compress or round differently, so ETags cover those too.
         build = __version__, FORMAT, platform.machine(), *map(version, _LIBRARIES_THAT_ENCODE)
@@ -84,8 +83,8 @@ class DicomwebService:
             ctx.studies.add(target.study)
         if method != "OPTIONS":
             principal.require(route.right, target.study)
-        if self._deidentification:
-            ctx.headers[DEIDENTIFICATION_HEADER] = self._deidentification
+        if fingerprint := ctx.archive.traits.deidentification:
+            ctx.headers[DEIDENTIFICATION_HEADER] = fingerprint
         if has_query := bool(request.rel_url.raw_query_string):
             parameters.refuse_anonymize(request.query)
         ctx.target, ctx.accepted = target, _accepted(request, route)
@@ -93,8 +92,8 @@ class DicomwebService:
         async with AsyncExitStack() as ctx.stack:
             response = await route.handler(ctx)
             if has_query:
-                ignored = parameters.warnings(request.query, route.parameters, response)
-                response.warnings = [*response.warnings, *ignored]
+                ignored = parameters.notices(request.query, route.parameters, response)
+                response.notices = [*response.notices, *ignored]
             return await ctx.writer.send(response, ctx.headers, ctx.caller.base)
 
 

@@ -12,7 +12,7 @@ from gateway.payload.body.codec_pool import MemoryAccount
 from gateway.payload.body.pieces import Content, length_of
 from gateway.payload.body.response import Response
 from gateway.payload.body.stream import BATCH, batches, gather, is_small
-from gateway.web.http import conditions, content_coding, transports
+from gateway.web.http import conditions, content_coding, transports, warning_headers
 
 # A browser may run what an archive holds as XML. This leaves it no script, origin or request.
 _INERT = "sandbox; default-src 'none'"
@@ -62,8 +62,8 @@ class Writer:
         if length is not None:
             headers["Content-Length"] = str(length)
         response = _Response(status=planned.status, headers=headers)
-        for warning in planned.warnings:
-            response.headers.add("Warning", f"299 {base}: {warning}")
+        for notice in planned.notices:
+            response.headers.add("Warning", warning_headers.header(notice, base))
         buffers = self._account.codec_pool.budget.buffers
         with buffers:
             if request.method == "HEAD" or not planned.content:

@@ -6,8 +6,8 @@ from contextlib import AbstractAsyncContextManager
 
 from aiohttp import web
 
-from gateway.web.application import Application
 from gateway.web.http.lifecycle import CLIENT_CLOSED_REQUEST
+from gateway.web.server.application import Application
 from gateway.web.server.shutdown import Shutdown
 
 _APPLICATION = web.AppKey("application", Application)

@@ -12,8 +12,8 @@ from gateway.config.settings import ServerTls
 from gateway.io.reloading import log_failed_reload
 from gateway.io.tasks import Supervisor
 from gateway.io.tls import ReloadableContext, server_context
-from gateway.web.application import open_application
 from gateway.web.http.router import Router
+from gateway.web.server.application import open_application
 from gateway.web.server.connections import Connections
 from gateway.web.server.listener import listening
 from gateway.web.server.shutdown import Shutdown

@@ -7,7 +7,7 @@ import pytest
 from click.testing import CliRunner
 
 from gateway import SetupError, load_settings
-from gateway.api import create_archive
+from gateway.archive.assembly import create_archive
 from gateway.cli import main
 from gateway.selection import parse_list
 from tests.support.deidentified import KEY, ct, fetched

@@ -123,7 +123,7 @@ async def test_an_answer_that_cannot_wait_for_the_count_says_so(pacs_view, monke
     reply = await gateway.get(view_path(shown, "studies"))
 
     assert len(reply.parts) == 2
-    assert listing.MORE_MAY_BE_WITHHELD in warnings_of(reply)
+    assert "[more-may-be-withheld]" in warnings_of(reply)
 
 
 async def test_only_the_cohort_is_shown(serve_view):
@@ -353,7 +353,7 @@ async def test_no_warning_tells_which_archive_holds_a_study(serve_members, setti
         return "out of date" in await said()
 
     assert "Damaged" in await said()
-    assert "more than one Patient ID" in await said()
+    assert "more than one patient" in await said()
     await union.take_down(gateway, "oncology")
     await eventually(has_noticed)
     assert "could not be read, so whatever" in await said()
@@ -457,3 +457,22 @@ async def test_tokens_name_pseudonyms_and_the_audit_trail_names_patients(serve_v
     assert [json.loads(line)["patients"] for line in trail.read_text().splitlines()] == [["P1"]] * 4
     assert await status("view", view_path(other)) == await status("real", study) == 403
     assert await status("real", "/studies") == 204
+
+
+async def test_it_follows_changes_that_leave_every_count_the_same(folder_view):
+    gateway = await folder_view(ct(StudyInstanceUID="1.1"), ct(StudyInstanceUID="1.2", Rows=2))
+    first, second = sorted(gateway.folder.iterdir())
+    corrected = read(second.read_bytes())
+    corrected.InstanceNumber = 7
+
+    first.write_bytes(to_bytes(ct(StudyInstanceUID="1.3")))
+    second.write_bytes(to_bytes(corrected))
+
+    async def has_followed():
+        shown = await found(gateway, "/instances")
+        return {(each.StudyInstanceUID, each.InstanceNumber) for each in shown} == {
+            (PSEUDONYMS.uid("1.2"), 7),
+            (PSEUDONYMS.uid("1.3"), None),
+        }
+
+    await eventually(has_followed)

@@ -6,6 +6,7 @@ from functools import partial
 
 import pytest
 
+from gateway.archive import after_first_scan
 from gateway.archive.files import IndexedArchive
 from gateway.archive.files.entries import FileEntry, ScanPage
 from gateway.archive.files.folder.scheduler import ScanScheduler
@@ -127,7 +128,7 @@ async def archive(storage, tmp_path):
     scheduler = partial(ScanScheduler, storage, writable=True)
     archive = IndexedArchive(storage, tmp_path, BulkRules(), scheduler)
     async with archive.running():
-        await archive.scanned()
+        await after_first_scan(archive.health)
         yield archive
 
 

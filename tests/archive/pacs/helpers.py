@@ -10,6 +10,7 @@ from gateway.dicom.query import Query
 from gateway.dicom.syntaxes import EXPLICIT
 from gateway.dimse import Association, Peer, ProposedContext
 from gateway.io.source import chunks_of
+from gateway.web.http.warning_headers import sentence
 from tests.dicom.reading import Dribble
 from tests.dimse.helpers import CT, SERIES, STUDY, chunks
 from tests.support.pacs import Stored
@@ -63,7 +64,7 @@ async def search(archive, level, scope=(), **parameters):
             found.append(query.project(match))
             if len(found) == query.limit:
                 break
-    return found, matches.warnings
+    return found, [sentence(notice) for notice in matches.notices]
 
 
 async def upload(part10):

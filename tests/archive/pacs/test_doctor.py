@@ -11,7 +11,8 @@ from rich.console import Console
 
 from gateway.cli.demo_pacs import embedded_pacs
 from gateway.cli.doctor import doctor
-from gateway.config import Settings, load
+from gateway.cli.settings import gather, load
+from gateway.config.document import Document
 from gateway.dicom.describe.layout import Target
 from gateway.dicom.query import Level
 from tests.archive.pacs.helpers import fetch_all, search
@@ -24,7 +25,8 @@ def examine(pacs, tmp_path):
 
     async def run(archive=None):
         address = {"host": "127.0.0.1", "port": pacs.port, "move_port": port, "timeout": 5}
-        settings = Settings(archive=archive or {"pacs": address}, state_dir=tmp_path / "state")
+        settings = Document()
+        settings.data = {"archive": archive or {"pacs": address}, "state_dir": tmp_path / "state"}
         output = StringIO()
         works = await doctor(settings, Console(file=output, width=400))
         text, file = output.getvalue(), tmp_path / "printed.yaml"
@@ -55,7 +57,7 @@ async def test_it_works_without_a_temporary_folder(examine, tmp_path, monkeypatc
 
 async def test_on_a_terminal_the_table_is_no_comment(pacs, tmp_path):
     pacs.ae_title, output = "OTHER", StringIO()
-    settings = Settings(archive={"pacs": {"host": "127.0.0.1", "port": pacs.port}})
+    settings = gather(archive=f"dicom://PACS@127.0.0.1:{pacs.port}")
 
     await doctor(settings, Console(file=output, force_terminal=True, color_system=None))
 

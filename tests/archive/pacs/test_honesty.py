@@ -6,6 +6,7 @@ import gc
 import pytest
 
 from gateway.errors import ArchiveFault, ArchiveTimeout, Damaged, GatewayError, Unavailable
+from gateway.notices import Code, Notice
 from tests.archive.pacs.helpers import (
     WHOLE_STUDY,
     data_set,
@@ -175,7 +176,7 @@ async def test_an_outage_serves_a_cached_study_only_if_it_is_whole(pacs, open_ar
     pacs.stop()
 
     async with archive.listing(WHOLE_STUDY) as listing:
-        assert "not answering" in listing.warnings[0]
+        assert listing.notices == (Notice(Code.REMEMBERED),)
     assert await fetch_all(archive) == whole
     assert await fetch(archive, other) == held(pacs)[other.instance]
     with pytest.raises(Unavailable):

@@ -194,7 +194,7 @@ async def test_a_list_that_dates_cannot_narrow_is_warned_of(pacs, open_archive, 
         await open_archive(max_results=3), Level.STUDY, StudyDate="20190101-"
     )
 
-    assert warnings == ["The PACS stopped at its limit, so some matches may be missing."]
+    assert warnings == ["The PACS stopped at its limit, so some matches may be missing"]
     assert len(pacs.asked("find")) < 8
 
 

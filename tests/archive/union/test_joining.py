@@ -69,7 +69,7 @@ async def test_archives_that_disagree_on_the_patient_are_named(serve_members):
 
     for path in ("/studies", "/studies?PatientID=P2", STUDY_PATH, f"{STUDY_PATH}/metadata"):
         warning = warnings_of(await gateway.get(path))
-        assert "more than one Patient ID" in warning, path
+        assert "more than one patient" in warning, path
         assert "old, new" in warning
     [row] = (await gateway.get("/studies")).json
     assert (values_of(row, "PatientID"), values_of(row, "PatientSex") or []) == (["P1"], [])
@@ -148,7 +148,7 @@ async def test_a_pacs_with_too_many_matches_to_sort_is_named(serve_members, monk
 
     found = sorted(values_of(row, "StudyInstanceUID")[0] for row in reply.json)
     assert found == [study.StudyInstanceUID for study in studies]
-    assert "Archive big: It has too many matches to sort" in warnings_of(reply)
+    assert "Archive big: There are too many matches to sort" in warnings_of(reply)
 
 
 async def test_frames_of_a_later_archive_do_not_each_ask_an_earlier_pacs(serve_members):

@@ -10,7 +10,7 @@ import pytest
 import yaml
 
 import gateway
-from gateway.config import load
+from gateway.cli.settings import load
 from tests.support.gateway import COMMAND, gateway_process
 from tests.support.instances import dataset, image, to_bytes
 from tests.support.pacs import Pacs

@@ -307,7 +307,7 @@ async def test_a_folder_warns_of_pixels_that_are_left_out(serve_folder):
     assert (
         (await gateway.get("/studies/1.2.3/bulkdata", OCTETS))
         .headers["Warning"]
-        .endswith("type: 1")
+        .endswith("type is left out: 1 [no-accepted-type]")
     )
 
 

@@ -191,7 +191,7 @@ async def test_what_is_ignored_is_said(serve):
 
     assert reply.headers.getall("Warning") == [
         f"299 {gateway.url}: The fuzzymatching parameter is not supported. Only literal matching has been performed.",
-        f"299 {gateway.url}: These parameters can't be searched by here, and were ignored: PatientId, SeriesNumber, a??b",
+        f"299 {gateway.url}: These parameters can't be searched by here, and were ignored: PatientId, SeriesNumber, a??b [keys-ignored]",
     ]  # fmt: skip
 
 
@@ -200,7 +200,7 @@ async def test_a_field_that_a_level_cannot_give_is_named(serve):
 
     reply = await gateway.get("/studies?includefield=Modality,PatientAge,MilitaryRank")
 
-    assert reply.headers["Warning"].endswith("were left out: 00101080")
+    assert reply.headers["Warning"].endswith("were left out: 00101080 [fields-left-out]")
 
 
 @pytest.mark.parametrize(

@@ -16,9 +16,8 @@ WADO = (
 
 def warnings(gateway, reply):
     assert reply.status == (200 if reply.body else 204), reply.body
-    return [
-        text.removeprefix(f"299 {gateway.url}: ") for text in reply.headers.getall("Warning", [])
-    ]
+    texts = reply.headers.getall("Warning", [])
+    return [text.removeprefix(f"299 {gateway.url}: ").rpartition(" [")[0] for text in texts]
 
 
 async def on_every_route(gateway, query):

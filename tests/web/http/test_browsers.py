@@ -2,7 +2,7 @@
 
 import pytest
 
-from gateway.config import load
+from gateway.cli.settings import load
 from gateway.errors import SetupError
 from tests.support.instances import SERIES, STUDY, dataset, image, path_of
 from tests.support.raw_clients import bearer

@@ -75,7 +75,7 @@ async def test_signals_that_ask_for_a_reload_break_no_stream(archive, tmp_path):
 
 HANGING_ARCHIVE = """
 import contextlib, time
-from gateway.archive.folder import FolderArchive
+from gateway.archive.files.folder import FolderArchive
 from gateway.cli import main
 
 running = FolderArchive.running

@@ -7,6 +7,7 @@ from contextlib import asynccontextmanager
 from functools import partial
 from pathlib import Path
 
+from gateway.archive.contract import Traits
 from gateway.archive.files import IndexedArchive
 from gateway.archive.files.folder.scheduler import ScanScheduler
 from gateway.archive.files.folder.storage import FolderStorage
@@ -16,6 +17,9 @@ from gateway.errors import SetupError
 
 class FolderArchive(IndexedArchive):
     """The indexed archive of the files below a root directory."""
+
+    # A file's version hashes only its size and time, in which two folders' copies may agree.
+    traits = Traits(indexed=True, unique_versions=False)
 
     def __init__(
         self, root: Path, state_dir: Path, rules: BulkRules, *, writable: bool = False

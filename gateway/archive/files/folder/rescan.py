@@ -1,6 +1,6 @@
 """Rescans, which look at every file for the changes that a watcher overlooks."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from time import monotonic
 
 from gateway.archive.files.entries import ROOT, ScanPath
@@ -29,9 +29,9 @@ class Rescanner:
         self._watcher = watcher
         self._report = report
 
-    def is_quick(self, metrics: Mapping[str, int]) -> bool:
-        """Return whether a request could wait for a rescan of an index with these metrics."""
-        return metrics.get("index_instances", 0) < _QUICK_INSTANCES and self.took < _QUICK_SECONDS
+    def is_quick(self, instances: int) -> bool:
+        """Return whether a request could wait for a rescan of an index of so many instances."""
+        return instances < _QUICK_INSTANCES and self.took < _QUICK_SECONDS
 
     async def scan(self) -> None:
         started, reading = monotonic(), 0.0

@@ -187,7 +187,7 @@ class ScanScheduler(Scheduler):
             await self._poll(is_searching=bool(missing))
         is_still = await self._refresh_queued()
         await self._give_up_missing(missing, is_still=is_still)
-        self.metrics = await self._db.read(report.metrics)
+        self.totals = await self._db.read(report.totals)
         self._watcher.drain()
         if not self._moving and (is_still or not self._queue):
             self._behind_since = self._queued_since
@@ -196,12 +196,12 @@ class ScanScheduler(Scheduler):
         if self._starting:
             self._starting = 0 if is_still else self._starting - 1
             if not self._starting:
-                self._log_metrics()
+                self._log_totals()
 
     async def _poll(self, *, is_searching: bool) -> None:
         """Look for the changes that send no event."""
         is_polling = self._watcher.is_polling
-        if is_searching and is_polling and self._rescanner.is_quick(self.metrics):
+        if is_searching and is_polling and self._rescanner.is_quick(self.totals.instances):
             await self._rescanner.scan()  # A missing file may have been copied over another.
         started = monotonic()
         # The latest skipped files may have been unreadable for a moment, or half copied.
@@ -265,7 +265,7 @@ class ScanScheduler(Scheduler):
                 self._report(ROOT)
             # One slow rescan, such as one with files to read, says little about the next.
             usual = min(before or self._rescanner.took, self._rescanner.took)
-            self._log_metrics()
+            self._log_totals()
 
 
 async def _wait_for(event: asyncio.Event, seconds: float) -> None:

@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from gateway.archive.contract import Health, Instances, Listing
+from gateway.archive.contract import Instances, Listing
 from gateway.archive.files import IndexedArchive
 from gateway.archive.files.entries import FileEntry
 from gateway.archive.files.s3 import frame_tables
@@ -17,6 +17,7 @@ from gateway.archive.files.s3.read_ahead import ReadAhead
 from gateway.archive.files.s3.scheduler import BucketScheduler
 from gateway.archive.files.s3.source import ObjectSource
 from gateway.archive.files.s3.storage import BucketStorage
+from gateway.archive.health import Health
 from gateway.archive.instance import Instance
 from gateway.config.s3 import S3
 from gateway.dicom.describe.bulk import BulkRules
@@ -49,7 +50,7 @@ class BucketArchive(IndexedArchive):
     def health(self) -> Health:
         health = super().health()
         read_ahead = {"bucket_read_ahead_bytes": self._read_ahead.reserved}
-        return replace(health, metrics=health.metrics | self._client.metrics | read_ahead)
+        return replace(health, figures=self._client.metrics | read_ahead)
 
     @asynccontextmanager
     async def instance(self, target: Target, *, prefetch: bool = True) -> AsyncIterator[Instance]:

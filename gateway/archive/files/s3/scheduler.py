@@ -107,10 +107,10 @@ class BucketScheduler(Scheduler):
         is_due = monotonic() >= self._scan_due
         if is_due:
             await self._scan(missing)
-        self.metrics = await self._db.read(report.metrics)
+        self.totals = await self._db.read(report.totals)
         if is_due:
             self._has_scanned = True
-            self._log_metrics()
+            self._log_totals()
 
     async def _scan(self, missing: int) -> None:
         """List the bucket, and then count the objects up to the number `missing` as removed."""

@@ -19,6 +19,7 @@ from gateway.dicom.models.record import Record
 from gateway.dicom.query import Key, Level, Query, levels
 from gateway.dicom.query.keys import matches
 from gateway.errors import TooLarge
+from gateway.notices import Code, Notice, Notices
 
 _SUMMARIZED = {
     Level.STUDY: {
@@ -52,7 +53,7 @@ class PacsSearch:
     """
 
     def __init__(self, query: Query, scu: FindScu, cache: Cache) -> None:
-        self.warnings: list[str] = []
+        self.notices = Notices()
         self._query = query
         self._scu = scu
         self._cache = cache
@@ -91,7 +92,7 @@ class PacsSearch:
                 yield {name: found[name] for name in names & found.keys()}
         if level is Level.STUDY:
             for tag in self._blank - self._given:
-                self._warn(f"The PACS gave no value of {_name(tag)}, so matches may be missing.")
+                self.notices.add(Notice(Code.KEY_WITHOUT_VALUES, names=(_name(tag),)))
 
     async def _rows(
         self, level: Level, within: Target, identifier: Record, keys: list[Key], counted: int | None
@@ -111,19 +112,19 @@ class PacsSearch:
             elif outcome is FindOutcome.CAPPED:
                 pending += self._narrowed(level, asked, days)
             elif len(seen) < (counted or 0):
-                self._warn("The PACS listed fewer matches than it counts, so some are missing.")
+                self.notices.add(Notice(Code.FEWER_THAN_COUNTED))
             for text in page:
                 yield _decode(text)
 
     def _narrowed(self, level: Level, identifier: Record, days: set[str]) -> list[Record]:
-        """Return queries that cover one that the PACS cut off, or warn that there are none."""
+        """Return queries that cover one that the PACS cut off, or note that there are none."""
         dates = record.text_of(identifier, levels.STUDY_DATE)
         ranges = split_dates(dates, days) if level is Level.STUDY else []
         self._count_list(len(ranges))
         if not ranges:
-            self._warn("The PACS stopped at its limit, so some matches may be missing.")
+            self.notices.add(Notice(Code.CAPPED))
         elif not dates:
-            self._warn("The PACS stopped at its limit, so studies without a date may be missing.")
+            self.notices.add(Notice(Code.UNDATED_MISSING))
         return [identifier | record.attribute(levels.STUDY_DATE, each) for each in ranges]
 
     def _count_list(self, more: int) -> None:
@@ -186,7 +187,7 @@ class PacsSearch:
     def _meets(self, keys: list[Key], found: Record) -> bool:
         """Return whether a match meets the keys, since a PACS may ignore some.
 
-        A key whose attribute the PACS doesn't return is skipped, with a warning.
+        A key whose attribute the PACS doesn't return is skipped, with a notice.
         """
         checkable = []
         for key in keys:
@@ -195,12 +196,8 @@ class PacsSearch:
                 checkable.append(key)
                 (self._given if record.values_of(found, tag) else self._blank).add(tag)
             else:
-                self._warn(f"The PACS doesn't return {_name(tag)}, and may not have matched it.")
+                self.notices.add(Notice(Code.KEY_NOT_RETURNED, names=(_name(tag),)))
         return matches(checkable, found)
-
-    def _warn(self, warning: str) -> None:
-        if warning not in self.warnings:
-            self.warnings.append(warning)
 
 
 def _widened(key: Key) -> list[str]:

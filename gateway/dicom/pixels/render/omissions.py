@@ -1,4 +1,4 @@
-"""What a picture will leave out, for the Warning header."""
+"""What a picture will leave out."""
 
 from collections.abc import Iterator
 
@@ -15,59 +15,62 @@ from gateway.dicom.pixels.render.attributes import (
     values,
 )
 from gateway.dicom.pixels.render.options import Options
+from gateway.notices import Code, Notice
 
 
-def warnings(attributes: Dataset, image: Image, options: Options) -> list[str]:
-    """Return a sentence for each thing that is asked for, or present, but not applied."""
-    found = list(_of_any(attributes, options))
-    if image.photometric in native.GREY:
-        found += _of_grey(attributes, options)
-    else:
-        found += _of_colour(attributes, options)
+def notices(attributes: Dataset, image: Image, options: Options) -> list[Notice]:
+    """Return the notices of all that is asked for, or present, but not applied."""
+    is_grey = image.photometric in native.GREY
+    found = []
+    for code, names in (
+        (Code.NO_ANNOTATIONS, tuple(options.annotations)),
+        (Code.NOT_APPLIED, tuple(_unapplied(attributes, options, is_grey=is_grey))),
+        (Code.UNREADABLE_LUT, tuple(_unreadable_tables(attributes, options)) if is_grey else ()),
+    ):
+        if names:
+            found.append(Notice(code, names=names))
+    if not (options.width or options.height) and geometry.pixel_aspect(attributes) != 1:
+        found.append(Notice(Code.NOT_SQUARE))
+    if not is_grey and _is_taken_as_srgb(attributes, options):
+        found.append(Notice(Code.TAKEN_AS_SRGB))
     return found
 
 
-def _of_any(attributes: Dataset, options: Options) -> Iterator[str]:
-    if options.annotations:
-        # The wording is fixed by PS3.18 8.3.5.1.1.
-        yield f"The following annotation values are not supported: {','.join(options.annotations)}"
+def _unapplied(attributes: Dataset, options: Options, *, is_grey: bool) -> Iterator[str]:
+    """Yield the keyword of each attribute, and the name of each parameter, that has no effect."""
     if options.presentation_state:
-        yield "The presentation state is not applied."
+        yield "presentationUID"
     if any(tag in attributes for tag in OVERLAY_ROWS):
-        yield "Overlays are not drawn."
+        yield "OverlayData"
     shutter = text(functional_group(attributes, "FrameDisplayShutterSequence"), "ShutterShape")
     if shutter not in ("", "NONE"):
-        yield "The display shutter is not applied."
-    if not (options.width or options.height) and geometry.pixel_aspect(attributes) != 1:
-        yield "Pixels are not square. Ask for a size to get true proportions."
-
-
-def _of_grey(attributes: Dataset, options: Options) -> Iterator[str]:
+        yield "ShutterShape"
+    if not is_grey:
+        yield from ["window"] if options.window else ()
+        return
     if options.icc_profile not in (None, "no"):
-        yield "An ICC profile is not applied to a greyscale image."
+        yield "iccprofile"
     if values(attributes, "RedPaletteColorLookupTableDescriptor"):
-        yield "The supplemental palette is not applied."
-    if items(attributes, "MaskSubtractionSequence"):
-        yield "Mask subtraction is not applied."
-    if items(attributes, "PresentationLUTSequence"):
-        yield "The presentation LUT is not applied."
+        yield "SupplementalPaletteColorLookupTable"
+    for keyword in "MaskSubtractionSequence", "PresentationLUTSequence":
+        if items(attributes, keyword):
+            yield keyword
+
+
+def _unreadable_tables(attributes: Dataset, options: Options) -> Iterator[str]:
     modality = functional_group(attributes, "PixelValueTransformationSequence")
     if _is_unreadable(modality, "ModalityLUTSequence"):
-        yield "The modality LUT can't be read, and is not applied."
+        yield "ModalityLUTSequence"
     voi = functional_group(attributes, "FrameVOILUTSequence")
     if not options.window and _is_unreadable(voi, "VOILUTSequence"):
-        yield "The VOI LUT can't be read, and is not applied."
+        yield "VOILUTSequence"
 
 
-def _of_colour(attributes: Dataset, options: Options) -> Iterator[str]:
-    if options.window:
-        yield "A window is not applied to a colour image."
+def _is_taken_as_srgb(attributes: Dataset, options: Options) -> bool:
+    """Return whether a profile that is present, or that the request needs, can't be used."""
     if options.icc_profile == "no" or icc.source_profile(attributes):
-        return
-    if icc.candidates(attributes):
-        yield "The image's ICC profile can't be used, so its colours are taken as sRGB."
-    elif options.icc_profile:
-        yield "The image has no ICC profile, so its colours are taken as sRGB."
+        return False
+    return bool(icc.candidates(attributes) or options.icc_profile)
 
 
 def _is_unreadable(source: Dataset, keyword: str) -> bool:

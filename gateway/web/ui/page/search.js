@@ -7,7 +7,6 @@ import { getDatasets, superseding } from "./service.js";
 
 const PAGE = 25;
 const FIELDS = ["name", "id", "accession", "modality", "from", "to"];
-const MORE = /additional results that can be requested/;
 
 const form = byId("search");
 const list = byId("studies");
@@ -62,15 +61,15 @@ async function find({ name = "", id = "", accession = "", modality = "", from = 
   const offset = (page() - 1) * PAGE;
   // A page of two searches can only be cut from all that comes before its end.
   const skip = patterns.length > 1 ? offset : 0;
-  const answers = await Promise.all(patterns.map((pattern) => ask(pattern, offset - skip, skip + PAGE)));
+  const answers = await Promise.all(patterns.map((pattern) => ask(pattern, offset - skip, skip + PAGE + 1)));
   const found = answers.flatMap(({ datasets }) => datasets);
   const all = patterns.length > 1 ? newestFirst(found) : found;
   const warnings = [...new Set(answers.flatMap((answer) => answer.warnings))];
   return {
     studies: all.slice(skip, skip + PAGE),
     offset,
-    more: all.length > skip + PAGE || warnings.some((warning) => MORE.test(warning)),
-    warnings: warnings.filter((warning) => !MORE.test(warning)),
+    more: all.length > skip + PAGE,
+    warnings,
   };
 }
 

@@ -42,8 +42,13 @@ async function request(url, options) {
   const problem = response.ok ? null : await problemOf(response, body);
   options.signal?.throwIfAborted();
   if (problem) throw problem;
-  const warnings = (response.headers.get("Warning") ?? "").split(/(?:^|, )299 \S+: /);
-  return { body, type: response.headers.get("Content-Type") ?? "", warnings: warnings.filter(Boolean) };
+  return { body, type: response.headers.get("Content-Type") ?? "", warnings: warningsOf(response) };
+}
+
+/** Returns the sentence of each warning that has a code. Those without one are about paging. */
+function warningsOf(response) {
+  const texts = (response.headers.get("Warning") ?? "").split(/(?:^|, )299 \S+: /);
+  return texts.map((text) => /^(.*) \[[a-z-]+\]$/.exec(text)?.[1]).filter(Boolean);
 }
 
 async function problemOf({ status, statusText, headers }, body) {

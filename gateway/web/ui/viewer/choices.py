@@ -62,7 +62,7 @@ def failure(ctx: RequestContext, error: GatewayError) -> web.Response:
 def _row(study: StudyChoice, url: str) -> str:
     patient = study.patient
     cells = (
-        patient.name,
+        study.patient_name,
         _date(patient.born),
         patient.id,
         patient.issuer or patient.issuer_oid,

@@ -12,14 +12,16 @@ from typing import NamedTuple
 from aiohttp import web
 
 from gateway.access import Right
+from gateway.dicom.patient import PatientIdentity
 from gateway.dicom.values import is_uid
 from gateway.errors import BadRequest, Forbidden, GatewayError, NotFound
+from gateway.notices import Notices
 from gateway.web.endpoints import Endpoint
+from gateway.web.http import warning_headers
 from gateway.web.http.context import RequestContext
 from gateway.web.ui.viewer import choices
 from gateway.web.ui.viewer.studies import (
     Found,
-    Patient,
     StudyChoice,
     address,
     search,
@@ -121,18 +123,18 @@ async def _by_uid(ctx: RequestContext, uids: Sequence[str]) -> _Selection:
     studies = [by_uid[uid] for uid in uids if uid in by_uid]
     missing = len(uids) - len(studies)
     # If each UID was found, nothing that the archive may have missed can change the choice.
-    return _judged(Found(studies, found.warnings if missing else []), missing)
+    return _judged(Found(studies, found.notices if missing else []), missing)
 
 
 async def _by_accession(ctx: RequestContext, numbers: Sequence[str]) -> _Selection:
-    studies, warnings, missing = [], [], 0
+    studies, notices, missing = [], [], 0
     for number in numbers:
         found = await search(ctx, [("AccessionNumber", _literal("accessionNumber", number))])
         exact = _newest_first(study for study in found.studies if study.accession == number)
         studies += exact
-        warnings += found.warnings
+        notices += found.notices
         missing += not exact
-    return _judged(Found(studies, warnings), missing)
+    return _judged(Found(studies, notices), missing)
 
 
 async def _by_patient(ctx: RequestContext, given: Mapping[str, str]) -> _Selection:
@@ -147,16 +149,16 @@ async def _by_patient(ctx: RequestContext, given: Mapping[str, str]) -> _Selecti
 
     found = await search(ctx, [("PatientID", _literal("patientID", patient_id))])
     studies = _newest_first(study for study in found.studies if study.patient.id == patient_id)
-    doubts = []
+    doubts, named = [], PatientIdentity.from_values(patient_id, issuer, "", born, oid)
     if issuer or oid:
-        verdicts = [(study, _has_issuer(study.patient, issuer, oid)) for study in studies]
+        verdicts = [(study, study.patient.has_issuer_of(named)) for study in studies]
         studies = [study for study, verdict in verdicts if verdict is not False]
         if any(verdict is None for _, verdict in verdicts):
             doubts.append("Not every study says who issued its Patient ID. Check the patient.")
-    if born and any(study.patient.born not in ("", born) for study in studies):
+    if any(study.patient.is_other_age(named) for study in studies):
         doubts.append("The date of birth differs from the record system's. Check the patient.")
     # Whether the ID names one patient is judged on all its studies, before any is left out.
-    doubts += _judged(Found(studies, found.warnings), missing=0).doubts
+    doubts += _judged(Found(studies, found.notices), missing=0).doubts
     wanted = [
         study
         for study in studies
@@ -170,7 +172,7 @@ async def _by_patient(ctx: RequestContext, given: Mapping[str, str]) -> _Selecti
 
 def _judged(found: Found, missing: int) -> _Selection:
     """Return the studies with the doubts about them, or raise if there is no study."""
-    warnings = [f"{warning.rstrip('.')}." for warning in dict.fromkeys(found.warnings)]
+    warnings = [f"{warning_headers.sentence(notice)}." for notice in Notices(found.notices)]
     if not found.studies:
         absent = "No study that you may see matches. It may not have reached the archive yet."
         raise NotFound(" ".join([absent, *warnings]))
@@ -180,13 +182,6 @@ def _judged(found: Found, missing: int) -> _Selection:
     if missing:
         doubts.append(f"Of the studies that were asked for, {missing} couldn't be found.")
     return _Selection(found.studies, doubts + warnings)
-
-
-def _has_issuer(patient: Patient, issuer: str, oid: str) -> bool | None:
-    """Return whether the Patient ID is from this issuer, or None if the study doesn't tell."""
-    pairs = (patient.issuer, issuer), (patient.issuer_oid, oid)
-    agreements = [stored == wanted for stored, wanted in pairs if stored and wanted]
-    return all(agreements) if agreements else None
 
 
 def _newest_first(studies: Iterable[StudyChoice]) -> list[StudyChoice]:

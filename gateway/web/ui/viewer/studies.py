@@ -2,38 +2,32 @@
 
 from collections.abc import Iterable, Sequence
 from contextlib import aclosing, suppress
+from itertools import combinations
 from typing import NamedTuple, Self
 from urllib.parse import quote
 
 from pydicom.datadict import keyword_dict
 
 from gateway.access import search_within
-from gateway.dicom.describe.layout import PATIENT_ID_CHARACTERS
 from gateway.dicom.models import record
 from gateway.dicom.models.record import Record
+from gateway.dicom.patient import PatientIdentity
 from gateway.dicom.query import Level, Query
 from gateway.errors import ArchiveFault, TooLarge, Unavailable
+from gateway.notices import Notice
 from gateway.web.http.context import RequestContext
 
 _MOST_MATCHES = 1000
 _ISSUER_QUALIFIERS = "IssuerOfPatientIDQualifiersSequence"
 
 
-class Patient(NamedTuple):
-    """What one study says about its patient. Any part may be empty."""
-
-    id: str
-    issuer: str
-    issuer_oid: str
-    name: str
-    born: str
-
-
 class StudyChoice(NamedTuple):
     """What is needed to choose a study, and to list it for a person."""
 
     uid: str
-    patient: Patient
+    patient: PatientIdentity
+    patient_name: str
+    """The name as a person reads it."""
     accession: str
     date: str
     time: str
@@ -51,22 +45,21 @@ class StudyChoice(NamedTuple):
         def values(keyword: str) -> list[Record]:
             return record.values_of(found, keyword_dict[keyword])
 
-        def text(keyword: str, within: Record = found) -> str:
-            return record.text_of(within, keyword_dict[keyword]).strip()
+        def text(keyword: str) -> str:
+            return record.text_of(found, keyword_dict[keyword]).strip()
 
         spellings = next(iter(values("PatientName")), {}).values()
         name = " ".join(str(next(iter(spellings), "")).replace("^", " ").split())
-        oid = text("UniversalEntityID", next(iter(values(_ISSUER_QUALIFIERS)), {}))
-        issuer, born = text("IssuerOfPatientID"), text("PatientBirthDate")
         return cls(
             uid=text("StudyInstanceUID"),
-            patient=Patient(text("PatientID"), issuer, oid, name, born),
+            patient=PatientIdentity.of(found),
+            patient_name=name,
             accession=text("AccessionNumber"),
             date=text("StudyDate"),
             time=text("StudyTime").replace(":", ""),
             description=text("StudyDescription"),
             modalities=tuple(map(str, values("ModalitiesInStudy"))),
-            audited_patient=audited_patient.strip()[:PATIENT_ID_CHARACTERS],
+            audited_patient=audited_patient,
         )
 
 
@@ -74,7 +67,7 @@ class Found(NamedTuple):
     """The studies that a search found, and what the archive says that it may have missed."""
 
     studies: list[StudyChoice]
-    warnings: list[str]
+    notices: list[Notice]
 
 
 async def search(ctx: RequestContext, keys: Iterable[tuple[str, str]]) -> Found:
@@ -88,16 +81,17 @@ async def search(ctx: RequestContext, keys: Iterable[tuple[str, str]]) -> Found:
             if len(studies) == _MOST_MATCHES:
                 raise TooLarge(f"Over {_MOST_MATCHES:,} studies match. Ask for fewer.")
             studies.append(StudyChoice.of(found, matches.patient_id(found)))
-    return Found(studies, matches.warnings)
+    return Found(studies, list(matches.notices))
 
 
 def span_patients(studies: Sequence[StudyChoice]) -> bool:
-    """Return whether the studies differ in Patient ID, or contradict each other on the patient."""
-    patients = [study.patient for study in studies]
-    if len(patients) > 1 and not all(patient.id for patient in patients):
+    """Return whether the studies may be of more than one patient. Another name is a doubt."""
+    if len(studies) > 1 and not all(study.patient.id for study in studies):
         return True
-    ids, *others = zip(*patients, strict=True)
-    return len(set(ids)) > 1 or any(len({v.casefold() for v in said if v}) > 1 for said in others)
+    return any(
+        not one.is_same_across_studies(other) or one.has_other_name(other)
+        for one, other in combinations({study.patient for study in studies}, 2)
+    )
 
 
 def span_modes(studies: Sequence[StudyChoice]) -> bool:

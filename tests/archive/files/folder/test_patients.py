@@ -1,4 +1,4 @@
-"""Files that share a study but not a Patient ID never pass for one patient's."""
+"""Files that share a study but not a patient never pass for one patient's."""
 
 import pytest
 
@@ -33,10 +33,10 @@ async def test_the_study_warns_and_is_listed_until_it_is_fixed(serve_folder):
     gateway = await serve_folder(kept, other, dataset(PatientID="B", SeriesInstanceUID="1.2.3.2"))
 
     for path in ("/studies", "/studies/1.2.3", "/studies/1.2.3/series/1.2.3.1/metadata"):
-        assert "more than one Patient ID" in (await gateway.get(path)).headers["Warning"]
+        assert "[several-patients]" in (await gateway.get(path)).headers["Warning"]
     assert "Warning" not in (await gateway.get("/studies?StudyInstanceUID=9")).headers
     reasons = [reason async for _, reason in gateway.archive.skipped_files()]
-    assert ["another Patient ID" in reason for reason in reasons] == [True, True]
+    assert ["another patient" in reason for reason in reasons] == [True, True]
     assert gateway.archive.health().metrics["index_studies"] == 2
     max(gateway.folder.iterdir()).unlink()
     await until_listed(gateway, kept, other)
@@ -62,7 +62,7 @@ async def test_one_id_from_two_issuers_is_two_patients(serve_folder, series_of_y
     for issuer, ds in own.items():
         reply = await gateway.get(f"/instances?PatientID=P1&IssuerOfPatientID={issuer}")
         assert values(reply) == uids([ds])
-        assert "more than one Patient ID or issuer" in reply.headers["Warning"]
+        assert "[several-patients]" in reply.headers["Warning"]
     assert values(await gateway.get("/instances?PatientID=P1")) == uids(own.values())
 
 
@@ -73,3 +73,25 @@ async def test_an_instance_without_an_issuer_is_no_other_patient(serve_folder, s
     reply = await gateway.get("/studies?PatientID=P1&IssuerOfPatientID=X")
 
     assert (values(reply, INSTANCES_IN_STUDY), "Warning" in reply.headers) == ([2], False)
+
+
+@pytest.mark.parametrize("series", ["1.2.3.1", "1.2.3.2"])
+async def test_one_person_with_two_ids_has_one_study_that_either_finds(serve_folder, series):
+    born = {"PatientBirthDate": "19700101"}
+    files = dataset(PatientID="A", **born), dataset(PatientID="B", SeriesInstanceUID=series, **born)
+    gateway = await serve_folder(*files)
+
+    for keys in "", "?PatientID=A", "?PatientID=B", "?PatientID=*B":
+        study = await gateway.get(f"/studies{keys}")
+        assert (values(study, INSTANCES_IN_STUDY), "Warning" in study.headers) == ([2], False)
+        assert values(await gateway.get(f"/instances{keys}")) == uids(files)
+    assert [reason async for reason in gateway.archive.skipped_files()] == []
+
+
+async def test_without_an_id_another_name_is_another_patient(serve_folder):
+    own, other = dataset(), dataset(PatientID=None, PatientName="Other^Olga")
+    gateway = await serve_folder(own, other)
+
+    reply = await gateway.get("/instances?PatientID=P1")
+
+    assert (values(reply), "[several-patients]" in reply.headers["Warning"]) == (uids([own]), True)

@@ -7,6 +7,7 @@ import pytest
 from aiohttp import web
 
 from gateway import load_settings
+from gateway.archive import after_first_scan
 from tests.archive.files.s3.helpers import count, has_count
 from tests.support.bucket import ACCESS_KEY, SECRET_KEY, listening
 from tests.support.certificates import PlainCa
@@ -35,7 +36,7 @@ def scan(start, bucket):
 
     async def scan(**more):
         gateway = await start(archive={"s3": bucket.settings(**more)}, wait=False)
-        await gateway.archive.scanned()
+        await after_first_scan(gateway.archive.health)
         return gateway
 
     return scan
@@ -161,7 +162,7 @@ async def test_the_servers_certificate_must_be_trusted(new_bucket, start, tmp_pa
     archive = {"s3": (await new_bucket(context)).settings()}
 
     doubting = await start(archive=archive, wait=False)
-    await doubting.archive.scanned()
+    await after_first_scan(doubting.archive.health)
     assert "AWS_CA_BUNDLE" in doubting.archive.health().problem
 
     monkeypatch.setenv("AWS_CA_BUNDLE", str(ca.certificate))

@@ -3,6 +3,7 @@
 import pytest
 from aiohttp import web
 
+from gateway.archive import after_first_scan
 from tests.archive.files.s3.helpers import count, has_count, key, native, skipped, tiles
 from tests.support.gateway import AS_STORED, eventually
 from tests.support.instances import STUDY, dataset, encapsulated, image, path_of, to_bytes
@@ -62,7 +63,7 @@ async def test_too_many_objects_in_no_order_are_refused(new_bucket, start, monke
     bucket.page, bucket.ignored, bucket.objects = 2, {"order"}, dict.fromkeys("dcba", b"text")
 
     gateway = await start(archive={"s3": bucket.settings()}, wait=False)
-    await gateway.archive.scanned()
+    await after_first_scan(gateway.archive.health)
 
     assert "has more than 3. Serve a part" in (await gateway.get("/studies")).detail
 
@@ -244,7 +245,7 @@ async def test_a_gateway_that_starts_before_its_bucket_says_why_and_then_serves(
     bucket.objects["a"], bucket.denied = to_bytes(dataset()), {"list"}
 
     gateway = await start(archive={"s3": bucket.settings()}, wait=False)
-    await gateway.archive.scanned()
+    await after_first_scan(gateway.archive.health)
 
     assert "s3:ListBucket" in (await gateway.get("/studies")).detail
     bucket.denied.clear()

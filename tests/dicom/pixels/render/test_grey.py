@@ -137,4 +137,6 @@ def test_junk_in_optional_attributes_does_not_fail_the_picture(image, vr, junk):
     file = render.gif_frame(bytes(image.frame_bytes), image, attributes, options, first=True)
 
     assert file.startswith(b"GIF89a")
-    assert "Overlays are not drawn." in render.warnings(attributes, image, options)
+    assert any(
+        "OverlayData" in notice.names for notice in render.notices(attributes, image, options)
+    )

@@ -9,6 +9,7 @@ from pydicom import Dataset
 
 from gateway.dicom.pixels import render
 from gateway.errors import BadRequest
+from gateway.web.http.warning_headers import sentence
 from tests.dicom.pixels.codecs.frames import describe, noise
 from tests.dicom.pixels.render.pictures import dataset, picture
 
@@ -141,19 +142,19 @@ def test_an_animation_holds_each_frame_with_its_own_colours(image, timing, milli
     [
         ("RGB", {"annotation": "patient,technique"}, {}, "not supported: patient,technique"),
         ("RGB", {"window": "1,2,linear"}, {}, "window"),
-        ("RGB", {}, {"ICCProfile": b"junk"}, "can't be used"),
-        ("RGB", {"iccprofile": "yes"}, {}, "no ICC profile"),
-        ("MONOCHROME2", {"iccprofile": "srgb"}, {}, "greyscale"),
-        ("MONOCHROME2", {}, {"ShutterShape": "CIRCULAR"}, "shutter"),
+        ("RGB", {}, {"ICCProfile": b"junk"}, "no usable ICC profile"),
+        ("RGB", {"iccprofile": "yes"}, {}, "no usable ICC profile"),
+        ("MONOCHROME2", {"iccprofile": "srgb"}, {}, "iccprofile"),
+        ("MONOCHROME2", {}, {"ShutterShape": "CIRCULAR"}, "ShutterShape"),
         ("MONOCHROME2", {}, {"PixelSpacing": [1, 2]}, "not square"),
-        ("MONOCHROME2", {}, {"ModalityLUTSequence": [Dataset()]}, "modality LUT"),
+        ("MONOCHROME2", {}, {"ModalityLUTSequence": [Dataset()]}, "ModalityLUTSequence"),
     ],
 )
 def test_what_is_not_applied_is_named(photometric, query, attributes, words):
     image = describe(photometric, 8)
     options = render.parse_options(query, thumbnail=False)
 
-    [warning] = render.warnings(dataset(**attributes), image, options)
+    [notice] = render.notices(dataset(**attributes), image, options)
 
-    assert words in warning
-    assert render.warnings(Dataset(), image, render.Options()) == []
+    assert words in sentence(notice)
+    assert render.notices(Dataset(), image, render.Options()) == []

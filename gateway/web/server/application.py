@@ -24,9 +24,9 @@ from gateway.web.http.context import UNKNOWN_ROUTE, RequestContext
 from gateway.web.http.lifecycle import RequestTracker
 from gateway.web.http.problems import problem
 from gateway.web.http.router import Page, Resource, Router
-from gateway.web.probes import health_pages, member_gauges
 from gateway.web.server.connections import Connections
 from gateway.web.server.listener import listening
+from gateway.web.server.probes import health_pages, member_gauges
 from gateway.web.signin import login, session_routes, sharing, sign_in_page
 from gateway.web.signin.access_control import AccessControl
 from gateway.web.ui import page_routes

@@ -1,0 +1,34 @@
+"""The archive that settings describe: their members, joined, and de-identified if they say so."""
+
+from gateway.archive.contract import Archive
+from gateway.archive.deidentified import Cohort, DeidentifiedArchive
+from gateway.archive.kinds import open_member
+from gateway.archive.union import Member, UnionArchive
+from gateway.config import Settings
+from gateway.dicom.deidentify.pseudonyms import Pseudonyms
+from gateway.selection import read_list
+
+
+def create_archive(settings: Settings) -> Archive:
+    """Return the archive that the gateway serves. It has not been started."""
+    archive = create_identified(settings)
+    if not (view := settings.deidentify):
+        return archive
+    pseudonyms = Pseudonyms(view.read_key())
+    cohort = Cohort(read_list(view.cohort).rows if view.cohort else ())
+    state, rules = settings.state_folder(), settings.bulkdata.rules
+    return DeidentifiedArchive(
+        archive, view.profile, pseudonyms, cohort, state, rules, view.refresh
+    )
+
+
+def create_identified(settings: Settings) -> Archive:
+    """Return the archive, or the union of the archives, without any de-identified view."""
+    if not settings.archives:
+        return open_member(settings, "")
+    members = [
+        Member(name, open_member(settings, name), required=section.required)
+        for name, section in settings.archives.items()
+    ]
+    writable = next((m for m in members if settings.archives[m.name].writable), None)
+    return UnionArchive(members, writable)

@@ -1,0 +1,78 @@
+"""The present state of an archive, for probes, metrics and the commands."""
+
+import asyncio
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+_POLL_SECONDS = 0.01
+
+
+class Progress(NamedTuple):
+    """How far a first scan has come, in files."""
+
+    done: int = 0
+    total: int | None = None
+    """An estimate, or None while there is none."""
+
+
+class IndexTotals(NamedTuple):
+    """What an index holds."""
+
+    studies: int = 0
+    instances: int = 0
+    skipped_files: int = 0
+    repeated_files: int = 0
+
+    @property
+    def files(self) -> int:
+        return self.instances + self.skipped_files + self.repeated_files
+
+    @property
+    def metrics(self) -> dict[str, int]:
+        return {f"index_{name}": number for name, number in self._asdict().items()}
+
+    def __str__(self) -> str:
+        def counted(number: int, one: str, many: str) -> str:
+            return f"{number:,} {one if number == 1 else many}"
+
+        return (
+            f"Indexed: {counted(self.instances, 'instance', 'instances')} "
+            f"in {counted(self.studies, 'study', 'studies')}. "
+            f"Skipped: {counted(self.skipped_files, 'file', 'files')}. "
+            f"Repeated: {counted(self.repeated_files, 'file', 'files')}."
+        )
+
+
+@dataclass(frozen=True, slots=True)
+class Health:
+    """The state of one archive."""
+
+    kind: str
+    """What reports call it. Nothing is decided by it."""
+    ready: bool
+    """Whether answers are complete."""
+    problem: str | None
+    figures: Mapping[str, int] = field(default_factory=dict)
+    """A fixed set of numbers that are only for `metrics`. Those that only rise end in `_total`."""
+    totals: IndexTotals | None = None
+    progress: Progress | None = None
+    """The progress of the first scan, or None once it has ended, well or not."""
+    members: Mapping[str, "Health"] = field(default_factory=dict)
+    """The health of each archive of a union, by name. It is empty for any other archive."""
+    required: bool = True
+    """For a member of a union, whether a study is refused while this archive is down."""
+    unmatched_lines: tuple[int, ...] = ()
+    """The lines of a view's cohort that matched no study. Probes give only their number."""
+
+    @property
+    def metrics(self) -> dict[str, int]:
+        """The numbers for `/readyz` and `/metrics`. Nothing is decided by them."""
+        return {**(self.totals.metrics if self.totals else {}), **self.figures}
+
+
+async def after_first_scan(health: Callable[[], Health]) -> Health:
+    """Wait until an archive's first scan has ended, well or not, and return its health then."""
+    while (now := health()).progress:  # noqa: ASYNC110
+        await asyncio.sleep(_POLL_SECONDS)
+    return now
