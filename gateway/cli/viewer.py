@@ -7,8 +7,8 @@ import subprocess
 import tarfile
 import tempfile
 from contextlib import suppress
-from pathlib import Path, PurePosixPath, PureWindowsPath
-from typing import BinaryIO
+from io import BufferedReader
+from pathlib import Path
 
 import click
 from rich.console import Console
@@ -49,11 +49,16 @@ def install(tarball: Path | None) -> None:
             work = Path(scratch)
             with (tarball or _fetch(work, progress)).open("rb") as package:
                 size = _verify(package)
-                with progress.wrap_file(package, size, description="Unpacking") as followed:
-                    _unpack(followed, work / "new")
+                with (
+                    progress.wrap_file(package, size, description="Unpacking") as followed,
+                    tarfile.open(fileobj=followed, mode="r|gz") as archive,
+                ):
+                    archive.extractall(work / "new", filter=_in_build)
             with suppress(FileNotFoundError):
                 folder.rename(work / "old")
             (work / "new").rename(folder)
+    except tarfile.FilterError:
+        raise SetupError("The package holds a path that leads out of its folder.") from None
     except OSError as error:
         where = f" ({error.filename})" if error.filename else ""
         raise SetupError(f"OHIF can't be installed: {error.strerror or error}{where}.") from None
@@ -75,11 +80,9 @@ def _fetch(work: Path, progress: Progress) -> Path:
     return fetched
 
 
-def _verify(package: BinaryIO) -> int:
+def _verify(package: BufferedReader) -> int:
     """Return the package's size, and rewind it. Raises unless it has the pinned digest."""
-    digest = hashlib.sha512()
-    while chunk := package.read(1 << 20):
-        digest.update(chunk)
+    digest = hashlib.file_digest(package, "sha512")
     if f"sha512-{base64.b64encode(digest.digest()).decode()}" != INTEGRITY:
         raise SetupError(
             f"The package doesn't have the digest of OHIF {OHIF_VERSION}, so nothing was "
@@ -91,25 +94,12 @@ def _verify(package: BinaryIO) -> int:
     return size
 
 
-def _unpack(package: BinaryIO, folder: Path) -> None:
-    """Copy the build's plain files and its licence. Links, devices and modes are left behind."""
-    with tarfile.open(fileobj=package, mode="r|gz") as archive:
-        for member in archive:
-            steps = _place_of(member.name)
-            if steps and member.isfile() and (content := archive.extractfile(member)):
-                target = folder.joinpath(*steps)
-                target.parent.mkdir(parents=True, exist_ok=True)
-                with target.open("xb") as file:
-                    shutil.copyfileobj(content, file)
-
-
-def _place_of(name: str) -> tuple[str, ...]:
-    """Return a member's path within the installed folder, or nothing if it has no place there."""
-    match PurePosixPath(name).parts:
-        case ("package", "LICENSE"):
-            return ("LICENSE",)
-        case ("package", "dist", *steps):
-            if any(step == ".." or PureWindowsPath(step).name != step for step in steps):
-                raise SetupError("The package holds a path that leads out of its folder.")
-            return tuple(steps)
-    return ()
+def _in_build(member: tarfile.TarInfo, folder: str) -> tarfile.TarInfo | None:
+    """Return a plain file of the build, or its licence, as it is installed. Skip all else."""
+    is_wanted = member.name.startswith("package/dist/") or member.name == "package/LICENSE"
+    if not (is_wanted and member.isfile()):
+        return None
+    member.name = member.name.removeprefix("package/").removeprefix("dist/")
+    # The umask decides who may read it, and npm dates every file to 1985.
+    member.mode = member.mtime = None  # type: ignore[assignment]
+    return tarfile.data_filter(member, folder)
