@@ -4,13 +4,13 @@ Ordinary YAML typing would read the AE title `NO` as false and the tag `00100010
 Here the setting's own type converts the text.
 """
 
-import codecs
 import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import yaml
+from yaml.reader import Reader, ReaderError
 
 from gateway.errors import SetupError
 
@@ -46,7 +46,7 @@ class Document:
         self.origins: dict[Location, str] = {}
 
     def read_file(self, path: Path) -> None:
-        text = _decode(path)
+        text = _text(path)
         for number, line in enumerate(text.splitlines(), 1):
             if found := _WORD_PROCESSOR.match(line):
                 raise SetupError(
@@ -118,26 +118,26 @@ class Document:
         return convert(roots[0], location) if roots else None
 
 
-def _decode(path: Path) -> str:
+def _text(path: Path) -> str:
+    """Return a file's text as PyYAML decodes it, without the marks at its start and end."""
     try:
         data = path.read_bytes()
+        return str(Reader(data).prefix(len(data))).removeprefix("\ufeff").removesuffix("\0")
     except OSError as error:
         raise SetupError(f"Can't read {path}: {error.strerror}. Check the path.") from None
-    wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        return data.decode("utf-16" if wide else "utf-8-sig")
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
+    except ReaderError as error:
+        # The position may count characters, and then the byte is further on.
+        line = data.count(b"\n", 0, data.find(error.character % 256, error.position)) + 1
         raise SetupError(
-            f"{path}, line {line}: this isn't UTF-8. Save the file as UTF-8."
+            f"{path}, line {line}: this isn't UTF-8, or it holds a control character. "
+            "Save the file as plain text in UTF-8."
         ) from None
 
 
 def _explain(error: yaml.YAMLError, text: str) -> tuple[int, str]:
     """Return an error's line number, from 0, and its cause. The line itself may be secret."""
     if not isinstance(error, yaml.MarkedYAMLError) or not error.problem_mark:
-        control = re.search(r"[\0-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f]", text)
-        return text.count("\n", 0, control.start() if control else 0), "remove a control character."
+        return 0, "remove a control character."
     line = error.problem_mark.line
     content = "".join(text.split("\n")[line : line + 1])
     hint = next((hint for pattern, hint in _HINTS if re.search(pattern, content)), None)

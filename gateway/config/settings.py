@@ -3,7 +3,6 @@
 import os
 import re
 from collections.abc import Mapping
-from contextlib import suppress
 from hashlib import blake2b
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -300,15 +299,9 @@ class Settings(Section):
             return self.state_dir / "archives" / name if name else self.state_dir
         section = self.members[name or next(iter(self.members))]
         digest = blake2b(os.fsencode(section.address()), digest_size=8).hexdigest()
-        return _user_cache() / "dicomweb-gateway" / digest
-
-
-def _user_cache() -> Path:
-    """Return the user's cache folder. Its two variables count on every platform."""
-    if named := os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA"):
-        return Path(named)
-    with suppress(RuntimeError):
-        # Without a home folder, platformdirs raises, or in older versions leaves the ~ in place.
-        if (folder := platformdirs.user_cache_path()).is_absolute():
-            return folder
-    raise SetupError("This user has no home folder. Set state_dir.")
+        # platformdirs ignores a relative path, and the variable of any other platform.
+        named = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
+        try:
+            return Path(named or platformdirs.user_cache_dir(), "dicomweb-gateway", digest)
+        except RuntimeError:
+            raise SetupError("This user has no home folder. Set state_dir.") from None

@@ -10,9 +10,11 @@ from pydantic import (
     AfterValidator,
     BaseModel,
     BeforeValidator,
+    ByteSize,
     ConfigDict,
     Field,
     PlainValidator,
+    TypeAdapter,
     WithJsonSchema,
 )
 
@@ -66,11 +68,11 @@ def is_loopback(host: str) -> bool:
 
 
 def _size(value: object) -> int:
-    found = re.fullmatch(_NUMBER + r"(?:([kmgt])(i?))?(?:b|bytes?)?", str(value).strip().lower())
+    # Alone, ByteSize takes both `1,5 GB` and `1.000` for one byte, and doesn't know `10Gi`.
+    found = re.fullmatch(_NUMBER + r"([kmgt]i?)?(?:b|bytes?)?", str(value).strip().lower())
     if not found or ("." in found[1] and not found[2]):
         raise ValueError("must be a size such as 512, 64KiB or 10 GB")
-    power = "kmgt".index(found[2]) + 1 if found[2] else 0
-    return int(float(found[1]) * (1024 if found[3] else 1000) ** power)
+    return int(TypeAdapter(ByteSize).validate_python(found.expand(r"\1\2b")))
 
 
 def _duration(value: object) -> float:

@@ -1,7 +1,5 @@
 """The settings of the OHIF viewer, and the place where `viewer install` puts it."""
 
-import os
-from contextlib import suppress
 from pathlib import Path
 
 import platformdirs
@@ -21,15 +19,8 @@ class Viewer(Section):
 
 
 def install_folder() -> Path | None:
-    """Return the folder that `viewer install` fills, or None if the user has no home folder.
-
-    `XDG_DATA_HOME` counts on every platform.
-    """
-    below = Path("dicomweb-gateway", f"ohif-{OHIF_VERSION}")
-    if named := os.environ.get("XDG_DATA_HOME"):
-        return Path(named).absolute() / below
-    with suppress(RuntimeError):
-        # Without a home folder, platformdirs raises, or in older versions leaves the ~ in place.
-        if (folder := platformdirs.user_data_path()).is_absolute():
-            return folder / below
-    return None
+    """Return the folder that `viewer install` fills, or None if the user has no home folder."""
+    try:
+        return platformdirs.user_data_path() / "dicomweb-gateway" / f"ohif-{OHIF_VERSION}"
+    except RuntimeError:
+        return None

@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 from gateway.cli.settings import load
+from gateway.config.viewer import OHIF_VERSION, install_folder
 from gateway.errors import SetupError
 
 FOLDER = "archive:\n  folder: data\n"
@@ -27,6 +28,7 @@ def read(tmp_path):
     [
         (FOLDER, "utf-8-sig"),
         (FOLDER, "utf-16"),
+        ("\ufeff" + FOLDER, "utf-16-be"),
         (FOLDER.replace("\n", "\r\n"), "utf-8"),
         ("---\narchive:\t\n  folder:\tdata\t# café\n...\n", "utf-8"),
         ('{"archive": {"folder": "data"}}', "utf-8"),
@@ -42,6 +44,11 @@ def test_a_file_is_read_however_it_was_saved(read, tmp_path, text, encoding):
     [
         (FOLDER + "cache: {size: 10 GB}", "cache.size", 10**10),
         (FOLDER + "cache: {size: 1.5Gi}", "cache.size", 3 << 29),
+        (FOLDER + "cache: {size: 10Gi}", "cache.size", 10 << 30),
+        (FOLDER + "cache: {size: 64KiB}", "cache.size", 65536),
+        (FOLDER + "cache: {size: 2g}", "cache.size", 2 * 10**9),
+        (FOLDER + "cache: {size: 512}", "cache.size", 512),
+        (FOLDER + "cache: {size: 512 bytes}", "cache.size", 512),
         (FOLDER + "cache: {size: 0}", "cache.size", 0),
         (FOLDER + "cache: {ttl: 1h 30 min}", "cache.ttl", 5400),
         (FOLDER + "cache: {ttl: 90}", "cache.ttl", 90),
@@ -95,6 +102,8 @@ def test_a_value_means_what_it_says(read, text, setting, value):
         (FOLDER + "server:\n  trusted_proxies:\n  - 10.0.0.0/8\n  - proxy", 6, "networks"),
         (FOLDER + "cache:\n  size: 1,5 GB", 4, "a size"),
         (FOLDER + "cache:\n  size: 1.000", 4, "a size"),
+        (FOLDER + "cache:\n  size: 10 000 MB", 4, "a size"),
+        (FOLDER + "cache:\n  size: 1GB 500MB", 4, "a size"),
         (FOLDER + "cache:\n  ttl: soon", 4, "a time"),
         (FOLDER + "bulkdata:\n  always: [PatientName]", 4, "PN value can't be bulk data"),
         (FOLDER + "bulkdata:\n  always: [ContentSequence]", 4, "SQ value"),
@@ -126,6 +135,14 @@ def test_an_error_is_one_line_with_the_place_and_the_cause(read, text, line, cau
     assert (f"gateway.yaml, line {line}:" in message, cause in message) == (True, True), message
     assert "\n" not in message
     assert "SECRET" not in message
+
+
+@pytest.mark.parametrize(
+    ("last", "encoding"), [("é", "cp1252"), ("\x1b", "utf-8"), ("\x1b", "utf-16")]
+)
+def test_what_is_not_text_is_refused_with_its_line(read, last, encoding):
+    with pytest.raises(SetupError, match=r"line 4: .* Save the file as plain text in UTF-8"):
+        read(f"# {'é' * 50 * (encoding != 'cp1252')}\n{FOLDER}# {last}\n\n", encoding)
 
 
 def test_flags_beat_the_environment_which_beats_the_file(read):
@@ -219,3 +236,23 @@ def test_the_default_state_folder_never_moves(read, monkeypatch, variables, cach
         monkeypatch.setenv(name, value)
 
     assert read(PACS).state_folder() == Path(cache, "dicomweb-gateway", "458714e156b13dfe")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="The paths are those of Linux.")
+@pytest.mark.parametrize(("variable", "data"), [("", "/home/a/.local/share"), ("/x", "/x")])
+def test_the_viewers_folder_never_moves(monkeypatch, variable, data):
+    monkeypatch.setenv("HOME", "/home/a")
+    monkeypatch.setenv("XDG_DATA_HOME", variable)
+
+    assert install_folder() == Path(data, "dicomweb-gateway", f"ohif-{OHIF_VERSION}")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Linux has users without a home folder.")
+def test_a_user_without_a_home_folder_is_told_what_to_set(read, monkeypatch):
+    for name in ("HOME", "XDG_CACHE_HOME", "XDG_DATA_HOME", "LOCALAPPDATA"):
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setattr("pwd.getpwuid", {}.__getitem__)
+
+    assert install_folder() is None
+    with pytest.raises(SetupError, match="Set state_dir"):
+        read(PACS).state_folder()
