@@ -1,8 +1,8 @@
 """The reader of a list: a CSV file whose columns are search keys, and whose rows are searches."""
 
-import codecs
 import csv
 import io
+import math
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
@@ -10,6 +10,8 @@ from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
+
+import charset_normalizer
 
 from gateway import limits
 from gateway.errors import SetupError
@@ -20,12 +22,15 @@ from gateway.selection.dates import order_of
 _LARGEST = 32 * limits.MIB
 _SEPARATORS = ",;\t|"
 _TITLE_ROWS = 100
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_UNMARKED_ENCODINGS = "utf-8", "cp1252", "latin-1"
+_ENCODINGS = ["utf_8", "utf_16", "cp1252"]
+# Nearly any bytes are valid Windows-1252, but no text in a Western language has these.
+_NOT_WESTERN = re.compile(
+    rb"""\A(\xef\xbb\xbf|\xff\xfe|\xfe\xff) | \xc3[\x80-\xbf]  # Unicode that is damaged
+    | [\xa1-\xff]{4}  # a word of another alphabet
+    | (?<![A-Za-z\x80-\xff])  # a shorter whole word, in Windows-1251 or in Shift-JIS
+      ([\xc0-\xdf][\xe0-\xff]+ | ([\x81-\x9f][^\0-?^|]\^?){2,}) (?![A-Za-z\x80-\xff])""",
+    re.VERBOSE,
+)
 _FOOTER = re.compile(r"```|(grand |sub)?totals?:?", re.IGNORECASE)
 _WORKBOOKS = (b"PK\3\4", b"\xd0\xcf\x11\xe0")
 
@@ -99,12 +104,18 @@ def _text(data: bytes) -> str:
         raise SetupError(f"The list is over {_LARGEST // limits.MIB} MiB. Split it.")
     if data.startswith(_WORKBOOKS):
         raise SetupError("The list is a workbook. Save it as CSV.")
-    # A detector of encodings expects prose, and takes a list of IDs and names for noise.
-    marked = [name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark)]
-    for encoding in marked or _UNMARKED_ENCODINGS:
-        with suppress(UnicodeDecodeError):
-            return data.decode(encoding)
-    raise SetupError("The list is cut short, or mixes encodings. Save it again as CSV in UTF-8.")
+    # The library scores text as prose, and takes IDs and names for noise. By its scores, it would
+    # refuse ordinary lists in Windows-1252, and take some in UTF-8 for that.
+    fitting = charset_normalizer.from_bytes(
+        data, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False
+    )
+    match = min(fitting, key=lambda each: _ENCODINGS.index(each.encoding), default=None)
+    if match is None or (match.encoding == "cp1252" and _NOT_WESTERN.search(data)):
+        raise SetupError(
+            "The list is not in UTF-8, UTF-16 or Windows-1252. It has another encoding, such as "
+            "Shift-JIS or Windows-1251, mixes encodings, or is cut short. Save it as CSV in UTF-8."
+        )
+    return str(match)
 
 
 def _records(text: str, separator: str, *, strict: bool) -> Iterator[_Record]:

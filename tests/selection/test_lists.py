@@ -36,6 +36,8 @@ SAVED = {
     "CR": PLAIN.replace("\n", "\r"),
     "a byte order mark": PLAIN.encode("utf-8-sig"),
     "UTF-16": PLAIN.encode("utf-16"),
+    "UTF-16, big endian": f"\ufeff{PLAIN}".encode("utf-16-be"),
+    "a title that names another encoding": f"encoding: cp1252\n{PLAIN}",
     "Windows-1252": PLAIN.encode("cp1252"),
     "decomposed letters": PLAIN.replace("ë", "e\u0308"),
     "a curly apostrophe": PLAIN.replace("'", "’"),
@@ -61,10 +63,38 @@ def test_a_list_means_the_same_however_it_is_saved(saved):
     assert keys_of(SAVED[saved]) == MEANING
 
 
+def lists_with(name):
+    """Return lists whose last row has a name: alone, in a row, and after many rows of ASCII."""
+    header, row = "PatientID,PatientName,StudyDate\n", "007,{},2024-01-31\n"
+    ending = row.format(name)
+    return f"PatientName\n{name}\n", header + ending, header + row.format("Doe^Jo") * 150 + ending
+
+
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
-@pytest.mark.parametrize("name", ["Jörg^É", "ÅÄÖ^ÉÈ", "Šž^Œ", "§1±2"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("Jörg^É", "ÅÄÖ^ÉÈ", "Šž^Œ", "§1±2", "Ü", "Müller", "Öz", "Größe", "PEÑA^JOSÉ"),
+        *("Conceição^Inês", "Jääskeläinen", "Þórðarson^Guðrún", "Žižek^Saša"),
+    ],
+)
 def test_a_list_need_not_look_like_prose(name, encoding):
-    assert keys_of(f"PatientName\n{name}\n".encode(encoding)) == [{"PatientName": name}]
+    for text in lists_with(name):
+        assert keys_of(text.encode(encoding))[-1]["PatientName"] == name
+
+
+@pytest.mark.parametrize(
+    ("name", "encoding"),
+    [
+        *((name, "cp1251") for name in ("Иванов^Иван", "ПЕТРОВА^АННА", "Ким^Ян", "Ли")),
+        *((name, "shift_jis") for name in ("山田^太郎", "佐藤", "林^健", "やまだ", "ﾔﾏﾀﾞ^ﾀﾛｳ")),
+    ],
+)
+def test_another_encoding_is_refused_until_it_is_saved_as_utf_8(name, encoding):
+    for text in lists_with(name):
+        with pytest.raises(SetupError, match=r"Shift-JIS or Windows-1251.* CSV in UTF-8"):
+            keys_of(text.encode(encoding))
+        assert keys_of(text)[-1]["PatientName"] == name
 
 
 def test_rows_keep_their_lines_and_other_columns_are_named():
@@ -86,6 +116,7 @@ def test_rows_keep_their_lines_and_other_columns_are_named():
         (b"PK\3\4rest", "workbook"),
         (PLAIN.encode("utf-16")[:-1], "cut short"),
         (PLAIN.encode("utf-8-sig") + FIRST.encode("cp1252"), "mixes encodings"),
+        (PLAIN.encode() + FIRST.encode("cp1252"), "mixes encodings"),
         ("PatientID,mrn\n1,2", "columns 1 and 2 both mean PatientID"),
         ('PatientID\n"1\n2', "Line 2 has a quotation mark"),
         ("PatientID\n1,2", "Line 2 has more cells"),
