@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -23,7 +23,7 @@ _LARGEST = 32 * limits.MIB
 _SEPARATORS = ",;\t|"
 _TITLE_ROWS = 100
 _ENCODINGS = ["utf_8", "utf_16", "cp1252"]
-# Nearly any bytes are valid Windows-1252, but no text in a Western language has these.
+# Nearly any bytes are valid Windows-1252, but text in a Western language hardly ever has these.
 _NOT_WESTERN = re.compile(
     rb"""\A(\xef\xbb\xbf|\xff\xfe|\xfe\xff) | \xc3[\x80-\xbf]  # Unicode that is damaged
     | [\xa1-\xff]{4}  # a word of another alphabet
@@ -57,18 +57,7 @@ class SelectionList:
 class _Record(NamedTuple):
     line: int
     cells: list[str]
-
-
-class _Header(NamedTuple):
-    line: int
-    cells: list[str]
     separator: str
-
-    @property
-    def rank(self) -> tuple[bool, int, int, int]:
-        """How likely it is to be the header. A title may name a key too, but seldom as many."""
-        keywords = set(filter(None, map(keyword_of, self.cells)))
-        return bool(keywords & IDENTIFYING), len(keywords), len(self.cells), -self.line
 
 
 def read_list(path: Path) -> SelectionList:
@@ -129,7 +118,7 @@ def _records(text: str, separator: str, *, strict: bool) -> Iterator[_Record]:
             while cells and not cells[-1]:
                 cells.pop()
             if cells:
-                yield _Record(line, cells)
+                yield _Record(line, cells, separator)
             line = reader.line_num + 1
     except csv.Error:
         raise SetupError(
@@ -137,27 +126,39 @@ def _records(text: str, separator: str, *, strict: bool) -> Iterator[_Record]:
         ) from None
 
 
-def _header(text: str) -> _Header:
-    candidates = []
+def _header(text: str) -> _Record:
+    """Return the first row that names a key, unless it is a title: one cell above such a row."""
+    rows: dict[int, _Record] = {}
     for separator in sorted(_SEPARATORS, key=text.count, reverse=True):
         with suppress(SetupError):
-            for record in islice(_records(text, separator, strict=False), _TITLE_ROWS):
-                if any(map(keyword_of, record.cells)):
-                    candidates.append(_Header(*record, separator))
-    if not candidates:
-        raise SetupError(
-            "The list has no header that names a search key. Save it as CSV, with a line such as "
-            "PatientID,AccessionNumber,StudyDate above its rows."
-        )
-    return max(candidates, key=lambda header: header.rank)
+            for row in islice(_records(text, separator, strict=False), _TITLE_ROWS):
+                if "".join(row.cells).strip(_SEPARATORS):
+                    rows[row.line] = max(rows.get(row.line, row), row, key=_count_keys)
+    for row, below in pairwise([*sorted(rows.values()), _Record(0, [], "")]):
+        is_title = len(row.cells) == 1 and any(map(_is_heading, below.cells))
+        if _count_keys(row) and not is_title:
+            return row
+    raise SetupError(
+        "The list has no header that names a search key. Save it as CSV, with a line such as "
+        "PatientID,AccessionNumber,StudyDate above its rows."
+    )
 
 
-def _is_row(cells: list[str], header: _Header) -> bool:
+def _count_keys(row: _Record) -> int:
+    return sum(keyword_of(cell) is not None for cell in row.cells)
+
+
+def _is_heading(cell: str) -> bool:
+    """Return whether a cell names a key in words. An ID may look like a tag."""
+    return not re.search("[0-9]", cell) and keyword_of(cell) is not None
+
+
+def _is_row(cells: list[str], header: _Record) -> bool:
     """Return whether a record below the header is neither that header again nor a footer."""
     return cells != header.cells and not _FOOTER.fullmatch(next(filter(None, cells)))
 
 
-def _columns(header: _Header) -> dict[str, int]:
+def _columns(header: _Record) -> dict[str, int]:
     """Return the position of each key's column."""
     columns: dict[str, int] = {}
     for at, keyword in enumerate(map(keyword_of, header.cells)):
@@ -169,16 +170,22 @@ def _columns(header: _Header) -> dict[str, int]:
     return columns
 
 
-def _rows(header: _Header, columns: dict[str, int], records: list[_Record]) -> Iterator[Row]:
-    for line, cells in records:
+def _rows(header: _Record, columns: dict[str, int], records: list[_Record]) -> Iterator[Row]:
+    for line, cells, _ in records:
         if len(cells) > len(header.cells):
             raise SetupError(
                 f"Line {line} has more cells than the header on line {header.line}. Give every "
                 "column a heading, and put quotation marks around text that holds the separator."
             )
         cells += [""] * (len(header.cells) - len(cells))
-    orders = {at: order_of(cells[at] for _, cells in records) for at in columns.values()}
-    for line, cells in records:
+        parts = (re.split(f"[{_SEPARATORS}]", cells[at]) for at in columns.values())
+        if all(any(map(_is_heading, each)) for each in parts):  # Its separator may be another.
+            raise SetupError(
+                f"Lines {header.line} and {line} both look like a header. Remove what is above "
+                "the right one, and give each table a file of its own."
+            )
+    orders = {at: order_of(row.cells[at] for row in records) for at in columns.values()}
+    for line, cells, _ in records:
         keys = {}
         for keyword, at in columns.items():
             try:

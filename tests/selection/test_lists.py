@@ -42,6 +42,7 @@ SAVED = {
     "decomposed letters": PLAIN.replace("ë", "e\u0308"),
     "a curly apostrophe": PLAIN.replace("'", "’"),
     "title rows": f"Cohort; by PatientID, 2024\nModality\n\n{PLAIN}",
+    "a title that names a key": f"MRNs,,\n,,\n{PLAIN}",
     "Excel's hint": "sep=;\n" + PLAIN.replace(",", ";"),
     "empty rows and a total": f"{HEADER},,\n{FIRST}\n{SECOND}Total,2\n",
     "the header again": HEADER + FIRST + HEADER + SECOND,
@@ -97,6 +98,20 @@ def test_another_encoding_is_refused_until_it_is_saved_as_utf_8(name, encoding):
         assert keys_of(text)[-1]["PatientName"] == name
 
 
+@pytest.mark.parametrize(
+    ("text", "patients"),
+    [
+        ("PatientID,Type,Note\n111,MRN,\n222,MRN,DOB", ["111", "222"]),
+        ("Type,PatientID\nMRN,A\nMRN,B", ["A", "B"]),
+        ("PatientID,Note\n111,see;MRN;DOB;Modality", ["111"]),
+        ("PatientID\n00100020\n00100021", ["00100020", "00100021"]),
+        ("Accessions\nPatientID\n111", ["111"]),
+    ],
+)
+def test_the_header_is_the_first_row_that_names_a_key_and_is_no_title(text, patients):
+    assert keys_of(text) == [{"PatientID": patient} for patient in patients]
+
+
 def test_rows_keep_their_lines_and_other_columns_are_named():
     listed = parse_list(b'Title\n\nNotes,,mrn,Series Number\n"two\nlines",,1,2.0\n\n,x,2,\n')
 
@@ -117,6 +132,9 @@ def test_rows_keep_their_lines_and_other_columns_are_named():
         (PLAIN.encode("utf-16")[:-1], "cut short"),
         (PLAIN.encode("utf-8-sig") + FIRST.encode("cp1252"), "mixes encodings"),
         (PLAIN.encode() + FIRST.encode("cp1252"), "mixes encodings"),
+        ("Modality,CT\nPatientID,Note\n1,a", "Lines 1 and 2 both look like a header"),
+        ("PatientID\n1\nAccession\n2", "Lines 1 and 3 both look like a header"),
+        ("MRNs, March\nNote;PatientID\na;1", "Lines 1 and 2 both look like a header"),
         ("PatientID,mrn\n1,2", "columns 1 and 2 both mean PatientID"),
         ('PatientID\n"1\n2', "Line 2 has a quotation mark"),
         ("PatientID\n1,2", "Line 2 has more cells"),
