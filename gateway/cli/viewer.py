@@ -7,7 +7,6 @@ import subprocess
 import tarfile
 import tempfile
 from contextlib import suppress
-from io import BufferedReader
 from pathlib import Path
 
 import click
@@ -47,13 +46,7 @@ def install(tarball: Path | None) -> None:
             ) as progress,
         ):
             work = Path(scratch)
-            with (tarball or _fetch(work, progress)).open("rb") as package:
-                size = _verify(package)
-                with (
-                    progress.wrap_file(package, size, description="Unpacking") as followed,
-                    tarfile.open(fileobj=followed, mode="r|gz") as archive,
-                ):
-                    archive.extractall(work / "new", filter=_in_build)
+            _unpack(tarball or _fetch(work, progress), work / "new", progress)
             with suppress(FileNotFoundError):
                 folder.rename(work / "old")
             (work / "new").rename(folder)
@@ -80,18 +73,20 @@ def _fetch(work: Path, progress: Progress) -> Path:
     return fetched
 
 
-def _verify(package: BufferedReader) -> int:
-    """Return the package's size, and rewind it. Raises unless it has the pinned digest."""
-    digest = hashlib.file_digest(package, "sha512")
-    if f"sha512-{base64.b64encode(digest.digest()).decode()}" != INTEGRITY:
-        raise SetupError(
-            f"The package doesn't have the digest of OHIF {OHIF_VERSION}, so nothing was "
-            f"installed. It is damaged, or another version. {_BY_HAND} To serve a build of your "
-            "own, set viewer.folder."
-        )
-    size = package.tell()
-    package.seek(0)
-    return size
+def _unpack(tarball: Path, folder: Path, progress: Progress) -> None:
+    """Unpack the package into a folder. Raises unless it has the pinned digest."""
+    with tarball.open("rb") as package:
+        digest = hashlib.file_digest(package, "sha512").digest()
+        if f"sha512-{base64.b64encode(digest).decode()}" != INTEGRITY:
+            raise SetupError(
+                f"The package doesn't have the digest of OHIF {OHIF_VERSION}, so nothing was "
+                f"installed. It is damaged, or another version. {_BY_HAND} To serve a build of "
+                "your own, set viewer.folder."
+            )
+        followed = progress.wrap_file(package, package.tell(), description="Unpacking")
+        package.seek(0)
+        with tarfile.open(fileobj=followed, mode="r|gz") as archive:
+            archive.extractall(folder, filter=_in_build)
 
 
 def _in_build(member: tarfile.TarInfo, folder: str) -> tarfile.TarInfo | None:
