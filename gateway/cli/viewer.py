@@ -7,7 +7,9 @@ import subprocess
 import tarfile
 import tempfile
 from contextlib import suppress
-from pathlib import Path
+from io import BufferedReader
+from pathlib import Path, PurePosixPath, PureWindowsPath
+from typing import BinaryIO
 
 import click
 from rich.console import Console
@@ -46,12 +48,13 @@ def install(tarball: Path | None) -> None:
             ) as progress,
         ):
             work = Path(scratch)
-            _unpack(tarball or _fetch(work, progress), work / "new", progress)
+            with (tarball or _fetch(work, progress)).open("rb") as package:
+                size = _verify(package)
+                with progress.wrap_file(package, size, description="Unpacking") as followed:
+                    _unpack(followed, work / "new")
             with suppress(FileNotFoundError):
                 folder.rename(work / "old")
             (work / "new").rename(folder)
-    except tarfile.FilterError:
-        raise SetupError("The package holds a path that leads out of its folder.") from None
     except OSError as error:
         where = f" ({error.filename})" if error.filename else ""
         raise SetupError(f"OHIF can't be installed: {error.strerror or error}{where}.") from None
@@ -73,28 +76,40 @@ def _fetch(work: Path, progress: Progress) -> Path:
     return fetched
 
 
-def _unpack(tarball: Path, folder: Path, progress: Progress) -> None:
-    """Unpack the package into a folder. Raises unless it has the pinned digest."""
-    with tarball.open("rb") as package:
-        digest = hashlib.file_digest(package, "sha512").digest()
-        if f"sha512-{base64.b64encode(digest).decode()}" != INTEGRITY:
-            raise SetupError(
-                f"The package doesn't have the digest of OHIF {OHIF_VERSION}, so nothing was "
-                f"installed. It is damaged, or another version. {_BY_HAND} To serve a build of "
-                "your own, set viewer.folder."
-            )
-        followed = progress.wrap_file(package, package.tell(), description="Unpacking")
-        package.seek(0)
-        with tarfile.open(fileobj=followed, mode="r|gz") as archive:
-            archive.extractall(folder, filter=_in_build)
+def _verify(package: BufferedReader) -> int:
+    """Return the package's size, and rewind it. Raises unless it has the pinned digest."""
+    digest = hashlib.file_digest(package, "sha512")
+    if f"sha512-{base64.b64encode(digest.digest()).decode()}" != INTEGRITY:
+        raise SetupError(
+            f"The package doesn't have the digest of OHIF {OHIF_VERSION}, so nothing was "
+            f"installed. It is damaged, or another version. {_BY_HAND} To serve a build of your "
+            "own, set viewer.folder."
+        )
+    size = package.tell()
+    package.seek(0)
+    return size
 
 
-def _in_build(member: tarfile.TarInfo, folder: str) -> tarfile.TarInfo | None:
-    """Return a plain file of the build, or its licence, as it is installed. Skip all else."""
-    is_wanted = member.name.startswith("package/dist/") or member.name == "package/LICENSE"
-    if not (is_wanted and member.isfile()):
-        return None
-    member.name = member.name.removeprefix("package/").removeprefix("dist/")
-    # The umask decides who may read it, and npm dates every file to 1985.
-    member.mode = member.mtime = None  # type: ignore[assignment]
-    return tarfile.data_filter(member, folder)
+def _unpack(package: BinaryIO, folder: Path) -> None:
+    """Copy the build's plain files and its licence. Links, devices and modes are left behind."""
+    # `extractall` has no filter before Python 3.11.4, and Debian 12 has 3.11.2.
+    with tarfile.open(fileobj=package, mode="r|gz") as archive:
+        for member in archive:
+            steps = _place_of(member.name)
+            if steps and member.isfile() and (content := archive.extractfile(member)):
+                target = folder.joinpath(*steps)
+                target.parent.mkdir(parents=True, exist_ok=True)
+                with target.open("xb") as file:
+                    shutil.copyfileobj(content, file)
+
+
+def _place_of(name: str) -> tuple[str, ...]:
+    """Return a member's path within the installed folder, or nothing if it has no place there."""
+    match PurePosixPath(name).parts:
+        case ("package", "LICENSE"):
+            return ("LICENSE",)
+        case ("package", "dist", *steps):
+            if any(step == ".." or PureWindowsPath(step).name != step for step in steps):
+                raise SetupError("The package holds a path that leads out of its folder.")
+            return tuple(steps)
+    return ()

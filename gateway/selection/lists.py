@@ -23,14 +23,9 @@ _LARGEST = 32 * limits.MIB
 _SEPARATORS = ",;\t|"
 _TITLE_ROWS = 100
 _ENCODINGS = ["utf_8", "utf_16", "cp1252"]
-# Nearly any bytes are valid Windows-1252, but text in a Western language hardly ever has these.
-_NOT_WESTERN = re.compile(
-    rb"""\A(\xef\xbb\xbf|\xff\xfe|\xfe\xff) | \xc3[\x80-\xbf]  # Unicode that is damaged
-    | [\xa1-\xff]{4}  # a word of another alphabet
-    | (?<![A-Za-z\x80-\xff])  # a shorter whole word, in Windows-1251 or in Shift-JIS
-      ([\xc0-\xdf][\xe0-\xff]+ | ([\x81-\x9f][^\0-?^|]\^?){2,}) (?![A-Za-z\x80-\xff])""",
-    re.VERBOSE,
-)
+_WESTERN = re.compile(r"(?=.*[A-Za-z])(?!.*[^ -~]{4})[ -~À-ÖØ-öø-ÿŠšŽžŒœŸ]*")
+"""Words with accents. Read as Windows-1252, another alphabet has symbols, or only accents."""
+_SAVE_AGAIN = "Save it as CSV in UTF-8."
 _FOOTER = re.compile(r"```|(grand |sub)?totals?:?", re.IGNORECASE)
 _WORKBOOKS = (b"PK\3\4", b"\xd0\xcf\x11\xe0")
 
@@ -73,7 +68,7 @@ def read_list(path: Path) -> SelectionList:
 
 def parse_list(data: bytes) -> SelectionList:
     """Read a list from its bytes. Its errors quote no cell, so they may be logged."""
-    text = _text(data)
+    text, is_unicode = _text(data)
     header = _header(text)
     columns = _columns(header)
     records = [
@@ -85,10 +80,19 @@ def parse_list(data: bytes) -> SelectionList:
         raise SetupError(f"The list has no rows below its header on line {header.line}.")
     headings = enumerate(header.cells)
     ignored = (name or f"column {at + 1}" for at, name in headings if at not in columns.values())
-    return SelectionList(tuple(_rows(header, columns, records)), tuple(ignored))
+    rows = tuple(_rows(header, columns, records))
+    for row in () if is_unicode else rows:  # A garbled key would select nobody.
+        for keyword, value in row.keys.items():
+            if not (value.isascii() or _WESTERN.fullmatch(value)):
+                raise SetupError(
+                    f"Line {row.line}: {keyword} is in an encoding that can't be told, such as "
+                    f"Shift-JIS or Windows-1251, or the list mixes encodings. {_SAVE_AGAIN}"
+                )
+    return SelectionList(rows, tuple(ignored))
 
 
-def _text(data: bytes) -> str:
+def _text(data: bytes) -> tuple[str, bool]:
+    """Return a list's text, and whether its encoding is Unicode, and so beyond doubt."""
     if len(data) > _LARGEST:
         raise SetupError(f"The list is over {_LARGEST // limits.MIB} MiB. Split it.")
     if data.startswith(_WORKBOOKS):
@@ -99,12 +103,12 @@ def _text(data: bytes) -> str:
         data, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False
     )
     match = min(fitting, key=lambda each: _ENCODINGS.index(each.encoding), default=None)
-    if match is None or (match.encoding == "cp1252" and _NOT_WESTERN.search(data)):
+    if match is None or "\0" in str(match):
         raise SetupError(
             "The list is not in UTF-8, UTF-16 or Windows-1252. It has another encoding, such as "
-            "Shift-JIS or Windows-1251, mixes encodings, or is cut short. Save it as CSV in UTF-8."
+            f"Shift-JIS or Windows-1251, or is cut short. {_SAVE_AGAIN}"
         )
-    return str(match)
+    return str(match), match.encoding != "cp1252"
 
 
 def _records(text: str, separator: str, *, strict: bool) -> Iterator[_Record]:
@@ -179,7 +183,9 @@ def _rows(header: _Record, columns: dict[str, int], records: list[_Record]) -> I
             )
         cells += [""] * (len(header.cells) - len(cells))
         parts = (re.split(f"[{_SEPARATORS}]", cells[at]) for at in columns.values())
-        if all(any(map(_is_heading, each)) for each in parts):  # Its separator may be another.
+        is_repeated = all(any(map(_is_heading, each)) for each in parts)  # by any separator
+        named = {keyword_of(cell) for cell in cells if _is_heading(cell)}
+        if is_repeated or (named & IDENTIFYING and not columns.keys() & IDENTIFYING):
             raise SetupError(
                 f"Lines {header.line} and {line} both look like a header. Remove what is above "
                 "the right one, and give each table a file of its own."

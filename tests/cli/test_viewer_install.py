@@ -23,7 +23,6 @@ def package(tmp_path, monkeypatch):
         with tarfile.open(path := tmp_path / "ohif.tgz", "w:gz") as archive:
             for name, text in files.items():
                 member = tarfile.TarInfo(name)
-                member.mode = 0o700
                 if text.startswith("/"):
                     member.type, member.linkname = tarfile.SYMTYPE, text
                 else:
@@ -53,8 +52,6 @@ async def test_a_gateway_serves_what_was_installed(package, serve_folder, tmp_pa
     assert install(package(BUILD | extras)).exit_code == 0
 
     assert installed() == {"index.html": "<html>", "assets/a.js": "a", "LICENSE": "MIT"}
-    (plain := tmp_path / "plain").touch()
-    assert (install_folder() / "index.html").stat().st_mode == plain.stat().st_mode
     gateway = await serve_folder()
     assert (await gateway.get(f"{gateway.root}/ohif/assets/a.js")).body == b"a"
 

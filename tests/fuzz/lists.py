@@ -56,7 +56,7 @@ def selection_list(data):
             assert (key.values, key.is_range) == ((value,), False)
             assert not re.search(r"[*?]", value)
 
-    text = lists._text(data)
+    text, _ = lists._text(data)
     if b"\0" not in data and data.decode(errors="ignore").encode() == data:
         assert text == data.decode("utf-8-sig"), "UTF-8 was taken for another encoding"
     if '"' not in text:  # Each line is then one record.

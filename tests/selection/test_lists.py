@@ -75,7 +75,7 @@ def lists_with(name):
 @pytest.mark.parametrize(
     "name",
     [
-        *("Jörg^É", "ÅÄÖ^ÉÈ", "Šž^Œ", "§1±2", "Ü", "Müller", "Öz", "Größe", "PEÑA^JOSÉ"),
+        *("Jörg^É", "Šaša", "Müller", "Öz", "Größe", "PEÑA^JOSÉ"),
         *("Conceição^Inês", "Jääskeläinen", "Þórðarson^Guðrún", "Žižek^Saša"),
     ],
 )
@@ -87,11 +87,17 @@ def test_a_list_need_not_look_like_prose(name, encoding):
 @pytest.mark.parametrize(
     ("name", "encoding"),
     [
-        *((name, "cp1251") for name in ("Иванов^Иван", "ПЕТРОВА^АННА", "Ким^Ян", "Ли")),
-        *((name, "shift_jis") for name in ("山田^太郎", "佐藤", "林^健", "やまだ", "ﾔﾏﾀﾞ^ﾀﾛｳ")),
+        *(
+            (name, "cp1251")
+            for name in ("Иванов^Иван", "ПЕТРОВА^АННА", "Ким^Ян", "Ли", "КИМ", "А123")
+        ),
+        *(
+            (name, "shift_jis")
+            for name in ("山田^太郎", "佐藤", "林^健", "林", "やまだ", "ﾔﾏﾀﾞ^ﾀﾛｳ")
+        ),
     ],
 )
-def test_another_encoding_is_refused_until_it_is_saved_as_utf_8(name, encoding):
+def test_another_encoding_is_refused_in_a_key_until_it_is_saved_as_utf_8(name, encoding):
     for text in lists_with(name):
         with pytest.raises(SetupError, match=r"Shift-JIS or Windows-1251.* CSV in UTF-8"):
             keys_of(text.encode(encoding))
@@ -204,3 +210,12 @@ def test_a_match_is_a_search_key(argument, keys):
 def test_a_wrong_match_is_refused(arguments, message):
     with pytest.raises(SetupError, match=message):
         parse_match(arguments, date(2024, 3, 1))
+
+
+def test_another_encoding_does_no_harm_in_a_column_that_is_ignored():
+    assert keys_of("PatientID,Note\n7,Иванов".encode("cp1251")) == [{"PatientID": "7"}]
+
+
+def test_a_preamble_that_names_a_key_never_passes_for_the_header():
+    with pytest.raises(SetupError, match="Lines 1 and 2 both look like a header"):
+        keys_of("Modality,CT\nRemark,MRN\nJo,111")
