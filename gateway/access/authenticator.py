@@ -4,12 +4,12 @@ import hmac
 from hashlib import sha256
 from typing import TYPE_CHECKING, Self
 
-from gateway.access import links, secret_files
+from gateway.access import links
 from gateway.access.errors import LinkAltered, SignedOut
 from gateway.access.links import LinkSigner
 from gateway.access.principal import ANONYMOUS, Principal, Via
 from gateway.config import Settings
-from gateway.config.auth import Auth, Oidc, Token, is_token
+from gateway.config.auth import Auth, Oidc, Token, is_token, read_token
 from gateway.errors import SetupError, Unauthenticated
 from gateway.telemetry.logs import get_logger
 
@@ -54,7 +54,7 @@ class Authenticator:
         from gateway.access.oidc_client import OidcClient
 
         file, setting = settings.client_secret_file, "auth.oidc.client_secret_file"
-        secret = secret_files.read_token(file, setting) if file else ""
+        secret = read_token(file, setting) if file else ""
         return OidcClient(settings, secret, self.links.key if self.links else b"", previous)
 
     async def authenticate(self, authorization: str) -> Principal:
@@ -97,4 +97,4 @@ def _read_secret(token: Token) -> str:
     if token.token:
         return token.token.get_secret_value()
     assert token.token_file
-    return secret_files.read_token(token.token_file, "token_file")
+    return read_token(token.token_file, "token_file")

@@ -12,12 +12,12 @@ from functools import lru_cache
 
 import msgspec
 
-from gateway.access import secret_files
 from gateway.access.errors import LinkAltered, LinkExpired, LinkRevoked
 from gateway.access.principal import Principal, Via
 from gateway.config.auth import Links, parse_link_id
 from gateway.dicom.values import is_uid
 from gateway.errors import BadRequest, SetupError
+from gateway.io.secret_files import read_secret, read_text
 
 PREFIX = "link1."
 TRANSACTION = "CreateLink"
@@ -27,6 +27,7 @@ MAX_STUDIES = 100
 MAX_NAME_CHARACTERS = 100
 _DEFAULT_SECONDS = 7 * 86400
 _CACHED_LINKS = 256
+_MIN_KEY_BYTES = 32
 
 
 class Link(msgspec.Struct, array_like=True, frozen=True):
@@ -53,7 +54,7 @@ class LinkSigner:
     """
 
     def __init__(self, settings: Links) -> None:
-        self.key = secret_files.read_key(settings.key_file, "auth.links.key_file")
+        self.key = _read_key(settings)
         self._max_lifetime = settings.max_lifetime
         self._revoked = frozenset([*settings.revoked, *_read_revoked(settings)])
         self._ask = f"Ask {settings.contact or 'the person who sent it'} for a new link."
@@ -126,10 +127,21 @@ def _base64(data: bytes) -> str:
     return base64.urlsafe_b64encode(data).decode().rstrip("=")
 
 
+def _read_key(settings: Links) -> bytes:
+    """Return the key. Final line breaks, which editors add, are no part of it."""
+    key = read_secret(settings.key_file, "auth.links.key_file").rstrip(b"\r\n")
+    if len(key) < _MIN_KEY_BYTES:
+        raise SetupError(
+            f"auth.links.key_file {settings.key_file} must hold at least {_MIN_KEY_BYTES} "
+            "random bytes. Make them with `openssl rand -hex 32`."
+        )
+    return key
+
+
 def _read_revoked(settings: Links) -> list[str]:
     if not (path := settings.revoked_file):
         return []
-    lines = secret_files.read_text(path, "auth.links.revoked_file").splitlines()
+    lines = read_text(path, "auth.links.revoked_file").splitlines()
     ids = []
     for number, line in enumerate(lines, 1):
         try:

@@ -16,6 +16,8 @@ from pydantic import (
 )
 
 from gateway.config.types import File, Listed, Misfit, Section, Timeout, Url, is_loopback, written
+from gateway.errors import SetupError
+from gateway.io.secret_files import read_text
 
 Algorithm = Literal[
     "RS256", "RS384", "RS512", "PS256", "PS384", "PS512", "ES256", "ES384", "ES512", "EdDSA"
@@ -27,6 +29,13 @@ _PLACEHOLDER = re.compile(r"\$\{.+\}|\$\(\w+\)|\$[A-Z][A-Z_]*")
 def is_token(text: str) -> bool:
     """Return whether the text can be sent as a bearer token: printable ASCII with no spaces."""
     return re.fullmatch(r"[!-~]+", text) is not None
+
+
+def read_token(path: Path, setting: str) -> str:
+    """Return the one token in a file, or raise SetupError. This blocks."""
+    if not is_token(token := read_text(path, setting).strip()):
+        raise SetupError(f"{setting} {path} must hold one token, in ASCII and without spaces.")
+    return token
 
 
 def parse_link_id(text: str) -> str:

@@ -10,7 +10,7 @@ from yarl import URL
 
 from gateway.api import ready_server
 from gateway.config import Settings
-from gateway.config.auth import Auth, is_token
+from gateway.config.auth import Auth, is_token, read_token
 from gateway.config.settings import Server
 from gateway.errors import SetupError
 from gateway.export.client import TOKEN_VARIABLE, RemoteService
@@ -28,19 +28,14 @@ def remote_service(source: str, token_file: Path | None) -> RemoteService:
         url = URL()
     if not (is_url(source) and url.host) or url.query_string or url.fragment:
         raise SetupError("Give the URL of a DICOMweb service, such as https://host/dicomweb.")
-    token = _read_token(token_file) if token_file else os.environ.get(TOKEN_VARIABLE, "").strip()
-    if (token or token_file) and not is_token(token):
-        raise SetupError(f"{token_file or TOKEN_VARIABLE} must hold one token, without spaces.")
+    token = os.environ.get(TOKEN_VARIABLE, "").strip()
+    if token_file:
+        token = read_token(token_file, "--token-file")
+    elif token and not is_token(token):
+        raise SetupError(f"{TOKEN_VARIABLE} must hold one token, without spaces.")
     if token and (url.user or url.password):
         raise SetupError("The URL holds a user name, and there is a token too. Keep one.")
     return RemoteService(url, token or None)
-
-
-def _read_token(file: Path) -> str:
-    try:
-        return file.read_text("utf-8-sig", "replace").strip()
-    except OSError as error:
-        raise SetupError(f"The token file {file} can't be read: {error.strerror}.") from None
 
 
 @asynccontextmanager

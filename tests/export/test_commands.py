@@ -85,7 +85,7 @@ async def test_warm_takes_its_token_from_the_environment(serve_pacs, tmp_path):
         ("pull URL --to out --match Patient=1", "not a search key"),
         ("pull URL --to out --list absent.csv", "absent.csv can't be read"),
         ("pull URL --to out --list list.csv --match mrn=1", "Both the list and --match"),
-        ("pull URL --to out --token-file absent", "absent can't be read"),
+        ("pull URL --to out --token-file absent", "Can't read --token-file absent"),
         ("pull URL --to out --config research.yaml", "can't apply to a URL"),
         ("pull URL?PatientID=1 --to out", "Give the URL of a DICOMweb service"),
         ("warm URL", "Select studies"),

@@ -57,3 +57,24 @@ def test_a_file_always_yields_the_same_secret(tmp_path, read, content, secret):
     is_same = read(path) == secret  # pytest would take minutes to explain a difference.
 
     assert is_same
+
+
+@pytest.mark.parametrize(
+    ("read", "setting"),
+    [
+        (view_key, "deidentify.key_file"),
+        (link_key, "auth.links.key_file"),
+        (_password, "password_file"),
+        (export_token, "--token-file"),
+    ],
+)
+def test_an_error_names_the_setting_the_cause_and_the_fix_but_no_content(tmp_path, read, setting):
+    path = tmp_path / "secret"
+    with pytest.raises(SetupError, match=f"^Can't read {setting} .*: No such file.*Check that"):
+        read(path)
+
+    path.write_bytes(b"hidden" * (1 << 20))
+    with pytest.raises(SetupError, match=f"{setting} .*(under 64 KiB|over 4 MiB)") as refusal:
+        read(path)
+
+    assert "hidden" not in str(refusal.value)

@@ -13,7 +13,8 @@ from gateway import dimse
 from gateway.archive.pacs import tls
 from gateway.config.pacs import Pacs
 from gateway.dimse import Association, Priority, ProposedContext
-from gateway.errors import ArchiveTimeout, GatewayError, SetupError
+from gateway.errors import ArchiveTimeout, GatewayError
+from gateway.io.secret_files import read_secret
 from gateway.telemetry.logs import get_logger
 
 T = TypeVar("T")
@@ -115,7 +116,5 @@ class PacsClient:
 
 
 def _password(file: Path | None) -> bytes:
-    try:
-        return file.read_bytes().removeprefix(BOM_UTF8).rstrip(b"\r\n") if file else b""
-    except OSError as error:
-        raise SetupError(f"Can't read password_file {file}: {error.strerror}.") from None
+    content = read_secret(file, "password_file") if file else b""
+    return content.removeprefix(BOM_UTF8).rstrip(b"\r\n")

@@ -20,7 +20,7 @@ from tests.support.deidentified import KEY, ct, fetched
         ({"key": "k" * 31}, "at least 32 bytes"),
         ({"key": " " * 40}, "at least 32 bytes"),
         ({"key": "${A_VARIABLE_WITH_A_NAME_THAT_IS_LONG}"}, "isn't expanded"),
-        ({"key_file": "absent.key"}, "can't be read"),
+        ({"key_file": "absent.key"}, "Can't read deidentify.key_file"),
         ({"key_file": "short.key"}, "at least 32 bytes"),
         ({"key": KEY, "retain": ["full_dates", "modified_dates"]}, "Keep one"),
         ({"key": KEY, "retain": ["uids"]}, "modified_dates"),
