@@ -1,5 +1,9 @@
-"""Requests to an OpenID Connect issuer. Each is bounded in time and size, and never redirected."""
+"""Requests to an OpenID Connect issuer. Each is bounded in time and size, and never redirected.
 
+None is repeated, since a code or a refresh token may be spent only once.
+"""
+
+import asyncio
 import ssl
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
@@ -7,14 +11,24 @@ from typing import TypeVar
 
 import aiohttp
 import msgspec
+from yarl import URL
 
 from gateway import limits
 from gateway.config.auth import is_secure_url
+from gateway.errors import SetupError
+from gateway.io.http_client import proxy_for, read_body
 from gateway.io.tls import verifying_context
 from gateway.telemetry.logs import get_logger
 
 # In msgspec 0.19, DecodeError is not a ValueError.
-FAILURES = (aiohttp.ClientError, OSError, ValueError, msgspec.DecodeError, RecursionError)
+FAILURES = (
+    aiohttp.ClientError,
+    OSError,
+    ValueError,
+    msgspec.DecodeError,
+    RecursionError,
+    SetupError,
+)
 """What a request raises if the issuer is down, or its answer can't be read."""
 
 _TIMEOUT = aiohttp.ClientTimeout(total=5)
@@ -53,7 +67,7 @@ class Issuer:
     async def get(self, url: str, document: type[T]) -> T:
         """Return the JSON document at a URL."""
         async with (
-            self._session() as http,
+            self._session(url) as http,
             http.get(url, allow_redirects=False, raise_for_status=True) as response,
         ):
             return msgspec.json.decode(await _body(response), type=document)
@@ -61,7 +75,7 @@ class Issuer:
     async def post(self, url: str, form: Mapping[str, str], headers: Mapping[str, str]) -> bytes:
         """Send a form, and return the body of a success or of an OAuth error (RFC 6749 5.2)."""
         async with (
-            self._session() as http,
+            self._session(url) as http,
             http.post(url, data=form, headers=headers, allow_redirects=False) as response,
         ):
             if response.status not in (400, 401, 403):
@@ -69,9 +83,12 @@ class Issuer:
             return await _body(response)
 
     @asynccontextmanager
-    async def _session(self) -> AsyncIterator[aiohttp.ClientSession]:
+    async def _session(self, url: str) -> AsyncIterator[aiohttp.ClientSession]:
+        proxy = await asyncio.to_thread(proxy_for, URL(url))
         connector = aiohttp.TCPConnector(ssl=self._tls)
-        async with aiohttp.ClientSession(connector=connector, timeout=_TIMEOUT) as http:
+        async with aiohttp.ClientSession(
+            connector=connector, timeout=_TIMEOUT, proxy=proxy
+        ) as http:
             yield http
 
 
@@ -87,13 +104,12 @@ def endpoint(discovery: Discovery, name: str) -> str:
 
 def log_failure(error: Exception) -> None:
     """Log one of `FAILURES`."""
-    _log.error("issuer_unreachable", detail=f"{type(error).__name__}: {error}")
+    cause = str(error)
+    if isinstance(error, aiohttp.ClientResponseError):  # Its text may hold the proxy's password.
+        cause = f"{error.status}, {error.message!r}, for {error.request_info.url.with_user(None)}"
+    _log.error("issuer_unreachable", detail=f"{type(error).__name__}: {cause}")
 
 
 async def _body(response: aiohttp.ClientResponse) -> bytes:
-    body = bytearray()
-    async for chunk in response.content.iter_any():
-        body += chunk
-        if len(body) > _MAX_DOCUMENT_BYTES:
-            raise ValueError(f"the answer is longer than {_MAX_DOCUMENT_BYTES} bytes")
-    return bytes(body)
+    too_long = ValueError(f"the answer is longer than {_MAX_DOCUMENT_BYTES} bytes")
+    return bytes(await read_body(response, _MAX_DOCUMENT_BYTES, too_long))

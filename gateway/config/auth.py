@@ -15,8 +15,9 @@ from pydantic import (
     model_validator,
 )
 
-from gateway.config.types import File, Listed, Misfit, Section, Timeout, Url, is_loopback, written
+from gateway.config.types import File, Listed, Misfit, Section, Timeout, Url, written
 from gateway.errors import SetupError
+from gateway.io.loopback import is_loopback
 from gateway.io.secret_files import read_text
 
 Algorithm = Literal[

@@ -1,12 +1,8 @@
 """An HTTP client of one DICOMweb service, with the rules for trying again."""
 
-import asyncio
-import random
-import urllib.request
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass, field
-from itertools import count
 from typing import TypeVar
 from urllib.parse import quote, urlencode
 
@@ -17,9 +13,9 @@ from yarl import URL
 
 from gateway import limits
 from gateway._version import __version__
-from gateway.config.types import is_loopback
 from gateway.dicom.describe.layout import Target
 from gateway.errors import GatewayError, SetupError
+from gateway.io.http_client import proxy_for, retry
 from gateway.web.dicomweb.service import DEIDENTIFICATION_HEADER
 
 T = TypeVar("T")
@@ -28,7 +24,6 @@ TOKEN_VARIABLE = "DICOMWEB_TOKEN"
 FIRST_PAUSE = 0.5
 """The seconds before the first retry. Each further one waits twice as long."""
 
-_LONGEST_PAUSE = 60
 _FAILURES_IN_A_ROW = 20
 _TRANSIENT = frozenset({408, 425, 429, 500, 502, 503, 504})
 _TIMEOUT = aiohttp.ClientTimeout(total=None, sock_connect=30, sock_read=300)
@@ -80,12 +75,13 @@ class DicomwebClient:
         """Once it has answered, the fingerprint of the service's view, or "" if it names none."""
         self._service = service
         self._failures_in_a_row = 0
+        proxy = proxy_for(service.url)  # It may raise, so nothing is open yet.
         self._session = aiohttp.ClientSession(
             connector=aiohttp.TCPConnector(limit=service.jobs),
             headers={"User-Agent": f"dicomweb-gateway/{__version__}"},
             cookie_jar=aiohttp.DummyCookieJar(),
             timeout=_TIMEOUT,
-            proxy=_proxy_for(service.url),
+            proxy=proxy,
         )
 
     async def aclose(self) -> None:
@@ -125,19 +121,14 @@ class DicomwebClient:
 
     async def retrying(self, attempt: Callable[[bool], Awaitable[T]]) -> T:
         """Return the result of the first attempt that works. Each is told whether it's the last."""
-        for tried in count():
-            is_last = tried == self._service.retries
-            try:
-                result = await attempt(is_last)
-                break
-            except Transient as failure:
-                if is_last:
-                    self._stop_if_down(failure)
-                    raise
-                pause = max(
-                    FIRST_PAUSE * 2 ** min(tried, 10) * random.uniform(1, 1.5), failure.pause
-                )
-                await asyncio.sleep(min(pause, _LONGEST_PAUSE))
+        retries = self._service.retries
+        try:
+            result = await retry(
+                attempt, _asked_pause, retries=retries, pause=FIRST_PAUSE, growth=2
+            )
+        except Transient as failure:
+            self._stop_if_down(failure)
+            raise
         self._failures_in_a_row = 0
         return result
 
@@ -157,11 +148,8 @@ class DicomwebClient:
             raise SetupError(f"{failure} Check the service, and run this again to go on.")
 
 
-def _proxy_for(url: URL) -> str | None:
-    """Return the proxy that the environment names. Requests within this machine take none."""
-    host = url.host or ""
-    is_direct = is_loopback(host) or urllib.request.proxy_bypass(host)
-    return None if is_direct else urllib.request.getproxies().get(url.scheme)
+def _asked_pause(error: GatewayError) -> float | None:
+    return error.pause if isinstance(error, Transient) else None
 
 
 async def _refusal(response: aiohttp.ClientResponse) -> GatewayError:

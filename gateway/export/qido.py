@@ -15,6 +15,7 @@ from gateway.dicom.models.record import Record
 from gateway.dicom.query import Level
 from gateway.export.client import DicomwebClient, Failure, Transient
 from gateway.export.report import Report
+from gateway.io.http_client import read_body
 from gateway.notices import Effect
 from gateway.payload.negotiation import media_types
 from gateway.web.http import warning_headers
@@ -140,12 +141,9 @@ def heed(report: Report, subject: str, warnings: Warnings) -> None:
 async def _page(
     client: DicomwebClient, level: Level, within: Target, query: Mapping[str, str], is_last: bool
 ) -> _Page:
-    body = bytearray()
+    too_long = Failure("A page of search results is too large. Narrow the search.", 413)
     async with client.get(within, media_types.JSON, _RESOURCES[level], query) as response:
-        async for chunk in response.content.iter_any():
-            body += chunk
-            if len(body) > _PAGE_BYTES:
-                raise Failure("A page of search results is too large. Narrow the search.", 413)
+        body = await read_body(response, _PAGE_BYTES, too_long)
     warnings = warnings_of(response.headers.getall("Warning", ()))
     for effect, text in warnings:
         if effect is Effect.UNSETTLED and not is_last:

@@ -1,7 +1,6 @@
 """Requests to one bucket. botocore signs them and parses the answers, and aiohttp carries them."""
 
 import asyncio
-import random
 import ssl
 from base64 import b64encode
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Mapping
@@ -26,14 +25,15 @@ from gateway._version import __version__
 from gateway.archive.files.s3.environment import CredentialSource, Environment, bucket_url
 from gateway.archive.files.s3.errors import Interrupted, Refusal
 from gateway.config.s3 import S3, is_region
-from gateway.errors import SetupError, Unavailable
+from gateway.errors import GatewayError, SetupError, Unavailable
+from gateway.io.http_client import read_body, retry
 from gateway.io.tls import verifying_context
 
 T = TypeVar("T")
 
 ATTEMPTS = 4
-FIRST_PAUSE_SECONDS = 0.1
-"""The longest pause before the second attempt. Each further pause may be three times as long."""
+FIRST_PAUSE_SECONDS = 0.06
+"""The least pause before the second attempt. Each further pause is three times as long."""
 
 _DOCUMENT_BYTES = 8 * limits.MIB  # A page of a thousand of the longest keys takes 4 MiB.
 _PARSED_IN_LOOP = 4 * limits.KIB
@@ -111,20 +111,22 @@ class S3Client:
 
     async def retrying(self, attempt: Callable[[], Awaitable[T]]) -> T:
         """Return the result of a function, which is called again after a transient failure."""
-        number = 1
-        while True:
-            try:
-                result = await attempt()
-            except Unavailable as error:
-                if number == ATTEMPTS or not self._is_worth_retrying(error):
-                    self._note_failure(error)
-                    raise
-            else:
-                self.failure = None
-                return result
-            self.metrics["bucket_retries_total"] += 1
-            await asyncio.sleep(FIRST_PAUSE_SECONDS * 3 ** (number - 1) * random.uniform(0.5, 1))
-            number += 1
+        try:
+            result = await retry(
+                lambda _: attempt(),
+                self._prepare_retry,
+                retries=ATTEMPTS - 1,
+                pause=FIRST_PAUSE_SECONDS,
+                growth=3,
+            )
+        except Unavailable as error:
+            is_answer = isinstance(error, Refusal) and error.status in (409, 412)  # to a condition
+            if not is_answer:
+                self.failure = type(error)
+                self.on_failure()
+            raise
+        self.failure = None
+        return result
 
     async def send(self, request: Request) -> aiohttp.ClientResponse:
         """Send a request once, and return its successful response, which the caller must close."""
@@ -180,13 +182,9 @@ class S3Client:
 
     async def _document(self, response: aiohttp.ClientResponse) -> bytes:
         """Return the whole body of a response that holds no object, and close the response."""
-        document = bytearray()
         try:
             with self._explaining_failures():
-                async for chunk in response.content.iter_any():
-                    document += chunk
-                    if len(document) > _DOCUMENT_BYTES:
-                        raise Unavailable(_NOT_S3)
+                document = await read_body(response, _DOCUMENT_BYTES, Unavailable(_NOT_S3))
         finally:
             response.close()  # A connection whose body was read has gone back to the pool by now.
         self.metrics["bucket_received_bytes_total"] += len(document)
@@ -220,20 +218,17 @@ class S3Client:
             self.credentials.forget()  # A file of credentials may have been renewed.
         return refusal
 
-    def _is_worth_retrying(self, error: Unavailable) -> bool:
-        """Return whether to send a request again, perhaps to the region that the error names."""
-        if not isinstance(error, Refusal):
-            return isinstance(error, Interrupted)
-        if error.is_wrong_region and error.region and not self.settings.region:
-            self.region = error.region
-            return True
-        return error.is_transient
-
-    def _note_failure(self, error: Unavailable) -> None:
-        is_answer = isinstance(error, Refusal) and error.status in (409, 412)  # to a condition
-        if not is_answer:
-            self.failure = type(error)
-            self.on_failure()
+    def _prepare_retry(self, error: GatewayError) -> float | None:
+        """Return None if an error is final. Else count a retry, perhaps to the region it names."""
+        if isinstance(error, Refusal):
+            if error.is_wrong_region and error.region and not self.settings.region:
+                self.region = error.region
+            elif not error.is_transient:
+                return None
+        elif not isinstance(error, Interrupted):
+            return None
+        self.metrics["bucket_retries_total"] += 1
+        return 0
 
     @contextmanager
     def _explaining_failures(self) -> Iterator[None]:

@@ -10,12 +10,11 @@ from botocore.credentials import Credentials, ReadOnlyCredentials
 from botocore.exceptions import BotoCoreError, ClientError
 from botocore.model import ServiceModel
 from botocore.session import Session
-from botocore.utils import get_environ_proxies
 from yarl import URL
 
 from gateway.config.s3 import ENDPOINT_VARIABLES, S3, is_region
-from gateway.config.types import is_loopback
 from gateway.errors import SetupError, Unavailable
+from gateway.io.http_client import proxy_for
 from gateway.io.tasks import SingleFlight
 
 _DEFAULT_REGION = "us-east-1"
@@ -36,7 +35,7 @@ class Environment(NamedTuple):
     region: str
     """The region to try first."""
     ca_bundle: str | None
-    proxy: str | None
+    proxy: URL | None
     model: ServiceModel
     """botocore's description of S3's answers."""
 
@@ -57,11 +56,10 @@ class Environment(NamedTuple):
         )
         region = settings.region or first("AWS_REGION", "AWS_DEFAULT_REGION", key="region") or ""
         region = region if is_region(region) else _DEFAULT_REGION
-        url = URL(bucket_url(settings.bucket, endpoint, region))
-        proxies = {} if is_loopback(url.host or "") else get_environ_proxies(str(url))
+        proxy = proxy_for(URL(bucket_url(settings.bucket, endpoint, region)))
         ca_bundle = first("AWS_CA_BUNDLE", key="ca_bundle")
         model = session.get_service_model("s3")
-        return cls(endpoint, region, ca_bundle, proxies.get(url.scheme), model)
+        return cls(endpoint, region, ca_bundle, proxy, model)
 
 
 def _checked_endpoint(endpoint: str | None) -> str | None:
