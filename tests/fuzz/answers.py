@@ -1,15 +1,12 @@
 """The fuzz target for what other servers answer: a DICOMweb service, or a bucket."""
 
 import json
-from functools import cache
 from types import SimpleNamespace
 from unittest.mock import patch
 from urllib.parse import unquote_to_bytes
 from xml.etree import ElementTree
 
 import pytest
-from botocore.loaders import Loader
-from botocore.model import ServiceModel
 from yarl import URL
 
 from gateway.archive.files.s3 import client as s3
@@ -34,6 +31,7 @@ _KEYS = {
     "Modality": "OT",
     "00400275.00401001": "R",
 }
+_ENVIRONMENT = Environment("http://127.0.0.1", "us-east-1", None, None)
 KEYS = Query.parse(Level.INSTANCE, (), _KEYS.items()).keys
 
 
@@ -77,12 +75,6 @@ def _warnings():
     ]
 
 
-@cache
-def _environment():
-    model = ServiceModel(Loader().load_service_model("s3", "service-2"))
-    return Environment("http://127.0.0.1", "us-east-1", None, None, model)
-
-
 def _page(status, document):
     """Return a page of a listing, from a client whose every request gets this answer."""
 
@@ -94,7 +86,7 @@ def _page(status, document):
         return SimpleNamespace(status=status, headers={}, content=content, close=lambda: None)
 
     client = s3.S3Client(S3(bucket="pacs", prefix="ct/", anonymous=True))
-    client.environment, client._http = _environment(), SimpleNamespace(request=request)
+    client.environment, client._http = _ENVIRONMENT, SimpleNamespace(request=request)
     with patch.object(s3, "ATTEMPTS", 1):
         return run(Lister(client).page(b"", 1000))
 

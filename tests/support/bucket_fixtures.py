@@ -2,17 +2,11 @@
 
 import os
 from contextlib import AsyncExitStack
-from functools import cache
 
 import pytest
-from botocore.session import Session
 
 from tests.support.bucket import aws_environment, running_bucket
 from tests.support.instances import PLANTED_NAME, to_bytes
-
-# Each gateway would take 40 ms to load botocore's description of S3.
-_load_model = Session.get_service_model
-_shared_model = cache(lambda name: _load_model(Session(), name))
 
 
 @pytest.fixture
@@ -29,7 +23,6 @@ async def new_bucket(aws, monkeypatch):
     """Starts empty buckets. A request to one is retried with hardly a pause."""
 
     async def start(ssl_context=None):
-        monkeypatch.setattr(Session, "get_service_model", staticmethod(_shared_model))
         monkeypatch.setattr("gateway.archive.files.s3.client.FIRST_PAUSE_SECONDS", 0.001)
         monkeypatch.setattr("gateway.archive.files.s3.scheduler.RETRY_SECONDS", 0.02)
         return await stack.enter_async_context(running_bucket(ssl_context))

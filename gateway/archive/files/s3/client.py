@@ -1,4 +1,4 @@
-"""Requests to one bucket. botocore signs them and parses the answers, and aiohttp carries them."""
+"""Requests to one bucket. botocore signs them, and aiohttp carries them."""
 
 import asyncio
 import ssl
@@ -9,19 +9,18 @@ from dataclasses import dataclass, field
 from hashlib import md5
 from io import BytesIO
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 from urllib.parse import quote
-from xml.etree.ElementTree import Element
 
 import aiohttp
 from botocore.auth import S3SigV4Auth
 from botocore.awsrequest import AWSRequest
 from botocore.credentials import ReadOnlyCredentials
-from botocore.parsers import ResponseParserError, RestXMLParser
 from yarl import URL
 
 from gateway import limits
 from gateway._version import __version__
+from gateway.archive.files.s3.documents import Fields, parse_document
 from gateway.archive.files.s3.environment import CredentialSource, Environment, bucket_url
 from gateway.archive.files.s3.errors import Interrupted, Refusal
 from gateway.config.s3 import S3, is_region
@@ -39,7 +38,16 @@ _DOCUMENT_BYTES = 8 * limits.MIB  # A page of a thousand of the longest keys tak
 _PARSED_IN_LOOP = 4 * limits.KIB
 _SLOWEST_UPLOAD = 32 * limits.KIB  # bytes a second
 _RIGHTS = {"ListObjectsV2": "s3:ListBucket", "GetObject": "s3:GetObject"}
-_BOOLEANS = {"true": True, "1": True, "false": False, "0": False}  # as in XML Schema
+_METHODS = {
+    "ListObjectsV2": "GET",
+    "GetObject": "GET",
+    "PutObject": "PUT",
+    "DeleteObject": "DELETE",
+    "CreateMultipartUpload": "POST",
+    "UploadPart": "PUT",
+    "CompleteMultipartUpload": "POST",
+    "AbortMultipartUpload": "DELETE",
+}
 _NOT_S3 = "The bucket's server doesn't answer as S3 does. Check s3.endpoint."
 
 
@@ -100,10 +108,10 @@ class S3Client:
         async with self._http:
             yield
 
-    async def call(self, request: Request) -> dict[str, Any]:
-        """Send a request until it has a whole answer, and return that as botocore parses it."""
+    async def call(self, request: Request) -> Fields:
+        """Send a request until it has a whole answer, and return the fields of that."""
 
-        async def attempt() -> dict[str, Any]:
+        async def attempt() -> Fields:
             response = await self.send(request)
             return await self._parse(request, response, await self._document(response))
 
@@ -130,7 +138,7 @@ class S3Client:
 
     async def send(self, request: Request) -> aiohttp.ClientResponse:
         """Send a request once, and return its successful response, which the caller must close."""
-        method = self.environment.model.operation_model(request.operation).http["method"]
+        method = _METHODS[request.operation]
         url, credentials = self._url(request), await self.credentials.current()
         if request.body:
             headers = await asyncio.to_thread(self._sign, method, url, request, credentials)
@@ -192,24 +200,24 @@ class S3Client:
 
     async def _parse(
         self, request: Request, response: aiohttp.ClientResponse, document: bytes
-    ) -> dict[str, Any]:
+    ) -> Fields:
         if request.operation == "CompleteMultipartUpload" and b"<Error" in document:
             raise self._refusal(request, response, document)  # It failed after its 200 was sent.
-        shape = self.environment.model.operation_model(request.operation).output_shape
-        answer = {"status_code": response.status, "headers": response.headers, "body": document}
         if len(document) <= _PARSED_IN_LOOP:
-            parsed = _parse(answer, shape)
+            fields = parse_document(document)
         else:
-            parsed = await asyncio.to_thread(_parse, answer, shape)
-        if parsed is None:
+            fields = await asyncio.to_thread(parse_document, document)
+        if fields is None:
             raise Unavailable(_NOT_S3)
-        return parsed
+        if request.operation == "UploadPart":  # It answers in a header.
+            fields["ETag"] = response.headers.get("ETag")
+        return fields
 
     def _refusal(
         self, request: Request, response: aiohttp.ClientResponse, document: bytes
     ) -> Refusal:
-        answer = {"status_code": 400, "headers": {}, "body": document.strip()[:_PARSED_IN_LOOP]}
-        error = (_parse(answer, None) or {}).get("Error", {})
+        fields = parse_document(document.strip()[:_PARSED_IN_LOOP]) or {}
+        error = fields.get("Error", [fields])[0]  # Some servers wrap it in another element.
         region = str(response.headers.get("x-amz-bucket-region") or error.get("Region") or "")
         right = _RIGHTS.get(request.operation, "s3:PutObject")
         code = str(error.get("Code") or "")
@@ -258,22 +266,6 @@ class S3Client:
             raise Interrupted(
                 "The bucket's server broke off its answer. Check it and the network."
             ) from None
-
-
-class _Parser(RestXMLParser):
-    """botocore's parser, which takes any word but `true` for false. That would end a listing."""
-
-    def _handle_boolean(self, _shape: Any, node: Element | str) -> bool:
-        text = node if isinstance(node, str) else node.text or ""  # A header is a string.
-        return _BOOLEANS[text.strip().lower()]
-
-
-def _parse(answer: Mapping[str, Any], shape: Any) -> dict[str, Any] | None:
-    try:
-        # No time is used, and parsing them would take most of a listing's CPU.
-        return dict(_Parser(timestamp_parser=str).parse(answer, shape))
-    except (ResponseParserError, ValueError, TypeError, AttributeError, KeyError):
-        return None  # It is XML of another shape.
 
 
 def _tls_context(ca_bundle: str | None) -> ssl.SSLContext:

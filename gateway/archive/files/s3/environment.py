@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 from botocore.credentials import Credentials, ReadOnlyCredentials
 from botocore.exceptions import BotoCoreError, ClientError
-from botocore.model import ServiceModel
 from botocore.session import Session
 from yarl import URL
 
@@ -36,8 +35,6 @@ class Environment(NamedTuple):
     """The region to try first."""
     ca_bundle: str | None
     proxy: URL | None
-    model: ServiceModel
-    """botocore's description of S3's answers."""
 
     @classmethod
     def load(cls, settings: S3) -> "Environment":
@@ -58,8 +55,7 @@ class Environment(NamedTuple):
         region = region if is_region(region) else _DEFAULT_REGION
         proxy = proxy_for(URL(bucket_url(settings.bucket, endpoint, region)))
         ca_bundle = first("AWS_CA_BUNDLE", key="ca_bundle")
-        model = session.get_service_model("s3")
-        return cls(endpoint, region, ca_bundle, proxy, model)
+        return cls(endpoint, region, ca_bundle, proxy)
 
 
 def _checked_endpoint(endpoint: str | None) -> str | None:

@@ -7,13 +7,14 @@ from contextlib import aclosing, suppress
 from hashlib import blake2b
 from heapq import merge
 from os.path import commonprefix
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, NamedTuple
 from urllib.parse import unquote_to_bytes
 
 import msgspec
 
 from gateway.archive.files.entries import FileEntry
 from gateway.archive.files.s3.client import Request, S3Client
+from gateway.archive.files.s3.documents import Fields
 from gateway.errors import Unavailable
 from gateway.io.source import FileStat
 
@@ -176,10 +177,10 @@ def _text(start: bytes) -> str:
     return start.decode(errors="ignore")
 
 
-def _checked(answer: dict[str, Any], token: str) -> _Result:
+def _checked(answer: Fields, token: str) -> _Result:
     """Return the answer to a request with this token, unless it is malformed or gets no further."""
     with suppress(msgspec.ValidationError):
-        result = msgspec.convert(answer, _Result)
+        result = msgspec.convert(answer, _Result, strict=False)
         if not result.is_truncated or result.next_continuation_token not in ("", token):
             return result
     raise Unavailable(_UNUSABLE.format("doesn't list objects as S3 does"))

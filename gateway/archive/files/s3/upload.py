@@ -8,6 +8,7 @@ from html import escape
 
 from gateway import limits
 from gateway.archive.files.s3.client import ATTEMPTS, Request, S3Client
+from gateway.archive.files.s3.documents import Fields
 from gateway.archive.files.s3.errors import Refusal
 from gateway.archive.files.s3.listing import PROBE_PREFIX
 from gateway.dicom.parse.reader import Reader, read_up_to
@@ -139,7 +140,7 @@ async def _parts(content: Reader) -> AsyncIterator[tuple[int, bytes]]:
         number += 1
 
 
-def _required(answer: dict[str, str], name: str) -> str:
-    if not (value := answer.get(name)):
+def _required(answer: Fields, name: str) -> str:
+    if not (isinstance(value := answer.get(name), str) and value):
         raise Unavailable(f"The bucket's server answered an upload without its {name}.")
     return value
