@@ -12,7 +12,7 @@ from gateway.export.destination import Destination, path_of
 from gateway.export.forms import DicomFiles, JsonFiles
 from gateway.export.parallel import in_parallel
 from gateway.export.report import Report
-from gateway.export.selected import COLUMNS, Search, Selected, Series
+from gateway.export.selected import COLUMNS, Search, Selection, Series
 from gateway.export.wado import retrieve
 from gateway.payload.body.codec_pool import CodecPool
 from gateway.selection import csv_line
@@ -36,8 +36,8 @@ async def pull(
         aclosing(DicomwebClient(service)) as client,
         aclosing(CodecPool(Server().memory)) as codecs,
     ):
-        inventory = Selected(client, report)
-        await inventory.select(searches)
+        selection = Selection(client, report)
+        await selection.select(searches)
         await destination.claim(client.deidentification)
         form = JsonFiles(destination, rules, codecs) if as_json else DicomFiles(destination, rules)
         fetch = _Fetcher(client, report, destination, form).fetch
@@ -45,7 +45,7 @@ async def pull(
         async def manifest() -> AsyncGenerator[bytes, None]:
             yield csv_line(_HEADER).encode()
             async with (
-                aclosing(inventory.series()) as listed,
+                aclosing(selection.series()) as listed,
                 aclosing(in_parallel(fetch, listed, client.jobs)) as fetched,
             ):
                 async for series, held in fetched:
@@ -69,11 +69,11 @@ async def count(
     """Count a selection, and what the folder holds of it. Nothing is fetched or written."""
     suffix = (JsonFiles if as_json else DicomFiles).suffix
     async with aclosing(DicomwebClient(service)) as client:
-        inventory = Selected(client, report)
-        await inventory.select(searches)
+        selection = Selection(client, report)
+        await selection.select(searches)
         if folder:
             await Destination(folder).require_made_under(client.deidentification)
-        async with aclosing(inventory.series()) as listed:
+        async with aclosing(selection.series()) as listed:
             async for series in listed:
                 if folder:
                     held = await Destination(folder).holding(series.instances, suffix)

@@ -32,7 +32,7 @@ _KEPT = {
     Level.INSTANCE: (*_PATIENT, "SOPClassUID", "InstanceNumber"),
 }
 COLUMNS = tuple(dict.fromkeys(keyword for level in Level for keyword in _KEPT[level]))
-"""The keywords of the attributes that an inventory keeps, for the manifest."""
+"""The keywords of the attributes that a selection keeps, for the manifest."""
 
 Cells = dict[str, str]
 """The text of those of the `COLUMNS` that have a value."""
@@ -101,7 +101,7 @@ class _Listed(NamedTuple):
     patient: PatientIdentity
 
 
-class Selected:
+class Selection:
     """What some searches select. It holds the studies, and lists their instances in passing."""
 
     def __init__(self, client: DicomwebClient, report: Report) -> None:

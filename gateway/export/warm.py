@@ -8,17 +8,17 @@ from gateway.dicom.describe.layout import Target
 from gateway.export.client import DicomwebClient, Failure, RemoteService, Transient
 from gateway.export.parallel import in_parallel
 from gateway.export.report import Report
-from gateway.export.selected import Search, Selected, Series
+from gateway.export.selected import Search, Selection, Series
 from gateway.export.wado import retrieve
 
 
 async def warm(service: RemoteService, searches: Sequence[Search], report: Report) -> None:
     """Retrieve a selection and discard it. Metadata alone wouldn't bring back evicted pixels."""
     async with aclosing(DicomwebClient(service)) as client:
-        inventory = Selected(client, report)
-        await inventory.select(searches)
+        selection = Selection(client, report)
+        await selection.select(searches)
         async with (
-            aclosing(inventory.series()) as listed,
+            aclosing(selection.series()) as listed,
             aclosing(in_parallel(partial(_warm, client, report), listed, client.jobs)) as results,
         ):
             async for _ in results:
