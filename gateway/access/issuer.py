@@ -20,15 +20,7 @@ from gateway.io.http_client import proxy_for, read_body
 from gateway.io.tls import verifying_context
 from gateway.telemetry.logs import get_logger
 
-# In msgspec 0.19, DecodeError is not a ValueError.
-FAILURES = (
-    aiohttp.ClientError,
-    OSError,
-    ValueError,
-    msgspec.DecodeError,
-    RecursionError,
-    SetupError,
-)
+FAILURES = (aiohttp.ClientError, OSError, ValueError, RecursionError, SetupError)
 """What a request raises if the issuer is down, or its answer can't be read."""
 
 _TIMEOUT = aiohttp.ClientTimeout(total=5)

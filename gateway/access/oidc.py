@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from cachetools import LRUCache
 from joserfc import jws, jwt
-from joserfc.errors import ExpiredTokenError, InvalidKeyIdError, JoseError
+from joserfc.errors import ClaimError, ExpiredTokenError, InvalidKeyIdError, JoseError
 from joserfc.jwk import KeySet
 
 from gateway import limits
@@ -104,17 +104,14 @@ class OidcVerifier:
                 if name == "aud" and "client_id" in claims:
                     advice += ", or set `auth.oidc.audience_claim: client_id`"
                 raise Unauthenticated(f"The token has no `{name}` claim. {advice}.")
-        if not isinstance(claims["iss"], str):  # joserfc 1.4 would look inside a list.
-            raise Unauthenticated("The token's `iss` claim is not a string.")
-        # Claims are validated one at a time, since joserfc's errors don't always name theirs.
-        for name, value in claims.items():
-            try:
-                self._claims.validate({name: value})
-            except ExpiredTokenError:
-                raise Unauthenticated("The token has expired. Get a new one.") from None
-            except _MALFORMED:
-                advice = _INVALID_CLAIM_ADVICE.get(name, "The issuer gave it the wrong type.")
-                raise Unauthenticated(f"The token's `{name}` claim is refused. {advice}") from None
+        try:
+            self._claims.validate(claims)
+        except ExpiredTokenError:
+            raise Unauthenticated("The token has expired. Get a new one.") from None
+        except ClaimError as error:
+            name = error.claim
+            advice = _INVALID_CLAIM_ADVICE.get(name, "The issuer gave it the wrong type.")
+            raise Unauthenticated(f"The token's `{name}` claim is refused. {advice}") from None
 
     def _principal(self, claims: Claims) -> Principal:
         settings = self._settings

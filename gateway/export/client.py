@@ -154,7 +154,7 @@ def _asked_pause(error: GatewayError) -> float | None:
 
 async def _refusal(response: aiohttp.ClientResponse) -> GatewayError:
     status, detail = response.status, ""
-    with suppress(ValueError, KeyError, TypeError, msgspec.DecodeError):
+    with suppress(ValueError, KeyError, TypeError):
         detail = f" {msgspec.json.decode(await response.content.read(_ERROR_BYTES))['detail']}"
     message = f"The service answered {status}.{detail}"
     if status == 401:

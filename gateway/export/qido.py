@@ -41,7 +41,7 @@ def split_results(body: bytes | bytearray) -> list[msgspec.Raw]:
     """Return the results in a body, each of which `parse_result` decodes when its turn comes."""
     try:
         return msgspec.json.decode(body.strip() or b"[]", type=list[msgspec.Raw])
-    except (msgspec.DecodeError, ValueError, RecursionError):
+    except (ValueError, RecursionError):
         raise Failure(
             "The answer is not DICOM JSON. Give the URL that has /studies below it."
         ) from None
@@ -51,7 +51,7 @@ def parse_result(result: msgspec.Raw, level: Level, within: Target) -> tuple[Tar
     """Return a result's UIDs, which are safe to put in a URL, and its attributes."""
     try:
         found = _checked(msgspec.json.decode(result))
-    except (msgspec.DecodeError, ValueError, RecursionError):
+    except (ValueError, RecursionError):
         raise Failure("A search result is not DICOM JSON.") from None
     uids = [within[at] or record.text_of(found, at.uid).strip("\0 ") for at in Level if at <= level]
     if not all(map(values.is_uid, uids)):
