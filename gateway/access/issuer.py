@@ -5,8 +5,7 @@ None is repeated, since a code or a refresh token may be spent only once.
 
 import asyncio
 import ssl
-from collections.abc import AsyncIterator, Mapping
-from contextlib import asynccontextmanager
+from collections.abc import Mapping
 from typing import TypeVar
 
 import aiohttp
@@ -27,6 +26,7 @@ _TIMEOUT = aiohttp.ClientTimeout(total=5)
 _MAX_DOCUMENT_BYTES = limits.MIB
 
 T = TypeVar("T")
+_Texts = Mapping[str, str] | None
 _log = get_logger(__name__)
 
 
@@ -58,30 +58,20 @@ class Issuer:
 
     async def get(self, url: str, document: type[T]) -> T:
         """Return the JSON document at a URL."""
-        async with (
-            self._session(url) as http,
-            http.get(url, allow_redirects=False, raise_for_status=True) as response,
-        ):
-            return msgspec.json.decode(await _body(response), type=document)
+        return msgspec.json.decode(await self.ask(url), type=document)
 
-    async def post(self, url: str, form: Mapping[str, str], headers: Mapping[str, str]) -> bytes:
-        """Send a form, and return the body of a success or of an OAuth error (RFC 6749 5.2)."""
-        async with (
-            self._session(url) as http,
-            http.post(url, data=form, headers=headers, allow_redirects=False) as response,
-        ):
-            if response.status not in (400, 401, 403):
-                response.raise_for_status()
-            return await _body(response)
-
-    @asynccontextmanager
-    async def _session(self, url: str) -> AsyncIterator[aiohttp.ClientSession]:
-        proxy = await asyncio.to_thread(proxy_for, URL(url))
+    async def ask(self, url: str, form: _Texts = None, headers: _Texts = None) -> bytearray:
+        """Return the body of a success, or of an OAuth error to a posted form (RFC 6749 5.2)."""
+        method, proxy = "POST" if form else "GET", await asyncio.to_thread(proxy_for, URL(url))
         connector = aiohttp.TCPConnector(ssl=self._tls)
-        async with aiohttp.ClientSession(
-            connector=connector, timeout=_TIMEOUT, proxy=proxy
-        ) as http:
-            yield http
+        async with (
+            aiohttp.ClientSession(connector=connector, timeout=_TIMEOUT, proxy=proxy) as http,
+            http.request(method, url, data=form, headers=headers, allow_redirects=False) as answer,
+        ):
+            if not (form and answer.status in (400, 401, 403)):
+                answer.raise_for_status()
+            too_long = ValueError(f"the answer is longer than {_MAX_DOCUMENT_BYTES} bytes")
+            return await read_body(answer, _MAX_DOCUMENT_BYTES, too_long)
 
 
 def endpoint(discovery: Discovery, name: str) -> str:
@@ -100,8 +90,3 @@ def log_failure(error: Exception) -> None:
     if isinstance(error, aiohttp.ClientResponseError):  # Its text may hold the proxy's password.
         cause = f"{error.status}, {error.message!r}, for {error.request_info.url.with_user(None)}"
     _log.error("issuer_unreachable", detail=f"{type(error).__name__}: {cause}")
-
-
-async def _body(response: aiohttp.ClientResponse) -> bytes:
-    too_long = ValueError(f"the answer is longer than {_MAX_DOCUMENT_BYTES} bytes")
-    return bytes(await read_body(response, _MAX_DOCUMENT_BYTES, too_long))

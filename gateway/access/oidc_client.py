@@ -137,13 +137,13 @@ class OidcClient:
         refresh = answer.refresh_token or form.get("refresh_token", "")
         return Tokens(answer.access_token, refresh, (time.time() + principal.expires) / 2)
 
-    async def _post(self, name: str, form: dict[str, str]) -> bytes:
+    async def _post(self, name: str, form: dict[str, str]) -> bytearray:
         url = await self._endpoint(name)
         if not self._secret:
-            return await self._issuer.post(url, form | {"client_id": self._client_id}, {})
+            return await self._issuer.ask(url, form | {"client_id": self._client_id})
         pair = f"{quote_plus(self._client_id)}:{quote_plus(self._secret)}"  # RFC 6749 2.3.1
         basic = f"Basic {base64.b64encode(pair.encode()).decode()}"
-        return await self._issuer.post(url, form, {"Authorization": basic})
+        return await self._issuer.ask(url, form, {"Authorization": basic})
 
     async def _endpoint(self, name: str) -> str:
         return issuer.endpoint(await self._discovery(), name)
