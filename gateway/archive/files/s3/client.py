@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from hashlib import md5
 from io import BytesIO
 from pathlib import Path
-from typing import TypeVar
+from typing import Literal, TypeVar
 from urllib.parse import quote
 
 import aiohttp
@@ -37,17 +37,6 @@ FIRST_PAUSE_SECONDS = 0.06
 _DOCUMENT_BYTES = 8 * limits.MIB  # A page of a thousand of the longest keys takes 4 MiB.
 _PARSED_IN_LOOP = 4 * limits.KIB
 _SLOWEST_UPLOAD = 32 * limits.KIB  # bytes a second
-_RIGHTS = {"ListObjectsV2": "s3:ListBucket", "GetObject": "s3:GetObject"}
-_METHODS = {
-    "ListObjectsV2": "GET",
-    "GetObject": "GET",
-    "PutObject": "PUT",
-    "DeleteObject": "DELETE",
-    "CreateMultipartUpload": "POST",
-    "UploadPart": "PUT",
-    "CompleteMultipartUpload": "POST",
-    "AbortMultipartUpload": "DELETE",
-}
 _NOT_S3 = "The bucket's server doesn't answer as S3 does. Check s3.endpoint."
 
 
@@ -55,8 +44,7 @@ _NOT_S3 = "The bucket's server doesn't answer as S3 does. Check s3.endpoint."
 class Request:
     """One operation of the S3 API."""
 
-    operation: str
-    """Its name in the API, such as GetObject."""
+    method: Literal["GET", "PUT", "POST", "DELETE"]
     key: bytes = b""
     query: Mapping[str, str] = field(default_factory=dict)
     headers: Mapping[str, str] = field(default_factory=dict)
@@ -109,11 +97,20 @@ class S3Client:
             yield
 
     async def call(self, request: Request) -> Fields:
-        """Send a request until it has a whole answer, and return the fields of that."""
+        """Send a request until it has a whole answer, and return its fields, or a PUT's ETag."""
 
         async def attempt() -> Fields:
             response = await self.send(request)
-            return await self._parse(request, response, await self._document(response))
+            document = await self._document(response)
+            if request.method == "POST" and b"<Error" in document:
+                raise self._refusal(request, response, document)  # It failed after its 200.
+            if len(document) <= _PARSED_IN_LOOP:
+                fields = parse_document(document)
+            else:
+                fields = await asyncio.to_thread(parse_document, document)
+            if fields is None:
+                raise Unavailable(_NOT_S3)
+            return {"ETag": response.headers.get("ETag")} if request.method == "PUT" else fields
 
         return await self.retrying(attempt)
 
@@ -138,12 +135,11 @@ class S3Client:
 
     async def send(self, request: Request) -> aiohttp.ClientResponse:
         """Send a request once, and return its successful response, which the caller must close."""
-        method = _METHODS[request.operation]
         url, credentials = self._url(request), await self.credentials.current()
         if request.body:
-            headers = await asyncio.to_thread(self._sign, method, url, request, credentials)
+            headers = await asyncio.to_thread(self._sign, url, request, credentials)
         else:
-            headers = self._sign(method, url, request, credentials)
+            headers = self._sign(url, request, credentials)
         self.metrics["bucket_requests_total"] += 1
         silence = self.settings.timeout
         # aiohttp has no timeout for writes, so an upload gets a deadline instead.
@@ -151,7 +147,7 @@ class S3Client:
         with self._explaining_failures():
             async with asyncio.timeout(deadline):
                 response = await self._http.request(
-                    method,
+                    request.method,
                     URL(url, encoded=True),
                     headers=headers,
                     data=BytesIO(request.body) if request.body else None,
@@ -176,7 +172,7 @@ class S3Client:
         return f"{bucket}{path}?{query}" if query else bucket + path
 
     def _sign(
-        self, method: str, url: str, request: Request, credentials: ReadOnlyCredentials | None
+        self, url: str, request: Request, credentials: ReadOnlyCredentials | None
     ) -> dict[str, str]:
         headers = dict(request.headers)
         if request.body:  # The server checks it, and demands it in a bucket with Object Lock.
@@ -184,7 +180,7 @@ class S3Client:
             headers["Content-MD5"] = b64encode(digest).decode()
         if not credentials:
             return headers
-        signed = AWSRequest(method, url, headers, request.body)
+        signed = AWSRequest(request.method, url, headers, request.body)
         S3SigV4Auth(credentials, "s3", self.region).add_auth(signed)
         return dict(signed.headers.items())
 
@@ -198,28 +194,14 @@ class S3Client:
         self.metrics["bucket_received_bytes_total"] += len(document)
         return bytes(document)
 
-    async def _parse(
-        self, request: Request, response: aiohttp.ClientResponse, document: bytes
-    ) -> Fields:
-        if request.operation == "CompleteMultipartUpload" and b"<Error" in document:
-            raise self._refusal(request, response, document)  # It failed after its 200 was sent.
-        if len(document) <= _PARSED_IN_LOOP:
-            fields = parse_document(document)
-        else:
-            fields = await asyncio.to_thread(parse_document, document)
-        if fields is None:
-            raise Unavailable(_NOT_S3)
-        if request.operation == "UploadPart":  # It answers in a header.
-            fields["ETag"] = response.headers.get("ETag")
-        return fields
-
     def _refusal(
         self, request: Request, response: aiohttp.ClientResponse, document: bytes
     ) -> Refusal:
         fields = parse_document(document.strip()[:_PARSED_IN_LOOP]) or {}
         error = fields.get("Error", [fields])[0]  # Some servers wrap it in another element.
         region = str(response.headers.get("x-amz-bucket-region") or error.get("Region") or "")
-        right = _RIGHTS.get(request.operation, "s3:PutObject")
+        reading = "s3:GetObject" if request.key else "s3:ListBucket"
+        right = reading if request.method == "GET" else "s3:PutObject"
         code = str(error.get("Code") or "")
         refusal = Refusal(response.status, code, right, region if is_region(region) else None)
         if refusal.concerns_bucket and not refusal.is_wrong_region:

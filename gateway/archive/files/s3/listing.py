@@ -88,7 +88,7 @@ class Lister:
         prefix = _text(self.prefix + start)
         query = {"list-type": "2", "encoding-type": "url", "prefix": prefix, "max-keys": str(size)}
         query |= {name.replace("_", "-"): value for name, value in options.items() if value}
-        answer = await self._client.call(Request("ListObjectsV2", query=query))
+        answer = await self._client.call(Request("GET", query=query))
         listed = _checked(answer, query.get("continuation-token", ""))
 
         def path_of(key: str) -> bytes:

@@ -77,7 +77,7 @@ class Transfer:
 def get_request(client: S3Client, entry: FileEntry, start: int, stop: int) -> Request:
     """Return the request for a range of the version of an object that an entry describes."""
     headers = {"Range": f"bytes={start}-{stop - 1}", "If-Match": f'"{entry.etag}"'}
-    return Request("GetObject", client.settings.prefix.encode() + entry.path, headers=headers)
+    return Request("GET", client.settings.prefix.encode() + entry.path, headers=headers)
 
 
 def served_range(response: aiohttp.ClientResponse) -> tuple[int, int, int]:

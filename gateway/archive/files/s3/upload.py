@@ -87,7 +87,7 @@ class Uploader:
                 return False
             raise
         finally:
-            await self._clean_up(Request("DeleteObject", key))
+            await self._clean_up(Request("DELETE", key))
 
     async def _create(self, key: bytes, content: Reader, *, in_parts: bool) -> bool:
         for _ in range(ATTEMPTS):
@@ -107,23 +107,23 @@ class Uploader:
 
     async def _put(self, key: bytes, content: Reader) -> None:
         body = bytes(await read_up_to(content, 0, PART_BYTES))
-        await self._client.call(Request("PutObject", key, headers=_IF_ABSENT | _DICOM, body=body))
+        await self._client.call(Request("PUT", key, headers=_IF_ABSENT | _DICOM, body=body))
 
     async def _put_parts(self, key: bytes, content: Reader) -> None:
         call = self._client.call
-        created = await call(Request("CreateMultipartUpload", key, {"uploads": ""}, _DICOM))
+        created = await call(Request("POST", key, {"uploads": ""}, _DICOM))
         upload = {"uploadId": _required(created, "UploadId")}
         try:
             listed = ""
             async for number, body in _parts(content):
                 query = upload | {"partNumber": str(number)}
-                etag = _required(await call(Request("UploadPart", key, query, body=body)), "ETag")
+                etag = _required(await call(Request("PUT", key, query, body=body)), "ETag")
                 listed += _PART.format(number, escape(etag))
             body = _COMPLETION.format(listed).encode()
-            completion = Request("CompleteMultipartUpload", key, upload, _IF_ABSENT, body)
+            completion = Request("POST", key, upload, _IF_ABSENT, body)
             _required(await call(completion), "ETag")
         except BaseException:
-            await self._clean_up(Request("AbortMultipartUpload", key, upload))
+            await self._clean_up(Request("DELETE", key, upload))
             raise
 
     async def _clean_up(self, request: Request) -> None:
