@@ -12,7 +12,7 @@ from gateway.dicom import values
 from gateway.dicom.deidentify.profile import Option, Profile, can_keep
 from gateway.dicom.deidentify.pseudonyms import KEY_BYTES
 from gateway.errors import SetupError
-from gateway.io.secret_files import read_start
+from gateway.io.secret_files import read_secret
 
 _MAKE_ONE = "Make one with `openssl rand -hex 32`"
 _LONGEST_KEY_FILE = 1 << 16
@@ -78,8 +78,8 @@ class Deidentify(Section):
         if self.key is not None:
             return _stripped(self.key.get_secret_value().encode())
         assert self.key_file
-        key = _stripped(read_start(self.key_file, "deidentify.key_file", _LONGEST_KEY_FILE + 1))
-        if not KEY_BYTES <= len(key) < _LONGEST_KEY_FILE:
+        start = read_secret(self.key_file, "deidentify.key_file", first=_LONGEST_KEY_FILE + 1)
+        if not KEY_BYTES <= len(key := _stripped(start)) < _LONGEST_KEY_FILE:
             raise SetupError(
                 f"deidentify.key_file {self.key_file} must hold a key of at least {KEY_BYTES} "
                 f"bytes, and under 64 KiB. {_MAKE_ONE}."
