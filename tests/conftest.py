@@ -13,6 +13,7 @@ from tests.support.pacs import Pacs
 pytest_plugins = [
     "tests.support.access_fixtures",
     "tests.support.bucket_fixtures",
+    "tests.support.file_handles",
     "tests.support.union",
 ]
 

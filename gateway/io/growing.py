@@ -22,18 +22,18 @@ class GrowingSource:
     """A source that one task fills while any number of others read it.
 
     The first `written` bytes are in its file, and the rest, up to `length`, are in memory. Both can
-    be read, so no reader waits for a flush. `size` is None until `finish`. After `fail` or `close`,
-    every read raises.
+    be read, so no reader waits for a flush. `size` is None until `finish`. After `fail`, or once
+    its last user has left its `with` block, the file is closed and every read raises.
     """
 
-    def __init__(self, create: Callable[[], FileHandle]) -> None:
+    def __init__(self, create: Callable[[], int]) -> None:
         """Start empty. `create` opens the file at the first flush, and may block."""
         self.size: int | None = None
         self.length = 0
         """The number of bytes that have been added."""
         self.written = 0
-        self._create = create
-        self._file: FileHandle | None = None
+        self._file = FileHandle(create)
+        self._users = 0
         self._held: list[bytes] = []  # the bytes after `written`
         self._writing = 0  # the number of held chunks that a thread is writing
         self._error: GatewayError | None = None
@@ -43,12 +43,21 @@ class GrowingSource:
     def temporary(cls, folder: Path) -> Self:
         """Return a source in a file with no name, which not even a crash can leave behind."""
 
-        def create() -> FileHandle:
+        def create() -> int:
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # It may have been cleared away.
             with tempfile.TemporaryFile(dir=folder, buffering=0) as file:
-                return FileHandle(os.dup(file.fileno()))
+                return os.dup(file.fileno())
 
         return cls(create)
+
+    def __enter__(self) -> Self:
+        self._users += 1
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._users -= 1
+        if not self._users:
+            self.fail(Changed())
 
     def add(self, data: bytes) -> None:
         """Add bytes, which take memory until the next `flush`."""
@@ -72,25 +81,27 @@ class GrowingSource:
 
         A source that could not be written keeps its bytes in memory, and stays readable.
         """
-        batch = [(source, source._file, source._held[:]) for source in sources if source._held]
-        done: list[tuple[GrowingSource, FileHandle, int]] = []
+        batch = [(source, source._held[:]) for source in sources if source._held]
+        done: list[tuple[GrowingSource, int]] = []
 
         def write() -> Unavailable | None:
-            try:
-                for source, file, chunks in batch:
-                    done.append((source, *source._write(file, chunks)))
-            except OSError as error:
-                fault = disk_fault(error)
-                fault.__cause__ = error.with_traceback(None)
-                return fault
+            for source, chunks in batch:
+                try:
+                    source._file.write(source.written, data := b"".join(chunks))
+                    done.append((source, len(data)))
+                except OSError as error:
+                    if not source._error:  # One that was closed meanwhile says nothing of the disk.
+                        fault = disk_fault(error)
+                        fault.__cause__ = error.with_traceback(None)
+                        return fault
             return None
 
-        for source, _, chunks in batch:
+        for source, chunks in batch:
             source._writing = len(chunks)
         failure = await asyncio.to_thread(write)
-        for source, file, written in done:
+        for source, count in done:
             if not source._error:
-                source._file, source.written = file, written
+                source.written += count
                 del source._held[: source._writing]
         for source in sources:
             source._writing = 0
@@ -107,16 +118,13 @@ class GrowingSource:
 
     def stat(self) -> FileStat:
         """Return the file's status. Call this only after everything is flushed."""
-        assert self._file
-        return FileStat.of(os.fstat(self._file.number))
+        return FileStat.of(self._file.status())
 
     def fail(self, error: GatewayError) -> None:
         """Make every read raise from now on: what has arrived is no longer to be trusted."""
-        self._error, self._file, self._held = self._error or error, None, []
+        self._error, self._held = self._error or error, []
+        self._file.close()
         self._grown.notify_all()
-
-    def close(self) -> None:
-        self.fail(Changed())
 
     async def read(self, offset: int, length: int) -> Chunk:
         await checkpoint()
@@ -125,18 +133,13 @@ class GrowingSource:
         self._require_sound()
         if offset >= self.written:
             return self._read_held(offset - self.written, length)
-        assert self._file
         file, length = self._file, min(length, self.written - offset)
         try:
             cached = file.read_cached(offset, length)
             return cached or await asyncio.to_thread(file.read, offset, length)
         except OSError as error:
+            self._require_sound()
             raise disk_fault(error) from error
-
-    def _write(self, file: FileHandle | None, chunks: list[bytes]) -> tuple[FileHandle, int]:
-        file, data = file or self._create(), b"".join(chunks)
-        file.write(self.written, data)
-        return file, self.written + len(data)
 
     def _read_held(self, start: int, length: int) -> bytes:
         for data in self._held:

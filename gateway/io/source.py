@@ -2,9 +2,10 @@
 
 import asyncio
 import os
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable, Iterable
+from functools import partial
 from pathlib import Path
-from typing import NamedTuple, Protocol, Self
+from typing import NamedTuple, Protocol, Self, TypeVar
 
 from gateway import limits
 from gateway.dicom.parse.reader import Chunk, Reader
@@ -42,6 +43,41 @@ class SharedSource(Source, Protocol):
     async def is_current(self) -> bool:
         """Return whether it is open, and has not been changed, moved or replaced since."""
         ...
+
+
+T = TypeVar("T")
+S = TypeVar("S", bound=SharedSource)
+
+
+async def open_in_thread(open_one: Callable[[T], S], items: Iterable[T]) -> list[S]:
+    """Open a source for each item, in one hop to a thread. The caller must hold or discard each.
+
+    If this raises or is cancelled, the sources are closed once the thread has ended.
+    """
+    opened: list[S] = []
+
+    def open_all() -> None:
+        for item in items:
+            opened.append(open_one(item))
+
+    def abandon(opening: asyncio.Future[None]) -> None:
+        opening.exception()  # Otherwise asyncio logs that it was never retrieved.
+        discard(opened)
+
+    opening = asyncio.get_running_loop().run_in_executor(None, open_all)
+    try:
+        await asyncio.shield(opening)
+    except BaseException:
+        opening.add_done_callback(abandon)
+        raise
+    return opened
+
+
+def discard(sources: Iterable[SharedSource]) -> None:
+    """Close those of some sources that nobody holds."""
+    for source in sources:
+        with source:
+            pass
 
 
 def announce(source: Reader, offset: int, length: int | None) -> None:
@@ -104,7 +140,8 @@ class FileSource:
 
     def __exit__(self, *_: object) -> None:
         self._users -= 1
-        if not self._users:
+        if not self._users and self._file:
+            self._file.close()
             self._file = None
 
     async def read(self, offset: int, length: int) -> Chunk:
@@ -114,9 +151,10 @@ class FileSource:
         await checkpoint()
         try:
             if (file := self._file) and (data := file.read_cached(offset, length)):
-                self._verify(file)
+                _verify(self.stat, file.status())
                 return data
-            return await asyncio.to_thread(self._read, offset, length)
+            with self:
+                return await asyncio.to_thread(self._read, self._handle(), offset, length)
         except (FileNotFoundError, NotADirectoryError):
             raise Changed from None
         except OSError as error:
@@ -128,38 +166,49 @@ class FileSource:
             return False
         try:
             if file.local:
-                return self.stat.fits(os.fstat(file.number))
-            return self.stat.fits(await asyncio.to_thread(os.lstat, self._path))
+                return self.stat.fits(file.status())
+            return self.stat.fits(await asyncio.to_thread(os.lstat, self._path)) and file.is_open
         except OSError:
             return False
 
-    def open(self) -> FileHandle:
-        """Open the file, or raise `Changed`. This may block, so call it in a thread.
+    def open(self) -> Self:
+        """Open the file of a new source, or raise `Changed`. Call it through `open_in_thread`.
 
-        It is optional. A caller that is already in a thread saves the first read a thread switch.
+        It is optional. It proves that the file is there, and saves the first read a thread switch.
         """
-        file = FileHandle(os.open(self._path, _READING))
-        status = os.fstat(file.number)
-        if not self.stat.fits(status):
-            # On Windows, `lstat` gives the time of creation where `fstat` gives that of change.
-            named = os.lstat(self._path)
-            if not (self.stat.fits(named) and os.path.samestat(named, status)):
-                raise Changed
-            self._verify(file)
-        self._file = file
-        return file
+        with self._handle().descriptor():
+            return self
 
-    def _read(self, offset: int, length: int) -> bytes:
-        file = self._file or self.open()
-        data = file.read(offset, length)
-        self._verify(file)
+    def _handle(self) -> FileHandle:
+        self._file = self._file or FileHandle(partial(_open_unchanged, self._path, self.stat))
+        return self._file
+
+    def _read(self, file: FileHandle, offset: int, length: int) -> bytes:
+        with file.descriptor() as number:
+            data = file.read(offset, length)
+            _verify(self.stat, os.fstat(number))
         return data
 
-    def _verify(self, file: FileHandle) -> None:
-        # A file that was only renamed or unlinked still holds the same bytes.
-        status = os.fstat(file.number)
-        if status.st_size != self.stat.size or status.st_mtime_ns % _TIMES != self.stat.modified:
-            raise Changed
+
+def _open_unchanged(path: str | bytes | Path, stat: FileStat) -> int:
+    number = os.open(path, _READING)
+    try:
+        if not stat.fits(status := os.fstat(number)):
+            # On Windows, `lstat` gives the time of creation where `fstat` gives that of change.
+            named = os.lstat(path)
+            if not (stat.fits(named) and os.path.samestat(named, status)):
+                raise Changed
+            _verify(stat, status)
+    except BaseException:
+        os.close(number)
+        raise
+    return number
+
+
+def _verify(stat: FileStat, status: os.stat_result) -> None:
+    # A file that was only renamed or unlinked still holds the same bytes.
+    if status.st_size != stat.size or status.st_mtime_ns % _TIMES != stat.modified:
+        raise Changed
 
 
 async def chunks_of(source: Reader, offset: int = 0) -> AsyncIterator[Chunk]:

@@ -197,7 +197,6 @@ async def test_leaving_a_listing_frees_its_files_and_associations(serve, files):
         aclosing(listing.instances()) as instances,
     ):
         await data_set(await anext(instances))
-    del listing, instances
 
     await eventually(is_free)
 

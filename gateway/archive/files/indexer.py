@@ -16,7 +16,7 @@ from gateway.archive.files.storage import DirectoryCallback, Lookup, ResourceExh
 from gateway.dicom.describe.bulk import BulkRules
 from gateway.dicom.describe.layout import Target
 from gateway.errors import Unavailable
-from gateway.io.source import SharedSource
+from gateway.io.source import SharedSource, discard, open_in_thread
 
 _BATCH = 256
 _OPEN_AT_ONCE = 64
@@ -160,7 +160,8 @@ class Indexer:
         return set(sure)
 
     async def _read_batch(self, entries: list[FileEntry]) -> None:
-        waiting = iter(await asyncio.to_thread(lambda: list(map(self._open, entries))))
+        sources = await open_in_thread(self._open, entries)
+        waiting = zip(entries, sources, strict=True)
         results: list[ReadResult] = []
 
         async def save() -> None:
@@ -175,16 +176,19 @@ class Indexer:
                     await save()
 
         readers = (read() for _ in range(min(self._storage.readers, len(entries))))
-        failures = await asyncio.gather(*readers, return_exceptions=True)
+        try:
+            failures = await asyncio.gather(*readers, return_exceptions=True)
+        finally:
+            discard(sources)
         await save()
         for failure in filter(None, failures):
             raise failure
 
-    def _open(self, entry: FileEntry) -> tuple[FileEntry, SharedSource]:
+    def _open(self, entry: FileEntry) -> SharedSource:
         if not entry.skip_reason:
             with suppress(Unavailable):  # The first read raises it again.
-                return entry, self._storage.open(entry)
-        return entry, self._storage.open(entry, lazy=True)
+                return self._storage.open(entry)
+        return self._storage.open(entry, lazy=True)
 
     async def _save(self, results: list[ReadResult], gone: list[bytes]) -> None:
         paths = gone + [found.entry.path for found in results]

@@ -1,6 +1,5 @@
 """The resolution of UIDs to files. Each retrieve checks the index against the files themselves."""
 
-import asyncio
 from array import array
 from collections.abc import Sequence
 from functools import partial
@@ -19,7 +18,7 @@ from gateway.archive.instance import Instance, version_of
 from gateway.archive.open_files import OpenFileCache
 from gateway.dicom.describe.layout import Description, Target
 from gateway.errors import GatewayError, NotFound, Unavailable
-from gateway.io.source import Changed, SharedSource
+from gateway.io.source import Changed, SharedSource, open_in_thread
 from gateway.notices import Code, Notice
 
 _PAGE = 256
@@ -75,13 +74,14 @@ class FileResolver:
                 continue
             [(file, description)] = found
             try:
-                source = await asyncio.to_thread(self._storage.open, file)
+                [source] = await open_in_thread(self._storage.open, [file])
             except Unavailable as error:
                 if not await self._scheduler.verify([file]) and not isinstance(error, Changed):
                     raise
             else:
-                instance = _instance(file, description, source)
-                self._open_files.keep(instance, source, description.weight)
+                with source:
+                    instance = _instance(file, description, source)
+                    self._open_files.keep(instance, source, description.weight)
                 return instance, source
         raise omissions.IndexIncomplete(_CHANGING)
 

@@ -118,7 +118,8 @@ class Storage(Protocol):
     def open(self, entry: FileEntry, *, lazy: bool = False) -> SharedSource:
         """Return a file's bytes, or raise `Changed` if they are no longer those of the entry.
 
-        With `lazy`, this neither blocks nor raises, and the first read opens the file.
+        With `lazy`, this neither blocks nor raises, and the first read opens the file. Without,
+        call it through `open_in_thread`, which leaves no file open if the caller is cancelled.
         """
         ...
 

@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncGenerator, AsyncIterator, Callable
-from contextlib import aclosing, closing
+from contextlib import aclosing
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -64,7 +64,7 @@ class Upload:
     ) -> Response:
         """Receive the whole body, store its instances, and return the response."""
         kind, boundary = _parse_content_type(content_type)
-        with closing(GrowingSource.temporary(self.spool)) as body:
+        with GrowingSource.temporary(self.spool) as body:
             upload_parts = await receive(chunks, body, boundary)
             parts, others = BulkParts(upload_parts), dict[int, UploadPart]()
             for number, part in enumerate(upload_parts):
@@ -99,7 +99,7 @@ class Upload:
 
     async def _store_assembled(self, read: Callable[[], Record], parts: BulkParts) -> None:
         data_set: Record = {}
-        with closing(GrowingSource.temporary(self.spool)) as file:
+        with GrowingSource.temporary(self.spool) as file:
             try:
                 data_set = await asyncio.to_thread(read)
                 async with aclosing(batches(await Assembly(data_set, parts).content())) as chunks:

@@ -119,7 +119,6 @@ async def test_size_0_names_no_file_and_frees_each_once_read(
         await until(lambda: len(open_files()) == 3)
         assert files() == []
         assert {await data_set(i) async for i in listing.instances()} == {*held(pacs).values()}
-    del listing
 
     await until(lambda: not open_files())
     assert not any(STUDY.encode() in p.read_bytes() for p in state.rglob("*") if p.is_file())

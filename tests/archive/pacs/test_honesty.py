@@ -1,7 +1,6 @@
 """What is not whole is never given, or cached, as whole."""
 
 import asyncio
-import gc
 
 import pytest
 
@@ -183,6 +182,7 @@ async def test_an_outage_serves_a_cached_study_only_if_it_is_whole(pacs, open_ar
         await fetch_all(archive, other._replace(instance=""))
 
 
+@pytest.mark.usefixtures("no_collector")
 @pytest.mark.parametrize("size", [0, "1GiB"])
 async def test_a_pacs_killed_in_mid_instance_leaks_nothing(
     pacs, open_archive, files, open_files, method, size
@@ -192,17 +192,13 @@ async def test_a_pacs_killed_in_mid_instance_leaks_nothing(
     await until(lambda: pacs.asked("echo") and is_quiet(archive))
     tasks = len(asyncio.all_tasks())
     pacs.stall_after(size=500_000)
-    gc.disable()  # Files must close at once, and not whenever the collector comes by.
-    try:
-        async with archive.instance(target(3)) as arriving:
-            await until(pacs.stalled.is_set)
-            pacs.stop()
-            with pytest.raises(GatewayError):
-                await data_set(arriving)
-        await until(lambda: is_quiet(archive) and len(asyncio.all_tasks()) <= tasks and not files())
-        assert not open_files()
-    finally:
-        gc.enable()
+    async with archive.instance(target(3)) as arriving:
+        await until(pacs.stalled.is_set)
+        pacs.stop()
+        with pytest.raises(GatewayError):
+            await data_set(arriving)
+    await until(lambda: is_quiet(archive) and len(asyncio.all_tasks()) <= tasks and not files())
+    assert not open_files()
 
     pacs.start()
     assert await fetch(archive, target(3)) == held(pacs)[target(3).instance]

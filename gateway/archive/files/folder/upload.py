@@ -5,32 +5,40 @@ import os
 import secrets
 import time
 from contextlib import suppress
-
-import aiofiles
-import aiofiles.os
+from functools import partial
 
 from gateway.archive.files.folder.tree import UPLOAD_PREFIX, FileTree
+from gateway.io.file_handle import FileHandle
 from gateway.io.source import Source, chunks_of
 
 _ABANDONED_SECONDS = 60
+_CREATING = os.O_WRONLY | os.O_CREAT | os.O_EXCL | getattr(os, "O_BINARY", 0)
 
 
 async def publish(tree: FileTree, path: bytes, source: Source) -> bool:
     """Write and sync a temporary file, and link it to `path`. Return False if that is taken."""
     temporary = tree.absolute(UPLOAD_PREFIX + secrets.token_hex(8).encode())
+    file, size = FileHandle(partial(os.open, temporary, _CREATING, 0o666)), 0
     try:
-        async with aiofiles.open(temporary, "xb") as file:
-            async for chunk in chunks_of(source):
-                await file.write(chunk)
-            await file.flush()
-            await asyncio.to_thread(os.fsync, file.fileno())
-        return await asyncio.to_thread(_link, tree, temporary, path)
+        async for chunk in chunks_of(source):
+            await asyncio.to_thread(file.write, size, chunk)
+            size += len(chunk)
+        return await asyncio.to_thread(_link, tree, file, temporary, path)
     finally:
-        with suppress(FileNotFoundError):
-            await aiofiles.os.remove(temporary)
+        # On a network mount, even closing may block.
+        await asyncio.shield(asyncio.to_thread(_remove, file, temporary))
 
 
-def _link(tree: FileTree, temporary: bytes, path: bytes) -> bool:
+def _remove(file: FileHandle, temporary: bytes) -> None:
+    file.close()
+    with suppress(OSError):  # `remove_abandoned` tries again.
+        os.unlink(temporary)
+
+
+def _link(tree: FileTree, file: FileHandle, temporary: bytes, path: bytes) -> bool:
+    with file.descriptor() as descriptor:
+        os.fsync(descriptor)
+    file.close()
     final = tree.absolute(path)
     series = os.path.dirname(final)
     if os.path.realpath(series) != series:

@@ -21,7 +21,7 @@ from gateway.config import pacs
 from gateway.dicom.describe.layout import Target
 from gateway.errors import GatewayError
 from gateway.io.growing import GrowingSource
-from gateway.io.source import Changed, FileSource
+from gateway.io.source import Changed, FileSource, discard, open_in_thread
 from gateway.io.tasks import Supervisor
 
 SPARE_BYTES = 64 * limits.MIB
@@ -73,6 +73,9 @@ class Cache:
                 yield
         finally:
             self._open_files.clear()
+            for state in EntryState:
+                for entry in self._entries.holding(state):
+                    self._writer.clear(entry)
             await self._disk.sync()
             await self._renew()
             await self._disk.close()
@@ -135,6 +138,7 @@ class Cache:
                 if stored:
                     self._writer.note_use(target)
                 return stored
+            discard([stored.source] if stored else [])
         self._writer.note_use(target)
         return instance if not instance.description or _is_fresh(instance.fetched, since) else None
 
@@ -229,14 +233,14 @@ class Cache:
         self._open_files.clear()
         await self._writer.forget(target)
 
-    async def _open_file(self, row: CacheRow, metadata_only: bool) -> Instance | None:
+    async def _open_file(self, row: CacheRow, metadata_only: bool) -> _StoredInstance | None:
         source = FileSource(self._disk.directory.path(row.file or ""), row.stat)
         if not (metadata_only and row.description.metadata):
             if not row.file:
                 return None
             try:
                 # Once it is open, not even a newer copy can take it from its reader.
-                await asyncio.to_thread(source.open)
+                await open_in_thread(FileSource.open, [source])
             except (Changed, OSError):
                 return None
         return _StoredInstance(source, row)

@@ -13,8 +13,6 @@ from typing import Self
 
 from filelock import BaseFileLock, FileLock, Timeout
 
-from gateway.io.file_handle import FileHandle
-
 _CREATING = os.O_RDWR | os.O_CREAT | os.O_EXCL | getattr(os, "O_BINARY", 0)
 _EXPIRY = "expires"
 """An empty file, whose time of modification is when the newest instance here expires."""
@@ -57,22 +55,22 @@ class CacheDirectory:
     def path(self, name: str) -> str:
         return os.path.join(self._files, name)
 
-    def create(self, name: str, *, linked: bool) -> FileHandle:
-        """Make a file. Not even a crash leaves an unlinked one behind, except on Windows."""
+    def create(self, name: str, *, linked: bool) -> int:
+        """Open a new file. Not even a crash leaves an unlinked one behind, except on Windows."""
         try:
-            file = FileHandle(os.open(self.path(name), _CREATING, 0o600))
+            descriptor = os.open(self.path(name), _CREATING, 0o600)
         except FileNotFoundError:  # Someone has cleared the cache by removing it.
             self._make_folders()
-            file = FileHandle(os.open(self.path(name), _CREATING, 0o600))
+            descriptor = os.open(self.path(name), _CREATING, 0o600)
         if not linked:
             self.remove([name])
-        return file
+        return descriptor
 
     def sync(self, name: str) -> bool:
         """Make a file's bytes safe from a power cut, and return whether that worked."""
         try:
-            file = FileHandle(os.open(self.path(name), os.O_RDWR))
-            os.fsync(file.number)
+            with open(self.path(name), "r+b", buffering=0) as file:
+                os.fsync(file.fileno())
         except OSError:
             return False
         return True

@@ -46,7 +46,7 @@ class EntryTable:
     """The entries by their UIDs, with running totals of what they hold.
 
     An entry exists for as long as it is pinned or holds a copy. Only `pin` and `move` change
-    the totals' inputs, so the totals are always right.
+    the totals' inputs, so the totals are always right. An entry holds its instance's source open.
     """
 
     def __init__(self) -> None:
@@ -88,6 +88,10 @@ class EntryTable:
         row: CacheRow | None = None,
     ) -> None:
         """Set an entry's state, and what it holds."""
+        if instance:
+            instance.source.__enter__()
+        if entry.instance:
+            entry.instance.source.__exit__()
         self._count(entry, -1)
         self._holding[entry.state].pop(entry, None)
         entry.state, entry.instance, entry.row = state, instance, row

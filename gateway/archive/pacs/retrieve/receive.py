@@ -180,7 +180,7 @@ class StoreSink:
 
     async def _stream(self, spool: Spool, file: str) -> None:
         cache, source = self._receiver.cache, spool.source
-        with self._failing_well():
+        with source, self._failing_well():
             try:
                 describer = await Describer.start(spool, self._receiver.rules)
                 while not describer.has_layout:

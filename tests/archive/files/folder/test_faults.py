@@ -14,7 +14,7 @@ from gateway.archive.files import indexer, updates
 from gateway.archive.files.folder import scheduler
 from gateway.io import file_handle
 from gateway.io.file_handle import FileHandle
-from tests.archive.files.folder.helpers import until_status
+from tests.archive.files.folder.helpers import until_status, write
 from tests.support.gateway import eventually, running_gateway
 from tests.support.instances import cine, dataset, image, path_of, to_bytes
 
@@ -215,3 +215,19 @@ async def test_frames_are_read_where_the_fast_path_is_missing(
     assert [reply.bodies[0] for reply in replies] == frames
     await eventually(lambda: b"cached_reads_unavailable" in log.getvalue())
     assert log.getvalue().count(b"cached_reads_unavailable") == 1
+
+
+@pytest.mark.usefixtures("no_collector")
+async def test_indexing_that_raises_half_way_leaves_no_file_open(
+    serve_folder, monkeypatch, open_handles
+):
+    def exhausted(*_):
+        raise OSError(errno.ENOMEM, os.strerror(errno.ENOMEM))
+
+    gateway = await serve_folder()
+    with monkeypatch.context() as patch:
+        patch.setattr(FileHandle, "read_cached", exhausted)
+        write(gateway.folder, [dataset() for _ in range(20)])
+        await until_status(gateway, "/studies", 503)
+
+        await eventually(lambda: not open_handles())
