@@ -1,4 +1,4 @@
-"""The detection of changes in directories, by inotify, watchfiles or polling."""
+"""The detection of changes in directories, by inotify or by polling."""
 
 import asyncio
 import errno
@@ -18,7 +18,6 @@ from gateway.telemetry.logs import get_logger
 _CLOCK_TICK = 0.02
 """Two changes within this many seconds may leave a directory with the same times."""
 _COARSE_CLOCK_TICK = 2.0  # where times are whole seconds
-_RETRY_SECONDS = 60
 _log = get_logger(__name__)
 
 
@@ -62,8 +61,6 @@ class FolderWatcher:
                     stack.enter_context(self._using_inotify())
                 except OSError as error:
                     self._warn(error, "fs.inotify.max_user_instances")
-            else:
-                stack.enter_context(self._using_watchfiles())
             yield
 
     def add(self, directory: bytes) -> None:
@@ -204,14 +201,14 @@ class FolderWatcher:
             del self._watched[watch]
             self._inotify.remove_watch(watch)
 
-    def _warn(self, error: Exception, limit: str | None = None) -> None:
+    def _warn(self, error: OSError, limit: str) -> None:
         if not self._has_warned:
             self._has_warned = True
-            advice = f" Raise the sysctl {limit}." if limit else ""
             _log.warning(
                 "watching_failed_relying_on_rescans",
                 error=type(error).__name__,  # Its message would hold a file name.
-                detail=f"Some directories can't be watched, so changes show later.{advice}",
+                detail="Some directories can't be watched, so changes show later. "
+                f"Raise the sysctl {limit}.",
             )
 
     @contextmanager
@@ -225,38 +222,6 @@ class FolderWatcher:
             with self._lock:
                 self._inotify = None
                 instance.close()
-
-    @contextmanager
-    def _using_watchfiles(self) -> Iterator[None]:
-        """Watch the whole tree on macOS or Windows. This only hastens what polls would find."""
-        import watchfiles
-
-        root, stop = os.fsdecode(self._tree.root), threading.Event()
-
-        def report(names: list[str]) -> None:
-            for name in names:
-                path = self._tree.relative(os.fsencode(name))
-                if path and not self._tree.is_internal(path):
-                    self._report(ScanPath(path, recursive=False))
-
-        def watch() -> None:
-            while not stop.is_set():
-                try:
-                    for changes in watchfiles.watch(
-                        root, watch_filter=None, debounce=500, stop_event=stop, force_polling=False
-                    ):
-                        self._loop.call_soon_threadsafe(report, [name for _, name in changes])
-                except Exception as error:
-                    self._warn(error)
-                    stop.wait(_RETRY_SECONDS)
-
-        thread = threading.Thread(target=watch, name="watcher", daemon=True)
-        thread.start()
-        try:
-            yield
-        finally:
-            stop.set()
-            thread.join(1)  # Its native code must not outlive the interpreter.
 
 
 def _identity(status: os.stat_result) -> tuple[int, int]:

@@ -13,7 +13,6 @@ def unwatched(monkeypatch):
     """The system reports no change, as on a network mount."""
     monkeypatch.setattr(FolderWatcher, "_handle", lambda *_: False)
     monkeypatch.setattr("gateway.archive.files.folder.inotify._LOCAL", {})
-    monkeypatch.setattr("watchfiles.watch", lambda *_, stop_event, **__: [stop_event.wait()][:0])
 
 
 @pytest.fixture

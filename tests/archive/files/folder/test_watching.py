@@ -83,18 +83,20 @@ async def test_a_change_shows_even_if_the_queue_of_events_overflows(serve_folder
     await until_listed(gateway, *study, late)
 
 
-async def test_other_systems_are_watched_through_watchfiles(serve_folder, monkeypatch):
+@pytest.mark.parametrize("change", ["added", "rewritten"])
+async def test_other_systems_are_polled_and_rescanned(serve_folder, monkeypatch, change):
     monkeypatch.setattr(
         "gateway.archive.files.folder.watcher.sys", type("sys", (), {"platform": "darwin"})
     )
-    monkeypatch.setattr(scheduler, "POLL_SECONDS", 600)
-    gateway, new = await serve_folder(dataset()), dataset()
+    monkeypatch.setattr(scheduler, "POLL_SECONDS" if change == "added" else "RESCAN_SECONDS", 0.05)
+    gateway, new = await serve_folder(old := dataset()), dataset()
 
-    async def shows():
+    if change == "added":
+        write(gateway.folder / "a" / "b", [new])
+        await until_listed(gateway, old, new)
+    else:
         next(gateway.folder.iterdir()).write_bytes(to_bytes(new))
-        return new.SOPInstanceUID.encode() in (await gateway.get("/instances")).body
-
-    await eventually(shows)
+        await until_listed(gateway, new)
 
 
 async def test_an_index_kept_in_the_folder_itself_is_no_change(start, tmp_path):
