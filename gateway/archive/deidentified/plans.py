@@ -4,24 +4,27 @@ from collections.abc import Hashable
 from contextlib import aclosing
 from functools import partial
 from hashlib import blake2b
-from sqlite3 import Connection
-from typing import Any, NamedTuple
 
 import msgspec
 from cachetools import LRUCache
-from zlib_ng import zlib_ng
 
 from gateway import limits
 from gateway.archive.database import Database
-from gateway.archive.deidentified import catalog
-from gateway.archive.deidentified.catalog import ONE_INSTANCE
 from gateway.archive.deidentified.cohort import is_among
+from gateway.archive.deidentified.instance import DeidentifiedInstance, Plan
+from gateway.archive.deidentified.plan_tables import (
+    StoredPlan,
+    read_page,
+    read_plan,
+    save_page,
+    save_plan,
+)
 from gateway.archive.deidentified.redaction import redacting
 from gateway.archive.deidentified.virtual_file import Page, VirtualFile, paginated
 from gateway.archive.instance import Instance
 from gateway.dicom.deidentify.profile import Profile
 from gateway.dicom.deidentify.pseudonyms import Pseudonyms
-from gateway.dicom.deidentify.rewrite import Piece, rewrite
+from gateway.dicom.deidentify.rewrite import rewrite
 from gateway.dicom.deidentify.screening import Withheld
 from gateway.dicom.describe.bulk import BulkRules
 from gateway.dicom.describe.describer import describe
@@ -33,47 +36,6 @@ from gateway.io.tasks import SingleFlight
 
 _RECENT_BYTES = 24 * limits.MIB
 _Patients = tuple[PatientIdentity, ...] | None
-
-
-class _Plan(NamedTuple):
-    """What is needed to serve one state of an original."""
-
-    target: Target
-    stamp: str
-    """A hash of that state."""
-    version: str
-    validator: str
-    size: int
-    first: Page
-    description: Description
-
-
-class _Stored(NamedTuple):
-    """The columns of a plan that don't follow from its original's UIDs and version."""
-
-    size: int
-    first: list[Piece]
-    description: Description
-
-
-class DeidentifiedInstance(Instance):
-    """A virtual file. It is readable for as long as its original is held."""
-
-    def __init__(self, source: VirtualFile, plan: _Plan, original: Instance) -> None:
-        description = plan.description
-        super().__init__(source, plan.version, description.layout, description, original.hold())
-        # An archive keeps a busy original open, and so these outlive one request.
-        self.memos = original.memos.setdefault(DeidentifiedInstance, {})
-        self._validator = plan.validator
-        self._real_patient_id = original.patient_id
-
-    @property
-    def validator(self) -> str:
-        return self._validator
-
-    @property
-    def patient_id(self) -> str:
-        return self._real_patient_id
 
 
 class Plans:
@@ -92,8 +54,8 @@ class Plans:
         self._pseudonyms = pseudonyms
         self._rules = rules
         self._shape = shape
-        self._recent: LRUCache[Hashable, _Plan | str] = LRUCache(_RECENT_BYTES, _weight)
-        self._making = SingleFlight[_Plan | str]()
+        self._recent: LRUCache[Hashable, Plan | str] = LRUCache(_RECENT_BYTES, _weight)
+        self._making = SingleFlight[Plan | str]()
 
     def forget(self) -> None:
         """Drop the plans in memory, whose further pages may no longer be on disk."""
@@ -119,28 +81,28 @@ class Plans:
         source = VirtualFile(original.data, plan.size, plan.first, page_at)
         return DeidentifiedInstance(source, plan, original)
 
-    async def _find(self, original: Instance, state: str, patients: _Patients) -> _Plan | str:
+    async def _find(self, original: Instance, state: str, patients: _Patients) -> Plan | str:
         with original.hold():  # The request that began this may leave before the others.
             real = original.layout.target
             target, stamp = self._pseudonyms.target(real), self._token(state)
-            stored = await self._db.read(partial(_read_plan, target=target, stamp=stamp))
+            stored = await self._db.read(partial(read_plan, target=target, stamp=stamp))
             if not stored:
                 try:
                     stored = await self._make(original, target, stamp, patients)
                 except Withheld as reason:
                     stored = str(reason)
-                await self._db.write(partial(_save_plan, target=target, stamp=stamp, plan=stored))
+                await self._db.write(partial(save_plan, target=target, stamp=stamp, plan=stored))
         if isinstance(stored, str):
             return stored
         version, validator = (
             self._token(f"{real} {own}") for own in (original.version, original.validator)
         )
         first = Page(0, stored.first)
-        return _Plan(target, stamp, version, validator, stored.size, first, stored.description)
+        return Plan(target, stamp, version, validator, stored.size, first, stored.description)
 
     async def _make(
         self, original: Instance, target: Target, stamp: str, patients: _Patients
-    ) -> _Stored:
+    ) -> StoredPlan:
         layout, data = original.layout, original.data
         if not is_among(patients, layout.patient):
             raise Withheld("its patient is not in the cohort")
@@ -153,15 +115,15 @@ class Plans:
             async with aclosing(paginated(pieces)) as pages:
                 first = last = await anext(pages)
                 async for last in pages:
-                    await self._db.write(partial(_save_page, target=target, stamp=stamp, page=last))
+                    await self._db.write(partial(save_page, target=target, stamp=stamp, page=last))
             source = VirtualFile(data, last.stop, first, partial(self._page_at, target, stamp))
             description = await describe(source, self._rules)
         if _picture(description.layout) != _picture(layout):
             raise Withheld("its image is described by values that are not valid")
-        return _Stored(last.stop, list(first.pieces), description)
+        return StoredPlan(last.stop, list(first.pieces), description)
 
     async def _page_at(self, target: Target, stamp: str, offset: int) -> Page:
-        page = await self._db.read(partial(_read_page, target=target, stamp=stamp, offset=offset))
+        page = await self._db.read(partial(read_page, target=target, stamp=stamp, offset=offset))
         if not page or offset >= page.stop:
             self.forget()
             raise Changed
@@ -183,48 +145,5 @@ def _picture(layout: Layout) -> tuple[Image, int] | None:
     return (pixels.image, pixels.frames) if pixels else None
 
 
-def _weight(plan: _Plan | str) -> int:
+def _weight(plan: Plan | str) -> int:
     return limits.KIB if isinstance(plan, str) else plan.first.weight + plan.description.weight
-
-
-def _read_plan(db: Connection, target: Target, stamp: str) -> _Stored | str | None:
-    query = f"SELECT plan FROM plans WHERE {ONE_INSTANCE} AND stamp = ?"
-    row = db.execute(query, (*target, stamp)).fetchone()
-    plan: _Stored | str | None = row and _unpacked(row[0], _Stored | str)
-    return plan
-
-
-def _save_plan(db: Connection, target: Target, stamp: str, plan: _Stored | str) -> None:
-    is_withheld = isinstance(plan, str)
-    if db.execute(f"DELETE FROM plans WHERE {ONE_INSTANCE}", target).rowcount:
-        catalog.outdate(db, [target.study])
-    db.execute(f"DELETE FROM pages WHERE {ONE_INSTANCE} AND stamp != ?", (*target, stamp))
-    row = *target, stamp, is_withheld, _packed(plan)
-    db.execute("INSERT INTO plans VALUES (?, ?, ?, ?, ?, ?)", row)
-    catalog.set_withheld(db, target, is_withheld)
-
-
-def _read_page(db: Connection, target: Target, stamp: str, offset: int) -> Page | None:
-    row = db.execute(
-        f"""SELECT pieces FROM pages WHERE {ONE_INSTANCE} AND stamp = ? AND start <= ?
-        ORDER BY start DESC LIMIT 1""",
-        (*target, stamp, offset),
-    ).fetchone()
-    return row and Page(*_unpacked(row[0], tuple[int, list[Piece]]))
-
-
-def _save_page(db: Connection, target: Target, stamp: str, page: Page) -> None:
-    row = *target, stamp, page.start, _packed((page.start, page.pieces))
-    db.execute("INSERT OR REPLACE INTO pages VALUES (?, ?, ?, ?, ?, ?)", row)
-
-
-def _packed(value: object) -> bytes:
-    """Serialize a value with a checksum, since one corrupt offset would copy identified bytes."""
-    packed = msgspec.msgpack.encode(value)
-    return zlib_ng.crc32(packed).to_bytes(4) + packed
-
-
-def _unpacked(data: bytes, form: Any) -> Any:
-    if zlib_ng.crc32(packed := memoryview(data)[4:]).to_bytes(4) != data[:4]:
-        raise ValueError("wrong checksum")
-    return msgspec.msgpack.decode(packed, type=form)

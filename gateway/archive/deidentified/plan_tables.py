@@ -1,0 +1,64 @@
+"""The statements that keep plans and their pages on disk."""
+
+from sqlite3 import Connection
+from typing import Any, NamedTuple
+
+import msgspec
+from zlib_ng import zlib_ng
+
+from gateway.archive.deidentified import catalog
+from gateway.archive.deidentified.catalog import ONE_INSTANCE
+from gateway.archive.deidentified.virtual_file import Page
+from gateway.dicom.deidentify.rewrite import Piece
+from gateway.dicom.describe.layout import Description, Target
+
+
+class StoredPlan(NamedTuple):
+    """The columns of a plan that don't follow from its original's UIDs and version."""
+
+    size: int
+    first: list[Piece]
+    description: Description
+
+
+def read_plan(db: Connection, target: Target, stamp: str) -> StoredPlan | str | None:
+    query = f"SELECT plan FROM plans WHERE {ONE_INSTANCE} AND stamp = ?"
+    row = db.execute(query, (*target, stamp)).fetchone()
+    plan: StoredPlan | str | None = row and _unpacked(row[0], StoredPlan | str)
+    return plan
+
+
+def save_plan(db: Connection, target: Target, stamp: str, plan: StoredPlan | str) -> None:
+    is_withheld = isinstance(plan, str)
+    if db.execute(f"DELETE FROM plans WHERE {ONE_INSTANCE}", target).rowcount:
+        catalog.outdate(db, [target.study])
+    db.execute(f"DELETE FROM pages WHERE {ONE_INSTANCE} AND stamp != ?", (*target, stamp))
+    row = *target, stamp, is_withheld, _packed(plan)
+    db.execute("INSERT INTO plans VALUES (?, ?, ?, ?, ?, ?)", row)
+    catalog.set_withheld(db, target, is_withheld)
+
+
+def read_page(db: Connection, target: Target, stamp: str, offset: int) -> Page | None:
+    row = db.execute(
+        f"""SELECT pieces FROM pages WHERE {ONE_INSTANCE} AND stamp = ? AND start <= ?
+        ORDER BY start DESC LIMIT 1""",
+        (*target, stamp, offset),
+    ).fetchone()
+    return row and Page(*_unpacked(row[0], tuple[int, list[Piece]]))
+
+
+def save_page(db: Connection, target: Target, stamp: str, page: Page) -> None:
+    row = *target, stamp, page.start, _packed((page.start, page.pieces))
+    db.execute("INSERT OR REPLACE INTO pages VALUES (?, ?, ?, ?, ?, ?)", row)
+
+
+def _packed(value: object) -> bytes:
+    """Serialize a value with a checksum, since one corrupt offset would copy identified bytes."""
+    packed = msgspec.msgpack.encode(value)
+    return zlib_ng.crc32(packed).to_bytes(4) + packed
+
+
+def _unpacked(data: bytes, form: Any) -> Any:
+    if zlib_ng.crc32(packed := memoryview(data)[4:]).to_bytes(4) != data[:4]:
+        raise ValueError("wrong checksum")
+    return msgspec.msgpack.decode(packed, type=form)
