@@ -1,0 +1,81 @@
+"""The instances of a study, series or instance as a ZIP."""
+
+from collections.abc import AsyncGenerator, Callable
+from contextlib import aclosing
+from dataclasses import dataclass
+from functools import partial
+
+from gateway.archive import Instance, Listing
+from gateway.dicom.describe.layout import Target
+from gateway.payload.body.pieces import Lazy
+from gateway.payload.body.response import (
+    Response,
+    ServiceContext,
+)
+from gateway.payload.body.zip.seekable import SeekableZip, ZipFile, ZipFiles, index_of
+from gateway.payload.body.zip.streamed import ZipEntry, zipped
+from gateway.payload.encode import dicom_file
+from gateway.payload.encode.bundles import Bundle
+from gateway.payload.negotiation import media_types
+from gateway.payload.negotiation.transfer_syntax import SyntaxPlan
+
+Planner = Callable[[Instance], SyntaxPlan]
+
+
+@dataclass(frozen=True)
+class InstancesZip:
+    """Builds the ZIP of a listing, with each instance in the syntax that `plan` gives it."""
+
+    context: ServiceContext
+    target: Target
+    listing: Listing
+    plan: Planner
+
+    async def respond(self, kind: str, etag: str | None, *, need_codec: bool) -> Response:
+        """Return a ZIP. It has a length and ranges if the size of each file can be known ahead."""
+        content = [Lazy(lambda: zipped(self._entries(kind)))]
+        response = Response(media_types.ZIP, content, etag, self.context.url(*self.target))
+        if kind == media_types.DICOM and etag and self.listing.all_known and not need_codec:
+            cache, key = self.context.zip_indexes, (etag, self.listing.state)
+            if not (index := cache.get(key) if cache else None):
+                index = await index_of(self._files())
+                if cache:
+                    cache.keep(key, index)
+            response.cut = SeekableZip(index, self._files).cut
+            response.content, response.seekable = response.cut(0, index.length), True
+        return response
+
+    async def _named(self) -> AsyncGenerator[tuple[Instance, str, str], None]:
+        """Yield each instance with its folder and stem in a ZIP: numbers, and no patient data."""
+        series: dict[str, tuple[int, int]] = {}
+        async with aclosing(self.listing.instances()) as instances:
+            async for instance in instances:
+                uid = instance.layout.target.series
+                number, count = series.get(uid, (len(series) + 1, 0))
+                series[uid] = number, count + 1
+                yield instance, f"series-{number:03}", f"{count + 1:05}"
+
+    async def _files(self) -> ZipFiles:
+        async with aclosing(self._named()) as named:
+            async for instance, folder, stem in named:
+                planned = self.plan(instance)
+                yield ZipFile(
+                    f"{folder}/{stem}.dcm",
+                    (instance.layout.target, instance.validator),
+                    dicom_file.known_size(instance, planned),
+                    partial(dicom_file.file_of, instance, planned, inert=True),
+                    instance.hold,
+                )
+
+    async def _entries(self, kind: str) -> AsyncGenerator[ZipEntry, None]:
+        async with aclosing(self._named()) as named:
+            async for instance, folder, stem in named:
+                layout = instance.layout
+                if kind == media_types.DICOM:
+                    content = await dicom_file.file_of(instance, self.plan(instance), inert=True)
+                    text = not (layout.pixels or layout.document_type or layout.header.deflated)
+                    yield ZipEntry(f"{folder}/{stem}.dcm", content, deflate=text)
+                    continue
+                bundle = Bundle(self.context, instance, self.plan(instance), kind)
+                async for entry in bundle.entries(folder, stem):
+                    yield entry
