@@ -1,7 +1,6 @@
 """A cache of open instances, so that a viewer's next frame needs no SQL."""
 
 import asyncio
-from contextlib import ExitStack
 from typing import NamedTuple
 
 from gateway import limits
@@ -19,7 +18,6 @@ class _OpenFile(NamedTuple):
     instance: Instance
     source: SharedSource
     weight: int
-    held: ExitStack
 
 
 class OpenFileCache:
@@ -45,14 +43,13 @@ class OpenFileCache:
 
     def keep(self, instance: Instance, source: SharedSource, weight: int) -> None:
         """Add an instance. `weight` is the memory that its description takes, in bytes."""
-        target, held = instance.layout.target, ExitStack()
+        target = instance.layout.target
         self.drop(target)
         while self._files and (
             len(self._files) >= _MAX_FILES or self._weight + weight > _MAX_BYTES
         ):
             self.drop(next(iter(self._files)))
-        held.enter_context(source)
-        self._files[target] = _OpenFile(instance, source, weight, held)
+        self._files[target] = _OpenFile(instance, source.__enter__(), weight)
         self._weight += weight
         self._used.add(target)
         self._schedule()
@@ -61,7 +58,7 @@ class OpenFileCache:
         if file := self._files.pop(target, None):
             self._weight -= file.weight
             self._used.discard(target)
-            file.held.close()
+            file.source.__exit__()
 
     def clear(self) -> None:
         for target in list(self._files):

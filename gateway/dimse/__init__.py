@@ -19,7 +19,6 @@ from gateway.dimse.contexts import (
     STUDY_ROOT_GET,
     STUDY_ROOT_MOVE,
     VERIFICATION,
-    PresentationContext,
     ProposedContext,
 )
 from gateway.dimse.errors import (
@@ -37,7 +36,7 @@ from gateway.dimse.errors import (
 )
 from gateway.dimse.operation import CANCEL_SECONDS, FinalResponse, Operation
 from gateway.dimse.peer import Peer
-from gateway.dimse.pool import Pool, PoolCounts, Priority
+from gateway.dimse.pool import Pool, Priority
 from gateway.dimse.progress import Progress
 from gateway.dimse.storage_contexts import plan_get
 from gateway.dimse.storage_scp import StorageScp
@@ -63,8 +62,6 @@ __all__ = [
     "Overloaded",
     "Peer",
     "Pool",
-    "PoolCounts",
-    "PresentationContext",
     "Priority",
     "Progress",
     "ProposedContext",

@@ -1,9 +1,9 @@
 """The contract between the indexed archive and the place that holds its files.
 
-A storage lists files, opens them, and puts new ones. Some can also be watched for changes.
+A storage lists files, opens them, and puts new ones.
 
 1. **Any method that isn't a coroutine may block,** so it is called in a thread, and several
-   threads may call at once. `pages`, `watch` and a lazy `open` are the exceptions.
+   threads may call at once. `pages` and a lazy `open` are the exceptions.
 2. **Failures are `Unavailable`,** and their messages hold no path, which may name a patient.
    A listing that fails never just ends, because the index would drop the files that it lacks.
 3. **The size and `modified` of a `FileStat` identify a file's bytes.** They are hashed into its
@@ -12,13 +12,12 @@ A storage lists files, opens them, and puts new ones. Some can also be watched f
 """
 
 from collections.abc import AsyncIterator, Callable, Iterable, Sequence
-from contextlib import AbstractContextManager
 from typing import NamedTuple, Protocol
 
 from gateway.archive.files.entries import FileEntry, ScanPage, ScanPath
 from gateway.dicom.describe.describer import Describer
 from gateway.errors import Unavailable
-from gateway.io.source import FileStat, SharedSource, Source
+from gateway.io.source import SharedSource, Source
 
 DirectoryCallback = Callable[[bytes], None]
 """A function that is called with each directory, just before it is listed."""
@@ -37,48 +36,6 @@ class Mount(NamedTuple):
     identity: str
     """A name that changes when another volume takes the root's place."""
     is_empty: bool
-
-
-class Watcher(Protocol):
-    """A reporter of the paths that have to be listed again.
-
-    Once `poll` and then `drain` have reported nothing, no name in any added directory has changed
-    since it was listed. A change to a file's content may go unreported, and rescans find it.
-    """
-
-    unsafe_changes: int
-    """The number of changes so far that can hide a file from a listing, such as renames."""
-    clock_tick: float
-    """The seconds after a change during which a poll can't tell whether another has followed."""
-
-    @property
-    def is_polling(self) -> bool:
-        """Whether some changes are found only by `poll`."""
-        ...
-
-    def running(self) -> AbstractContextManager[None]:
-        """Watch for the length of a `with` block, on the running event loop."""
-        ...
-
-    def add(self, directory: bytes) -> None:
-        """Follow a directory that is about to be listed. This may block."""
-        ...
-
-    def verify(self, directory: bytes) -> None:
-        """Report a directory that is not the one followed, as after a mount. This may block."""
-        ...
-
-    def drain(self) -> bool:
-        """Report waiting events, at least one if any matters, and return whether none is left."""
-        ...
-
-    async def poll(self) -> bool:
-        """Report the changes that send no event, and return whether there were any."""
-        ...
-
-    async def prune(self) -> None:
-        """Stop following what has left its path. It is called before reports are listed."""
-        ...
 
 
 class Storage(Protocol):
@@ -131,20 +88,4 @@ class Storage(Protocol):
 
     async def put_if_absent(self, path: bytes, source: Source) -> bool:
         """Make a file appear whole and durable, or return False if its path is taken."""
-        ...
-
-
-class WatchedStorage(Storage, Protocol):
-    """A storage that is close at hand: its changes can be followed, and its files checked."""
-
-    def stat(self, path: bytes) -> FileStat | None:
-        """Return the stat of whatever is at a path, or None. Retrieves check files with it."""
-        ...
-
-    def remove_abandoned_uploads(self) -> None:
-        """Remove what a crash left of unfinished puts. This never raises."""
-        ...
-
-    def watch(self, report: Callable[[ScanPath], None]) -> Watcher:
-        """Return a watcher that calls `report` on the event loop."""
         ...

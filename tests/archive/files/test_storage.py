@@ -47,7 +47,7 @@ class MemorySource:
 
 
 class SilentWatcher:
-    unsafe_changes, clock_tick, is_polling = 0, 0, False
+    unsafe_changes, is_polling = 0, False
     running = nullcontext
 
     def add(self, directory):

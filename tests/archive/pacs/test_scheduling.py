@@ -242,7 +242,7 @@ async def simulate(seed, *, faulty):
         endings = await asyncio.gather(*clients)
         await asyncio.sleep(2)
 
-        assert scheduler.is_idle
+        assert (scheduler.jobs, scheduler._subscriptions) == ([], {})
         assert asyncio.all_tasks() == {asyncio.current_task()}
     assert (pacs.associations, +cache.pins) == (0, {})
     assert pacs.peak <= slots

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from time import monotonic
 
 from gateway.archive.files.entries import ROOT, ScanPath
+from gateway.archive.files.folder.watcher import FolderWatcher
 from gateway.archive.files.indexer import Indexer
-from gateway.archive.files.storage import Watcher
 
 MAX_REPORTS = 20_000
 """The number of changed paths beyond which the root is reported in their place."""
@@ -21,7 +21,7 @@ class Rescanner:
     """
 
     def __init__(
-        self, indexer: Indexer, watcher: Watcher, report: Callable[[ScanPath], None]
+        self, indexer: Indexer, watcher: FolderWatcher, report: Callable[[ScanPath], None]
     ) -> None:
         self.took = 0.0
         """The seconds that the last rescan took, apart from reading files."""

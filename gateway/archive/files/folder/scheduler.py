@@ -1,4 +1,4 @@
-"""The schedule of scans for a storage that can be watched."""
+"""The schedule of scans for a folder."""
 
 import asyncio
 import math
@@ -11,9 +11,10 @@ from gateway.archive.database import Corrupt, Database
 from gateway.archive.files import index, omissions, report
 from gateway.archive.files.entries import ROOT, FileEntry, ScanPath, outermost
 from gateway.archive.files.folder.rescan import MAX_REPORTS, Rescanner
+from gateway.archive.files.folder.storage import FolderStorage
+from gateway.archive.files.folder.watcher import CLOCK_TICK
 from gateway.archive.files.indexer import Indexer
 from gateway.archive.files.scheduler import Scheduler
-from gateway.archive.files.storage import WatchedStorage
 from gateway.dicom.describe.layout import Target
 from gateway.errors import GatewayError
 from gateway.io.notifier import Notifier
@@ -47,7 +48,7 @@ class ScanScheduler(Scheduler):
     """
 
     def __init__(
-        self, storage: WatchedStorage, db: Database, indexer: Indexer, *, writable: bool
+        self, storage: FolderStorage, db: Database, indexer: Indexer, *, writable: bool
     ) -> None:
         super().__init__(storage.kind, db, indexer)
         self._storage = storage
@@ -176,7 +177,7 @@ class ScanScheduler(Scheduler):
                 await _wait_for(self._wanted, self._poll_due - monotonic())
             await _wait_for(self._urgent, _DEBOUNCE_SECONDS)
         elif self._watcher.is_polling:
-            await asyncio.sleep(self._watcher.clock_tick)
+            await asyncio.sleep(CLOCK_TICK)
 
     async def _run_round(self) -> None:
         await self._repair(verify=self._round == 1, restore=monotonic() >= self._poll_due)

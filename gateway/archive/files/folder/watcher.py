@@ -7,7 +7,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
 from gateway.archive.files.entries import ROOT, ScanPath
@@ -15,7 +15,7 @@ from gateway.archive.files.folder import inotify
 from gateway.archive.files.folder.tree import FileTree, raise_if_exhausted
 from gateway.telemetry.logs import get_logger
 
-_CLOCK_TICK = 0.02
+CLOCK_TICK = 0.02
 """Two changes within this many seconds may leave a directory with the same times."""
 _COARSE_CLOCK_TICK = 2.0  # where times are whole seconds
 _log = get_logger(__name__)
@@ -37,7 +37,6 @@ class FolderWatcher:
         """`report` is called on the event loop, with a scan path that has to be listed again."""
         self.unsafe_changes = 0
         """The number of changes so far that can hide a file from a listing, such as renames."""
-        self.clock_tick = _CLOCK_TICK
         self._tree = tree
         self._report = report
         self._inotify: inotify.Inotify | None = None
@@ -50,18 +49,26 @@ class FolderWatcher:
 
     @property
     def is_polling(self) -> bool:
+        """Whether some changes are found only by `poll`."""
         return bool(self._polled)
 
     @contextmanager
     def running(self) -> Iterator[None]:
         self._loop = asyncio.get_running_loop()
-        with ExitStack() as stack:
-            if sys.platform == "linux":
-                try:
-                    stack.enter_context(self._using_inotify())
-                except OSError as error:
-                    self._warn(error, "fs.inotify.max_user_instances")
+        if sys.platform == "linux":
+            try:
+                self._inotify = inotify.Inotify()
+                self._loop.add_reader(self._inotify.descriptor, self.drain)
+            except OSError as error:
+                self._warn(error, "fs.inotify.max_user_instances")
+        try:
             yield
+        finally:
+            with self._lock:
+                if instance := self._inotify:
+                    self._loop.remove_reader(instance.descriptor)
+                    self._inotify = None
+                    instance.close()
 
     def add(self, directory: bytes) -> None:
         """Follow a directory that is about to be listed. This may block."""
@@ -211,18 +218,6 @@ class FolderWatcher:
                 f"Raise the sysctl {limit}.",
             )
 
-    @contextmanager
-    def _using_inotify(self) -> Iterator[None]:
-        self._inotify = instance = inotify.Inotify()
-        self._loop.add_reader(instance.descriptor, self.drain)
-        try:
-            yield
-        finally:
-            self._loop.remove_reader(instance.descriptor)
-            with self._lock:
-                self._inotify = None
-                instance.close()
-
 
 def _identity(status: os.stat_result) -> tuple[int, int]:
     return status.st_dev, status.st_ino
@@ -231,5 +226,5 @@ def _identity(status: os.stat_result) -> tuple[int, int]:
 def _times(status: os.stat_result) -> tuple[int, int] | None:
     """Return a directory's times, or None if they are so recent that a change could keep them."""
     times = status.st_mtime_ns, status.st_ctime_ns
-    tick = _CLOCK_TICK if status.st_ctime_ns % 10**9 else _COARSE_CLOCK_TICK
+    tick = CLOCK_TICK if status.st_ctime_ns % 10**9 else _COARSE_CLOCK_TICK
     return None if any(abs(time.time() - moment / 1e9) < tick for moment in times) else times

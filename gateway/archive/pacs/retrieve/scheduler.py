@@ -110,10 +110,6 @@ class RetrieveScheduler:
     def jobs(self) -> Sequence[RetrieveJob]:
         return list(self._turns)
 
-    @property
-    def is_idle(self) -> bool:
-        return not (self._turns or self._subscriptions)
-
     @contextmanager
     def subscribe(self, scope: Target, *, prefetch: bool = False) -> Iterator[Subscription]:
         subscription = Subscription(scope, self._pins, prefetch=prefetch)
