@@ -11,11 +11,13 @@ once they are idle.
 import argparse
 import asyncio
 import json
+import os
 import re
 import secrets
 import sys
 import tempfile
-from contextlib import AsyncExitStack
+from collections import Counter
+from contextlib import AsyncExitStack, suppress
 from pathlib import Path
 
 import aiohttp
@@ -41,10 +43,26 @@ SETTINGS = {
 }
 
 
+def descriptors(process):
+    """What a process has open: paths, the addresses of sockets, and the kinds of the rest."""
+    names = {file.fd: file.path for file in process.open_files()}
+    with suppress(FileNotFoundError):  # Only Linux shows unlinked files, pipes and the like.
+        for number in os.listdir(folder := f"/proc/{process.pid}/fd"):
+            with suppress(FileNotFoundError):
+                names[int(number)] = re.sub(r":\[\d+]$", "", os.readlink(f"{folder}/{number}"))
+    for socket in process.net_connections():
+        ends = (f"{end.ip}:{end.port}" for end in (socket.laddr, socket.raddr) if end)
+        names[socket.fd] = f"socket {' to '.join(ends)} {socket.status}"
+    return Counter(names.values())
+
+
 async def held(sites, pacs):
-    """What each gateway holds once it is idle. The least of many looks skips routine work."""
+    """What each gateway holds once it is idle. The least of many looks skips routine work.
+
+    It returns the figures, and for each gateway the descriptors that were open at every look.
+    """
     await asyncio.sleep(SETTLING_SECONDS)
-    looks = {}
+    looks, lasting = {}, {}
     for _ in range(LOOKS):
         for name, site in sites.items():
             async with site.session.get(f"{site.process.root}/metrics") as response:
@@ -57,12 +75,15 @@ async def held(sites, pacs):
                 **({"associations": pacs.active} if name == "pacs" else {}),
             }.items():
                 looks[name, what] = min(number, looks.get((name, what), number))
+            now = descriptors(process)
+            lasting[name] = lasting.get(name, now) & now
         await asyncio.sleep(1)
-    return looks
+    return looks, lasting
 
 
-def judge(load, before, after):
+def judge(load, first, last):
     """Print the figures, and yield each failure."""
+    (before, open_before), (after, open_after) = first, last
     for (name, outcome), count in sorted(load.tally.items()):
         print(f"{name}: {outcome}: {count}")
     for (name, what), number in before.items():
@@ -70,6 +91,8 @@ def judge(load, before, after):
         if after[name, what] > number + (MEMORY_SLACK if what == "MiB" else 0):
             yield f"{name}: {what} not returned"
     for name, site in load.sites.items():
+        for descriptor in sorted((open_after[name] - open_before[name]).elements()):
+            print(f"{name}: open only after: {descriptor}")
         print(f"{name}: peak MiB: {site.process.peak_memory():.0f}")
         if load.tally[name, "WRONG"]:
             yield f"{name}: wrong answers"
