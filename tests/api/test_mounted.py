@@ -264,10 +264,9 @@ async def test_a_unix_socket_does_not_count_as_loopback(stack, settings_for, aut
     await runner.setup()
     stack.push_async_callback(runner.cleanup)
     await web.UnixSite(runner, path).start()
-    headers = {"User-Agent": "python-requests"}  # For it, the port is taken from the socket.
 
     async with aiohttp.ClientSession(connector=aiohttp.UnixConnector(path)) as http:
-        reply = await http.get(f"http://localhost{SERVICE}/studies", headers=headers)
+        reply = await http.get(f"http://localhost{SERVICE}/studies")
 
         assert reply.status == status
         assert (f"http://localhost{SERVICE}/studies/" in await reply.text()) == (status == 200)

@@ -61,10 +61,11 @@ class Addresses:
                 "tokens or oidc, or to `anonymous` if the host application controls access."
             )
         name, port = self._checked(request.headers.get("Host") or _own_authority(request))
+        if not port and _is_local(request, name):
+            # Python's dicomweb-client leaves the port out of `Host`.
+            port = _own_authority(request).rpartition(":")[2]
         if self._proxies and self._is_proxy(peer):
             return self._forwarded(request, peer, name, port)
-        if not port and _drops_the_port(request):
-            port = _own_authority(request).rpartition(":")[2]
         return Caller(peer, *self._urls(request.scheme, name, port, ""))
 
     def _check(self, authority: str) -> tuple[str, str]:
@@ -112,8 +113,6 @@ class Addresses:
             or not re.fullmatch("[0-9]*", port)
         ):
             raise BadRequest("The proxy forwarded an invalid scheme, port or prefix.")
-        if not port and _drops_the_port(request):
-            port = _own_authority(request).rpartition(":")[2]
         return Caller(_node(hop) or peer, *self._urls(scheme, name, port, path), proxied=True)
 
     def _client_hop(self, hops: Sequence[_Hop]) -> _Hop:
@@ -152,11 +151,11 @@ def _node(hop: _Hop) -> str:
     return found[1].strip("[]") if found else node
 
 
-def _drops_the_port(request: web.BaseRequest) -> bool:
-    """Return whether the client may be dicomweb-client, which leaves the port out of `Host`."""
-    headers = request.headers
-    direct = not any(name.lower().startswith(("forwarded", "x-forwarded-")) for name in headers)
-    return direct and headers.get("User-Agent", "").startswith("python-requests")
+def _is_local(request: web.BaseRequest, host: str) -> bool:
+    """Return whether a request names loopback, and shows no sign of a proxy."""
+    return is_loopback(host.strip("[]")) and not any(
+        name.lower().startswith(("forwarded", "x-forwarded-")) for name in request.headers
+    )
 
 
 def _own_authority(request: web.BaseRequest) -> str:

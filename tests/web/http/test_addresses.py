@@ -76,11 +76,23 @@ async def test_a_proxy_cannot_put_just_anything_in_urls(serve_folder):
 
 
 @pytest.mark.parametrize("server", [{}, TRUSTING])
-async def test_python_requests_gets_back_the_port_that_it_left_out(serve_folder, server):
-    gateway = await serve_folder(dataset(), server=server)
+async def test_only_a_direct_request_to_loopback_gets_the_port_it_left_out(serve_folder, server):
+    gateway = await serve_folder(dataset(), server=server, auth="anonymous")
+    port = URL(gateway.url).port
+    cases = [
+        ({"Host": "127.0.0.1"}, f"127.0.0.1:{port}"),
+        ({"Host": "localhost"}, f"localhost:{port}"),
+        ({"Host": "[::1]"}, f"[::1]:{port}"),
+        ({"Host": "localhost:81"}, "localhost:81"),
+        ({"Host": "localhost:80"}, "localhost"),
+        ({"Host": "localhost", "X-Forwarded-For": CLIENT}, "localhost"),
+        ({"Host": "localhost", "Forwarded": f"for={CLIENT}"}, "localhost"),
+        ({"Host": "pacs.example"}, "pacs.example"),
+    ]
 
-    assert await base_of(gateway, {"Host": "127.0.0.1"} | PYTHON) == gateway.url
-    assert await base_of(gateway, {"Host": "127.0.0.1"}) == "http://127.0.0.1/dicomweb"
+    for headers, authority in cases:
+        for client in PYTHON, {"User-Agent": "curl/8.5.0"}:
+            assert await base_of(gateway, headers | client) == f"http://{authority}/dicomweb"
 
 
 def self_signed(path):
