@@ -10,6 +10,8 @@ from types import SimpleNamespace
 from unittest.mock import patch
 from urllib.parse import parse_qsl, urljoin
 
+from aiohttp import web
+from aiohttp.test_utils import make_mocked_request
 from multidict import CIMultiDict, MultiDict
 
 from gateway.access.errors import LinkAltered
@@ -30,17 +32,21 @@ SEALER = Sealer(b"secret")
 STATE = "0state"
 
 
+@cache
+def _request():
+    return make_mocked_request("GET", "/")
+
+
 def _cookies(header):
-    return Cookies(SimpleNamespace(headers=CIMultiDict(Cookie=header)), ROOT)
+    return Cookies(_request().clone(headers=CIMultiDict(Cookie=header)), ROOT)
 
 
 def _header_after(header, cookies):
     """Return the Cookie header that a browser sends once it has made the changes."""
     jar = dict(pair.strip().partition("=")[::2] for pair in header.split(";"))
-    for change in cookies.changes:
-        name, _, value = change.partition(";")[0].partition("=")
-        jar[name] = value
-        if change.endswith("; Max-Age=0"):
+    for name, change in cookies.apply(web.Response()).cookies.items():
+        jar[name] = change.coded_value
+        if change["max-age"] == "0":
             del jar[name]
     return "; ".join(map("=".join, jar.items()))
 
@@ -56,7 +62,7 @@ def cookie_header(data):
 
 def _cookie_headers():
     (cookies := _cookies("")).set("user", "a")
-    first = cookies.changes[0].partition(";")[0]
+    first = f"{next(iter(cookies.changes))}=a"
     return [f"other=1; {first}; {first.replace('.0=', '.1=')};{first.replace('.0', '.2')}".encode()]
 
 

@@ -1,7 +1,8 @@
 """The gateway's cookies in one request, and the changes that its response makes to them."""
 
+from collections.abc import Iterator
 from hashlib import blake2b
-from itertools import takewhile
+from itertools import takewhile, zip_longest
 from urllib.parse import urlsplit
 
 from aiohttp import web
@@ -9,7 +10,7 @@ from aiohttp import web
 from gateway.errors import Unauthenticated
 
 PIECE_CHARACTERS = 3800
-"""Browsers drop a cookie of more than 4096 bytes, so a longer value is kept in pieces."""
+"""Browsers drop a cookie of more than 4096 bytes, so sealed OIDC tokens are kept in pieces."""
 _PIECES = 4
 
 
@@ -22,30 +23,20 @@ class Cookies:
 
     def __init__(self, request: web.BaseRequest, root: str) -> None:
         url = urlsplit(root)
-        self.changes: list[str] = []
-        """The values of the `Set-Cookie` headers that the response must carry."""
-        self._attributes = f"Path={url.path}/; HttpOnly; SameSite=Lax"
+        self.changes: dict[str, tuple[str, int | None]] = {}
+        """The value and the lifetime of each cookie that the response must set."""
+        self._received = request.cookies
+        self._path, self._secure = f"{url.path}/", url.scheme == "https"
         tag = f"{blake2b(url.path.encode(), digest_size=4).hexdigest()}-" if url.path else ""
         self._prefix = f"dicomweb-{tag}"
-        if url.scheme == "https":
-            self._attributes += "; Secure"
+        if self._secure:
             # Browsers keep plain HTTP from setting such a name, and for __Host-, other hosts too.
             self._prefix = ("__Secure-" if url.path else "__Host-") + self._prefix
-        pairs = (
-            pair.strip().partition("=")
-            for header in request.headers.getall("Cookie", ())
-            for pair in header.split(";")
-        )
-        self._received = {
-            name.removeprefix(self._prefix): value
-            for name, _, value in pairs
-            if name.startswith(self._prefix) and name.isascii() and value.isascii()
-        }
 
     def get(self, name: str) -> str:
         """Return the value that the request has, or "" if it has none."""
-        pieces = (self._received.get(f"{name}.{number}", "") for number in range(_PIECES))
-        return "".join(takewhile(bool, pieces))
+        value = "".join(takewhile(bool, (self._received.get(n, "") for n in self._names(name))))
+        return value if value.isascii() else ""
 
     def set(self, name: str, value: str, *, seconds: int | None = None) -> None:
         """Set a cookie for some seconds, or by default until the browser is closed."""
@@ -54,11 +45,9 @@ class Cookies:
             raise Unauthenticated(
                 "The token is too long for a browser's cookies. Have the issuer put less in it."
             )
-        for number in range(_PIECES):
-            if number < len(pieces):
-                self._change(f"{name}.{number}", pieces[number], seconds)
-            elif f"{name}.{number}" in self._received:
-                self._change(f"{name}.{number}", "", 0)
+        for full_name, piece in zip_longest(self._names(name), pieces, fillvalue=""):
+            if piece or full_name in self._received:
+                self.changes[full_name] = piece, seconds if piece else 0
 
     def delete(self, name: str) -> None:
         """Remove a cookie, if the request has it."""
@@ -66,9 +55,17 @@ class Cookies:
 
     def apply(self, response: web.Response) -> web.Response:
         """Add the changes to a response, and return it."""
-        response.headers.extend(("Set-Cookie", change) for change in self.changes)
+        for name, (value, seconds) in self.changes.items():
+            response.set_cookie(
+                name,
+                value,
+                max_age=seconds,
+                path=self._path,
+                secure=self._secure,
+                httponly=True,
+                samesite="Lax",
+            )
         return response
 
-    def _change(self, name: str, value: str, seconds: int | None) -> None:
-        lifetime = "" if seconds is None else f"; Max-Age={seconds}"
-        self.changes.append(f"{self._prefix}{name}={value}; {self._attributes}{lifetime}")
+    def _names(self, name: str) -> Iterator[str]:
+        return (f"{self._prefix}{name}.{number}" for number in range(_PIECES))

@@ -103,7 +103,7 @@ async def test_the_cookie_is_as_narrow_as_its_address_allows(
 
     [cookie] = reply.headers.getall("Set-Cookie")
     pair, _, rest = cookie.partition("; ")
-    assert (pair[: len(name)], rest) == (name, attributes)
+    assert (pair[: len(name)], {*rest.split("; ")}) == (name, {*attributes.split("; ")})
     assert reply.headers["Cache-Control"] == "no-store"
     headers = proxied | {"Cookie": f'other="a b; {pair}; broken'}
     assert (await browser.ask("/dicomweb/studies", headers=headers)).status == 200
