@@ -84,7 +84,7 @@ async def read_json(ctx: RequestContext, document: type[T]) -> T:
     body = await read_body(ctx, TooLarge(f"The body must be at most {_BODY_BYTES} bytes."))
     try:
         return msgspec.json.decode(body, type=document)
-    except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
+    except (ValueError, RecursionError) as error:
         raise BadRequest(f"The body can't be read: {error}.") from None
 
 

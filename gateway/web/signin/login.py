@@ -130,7 +130,7 @@ def _attempt(cookie: str, state: str) -> _Attempt:
     """Return the sign-in that this browser started with `state`, or raise Unauthenticated."""
     try:
         attempt = msgspec.json.decode(base64.urlsafe_b64decode(cookie + "=="), type=_Attempt)
-    except (ValueError, msgspec.DecodeError, RecursionError):
+    except (ValueError, RecursionError):
         attempt = None
     if not (attempt and secrets.compare_digest(attempt.state.encode(), state.encode())):
         raise Unauthenticated(
