@@ -145,7 +145,7 @@ class RequestContext:
 
     async def _receive(self) -> AsyncIterator[bytes]:
         """Yield the body as it arrives. The waits count toward `server.client_timeout`."""
-        await self.writer.invite_body()
+        self.writer.invite_body()
         while True:
             self.writer.waiting_since = monotonic()
             try:

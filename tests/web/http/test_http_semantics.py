@@ -3,6 +3,7 @@
 import asyncio
 import gzip
 import random
+import socket
 import zlib
 
 import pytest
@@ -11,6 +12,19 @@ from gateway.web.http.content_coding import gzipped, inflated
 from tests.support.gateway import AS_STORED, OCTETS, XML
 from tests.support.instances import dataset, image, item, noise, path_of, to_bytes
 from tests.support.raw_clients import connection, request
+
+
+async def test_a_tiles_headers_and_body_take_one_system_call(serve_folder, monkeypatch):
+    tile = bytes(range(256)) * 64
+    ds = image(tile, rows=128, columns=128)
+    gateway, writes, send = await serve_folder(ds), [], socket.socket.send
+    monkeypatch.setattr(socket.socket, "send", lambda s, d: writes.append(bytes(d)) or send(s, d))
+
+    reply = await gateway.get(f"{path_of(ds)}/frames/1")
+
+    [written] = [data for data in writes if data.startswith(b"HTTP/1.1 200")]
+    assert tile in reply.body
+    assert written.endswith(reply.body)
 
 
 async def test_head_ignores_a_range(serve):
