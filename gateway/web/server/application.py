@@ -24,7 +24,7 @@ from gateway.web.http.context import UNKNOWN_ROUTE, RequestContext
 from gateway.web.http.lifecycle import RequestTracker
 from gateway.web.http.problems import problem
 from gateway.web.http.router import Page, Resource, Router
-from gateway.web.server.connections import Connections
+from gateway.web.server.connections import LimitedServer
 from gateway.web.server.listener import listening
 from gateway.web.server.probes import health_pages, member_gauges
 from gateway.web.signin import login, session_routes, sharing, sign_in_page
@@ -99,10 +99,10 @@ async def open_application(
         await stack.enter_async_context(archive.running())
         ops_url = None
         if server.ops_port is not None:
-            connections = Connections(_OPS_CONNECTIONS, _OPS_HEADER_BYTES)
-            _, ops_url = await stack.enter_async_context(
-                listening(Router(probes, {}, _no_such_probe), connections, None, server.ops_port)
+            ops = LimitedServer(
+                Router(probes, {}, _no_such_probe), _OPS_CONNECTIONS, _OPS_HEADER_BYTES
             )
+            _, ops_url = await stack.enter_async_context(listening(ops, None, server.ops_port))
         stack.callback(asyncio.create_task(requests.cut_off_slow_clients()).cancel)
         tasks = await stack.enter_async_context(Supervisor())
         tasks.start(access.watch(), "watcher of the secret files")

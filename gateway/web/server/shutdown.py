@@ -4,9 +4,8 @@ import asyncio
 import math
 from time import monotonic
 
-from aiohttp import web
-
 from gateway.web.http.lifecycle import RequestTracker
+from gateway.web.server.listener import Listener
 
 LINGER_SECONDS = 2.0
 """How long idle connections stay open after the last answer.
@@ -25,10 +24,10 @@ class Shutdown:
     """
 
     def __init__(
-        self, requests: RequestTracker, timeout: float, runner: web.BaseRunner | None = None
+        self, requests: RequestTracker, timeout: float, listener: Listener | None = None
     ) -> None:
-        """`runner` is the gateway's own server. A host closes its sockets itself."""
-        self._runner = runner
+        """`listener` is that of the gateway's own server. A host closes its sockets itself."""
+        self._listener = listener
         self._requests = requests
         self._timeout = timeout
         self._deadline = math.inf
@@ -38,8 +37,8 @@ class Shutdown:
         self._requests.draining = True
         self._deadline = min(self._deadline, monotonic() + self._timeout)
         try:
-            for listener in self._runner.sites if self._runner else ():
-                await listener.stop()
+            if self._listener:
+                await self._listener.stop()
             await self._wait_until_idle()
         finally:
             self.abort()
@@ -50,7 +49,7 @@ class Shutdown:
         self._requests.abort_all("shutdown")
 
     async def _wait_until_idle(self) -> None:
-        server, last_busy = self._runner.server if self._runner else None, monotonic()
+        server, last_busy = self._listener.server if self._listener else None, monotonic()
         while monotonic() < self._deadline:
             await asyncio.sleep(_POLL_SECONDS)
             transports = [c.transport for c in server.connections if c.transport] if server else []

@@ -14,7 +14,7 @@ from gateway.io.tasks import Supervisor
 from gateway.io.tls import ReloadableContext, server_context
 from gateway.web.http.router import Router
 from gateway.web.server.application import open_application
-from gateway.web.server.connections import Connections
+from gateway.web.server.connections import LimitedServer
 from gateway.web.server.listener import listening
 from gateway.web.server.shutdown import Shutdown
 
@@ -58,11 +58,13 @@ async def serving(settings: Settings, archive: Archive) -> AsyncIterator[Running
             tasks = await stack.enter_async_context(Supervisor())
             tasks.start(certificate.watch(), "watcher of the certificate")
         app = await stack.enter_async_context(open_application(settings, archive))
-        connections = Connections(server.max_streams + _SPARE_CONNECTIONS, app.header_bytes)
-        runner, url = await stack.enter_async_context(
-            listening(app.router, connections, server.host, server.port, tls)
+        limited = LimitedServer(
+            app.router, server.max_streams + _SPARE_CONNECTIONS, app.header_bytes
         )
-        shutdown = Shutdown(app.requests, server.shutdown_timeout, runner)
+        listener, url = await stack.enter_async_context(
+            listening(limited, server.host, server.port, tls)
+        )
+        shutdown = Shutdown(app.requests, server.shutdown_timeout, listener)
         stack.push_async_callback(shutdown.drain)
         service_url, ops_url = url + server.prefix, app.ops_url or url
         yield RunningServer(url, service_url, ops_url, app.router, shutdown, reload)

@@ -9,7 +9,14 @@ import pytest
 from gateway.web.server import standalone
 from tests.support.gateway import eventually
 from tests.support.instances import STUDY, dataset, noise, to_bytes
-from tests.support.raw_clients import connection, large_instance, metrics_of, request, rest_of
+from tests.support.raw_clients import (
+    bearer,
+    connection,
+    large_instance,
+    metrics_of,
+    request,
+    rest_of,
+)
 
 SMALLEST = {"memory": "16MiB"}
 """It has 1 MiB for headers."""
@@ -19,8 +26,8 @@ def padding(count, size=60_000):
     return [f"X-Padding-{number}: {'x' * size}" for number in range(count)]
 
 
-def kept_alive(path, *headers):
-    return request(path, *headers).replace("Connection: close\r\n", "")
+def kept_alive(path, *headers, **options):
+    return request(path, *headers, **options).replace("Connection: close\r\n", "")
 
 
 async def outcomes(gateway, sent, count, *, at_least):
@@ -47,8 +54,25 @@ async def test_the_headers_of_one_request_have_a_limit_together(serve_folder):
 
     async with connection(gateway.url, request("/studies", *padding(4))) as receive:
         assert (await receive()).startswith(b"HTTP/1.1 200")
-    async with connection(gateway.url, request("/studies", *padding(5))[:-2]) as receive:
-        assert (await receive()).startswith(b"HTTP/1.1 431")
+    async with connection(gateway.url, request("/studies", *padding(5))) as receive:
+        refusal = await rest_of(receive)
+    assert refusal.startswith(b"HTTP/1.1 431")
+    assert b"256 KiB" in refusal
+
+
+async def test_headers_that_never_end_are_cut_off(serve_folder):
+    gateway = await serve_folder(dataset(), server=SMALLEST)
+
+    assert await outcomes(gateway, request("/studies", *padding(9))[:-2], 1, at_least=1)
+
+
+async def test_a_long_list_of_uids_and_a_long_token_work_together(serve_folder):
+    token, others = "t" * 60_000, ",".join(f"1.2.{n:059}" for n in range(900)).replace(".0", ".1")
+    gateway = await serve_folder(dataset(), auth={"tokens": [token]})
+
+    found = await gateway.get(f"/studies?StudyInstanceUID={others},{STUDY}", headers=bearer(token))
+
+    assert len(found.json) == 1
 
 
 async def test_unfinished_headers_share_one_limit_and_lock_nobody_out(serve_folder):
@@ -92,15 +116,16 @@ async def test_bodies_and_earlier_requests_are_not_counted_as_headers(serve_fold
     assert ([reply.status for reply in stored], len(ports)) == ([200] * 8, 1)
 
 
+@pytest.mark.parametrize("sent", ["", kept_alive("/studies", method="HEAD")], ids=["new", "used"])
 async def test_past_the_limit_the_connection_that_was_idle_longest_is_closed(
-    serve_folder, monkeypatch
+    serve_folder, monkeypatch, sent
 ):
     monkeypatch.setattr(standalone, "_SPARE_CONNECTIONS", 2)
     gateway = await serve_folder(large_instance(), server={"max_streams": 2})
 
     async with connection(gateway.url, request(f"/studies/{STUDY}")) as download:
         await download()
-        assert len(await outcomes(gateway, "", 10, at_least=7)) < 10
+        assert len(await outcomes(gateway, sent, 10, at_least=7)) < 10
 
         assert (await rest_of(download)).endswith(b"--\r\n0\r\n\r\n")
 

@@ -3,14 +3,14 @@
 import asyncio
 import socket
 import ssl
-from contextlib import AsyncExitStack, ExitStack
+from contextlib import AsyncExitStack
 
 import aiohttp
 import pytest
 from aiohttp import web
 
 from gateway.web.server import shutdown
-from gateway.web.server.listener import Listener
+from gateway.web.server.listener import listening
 from tests.support.certificates import PlainCa
 from tests.support.gateway import eventually, running_gateway
 from tests.support.instances import dataset, to_bytes
@@ -25,16 +25,13 @@ def settings(tmp_path):
 
 
 @pytest.fixture
-async def runner():
+async def server():
     """A server that answers with its client's address."""
 
     async def answer(request):
         return web.Response(text=request.remote)
 
-    running = web.ServerRunner(web.Server(answer))
-    await running.setup()
-    yield running
-    await running.cleanup()
+    return web.Server(answer)
 
 
 def refuses(port):
@@ -74,21 +71,21 @@ async def test_an_idle_connection_does_not_hold_the_server_until_the_timeout(set
 
 
 @pytest.mark.parametrize("secure", [False, True])
-async def test_connections_in_the_backlog_are_served(runner, tmp_path, secure):
+async def test_connections_in_the_backlog_are_served(server, tmp_path, secure):
     ca = PlainCa(tmp_path)
     own, trust = ca.issue("server"), ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     trust.load_verify_locations(ca.certificate)
     tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     tls.load_cert_chain(own.certificate, own.key)
-    listener = Listener(runner, "127.0.0.1", 0, tls if secure else None)
-    await listener.start()
 
     def ask(sock):
         with trust.wrap_socket(sock, server_hostname="127.0.0.1") if secure else sock as client:
             client.sendall(b"GET / HTTP/1.0\r\n\r\n")
             return client.recv(12)
 
-    with ExitStack() as stack:
+    async with AsyncExitStack() as stack:
+        serving = listening(server, "127.0.0.1", 0, tls if secure else None)
+        listener, _ = await stack.enter_async_context(serving)
         # These calls block, so the event loop has accepted none of them when it stops.
         address = "127.0.0.1", listener.port
         waiting = [stack.enter_context(socket.create_connection(address, 10)) for _ in range(3)]
@@ -100,11 +97,10 @@ async def test_connections_in_the_backlog_are_served(runner, tmp_path, secure):
 
 
 @pytest.mark.skipif(not has_ipv6_loopback(), reason="This machine has no IPv6.")
-async def test_the_ipv6_wildcard_serves_both_families(runner):
-    await Listener(runner, "::", 0, None).start()
-    ports = {address[0]: address[1] for address in runner.addresses}
+async def test_the_ipv6_wildcard_serves_both_families(server):
+    async with listening(server, "::", 0) as (listener, _), aiohttp.ClientSession() as http:
+        ports = {address[0]: address[1] for address in listener.addresses}
 
-    async with aiohttp.ClientSession() as http:
         for url in (f"http://127.0.0.1:{ports['0.0.0.0']}", f"http://[::1]:{ports['::']}"):
             async with http.get(url) as response:
                 assert await response.text() == response.url.host
