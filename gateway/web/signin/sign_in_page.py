@@ -3,9 +3,7 @@
 import re
 from collections.abc import Mapping
 from functools import cache, partial
-from html import escape
 from importlib.resources import files
-from string import Template
 from urllib.parse import urlencode, urlsplit
 
 from aiohttp import web
@@ -13,6 +11,7 @@ from aiohttp import web
 from gateway.access.errors import OtherOrigin, SignedOut
 from gateway.access.links import url_of
 from gateway.web.http.context import RequestContext
+from gateway.web.http.markup import render
 from gateway.web.http.problems import status_of
 from gateway.web.http.router import Page
 from gateway.web.signin import refusals
@@ -73,8 +72,7 @@ def _html(
     task: str, heading: str, detail: str = "", root: str = ".", login: str = "", proceed: str = ""
 ) -> str:
     values = {"task": task, "heading": heading, "detail": detail, "root": root}
-    values |= {"login": login, "proceed": proceed}
-    return Template(_file("sign-in.html")).substitute({k: escape(v) for k, v in values.items()})
+    return render(_file("sign-in.html"), **values, login=login, proceed=proceed)
 
 
 async def _serve(text: str, kind: str, _: web.BaseRequest) -> web.Response:

@@ -6,6 +6,7 @@ from urllib.parse import quote
 from aiohttp import web
 from pydicom.datadict import DicomDictionary, RepeatersDictionary  # type: ignore[attr-defined]
 
+from gateway.web.http.markup import render
 from gateway.web.http.router import Page
 
 _TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
@@ -27,10 +28,11 @@ def pages(prefix: str, mount_path: str, *, has_viewer: bool) -> dict[str, Page]:
         found[""] = _redirecting(f"./{quote(mount_path.rpartition('/')[2])}/")
     for file in files("gateway.web.ui").joinpath("page").iterdir():
         if kind := _TYPES.get(file.name.rpartition(".")[2]):
-            # A relative URL stays right below a mount path, or a proxy's path prefix.
-            text = file.read_text("utf-8").replace("%SERVICE%", f".{prefix}")
-            text = text.replace("%VIEWER%", "ohif" if has_viewer else "")
-            path = "/" if file.name == "index.html" else f"/page/{file.name}"
+            path, text = f"/page/{file.name}", file.read_text("utf-8")
+            if file.name == "index.html":
+                # A relative URL stays right below a mount path, or a proxy's path prefix.
+                path = "/"
+                text = render(text, service=f".{prefix}", viewer="ohif" if has_viewer else "")
             found[path] = _serving(text, kind)
     return found
 

@@ -2,12 +2,12 @@
 
 import re
 from collections.abc import Sequence
-from html import escape
 
 from aiohttp import web
 
 from gateway.errors import BadRequest, GatewayError, NotFound
 from gateway.web.http.context import RequestContext
+from gateway.web.http.markup import Html, render, render_each
 from gateway.web.http.problems import status_of
 from gateway.web.ui.viewer.studies import StudyChoice
 
@@ -25,13 +25,13 @@ _PAGE = """\
 <html lang="en">
 <meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
-<title>{heading}</title>
-<link rel="icon" href="{root}/page/icon.svg">
-<link rel="stylesheet" href="{root}/page/style.css">
+<title>$heading</title>
+<link rel="icon" href="$root/page/icon.svg">
+<link rel="stylesheet" href="$root/page/style.css">
 <section id="launch" class="card">
-<h1>{heading}</h1>
-{body}
-<p><a href="{root}/">Search the archive</a></p>
+<h1>$heading</h1>
+$body
+<p><a href="$root/">Search the archive</a></p>
 </section>
 """
 
@@ -40,10 +40,13 @@ def listing(
     ctx: RequestContext, doubts: Sequence[str], studies: Sequence[tuple[StudyChoice, str]]
 ) -> web.Response:
     """Return a page that gives the doubts, and each study with the URL that opens it."""
-    notices = "".join(f'<p class="notice warning">{escape(doubt)}</p>\n' for doubt in doubts)
-    head = "".join(f"<th>{column}</th>" for column in _COLUMNS)
-    rows = "".join(_row(study, url) for study, url in studies)
-    return _page(ctx, 200, "Choose a study", f"{notices}<table>\n<tr>{head}</tr>\n{rows}</table>")
+    body = render(
+        "$notices<table>\n<tr>$head</tr>\n$rows</table>",
+        notices=render_each('<p class="notice warning">$item</p>\n', doubts),
+        head=render_each("<th>$item</th>", _COLUMNS),
+        rows=render_each("<tr>$item</tr>\n", (_row(study, url) for study, url in studies)),
+    )
+    return _page(ctx, 200, "Choose a study", body)
 
 
 def failure(ctx: RequestContext, error: GatewayError) -> web.Response:
@@ -55,11 +58,13 @@ def failure(ctx: RequestContext, error: GatewayError) -> web.Response:
     else:
         heading, advice = "The study can't be opened now", "Try again, or tell your IT department."
     ctx.detail = str(error)
-    body = f'<p class="notice error">{escape(str(error))}</p>\n<p>{advice}</p>'
+    body = render(
+        '<p class="notice error">$error</p>\n<p>$advice</p>', error=str(error), advice=advice
+    )
     return _page(ctx, status_of(error), heading, body)
 
 
-def _row(study: StudyChoice, url: str) -> str:
+def _row(study: StudyChoice, url: str) -> Html:
     patient = study.patient
     cells = (
         study.patient_name,
@@ -70,15 +75,15 @@ def _row(study: StudyChoice, url: str) -> str:
         study.accession,
         " ".join([*study.modalities, study.description]),
     )
-    texts = "".join(f"<td><bdi>{escape(cell)}</bdi></td>" for cell in cells)
-    return f'<tr>{texts}<td><a class="button" href="{escape(url)}">Open</a></td></tr>\n'
+    texts = render_each("<td><bdi>$item</bdi></td>", cells)
+    return render('$texts<td><a class="button" href="$url">Open</a></td>', texts=texts, url=url)
 
 
 def _date(text: str) -> str:
     return re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", text)
 
 
-def _page(ctx: RequestContext, status: int, heading: str, body: str) -> web.Response:
-    text = _PAGE.format(root=escape(ctx.caller.root), heading=heading, body=body)
+def _page(ctx: RequestContext, status: int, heading: str, body: Html) -> web.Response:
+    text = render(_PAGE, root=ctx.caller.root, heading=heading, body=body)
     headers = ctx.headers | HEADERS
     return web.Response(status=status, text=text, content_type="text/html", headers=headers)

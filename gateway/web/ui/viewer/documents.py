@@ -7,6 +7,7 @@ import re
 
 from gateway.dicom import syntaxes
 from gateway.payload.negotiation import media_types
+from gateway.web.http.markup import render
 
 _JPEG_FAMILY = (50, 51, 57, 70, 80, 81, 90, 91, 201, 202, 203)
 _DECODED_BY_OHIF = (*(f"1.2.840.10008.1.2.4.{n}" for n in _JPEG_FAMILY), "1.2.840.10008.1.2.5")
@@ -68,6 +69,11 @@ window.config = {configuration};
   }});
 }}
 """
+_ADDITIONS = (
+    '<meta name="service" content="$service">'
+    '<link rel="stylesheet" href="/../page/ohif.css">'
+    '<script type="module" src="/../page/ohif.js"></script>'
+)
 
 _UNWANTED = re.compile(
     r"<script[^>]*init-service-worker[^>]*></script>"
@@ -89,12 +95,8 @@ def configuration(prefix: str) -> str:
 def page(index: str, prefix: str, depth: int) -> str:
     """Return the build's index.html for an address that lies `depth` folders below `/ohif/`."""
     text = _UNWANTED.sub("", index)
-    ours = (
-        f'<meta name="service" content=".{prefix}">'
-        '<link rel="stylesheet" href="/../page/ohif.css">'
-        '<script type="module" src="/../page/ohif.js"></script>'
-    )
-    text = _CONFIGURATION_TAG.sub(rf"\g<0>{ours}", text)
+    ours = render(_ADDITIONS, service=f".{prefix}")
+    text = _CONFIGURATION_TAG.sub(lambda tag: tag[0] + ours, text)
     return _FROM_THE_ROOT.sub(rf'\1="{"../" * depth or "./"}', text)
 
 
