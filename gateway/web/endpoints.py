@@ -1,16 +1,13 @@
 """Routes that lie beside the DICOMweb service, and have a principal and an audit line like it."""
 
-import asyncio
 from collections.abc import Mapping
 from contextlib import AsyncExitStack
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import msgspec
 from aiohttp import web
 
-from gateway import limits
 from gateway.access import Right
-from gateway.errors import BadRequest, TooLarge, UnsupportedMedia
 from gateway.web.http import cors
 from gateway.web.http.context import RequestContext
 from gateway.web.http.lifecycle import Responder
@@ -18,10 +15,7 @@ from gateway.web.http.problems import HttpError
 from gateway.web.signin import sign_in_page
 from gateway.web.signin.access_control import AccessControl
 
-T = TypeVar("T")
-
 _JSON = "application/json"
-_BODY_BYTES = 64 * limits.KIB
 
 
 class Endpoint(NamedTuple):
@@ -61,31 +55,6 @@ async def dispatch(
             return await endpoint.handler(ctx)
 
     return await access.guard(respond, page=endpoint.page)(ctx)
-
-
-async def read_body(ctx: RequestContext, too_long: Exception) -> bytes:
-    """Return a short body whole. It has one deadline, since its sender may be anyone."""
-    body = b""
-    try:
-        async with asyncio.timeout(ctx.settings.server.client_timeout):
-            async for chunk in ctx.body():
-                if len(body := body + chunk) > _BODY_BYTES:
-                    raise too_long
-    except TimeoutError:
-        ctx.writer.waiting_since = 0
-        raise HttpError(408, "The body took too long to arrive. Send it again.") from None
-    return body
-
-
-async def read_json(ctx: RequestContext, document: type[T]) -> T:
-    """Return a request's JSON body. No other origin can send that type without a preflight."""
-    if ctx.request.content_type != _JSON:
-        raise UnsupportedMedia(f"Send JSON, with `Content-Type: {_JSON}`.")
-    body = await read_body(ctx, TooLarge(f"The body must be at most {_BODY_BYTES} bytes."))
-    try:
-        return msgspec.json.decode(body, type=document)
-    except (ValueError, RecursionError) as error:
-        raise BadRequest(f"The body can't be read: {error}.") from None
 
 
 def json_response(ctx: RequestContext, document: object, status: int = 200) -> web.Response:

@@ -27,16 +27,12 @@ from gateway.payload.resources import (
 from gateway.payload.resources.instances import InstancesResponse
 from gateway.payload.resources.rendered import RenderedResponse
 from gateway.payload.store import Upload
+from gateway.web.dicomweb.opening import open_instance, open_listing
 from gateway.web.http.context import RequestContext
+from gateway.web.http.request_body import stream_body
 
 # The page of a report needs no script, origin or request, so it gets none.
 _INERT = "sandbox; default-src 'none'"
-
-
-async def _listing(ctx: RequestContext, *, metadata_only: bool = False) -> Listing:
-    """Return the target's listing. Two targets never share a validator, and so never an ETag."""
-    listing = await ctx.listing(metadata_only=metadata_only)
-    return replace(listing, validator=listing.validator and f"{ctx.target} {listing.validator}")
 
 
 def _with_notices(response: Response, listing: Listing) -> Response:
@@ -52,26 +48,26 @@ def _with_location(response: Response, ctx: RequestContext, resource: str) -> Re
 
 
 async def instances(ctx: RequestContext) -> Response:
-    listing = await _listing(ctx)
+    listing = await open_listing(ctx)
     retrieval = InstancesResponse(ctx.service, ctx.target, listing, ctx.stack)
     return _with_notices(await retrieval.respond(ctx.accepted), listing)
 
 
 async def all_bulk_data(ctx: RequestContext, *, pixels_only: bool = False) -> Response:
-    listing = await _listing(ctx)
+    listing = await open_listing(ctx)
     retrieval = InstancesResponse(ctx.service, ctx.target, listing, ctx.stack)
     return _with_notices(await retrieval.bulk_data(ctx.accepted, pixels_only=pixels_only), listing)
 
 
 async def attributes(ctx: RequestContext) -> Response:
-    listing = await _listing(ctx, metadata_only=ctx.accepted[0].media_type != media_types.XML)
+    listing = await open_listing(ctx, metadata_only=ctx.accepted[0].media_type != media_types.XML)
     response = await metadata.respond(ctx.service, listing, ctx.accepted)
     return _with_location(_with_notices(response, listing), ctx, "metadata")
 
 
 async def listed_frames(ctx: RequestContext) -> Response:
     listed = FrameList.parse(ctx.path_params["frames"])
-    instance = await ctx.instance()
+    instance = await open_instance(ctx)
     pixels = instance.layout.pixels.get("")
     return await frames.respond(ctx.service, instance, pixels, listed, ctx.accepted)
 
@@ -89,7 +85,7 @@ async def value_frames(ctx: RequestContext) -> Response:
 
 
 async def _named_value(ctx: RequestContext) -> tuple[Instance, Value]:
-    instance = await ctx.instance()
+    instance = await open_instance(ctx)
     await instance.described()  # It has no version until its last byte has arrived.
     if ctx.path_params["version"] != instance.version:
         raise Gone("The instance has changed since this URI was made. Retrieve its metadata again.")
@@ -100,8 +96,8 @@ async def rendered(ctx: RequestContext) -> Response:
     options = render.parse_options(ctx.request.query, thumbnail=False)
     if ctx.target.instance:
         listed = _frames_if_any(ctx)
-        return await rendered_instance(ctx, await ctx.instance(), options, listed, ctx.accepted)
-    listing, accepted = await _listing(ctx), ctx.accepted
+        return await rendered_instance(ctx, await open_instance(ctx), options, listed, ctx.accepted)
+    listing, accepted = await open_listing(ctx), ctx.accepted
     pictures = partial(
         RenderedResponse(ctx.service, options).of_listing, listing, accepted, ctx.stack
     )
@@ -134,7 +130,7 @@ async def thumbnail(ctx: RequestContext) -> Response:
     listed, target = _frames_if_any(ctx), ctx.target
     if not target.instance:
         target = await thumbnails.representative(ctx.archive, target)
-    instance = await ctx.instance(target, prefetch=False)
+    instance = await open_instance(ctx, target, prefetch=False)
     return await rendering.of_instance(instance, listed, ctx.accepted, still=True)
 
 
@@ -166,7 +162,7 @@ async def store(ctx: RequestContext) -> Response:
     )
     content_type = ctx.request.headers.get("Content-Type", "")
     try:
-        response = await upload.respond(content_type, ctx.body(), ctx.accepted[0])
+        response = await upload.respond(content_type, stream_body(ctx), ctx.accepted[0])
     finally:
         ctx.studies.update(v.target.study for v in upload.results if v.target and v.target.study)
         ctx.patients |= upload.patients

@@ -22,10 +22,10 @@ from gateway.payload.negotiation import offers
 from gateway.payload.negotiation.accept import Accepted, negotiate
 from gateway.web.dicomweb import capabilities, parameters, wado_uri
 from gateway.web.dicomweb.routes import ROUTES, WADO_URI, Route
-from gateway.web.endpoints import read_body
 from gateway.web.http import cors
 from gateway.web.http.context import RequestContext
 from gateway.web.http.problems import HttpError
+from gateway.web.http.request_body import read_body
 from gateway.web.signin.access_control import AccessControl
 
 DEIDENTIFICATION_HEADER = "X-Deidentification"

@@ -13,6 +13,7 @@ from gateway.payload.negotiation import media_types
 from gateway.payload.negotiation.accept import Accepted
 from gateway.payload.resources.instances import InstancesResponse
 from gateway.web.dicomweb.handlers import rendered_instance
+from gateway.web.dicomweb.opening import open_instance
 from gateway.web.http.context import RequestContext
 
 UIDS = ("studyUID", "seriesUID", "objectUID")
@@ -48,7 +49,7 @@ async def instance(ctx: RequestContext) -> Response:
     wanted = media_types.parse_list(query.get("contentType", ""))
     if any(entry.parameters.keys() & {"transfer-syntax", "charset"} for entry in wanted):
         raise BadRequest("Give transferSyntax and charset as parameters, not in contentType.")
-    found = await ctx.instance()
+    found = await open_instance(ctx)
 
     async def attempt(accepted: Sequence[Accepted]) -> Response:
         if not _is_file(accepted[0]):

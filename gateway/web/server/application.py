@@ -21,9 +21,11 @@ from gateway.web.dicomweb.service import DicomwebService
 from gateway.web.endpoints import Endpoint, dispatch
 from gateway.web.http.addresses import Addresses
 from gateway.web.http.context import UNKNOWN_ROUTE, RequestContext
-from gateway.web.http.lifecycle import RequestTracker
+from gateway.web.http.lifecycle import Lifecycle
 from gateway.web.http.problems import problem
+from gateway.web.http.recorder import record
 from gateway.web.http.router import Page, Resource, Router
+from gateway.web.http.streams import Streams
 from gateway.web.server.connections import LimitedServer
 from gateway.web.server.listener import listening
 from gateway.web.server.probes import health_pages, member_gauges
@@ -39,7 +41,7 @@ class Application(NamedTuple):
     """A gateway that has started. The gateway's own server, or a host's, gives it requests."""
 
     router: Router
-    requests: RequestTracker
+    streams: Streams
     access: AccessControl
     header_bytes: int
     """The share of `server.memory` that the headers of requests may take."""
@@ -60,7 +62,7 @@ async def open_application(
 
     def read_gauges() -> dict[str, int]:
         health = archive.health()
-        own = {"streams": len(requests.active), "tasks": len(asyncio.all_tasks())}
+        own = {"streams": len(streams.active), "tasks": len(asyncio.all_tasks())}
         own |= {"memory_reserved_bytes": budget.reserved, "memory_waiting_requests": budget.waiting}
         return health.metrics | own | {"ready": int(health.ready)}
 
@@ -81,8 +83,11 @@ async def open_application(
         metrics = Metrics(read_gauges, names, partial(member_gauges, archive))
         codec_pool = await stack.enter_async_context(aclosing(CodecPool(server.memory)))
         budget = codec_pool.budget
-        requests = RequestTracker(settings, archive, addresses, codec_pool, metrics, audit)
-        probes = health_pages(archive, requests, metrics)
+        streams = Streams(
+            settings, audit, partial(record, metrics, audit, settings.log.level == "debug")
+        )
+        requests = Lifecycle(settings, archive, codec_pool, streams, addresses.caller)
+        probes = health_pages(archive, streams, metrics)
         pages = (
             page_routes.pages(server.prefix, root, has_viewer=viewer.installed)
             | sign_in_page.pages()
@@ -103,14 +108,14 @@ async def open_application(
                 Router(probes, {}, _no_such_probe), _OPS_CONNECTIONS, _OPS_HEADER_BYTES
             )
             _, ops_url = await stack.enter_async_context(listening(ops, None, server.ops_port))
-        stack.callback(asyncio.create_task(requests.cut_off_slow_clients()).cancel)
+        stack.callback(asyncio.create_task(streams.cut_off_slow_clients()).cancel)
         tasks = await stack.enter_async_context(Supervisor())
         tasks.start(access.watch(), "watcher of the secret files")
-        yield Application(router, requests, access, budget.header_bytes, ops_url)
+        yield Application(router, streams, access, budget.header_bytes, ops_url)
 
 
 def _resources(
-    prefix: str, service: DicomwebService, access: AccessControl, requests: RequestTracker
+    prefix: str, service: DicomwebService, access: AccessControl, requests: Lifecycle
 ) -> dict[str, Resource]:
     return {
         prefix + path: partial(requests.handle, access.guard(partial(service.respond, methods)))
@@ -119,7 +124,7 @@ def _resources(
 
 
 def _endpoints(
-    root: str, endpoints: Sequence[Endpoint], access: AccessControl, requests: RequestTracker
+    root: str, endpoints: Sequence[Endpoint], access: AccessControl, requests: Lifecycle
 ) -> dict[str, Resource]:
     by_path: dict[str, dict[str, Endpoint]] = {}
     for endpoint in endpoints:

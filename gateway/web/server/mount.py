@@ -6,7 +6,7 @@ from contextlib import AbstractAsyncContextManager
 
 from aiohttp import web
 
-from gateway.web.http.lifecycle import CLIENT_CLOSED_REQUEST
+from gateway.web.http.recorder import CLIENT_CLOSED_REQUEST
 from gateway.web.server.application import Application
 from gateway.web.server.shutdown import Shutdown
 
@@ -32,7 +32,7 @@ def create_subapp(
             yield
 
     async def drain(_: web.Application) -> None:
-        await Shutdown(subapp[_APPLICATION].requests, shutdown_timeout).drain()
+        await Shutdown(subapp[_APPLICATION].streams, shutdown_timeout).drain()
 
     root = subapp.router.add_resource("")
     for resource in (root, subapp.router.add_resource(r"/{rest:[\s\S]*}")):

@@ -6,13 +6,13 @@ from gateway._version import __version__
 from gateway.archive import Archive, Health
 from gateway.telemetry.logs import redact_quotations
 from gateway.telemetry.metrics import CONTENT_TYPE, Metrics
-from gateway.web.http.lifecycle import RequestTracker
 from gateway.web.http.router import Page
+from gateway.web.http.streams import Streams
 
 _NO_STORE = {"Cache-Control": "no-store"}
 
 
-def health_pages(archive: Archive, requests: RequestTracker, metrics: Metrics) -> dict[str, Page]:
+def health_pages(archive: Archive, streams: Streams, metrics: Metrics) -> dict[str, Page]:
     """Return the handlers of `/healthz`, `/readyz` and `/metrics`, by path."""
 
     async def liveness(_: web.BaseRequest) -> web.Response:
@@ -20,8 +20,8 @@ def health_pages(archive: Archive, requests: RequestTracker, metrics: Metrics) -
 
     async def readiness(_: web.BaseRequest) -> web.Response:
         health = archive.health()
-        is_ready = health.ready and not requests.draining
-        problem = "The gateway is shutting down." if requests.draining else health.problem
+        is_ready = health.ready and not streams.draining
+        problem = "The gateway is shutting down." if streams.draining else health.problem
         body: dict[str, object] = {
             "ready": is_ready,
             "archive": health.kind,

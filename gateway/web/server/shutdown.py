@@ -4,7 +4,7 @@ import asyncio
 import math
 from time import monotonic
 
-from gateway.web.http.lifecycle import RequestTracker
+from gateway.web.http.streams import Streams
 from gateway.web.server.listener import Listener
 
 LINGER_SECONDS = 2.0
@@ -23,18 +23,16 @@ class Shutdown:
     given to the audit trail.
     """
 
-    def __init__(
-        self, requests: RequestTracker, timeout: float, listener: Listener | None = None
-    ) -> None:
+    def __init__(self, streams: Streams, timeout: float, listener: Listener | None = None) -> None:
         """`listener` is that of the gateway's own server. A host closes its sockets itself."""
         self._listener = listener
-        self._requests = requests
+        self._streams = streams
         self._timeout = timeout
         self._deadline = math.inf
 
     async def drain(self) -> None:
         """Stop listening, let streams finish until the timeout, and reset the rest."""
-        self._requests.draining = True
+        self._streams.draining = True
         self._deadline = min(self._deadline, monotonic() + self._timeout)
         try:
             if self._listener:
@@ -46,7 +44,7 @@ class Shutdown:
     def abort(self) -> None:
         """Reset every stream now, so that `drain` waits no longer."""
         self._deadline = -math.inf
-        self._requests.abort_all("shutdown")
+        self._streams.abort_all("shutdown")
 
     async def _wait_until_idle(self) -> None:
         server, last_busy = self._listener.server if self._listener else None, monotonic()
@@ -54,7 +52,7 @@ class Shutdown:
             await asyncio.sleep(_POLL_SECONDS)
             transports = [c.transport for c in server.connections if c.transport] if server else []
             # A finished answer's last bytes may still be in this process's buffers.
-            if self._requests.active or any(t.get_write_buffer_size() for t in transports):
+            if self._streams.active or any(t.get_write_buffer_size() for t in transports):
                 last_busy = monotonic()
             elif not transports or monotonic() - last_busy > LINGER_SECONDS:
                 return

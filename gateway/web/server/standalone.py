@@ -64,7 +64,7 @@ async def serving(settings: Settings, archive: Archive) -> AsyncIterator[Running
         listener, url = await stack.enter_async_context(
             listening(limited, server.host, server.port, tls)
         )
-        shutdown = Shutdown(app.requests, server.shutdown_timeout, listener)
+        shutdown = Shutdown(app.streams, server.shutdown_timeout, listener)
         stack.push_async_callback(shutdown.drain)
         service_url, ops_url = url + server.prefix, app.ops_url or url
         yield RunningServer(url, service_url, ops_url, app.router, shutdown, reload)

@@ -16,8 +16,9 @@ import msgspec
 from aiohttp import web
 
 from gateway.errors import BadRequest, NotFound, Unauthenticated
-from gateway.web.endpoints import Endpoint, json_content, json_response, read_json
+from gateway.web.endpoints import Endpoint, json_content, json_response
 from gateway.web.http.context import RequestContext
+from gateway.web.http.request_body import read_json
 from gateway.web.signin import origin, sign_in_page
 from gateway.web.signin.access_control import AccessControl
 

@@ -10,8 +10,9 @@ from aiohttp import web
 from gateway.access import Principal, Right
 from gateway.config.auth import is_token
 from gateway.errors import BadRequest, Unauthenticated
-from gateway.web.endpoints import Endpoint, json_content, json_response, read_json
+from gateway.web.endpoints import Endpoint, json_content, json_response
 from gateway.web.http.context import RequestContext
+from gateway.web.http.request_body import read_json
 from gateway.web.signin import origin, refusals
 from gateway.web.signin.access_control import AccessControl
 from gateway.web.signin.browser_session import Session

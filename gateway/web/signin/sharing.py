@@ -13,8 +13,9 @@ from gateway.access import Right, links, search_within
 from gateway.config.auth import parse_lifetime
 from gateway.dicom.query import Level, Query
 from gateway.errors import BadRequest, GatewayError, NotFound
-from gateway.web.endpoints import Endpoint, json_content, json_response, read_json
+from gateway.web.endpoints import Endpoint, json_content, json_response
 from gateway.web.http.context import RequestContext
+from gateway.web.http.request_body import read_json
 from gateway.web.signin.access_control import AccessControl
 
 _LOOKUP_SECONDS = 2
