@@ -11,8 +11,8 @@ from gateway.dicom.pixels import codecs
 from gateway.payload.body.response import Response
 from gateway.payload.negotiation import media_types, offers
 from gateway.payload.negotiation.accept import ANY_SYNTAX, Offer
-from gateway.web.dicomweb.routes import Route
 from gateway.web.http.context import RequestContext
+from gateway.web.http.route import Route
 
 _NAMESPACE = "http://wadl.dev.java.net/2009/02"
 

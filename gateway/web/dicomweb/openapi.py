@@ -1,7 +1,7 @@
 """`/openapi.json`: the route table as an OpenAPI 3.1 document."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from aiohttp import web
@@ -10,11 +10,9 @@ from gateway._version import __version__
 from gateway.payload.negotiation import offers
 from gateway.web.dicomweb import wado_uri
 from gateway.web.dicomweb.parameters import SEARCH_KEYS
-from gateway.web.dicomweb.routes import Route
-from gateway.web.dicomweb.service import DicomwebService
-from gateway.web.endpoints import Endpoint
-from gateway.web.http.addresses import Addresses, Caller
-from gateway.web.http.router import Page
+from gateway.web.http.addresses import Caller
+from gateway.web.http.context import RequestContext
+from gateway.web.http.route import Route, open_route
 from gateway.web.signin.access_control import AccessControl
 from gateway.web.signin.refusals import REASONS
 
@@ -75,6 +73,7 @@ _SCHEMAS: dict[str, Json] = {
     SEARCH_KEYS: {"type": "object", "additionalProperties": _TEXT},
 }
 _REQUIRED = frozenset({"requestType", *wado_uri.UIDS})
+_ERRORS = {"default": {"$ref": "#/components/responses/Problem"}}
 _PROBLEM: Json = {
     "description": "The request failed. `detail` gives the cause and the fix (RFC 9457).",
     "content": {
@@ -95,37 +94,30 @@ _PROBLEM: Json = {
 }
 
 
-def pages(
-    access: AccessControl,
-    service: DicomwebService,
-    endpoints: Sequence[Endpoint],
-    addresses: Addresses,
-) -> dict[str, Page]:
-    """Return the handler of `/openapi.json`, by path. It holds no data, so it needs no token."""
+def route(access: AccessControl, service: Sequence[Route], beside: Sequence[Route]) -> Route:
+    """Return the route of the document that describes the service's routes, and those beside it."""
 
-    async def serve(request: web.BaseRequest) -> web.Response:
-        caller, needs_token = addresses.caller(request), access.authenticator.auth is not None
-        document = _document(service.resources, endpoints, caller, needs_token=needs_token)
+    async def serve(ctx: RequestContext) -> web.Response:
+        needs_token = access.authenticator.auth is not None
+        document = _document(service, beside, ctx.caller, needs_token=needs_token)
         return web.json_response(document, headers=_HEADERS)
 
-    return {"/openapi.json": serve}
+    return open_route("/openapi.json", serve)
 
 
 def _document(
-    resources: Mapping[str, Mapping[str, Route]],
-    endpoints: Sequence[Endpoint],
-    caller: Caller,
-    *,
-    needs_token: bool,
+    service: Sequence[Route], beside: Sequence[Route], caller: Caller, *, needs_token: bool
 ) -> Json:
-    paths: Json = {
-        path or "/": {m.lower(): _operation(routes[m]) for m in ("GET", "POST") if m in routes}
-        for path, routes in sorted(resources.items())
-    }
-    for endpoint in endpoints:
-        if endpoint.operation:
-            item = paths.setdefault(endpoint.path, {"servers": [{"url": caller.root}]})
-            item[endpoint.method.lower()] = _described(endpoint, endpoint.operation)
+    paths: Json = {}
+    for route in *sorted(service, key=lambda route: route.path), *beside:
+        if route.operation and not route.disabled:
+            item = {"servers": [{"url": caller.root}]} if route in beside else {}
+            paths.setdefault(route.path or "/", item)[route.method.lower()] = {
+                "operationId": route.name,
+                **route.operation,
+                "responses": route.operation["responses"] | _ERRORS,
+                **({"security": []} if route.rights is None else {}),
+            }
     components: Json = {"responses": {"Problem": _PROBLEM}}
     if needs_token:
         components["securitySchemes"] = {"bearer": {"type": "http", "scheme": "bearer"}}
@@ -139,12 +131,12 @@ def _document(
     }
 
 
-def _operation(route: Route) -> Json:
+def operation(route: Route) -> Json:
+    """Return the operation of a DICOMweb route, which follows from what it negotiates."""
     variables = re.findall(r"{(\w+)}", route.path)
     content = _content(route.offers.types)
     responses: Json = {"200": {"description": "The request succeeded.", "content": content}}
-    operation = {
-        "operationId": route.name,
+    described = {
         "summary": re.sub(r"(?<=[a-z])(?=[A-Z])", " ", route.name).capitalize(),
         "parameters": [
             *(_parameter(name, "path") for name in variables),
@@ -153,7 +145,7 @@ def _operation(route: Route) -> Json:
         "responses": responses,
     }
     if route.method == "POST":
-        operation["requestBody"] = {"required": True, "content": _content(offers.UPLOADS.types)}
+        described["requestBody"] = {"required": True, "content": _content(offers.UPLOADS.types)}
         responses["202"] = {"description": "Some failed or have warnings.", "content": content}
         responses["409"] = {"description": "No instance was stored.", "content": content}
     elif SEARCH_KEYS in route.parameters:
@@ -161,14 +153,7 @@ def _operation(route: Route) -> Json:
     elif route.path:
         responses["206"] = {"description": "This is the requested range.", "content": content}
         responses["304"] = {"description": "The ETag in If-None-Match is still current."}
-    responses["default"] = {"$ref": "#/components/responses/Problem"}
-    return operation
-
-
-def _described(endpoint: Endpoint, operation: Mapping[str, Any]) -> Json:
-    responses = {**operation["responses"], "default": {"$ref": "#/components/responses/Problem"}}
-    security: Json = {} if endpoint.right else {"security": []}
-    return {"operationId": endpoint.name, **operation, "responses": responses, **security}
+    return described
 
 
 def _parameter(name: str, location: str) -> Json:

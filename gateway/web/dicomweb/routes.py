@@ -1,17 +1,15 @@
-"""The route table, which routing, negotiation, access, WADL and OpenAPI all read."""
+"""DICOMweb's route table. Its paths are templates below the service's URL."""
 
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
-from typing import NamedTuple
 
 from gateway.access import Right
 from gateway.dicom.query import Level
-from gateway.payload.body.response import Response
 from gateway.payload.negotiation import offers
 from gateway.payload.negotiation.accept import Offers
 from gateway.web.dicomweb import handlers, wado_uri
 from gateway.web.dicomweb.parameters import SEARCH_KEYS
-from gateway.web.http.context import RequestContext
+from gateway.web.http.route import Route
 
 STUDY = "/studies/{study}"
 SERIES = f"{STUDY}/series/{{series}}"
@@ -23,24 +21,6 @@ WADO_URI = "/wado"
 _WITH_TEXT = ("accept", "charset")
 _PICTURING = ("accept", "annotation", "quality", "viewport", "window", "iccprofile")
 _SEARCHING = (*_WITH_TEXT, SEARCH_KEYS, "includefield", "limit", "offset", "fuzzymatching")
-
-
-class Route(NamedTuple):
-    """One method of one resource. Its path is a template below the service's URL."""
-
-    name: str
-    """The transaction, as capabilities, logs and metrics call it."""
-    path: str
-    handler: Callable[[RequestContext], Awaitable[Response]]
-    offers: Offers
-    parameters: tuple[str, ...] = ("accept",)
-    """The query parameters that it takes. Any other gets a Warning."""
-    method: str = "GET"
-
-    @property
-    def right(self) -> Right:
-        """The right that a caller needs."""
-        return Right.STORE if self.method == "POST" else Right.READ
 
 
 def _retrieving(level: str, path: str) -> Iterator[Route]:
@@ -81,6 +61,10 @@ def _searching(name: str, path: str, level: Level) -> Route:
     )
 
 
+def _storing(name: str, path: str) -> Route:
+    return Route(name, path, handlers.store, offers.RECEIPT, method="POST", rights=(Right.STORE,))
+
+
 # The router tries these in turn, so the busiest come first.
 ROUTES = (
     Route("RetrieveFrames", INSTANCE + FRAMES, handlers.listed_frames, offers.FRAMES),
@@ -96,7 +80,14 @@ ROUTES = (
     _searching("StudySeries", f"{STUDY}/series", Level.SERIES),
     _searching("StudyInstances", f"{STUDY}/instances", Level.INSTANCE),
     _searching("StudySeriesInstances", f"{SERIES}/instances", Level.INSTANCE),
-    Route("StoreInstances", "/studies", handlers.store, offers.RECEIPT, method="POST"),
-    Route("StoreStudyInstances", STUDY, handlers.store, offers.RECEIPT, method="POST"),
-    Route("RetrieveByUri", WADO_URI, wado_uri.instance, offers.WADO_URI, wado_uri.PARAMETERS),
+    _storing("StoreInstances", "/studies"),
+    _storing("StoreStudyInstances", STUDY),
+    Route(
+        "RetrieveByUri",
+        WADO_URI,
+        wado_uri.instance,
+        offers.WADO_URI,
+        wado_uri.PARAMETERS,
+        uids=wado_uri.UIDS,
+    ),
 )

@@ -37,15 +37,11 @@ PARAMETERS = (
 )
 
 
-def uids(query: Mapping[str, str]) -> list[str]:
-    if query.get("requestType") != "WADO" or not all(map(query.get, UIDS)):
-        raise BadRequest("WADO-URI needs requestType=WADO, studyUID, seriesUID and objectUID.")
-    return [query[name] for name in UIDS]
-
-
 async def instance(ctx: RequestContext) -> Response:
     """Return the instance in the first accepted type that it can take."""
     query = ctx.request.query
+    if query.get("requestType") != "WADO" or not all(ctx.target):
+        raise BadRequest("WADO-URI needs requestType=WADO, studyUID, seriesUID and objectUID.")
     wanted = media_types.parse_list(query.get("contentType", ""))
     if any(entry.parameters.keys() & {"transfer-syntax", "charset"} for entry in wanted):
         raise BadRequest("Give transferSyntax and charset as parameters, not in contentType.")

@@ -37,10 +37,6 @@ class Cors:
         }
 
 
-def is_preflight(request: web.BaseRequest) -> bool:
-    return request.method == "OPTIONS" and "Access-Control-Request-Method" in request.headers
-
-
 def preflight(headers: dict[str, str]) -> web.Response:
     """Return the response to a preflight request. It needs no token, since browsers send none."""
     if "Access-Control-Allow-Origin" not in headers:

@@ -26,6 +26,7 @@ _REQUEST_ID = re.compile(r"[0-9a-f-]{16,64}")  # It fits the IDs of proxies, and
 _log = get_logger(__name__)
 
 Responder = Callable[[RequestContext], Awaitable[web.StreamResponse]]
+FindCaller = Callable[[web.BaseRequest], Caller]
 
 
 class Lifecycle:
@@ -41,7 +42,7 @@ class Lifecycle:
         archive: Archive,
         codec_pool: CodecPool,
         streams: Streams,
-        find_caller: Callable[[web.BaseRequest], Caller],
+        find_caller: FindCaller,
     ) -> None:
         self._settings = settings
         self._archive = archive
@@ -53,9 +54,13 @@ class Lifecycle:
         self._id_prefix, self._numbers = secrets.token_hex(6), count()
 
     async def handle(
-        self, respond: Responder, request: web.BaseRequest, path_params: Mapping[str, str]
+        self,
+        respond: Responder,
+        counted: bool,
+        request: web.BaseRequest,
+        path_params: Mapping[str, str],
     ) -> web.StreamResponse:
-        """Admit a request, answer it with `respond`, and record how it ended."""
+        """Answer a request with `respond`. A counted one is admitted first, and recorded after."""
         begin_turn()
         request_id = request.headers.get("X-Request-Id")
         if not (request_id and _REQUEST_ID.fullmatch(request_id)):
@@ -73,10 +78,11 @@ class Lifecycle:
             account,
             self._listing_patients,
         )
-        self._streams.active.add(ctx)
+        if counted:
+            self._streams.active.add(ctx)
         try:
-            response = await self._outcome(ctx, respond)
-            if not (ctx.aborted or response.prepared):
+            response = await self._outcome(ctx, respond, counted)
+            if counted and not (ctx.aborted or response.prepared):
                 await ctx.writer.finish(response)
             return response
         except ConnectionError:
@@ -89,11 +95,14 @@ class Lifecycle:
         finally:
             self._streams.end(ctx)
 
-    async def _outcome(self, ctx: RequestContext, respond: Responder) -> web.StreamResponse:
+    async def _outcome(
+        self, ctx: RequestContext, respond: Responder, counted: bool
+    ) -> web.StreamResponse:
         """Return the response or the error response, which may not have been sent yet."""
         try:
             ctx.caller = self._find_caller(ctx.request)
-            self._streams.admit(ctx)
+            if counted:
+                self._streams.admit(ctx)
             ctx.account.client = ctx.caller.address
             with ctx.account:
                 return await respond(ctx)

@@ -1,7 +1,7 @@
 """The assembly of one gateway's routes and state, apart from the socket that they are served on."""
 
 import asyncio
-from collections.abc import AsyncIterator, Mapping, Sequence
+from collections.abc import AsyncIterator, Iterable
 from contextlib import AsyncExitStack, aclosing, asynccontextmanager, closing
 from functools import partial
 from typing import NamedTuple
@@ -12,23 +12,24 @@ from gateway import limits
 from gateway.archive import Archive
 from gateway.audit.trail import AuditTrail
 from gateway.config import Settings
-from gateway.errors import GatewayError, NotFound
+from gateway.errors import NotFound
 from gateway.io.tasks import Supervisor
 from gateway.payload.body.codec_pool import CodecPool
 from gateway.telemetry.metrics import Metrics
 from gateway.web.dicomweb import openapi
 from gateway.web.dicomweb.service import DicomwebService
-from gateway.web.endpoints import Endpoint, dispatch
 from gateway.web.http.addresses import Addresses
-from gateway.web.http.context import UNKNOWN_ROUTE, RequestContext
-from gateway.web.http.lifecycle import Lifecycle
-from gateway.web.http.problems import problem
+from gateway.web.http.answers import redirect
+from gateway.web.http.context import UNKNOWN_CALLER, UNKNOWN_ROUTE, RequestContext
+from gateway.web.http.lifecycle import FindCaller, Lifecycle, Responder
 from gateway.web.http.recorder import record
-from gateway.web.http.router import Page, Resource, Router
+from gateway.web.http.route import Route
+from gateway.web.http.router import Router
 from gateway.web.http.streams import Streams
 from gateway.web.server.connections import LimitedServer
+from gateway.web.server.dispatch import Resource
 from gateway.web.server.listener import listening
-from gateway.web.server.probes import health_pages, member_gauges
+from gateway.web.server.probes import member_gauges, probe_routes
 from gateway.web.signin import login, session_routes, sharing, sign_in_page
 from gateway.web.signin.access_control import AccessControl
 from gateway.web.ui import page_routes
@@ -66,93 +67,71 @@ async def open_application(
         own |= {"memory_reserved_bytes": budget.reserved, "memory_waiting_requests": budget.waiting}
         return health.metrics | own | {"ready": int(health.ready)}
 
+    def router(
+        routes: Iterable[Route], find_caller: FindCaller, otherwise: Responder, *, counted: bool
+    ) -> Router:
+        handle = Lifecycle(settings, archive, codec_pool, streams, find_caller).handle
+        return Router(
+            routes,
+            lambda own: partial(handle, Resource(own, access).respond, own[0].counted),
+            partial(handle, otherwise, counted),
+        )
+
     async with AsyncExitStack() as stack:
         file = settings.audit.file
         audit = stack.enter_context(closing(AuditTrail(file))) if file else None
         access = AccessControl(settings, root)
-        service, addresses = DicomwebService(settings, access), Addresses(settings, mount_path)
-        viewer = await ViewerRoutes.load(settings)
-        endpoints = [
-            *session_routes.endpoints(access, viewer.link_destination),
-            *login.endpoints(access),
-            *sharing.endpoints(access),
-            *viewer.endpoints,
+        routes = await _routes(settings, access, root)
+        names = [
+            *(route.name for route in routes if route.counted and not route.disabled),
+            UNKNOWN_ROUTE,
         ]
-        names = [route.name for routes in service.resources.values() for route in routes.values()]
-        names += [*(endpoint.name for endpoint in endpoints), UNKNOWN_ROUTE]
         metrics = Metrics(read_gauges, names, partial(member_gauges, archive))
         codec_pool = await stack.enter_async_context(aclosing(CodecPool(server.memory)))
-        budget = codec_pool.budget
-        streams = Streams(
-            settings, audit, partial(record, metrics, audit, settings.log.level == "debug")
-        )
-        requests = Lifecycle(settings, archive, codec_pool, streams, addresses.caller)
-        probes = health_pages(archive, streams, metrics)
-        pages = (
-            page_routes.pages(server.prefix, root, has_viewer=viewer.installed)
-            | sign_in_page.pages()
-        )
-        pages |= openapi.pages(access, service, endpoints, addresses)
-        if server.ops_port is None:
-            pages |= probes
-        router = Router(
-            _guarded_pages(root, pages, addresses),
-            _resources(root + server.prefix, service, access, requests)
-            | _endpoints(root, endpoints, access, requests),
-            partial(requests.handle, _no_such_resource, path_params={}),
-        )
+        budget, verbose = codec_pool.budget, settings.log.level == "debug"
+        streams = Streams(settings, audit, partial(record, metrics, audit, verbose))
+        probes, ops_url = probe_routes(archive, streams, metrics), None
         await stack.enter_async_context(archive.running())
-        ops_url = None
-        if server.ops_port is not None:
-            ops = LimitedServer(
-                Router(probes, {}, _no_such_probe), _OPS_CONNECTIONS, _OPS_HEADER_BYTES
-            )
-            _, ops_url = await stack.enter_async_context(listening(ops, None, server.ops_port))
+        if server.ops_port is None:
+            routes += _below(root, probes)
+        else:
+            # An orchestrator asks from anywhere, and by any name.
+            ops = router(probes, lambda _: UNKNOWN_CALLER, _no_such_probe, counted=False)
+            limited = LimitedServer(ops, _OPS_CONNECTIONS, _OPS_HEADER_BYTES)
+            _, ops_url = await stack.enter_async_context(listening(limited, None, server.ops_port))
         stack.callback(asyncio.create_task(streams.cut_off_slow_clients()).cancel)
         tasks = await stack.enter_async_context(Supervisor())
         tasks.start(access.watch(), "watcher of the secret files")
-        yield Application(router, streams, access, budget.header_bytes, ops_url)
+        main = router(
+            routes, Addresses(settings, mount_path).caller, _no_such_resource, counted=True
+        )
+        yield Application(main, streams, access, budget.header_bytes, ops_url)
 
 
-def _resources(
-    prefix: str, service: DicomwebService, access: AccessControl, requests: Lifecycle
-) -> dict[str, Resource]:
-    return {
-        prefix + path: partial(requests.handle, access.guard(partial(service.respond, methods)))
-        for path, methods in service.resources.items()
-    }
+async def _routes(settings: Settings, access: AccessControl, root: str) -> list[Route]:
+    """Return all routes but the probes, with the paths that requests have."""
+    prefix, service = settings.server.prefix, DicomwebService(settings).routes
+    viewer = await ViewerRoutes.load(settings)
+    beside = [
+        *session_routes.routes(access, viewer.link_destination),
+        *login.routes(access),
+        *sharing.routes(access),
+        *sign_in_page.routes(),
+        *viewer.routes,
+        *page_routes.routes(prefix, root, has_viewer=viewer.installed),
+    ]
+    return _below(root, [*_below(prefix, service), *beside, openapi.route(access, service, beside)])
 
 
-def _endpoints(
-    root: str, endpoints: Sequence[Endpoint], access: AccessControl, requests: Lifecycle
-) -> dict[str, Resource]:
-    by_path: dict[str, dict[str, Endpoint]] = {}
-    for endpoint in endpoints:
-        by_path.setdefault(root + endpoint.path, {})[endpoint.method] = endpoint
-    return {
-        path: partial(requests.handle, partial(dispatch, access, methods))
-        for path, methods in by_path.items()
-    }
-
-
-def _guarded_pages(root: str, pages: Mapping[str, Page], addresses: Addresses) -> dict[str, Page]:
-    """Return the pages below `root`, each behind the checks of the peer and of `Host`."""
-
-    async def guard(page: Page, request: web.BaseRequest) -> web.StreamResponse:
-        try:
-            addresses.caller(request)
-        except GatewayError as error:
-            return problem(error, {})
-        return await page(request)
-
-    return {root + path: partial(guard, page) for path, page in pages.items()}
+def _below(path: str, routes: Iterable[Route]) -> list[Route]:
+    return [route._replace(path=path + route.path) for route in routes]
 
 
 async def _no_such_resource(ctx: RequestContext) -> web.StreamResponse:
     if mended := sign_in_page.mended_link(ctx):
-        return web.Response(status=302, headers=sign_in_page.PRIVATE | {"Location": mended})
+        return redirect(ctx, mended)
     raise NotFound(f"There is no such resource. Studies are at {ctx.caller.base}/studies.")
 
 
-async def _no_such_probe(_: web.BaseRequest) -> web.StreamResponse:
-    return problem(NotFound("This port has only /healthz, /readyz and /metrics."), {})
+async def _no_such_probe(_: RequestContext) -> web.StreamResponse:
+    raise NotFound("This port has only /healthz, /readyz and /metrics.")

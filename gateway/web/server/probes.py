@@ -6,19 +6,20 @@ from gateway._version import __version__
 from gateway.archive import Archive, Health
 from gateway.telemetry.logs import redact_quotations
 from gateway.telemetry.metrics import CONTENT_TYPE, Metrics
-from gateway.web.http.router import Page
+from gateway.web.http.context import RequestContext
+from gateway.web.http.route import Route, open_route
 from gateway.web.http.streams import Streams
 
 _NO_STORE = {"Cache-Control": "no-store"}
 
 
-def health_pages(archive: Archive, streams: Streams, metrics: Metrics) -> dict[str, Page]:
-    """Return the handlers of `/healthz`, `/readyz` and `/metrics`, by path."""
+def probe_routes(archive: Archive, streams: Streams, metrics: Metrics) -> list[Route]:
+    """Return the routes of `/healthz`, `/readyz` and `/metrics`."""
 
-    async def liveness(_: web.BaseRequest) -> web.Response:
+    async def liveness(_: RequestContext) -> web.Response:
         return web.json_response({"status": "ok"}, headers=_NO_STORE)
 
-    async def readiness(_: web.BaseRequest) -> web.Response:
+    async def readiness(_: RequestContext) -> web.Response:
         health = archive.health()
         is_ready = health.ready and not streams.draining
         problem = "The gateway is shutting down." if streams.draining else health.problem
@@ -34,11 +35,12 @@ def health_pages(archive: Archive, streams: Streams, metrics: Metrics) -> dict[s
         headers = _NO_STORE if is_ready else _NO_STORE | {"Retry-After": "2"}
         return web.json_response(body, status=200 if is_ready else 503, headers=headers)
 
-    async def exposition(_: web.BaseRequest) -> web.Response:
+    async def exposition(_: RequestContext) -> web.Response:
         headers = _NO_STORE | {"Content-Type": CONTENT_TYPE}
         return web.Response(body=metrics.exposition(), headers=headers)
 
-    return {"/healthz": liveness, "/readyz": readiness, "/metrics": exposition}
+    handlers = {"/healthz": liveness, "/readyz": readiness, "/metrics": exposition}
+    return [open_route(path, handler) for path, handler in handlers.items()]
 
 
 def member_gauges(archive: Archive) -> dict[str, dict[str, int]]:

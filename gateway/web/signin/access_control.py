@@ -1,6 +1,5 @@
 """The one place where a request gets its principal, and where a refusal gets its answer."""
 
-from functools import partial
 from pathlib import Path
 from urllib.parse import quote, urlencode, urlsplit
 
@@ -10,10 +9,9 @@ from gateway.access import Authenticator, Principal
 from gateway.access.errors import LinkEnded, SignedOut
 from gateway.config import Settings
 from gateway.config.auth import Auth
-from gateway.errors import Forbidden, Unauthenticated
 from gateway.io.reloading import Reloadable, log_failed_reload
+from gateway.web.http.answers import redirect
 from gateway.web.http.context import RequestContext
-from gateway.web.http.lifecycle import Responder
 from gateway.web.signin import origin, refusals, sign_in_page
 from gateway.web.signin.browser_session import Session
 from gateway.web.signin.cookies import Cookies
@@ -21,7 +19,7 @@ from gateway.web.signin.cookies import Cookies
 _URL_CHARACTERS = "/?&=%+:@!$'()*,;"
 
 
-class _Renewed(Exception):
+class Renewed(Exception):
     """The request's OIDC sign-in was renewed, and the browser must be given its new cookie."""
 
     def __init__(self, cookies: Cookies) -> None:
@@ -75,9 +73,9 @@ class AccessControl:
         return bool(self.authenticator.auth) and authorization.lstrip()[:6].lower() != "bearer"
 
     async def identify(
-        self, ctx: RequestContext, authorization: str, study: str = "", *, page: bool = False
+        self, ctx: RequestContext, authorization: str, study: str, page: bool
     ) -> Principal:
-        """Set and return the request's principal. Call this only within `guard`.
+        """Set and return the request's principal. Give what this raises to `answer`.
 
         `study` chooses among the links that the browser has opened, and grants nothing.
         """
@@ -86,39 +84,31 @@ class AccessControl:
             ctx.headers.update(origin.ISOLATION)
             ctx.principal = await session.principal(study)
             if session.cookies.changes:
-                raise _Renewed(session.cookies)
+                raise Renewed(session.cookies)
         else:
             ctx.principal = await self.authenticator.authenticate(authorization)
         return ctx.principal
 
-    def guard(self, respond: Responder, *, page: bool = False) -> Responder:
-        """Return a responder that answers the refusals of `respond`, for a person or a program.
+    def answer(
+        self, error: Renewed | refusals.Refusal, ctx: RequestContext, *, page: bool
+    ) -> web.Response:
+        """Return the answer to a refusal or a renewal, for a person or a program.
 
         With `page`, a person who is signed out is sent to the issuer's login page.
         """
-        return partial(self._guarded, respond, page)
-
-    async def _guarded(
-        self, respond: Responder, page: bool, ctx: RequestContext
-    ) -> web.StreamResponse:
-        try:
-            return await respond(ctx)
-        except _Renewed as renewed:
+        root, address = urlsplit(ctx.caller.root).path, self._address(ctx)
+        if isinstance(error, Renewed):
             # The data may take long, or be cancelled, and the old refresh token is already spent.
             # A redirect to the same address delivers the cookie at once.
-            return renewed.cookies.apply(_redirect(ctx, 307, self._address(ctx)))
-        except (Unauthenticated, Forbidden) as error:
-            if ctx.writer.response is not None:
-                raise
-            if isinstance(error, LinkEnded):
-                ctx.refused_link = error.link
-                ctx.studies.update(error.studies)
-            if not ctx.request.headers.get("Accept", "").startswith("text/html"):
-                return refusals.as_problem(error, ctx.headers)
-            address, offers = self._address(ctx), self.offers
-            if page and offers["oidc"] and isinstance(error, SignedOut):
-                return _redirect(ctx, 302, f"login?{urlencode({'return': address})}")
-            return sign_in_page.refusal(error, ctx, address, offers)
+            return error.cookies.apply(redirect(ctx, f"{root}/{address}", 307))
+        if isinstance(error, LinkEnded):
+            ctx.refused_link = error.link
+            ctx.studies.update(error.studies)
+        if not ctx.request.headers.get("Accept", "").startswith("text/html"):
+            return refusals.as_problem(error, ctx.headers)
+        if page and self.offers["oidc"] and isinstance(error, SignedOut):
+            return redirect(ctx, f"{root}/login?{urlencode({'return': address})}")
+        return sign_in_page.refusal(error, ctx, address, self.offers)
 
     def _address(self, ctx: RequestContext) -> str:
         """Return the request's path and query, relative to the root."""
@@ -127,12 +117,6 @@ class AccessControl:
         path += "/" if path and url.raw_path.endswith("/") else ""
         address = f"{path}?{url.raw_query_string}" if url.raw_query_string else path
         return quote(address, _URL_CHARACTERS, errors="surrogateescape")
-
-
-def _redirect(ctx: RequestContext, status: int, address: str) -> web.Response:
-    location = f"{urlsplit(ctx.caller.root).path}/{address}"
-    headers = ctx.headers | sign_in_page.PRIVATE | {"Location": location}
-    return web.Response(status=status, headers=headers)
 
 
 def _secret_files(settings: Settings) -> list[Path | None]:

@@ -16,10 +16,11 @@ import msgspec
 from aiohttp import web
 
 from gateway.errors import BadRequest, NotFound, Unauthenticated
-from gateway.web.endpoints import Endpoint, json_content, json_response
+from gateway.web.http.answers import json_content, json_response, redirect
 from gateway.web.http.context import RequestContext
 from gateway.web.http.request_body import read_json
-from gateway.web.signin import origin, sign_in_page
+from gateway.web.http.route import Route
+from gateway.web.signin import origin
 from gateway.web.signin.access_control import AccessControl
 
 if TYPE_CHECKING:
@@ -55,8 +56,8 @@ class SignedIn(msgspec.Struct):
     token: str | None = None
 
 
-def endpoints(access: AccessControl) -> list[Endpoint]:
-    """Return the endpoints."""
+def routes(access: AccessControl) -> list[Route]:
+    """Return the routes."""
     parameters = [
         ("return", "string", "Where to go afterwards, relative to the root."),
         ("share", "boolean", "Whether to get a token that may share, in place of a cookie."),
@@ -74,9 +75,10 @@ def endpoints(access: AccessControl) -> list[Endpoint]:
         "requestBody": {"required": True, **json_content(Callback, "The issuer's answer.")},
         "responses": {"200": json_content(SignedIn, "The user is signed in.")},
     }
+    route = partial(Route, path="/login", rights=None)
     return [
-        Endpoint("StartLogin", "/login", partial(_start, access), start, right=None),
-        Endpoint("FinishLogin", "/login", partial(_finish, access), finish, "POST", right=None),
+        route("StartLogin", handler=partial(_start, access), operation=start),
+        route("FinishLogin", handler=partial(_finish, access), operation=finish, method="POST"),
     ]
 
 
@@ -92,8 +94,7 @@ async def _start(access: AccessControl, ctx: RequestContext) -> web.Response:
     location = await client.login_url(_redirect_uri(ctx), state, verifier, share=share)
     encoded = base64.urlsafe_b64encode(msgspec.json.encode(attempt)).decode().rstrip("=")
     cookies.set(f"login{slot}", encoded, seconds=_ATTEMPT_SECONDS)
-    headers = ctx.headers | sign_in_page.PRIVATE | {"Location": location}
-    return cookies.apply(web.Response(status=302, headers=headers))
+    return cookies.apply(redirect(ctx, location))
 
 
 async def _finish(access: AccessControl, ctx: RequestContext) -> web.Response:

@@ -10,9 +10,10 @@ from aiohttp import web
 from gateway.access import Principal, Right
 from gateway.config.auth import is_token
 from gateway.errors import BadRequest, Unauthenticated
-from gateway.web.endpoints import Endpoint, json_content, json_response
+from gateway.web.http.answers import json_content, json_response
 from gateway.web.http.context import RequestContext
 from gateway.web.http.request_body import read_json
+from gateway.web.http.route import Route
 from gateway.web.signin import origin, refusals
 from gateway.web.signin.access_control import AccessControl
 from gateway.web.signin.browser_session import Session
@@ -50,8 +51,8 @@ class Farewell(msgspec.Struct):
     next: str | None
 
 
-def endpoints(access: AccessControl, destination: Destination) -> list[Endpoint]:
-    """Return the endpoints. `destination` says where a link leads."""
+def routes(access: AccessControl, destination: Destination) -> list[Route]:
+    """Return the routes. `destination` says where a link leads."""
     status = {"200": json_content(Status, "The session.")}
     read = {"summary": "Tell who is signed in, and renew an OIDC sign-in", "responses": status}
     create = {
@@ -60,23 +61,21 @@ def endpoints(access: AccessControl, destination: Destination) -> list[Endpoint]
         "responses": status,
     }
     delete = {"summary": "Sign out", "responses": {"200": json_content(Farewell, "It is done.")}}
-    endpoint = partial(Endpoint, path="/session", right=None)
+    route = partial(Route, path="/session", rights=None)
     return [
-        endpoint("ReadSession", handler=partial(_read, access), operation=read),
-        endpoint(
+        # Every open page asks this again and again, which would flood the audit trail.
+        route("ReadSession", handler=partial(_read, access), operation=read, audited=False),
+        route(
             "CreateSession",
             handler=partial(_create, access, destination),
             operation=create,
             method="POST",
         ),
-        endpoint(
-            "DeleteSession", handler=partial(_delete, access), operation=delete, method="DELETE"
-        ),
+        route("DeleteSession", handler=partial(_delete, access), operation=delete, method="DELETE"),
     ]
 
 
 async def _read(access: AccessControl, ctx: RequestContext) -> web.Response:
-    ctx.audited = False  # Every open page asks this again and again.
     session, authorization = access.session(ctx), ctx.request.headers.get("Authorization", "")
     try:
         if access.needs_session(authorization):

@@ -13,9 +13,10 @@ from gateway.access import Right, links, search_within
 from gateway.config.auth import parse_lifetime
 from gateway.dicom.query import Level, Query
 from gateway.errors import BadRequest, GatewayError, NotFound
-from gateway.web.endpoints import Endpoint, json_content, json_response
+from gateway.web.http.answers import json_content, json_response
 from gateway.web.http.context import RequestContext
 from gateway.web.http.request_body import read_json
+from gateway.web.http.route import Route
 from gateway.web.signin.access_control import AccessControl
 
 _LOOKUP_SECONDS = 2
@@ -40,14 +41,15 @@ class NewLink(msgspec.Struct):
     expires: datetime
 
 
-def endpoints(access: AccessControl) -> list[Endpoint]:
-    """Return the endpoints."""
+def routes(access: AccessControl) -> list[Route]:
+    """Return the routes."""
     operation = {
         "summary": "Make a link that reads some studies until it expires",
         "requestBody": {"required": True, **json_content(LinkRequest, "What to share.")},
         "responses": {"201": json_content(NewLink, "The link.")},
     }
-    return [Endpoint(links.TRANSACTION, "/links", partial(_create, access), operation, "POST")]
+    handler = partial(_create, access)
+    return [Route(links.TRANSACTION, "/links", handler, method="POST", operation=operation)]
 
 
 async def _create(access: AccessControl, ctx: RequestContext) -> web.Response:

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Mapping
-from functools import cache, partial
 from importlib.resources import files
 from urllib.parse import urlencode, urlsplit
 
@@ -10,14 +9,12 @@ from aiohttp import web
 
 from gateway.access.errors import OtherOrigin, SignedOut
 from gateway.access.links import url_of
+from gateway.web.http.answers import PRIVATE, assets, static
 from gateway.web.http.context import RequestContext
 from gateway.web.http.markup import render
 from gateway.web.http.problems import status_of
-from gateway.web.http.router import Page
+from gateway.web.http.route import Route
 from gateway.web.signin import refusals
-
-PRIVATE = {"Cache-Control": "no-store", "Referrer-Policy": "no-referrer"}
-"""The headers of any answer whose address or content may hold a secret."""
 
 _HEADERS = PRIVATE | {
     "Content-Security-Policy": (
@@ -26,18 +23,19 @@ _HEADERS = PRIVATE | {
     "X-Content-Type-Options": "nosniff",
 }
 _ESCAPED_LINK = re.compile(r"/link/?%23([\w.-]*)", re.ASCII)
-_ASSETS = {"sign-in.js": "text/javascript", "sign-in.css": "text/css"}
+_TEMPLATE = files(__package__).joinpath("page", "sign-in.html").read_text("utf-8")
 
 
-def pages() -> dict[str, Page]:
-    """Return the handlers of the page's fixed addresses. They hold no data, and aren't audited.
+def routes() -> list[Route]:
+    """Return the routes of the page's fixed addresses. They hold no data, and aren't audited.
 
     The callback's query holds an authorization code, which must stay out of the audit trail.
     """
-    served = {f"/sign-in/{name}": (_file(name), kind) for name, kind in _ASSETS.items()}
-    served["/link"] = _html("link", "Opening the link…"), "text/html"
-    served["/callback"] = _html("callback", "Signing in…"), "text/html"
-    return {path: partial(_serve, *content) for path, content in served.items()}
+    return [
+        static("/link", _html("link", "Opening the link…"), _HEADERS),
+        static("/callback", _html("callback", "Signing in…"), _HEADERS),
+        *assets(__package__, "/sign-in", _HEADERS),
+    ]
 
 
 def mended_link(ctx: RequestContext) -> str | None:
@@ -72,13 +70,4 @@ def _html(
     task: str, heading: str, detail: str = "", root: str = ".", login: str = "", proceed: str = ""
 ) -> str:
     values = {"task": task, "heading": heading, "detail": detail, "root": root}
-    return render(_file("sign-in.html"), **values, login=login, proceed=proceed)
-
-
-async def _serve(text: str, kind: str, _: web.BaseRequest) -> web.Response:
-    return web.Response(text=text, content_type=kind, headers=_HEADERS)
-
-
-@cache
-def _file(name: str) -> str:
-    return files("gateway.web.signin").joinpath("page", name).read_text("utf-8")
+    return render(_TEMPLATE, **values, login=login, proceed=proceed)

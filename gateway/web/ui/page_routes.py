@@ -1,15 +1,17 @@
 """The page at `/`: a few static files, which hold no data and so need no token."""
 
+from collections.abc import Iterator
 from importlib.resources import files
 from urllib.parse import quote
 
 from aiohttp import web
 from pydicom.datadict import DicomDictionary, RepeatersDictionary  # type: ignore[attr-defined]
 
+from gateway.web.http.answers import assets, static
+from gateway.web.http.context import RequestContext
 from gateway.web.http.markup import render
-from gateway.web.http.router import Page
+from gateway.web.http.route import Route, open_route
 
-_TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
 _HEADERS = {
     "Cache-Control": "no-cache",
     "Content-Security-Policy": (
@@ -21,39 +23,24 @@ _HEADERS = {
 }
 
 
-def pages(prefix: str, mount_path: str, *, has_viewer: bool) -> dict[str, Page]:
-    """Return the handler of each of the page's files, by its path below `mount_path`."""
-    found: dict[str, Page] = {"/page/names.json": _names}
-    if mount_path:
-        found[""] = _redirecting(f"./{quote(mount_path.rpartition('/')[2])}/")
-    for file in files("gateway.web.ui").joinpath("page").iterdir():
-        if kind := _TYPES.get(file.name.rpartition(".")[2]):
-            path, text = f"/page/{file.name}", file.read_text("utf-8")
-            if file.name == "index.html":
-                # A relative URL stays right below a mount path, or a proxy's path prefix.
-                path = "/"
-                text = render(text, service=f".{prefix}", viewer="ohif" if has_viewer else "")
-            found[path] = _serving(text, kind)
-    return found
+def routes(prefix: str, mount_path: str, *, has_viewer: bool) -> Iterator[Route]:
+    """Yield the route of each of the page's files. Their paths are below `mount_path`."""
 
-
-def _serving(text: str, kind: str) -> Page:
-    async def serve(_: web.BaseRequest) -> web.Response:
-        return web.Response(text=text, content_type=kind, headers=_HEADERS)
-
-    return serve
-
-
-def _redirecting(location: str) -> Page:
-    """Return a handler that adds the final slash, on which the page's relative URLs depend."""
-
-    async def redirect(_: web.BaseRequest) -> web.Response:
+    async def add_slash(_: RequestContext) -> web.Response:
+        location = f"./{quote(mount_path.rpartition('/')[2])}/"
         return web.Response(status=307, headers={"Location": location})
 
-    return redirect
+    template = files(__package__).joinpath("page", "index.html").read_text("utf-8")
+    # A relative URL stays right below a mount path, or a proxy's path prefix.
+    index = render(template, service=f".{prefix}", viewer="ohif" if has_viewer else "")
+    yield static("/", index, _HEADERS)
+    yield open_route("/page/names.json", _names)
+    yield from assets(__package__, "/page", _HEADERS)
+    if mount_path:
+        yield open_route("", add_slash)
 
 
-async def _names(_: web.BaseRequest) -> web.Response:
+async def _names(_: RequestContext) -> web.Response:
     """Return each tag's name, which the JSON model lacks. A repeating group is like `60xx3000`."""
     names = {f"{tag:08X}": entry[2] for tag, entry in DicomDictionary.items()}
     names |= {mask: entry[2] for mask, entry in RepeatersDictionary.items()}

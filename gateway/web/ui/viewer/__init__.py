@@ -5,7 +5,7 @@ from functools import partial
 from typing import NamedTuple, Self
 
 from gateway.config import Settings
-from gateway.web.endpoints import Endpoint
+from gateway.web.http.route import Route
 from gateway.web.signin.session_routes import Destination
 from gateway.web.ui.viewer import launch, ohif, studies
 from gateway.web.ui.viewer.build import Build
@@ -15,7 +15,7 @@ class ViewerRoutes(NamedTuple):
     """What the viewer adds to a gateway. Without OHIF, launches and links lead to the page."""
 
     installed: bool
-    endpoints: list[Endpoint]
+    routes: list[Route]
     link_destination: Destination
 
     @classmethod
@@ -25,6 +25,6 @@ class ViewerRoutes(NamedTuple):
         installed = build is not None
         return cls(
             installed,
-            [*ohif.endpoints(build, settings.server.prefix), launch.endpoint(has_viewer=installed)],
+            [*ohif.routes(build, settings.server.prefix), launch.route(has_viewer=installed)],
             partial(studies.link_destination, has_viewer=installed),
         )

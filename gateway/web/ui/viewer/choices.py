@@ -6,18 +6,17 @@ from collections.abc import Sequence
 from aiohttp import web
 
 from gateway.errors import BadRequest, GatewayError, NotFound
+from gateway.web.http.answers import PRIVATE
 from gateway.web.http.context import RequestContext
 from gateway.web.http.markup import Html, render, render_each
 from gateway.web.http.problems import status_of
 from gateway.web.ui.viewer.studies import StudyChoice
 
-HEADERS = {
-    "Cache-Control": "no-store",
+_HEADERS = PRIVATE | {
     "Content-Security-Policy": (
         "default-src 'none'; style-src 'self'; img-src 'self'; base-uri 'none'; "
         "frame-ancestors 'none'"
     ),
-    "Referrer-Policy": "no-referrer",
 }
 _COLUMNS = "Patient", "Born", "Patient ID", "Issuer", "Date", "Accession", "Study", ""
 _PAGE = """\
@@ -85,5 +84,5 @@ def _date(text: str) -> str:
 
 def _page(ctx: RequestContext, status: int, heading: str, body: Html) -> web.Response:
     text = render(_PAGE, root=ctx.caller.root, heading=heading, body=body)
-    headers = ctx.headers | HEADERS
+    headers = ctx.headers | _HEADERS
     return web.Response(status=status, text=text, content_type="text/html", headers=headers)

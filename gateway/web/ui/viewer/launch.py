@@ -16,9 +16,10 @@ from gateway.dicom.patient import PatientIdentity
 from gateway.dicom.values import is_uid
 from gateway.errors import BadRequest, Forbidden, GatewayError, NotFound
 from gateway.notices import Notices
-from gateway.web.endpoints import Endpoint
 from gateway.web.http import warning_headers
+from gateway.web.http.answers import redirect
 from gateway.web.http.context import RequestContext
+from gateway.web.http.route import Route
 from gateway.web.ui.viewer import choices
 from gateway.web.ui.viewer.studies import (
     Found,
@@ -66,10 +67,12 @@ class _Selection(NamedTuple):
     doubts: list[str]
 
 
-def endpoint(*, has_viewer: bool) -> Endpoint:
+def route(*, has_viewer: bool) -> Route:
     """Return the route. Without a viewer, it leads to the page."""
     handler = partial(_respond, has_viewer=has_viewer)
-    return Endpoint("InvokeImageDisplay", "/IHEInvokeImageDisplay", handler, _OPERATION, page=True)
+    return Route(
+        "InvokeImageDisplay", "/IHEInvokeImageDisplay", handler, operation=_OPERATION, page=True
+    )
 
 
 async def _respond(ctx: RequestContext, *, has_viewer: bool) -> web.StreamResponse:
@@ -92,8 +95,7 @@ async def _respond(ctx: RequestContext, *, has_viewer: bool) -> web.StreamRespon
         doubts.append("The viewer shows slides apart from other images. Open one study at a time.")
     if doubts:
         return choices.listing(ctx, doubts, [(study, url([study])) for study in studies])
-    headers = ctx.headers | choices.HEADERS | {"Location": url(studies)}
-    return web.Response(status=302, headers=headers)
+    return redirect(ctx, url(studies))
 
 
 async def _select(ctx: RequestContext) -> _Selection:

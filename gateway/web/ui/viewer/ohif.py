@@ -9,8 +9,8 @@ from gateway.access import Right
 from gateway.errors import NotFound
 from gateway.io.source import FileSource
 from gateway.payload.body.response import Response
-from gateway.web.endpoints import Endpoint
 from gateway.web.http.context import RequestContext
+from gateway.web.http.route import Route
 from gateway.web.ui.viewer import documents
 from gateway.web.ui.viewer.build import Asset, Build
 
@@ -41,13 +41,13 @@ _OPERATION = {
 }
 
 
-def endpoints(build: Build | None, prefix: str) -> list[Endpoint]:
+def routes(build: Build | None, prefix: str) -> list[Route]:
     """Return the viewer's routes. Without a build, they say how to install one."""
     handler = _Ohif(build, prefix).respond if build else _absent
     return [
-        Endpoint("OpenViewer", "/ohif/{file}", handler, _OPERATION, page=True),
+        Route("OpenViewer", "/ohif/{file}", handler, operation=_OPERATION, page=True),
         # This comes second, since a path also matches with a slash at its end.
-        Endpoint("OpenViewer", "/ohif", _add_slash if build else _absent, None, page=True),
+        Route("OpenViewer", "/ohif", _add_slash if build else _absent, page=True),
     ]
 
 
@@ -66,7 +66,7 @@ class _Ohif:
             "Referrer-Policy": "no-referrer",
         }
 
-    async def respond(self, ctx: RequestContext) -> web.StreamResponse:
+    async def respond(self, ctx: RequestContext) -> Response:
         name = ctx.path_params["file"]
         if name == "app-config.js":
             ctx.audited = False
@@ -78,7 +78,8 @@ class _Ohif:
             response = self._page(ctx, name)
         else:
             raise NotFound("The viewer has no such file.")
-        return await ctx.writer.send(response, ctx.headers | self._headers, ctx.caller.base)
+        ctx.headers |= self._headers
+        return response
 
     def _page(self, ctx: RequestContext, name: str) -> Response:
         """Return the page, unless its studies would be refused, which OHIF couldn't explain."""

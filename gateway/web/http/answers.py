@@ -1,0 +1,50 @@
+"""The short answers of the routes beside the DICOMweb service."""
+
+from collections.abc import Iterator, Mapping
+from importlib.resources import files
+from typing import Any
+
+import msgspec
+from aiohttp import web
+
+from gateway.web.http.context import RequestContext
+from gateway.web.http.route import Route, open_route
+
+PRIVATE = {"Cache-Control": "no-store", "Referrer-Policy": "no-referrer"}
+"""The headers of any answer whose address or content may hold a secret."""
+
+_JSON = "application/json"
+_ASSETS = {"css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
+
+
+def static(path: str, text: str, headers: Mapping[str, str], kind: str = "text/html") -> Route:
+    """Return an open route that always gives the same text."""
+
+    async def serve(_: RequestContext) -> web.Response:
+        return web.Response(text=text, content_type=kind, headers=headers)
+
+    return open_route(path, serve)
+
+
+def assets(package: str, path: str, headers: Mapping[str, str]) -> Iterator[Route]:
+    """Yield a route below `path` for each script, style and icon in a package's `page` folder."""
+    for file in files(package).joinpath("page").iterdir():
+        if kind := _ASSETS.get(file.name.rpartition(".")[2]):
+            yield static(f"{path}/{file.name}", file.read_text("utf-8"), headers, kind)
+
+
+def redirect(ctx: RequestContext, location: str, status: int = 302) -> web.Response:
+    """Return a redirect that no cache may keep."""
+    return web.Response(status=status, headers=ctx.headers | PRIVATE | {"Location": location})
+
+
+def json_response(ctx: RequestContext, document: object, status: int = 200) -> web.Response:
+    """Return a JSON answer that no cache may keep."""
+    headers, body = ctx.headers | PRIVATE, msgspec.json.encode(document) + b"\n"
+    return web.Response(status=status, body=body, content_type=_JSON, headers=headers)
+
+
+def json_content(document: type, description: str) -> dict[str, Any]:
+    """Return OpenAPI's description of a request or response whose body is a flat struct."""
+    _, schemas = msgspec.json.schema_components([document])
+    return {"description": description, "content": {_JSON: {"schema": schemas[document.__name__]}}}

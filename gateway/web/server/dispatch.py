@@ -1,0 +1,92 @@
+"""The dispatch of a request to its handler, once its method, credential and target pass."""
+
+from collections.abc import Sequence
+from contextlib import AsyncExitStack
+from functools import lru_cache
+from urllib.parse import parse_qs
+
+from aiohttp import web
+
+from gateway.dicom.describe.layout import Target
+from gateway.dicom.values import is_uid
+from gateway.errors import BadRequest, Forbidden, Unauthenticated, UnsupportedMedia
+from gateway.payload.body.response import Response
+from gateway.web.http import cors
+from gateway.web.http.context import RequestContext
+from gateway.web.http.problems import HttpError
+from gateway.web.http.request_body import read_body
+from gateway.web.http.route import Route
+from gateway.web.signin.access_control import AccessControl, Renewed
+
+_FORM = "application/x-www-form-urlencoded"
+
+
+class Resource:
+    """The routes of one path.
+
+    Every handler is called through `respond`, so none runs for a caller who lacks the route's
+    rights or may not access the study in the URL.
+    """
+
+    def __init__(self, routes: Sequence[Route], access: AccessControl) -> None:
+        self._access = access
+        self._methods = {route.method: route for route in routes if not route.disabled}
+        self._disabled = {route.method: route.disabled for route in routes if route.disabled}
+        if get := self._methods.get("GET"):
+            self._methods["HEAD"] = get
+        self._takes_forms = bool(get and get.download)
+        self._allow = {"Allow": ", ".join(sorted(self._methods))}
+
+    async def respond(self, ctx: RequestContext) -> web.StreamResponse:
+        """Check a request, and return its answer, which may not have been sent yet."""
+        request, route = ctx.request, None
+        method, authorization = request.method, request.headers.get("Authorization", "")
+        try:
+            if method == "OPTIONS":
+                if "Access-Control-Request-Method" in request.headers:
+                    return cors.preflight(ctx.headers)
+                ctx.headers |= self._allow
+            elif method == "POST" and self._takes_forms and (token := await _form_token(ctx)):
+                method, authorization = "GET", f"Bearer {token}"
+            if not (route := self._methods.get(method)):
+                fix = self._disabled.get(method, "See Allow.")
+                raise HttpError(405, f"This resource doesn't take that method. {fix}", self._allow)
+            ctx.route, ctx.audited = route.name, route.audited
+            if route.rights is not None:
+                given = request.query if route.uids else ctx.path_params
+                study, series, instance = map(given.get, route.uids or Target._fields)
+                caller = await self._access.identify(ctx, authorization, study or "", route.page)
+                ctx.target = _checked_target(study, series, instance)
+                if study:
+                    ctx.studies.add(study)
+                for right in route.rights:
+                    caller.require(right, study or "")
+            async with AsyncExitStack() as ctx.stack:
+                answer = await route.handler(ctx)
+                if isinstance(answer, Response):
+                    return await ctx.writer.send(answer, ctx.headers, ctx.caller.base)
+                return answer
+        except (Renewed, Unauthenticated, Forbidden) as error:
+            if ctx.writer.response is not None:
+                raise
+            return self._access.answer(error, ctx, page=bool(route and route.page))
+
+
+async def _form_token(ctx: RequestContext) -> str:
+    """Return the token in a form's body (RFC 6750 2.2), or "" if it has none.
+
+    A form is the only way in which a web page can start a download that needs a token.
+    """
+    if ctx.request.content_type != _FORM:
+        return ""
+    fix = "A form holds only a token. Upload with `Content-Type: application/dicom`."
+    body = await read_body(ctx, UnsupportedMedia(fix))
+    return parse_qs(body.decode("latin-1")).get("access_token", [""])[0]
+
+
+@lru_cache(1024)  # Viewers ask for many frames of one instance. This saves 4% on each.
+def _checked_target(*uids: str | None) -> Target:
+    """Return the target that has these UIDs, or raise BadRequest if one is malformed."""
+    if not all(uid is None or is_uid(uid) for uid in uids):
+        raise BadRequest("A UID here must be one whole UID, with no wildcard, list or slash.")
+    return Target(*(uid or "" for uid in uids))
