@@ -6,8 +6,8 @@ from contextlib import aclosing
 from time import monotonic
 
 from aiohttp import web
-from aiohttp.typedefs import LooseHeaders
 
+from gateway.dicom.parse.reader import Chunk
 from gateway.errors import GatewayError
 from gateway.payload.body.codec_pool import MemoryAccount
 from gateway.payload.body.pieces import Content, length_of
@@ -18,6 +18,16 @@ from gateway.web.http import conditions, content_coding, transports, warning_hea
 # A browser may run what an archive holds as XML. This leaves it no script, origin or request.
 _INERT = "sandbox; default-src 'none'"
 _MIN_BYTES_PER_SECOND = 1024
+
+
+class _Response(web.StreamResponse):
+    """A stream whose headers go out with its first chunk.
+
+    The switch is private, so `pyproject.toml` bounds aiohttp's version. The public `web.Response`
+    does the same, but costs a tile 3% more, and keeps its body while the connection is idle.
+    """
+
+    _send_headers_immediately = False
 
 
 class Writer:
@@ -56,42 +66,34 @@ class Writer:
         length = None if gzip or planned.status in (204, 304) else length_of(planned.content)
         if length is not None:
             headers["Content-Length"] = str(length)
-        buffers, status = self._account.codec_pool.budget.buffers, planned.status
-        fields: LooseHeaders = headers
-        if planned.notices:
-            warnings = (("Warning", warning_headers.header(n, base)) for n in planned.notices)
-            fields = [*headers.items(), *warnings]
+        response = _Response(status=planned.status, headers=headers)
+        for notice in planned.notices:
+            response.headers.add("Warning", warning_headers.header(notice, base))
+        buffers = self._account.codec_pool.budget.buffers
         with buffers:
             if request.method == "HEAD" or not planned.content:
-                return await self.finish(web.StreamResponse(status=status, headers=fields))
-            if not is_small(planned.content, length, buffers):
-                response = web.StreamResponse(status=status, headers=fields)
-                await self._stream(response, planned.content, length, gzip=gzip)
-                return await self.finish(response)
-            chunks = await gather(planned.content)
-            if (size := sum(map(len, chunks))) != length:
-                raise _misplanned()
-            if size > 2 * BATCH and len(chunks) > 1:
-                response = web.StreamResponse(status=status, headers=fields)
-                await self._start(response)
-                # The body takes one system call. Joining so long a one would copy it twice.
-                self._open_transport().writelines(filter(None, chunks))
-                self.sent, self.waiting_since = size, monotonic()
-                await request.writer.drain()
-            else:
+                await self.finish(response)
+            elif is_small(planned.content, length, buffers):
+                chunks = await gather(planned.content)
+                if (size := sum(map(len, chunks))) != length:
+                    raise _misplanned()
+                if size > 2 * BATCH and len(chunks) > 1:
+                    await self._write_together(response, chunks)
+                    chunks = []
                 # Headers and body share one system call, which saves a fifth of a tile's time.
-                response = web.Response(status=status, headers=fields, body=b"".join(chunks))
-                self.sent = size
-            return await self.finish(response)
+                await self.finish(response, b"".join(chunks))
+            else:
+                await self._stream(response, planned.content, length, gzip=gzip)
+        return response
 
-    async def finish(self, response: web.StreamResponse) -> web.StreamResponse:
-        """Send all that is left of a response, and return it."""
+    async def finish(self, response: web.StreamResponse, last: bytes = b"") -> None:
+        """Send the last bytes of a response, and its headers if they have not been sent."""
         if self.response is None:
             await self._start(response)
+        self.sent += len(last)
         self.waiting_since = monotonic()
-        await response.write_eof()
+        await response.write_eof(last)
         self.waiting_since, self.finished = 0, True
-        return response
 
     def invite_body(self) -> None:
         """Answer `Expect: 100-continue`, now that the body is wanted (RFC 9110 10.1.1)."""
@@ -128,6 +130,22 @@ class Writer:
             raise ConnectionResetError
         return transport
 
+    async def _write(self, response: web.StreamResponse, chunk: Chunk) -> None:
+        if self.response is None:
+            await self._start(response)
+        self.sent += len(chunk)
+        self.waiting_since = monotonic()
+        await response.write(chunk)
+        self.waiting_since = 0
+
+    async def _write_together(self, response: web.StreamResponse, chunks: list[Chunk]) -> None:
+        """Write a body of known length in one system call. Joining it would copy it twice."""
+        await self._write(response, chunks[0])  # This takes the headers along.
+        self._open_transport().writelines(filter(None, chunks[1:]))
+        self.sent += sum(map(len, chunks[1:]))
+        self.waiting_since = monotonic()
+        await self._request.writer.drain()
+
     async def _stream(
         self, response: web.StreamResponse, content: Content, length: int | None, *, gzip: bool
     ) -> None:
@@ -136,14 +154,10 @@ class Writer:
             async for chunk in chunks:
                 if length is not None and self.sent + len(chunk) > length:
                     raise _misplanned()  # aiohttp would drop the rest.
-                if self.response is None:
-                    await self._start(response)
-                self.sent += len(chunk)
-                self.waiting_since = monotonic()
-                await response.write(chunk)
-                self.waiting_since = 0
+                await self._write(response, chunk)
         if length not in (None, self.sent):
             raise _misplanned()
+        await self.finish(response)
 
     def _start(self, response: web.StreamResponse) -> Awaitable[object]:
         self.response, self.started = response, monotonic()
