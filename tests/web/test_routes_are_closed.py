@@ -5,9 +5,11 @@ from itertools import cycle
 
 import pytest
 
+from gateway.audit.trail import AuditTrail
+from gateway.errors import Unavailable
 from tests.support.cookie_browser import share
 from tests.support.instances import PLANTED_NAME, SERIES, STUDY, image, to_bytes
-from tests.support.raw_clients import bearer
+from tests.support.raw_clients import audit_lines, bearer, connection, large_instance, request
 
 INSTANCE = image(b"\1\2\3\4")
 UIDS = {"study": STUDY, "series": SERIES, "instance": INSTANCE.SOPInstanceUID}
@@ -191,3 +193,27 @@ async def test_the_open_routes_hold_no_data(gateway):
         assert reply.status == (404 if path in ("/login", "/studies") else 200), path
         assert PLANTED_NAME.encode() not in reply.body
         assert STUDY.encode() not in reply.body
+
+
+async def test_open_routes_take_no_stream_leave_no_record_and_outlast_a_refusal(
+    serve_folder, tmp_path, monkeypatch
+):
+    audit = tmp_path / "audit"
+    gateway = await serve_folder(large_instance(), server={"max_streams": 1}, audit={"file": audit})
+    paths = "/", "/page/main.js", "/healthz", "/readyz", "/openapi.json", "/callback?state=secret"
+
+    async def statuses():
+        return {(await gateway.get(gateway.root + path)).status for path in paths}
+
+    def fail(_):
+        raise Unavailable("The audit trail fails.")
+
+    async with connection(gateway.url, request(f"/studies/{STUDY}")) as download:
+        await download()
+        assert ((await gateway.get("/studies")).status, await statuses()) == (503, {200})
+    await audit_lines(audit, 2)
+    monkeypatch.setattr(AuditTrail, "require_working", fail)
+    assert (await statuses(), (await gateway.get("/studies")).status) == ({200}, 503)
+
+    recorded = [line["transaction"] for line in await audit_lines(audit, 3)]
+    assert recorded == ["Other", "RetrieveStudy", "Other"]

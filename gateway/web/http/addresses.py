@@ -51,6 +51,7 @@ class Addresses:
         self._loopback_only = settings.auth is None
         self._checks_peer = self._loopback_only and mount_path is not None
         self._checked = lru_cache(maxsize=64)(self._check)
+        self._known = lru_cache(maxsize=256)(self._caller)
 
     def caller(self, request: web.BaseRequest) -> Caller:
         """Return the request's caller, or raise if its peer or `Host` may not be served."""
@@ -66,7 +67,7 @@ class Addresses:
             port = _own_authority(request).rpartition(":")[2]
         if self._proxies and self._is_proxy(peer):
             return self._forwarded(request, peer, name, port)
-        return Caller(peer, *self._urls(request.scheme, name, port, ""))
+        return self._known(peer, request.scheme, name, port, "", False)
 
     def _check(self, authority: str) -> tuple[str, str]:
         """Return the name and port of a `Host` header, or raise if the name may not be served."""
@@ -80,13 +81,14 @@ class Addresses:
             )
         return name, port
 
-    def _urls(self, scheme: str, name: str, port: str, path: str) -> tuple[str, str]:
-        """Return the service's URL and the root's."""
+    def _caller(
+        self, peer: str, scheme: str, name: str, port: str, path: str, proxied: bool
+    ) -> Caller:
         if self._public_url and self._public_root:
-            return self._public_url, self._public_root
+            return Caller(peer, self._public_url, self._public_root, proxied)
         authority = name if port in ("", _DEFAULT_PORT[scheme]) else f"{name}:{port}"
         root = f"{scheme}://{authority}{path}{self._mount_path}"
-        return root + self._prefix, root
+        return Caller(peer, root + self._prefix, root, proxied)
 
     def _is_proxy(self, node: str) -> bool:
         address = _parse_ip(node)
@@ -113,7 +115,7 @@ class Addresses:
             or not re.fullmatch("[0-9]*", port)
         ):
             raise BadRequest("The proxy forwarded an invalid scheme, port or prefix.")
-        return Caller(_node(hop) or peer, *self._urls(scheme, name, port, path), proxied=True)
+        return self._caller(_node(hop) or peer, scheme, name, port, path, True)
 
     def _client_hop(self, hops: Sequence[_Hop]) -> _Hop:
         """Return the last hop that isn't a trusted proxy. A client can forge those before it."""

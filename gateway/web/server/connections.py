@@ -6,7 +6,6 @@ In a host's application, these limits are the host's.
 import asyncio
 from collections.abc import Awaitable, Callable
 from time import monotonic
-from typing import cast
 
 from aiohttp import EMPTY_PAYLOAD, web
 
@@ -78,7 +77,8 @@ class LimitedServer(web.Server):
             self._evict(largest, "header_memory", _NO_MEMORY if largest.waiting else b"")
 
     async def _answer(self, request: web.BaseRequest) -> web.StreamResponse:
-        connection = cast(_Connection, request.protocol)
+        connection = request.protocol
+        assert isinstance(connection, _Connection)
         connection.begin(request)
         if connection.head > _HEAD_BYTES:
             (refusal := problem(HttpError(431, _TOO_LARGE), {})).force_close()

@@ -1,8 +1,8 @@
 """The gateway's cookies in one request, and the changes that its response makes to them."""
 
-from collections.abc import Iterator
+from functools import lru_cache
 from hashlib import blake2b
-from itertools import takewhile, zip_longest
+from itertools import repeat, takewhile, zip_longest
 from urllib.parse import urlsplit
 
 from aiohttp import web
@@ -22,20 +22,16 @@ class Cookies:
     """
 
     def __init__(self, request: web.BaseRequest, root: str) -> None:
-        url = urlsplit(root)
         self.changes: dict[str, tuple[str, int | None]] = {}
         """The value and the lifetime of each cookie that the response must set."""
         self._received = request.cookies
-        self._path, self._secure = f"{url.path}/", url.scheme == "https"
-        tag = f"{blake2b(url.path.encode(), digest_size=4).hexdigest()}-" if url.path else ""
-        self._prefix = f"dicomweb-{tag}"
-        if self._secure:
-            # Browsers keep plain HTTP from setting such a name, and for __Host-, other hosts too.
-            self._prefix = ("__Secure-" if url.path else "__Host-") + self._prefix
+        self._root = root
 
     def get(self, name: str) -> str:
         """Return the value that the request has, or "" if it has none."""
-        value = "".join(takewhile(bool, (self._received.get(n, "") for n in self._names(name))))
+        value = "".join(
+            takewhile(bool, map(self._received.get, _names(self._root, name), repeat("")))
+        )
         return value if value.isascii() else ""
 
     def set(self, name: str, value: str, *, seconds: int | None = None) -> None:
@@ -45,7 +41,7 @@ class Cookies:
             raise Unauthenticated(
                 "The token is too long for a browser's cookies. Have the issuer put less in it."
             )
-        for full_name, piece in zip_longest(self._names(name), pieces, fillvalue=""):
+        for full_name, piece in zip_longest(_names(self._root, name), pieces, fillvalue=""):
             if piece or full_name in self._received:
                 self.changes[full_name] = piece, seconds if piece else 0
 
@@ -55,17 +51,27 @@ class Cookies:
 
     def apply(self, response: web.Response) -> web.Response:
         """Add the changes to a response, and return it."""
+        url = urlsplit(self._root)
         for name, (value, seconds) in self.changes.items():
             response.set_cookie(
                 name,
                 value,
                 max_age=seconds,
-                path=self._path,
-                secure=self._secure,
+                path=f"{url.path}/",
+                secure=url.scheme == "https",
                 httponly=True,
                 samesite="Lax",
             )
         return response
 
-    def _names(self, name: str) -> Iterator[str]:
-        return (f"{self._prefix}{name}.{number}" for number in range(_PIECES))
+
+@lru_cache(256)
+def _names(root: str, name: str) -> tuple[str, ...]:
+    """Return the full name of each piece of a cookie."""
+    url, prefix = urlsplit(root), "dicomweb-"
+    if url.path:
+        prefix += f"{blake2b(url.path.encode(), digest_size=4).hexdigest()}-"
+    if url.scheme == "https":
+        # Browsers keep plain HTTP from setting such a name, and for __Host-, other hosts too.
+        prefix = ("__Secure-" if url.path else "__Host-") + prefix
+    return tuple(f"{prefix}{name}.{number}" for number in range(_PIECES))
