@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import AsyncExitStack
+from dataclasses import dataclass, field
 from time import monotonic
 
 from aiohttp import web
@@ -24,6 +25,7 @@ UNKNOWN_CALLER = Caller("", "")
 _UNAUTHENTICATED = Principal("", frozenset(), frozenset())
 
 
+@dataclass(slots=True, eq=False, repr=False)
 class RequestContext:
     """One request, and everything that is known about it so far.
 
@@ -31,79 +33,41 @@ class RequestContext:
     and `stack`. A DICOMweb handler also has `accepted` and `service`.
     """
 
-    __slots__ = (
-        "aborted",
-        "accepted",
-        "account",
-        "archive",
-        "audited",
-        "began",
-        "caller",
-        "detail",
-        "headers",
-        "id",
-        "listing_patients",
-        "path_params",
-        "patients",
-        "principal",
-        "refused_link",
-        "request",
-        "route",
-        "service",
-        "settings",
-        "stack",
-        "studies",
-        "target",
-        "writer",
-    )  # fmt: skip
-
-    target: Target
+    request: web.BaseRequest
+    path_params: Mapping[str, str]
+    id: str
+    headers: dict[str, str]
+    """The headers that any response to it carries, even an error."""
+    settings: Settings
+    archive: Archive
+    listing_patients: ListingPatients | None
+    """The finder of a listing's patients, or None if there is no audit trail."""
+    account: MemoryAccount
+    writer: Writer
+    began: float = field(default_factory=monotonic)
+    caller: Caller = UNKNOWN_CALLER
+    principal: Principal = _UNAUTHENTICATED
+    route: str = UNKNOWN_ROUTE
+    studies: set[str] = field(default_factory=set)
+    """The studies that it touched, for the audit trail."""
+    patients: set[str] = field(default_factory=set)
+    """The real Patient IDs of what it touched, for the audit trail alone."""
+    refused_link: str | None = None
+    """The ID of the expired or revoked link that it came with, for the audit trail."""
+    audited: bool = True
+    """False for requests that hold no data and would flood the trail, such as OHIF's files."""
+    aborted: str | None = None
+    """The first cause for which its connection was reset."""
+    detail: str | None = None
+    """The message of the error that ended it."""
+    target: Target = field(init=False)
     """The UIDs that the request names. Those of the levels that it doesn't name are empty."""
-    accepted: tuple[Accepted, ...]
+    accepted: tuple[Accepted, ...] = field(init=False)
     """The media types that the client accepts, best first."""
-    service: ServiceContext
+    service: ServiceContext = field(init=False)
     """What the payload layer needs to know, such as the base of BulkDataURIs."""
-    stack: AsyncExitStack
+    stack: AsyncExitStack = field(init=False)
     """The resources that the response reads from. They are released once it has been sent."""
-
-    def __init__(
-        self,
-        request: web.BaseRequest,
-        path_params: Mapping[str, str],
-        request_id: str,
-        headers: dict[str, str],
-        settings: Settings,
-        archive: Archive,
-        account: MemoryAccount,
-        listing_patients: ListingPatients | None,
-    ) -> None:
-        self.request = request
-        self.path_params = path_params
-        self.id = request_id
-        self.headers = headers
-        """The headers that any response to it carries, even an error."""
-        self.settings = settings
-        self.archive = archive
-        self.account = account
-        self.writer = Writer(request, account)
-        self.began = monotonic()
-        self.caller = UNKNOWN_CALLER
-        self.principal = _UNAUTHENTICATED
-        self.route = UNKNOWN_ROUTE
-        self.studies: set[str] = set()
-        """The studies that it touched, for the audit trail."""
-        self.patients: set[str] = set()
-        """The real Patient IDs of what it touched, for the audit trail alone."""
-        self.refused_link: str | None = None
-        """The ID of the expired or revoked link that it came with, for the audit trail."""
-        self.listing_patients = listing_patients
-        """The finder of a listing's patients, or None if there is no audit trail."""
-        self.audited = True
-        """False for requests that hold no data and would flood the trail, such as OHIF's files."""
-        self.aborted: str | None = None
-        """The first cause for which its connection was reset."""
-        self.detail: str | None = None
-        """The message of the error that ended it."""
 
     @property
     def who(self) -> str | None:

@@ -21,6 +21,7 @@ from gateway.web.http.cors import Cors
 from gateway.web.http.problems import problem
 from gateway.web.http.recorder import CLIENT_CLOSED_REQUEST
 from gateway.web.http.streams import Streams
+from gateway.web.http.writer import Writer
 
 _REQUEST_ID = re.compile(r"[0-9a-f-]{16,64}")  # It fits the IDs of proxies, and no one's name.
 _log = get_logger(__name__)
@@ -44,21 +45,15 @@ class Lifecycle:
         streams: Streams,
         find_caller: FindCaller,
     ) -> None:
-        self._settings = settings
-        self._archive = archive
+        self._shared = settings, archive, ListingPatients() if settings.audit.file else None
         self._codec_pool = codec_pool
         self._streams = streams
         self._find_caller = find_caller
         self._cors = Cors(settings.server.cors_origins)
-        self._listing_patients = ListingPatients() if settings.audit.file else None
         self._id_prefix, self._numbers = secrets.token_hex(6), count()
 
     async def handle(
-        self,
-        respond: Responder,
-        counted: bool,
-        request: web.BaseRequest,
-        path_params: Mapping[str, str],
+        self, respond: Responder, counted: bool, request: web.BaseRequest, params: Mapping[str, str]
     ) -> web.StreamResponse:
         """Answer a request with `respond`. A counted one is admitted first, and recorded after."""
         begin_turn()
@@ -68,16 +63,8 @@ class Lifecycle:
         headers = self._cors.headers(request)
         headers["X-Request-Id"], headers["X-Content-Type-Options"] = request_id, "nosniff"
         account = MemoryAccount(self._codec_pool)
-        ctx = RequestContext(
-            request,
-            path_params,
-            request_id,
-            headers,
-            self._settings,
-            self._archive,
-            account,
-            self._listing_patients,
-        )
+        writer = Writer(request, account)
+        ctx = RequestContext(request, params, request_id, headers, *self._shared, account, writer)
         if counted:
             self._streams.active.add(ctx)
         try:

@@ -57,7 +57,6 @@ class Streams:
 
     def abort_all(self, cause: str) -> None:
         """Reset every stream and record it now, since its handler may be slow to unwind."""
-        while self.active:
-            ctx = self.active.pop()
+        for ctx in list(self.active):
             ctx.abort(cause)
-            self._record(ctx)
+            self.end(ctx)
