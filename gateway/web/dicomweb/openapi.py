@@ -31,6 +31,7 @@ _PARAMETERS = {
     "frames": "Frame numbers, counted from 1, with commas between them.",
     "version": "The instance's version, as in a BulkDataURI from its metadata.",
     "path": "The value's place, as in a BulkDataURI. Its slashes must not be escaped.",
+    "file": "`viewer`, `microscopy`, or one of the viewer's files.",
     "accept": "Media types, in place of the Accept header.",
     "charset": "Character sets, in place of the Accept-Charset header.",
     SEARCH_KEYS: "The attributes to match, each as a keyword or tag, such as PatientID=123.",
@@ -111,10 +112,12 @@ def _document(
     paths: Json = {}
     for route in *sorted(service, key=lambda route: route.path), *beside:
         if route.operation and not route.disabled:
+            variables = [_parameter(name, "path") for name in re.findall(r"{(\w+)}", route.path)]
             item = {"servers": [{"url": caller.root}]} if route in beside else {}
             paths.setdefault(route.path or "/", item)[route.method.lower()] = {
                 "operationId": route.name,
                 **route.operation,
+                "parameters": [*variables, *route.operation["parameters"]],
                 "responses": route.operation["responses"] | _ERRORS,
                 **({"security": []} if route.rights is None else {}),
             }
@@ -133,15 +136,11 @@ def _document(
 
 def operation(route: Route) -> Json:
     """Return the operation of a DICOMweb route, which follows from what it negotiates."""
-    variables = re.findall(r"{(\w+)}", route.path)
     content = _content(route.offers.types)
     responses: Json = {"200": {"description": "The request succeeded.", "content": content}}
     described = {
         "summary": re.sub(r"(?<=[a-z])(?=[A-Z])", " ", route.name).capitalize(),
-        "parameters": [
-            *(_parameter(name, "path") for name in variables),
-            *(_parameter(name, "query") for name in route.parameters),
-        ],
+        "parameters": [_parameter(name, "query") for name in route.parameters],
         "responses": responses,
     }
     if route.method == "POST":

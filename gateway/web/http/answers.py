@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping
 from importlib.resources import files
-from typing import Any
 
 import msgspec
 from aiohttp import web
@@ -13,7 +12,6 @@ from gateway.web.http.route import Route, open_route
 PRIVATE = {"Cache-Control": "no-store", "Referrer-Policy": "no-referrer"}
 """The headers of any answer whose address or content may hold a secret."""
 
-_JSON = "application/json"
 _ASSETS = {"css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
 
 
@@ -41,10 +39,4 @@ def redirect(ctx: RequestContext, location: str, status: int = 302) -> web.Respo
 def json_response(ctx: RequestContext, document: object, status: int = 200) -> web.Response:
     """Return a JSON answer that no cache may keep."""
     headers, body = ctx.headers | PRIVATE, msgspec.json.encode(document) + b"\n"
-    return web.Response(status=status, body=body, content_type=_JSON, headers=headers)
-
-
-def json_content(document: type, description: str) -> dict[str, Any]:
-    """Return OpenAPI's description of a request or response whose body is a flat struct."""
-    _, schemas = msgspec.json.schema_components([document])
-    return {"description": description, "content": {_JSON: {"schema": schemas[document.__name__]}}}
+    return web.Response(status=status, body=body, content_type="application/json", headers=headers)

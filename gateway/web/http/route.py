@@ -3,6 +3,7 @@
 from collections.abc import Awaitable, Callable, Mapping
 from typing import Any, NamedTuple
 
+import msgspec
 from aiohttp import web
 
 from gateway.access import Right
@@ -50,3 +51,25 @@ class Route(NamedTuple):
 def open_route(path: str, handler: Handler) -> Route:
     """Return the route of a probe or a static file, which holds no data and needs no token."""
     return Route("", path, handler, rights=None, counted=False)
+
+
+def operation(
+    summary: str, answers: Mapping[int, str | type], body: type | None = None, /, **query: str
+) -> dict[str, Any]:
+    """Return an OpenAPI operation. An answer is its meaning or, like `body`, a flat JSON struct."""
+
+    def described(what: str | type) -> dict[str, Any]:
+        if isinstance(what, str):
+            return {"description": what}
+        schema = msgspec.json.schema_components([what])[1][what.__name__]
+        return {"description": what.__doc__, "content": {"application/json": {"schema": schema}}}
+
+    return {
+        "summary": summary,
+        "parameters": [
+            {"name": name, "in": "query", "description": meaning, "schema": {"type": "string"}}
+            for name, meaning in query.items()
+        ],
+        "responses": {str(status): described(what) for status, what in answers.items()},
+        **({"requestBody": {"required": True, **described(body)}} if body else {}),
+    }

@@ -16,10 +16,10 @@ import msgspec
 from aiohttp import web
 
 from gateway.errors import BadRequest, NotFound, Unauthenticated
-from gateway.web.http.answers import json_content, json_response, redirect
+from gateway.web.http.answers import json_response, redirect
 from gateway.web.http.context import RequestContext
 from gateway.web.http.request_body import read_json
-from gateway.web.http.route import Route
+from gateway.web.http.route import Route, operation
 from gateway.web.signin import origin
 from gateway.web.signin.access_control import AccessControl
 
@@ -58,23 +58,14 @@ class SignedIn(msgspec.Struct):
 
 def routes(access: AccessControl) -> list[Route]:
     """Return the routes."""
-    parameters = [
-        ("return", "string", "Where to go afterwards, relative to the root."),
-        ("share", "boolean", "Whether to get a token that may share, in place of a cookie."),
-    ]
-    start = {
-        "summary": "Send a browser to the OIDC issuer's login page",
-        "parameters": [
-            {"name": name, "in": "query", "description": text, "schema": {"type": kind}}
-            for name, kind, text in parameters
-        ],
-        "responses": {"302": {"description": "Go to the login page."}},
+    query = {
+        "return": "Where to go afterwards, relative to the root.",
+        "share": "`true` to get a token that may share, in place of a cookie.",
     }
-    finish = {
-        "summary": "End a sign-in at the OIDC issuer, and set a cookie that only reads",
-        "requestBody": {"required": True, **json_content(Callback, "The issuer's answer.")},
-        "responses": {"200": json_content(SignedIn, "The user is signed in.")},
-    }
+    summary = "Send a browser to the OIDC issuer's login page"
+    start = operation(summary, {302: "Go to the login page."}, **query)
+    summary = "End a sign-in at the OIDC issuer, and set a cookie that only reads"
+    finish = operation(summary, {200: SignedIn}, Callback)
     route = partial(Route, path="/login", rights=None)
     return [
         route("StartLogin", handler=partial(_start, access), operation=start),

@@ -10,10 +10,10 @@ from aiohttp import web
 from gateway.access import Principal, Right
 from gateway.config.auth import is_token
 from gateway.errors import BadRequest, Unauthenticated
-from gateway.web.http.answers import json_content, json_response
+from gateway.web.http.answers import json_response
 from gateway.web.http.context import RequestContext
 from gateway.web.http.request_body import read_json
-from gateway.web.http.route import Route
+from gateway.web.http.route import Route, operation
 from gateway.web.signin import origin, refusals
 from gateway.web.signin.access_control import AccessControl
 from gateway.web.signin.browser_session import Session
@@ -53,24 +53,16 @@ class Farewell(msgspec.Struct):
 
 def routes(access: AccessControl, destination: Destination) -> list[Route]:
     """Return the routes. `destination` says where a link leads."""
-    status = {"200": json_content(Status, "The session.")}
-    read = {"summary": "Tell who is signed in, and renew an OIDC sign-in", "responses": status}
-    create = {
-        "summary": "Sign in with a token or a link, and set a cookie that only reads",
-        "requestBody": {"required": True, **json_content(Credential, "The credential.")},
-        "responses": status,
-    }
-    delete = {"summary": "Sign out", "responses": {"200": json_content(Farewell, "It is done.")}}
+    read = operation("Tell who is signed in, and renew an OIDC sign-in", {200: Status})
+    summary = "Sign in with a token or a link, and set a cookie that only reads"
+    create = operation(summary, {200: Status}, Credential)
+    delete = operation("Sign out", {200: Farewell})
+    sign_in = partial(_create, access, destination)
     route = partial(Route, path="/session", rights=None)
     return [
         # Every open page asks this again and again, which would flood the audit trail.
         route("ReadSession", handler=partial(_read, access), operation=read, audited=False),
-        route(
-            "CreateSession",
-            handler=partial(_create, access, destination),
-            operation=create,
-            method="POST",
-        ),
+        route("CreateSession", handler=sign_in, operation=create, method="POST"),
         route("DeleteSession", handler=partial(_delete, access), operation=delete, method="DELETE"),
     ]
 

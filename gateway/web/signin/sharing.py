@@ -13,10 +13,10 @@ from gateway.access import Right, links, search_within
 from gateway.config.auth import parse_lifetime
 from gateway.dicom.query import Level, Query
 from gateway.errors import BadRequest, GatewayError, NotFound
-from gateway.web.http.answers import json_content, json_response
+from gateway.web.http.answers import json_response
 from gateway.web.http.context import RequestContext
 from gateway.web.http.request_body import read_json
-from gateway.web.http.route import Route
+from gateway.web.http.route import Route, operation
 from gateway.web.signin.access_control import AccessControl
 
 _LOOKUP_SECONDS = 2
@@ -43,13 +43,9 @@ class NewLink(msgspec.Struct):
 
 def routes(access: AccessControl) -> list[Route]:
     """Return the routes."""
-    operation = {
-        "summary": "Make a link that reads some studies until it expires",
-        "requestBody": {"required": True, **json_content(LinkRequest, "What to share.")},
-        "responses": {"201": json_content(NewLink, "The link.")},
-    }
-    handler = partial(_create, access)
-    return [Route(links.TRANSACTION, "/links", handler, method="POST", operation=operation)]
+    summary = "Make a link that reads some studies until it expires"
+    create, handler = operation(summary, {201: NewLink}, LinkRequest), partial(_create, access)
+    return [Route(links.TRANSACTION, "/links", handler, method="POST", operation=create)]
 
 
 async def _create(access: AccessControl, ctx: RequestContext) -> web.Response:

@@ -19,7 +19,7 @@ from gateway.notices import Notices
 from gateway.web.http import warning_headers
 from gateway.web.http.answers import redirect
 from gateway.web.http.context import RequestContext
-from gateway.web.http.route import Route
+from gateway.web.http.route import Route, operation
 from gateway.web.ui.viewer import choices
 from gateway.web.ui.viewer.studies import (
     Found,
@@ -46,18 +46,12 @@ _PARAMETERS = {
     "lowerDateTime": "For `PATIENT`: the earliest study, such as `2026-01-31T08:00:00`.",
     "upperDateTime": "For `PATIENT`: the latest study.",
 }
-_OPERATION = {
-    "summary": "Open studies in the viewer (IHE Invoke Image Display)",
-    "parameters": [
-        {"name": name, "in": "query", "description": meaning, "schema": {"type": "string"}}
-        for name, meaning in _PARAMETERS.items()
-    ],
-    "responses": {
-        "200": {"description": "A list to choose from, since the matches are in doubt."},
-        "302": {"description": "The way to the viewer, or to the page if there is no viewer."},
-        "404": {"description": "No study matches."},
-    },
+_ANSWERS = {
+    200: "A list to choose from, since the matches are in doubt.",
+    302: "The way to the viewer, or to the page if there is no viewer.",
+    404: "No study matches.",
 }
+_SUMMARY = "Open studies in the viewer (IHE Invoke Image Display)"
 
 
 class _Selection(NamedTuple):
@@ -70,8 +64,9 @@ class _Selection(NamedTuple):
 def route(*, has_viewer: bool) -> Route:
     """Return the route. Without a viewer, it leads to the page."""
     handler = partial(_respond, has_viewer=has_viewer)
+    invoke = operation(_SUMMARY, _ANSWERS, **_PARAMETERS)
     return Route(
-        "InvokeImageDisplay", "/IHEInvokeImageDisplay", handler, operation=_OPERATION, page=True
+        "InvokeImageDisplay", "/IHEInvokeImageDisplay", handler, operation=invoke, page=True
     )
 
 

@@ -10,7 +10,7 @@ from gateway.errors import NotFound
 from gateway.io.source import FileSource
 from gateway.payload.body.response import Response
 from gateway.web.http.context import RequestContext
-from gateway.web.http.route import Route
+from gateway.web.http.route import Route, operation
 from gateway.web.ui.viewer import documents
 from gateway.web.ui.viewer.build import Asset, Build
 
@@ -20,25 +20,11 @@ _ABSENT = (
 )
 # OHIF's own routes, such as `viewer` and `microscopy/gateway`, which all load the same page.
 _SCREEN = re.compile(r"index\.html|([a-z-]+/?){0,2}")
-_OPERATION = {
-    "summary": "The OHIF viewer, if one is installed",
-    "parameters": [
-        {
-            "name": "file",
-            "in": "path",
-            "required": True,
-            "description": "`viewer`, `microscopy`, or one of the viewer's files.",
-            "schema": {"type": "string"},
-        },
-        {
-            "name": "StudyInstanceUIDs",
-            "in": "query",
-            "description": "The studies to open, with commas between them.",
-            "schema": {"type": "string"},
-        },
-    ],
-    "responses": {"200": {"description": "The viewer's page, or the file."}},
-}
+_OPERATION = operation(
+    "The OHIF viewer, if one is installed",
+    {200: "The viewer's page, or the file."},
+    StudyInstanceUIDs="The studies to open, with commas between them.",
+)
 
 
 def routes(build: Build | None, prefix: str) -> list[Route]:
