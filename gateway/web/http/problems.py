@@ -42,11 +42,11 @@ def status_of(error: GatewayError) -> int:
     return next(_STATUS[kind] for kind in type(error).__mro__ if kind in _STATUS)
 
 
-def problem(error: GatewayError, headers: dict[str, str]) -> web.Response:
-    """Return the `application/problem+json` response for an error."""
+def problem(error: GatewayError, headers: dict[str, str], **members: str) -> web.Response:
+    """Return the `application/problem+json` response for an error, with any extension members."""
     status = status_of(error)
     own = error.headers if isinstance(error, HttpError) else _HEADERS.get(status, {})
-    body = {"title": HTTPStatus(status).phrase, "status": status, "detail": str(error)}
+    body = {"title": HTTPStatus(status).phrase, "status": status, "detail": str(error), **members}
     return web.Response(
         status=status,
         body=msgspec.json.encode(body) + b"\n",

@@ -33,7 +33,8 @@ from gateway.web.server.probes import member_gauges, probe_routes
 from gateway.web.signin import login, session_routes, sharing, sign_in_page
 from gateway.web.signin.access_control import AccessControl
 from gateway.web.ui import page_routes
-from gateway.web.ui.viewer import ViewerRoutes
+from gateway.web.ui.viewer import launch, ohif, studies
+from gateway.web.ui.viewer.build import Build
 
 _OPS_CONNECTIONS, _OPS_HEADER_BYTES = 64, limits.MIB
 
@@ -80,13 +81,10 @@ async def open_application(
     async with AsyncExitStack() as stack:
         file = settings.audit.file
         audit = stack.enter_context(closing(AuditTrail(file))) if file else None
-        access = AccessControl(settings, root)
+        access, addresses = AccessControl(settings, root), Addresses(settings, mount_path)
         routes = await _routes(settings, access, root)
-        names = [
-            *(route.name for route in routes if route.counted and not route.disabled),
-            UNKNOWN_ROUTE,
-        ]
-        metrics = Metrics(read_gauges, names, partial(member_gauges, archive))
+        names = [route.name for route in routes if route.counted and not route.disabled]
+        metrics = Metrics(read_gauges, [*names, UNKNOWN_ROUTE], partial(member_gauges, archive))
         codec_pool = await stack.enter_async_context(aclosing(CodecPool(server.memory)))
         budget, verbose = codec_pool.budget, settings.log.level == "debug"
         streams = Streams(settings, audit, partial(record, metrics, audit, verbose))
@@ -102,23 +100,23 @@ async def open_application(
         stack.callback(asyncio.create_task(streams.cut_off_slow_clients()).cancel)
         tasks = await stack.enter_async_context(Supervisor())
         tasks.start(access.watch(), "watcher of the secret files")
-        main = router(
-            routes, Addresses(settings, mount_path).caller, _no_such_resource, counted=True
-        )
+        main = router(routes, addresses.caller, _no_such_resource, counted=True)
         yield Application(main, streams, access, budget.header_bytes, ops_url)
 
 
 async def _routes(settings: Settings, access: AccessControl, root: str) -> list[Route]:
     """Return all routes but the probes, with the paths that requests have."""
     prefix, service = settings.server.prefix, DicomwebService(settings).routes
-    viewer = await ViewerRoutes.load(settings)
+    build = await asyncio.to_thread(Build.find, settings.viewer)
+    has_viewer = build is not None
     beside = [
-        *session_routes.routes(access, viewer.link_destination),
+        *session_routes.routes(access, partial(studies.link_destination, has_viewer=has_viewer)),
         *login.routes(access),
         *sharing.routes(access),
         *sign_in_page.routes(),
-        *viewer.routes,
-        *page_routes.routes(prefix, root, has_viewer=viewer.installed),
+        *ohif.routes(build, prefix),
+        launch.route(has_viewer=has_viewer),
+        *page_routes.routes(prefix, root, has_viewer=has_viewer),
     ]
     return _below(root, [*_below(prefix, service), *beside, openapi.route(access, service, beside)])
 

@@ -1,5 +1,7 @@
 """The probes and `/metrics`. They hold no patient data, and need no token."""
 
+from dataclasses import replace
+
 from aiohttp import web
 
 from gateway._version import __version__
@@ -21,19 +23,16 @@ def probe_routes(archive: Archive, streams: Streams, metrics: Metrics) -> list[R
 
     async def readiness(_: RequestContext) -> web.Response:
         health = archive.health()
-        is_ready = health.ready and not streams.draining
-        problem = "The gateway is shutting down." if streams.draining else health.problem
-        body: dict[str, object] = {
-            "ready": is_ready,
-            "archive": health.kind,
-            "problem": problem and redact_quotations(problem),
-            "version": __version__,
-            "figures": health.metrics,
-        }
+        if streams.draining:
+            health = replace(health, ready=False, problem="The gateway is shutting down.")
+        body = _state(health) | {"version": __version__}
         if health.members:
-            body["archives"] = {name: _member(own) for name, own in health.members.items()}
-        headers = _NO_STORE if is_ready else _NO_STORE | {"Retry-After": "2"}
-        return web.json_response(body, status=200 if is_ready else 503, headers=headers)
+            body["archives"] = {
+                name: _state(own) | {"required": own.required}
+                for name, own in health.members.items()
+            }
+        headers = _NO_STORE if health.ready else _NO_STORE | {"Retry-After": "2"}
+        return web.json_response(body, status=200 if health.ready else 503, headers=headers)
 
     async def exposition(_: RequestContext) -> web.Response:
         headers = _NO_STORE | {"Content-Type": CONTENT_TYPE}
@@ -51,11 +50,10 @@ def member_gauges(archive: Archive) -> dict[str, dict[str, int]]:
     }
 
 
-def _member(health: Health) -> dict[str, object]:
+def _state(health: Health) -> dict[str, object]:
     return {
         "archive": health.kind,
         "ready": health.ready,
         "problem": health.problem and redact_quotations(health.problem),
-        "required": health.required,
         "figures": health.metrics,
     }

@@ -12,6 +12,7 @@ from gateway.config.auth import Auth
 from gateway.io.reloading import Reloadable, log_failed_reload
 from gateway.web.http.answers import redirect
 from gateway.web.http.context import RequestContext
+from gateway.web.http.problems import problem
 from gateway.web.signin import origin, refusals, sign_in_page
 from gateway.web.signin.browser_session import Session
 from gateway.web.signin.cookies import Cookies
@@ -105,7 +106,7 @@ class AccessControl:
             ctx.refused_link = error.link
             ctx.studies.update(error.studies)
         if not ctx.request.headers.get("Accept", "").startswith("text/html"):
-            return refusals.as_problem(error, ctx.headers)
+            return problem(error, ctx.headers, **refusals.describe(error))
         if page and self.offers["oidc"] and isinstance(error, SignedOut):
             return redirect(ctx, f"{root}/login?{urlencode({'return': address})}")
         return sign_in_page.refusal(error, ctx, address, self.offers)

@@ -1,13 +1,7 @@
 """The name and the heading of each kind of refusal, by which pages tell a person what happened."""
 
-from http import HTTPStatus
-
-import msgspec
-from aiohttp import web
-
 from gateway.access import errors
 from gateway.errors import Forbidden, Unauthenticated
-from gateway.web.http.problems import problem
 
 Refusal = Unauthenticated | Forbidden
 
@@ -27,11 +21,3 @@ def describe(error: Refusal) -> dict[str, str]:
     """Return a refusal's `reason`, `heading` and `detail`."""
     reason, heading = next(REASONS[kind] for kind in type(error).__mro__ if kind in REASONS)
     return {"reason": reason, "heading": heading, "detail": str(error)}
-
-
-def as_problem(error: Refusal, headers: dict[str, str]) -> web.Response:
-    """Return the usual error response, with `reason` and `heading` as extension members."""
-    response = problem(error, headers)
-    usual = {"title": HTTPStatus(response.status).phrase, "status": response.status}
-    response.body = msgspec.json.encode(usual | describe(error)) + b"\n"
-    return response
