@@ -11,8 +11,8 @@ from unittest.mock import patch
 from urllib.parse import parse_qsl, urljoin
 
 from aiohttp import web
-from aiohttp.test_utils import make_mocked_request
-from multidict import CIMultiDict, MultiDict
+from aiohttp._cookie_helpers import parse_cookie_header
+from multidict import MultiDict
 
 from gateway.access.errors import LinkAltered
 from gateway.access.links import LinkSigner
@@ -32,13 +32,10 @@ SEALER = Sealer(b"secret")
 STATE = "0state"
 
 
-@cache
-def _request():
-    return make_mocked_request("GET", "/")
-
-
 def _cookies(header):
-    return Cookies(_request().clone(headers=CIMultiDict(Cookie=header)), ROOT)
+    # A whole request would take longer to make than the target takes to run.
+    cookies = {name: morsel.value for name, morsel in parse_cookie_header(header)}
+    return Cookies(SimpleNamespace(cookies=cookies), ROOT)
 
 
 def _header_after(header, cookies):
@@ -46,7 +43,7 @@ def _header_after(header, cookies):
     jar = dict(pair.strip().partition("=")[::2] for pair in header.split(";"))
     for name, change in cookies.apply(web.Response()).cookies.items():
         jar[name] = change.coded_value
-        if change["max-age"] == "0":
+        if change.get("max-age") == "0":
             del jar[name]
     return "; ".join(map("=".join, jar.items()))
 
