@@ -69,7 +69,7 @@ class LimitedServer(web.Server):
         """Note how much memory a connection's headers now take, and make room for them."""
         if connection not in self._held:
             return
-        held = _COPIES * (connection.head + connection.waiting)
+        held = _COPIES * (connection.head + max(connection.waiting - connection.unsure, 0))
         self._total += held - self._held[connection]
         self._held[connection] = held
         while self._total > self._header_bytes:
@@ -124,6 +124,8 @@ class _Connection(web.RequestHandler):
         """The size of the latest request's headers, which aiohttp keeps until the next begins."""
         self.waiting = 0
         """The size of the requests that are still arriving, or are queued."""
+        self.unsure = 0
+        """The part of `waiting` that may turn out to be a body."""
 
     @property
     def is_busy(self) -> bool:
@@ -139,13 +141,25 @@ class _Connection(web.RequestHandler):
         super().connection_lost(exc)
 
     def data_received(self, data: bytes) -> None:
-        before = self.body.total_bytes
+        body_bytes, earlier = self.body.total_bytes, self.waiting
         super().data_received(data)
-        if self.body.is_eof():
-            self.waiting += max(len(data) - (self.body.total_bytes - before), 0)
-            if self.head + self.waiting > _ORDINARY_BYTES:
-                # Only `begin` tells a body from headers. aiohttp gets there in two turns.
-                self.loop.call_soon(self.loop.call_soon, self.server.weigh, self)
+        if not self.body.is_eof():
+            return
+        self.waiting += max(len(data) + body_bytes - self.body.total_bytes, 0)
+        if self.head + self.waiting <= _ORDINARY_BYTES:
+            return
+        # A blank line may start a body, and a short earlier read was not searched for one.
+        end = 0 if self.unsure or 0 < earlier <= _ORDINARY_BYTES else data.find(b"\r\n\r\n")
+        if end >= 0:
+            self.unsure += len(data) - end
+            # aiohttp begins a request within two turns of the loop, unless it is queued.
+            self.loop.call_soon(self.loop.call_soon, self.settle)
+        self.server.weigh(self)
+
+    def settle(self) -> None:
+        """Count all that is waiting, since no request has claimed it as its body."""
+        self.unsure = 0
+        self.server.weigh(self)
 
     def begin(self, request: web.BaseRequest) -> None:
         """Count a request as the latest, and no longer as waiting."""
@@ -157,4 +171,4 @@ class _Connection(web.RequestHandler):
         # Nothing can be queued behind an unfinished body. The allowance covers the framing.
         rest = self.waiting - self.head - self.body.total_bytes - _ORDINARY_BYTES
         self.waiting = max(rest, 0) if self.body.is_eof() else 0
-        self.server.weigh(self)
+        self.settle()

@@ -1,13 +1,14 @@
 """What connections may hold before they have shown a token, and how slow they may be."""
 
 import asyncio
+import sys
 from contextlib import AsyncExitStack, suppress
 
 import aiohttp
 import pytest
 
 from gateway.web.server import standalone
-from tests.support.gateway import eventually
+from tests.support.gateway import eventually, gateway_process
 from tests.support.instances import STUDY, dataset, noise, to_bytes
 from tests.support.raw_clients import (
     bearer,
@@ -148,3 +149,20 @@ async def test_an_upload_must_keep_to_a_least_rate(serve_folder, size, is_stored
     stalled = 'gateway_aborted_streams_total{cause="stalled",route="StoreInstances"}'
     assert (await gateway.get("/studies")).status == (200 if is_stored else 204)
     assert (await metrics_of(gateway)).get(stalled, 0) == (not is_stored)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Only Linux gives the peak.")
+async def test_memory_does_not_grow_with_clients_that_send_long_headers(tmp_path):
+    (folder := tmp_path / "archive").mkdir()
+    sent = request("/studies", *padding(20))[:-2]
+
+    async def send():
+        with suppress(OSError):
+            async with connection(process.url, sent):
+                await asyncio.sleep(0.5)
+
+    with gateway_process(tmp_path, "serve", folder, "--port", 0) as process:
+        before = process.peak_memory()
+        await asyncio.gather(*(send() for _ in range(300)))
+
+        assert process.peak_memory() - before < 150  # They sent 340 MiB.
