@@ -58,4 +58,4 @@ def create_app(settings: Settings) -> web.Application:
                 await asyncio.wait_for(after_first_scan(archive.health), _STARTUP_SECONDS)
             yield application
 
-    return create_subapp(start, settings.server.shutdown_timeout)
+    return create_subapp(start, settings)

@@ -6,8 +6,10 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from gateway.telemetry import logs
+from gateway.timings import Timings
 from tests.support.gateway import running_gateway
 from tests.support.instances import PLANTED_NAME, to_bytes
+from tests.support.matrix import archive_kinds
 from tests.support.pacs import Pacs
 
 pytest_plugins = [
@@ -34,13 +36,19 @@ def no_installed_viewer(monkeypatch, tmp_path):
 
 
 @pytest.fixture
+def timings():
+    """The timings of all that a test starts. A test may change them, also while those run."""
+    return Timings()
+
+
+@pytest.fixture
 def log():
     """What the gateways of `start` have logged so far, as lines of JSON."""
     return BytesIO()
 
 
 @pytest.fixture
-async def start(tmp_path, monkeypatch, log):
+async def start(tmp_path, monkeypatch, log, timings):
     """Starts gateways with any settings. Afterwards, their logs and metrics must name nobody."""
     gateways, numbers = [], count()
     monkeypatch.setattr(logs, "_write_stderr", log.write)
@@ -48,7 +56,7 @@ async def start(tmp_path, monkeypatch, log):
     async def start(**settings):
         settings.setdefault("state_dir", tmp_path / f"state-{next(numbers)}")
         settings.setdefault("log", {"level": "debug"})
-        gateways.append(await stack.enter_async_context(running_gateway(**settings)))
+        gateways.append(await stack.enter_async_context(running_gateway(timings, **settings)))
         return gateways[-1]
 
     with logs.logging_to_stderr("debug", "json"):
@@ -99,7 +107,7 @@ def serve_pacs(start, request):
     return serve
 
 
-@pytest.fixture(params=["folder", "pacs", "bucket", "union"])
+@pytest.fixture(params=archive_kinds("folder", "pacs", "bucket", "union"))
 def serve(request):
     """Runs a test against each kind of archive."""
     return request.getfixturevalue(f"serve_{request.param}")

@@ -12,6 +12,7 @@ from gateway.config import Settings
 from gateway.config.auth import Auth, Oidc, Token, is_token, read_token
 from gateway.errors import SetupError, Unauthenticated
 from gateway.telemetry.logs import get_logger
+from gateway.timings import Timings
 
 if TYPE_CHECKING:
     from gateway.access.oidc_client import OidcClient
@@ -38,7 +39,9 @@ class Authenticator:
         self.links = LinkSigner(auth.links) if auth and auth.links else None
         self.oidc: OidcClient | None = None
         if auth and auth.oidc:
-            self.oidc = self._oidc_client(auth.oidc, previous.oidc if previous else None)
+            self.oidc = self._oidc_client(
+                auth.oidc, settings.timings, previous.oidc if previous else None
+            )
 
     def _add(self, token: Token, name: str) -> None:
         secret = _read_secret(token)
@@ -49,13 +52,16 @@ class Authenticator:
         self._by_token[_digest(secret)] = principal
         self._by_session[_digest(session_of(secret))] = principal
 
-    def _oidc_client(self, settings: Oidc, previous: "OidcClient | None") -> "OidcClient":
+    def _oidc_client(
+        self, settings: Oidc, timings: Timings, previous: "OidcClient | None"
+    ) -> "OidcClient":
         # The import is here because its cryptography takes 10 MiB of memory.
         from gateway.access.oidc_client import OidcClient
 
         file, setting = settings.client_secret_file, "auth.oidc.client_secret_file"
         secret = read_token(file, setting) if file else ""
-        return OidcClient(settings, secret, self.links.key if self.links else b"", previous)
+        key = self.links.key if self.links else b""
+        return OidcClient(settings, secret, key, timings, previous)
 
     async def authenticate(self, authorization: str) -> Principal:
         """Return the caller that an `Authorization` header proves, or raise Unauthenticated."""

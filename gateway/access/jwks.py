@@ -10,11 +10,8 @@ from joserfc import jwk
 from gateway.access.issuer import FAILURES, Issuer, endpoint, log_failure
 from gateway.errors import Unavailable
 from gateway.telemetry.logs import get_logger
+from gateway.timings import Timings
 
-REFETCH_SECONDS = 2.0
-"""The least time between fetches, so that tokens with made-up key IDs can't flood the issuer."""
-MAX_AGE_SECONDS = 300.0
-"""How long a key that the issuer has withdrawn may still be trusted."""
 _OUTAGE_MAX_AGE_SECONDS = 3600.0
 """How long keys may still be trusted while they can't be fetched again."""
 
@@ -32,9 +29,9 @@ class JwksClient:
     set is a new `KeySet` object, so a caller can tell by identity whether keys may have changed.
     """
 
-    def __init__(self, issuer: Issuer, url: str | None) -> None:
+    def __init__(self, issuer: Issuer, url: str | None, timings: Timings) -> None:
         """`url` is the key set's, or None to find it through discovery."""
-        self._issuer, self._url = issuer, url
+        self._issuer, self._url, self._timings = issuer, url, timings
         self._keys = jwk.KeySet([])
         self._fetched_at = self._attempted_at = -math.inf
         self._last_fetch_failed = False
@@ -47,7 +44,7 @@ class JwksClient:
         """
         age = time.monotonic() - self._fetched_at
         has_key = not key_id or any(key.kid == key_id for key in self._keys)
-        if has_key and self._keys and age <= MAX_AGE_SECONDS:
+        if has_key and self._keys and age <= self._timings.jwks_max_age:
             return self._keys
         if not self._fetch_task or self._fetch_task.done():
             self._fetch_task = asyncio.create_task(self._refresh())
@@ -65,7 +62,9 @@ class JwksClient:
         return self._keys
 
     async def _refresh(self) -> None:
-        await asyncio.sleep(max(self._attempted_at + REFETCH_SECONDS - time.monotonic(), 0))
+        await asyncio.sleep(
+            max(self._attempted_at + self._timings.jwks_refetch - time.monotonic(), 0)
+        )
         try:
             self._keys = _signing_keys(await self._download())
             self._fetched_at, self._last_fetch_failed = time.monotonic(), False

@@ -15,6 +15,7 @@ from gateway.access.jwks import JwksClient
 from gateway.access.principal import Principal, Via
 from gateway.config.auth import Oidc
 from gateway.errors import Unauthenticated
+from gateway.timings import Timings
 
 Claims = dict[str, Any]
 
@@ -45,9 +46,9 @@ class OidcVerifier:
     A verified token is cached until it expires or the issuer's keys are fetched again.
     """
 
-    def __init__(self, settings: Oidc, issuer: Issuer) -> None:
+    def __init__(self, settings: Oidc, issuer: Issuer, timings: Timings) -> None:
         self._settings = settings
-        self._jwks = JwksClient(issuer, settings.jwks_uri)
+        self._jwks = JwksClient(issuer, settings.jwks_uri, timings)
         self._jws = jws.JWSRegistry(algorithms=settings.algorithms, strict_check_header=False)
         self._jws.max_header_length = 16 * limits.KIB  # Some issuers add their certificates.
         # Even where `client_id` is the audience claim, an `aud` that is present must name us

@@ -19,12 +19,12 @@ from yarl import URL
 
 from gateway.access import issuer
 from gateway.access.issuer import Discovery, Issuer
-from gateway.access.jwks import MAX_AGE_SECONDS
 from gateway.access.oidc import OidcVerifier
 from gateway.access.sealing import Sealer, Tokens
 from gateway.config.auth import Oidc
 from gateway.errors import Unauthenticated, Unavailable
 from gateway.io.tasks import SingleFlight
+from gateway.timings import Timings
 
 _RENEWALS, _RENEWAL_SECONDS = 1024, 60
 
@@ -42,20 +42,22 @@ class OidcClient:
     and a viewer sends many requests with the old cookie, so these share one renewal's result.
     """
 
-    def __init__(self, settings: Oidc, secret: str, key: bytes, previous: Self | None) -> None:
+    def __init__(
+        self, settings: Oidc, secret: str, key: bytes, timings: Timings, previous: Self | None
+    ) -> None:
         """`secret` is the client's, and `key` is the links'. Either may be empty."""
         self._settings: Oidc = settings
         self.issuer_url = settings.issuer
         self._secret = secret
         self._client_id = settings.client_id or ""
         self._issuer = Issuer(settings.issuer)
-        self._discovered: TTLCache[None, Discovery] = TTLCache(1, MAX_AGE_SECONDS)
+        self._discovered: TTLCache[None, Discovery] = TTLCache(1, timings.jwks_max_age)
         self._discovering = SingleFlight[Discovery]()
         self.sealer = Sealer(b"\n".join([settings.issuer.encode(), secret.encode(), key]))
         # A reload keeps the issuer's keys, since it may be down, and the renewals under way.
         same = previous if previous and previous._settings == settings else None
         self.verifier: OidcVerifier = (
-            same.verifier if same else OidcVerifier(settings, self._issuer)
+            same.verifier if same else OidcVerifier(settings, self._issuer, timings)
         )
         self._renewals: TTLCache[bytes, asyncio.Task[Tokens]] = (
             same._renewals if same else TTLCache(_RENEWALS, _RENEWAL_SECONDS)

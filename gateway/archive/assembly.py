@@ -18,7 +18,7 @@ def create_archive(settings: Settings) -> Archive:
     cohort = Cohort(read_list(view.cohort).rows if view.cohort else ())
     state, rules = settings.state_folder(), settings.bulkdata.rules
     return DeidentifiedArchive(
-        archive, view.profile, pseudonyms, cohort, state, rules, view.refresh
+        archive, view.profile, pseudonyms, cohort, state, rules, view.refresh, settings.timings
     )
 
 
@@ -27,7 +27,7 @@ def create_identified(settings: Settings) -> Archive:
     if not settings.archives:
         return open_member(settings, "")
     members = [
-        Member(name, open_member(settings, name), required=section.required)
+        Member(name, open_member(settings, name), settings.timings, required=section.required)
         for name, section in settings.archives.items()
     ]
     writable = next((m for m in members if settings.archives[m.name].writable), None)

@@ -38,7 +38,8 @@ def _open_folder(settings: Settings, name: str) -> Archive:
                 f"The state of archive {other} would lie in the folder of archive {name}. "
                 "Set state_dir to a folder outside it."
             )
-    return FolderArchive(section.folder, state, settings.bulkdata.rules, writable=section.writable)
+    rules = settings.bulkdata.rules
+    return FolderArchive(section.folder, state, rules, settings.timings, writable=section.writable)
 
 
 async def _check_folder(settings: Settings, name: str) -> Findings:
@@ -52,7 +53,9 @@ def _open_bucket(settings: Settings, name: str) -> Archive:
 
     bucket = settings.members[name].s3
     assert bucket
-    return BucketArchive(bucket, settings.state_folder(name), settings.bulkdata.rules)
+    return BucketArchive(
+        bucket, settings.state_folder(name), settings.bulkdata.rules, settings.timings
+    )
 
 
 async def _check_bucket(settings: Settings, name: str) -> Findings:
@@ -60,7 +63,7 @@ async def _check_bucket(settings: Settings, name: str) -> Findings:
 
     section = settings.members[name]
     assert section.s3
-    probe = BucketProbe(section.s3, writable=section.writable)
+    probe = BucketProbe(section.s3, settings.timings, writable=section.writable)
     checks = [check async for check in probe.checks()]
     return Findings.of(checks, section.s3, probe.working)
 
@@ -82,7 +85,8 @@ def _open_pacs(settings: Settings, name: str) -> Archive:
     pacs, state = settings.members[name].pacs, settings.state_folder(name)
     assert pacs
     replica = f"{settings.server.host}:{settings.server.port}"
-    return PacsArchive(pacs, settings.cache, state, settings.bulkdata.rules, replica, name)
+    rules, timings = settings.bulkdata.rules, settings.timings
+    return PacsArchive(pacs, settings.cache, state, rules, timings, replica, name)
 
 
 async def _check_pacs(settings: Settings, name: str) -> Findings:
@@ -90,7 +94,7 @@ async def _check_pacs(settings: Settings, name: str) -> Findings:
 
     pacs = settings.members[name].pacs
     assert pacs
-    probe = PacsProbe(pacs, partial(settings.state_folder, name))
+    probe = PacsProbe(pacs, settings.timings, partial(settings.state_folder, name))
     checks = [check async for check in probe.checks()]
     return Findings.of(checks, pacs, probe.working, always=("port", "calling_ae_title", "retrieve"))
 

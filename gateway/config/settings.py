@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import platformdirs
-from pydantic import ValidatorFunctionWrapHandler, field_validator, model_validator
+from pydantic import PrivateAttr, ValidatorFunctionWrapHandler, field_validator, model_validator
 from pydicom.datadict import keyword_for_tag
 
 from gateway import limits
@@ -31,13 +31,14 @@ from gateway.config.types import (
     Tags,
     Timeout,
     Url,
-    is_loopback,
     written,
 )
 from gateway.config.viewer import Viewer
 from gateway.dicom import tags, vr
 from gateway.dicom.describe.bulk import PALETTES, BulkRules
 from gateway.errors import SetupError
+from gateway.io.loopback import is_loopback
+from gateway.timings import Timings
 
 KINDS = ("folder", "pacs", "s3")
 """The keys of an archive's section, of which exactly one is set."""
@@ -222,6 +223,7 @@ class Settings(Section):
     viewer: Viewer = written({})
     log: Log = written({})
     audit: Audit = written({})
+    _timings: Timings = PrivateAttr(default_factory=Timings)
 
     @field_validator("auth", mode="wrap")
     @classmethod
@@ -278,6 +280,15 @@ class Settings(Section):
         if has_pacs and self.deidentify and not self.deidentify.cohort:
             raise Misfit("deidentify.cohort", "is required with a PACS. List the patients to show")
         return self
+
+    @property
+    def timings(self) -> Timings:
+        return self._timings
+
+    def with_timings(self, timings: Timings) -> Self:
+        """Return a copy whose gateway has other timings, as tests need."""
+        (copy := self.model_copy())._timings = timings
+        return copy
 
     @property
     def members(self) -> Mapping[str, ArchiveSettings]:

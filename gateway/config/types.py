@@ -1,7 +1,7 @@
 """The types of settings, such as sizes and times. An error's text follows the setting's name."""
 
 import re
-from ipaddress import IPv4Network, IPv6Network, ip_address, ip_network
+from ipaddress import IPv4Network, IPv6Network, ip_network
 from pathlib import Path
 from typing import Annotated, Any
 from urllib.parse import urlsplit
@@ -58,13 +58,6 @@ class Misfit(ValueError):
 def written(default: object) -> Any:
     """Return a field whose default is written as in the file, such as `10GiB`."""
     return Field(default)
-
-
-def is_loopback(host: str) -> bool:
-    try:
-        return ip_address(host).is_loopback
-    except ValueError:
-        return host.lower() == "localhost"
 
 
 def _size(value: object) -> int:

@@ -34,7 +34,7 @@ from gateway.dimse.errors import (
     TransferAborted,
     Unreachable,
 )
-from gateway.dimse.operation import CANCEL_SECONDS, FinalResponse, Operation
+from gateway.dimse.operation import FinalResponse, Operation
 from gateway.dimse.peer import Peer
 from gateway.dimse.pool import Pool, Priority
 from gateway.dimse.progress import Progress
@@ -43,7 +43,6 @@ from gateway.dimse.storage_scp import StorageScp
 from gateway.dimse.store_handler import Sink, StoreHandler, StoreRequest
 
 __all__ = [
-    "CANCEL_SECONDS",
     "PATIENT_ROOT_FIND",
     "PATIENT_ROOT_GET",
     "PATIENT_ROOT_MOVE",

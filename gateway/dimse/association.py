@@ -32,6 +32,7 @@ from gateway.dimse.progress import Progress
 from gateway.dimse.provider import DimseProvider
 from gateway.dimse.store_handler import StoreHandler
 from gateway.errors import ArchiveFault, ArchiveTimeout
+from gateway.timings import Timings
 
 _RELEASE_SECONDS = 1.0
 _MEDIUM_PRIORITY = 0
@@ -48,7 +49,10 @@ class Association:
     C-GET or C-MOVE sends C-CANCEL, and aborts unless the PACS soon obeys.
     """
 
-    def __init__(self, provider: DimseProvider, proposed: Sequence[ProposedContext]) -> None:
+    def __init__(
+        self, provider: DimseProvider, proposed: Sequence[ProposedContext], timings: Timings
+    ) -> None:
+        self._timings = timings
         self._provider = provider
         self._busy = False
         self._requests = 0
@@ -67,7 +71,7 @@ class Association:
             provider.parameters = await asyncio.to_thread(
                 negotiation.read_response, response, peer, contexts
             )
-            return cls(provider, contexts)
+            return cls(provider, contexts, peer.timings)
         except AssociationLost:
             raise AssociationLost(
                 f"The PACS {peer} hung up on the association request. Check that it allows "
@@ -208,7 +212,7 @@ class Association:
             affected_sop_class_uid=context.sop_class,
             message_id=self._requests % 0xFFFF + 1,
         )
-        operation = Operation(self._provider, context, request)
+        operation = Operation(self._provider, context, request, self._timings)
         self._requests += 1
         self._busy = True
         try:

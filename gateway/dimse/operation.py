@@ -12,9 +12,7 @@ from gateway.dimse.progress import Progress
 from gateway.dimse.provider import DimseProvider
 from gateway.dimse.store_handler import StoreHandler, StoreRequest, receive
 from gateway.errors import ArchiveFault
-
-CANCEL_SECONDS = 1.0
-"""The time that a PACS has to honour C-CANCEL. Some never do, and a new association is cheap."""
+from gateway.timings import Timings
 
 _LOOK_AHEAD = 64
 _CANCELLABLE = (CommandField.C_FIND_RQ, CommandField.C_GET_RQ, CommandField.C_MOVE_RQ)
@@ -52,8 +50,13 @@ class Operation:
     """
 
     def __init__(
-        self, provider: DimseProvider, context: PresentationContext, request: Command
+        self,
+        provider: DimseProvider,
+        context: PresentationContext,
+        request: Command,
+        timings: Timings,
     ) -> None:
+        self._timings = timings
         self._provider = provider
         self._context = context
         self._request = request
@@ -105,7 +108,7 @@ class Operation:
             may_cancel = self._request.command_field in _CANCELLABLE and not self._cancelled
             if may_cancel and not (idle or self._provider.connection.closed):
                 with suppress(ArchiveFault, TimeoutError):
-                    async with asyncio.timeout(CANCEL_SECONDS):
+                    async with asyncio.timeout(self._timings.cancel):
                         idle = await self._cancel()
         finally:
             if not idle:

@@ -3,6 +3,8 @@
 import ssl
 from dataclasses import dataclass, field
 
+from gateway.timings import Timings
+
 
 @dataclass(frozen=True, slots=True)
 class Peer:
@@ -20,6 +22,7 @@ class Peer:
     user_name: str | None = None
     """The user to name in User Identity negotiation."""
     password: bytes = field(default=b"", repr=False)
+    timings: Timings = field(default_factory=Timings, repr=False)
 
     def __str__(self) -> str:
         host = f"[{self.host}]" if ":" in self.host else self.host

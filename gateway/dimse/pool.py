@@ -15,12 +15,6 @@ from gateway.dimse.errors import AssociationLost, Busy, Overloaded, StaleAssocia
 from gateway.dimse.peer import Peer
 from gateway.errors import Unavailable
 
-BACKOFF_SECONDS = (0.1, 0.2, 0.4, 0.8, 1.6)
-RECOVERY_SECONDS = 30.0
-"""The time for which a lower limit that the PACS enforced is kept, before ours is tried again."""
-STANDSTILL_SECONDS = 30.0
-"""The time to wait in a queue that doesn't move, unless the peer's timeout is longer."""
-
 
 class Priority(IntEnum):
     """The kinds of work that wait for an association. A lower value is served first."""
@@ -115,7 +109,7 @@ class Pool:
     @property
     def patience(self) -> float:
         """The number of seconds to wait in a queue that doesn't move."""
-        return max(STANDSTILL_SECONDS, self.peer.timeout)
+        return max(self.peer.timings.standstill, self.peer.timeout)
 
     @asynccontextmanager
     async def lease(
@@ -197,7 +191,7 @@ class Pool:
 
     async def _obtain(self, contexts: Sequence[ProposedContext]) -> Association | None:
         """Fill a granted slot, or return None if the PACS turns out to have no room for it."""
-        delays = iter(BACKOFF_SECONDS)
+        delays = iter(self.peer.timings.association_retries)
         retried = False
         while True:
             try:
@@ -262,7 +256,9 @@ class Pool:
         self._capacity = min(self._capacity, capacity)
         if self._recovery:
             self._recovery.cancel()
-        self._recovery = asyncio.get_running_loop().call_later(RECOVERY_SECONDS, self._recover)
+        self._recovery = asyncio.get_running_loop().call_later(
+            self.peer.timings.association_limit, self._recover
+        )
 
     def _recover(self) -> None:
         self._capacity = self._size

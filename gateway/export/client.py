@@ -16,13 +16,12 @@ from gateway._version import __version__
 from gateway.dicom.describe.layout import Target
 from gateway.errors import GatewayError, SetupError
 from gateway.io.http_client import proxy_for, retry
+from gateway.timings import Timings
 from gateway.web.dicomweb.service import DEIDENTIFICATION_HEADER
 
 T = TypeVar("T")
 
 TOKEN_VARIABLE = "DICOMWEB_TOKEN"
-FIRST_PAUSE = 0.5
-"""The seconds before the first retry. Each further one waits twice as long."""
 
 _FAILURES_IN_A_ROW = 20
 _TRANSIENT = frozenset({408, 425, 429, 500, 502, 503, 504})
@@ -58,6 +57,7 @@ class RemoteService:
     jobs: int = 4
     """The maximum number of requests at once."""
     retries: int = 5
+    timings: Timings = field(default_factory=Timings)
     unmatched_lines: Sequence[int] = ()
     """If it is a view that this process serves, the lines of its cohort that matched nothing."""
 
@@ -124,7 +124,11 @@ class DicomwebClient:
         retries = self._service.retries
         try:
             result = await retry(
-                attempt, _asked_pause, retries=retries, pause=FIRST_PAUSE, growth=2
+                attempt,
+                _asked_pause,
+                retries=retries,
+                pause=self._service.timings.export_retry,
+                growth=2,
             )
         except Transient as failure:
             self._stop_if_down(failure)

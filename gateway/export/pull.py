@@ -34,7 +34,7 @@ async def pull(
     async with (
         destination.opened(),
         aclosing(DicomwebClient(service)) as client,
-        aclosing(CodecPool(Server().memory)) as codecs,
+        aclosing(CodecPool(Server().memory, service.timings)) as codecs,
     ):
         selection = Selection(client, report)
         await selection.select(searches)

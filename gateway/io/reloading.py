@@ -7,8 +7,7 @@ from typing import Generic, TypeVar
 
 from gateway.errors import SetupError
 from gateway.telemetry.logs import get_logger
-
-POLL_SECONDS = 0.5
+from gateway.timings import Timings
 
 S = TypeVar("S")
 T = TypeVar("T")
@@ -43,14 +42,14 @@ class Reloadable(Generic[S, T]):
             self._settings = settings
             await self._rebuild()
 
-    async def watch(self) -> None:
+    async def watch(self, timings: Timings) -> None:
         """Build the value again whenever its files have changed. This never returns.
 
         It polls, because Kubernetes replaces a secret by moving a symbolic link above the file.
         """
         before = self._built_from
         while True:
-            await asyncio.sleep(POLL_SECONDS)
+            await asyncio.sleep(timings.reload_poll)
             if not any(self._files(self._settings)):
                 continue
             async with self._lock:

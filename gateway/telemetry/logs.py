@@ -23,7 +23,7 @@ from structlog.typing import EventDict, Processor, WrappedLogger
 
 from gateway.telemetry.lines import LineWriter
 
-_QUIET_LIBRARIES = ("pydicom", "pynetdicom", "watchfiles", "PIL", "imagecodecs")
+_QUIET_LIBRARIES = ("pydicom", "pynetdicom", "PIL", "imagecodecs")
 _QUOTATION = re.compile('".*"', re.DOTALL)
 
 

@@ -8,7 +8,6 @@ from base64 import urlsafe_b64encode
 import pytest
 from joserfc import jwt
 
-from gateway.access import jwks
 from gateway.cli.settings import load
 from gateway.errors import SetupError
 from tests.support.gateway import eventually
@@ -115,34 +114,32 @@ async def test_a_new_key_works_at_once_and_a_withdrawn_one_stops(guarded, issuer
     assert await status(old) == 401
 
 
-async def test_keys_are_fetched_again_when_they_are_old(guarded, issuer, monkeypatch):
+async def test_keys_are_fetched_again_when_they_are_old(guarded, issuer, timings):
     status, old = await guarded(), issuer.token()
     assert await status(old) == 200
 
     issuer.keys = [new_key()]
-    monkeypatch.setattr(jwks, "MAX_AGE_SECONDS", 0)
+    timings.jwks_max_age = 0
 
     assert await status(old) == 401
 
 
-async def test_made_up_keys_do_not_flood_the_issuer(guarded, issuer, monkeypatch):
-    monkeypatch.setattr(jwks, "REFETCH_SECONDS", 0.5)
+async def test_made_up_keys_do_not_flood_the_issuer(guarded, issuer, timings):
+    timings.jwks_refetch = 0.5
     status, tokens = await guarded(), [issuer.token(key=new_key()) for _ in range(20)]
 
     assert set(await asyncio.gather(*map(status, tokens))) == {401}
     assert 1 <= issuer.fetches <= 3
 
 
-async def test_an_outage_spares_known_keys_and_is_not_blamed_on_the_token(
-    guarded, issuer, monkeypatch
-):
+async def test_an_outage_spares_known_keys_and_is_not_blamed_on_the_token(guarded, issuer, timings):
     status, issuer.down = await guarded(), True
     assert await status(issuer.token()) == 503
     issuer.down = False
     assert await status(issuer.token()) == 200
 
     issuer.down = True
-    monkeypatch.setattr(jwks, "MAX_AGE_SECONDS", 0)
+    timings.jwks_max_age = 0
     assert await status(issuer.token()) == 200
     issuer.keys.append(new_key())
     assert await status(issuer.token()) == 503
@@ -307,12 +304,12 @@ async def test_a_key_for_encryption_neither_signs_nor_hides_the_one_that_does(gu
     assert await status(issuer.token(key=other, header={"kid": own.kid})) == 401
 
 
-async def test_a_withdrawn_key_stops_even_if_no_usable_one_is_left(guarded, issuer, monkeypatch):
+async def test_a_withdrawn_key_stops_even_if_no_usable_one_is_left(guarded, issuer, timings):
     status, token = await guarded(), issuer.token()
     assert await status(token) == 200
 
     issuer.keys, issuer.other_keys = [], UNUSABLE_KEYS
-    monkeypatch.setattr(jwks, "MAX_AGE_SECONDS", 0)
+    timings.jwks_max_age = 0
 
     assert await status(token) == 503
 

@@ -7,43 +7,81 @@ import zipfile
 from contextlib import ExitStack, aclosing
 from functools import partial
 
+import imagecodecs
+import numpy as np
 import psutil
 import pytest
+from pydicom import uid
 
 from gateway.archive import SortOrder
 from gateway.dicom.describe.layout import Target
 from gateway.dicom.query import Level, Query
-from gateway.errors import GatewayError, NotFound
+from gateway.errors import Forbidden, GatewayError, NotFound
 from tests.archive.pacs.helpers import data_set, upload
+from tests.support.deidentified import KEY, view_path
 from tests.support.gateway import AS_STORED, DICOM, eventually, multipart
 from tests.support.instances import (
     SERIES,
-    STUDY,
     encapsulated,
-    fake_jpeg,
     image,
     path_of,
     read,
     to_bytes,
 )
+from tests.support.matrix import archive_kinds
 from tests.support.pacs import Stored
 
-WHOLE_STUDY = Target(STUDY)
+KINDS = ["folder", "pacs", "pacs without a cache", "bucket", "union", "view", "view of a pacs"]
+CT = {"SOPClassUID": uid.CTImageStorage}  # A view withholds secondary captures.
 
 
-@pytest.fixture(params=["folder", "pacs", "pacs without a cache", "bucket", "union"])
-def serve(request):
+@pytest.fixture(params=archive_kinds(*KINDS))
+def kind(request):
     """Every kind of archive. A new kind is added here."""
-    if request.param == "pacs without a cache":
-        return partial(request.getfixturevalue("serve_pacs"), cache={"size": 0})
-    return request.getfixturevalue(f"serve_{request.param}")
+    return request.param
 
 
 @pytest.fixture
-def files():
-    """Five native instances, in two series."""
+def originals():
+    """For a view, the file from which each of `files` is made."""
+    return {}
+
+
+@pytest.fixture
+def serve(request, kind, originals, tmp_path):
+    if kind == "pacs without a cache":
+        return partial(request.getfixturevalue("serve_pacs"), cache={"size": 0})
+    if not kind.startswith("view"):
+        return request.getfixturevalue(f"serve_{kind}")
+    (cohort := tmp_path / "cohort.csv").write_text("PatientID\nP1")
+    view = {"key": KEY, "cohort": cohort, "retain": ["full_dates"]}
+    below = request.getfixturevalue("serve_folder" if kind == "view" else "serve_pacs")
+
+    def serve(*files, **settings):
+        given = map(to_bytes, files)
+        return below(*(originals.get(file, file) for file in given), deidentify=view, **settings)
+
+    return serve
+
+
+@pytest.fixture
+async def files(kind, serve, originals):
+    """Five native instances in two series, as the archive shows them."""
     series = [SERIES] * 3 + ["1.2.3.2"] * 2
-    return [to_bytes(image(bytes([n]) * 4, SeriesInstanceUID=uid)) for n, uid in enumerate(series)]
+    made = [
+        to_bytes(image(bytes([n]) * 4, SeriesInstanceUID=s, **CT)) for n, s in enumerate(series)
+    ]
+    if not kind.startswith("view"):
+        return made
+    other = await serve(*made)
+    for file in made:
+        originals[(await other.get(view_path(file), AS_STORED)).bodies[0]] = file
+    return list(originals)
+
+
+@pytest.fixture
+def study(files):
+    return Target(target_of(files[0]).study)
 
 
 def target_of(file):
@@ -60,12 +98,12 @@ async def read_all(instances):
         return sorted([await data_set(instance) async for instance in instances])
 
 
-async def test_a_listing_has_every_instance_of_its_scope_once(serve, files):
+async def test_a_listing_has_every_instance_of_its_scope_once(serve, files, study):
     archive = (await serve(*files)).archive
 
     for scope, inside in (
-        (WHOLE_STUDY, files),
-        (Target(STUDY, SERIES), files[:3]),
+        (study, files),
+        (target_of(files[0]).its_series, files[:3]),
         (target_of(files[4]), files[4:]),
     ):
         async with archive.listing(scope) as listing:
@@ -74,8 +112,10 @@ async def test_a_listing_has_every_instance_of_its_scope_once(serve, files):
 
 
 @pytest.mark.parametrize("taken", [0, 1, 3, 5])
-async def test_a_listing_can_be_read_again_however_far_the_last_pass_came(serve, files, taken):
-    async with (await serve(*files)).archive.listing(WHOLE_STUDY) as listing:
+async def test_a_listing_can_be_read_again_however_far_the_last_pass_came(
+    serve, files, taken, study
+):
+    async with (await serve(*files)).archive.listing(study) as listing:
         async with aclosing(listing.instances()) as instances:
             for _ in range(taken):
                 await anext(instances)
@@ -84,9 +124,9 @@ async def test_a_listing_can_be_read_again_however_far_the_last_pass_came(serve,
         assert await read_all(listing.instances()) == contents(files)
 
 
-async def test_two_passes_over_a_listing_can_run_side_by_side(serve, files):
+async def test_two_passes_over_a_listing_can_run_side_by_side(serve, files, study):
     async with (
-        (await serve(*files)).archive.listing(WHOLE_STUDY) as listing,
+        (await serve(*files)).archive.listing(study) as listing,
         aclosing(listing.instances()) as paused,
     ):
         first = await anext(paused)
@@ -95,10 +135,10 @@ async def test_two_passes_over_a_listing_can_run_side_by_side(serve, files):
         assert sorted([await data_set(first), *await read_all(paused)]) == contents(files)
 
 
-async def test_a_listing_says_whether_what_it_knows_ahead_is_all(serve, files):
+async def test_a_listing_says_whether_what_it_knows_ahead_is_all(serve, files, study):
     archive = (await serve(*files)).archive
 
-    for scope, inside in ((WHOLE_STUDY, files), (target_of(files[0]), files[:1])):
+    for scope, inside in ((study, files), (target_of(files[0]), files[:1])):
         async with archive.listing(scope) as listing:
             known = await read_all(listing.known())
 
@@ -108,8 +148,8 @@ async def test_a_listing_says_whether_what_it_knows_ahead_is_all(serve, files):
             assert await read_all(listing.instances()) == contents(inside)
 
 
-async def test_held_instances_outlive_their_pass(serve, files):
-    async with (await serve(*files)).archive.listing(WHOLE_STUDY) as listing:
+async def test_held_instances_outlive_their_pass(serve, files, study):
+    async with (await serve(*files)).archive.listing(study) as listing:
         with ExitStack() as holds:
             held = []
             async for instance in listing.instances():
@@ -119,10 +159,9 @@ async def test_held_instances_outlive_their_pass(serve, files):
             assert sorted([await data_set(instance) for instance in held]) == contents(files)
 
 
-@pytest.mark.parametrize(
-    "absent", [Target("9"), Target(STUDY, "9"), Target(STUDY, SERIES, "9")], ids=str
-)
-async def test_what_the_archive_lacks_is_not_found(serve, files, absent):
+@pytest.mark.parametrize("level", Level)
+async def test_what_the_archive_lacks_is_not_found(serve, files, level):
+    absent = Target(*target_of(files[0])[:level], "9")
     archive = (await serve(*files)).archive
 
     with pytest.raises(NotFound):
@@ -134,11 +173,13 @@ async def test_an_instance_is_found_only_under_its_own_parents(serve, files):
     archive = (await serve(*files)).archive
 
     with pytest.raises(NotFound):
-        async with archive.instance(target_of(files[0])._replace(series="1.2.3.2")):
+        async with archive.instance(
+            target_of(files[0])._replace(series=target_of(files[4]).series)
+        ):
             pass
 
 
-async def test_an_archive_that_has_gone_is_a_fault_and_no_absence(serve, files):
+async def test_an_archive_that_has_gone_is_a_fault_and_no_absence(serve, files, study):
     gateway = await serve(*files)
     if gateway.pacs:
         gateway.pacs.stop()
@@ -148,7 +189,7 @@ async def test_an_archive_that_has_gone_is_a_fault_and_no_absence(serve, files):
         gateway.folder.rename(gateway.folder.with_name("unmounted"))
 
     with pytest.raises(GatewayError) as raised:
-        async with gateway.archive.listing(WHOLE_STUDY) as listing:
+        async with gateway.archive.listing(study) as listing:
             await read_all(listing.instances())
 
     assert not isinstance(raised.value, NotFound)
@@ -161,7 +202,11 @@ async def test_versions_and_validators_agree_between_replicas(serve, start, file
             return instance.version, instance.validator
 
     one = await serve(*files)
-    other = await start(archive=one.settings.archive, archives=one.settings.archives)
+    other = await start(
+        archive=one.settings.archive,
+        archives=one.settings.archives,
+        deidentify=one.settings.deidentify,
+    )
 
     assert await tokens(one.archive) == await tokens(other.archive)
     assert None not in await tokens(one.archive)
@@ -169,7 +214,9 @@ async def test_versions_and_validators_agree_between_replicas(serve, start, file
 
 async def test_a_search_yields_each_match_once_in_the_order_that_it_declares(serve):
     dates = ["20200102", "20200103", "20200101"]
-    studies = [image(b"abcd", StudyInstanceUID=f"1.{date}", StudyDate=date) for date in dates * 2]
+    studies = [
+        image(b"abcd", StudyInstanceUID=f"1.{date}", StudyDate=date, **CT) for date in dates * 2
+    ]
 
     async with (await serve(*studies)).archive.search(
         Query.parse(Level.STUDY, (), [("limit", "1")])
@@ -180,7 +227,7 @@ async def test_a_search_yields_each_match_once_in_the_order_that_it_declares(ser
     assert in_order == sorted(dates, reverse=True)
 
 
-async def test_leaving_a_listing_frees_its_files_and_associations(serve, files):
+async def test_leaving_a_listing_frees_its_files_and_associations(serve, files, study):
     def is_free():
         health = gateway.archive.health()
         figures = health.members.get("pacs", health).metrics
@@ -193,7 +240,7 @@ async def test_leaving_a_listing_frees_its_files_and_associations(serve, files):
 
     gateway = await serve(*files)
     async with (
-        gateway.archive.listing(WHOLE_STUDY) as listing,
+        gateway.archive.listing(study) as listing,
         aclosing(listing.instances()) as instances,
     ):
         await data_set(await anext(instances))
@@ -201,14 +248,18 @@ async def test_leaving_a_listing_frees_its_files_and_associations(serve, files):
     await eventually(is_free)
 
 
-async def test_a_stored_instance_is_served_at_once(serve, files):
+async def test_a_stored_instance_is_served_at_once(serve, files, kind, study):
     archive = (await serve(*files[:4], writable=True)).archive
-    async with archive.listing(WHOLE_STUDY) as before:
+    if kind.startswith("view"):
+        with pytest.raises(Forbidden):
+            await archive.store(await upload(files[4]))
+        return
+    async with archive.listing(study) as before:
         await read_all(before.instances())
 
     assert (await archive.store(await upload(files[4]))).stored
 
-    async with archive.listing(WHOLE_STUDY) as after:
+    async with archive.listing(study) as after:
         assert await read_all(after.instances()) == contents(files)
     assert after.validator is None or after.validator != before.validator
 
@@ -222,7 +273,7 @@ async def test_an_archives_connection_error_is_its_fault_and_not_the_clients(
     gateway = await serve(*files)
     monkeypatch.setattr(gateway.archive, "listing", fail)
 
-    assert (await gateway.get(f"/studies/{STUDY}")).status == 502
+    assert (await gateway.get(path_of(files[0], "studies"))).status == 502
 
 
 def uids_in(reply):
@@ -271,11 +322,11 @@ async def test_every_fallback_between_accept_types_gives_every_instance(serve, f
 
 @pytest.mark.parametrize("place", [0, 2])
 async def test_pixels_that_are_left_out_are_warned_of_wherever_they_come(serve, files, place):
-    files.insert(place, to_bytes(encapsulated([fake_jpeg(1)])))
+    path, frame = path_of(files[0], "studies"), imagecodecs.jpeg8_encode(np.zeros((2, 2), "u1"))
+    frame = frame[:2] + frame[20:] + bytes(len(frame) % 2)  # A view would drop its JFIF segment.
+    files.insert(place, to_bytes(encapsulated([frame], **CT)))
 
-    reply = await (await serve(*files)).get(
-        f"/studies/{STUDY}", f"{multipart('image/jpeg')}, {DICOM}; q=0.5"
-    )
+    reply = await (await serve(*files)).get(path, f"{multipart('image/jpeg')}, {DICOM}; q=0.5")
 
-    assert reply.bodies == [fake_jpeg(1)]
+    assert reply.bodies == [frame]
     assert "in no accepted type" in reply.headers["Warning"]

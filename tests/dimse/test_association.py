@@ -19,7 +19,6 @@ from gateway.dimse import (
     StaleAssociation,
     TransferAborted,
     Unreachable,
-    operation,
 )
 from gateway.errors import ArchiveTimeout, BadRequest, SetupError
 from tests.dimse.helpers import (
@@ -297,17 +296,17 @@ async def test_the_timeout_bounds_silence_and_not_the_whole(pacs):
 
 
 @pytest.mark.parametrize("obeys", [True, False])
-async def test_cancelling_a_get_in_mid_instance_fails_the_sink(pacs, obeys, monkeypatch):
+async def test_cancelling_a_get_in_mid_instance_fails_the_sink(pacs, obeys, timings):
     pacs.stall_after(size=1000)
     inbox = Inbox()
-    async with await Association.open(peer_of(pacs), GET) as association:
+    async with await Association.open(peer_of(pacs, timings=timings), GET) as association:
         task = asyncio.create_task(association.get(STUDY_ROOT_GET, WHOLE_STUDY, inbox))
         await until(lambda: inbox)
         task.cancel()
         if obeys:
             pacs.resume()
         else:
-            monkeypatch.setattr(operation, "CANCEL_SECONDS", 0.05)
+            timings.cancel = 0.05
         await asyncio.wait([task])
 
         assert task.cancelled()

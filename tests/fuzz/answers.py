@@ -21,6 +21,7 @@ from gateway.export import selected
 from gateway.export.qido import parse_result, split_results, warnings_of
 from gateway.notices import Effect
 from gateway.selection import csv_line
+from gateway.timings import Timings
 from tests.fuzz.harness import one_of, run, text_of
 from tests.support.instances import PLANTED_NAME, dataset, item
 
@@ -85,7 +86,7 @@ def _page(status, document):
         content = SimpleNamespace(iter_any=chunks)
         return SimpleNamespace(status=status, headers={}, content=content, close=lambda: None)
 
-    client = s3.S3Client(S3(bucket="pacs", prefix="ct/", anonymous=True))
+    client = s3.S3Client(S3(bucket="pacs", prefix="ct/", anonymous=True), Timings())
     client.environment, client._http = _ENVIRONMENT, SimpleNamespace(request=request)
     with patch.object(s3, "ATTEMPTS", 1):
         return run(Lister(client).page(b"", 1000))

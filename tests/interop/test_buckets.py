@@ -12,6 +12,7 @@ from aiohttp import ClientError
 from gateway.archive.files.s3.doctor import BucketProbe
 from gateway.archive.files.s3.upload import PART_BYTES
 from gateway.config.s3 import S3
+from gateway.timings import Timings
 from tests.archive.files.s3.helpers import JPEG, count, native, skipped, tiles
 from tests.support import s3_servers
 from tests.support.gateway import AS_STORED, OCTETS
@@ -57,7 +58,7 @@ def fill(prefix, tmp_path):
 
 
 async def findings(settings, *, writable=False):
-    checks = BucketProbe(S3(**settings), writable=writable).checks()
+    checks = BucketProbe(S3(**settings), Timings(bucket_retry=0.001), writable=writable).checks()
     return {c.name: c.detail async for c in checks if c.verdict in ("warning", "failed")}
 
 

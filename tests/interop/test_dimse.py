@@ -20,7 +20,6 @@ from gateway.dimse import (
     ProposedContext,
     Rejected,
     StorageScp,
-    operation,
     plan_get,
 )
 from tests.dimse.helpers import (
@@ -112,15 +111,17 @@ async def test_a_move_to_an_unknown_title_fails(archive):
     assert final.status == (0xC000 if isinstance(archive, Orthanc) else 0xA801)
 
 
-async def test_an_association_that_claims_to_be_reusable_after_a_cancel_is(archive, monkeypatch):
-    monkeypatch.setattr(operation, "CANCEL_SECONDS", 5)
+async def test_an_association_that_claims_to_be_reusable_after_a_cancel_is(archive, timings):
+    timings.cancel = 5
 
     class Stuck(Copy):
         async def write(self, data):
             await asyncio.Event().wait()
 
     stuck = Inbox(Stuck)
-    async with await Association.open(peer_of(archive), [*FIND, *GET]) as association:
+    async with await Association.open(
+        peer_of(archive, timings=timings), [*FIND, *GET]
+    ) as association:
         task = asyncio.create_task(association.get(STUDY_ROOT_GET, WHOLE_STUDY, stuck))
         await until(lambda: stuck)
         task.cancel()

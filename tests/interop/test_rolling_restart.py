@@ -11,7 +11,7 @@ from urllib.parse import quote
 import aiohttp
 import pytest
 
-from gateway.web.server.shutdown import LINGER_SECONDS
+from gateway.timings import Timings
 from tests.support.deploy import DEPLOY, environment_of, file_of, router, site, started
 from tests.support.gateway import Reply, eventually
 from tests.support.instances import image, path_of, to_bytes
@@ -129,4 +129,4 @@ def test_nginx_closes_idle_connections_before_a_stopping_gateway_does():
     for text in ((DEPLOY / "nginx/dicomweb.conf").read_text(), file_of("example", "nginx.conf")):
         [seconds] = re.findall(r"keepalive_timeout (\d+)s;", text)
 
-        assert int(seconds) < LINGER_SECONDS
+        assert int(seconds) < Timings().linger

@@ -22,6 +22,7 @@ from gateway.errors import NotFound, SetupError, Unavailable
 from gateway.export.pull import count
 from gateway.io import http_client
 from gateway.io.http_client import proxy_for, read_body, retry
+from gateway.timings import Timings
 from tests.support.certificates import PEM, PlainCa
 from tests.support.export import export
 from tests.support.gateway import eventually
@@ -137,7 +138,7 @@ async def test_a_bucket_is_reached_through_the_proxy(proxy):
         "<ListBucketResult><IsTruncated>false</IsTruncated>"
         "<Contents><Key>a</Key><Size>1</Size><ETag>e</ETag></Contents></ListBucketResult>"
     )
-    client = S3Client(S3(bucket="images", endpoint=f"https://{HOST}"))
+    client = S3Client(S3(bucket="images", endpoint=f"https://{HOST}"), Timings(bucket_retry=0.001))
 
     async with client.running():
         assert (await Lister(client).page(b"", 10)).paths == [b"a"]

@@ -4,15 +4,14 @@ from types import SimpleNamespace
 
 import pytest
 
-from gateway.access import jwks, links
-from gateway.io import reloading
+from gateway.access import links
 from tests.support.cookie_browser import KEY, open_browser
 from tests.support.issuer import running_issuer
 
 
 @pytest.fixture
-async def issuer(monkeypatch):
-    monkeypatch.setattr(jwks, "REFETCH_SECONDS", 0)
+async def issuer(timings):
+    timings.jwks_refetch = 0
     async with running_issuer() as running:
         yield running
 
@@ -24,8 +23,8 @@ def key_file(tmp_path):
 
 
 @pytest.fixture
-def quick_reloads(monkeypatch):
-    monkeypatch.setattr(reloading, "POLL_SECONDS", 0.01)
+def quick_reloads(timings):
+    timings.reload_poll = 0.01
 
 
 @pytest.fixture

@@ -19,12 +19,12 @@ def aws(monkeypatch, tmp_path):
 
 
 @pytest.fixture
-async def new_bucket(aws, monkeypatch):
+async def new_bucket(aws, timings):
     """Starts empty buckets. A request to one is retried with hardly a pause."""
 
     async def start(ssl_context=None):
-        monkeypatch.setattr("gateway.archive.files.s3.client.FIRST_PAUSE_SECONDS", 0.001)
-        monkeypatch.setattr("gateway.archive.files.s3.scheduler.RETRY_SECONDS", 0.02)
+        timings.bucket_retry = 0.001
+        timings.bucket_scan_retry = 0.02
         return await stack.enter_async_context(running_bucket(ssl_context))
 
     async with AsyncExitStack() as stack:

@@ -17,6 +17,7 @@ from gateway.export.pull import pull
 from gateway.export.report import Report
 from gateway.export.selected import searches_of
 from gateway.selection import parse_list, parse_match
+from gateway.timings import Timings
 from tests.support.gateway import COMMAND, eventually
 from tests.support.instances import noise, read, to_bytes
 
@@ -69,7 +70,11 @@ async def export(work, url, *arguments, match=(), rows=None, token=None, retries
     report = Report(said.append)
     searches = searches_of(parse_match(match, date.today()), rows and parse_list(rows.encode()))
     await work(
-        RemoteService(URL(url), token, retries=retries), searches, report, *arguments, **options
+        RemoteService(URL(url), token, retries=retries, timings=Timings(export_retry=0.001)),
+        searches,
+        report,
+        *arguments,
+        **options,
     )
     return report, "\n".join(said)
 

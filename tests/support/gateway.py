@@ -19,6 +19,7 @@ from yarl import URL
 
 from gateway.archive.assembly import create_archive
 from gateway.config import Settings
+from gateway.timings import Timings
 from gateway.web.server.standalone import serving
 
 ELE = "1.2.840.10008.1.2.1"
@@ -119,11 +120,11 @@ class Gateway:
 
 
 @asynccontextmanager
-async def running_gateway(**settings):
+async def running_gateway(timings=None, **settings):
     """`settings` are the sections of the YAML file. Enters once the gateway is ready."""
     settings["server"] = {"port": 0} | settings.get("server", {})
     wait = settings.pop("wait", True)
-    checked = Settings.model_validate(settings)
+    checked = Settings.model_validate(settings).with_timings(timings or Timings())
     archive = create_archive(checked)
     skipped = ["Accept", "Accept-Encoding"]
     async with (

@@ -44,6 +44,7 @@ from gateway.dicom.query import Query
 from gateway.errors import Forbidden, NotFound
 from gateway.io.tasks import SingleFlight, Supervisor
 from gateway.notices import Notices
+from gateway.timings import Timings
 
 _RECENT_TARGETS = 4096
 
@@ -68,6 +69,7 @@ class DeidentifiedArchive:
         state_dir: Path,
         rules: BulkRules,
         refresh_seconds: float,
+        timings: Timings,
     ) -> None:
         self.traits = Traits(
             indexed=True, deidentification=pseudonyms.token("settings", str(profile))
@@ -79,9 +81,11 @@ class DeidentifiedArchive:
         state = pseudonyms.token("state", f"{self._shape} {FORMAT} {rules} {cohort}")
         self._db = Database(state_dir, "deidentified", SCHEMA, state)
         self._cleaner = RecordCleaner(profile, pseudonyms)
-        self._refresher = Refresher(archive, self._db, self._cleaner, cohort, refresh_seconds)
+        self._refresher = Refresher(
+            archive, self._db, self._cleaner, cohort, refresh_seconds, timings
+        )
         self._plans = Plans(self._db, profile, pseudonyms, rules, self._shape)
-        self._listings = Listings()
+        self._listings = Listings(timings)
         self._rereads = SingleFlight[Notices]()
         self._recent: LRUCache[tuple[int, Target], tuple[CohortStudy, Target]]
         self._recent = LRUCache(_RECENT_TARGETS)

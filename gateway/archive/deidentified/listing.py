@@ -14,9 +14,7 @@ from gateway.archive.instance import Instance
 from gateway.errors import NotFound, Unavailable
 from gateway.io.pacing import checkpoint
 from gateway.notices import Code, Notice
-
-SCREENING_SECONDS = 10.0
-"""How long an answer waits for instances that are still to arrive, to count those it withholds."""
+from gateway.timings import Timings
 
 View = Callable[[Instance], Awaitable[Instance | None]]
 """A function that returns the de-identified form of an instance, or None if it is withheld."""
@@ -25,7 +23,8 @@ View = Callable[[Instance], Awaitable[Instance | None]]
 class Listings:
     """The maker of the view's listings, which remembers what it withheld from recent ones."""
 
-    def __init__(self) -> None:
+    def __init__(self, timings: Timings) -> None:
+        self._timings = timings
         self._withheld: LRUCache[Hashable, int] = LRUCache(1024)
 
     async def of(
@@ -39,7 +38,7 @@ class Listings:
         is_repeatable = bool(validator and real.all_known)
         first, is_exact = None, True
         if (count := self._withheld.get(key)) is None:
-            first, count, is_exact = await _screen(real, view, held)
+            first, count, is_exact = await _screen(real, view, held, self._timings.screening)
         if is_repeatable:
             self._withheld[key] = count
 
@@ -67,9 +66,11 @@ class Listings:
         )
 
 
-async def _screen(real: Listing, view: View, held: ExitStack) -> tuple[Instance, int, bool]:
+async def _screen(
+    real: Listing, view: View, held: ExitStack, seconds: float
+) -> tuple[Instance, int, bool]:
     """Return the first instance to serve, how many are withheld, and whether all were seen."""
-    first, withheld, deadline = None, 0, monotonic() + SCREENING_SECONDS
+    first, withheld, deadline = None, 0, monotonic() + seconds
     async with aclosing(_views(real.instances(), view)) as views:
         async for instance in views:
             withheld += not instance

@@ -25,9 +25,8 @@ from gateway.errors import GatewayError, Unavailable
 from gateway.io.notifier import Notifier
 from gateway.notices import Code, Notice, Notices
 from gateway.telemetry.logs import get_logger
+from gateway.timings import Timings
 
-POLL_SECONDS = 1.0
-"""The time between looks at the archive's logs of changes, and before the first retry."""
 _PATIENCE_SECONDS = 2.0
 _REREAD_SECONDS = 24 * 3600  # An instance that a PACS replaces changes no count.
 _REST = 3  # A refresh is followed by a pause this many times as long.
@@ -52,6 +51,7 @@ class Refresher:
         cleaner: RecordCleaner,
         cohort: Cohort,
         interval: float,
+        timings: Timings,
     ) -> None:
         self.problem: str | None = _BUILDING
         """Why the catalog can't be used, or None if it can."""
@@ -65,6 +65,7 @@ class Refresher:
         self._cleaner = cleaner
         self._cohort = cohort
         self._interval = interval
+        self._timings = timings
         self._followed: dict[str, int] = {}
         """For each index, the position up to which its changes have been noted."""
         self._log_ends: list[int | None] | None = None
@@ -102,17 +103,17 @@ class Refresher:
 
     async def run(self) -> None:
         await after_first_scan(self._archive.health)
-        retry = POLL_SECONDS
+        retry = self._timings.view_poll
         while True:
             began = monotonic()
             if await self._attempt():
-                pause, retry = self._interval, POLL_SECONDS
+                pause, retry = self._interval, self._timings.view_poll
             else:
                 pause, retry = min(retry, self._interval), min(retry * 2, self._interval)
             ended = monotonic()
             await asyncio.sleep(min(_REST * (ended - began), pause))
             while monotonic() < ended + pause and not (self._db.corrupt or await self._is_behind()):
-                await self._wake.wait_at_most(min(POLL_SECONDS, pause))
+                await self._wake.wait_at_most(min(self._timings.view_poll, pause))
 
     async def read_study(self, study: CohortStudy) -> Notices:
         """Replace a study's rows with what the archive has now, and return its notices."""

@@ -41,6 +41,7 @@ from gateway.dimse import Unreachable
 from gateway.errors import Unavailable
 from gateway.io.tasks import Supervisor
 from gateway.notices import Code, Notice
+from gateway.timings import Timings
 
 
 class PacsArchive:
@@ -55,6 +56,7 @@ class PacsArchive:
         cache: settings.CacheSettings,
         state_dir: Path,
         rules: BulkRules,
+        timings: Timings,
         replica: str = "",
         name: str = "",
     ) -> None:
@@ -63,8 +65,8 @@ class PacsArchive:
         `name` is the archive's name in the log, if it is one of several.
         """
         self._tasks = tasks = Supervisor()
-        self._client = client = PacsClient(pacs, name)
-        self._capabilities = capabilities = Capabilities()
+        self._client = client = PacsClient(pacs, timings, name)
+        self._capabilities = capabilities = Capabilities(timings)
         shape = f"{FORMAT} {rules} {client.pool.peer} {pacs.calling_ae_title} {pacs.user_name}"
         self._cache = Cache(cache, state_dir, replica, f"{shape} {pacs.uncompressed_only}")
         self._find = FindScu(client, pacs)
@@ -103,7 +105,10 @@ class PacsArchive:
             )
             for side in self._client, self._move_scp:
                 if side and side.tls:
-                    self._tasks.start(side.tls.watch(), "watcher of the PACS's certificates")
+                    self._tasks.start(
+                        side.tls.watch(self._capabilities.timings),
+                        "watcher of the PACS's certificates",
+                    )
             yield
 
     def health(self) -> Health:

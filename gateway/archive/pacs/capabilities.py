@@ -7,9 +7,8 @@ from enum import IntEnum
 from cachetools import TTLCache
 
 from gateway.telemetry.logs import get_logger
+from gateway.timings import Timings
 
-LESSON_SECONDS = 600.0
-"""How long a lesson holds. After that the better way is tried again, at the cost of one refusal."""
 _LATENCY_SAMPLES = 8
 _SLOW_LATENCY = 0.004  # A PACS on the same machine sends its next instance within 1 ms.
 _WORTH_SECONDS, _WORTH_INSTANCES = 0.5, 4
@@ -36,9 +35,11 @@ class Capabilities:
     other way has worked. Each lesson is logged, and each expires.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, timings: Timings) -> None:
+        self.timings = timings
+
         def lessons() -> TTLCache[Granularity, bool]:
-            return TTLCache(len(Granularity), LESSON_SECONDS, timer=_now)
+            return TTLCache(len(Granularity), self.timings.lesson, timer=_now)
 
         self._proven, self._fallbacks, self._needed = lessons(), lessons(), lessons()
         self._prefers_move_until = 0.0
@@ -97,13 +98,15 @@ class Capabilities:
 
     def note_only_move_works(self) -> None:
         if not self.prefers_move:
-            _log.info("pacs_lesson", use="C-MOVE", cause="C-GET failed.", seconds=LESSON_SECONDS)
-        self._prefers_move_until = _now() + LESSON_SECONDS
+            _log.info(
+                "pacs_lesson", use="C-MOVE", cause="C-GET failed.", seconds=self.timings.lesson
+            )
+        self._prefers_move_until = _now() + self.timings.lesson
 
     def _learn(self, granularity: Granularity, cause: str) -> None:
         if granularity > self.granularity:
             use = f"{granularity.name.lower()} retrieves"
-            _log.info("pacs_lesson", use=use, cause=cause, seconds=LESSON_SECONDS)
+            _log.info("pacs_lesson", use=use, cause=cause, seconds=self.timings.lesson)
             self._needed[granularity] = True
 
 

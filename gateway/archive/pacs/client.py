@@ -16,6 +16,7 @@ from gateway.dimse import Association, Priority, ProposedContext
 from gateway.errors import ArchiveTimeout, GatewayError
 from gateway.io.secret_files import read_secret
 from gateway.telemetry.logs import get_logger
+from gateway.timings import Timings
 
 T = TypeVar("T")
 
@@ -44,7 +45,7 @@ _log = get_logger(__name__)
 class PacsClient:
     """Owns the pool of associations, and knows whether the PACS is answering."""
 
-    def __init__(self, settings: Pacs, name: str = "") -> None:
+    def __init__(self, settings: Pacs, timings: Timings, name: str = "") -> None:
         self.tls = tls.reloadable(settings.tls, ssl.Purpose.SERVER_AUTH)
         peer = dimse.Peer(
             settings.host,
@@ -56,6 +57,7 @@ class PacsClient:
             settings.tls.server_name if settings.tls else None,
             settings.user_name,
             _password(settings.password_file),
+            timings,
         )
         self.pool = dimse.Pool(peer, settings.max_associations)
         self.problem: str | None = None

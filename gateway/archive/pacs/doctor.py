@@ -22,6 +22,7 @@ from gateway.dicom.query import Level
 from gateway.dimse import STUDY_ROOT_FIND, Association, OperationFailed
 from gateway.errors import GatewayError, NotFound, SetupError
 from gateway.io.source import chunks_of
+from gateway.timings import Timings
 
 USUAL_MOVE_PORT = 11112
 
@@ -29,13 +30,14 @@ USUAL_MOVE_PORT = 11112
 class PacsProbe:
     """One run of the checks."""
 
-    def __init__(self, settings: Pacs, state_dir: Callable[[], Path]) -> None:
+    def __init__(self, settings: Pacs, timings: Timings, state_dir: Callable[[], Path]) -> None:
         """`state_dir` gives a place for the sample, if the system's temporary folder won't do."""
         self.working: Pacs | None = None
         """Once the checks have run: settings by which an instance could be retrieved."""
         self._settings = settings
         self._state_dir = state_dir
-        self._client = PacsClient(settings)
+        self._timings = timings
+        self._client = PacsClient(settings, timings)
         self._scu = FindScu(self._client, settings)
         self._sample = Target("")
 
@@ -131,7 +133,8 @@ class PacsProbe:
         """Retrieve the sample just as `serve` would, and keep nothing of it but a hash."""
         digest = blake2b()
         folder = await asyncio.to_thread(self._scratch)
-        archive = PacsArchive(settings, CacheSettings(size=0), Path(folder.name), BulkRules())
+        no_cache, state = CacheSettings(size=0), Path(folder.name)
+        archive = PacsArchive(settings, no_cache, state, BulkRules(), self._timings)
         try:
             async with archive.running(), archive.listing(self._sample) as listing:
                 async for instance in listing.known():

@@ -24,11 +24,10 @@ from gateway.errors import (
 from gateway.io.tasks import Supervisor
 from gateway.notices import Notice, Notices
 from gateway.telemetry.logs import get_logger
+from gateway.timings import Timings
 
 T = TypeVar("T")
 
-GRACE_SECONDS = 0.25
-"""How long a silent archive gets for a call. That is enough to answer from its cache."""
 _SLOW_SECONDS = 1.0
 _PROBE_PAUSE_SECONDS = 1.0
 # It matches nothing. The Patient ID keeps it cheap for a PACS that has only Patient Root.
@@ -44,10 +43,10 @@ class Member:
     """An archive under its name in a union. Every call that may wait for it goes through `ask`.
 
     A member is *silent* from a call that failed slowly until a probe in the background no longer
-    does. Meanwhile each call gets only `GRACE_SECONDS`. At most one probe runs at a time.
+    does. Meanwhile each call gets only `Timings.grace`. At most one probe runs at a time.
     """
 
-    def __init__(self, name: str, archive: Archive, *, required: bool) -> None:
+    def __init__(self, name: str, archive: Archive, timings: Timings, *, required: bool) -> None:
         self.name = name
         self.archive = archive
         self.required = required
@@ -57,6 +56,7 @@ class Member:
         """Whether a search for a list of studies is known to find them all. A PACS proves it."""
         self.is_salted = False
         """Whether `adopt` changes its versions. The union sets this."""
+        self._timings = timings
         self._silence: str | None = None
         self._tasks = Supervisor()
         self._probe: asyncio.Task[None] | None = None
@@ -123,7 +123,7 @@ class Member:
     async def _within_grace(self, call: Awaitable[T]) -> T:
         silence = self._silence
         try:
-            async with asyncio.timeout(GRACE_SECONDS):
+            async with asyncio.timeout(self._timings.grace):
                 return await call
         except TimeoutError:
             raise Unavailable(silence) from None

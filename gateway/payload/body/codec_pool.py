@@ -13,9 +13,7 @@ from gateway.dicom.parse.reader import read_exactly
 from gateway.io.source import announce
 from gateway.payload.body.budget import LONGEST_WRITE, MemoryBudget, Reservation
 from gateway.payload.body.pieces import Computed, Content, Span, flatten
-
-WAIT_SECONDS = 30.0
-"""How long a request waits for memory before it gets 503."""
+from gateway.timings import Timings
 
 _CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 THREADS = min(_CORES, 16)
@@ -24,7 +22,8 @@ THREADS = min(_CORES, 16)
 class CodecPool:
     """A gateway's codec threads and its budget. Small frames have threads of their own."""
 
-    def __init__(self, memory: int) -> None:
+    def __init__(self, memory: int, timings: Timings) -> None:
+        self.timings = timings
         self.budget = MemoryBudget(memory)
         self._small = ThreadPoolExecutor(THREADS, "codec-small")
         self._large = ThreadPoolExecutor(THREADS, "codec-large")
@@ -59,7 +58,7 @@ class MemoryAccount:
     @staticmethod
     def current() -> "MemoryAccount":
         """Return the running request's account. Outside a request, return one on a new pool."""
-        return _current.get(None) or MemoryAccount(CodecPool(Server().memory))
+        return _current.get(None) or MemoryAccount(CodecPool(Server().memory, Timings()))
 
     def __enter__(self) -> None:
         self._token = _current.set(self)
@@ -80,7 +79,7 @@ class MemoryAccount:
             return job
         # A long download is not broken off for a busy moment. Whoever waits without a deadline
         # holds nothing, so requests can't wait for each other in a circle.
-        timeout = None if self.committed and not self.jobs else WAIT_SECONDS
+        timeout = None if self.committed and not self.jobs else self.codec_pool.timings.memory_wait
         reservation = await self.codec_pool.budget.reserve(self.client, piece.peak, timeout)
         return CodecJob(self, piece, reservation)
 

@@ -62,15 +62,12 @@ class InstancesResponse:
         async def attempt(container: Container, kind: str) -> Response:
             alike = forms[container, kind]
             if kind == media_types.OCTETS:
-                return await self.bulk_data(alike, pixels_only=False)
+                values = AllBulkData(self.context, self.target, self.listing, self.stack)
+                return await values.respond(alike, pixels_only=False)
             in_zip = container is Container.ZIP
             return await self._instances(container, kind, alike, listed if in_zip else [])
 
         return await first_acceptable(partial(attempt, *form) for form in forms)
-
-    async def bulk_data(self, accepted: Sequence[Accepted], *, pixels_only: bool) -> Response:
-        values = AllBulkData(self.context, self.target, self.listing, self.stack)
-        return await values.respond(accepted, pixels_only=pixels_only)
 
     async def _instances(
         self, container: Container, kind: str, accepted: list[Accepted], listed: list[Accepted]

@@ -24,6 +24,7 @@ from gateway.payload.resources import (
     search_results,
     thumbnails,
 )
+from gateway.payload.resources.all_bulk_data import AllBulkData
 from gateway.payload.resources.instances import InstancesResponse
 from gateway.payload.resources.rendered import RenderedResponse
 from gateway.payload.store import Upload
@@ -55,8 +56,8 @@ async def instances(ctx: RequestContext) -> Response:
 
 async def all_bulk_data(ctx: RequestContext, *, pixels_only: bool = False) -> Response:
     listing = await open_listing(ctx)
-    retrieval = InstancesResponse(ctx.service, ctx.target, listing, ctx.stack)
-    return _with_notices(await retrieval.bulk_data(ctx.accepted, pixels_only=pixels_only), listing)
+    values = AllBulkData(ctx.service, ctx.target, listing, ctx.stack)
+    return _with_notices(await values.respond(ctx.accepted, pixels_only=pixels_only), listing)
 
 
 async def attributes(ctx: RequestContext) -> Response:

@@ -10,8 +10,8 @@ from urllib.parse import quote, urlsplit
 from aiohttp import web
 
 from gateway.config import Settings
-from gateway.config.types import is_loopback
 from gateway.errors import BadRequest, Forbidden
+from gateway.io.loopback import is_loopback
 
 _AUTHORITY = re.compile(r"(\[[0-9A-Fa-f:.]+\]|[A-Za-z0-9_.-]{1,253})(?::([0-9]{1,5}))?")
 _PATH = re.compile(r"(/[\w.~%+-]+)*", re.ASCII)

@@ -85,7 +85,9 @@ async def open_application(
         routes = await _routes(settings, access, root)
         names = [route.name for route in routes if route.counted and not route.disabled]
         metrics = Metrics(read_gauges, [*names, UNKNOWN_ROUTE], partial(member_gauges, archive))
-        codec_pool = await stack.enter_async_context(aclosing(CodecPool(server.memory)))
+        codec_pool = await stack.enter_async_context(
+            aclosing(CodecPool(server.memory, settings.timings))
+        )
         budget, verbose = codec_pool.budget, settings.log.level == "debug"
         streams = Streams(settings, audit, partial(record, metrics, audit, verbose))
         probes, ops_url = probe_routes(archive, streams, metrics), None
@@ -95,11 +97,11 @@ async def open_application(
         else:
             # An orchestrator asks from anywhere, and by any name.
             ops = router(probes, lambda _: UNKNOWN_CALLER, _no_such_probe, counted=False)
-            limited = LimitedServer(ops, _OPS_CONNECTIONS, _OPS_HEADER_BYTES)
+            limited = LimitedServer(ops, _OPS_CONNECTIONS, _OPS_HEADER_BYTES, settings.timings)
             _, ops_url = await stack.enter_async_context(listening(limited, None, server.ops_port))
         stack.callback(asyncio.create_task(streams.cut_off_slow_clients()).cancel)
         tasks = await stack.enter_async_context(Supervisor())
-        tasks.start(access.watch(), "watcher of the secret files")
+        tasks.start(access.watch(settings.timings), "watcher of the secret files")
         main = router(routes, addresses.caller, _no_such_resource, counted=True)
         yield Application(main, streams, access, budget.header_bytes, ops_url)
 

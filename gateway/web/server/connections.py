@@ -11,6 +11,7 @@ from aiohttp import EMPTY_PAYLOAD, web
 
 from gateway import limits
 from gateway.telemetry.logs import get_logger
+from gateway.timings import Timings
 from gateway.web.http import transports
 from gateway.web.http.problems import HttpError, problem
 
@@ -20,7 +21,6 @@ _HEAD_BYTES = 256 * limits.KIB
 _ORDINARY_BYTES = 4 * limits.KIB
 """What a connection may hold uncounted. The limit on connections bounds the sum of that."""
 _COPIES = 2  # aiohttp keeps each header as bytes and as text.
-_IDLE_SECONDS = 120  # longer than proxies keep their connections, so that they close first
 _LOG_SECONDS = 60
 _TOO_LARGE = f"The headers are over {_HEAD_BYTES // limits.KIB} KiB together. Send fewer."
 _NO_MEMORY = (
@@ -44,8 +44,10 @@ class LimitedServer(web.Server):
         handler: Callable[[web.BaseRequest], Awaitable[web.StreamResponse]],
         most: int,
         header_bytes: int,
+        timings: Timings,
     ) -> None:
         super().__init__(self._answer, handler_cancellation=True)
+        self.timings = timings
         self._handler = handler
         self._most = most
         self._header_bytes = header_bytes
@@ -112,7 +114,7 @@ class _Connection(web.RequestHandler):
             loop=self.loop,
             access_log=None,  # type: ignore[arg-type]  # It would keep queries, and so names.
             auto_decompress=False,  # It would overlook that a gzip body is cut short.
-            keepalive_timeout=_IDLE_SECONDS,
+            keepalive_timeout=server.timings.keep_alive,
             max_line_size=_LINE_BYTES,
             max_field_size=_LINE_BYTES,
         )

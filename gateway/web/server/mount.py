@@ -6,6 +6,7 @@ from contextlib import AbstractAsyncContextManager
 
 from aiohttp import web
 
+from gateway.config import Settings
 from gateway.web.http.recorder import CLIENT_CLOSED_REQUEST
 from gateway.web.server.application import Application
 from gateway.web.server.shutdown import Shutdown
@@ -15,7 +16,7 @@ _DISCONNECT_POLL_SECONDS = 0.1
 
 
 def create_subapp(
-    start: Callable[[str], AbstractAsyncContextManager[Application]], shutdown_timeout: float
+    start: Callable[[str], AbstractAsyncContextManager[Application]], settings: Settings
 ) -> web.Application:
     """Return an aiohttp application that passes every request to the gateway's own router.
 
@@ -32,7 +33,7 @@ def create_subapp(
             yield
 
     async def drain(_: web.Application) -> None:
-        await Shutdown(subapp[_APPLICATION].streams, shutdown_timeout).drain()
+        await Shutdown(subapp[_APPLICATION].streams, settings).drain()
 
     root = subapp.router.add_resource("")
     for resource in (root, subapp.router.add_resource(r"/{rest:[\s\S]*}")):

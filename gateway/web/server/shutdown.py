@@ -4,15 +4,10 @@ import asyncio
 import math
 from time import monotonic
 
+from gateway.config import Settings
 from gateway.web.http.streams import Streams
 from gateway.web.server.listener import Listener
 
-LINGER_SECONDS = 2.0
-"""How long idle connections stay open after the last answer.
-
-A proxy may be about to send an upload on one, and could not send it again. This is longer than
-`keepalive_timeout` in the shipped nginx files, so nginx always closes first.
-"""
 _POLL_SECONDS = 0.005  # Polling keeps all of this off the path of a request.
 
 
@@ -23,11 +18,14 @@ class Shutdown:
     given to the audit trail.
     """
 
-    def __init__(self, streams: Streams, timeout: float, listener: Listener | None = None) -> None:
+    def __init__(
+        self, streams: Streams, settings: Settings, listener: Listener | None = None
+    ) -> None:
         """`listener` is that of the gateway's own server. A host closes its sockets itself."""
         self._listener = listener
         self._streams = streams
-        self._timeout = timeout
+        self._timeout = settings.server.shutdown_timeout
+        self._timings = settings.timings
         self._deadline = math.inf
 
     async def drain(self) -> None:
@@ -54,5 +52,5 @@ class Shutdown:
             # A finished answer's last bytes may still be in this process's buffers.
             if self._streams.active or any(t.get_write_buffer_size() for t in transports):
                 last_busy = monotonic()
-            elif not transports or monotonic() - last_busy > LINGER_SECONDS:
+            elif not transports or monotonic() - last_busy > self._timings.linger:
                 return

@@ -56,15 +56,15 @@ async def serving(settings: Settings, archive: Archive) -> AsyncIterator[Running
         if certificate:
             tls = certificate.context
             tasks = await stack.enter_async_context(Supervisor())
-            tasks.start(certificate.watch(), "watcher of the certificate")
+            tasks.start(certificate.watch(settings.timings), "watcher of the certificate")
         app = await stack.enter_async_context(open_application(settings, archive))
         limited = LimitedServer(
-            app.router, server.max_streams + _SPARE_CONNECTIONS, app.header_bytes
+            app.router, server.max_streams + _SPARE_CONNECTIONS, app.header_bytes, settings.timings
         )
         listener, url = await stack.enter_async_context(
             listening(limited, server.host, server.port, tls)
         )
-        shutdown = Shutdown(app.streams, server.shutdown_timeout, listener)
+        shutdown = Shutdown(app.streams, settings, listener)
         stack.push_async_callback(shutdown.drain)
         service_url, ops_url = url + server.prefix, app.ops_url or url
         yield RunningServer(url, service_url, ops_url, app.router, shutdown, reload)

@@ -10,6 +10,7 @@ from gateway.access.errors import LinkEnded, SignedOut
 from gateway.config import Settings
 from gateway.config.auth import Auth
 from gateway.io.reloading import Reloadable, log_failed_reload
+from gateway.timings import Timings
 from gateway.web.http.answers import redirect
 from gateway.web.http.context import RequestContext
 from gateway.web.http.problems import problem
@@ -54,9 +55,9 @@ class AccessControl:
             "links": current.links is not None,
         }
 
-    async def watch(self) -> None:
+    async def watch(self, timings: Timings) -> None:
         """Reload whenever a secret file changes. This never returns."""
-        await self._authenticator.watch()
+        await self._authenticator.watch(timings)
 
     async def reload(self, settings: Settings) -> None:
         """Take `auth` from new settings. A reload never opens a closed archive to everyone."""

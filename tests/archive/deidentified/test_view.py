@@ -8,7 +8,6 @@ from contextlib import closing
 import pytest
 from pydicom import uid
 
-from gateway.archive.deidentified import listing, refresh
 from tests.support import union
 from tests.support.deidentified import (
     PSEUDONYMS,
@@ -27,8 +26,8 @@ P1 = PSEUDONYMS.patient("P1").pseudonym
 
 
 @pytest.fixture(autouse=True)
-def _prompt(monkeypatch):
-    monkeypatch.setattr(refresh, "POLL_SECONDS", 0.02)
+def _prompt(timings):
+    timings.view_poll = 0.02
 
 
 def of_study(number, **attributes):
@@ -116,8 +115,8 @@ async def test_what_c_find_does_not_tell_is_listed_only_until_it_is_fetched(pacs
     assert study.NumberOfStudyRelatedInstances == 2
 
 
-async def test_an_answer_that_cannot_wait_for_the_count_says_so(pacs_view, monkeypatch):
-    monkeypatch.setattr(listing, "SCREENING_SECONDS", 0)
+async def test_an_answer_that_cannot_wait_for_the_count_says_so(pacs_view, timings):
+    timings.screening = 0
     gateway = await pacs_view(shown := ct(), ct(), ct(BurnedInAnnotation="YES"))
 
     reply = await gateway.get(view_path(shown, "studies"))

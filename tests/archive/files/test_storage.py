@@ -16,6 +16,7 @@ from gateway.dicom.describe.describer import Describer
 from gateway.dicom.describe.layout import Target
 from gateway.errors import NotFound, Unavailable
 from gateway.io.source import Changed, FileStat, chunks_of
+from gateway.timings import Timings
 from tests.archive.pacs.helpers import upload
 from tests.support.instances import SERIES, STUDY, image, to_bytes
 
@@ -125,7 +126,7 @@ def storage():
 
 @pytest.fixture
 async def archive(storage, tmp_path):
-    scheduler = partial(ScanScheduler, storage, writable=True)
+    scheduler = partial(ScanScheduler, storage, Timings(), writable=True)
     archive = IndexedArchive(storage, tmp_path, BulkRules(), scheduler)
     async with archive.running():
         await after_first_scan(archive.health)

@@ -5,7 +5,6 @@ from pathlib import Path
 import pytest
 
 from gateway.archive.pacs import PacsArchive
-from gateway.archive.pacs.retrieve import completeness
 from gateway.config.pacs import CacheSettings
 from gateway.config.pacs import Pacs as PacsSettings
 from gateway.dicom.describe.bulk import BulkRules
@@ -15,8 +14,8 @@ from tests.support.peers import free_ports
 
 
 @pytest.fixture(autouse=True)
-def short_retries(monkeypatch):
-    monkeypatch.setattr(completeness, "RETRY_SECONDS", (0.01, 0.02))
+def short_retries(timings):
+    timings.retrieve_retries = (0.01, 0.02)
 
 
 @pytest.fixture
@@ -55,7 +54,7 @@ def open_files(state):
 
 
 @pytest.fixture
-def running(pacs, state):
+def running(pacs, state, timings):
     """Runs an archive in front of the PACS, for as long as a `with` block."""
 
     @asynccontextmanager
@@ -65,7 +64,12 @@ def running(pacs, state):
         defaults = {"host": "127.0.0.1", "port": pacs.port, "timeout": 5}
         cache = CacheSettings(size=size, ttl=ttl)
         archive = PacsArchive(
-            PacsSettings(**defaults | settings), cache, state, rules or BulkRules(), replica
+            PacsSettings(**defaults | settings),
+            cache,
+            state,
+            rules or BulkRules(),
+            timings,
+            replica,
         )
         async with archive.running():
             yield archive

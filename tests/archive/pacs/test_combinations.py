@@ -11,6 +11,7 @@ from gateway.archive.pacs.retrieve import scheduler
 from gateway.dicom.describe.layout import Target
 from gateway.dicom.syntaxes import EXPLICIT, JPEG_BASELINE
 from gateway.errors import GatewayError
+from gateway.timings import Timings
 from tests.archive.pacs.helpers import (
     WHOLE_SERIES,
     fetch,
@@ -172,7 +173,7 @@ async def test_a_late_copy_from_an_abandoned_move_does_not_undo_a_store(pacs, op
     viewer = asyncio.create_task(fetch(archive, target(0)))
     await until(lambda: pacs.asked("move"))
     await leave(viewer)
-    await asyncio.sleep(scheduler.UNWANTED_SECONDS + scheduler.CANCEL_SECONDS / 5)
+    await asyncio.sleep(scheduler.UNWANTED_SECONDS + Timings().cancel / 5)
     await archive.store(await upload(instance(0, rows=2)))
 
     await fetch(archive, target(0))
@@ -196,8 +197,8 @@ async def test_an_outage_does_not_hide_what_was_stored_during_a_retrieve(pacs, o
         assert len(await fetch_all(archive)) == 11
 
 
-async def test_a_lossy_move_does_not_hold_up_a_first_frame(pacs, open_archive, monkeypatch):
-    monkeypatch.setattr(scheduler, "TURN_SECONDS", 0.3)
+async def test_a_lossy_move_does_not_hold_up_a_first_frame(pacs, open_archive, timings):
+    timings.turn = 0.3
     fill(pacs, 100, 0.04)
     lossy = instance(
         200, syntax=JPEG_BASELINE, pixels=encapsulate([b"\xff\xd8\xff\xd9"]), **ELSEWHERE

@@ -5,7 +5,6 @@ import pytest
 from gateway.archive.contract import Absent
 from gateway.archive.pacs.capabilities import Granularity
 from gateway.archive.pacs.query.inventory import Inventory
-from gateway.archive.pacs.retrieve import completeness
 from gateway.archive.pacs.retrieve.completeness import (
     Done,
     Evidence,
@@ -19,15 +18,14 @@ from gateway.archive.pacs.retrieve.completeness import (
 from gateway.archive.pacs.retrieve.job import JobResult
 from gateway.dimse import AssociationLost, OperationFailed
 from gateway.errors import ArchiveFault, ArchiveTimeout
+from gateway.timings import Timings
 from tests.archive.pacs.helpers import WHOLE_SERIES, WHOLE_STUDY, target
 
 LIST, INSTANCE, SERIES, STUDY = Granularity
 FAILED, UNKNOWN_DESTINATION = OperationFailed("", 0xC000), OperationFailed("", 0xA801)
 
 
-@pytest.fixture(autouse=True)
-def short_retries(monkeypatch):
-    monkeypatch.setattr(completeness, "RETRY_SECONDS", (1, 2))
+TIMINGS = Timings(retrieve_retries=(1, 2))
 
 
 def listing(length, total=None):
@@ -41,11 +39,11 @@ def ended(granularity=SERIES, error=None, **flags):
 
 
 def series(**evidence):
-    return Evidence(scope=WHOLE_SERIES, **evidence)
+    return Evidence(timings=TIMINGS, scope=WHOLE_SERIES, **evidence)
 
 
 def one(**evidence):
-    return Evidence(scope=target(0), **{"missing": 1} | evidence)
+    return Evidence(timings=TIMINGS, scope=target(0), **{"missing": 1} | evidence)
 
 
 SWEPT_3 = {"found": 3, "swept": 3, "result": ended()}

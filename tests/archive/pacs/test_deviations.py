@@ -73,14 +73,14 @@ async def test_a_failure_that_passes_leaves_no_lesson(pacs, in_front, failures):
     assert pacs.sent == [f"{SERIES}.1"]
 
 
-async def test_a_lesson_is_logged_and_expires(pacs, in_front, log, monkeypatch):
+async def test_a_lesson_is_logged_and_expires(pacs, in_front, log, timings):
     async def levels_for_a_frame():
         await eventually(lambda: is_quiet(gateway.archive))
         pacs.requests.clear()
         assert (await gateway.get(f"{path(1)}/frames/1")).status == 200
         return [request.level for request in pacs.asked("get")]
 
-    monkeypatch.setattr("gateway.archive.pacs.capabilities.LESSON_SECONDS", 1.5)
+    timings.lesson = 1.5
     pacs.image_retrieve = False
     gateway = await in_front(size=0)
 

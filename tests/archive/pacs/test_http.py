@@ -8,7 +8,6 @@ import aiohttp
 import psutil
 import pytest
 
-from gateway.dimse import pool
 from tests.archive.pacs.helpers import data_sets, held, is_quiet, path
 from tests.dimse.helpers import SERIES, STUDY, instance
 from tests.support.gateway import AS_STORED, eventually, gateway_process
@@ -47,8 +46,8 @@ async def test_50_frames_at_once_from_a_pacs_that_allows_2_associations(pacs, in
     assert sorted(pacs.sent) == sorted(pacs.instances)
 
 
-async def test_a_queue_that_stands_still_is_told_to_come_back(pacs, in_front, monkeypatch):
-    monkeypatch.setattr(pool, "STANDSTILL_SECONDS", 0)
+async def test_a_queue_that_stands_still_is_told_to_come_back(pacs, in_front, timings):
+    timings.standstill = 0
     for number in range(3, 100):
         pacs.add(instance(number, rows=1))
     pacs.add(instance(999, StudyInstanceUID="2.25.2"))

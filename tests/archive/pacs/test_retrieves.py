@@ -7,7 +7,6 @@ import pytest
 from pydicom import uid
 from pydicom.encaps import encapsulate
 
-from gateway.archive.pacs.retrieve import planner, scheduler
 from gateway.dicom.describe.layout import Target
 from gateway.dicom.parse.reader import read_exactly
 from gateway.dicom.syntaxes import DEFLATED, EXPLICIT, IMPLICIT, JPEG_BASELINE, RLE
@@ -192,9 +191,9 @@ async def test_the_version_depends_on_every_byte_and_not_on_how_they_came(pacs, 
 
 @pytest.mark.parametrize("image_retrieve", [True, False])
 async def test_a_flood_of_frames_is_queued_and_fetches_nothing_twice(
-    pacs, open_archive, method, image_retrieve, monkeypatch
+    pacs, open_archive, method, image_retrieve, timings
 ):
-    monkeypatch.setattr(planner, "PATIENCE_SECONDS", 60)
+    timings.patience = 60
     for number in range(60):
         pacs.add(instance(number))
     pacs.max_associations, pacs.image_retrieve = 2, image_retrieve
@@ -246,8 +245,8 @@ async def test_a_thumbnail_fetches_one_instance(pacs, open_archive):
 
 
 @pytest.mark.parametrize("size", [0, "1GiB"])
-async def test_a_request_joins_a_retrieve_under_way(pacs, open_archive, method, size, monkeypatch):
-    monkeypatch.setattr(planner, "PATIENCE_SECONDS", 60)
+async def test_a_request_joins_a_retrieve_under_way(pacs, open_archive, method, size, timings):
+    timings.patience = 60
     pacs.stall_after(instances=1)
     archive = await open_archive(retrieve=method, size=size)
     early = asyncio.create_task(fetch_all(archive))
@@ -260,8 +259,8 @@ async def test_a_request_joins_a_retrieve_under_way(pacs, open_archive, method, 
     assert pacs.sent.count(target(2).instance) == 1
 
 
-async def test_an_awaited_instance_overtakes_a_long_retrieve(pacs, open_archive, monkeypatch):
-    monkeypatch.setattr(planner, "PATIENCE_SECONDS", 0.05)
+async def test_an_awaited_instance_overtakes_a_long_retrieve(pacs, open_archive, timings):
+    timings.patience = 0.05
     pacs.stall_after(instances=1)
     archive = await open_archive()
     study = asyncio.create_task(fetch_all(archive))
@@ -305,10 +304,10 @@ async def test_a_slow_client_does_not_stall_the_pacs(pacs, open_archive, method)
 
 @pytest.mark.parametrize("counts", [True, False])
 async def test_unread_instances_are_bounded_and_the_rest_come_later(
-    pacs, open_archive, open_files, method, counts, monkeypatch
+    pacs, open_archive, open_files, method, counts, monkeypatch, timings
 ):
     monkeypatch.setattr("gateway.archive.pacs.cache.cache.SPARE_BYTES", 20_000)
-    monkeypatch.setattr(scheduler, "PAUSE_SECONDS", 0.2)
+    timings.hold_back = 0.2
     for number in range(30):
         pacs.add(instance(number))
     pacs.counts = counts

@@ -20,6 +20,7 @@ from gateway.dicom.describe.layout import Target
 from gateway.dimse import AssociationLost, OperationFailed, Unreachable
 from gateway.errors import ArchiveTimeout, GatewayError, NotFound
 from gateway.io.tasks import Supervisor
+from gateway.timings import Timings
 from tests.support import virtual_time
 
 TIMEOUT = 30
@@ -227,7 +228,7 @@ async def simulate(seed, *, faulty):
     pacs.cache = cache = MemoryCache(
         pick.choice([0, 10, 1000]), lambda: pacs.misbehaves() and pacs.misbehaves()
     )
-    pacs.capabilities = capabilities = Capabilities()
+    pacs.capabilities = capabilities = Capabilities(Timings())
     inventories = Inventories(None, trust_list=False)
     inventories.count, inventories.take = pacs.count, pacs.take
     pool = SimpleNamespace(transfer_slots=slots, is_blocked=False, patience=TIMEOUT)

@@ -11,6 +11,7 @@ from gateway.dicom.describe.bulk import BulkRules
 from gateway.dicom.query import Level
 from gateway.dicom.syntaxes import IMPLICIT
 from gateway.errors import ArchiveFault
+from gateway.timings import Timings
 from tests.archive.pacs.helpers import fetch, search, target
 from tests.dimse.helpers import SERIES, STUDY, instance, until
 from tests.support import pacs_matching
@@ -73,7 +74,7 @@ async def folder(tmp_path):
     (root := tmp_path / "folder").mkdir()
     for number, file in enumerate(FILES):
         (root / f"{number}.dcm").write_bytes(file)
-    archive = FolderArchive(root, tmp_path / "index", BulkRules())
+    archive = FolderArchive(root, tmp_path / "index", BulkRules(), Timings())
     async with archive.opened():
         await archive.scan()
         yield archive

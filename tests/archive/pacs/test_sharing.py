@@ -5,7 +5,6 @@ from collections import Counter
 
 import pytest
 
-from gateway.archive.pacs.retrieve import planner, scheduler
 from gateway.dicom.describe.layout import Target
 from gateway.dicom.query import Level
 from tests.archive.pacs.helpers import fetch, fetch_all, held, is_quiet, search, target
@@ -16,9 +15,9 @@ SLICES = 80
 
 
 @pytest.fixture(autouse=True)
-def short_turns(monkeypatch):
-    monkeypatch.setattr(planner, "JOB_SECONDS", 0.2)
-    monkeypatch.setattr(scheduler, "TURN_SECONDS", 0.3)
+def short_turns(timings):
+    timings.job = 0.2
+    timings.turn = 0.3
 
 
 @pytest.fixture

@@ -104,22 +104,24 @@ async def test_a_search_fails_when_every_archive_is_down(serve_members):
     assert (await gateway.get("/studies")).status == 503
 
 
-async def test_a_silent_archive_is_not_waited_for_at_each_request(serve_members, request, log):
+async def test_a_silent_archive_is_not_waited_for_at_each_request(
+    serve_members, request, log, timings
+):
     gateway = await serve_members({"a": folder(dataset()), "b": pacs(dataset(), timeout="0.5s")})
     awake = threading.Event()
     request.addfinalizer(awake.set)
     gateway.peers["b"].hook = lambda _: awake.wait()
     assert "Archive b: " in warnings_of(await gateway.get("/studies"))
 
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("gateway.archive.union.member.GRACE_SECONDS", 0)
-        # Without a grace, a request that reached the PACS must have waited for it.
-        before = len(gateway.peers["b"].asked("find"))
-        for number in range(5):
-            assert "Archive b: " in warnings_of(await gateway.get(f"/studies?StudyID={number}"))
-            assert (await gateway.get(STUDY_PATH)).status == 503
-        finds = gateway.peers["b"].asked("find")[before:]
-        assert all("PROBE" in str(find.identifier) for find in finds)
+    grace, timings.grace = timings.grace, 0
+    # Without a grace, a request that reached the PACS must have waited for it.
+    before = len(gateway.peers["b"].asked("find"))
+    for number in range(5):
+        assert "Archive b: " in warnings_of(await gateway.get(f"/studies?StudyID={number}"))
+        assert (await gateway.get(STUDY_PATH)).status == 503
+    finds = gateway.peers["b"].asked("find")[before:]
+    assert all("PROBE" in str(find.identifier) for find in finds)
+    timings.grace = grace
     awake.set()
 
     await eventually(lambda: b"archive_prompt" in log.getvalue())

@@ -5,7 +5,6 @@ import asyncio
 import pytest
 from pydicom import uid
 
-from gateway.payload.body import codec_pool
 from tests.support.gateway import eventually
 from tests.support.instances import noise, path_of
 
@@ -20,12 +19,12 @@ def mammogram(rows=2048, **attributes):
 @pytest.mark.parametrize(
     "syntax", [uid.ExplicitVRLittleEndian, uid.DeflatedExplicitVRLittleEndian], ids=lambda s: s.name
 )
-async def test_a_frame_takes_no_memory_until_it_has_arrived(serve_pacs, monkeypatch, syntax):
+async def test_a_frame_takes_no_memory_until_it_has_arrived(serve_pacs, timings, syntax):
     cached, cold = mammogram(rows=1024), mammogram(SeriesInstanceUID="1.2.3.2")
     cold.file_meta.TransferSyntaxUID = syntax
     gateway = await serve_pacs(cached, cold, server={"memory": "16MiB"})
     assert (await gateway.get(f"{path_of(cached)}/metadata")).status == 200
-    monkeypatch.setattr(codec_pool, "WAIT_SECONDS", 1)
+    timings.memory_wait = 1
     gateway.pacs.stall_after(size=3_000_000)
 
     stalled = asyncio.create_task(gateway.get(f"{path_of(cold)}/rendered"))

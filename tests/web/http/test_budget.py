@@ -12,7 +12,6 @@ from pydicom import uid
 from gateway.dicom.pixels import codecs
 from gateway.errors import Unavailable
 from gateway.limits import MIB
-from gateway.payload.body import codec_pool
 from gateway.payload.body.budget import MemoryBudget
 from gateway.payload.body.pieces import Span
 from gateway.payload.body.stream import batches
@@ -44,7 +43,7 @@ async def shows(gateway, *, reserved, waiting=0):
     await eventually(is_so)
 
 
-async def test_a_request_waits_for_unread_output_and_then_gets_503(serve, monkeypatch):
+async def test_a_request_waits_for_unread_output_and_then_gets_503(serve, timings):
     frame, ds = large()
     gateway, path = await serve(ds, server=TIGHT), f"{path_of(ds)}/frames/1"
 
@@ -52,7 +51,7 @@ async def test_a_request_waits_for_unread_output_and_then_gets_503(serve, monkey
         await shows(gateway, reserved=len(frame))
         patient = asyncio.create_task(gateway.get(path, OCTETS))
         await shows(gateway, reserved=len(frame), waiting=1)
-        monkeypatch.setattr(codec_pool, "WAIT_SECONDS", 0.05)
+        timings.memory_wait = 0.05
         refused = await gateway.get(path, OCTETS)
 
     assert (refused.status, refused.headers["Retry-After"]) == (503, "2")
@@ -127,14 +126,14 @@ async def test_answers_of_many_frames_never_wait_for_each_other(serve_folder):
     await shows(gateway, reserved=0)
 
 
-async def test_an_answer_that_has_begun_outwaits_the_deadline(serve_folder, monkeypatch):
+async def test_an_answer_that_has_begun_outwaits_the_deadline(serve_folder, timings):
     frame, ds = large(frames=2)
     gateway = await serve_folder(ds, server=TIGHT)
 
     async with gateway.open(f"{path_of(ds)}/frames/1,2", OCTETS) as begun:
         async with not_reading(gateway, f"{path_of(ds)}/frames/1"):
             await shows(gateway, reserved=len(frame), waiting=1)
-            monkeypatch.setattr(codec_pool, "WAIT_SECONDS", 0)
+            timings.memory_wait = 0
             body = asyncio.create_task(begun.read())
             await eventually(lambda: begun.content.total_bytes > len(frame))
             await shows(gateway, reserved=len(frame), waiting=1)

@@ -5,7 +5,6 @@ import aiohttp
 import pytest
 
 from gateway.web.dicomweb.routes import ROUTES
-from gateway.web.server import connections
 from tests.support.gateway import eventually, running_gateway
 from tests.support.instances import PLANTED_NAME, STUDY, dataset, image, to_bytes
 from tests.support.raw_clients import connection, large_instance, metrics_of, request, rest_of
@@ -183,8 +182,8 @@ async def test_a_stranger_cannot_hold_a_stream_by_dripping_a_form(serve_folder):
 
 
 @pytest.mark.parametrize("sent", ["", "GET /dicomweb/studies HTTP/1.1\r\nHost: loc"])
-async def test_unfinished_headers_take_no_stream_and_are_closed(serve_folder, monkeypatch, sent):
-    monkeypatch.setattr(connections, "_IDLE_SECONDS", 0.3)
+async def test_unfinished_headers_take_no_stream_and_are_closed(serve_folder, timings, sent):
+    timings.keep_alive = 0.3
     gateway = await serve_folder(dataset(), server={"max_streams": 1})
 
     async with connection(gateway.url, sent) as receive, asyncio.timeout(5):

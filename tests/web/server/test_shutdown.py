@@ -9,7 +9,6 @@ import aiohttp
 import pytest
 from aiohttp import web
 
-from gateway.web.server import shutdown
 from gateway.web.server.listener import listening
 from tests.support.certificates import PlainCa
 from tests.support.gateway import eventually, running_gateway
@@ -56,8 +55,8 @@ async def test_an_upload_on_an_idle_connection_is_still_stored(settings):
     assert len(list(gateway.folder.rglob("*.dcm"))) == 1
 
 
-async def test_an_idle_connection_does_not_hold_the_server_until_the_timeout(settings, monkeypatch):
-    monkeypatch.setattr(shutdown, "LINGER_SECONDS", 0.1)
+async def test_an_idle_connection_does_not_hold_the_server_until_the_timeout(settings, timings):
+    timings.linger = 0.1
 
     async with AsyncExitStack() as life:
         patient = running_gateway(server={"shutdown_timeout": "1h"}, **settings)

@@ -13,6 +13,7 @@ from gateway.archive.files.folder.scheduler import ScanScheduler
 from gateway.archive.files.folder.storage import FolderStorage
 from gateway.dicom.describe.bulk import BulkRules
 from gateway.errors import SetupError
+from gateway.timings import Timings
 
 
 class FolderArchive(IndexedArchive):
@@ -22,10 +23,16 @@ class FolderArchive(IndexedArchive):
     traits = Traits(indexed=True, unique_versions=False)
 
     def __init__(
-        self, root: Path, state_dir: Path, rules: BulkRules, *, writable: bool = False
+        self,
+        root: Path,
+        state_dir: Path,
+        rules: BulkRules,
+        timings: Timings,
+        *,
+        writable: bool = False,
     ) -> None:
         storage = FolderStorage(root, state_dir)
-        scheduler = partial(ScanScheduler, storage, writable=writable)
+        scheduler = partial(ScanScheduler, storage, timings, writable=writable)
         super().__init__(storage, state_dir, rules, scheduler)
         self._root = root
 

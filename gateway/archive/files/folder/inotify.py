@@ -1,7 +1,7 @@
 """Linux's inotify(7), one directory at a time.
 
-watchfiles can't serve here. It holds the GIL while it walks a tree, follows links, stops at a
-name that isn't UTF-8, and can't say whether it has delivered every event so far.
+A library such as watchfiles holds the GIL while it walks a tree, follows links, stops at a name
+that isn't UTF-8, and can't say whether it has delivered every event so far.
 """
 
 import ctypes

@@ -19,18 +19,10 @@ from gateway.dicom.describe.layout import Target
 from gateway.errors import GatewayError
 from gateway.io.notifier import Notifier
 from gateway.telemetry.logs import get_logger
-
-POLL_SECONDS = 1.0
-"""The shortest pause between polls of the directories that aren't watched."""
-RESCAN_SECONDS = 3.0
-"""The shortest pause between rescans, which look at every file."""
-MISSING_TIMEOUT_SECONDS = 60.0
-"""If the storage is never still, a file that stays missing for this long counts as removed."""
+from gateway.timings import Timings
 
 _SHARE = 0.03  # The share of time that polls take, and rescans too, in any archive.
 _DEBOUNCE_SECONDS = 0.05
-_CATCH_UP_SECONDS = 0.25
-_SEARCH_SECONDS = 1.0
 _STARTING_ROUNDS = 4
 _RETRIED = 256
 _log = get_logger(__name__)
@@ -48,10 +40,17 @@ class ScanScheduler(Scheduler):
     """
 
     def __init__(
-        self, storage: FolderStorage, db: Database, indexer: Indexer, *, writable: bool
+        self,
+        storage: FolderStorage,
+        timings: Timings,
+        db: Database,
+        indexer: Indexer,
+        *,
+        writable: bool,
     ) -> None:
         super().__init__(storage.kind, db, indexer)
         self._storage = storage
+        self._timings = timings
         self._writable = writable
         self._watcher = storage.watch(self._report)
         self._rescanner = Rescanner(indexer, self._watcher, self._report_overlooked)
@@ -80,14 +79,17 @@ class ScanScheduler(Scheduler):
             return self._behind_since is None or self._behind_since > asked
 
         if not is_current():
-            await self._wait(is_current, _SEARCH_SECONDS if patiently else _CATCH_UP_SECONDS)
+            await self._wait(
+                is_current,
+                self._timings.folder_search if patiently else self._timings.index_catch_up,
+            )
         return is_current()
 
     async def search_for_missing(self) -> None:
         """Wait briefly for a still round, after which each missing file is found or removed."""
         if started := self._round:
             self._poll_due = 0
-            await self._wait(lambda: self._last_still_round > started, _SEARCH_SECONDS)
+            await self._wait(lambda: self._last_still_round > started, self._timings.folder_search)
 
     async def look_for(self, target: Target) -> None:
         """Do nothing, since the watcher reports what other replicas store."""
@@ -163,12 +165,12 @@ class ScanScheduler(Scheduler):
             await self._record_outcome(self._run_round())
         except Corrupt:
             # The next round rebuilds it, after a pause if the new index was damaged too.
-            await asyncio.sleep(POLL_SECONDS if self._starting else 0)
+            await asyncio.sleep(self._timings.folder_poll if self._starting else 0)
             self._start_round_now()
 
     async def _pause(self) -> None:
         if self._failure:
-            await asyncio.sleep(POLL_SECONDS)
+            await asyncio.sleep(self._timings.folder_poll)
         elif not self._starting:
             if self._moving or self._overdue:
                 # Requests can't shorten this pause, so polls take a third of the time at most.
@@ -212,7 +214,7 @@ class ScanScheduler(Scheduler):
             await self._indexer.refresh(scan_paths, self._watcher.add)
         self._moving = await self._watcher.poll()
         self._poll_took = monotonic() - started
-        self._poll_due = monotonic() + max(POLL_SECONDS, self._poll_took / _SHARE)
+        self._poll_due = monotonic() + max(self._timings.folder_poll, self._poll_took / _SHARE)
 
     async def _refresh_queued(self) -> bool:
         """Refresh what has been reported, and return whether the round is still."""
@@ -239,7 +241,7 @@ class ScanScheduler(Scheduler):
 
     async def _give_up_missing(self, last: int, *, is_still: bool) -> None:
         if last and not is_still:
-            self._overdue = self._overdue or (monotonic() + MISSING_TIMEOUT_SECONDS, last)
+            self._overdue = self._overdue or (monotonic() + self._timings.missing_file, last)
             deadline, last = self._overdue
             if monotonic() < deadline:
                 return
@@ -253,7 +255,7 @@ class ScanScheduler(Scheduler):
         while True:
             if self._writable:
                 await asyncio.to_thread(self._storage.remove_abandoned_uploads)
-            await asyncio.sleep(max(RESCAN_SECONDS, usual / _SHARE))
+            await asyncio.sleep(max(self._timings.folder_rescan, usual / _SHARE))
             if self.problem:
                 continue
             before = self._rescanner.took

@@ -24,6 +24,7 @@ from gateway.dicom.describe.bulk import BulkRules
 from gateway.dicom.describe.layout import Target
 from gateway.errors import Unavailable
 from gateway.io.source import Changed
+from gateway.timings import Timings
 
 
 class BucketArchive(IndexedArchive):
@@ -34,8 +35,8 @@ class BucketArchive(IndexedArchive):
     object has changed, the read fails, and the index is corrected before the failure is raised.
     """
 
-    def __init__(self, settings: S3, state_dir: Path, rules: BulkRules) -> None:
-        self._client = S3Client(settings)
+    def __init__(self, settings: S3, state_dir: Path, rules: BulkRules, timings: Timings) -> None:
+        self._client = S3Client(settings, timings)
         storage = BucketStorage(self._client)
         scheduler = partial(BucketScheduler, storage)
         super().__init__(storage, state_dir, rules, scheduler, frame_tables.SCHEMA)

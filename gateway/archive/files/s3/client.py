@@ -27,12 +27,11 @@ from gateway.config.s3 import S3, is_region
 from gateway.errors import GatewayError, SetupError, Unavailable
 from gateway.io.http_client import read_body, retry
 from gateway.io.tls import verifying_context
+from gateway.timings import Timings
 
 T = TypeVar("T")
 
 ATTEMPTS = 4
-FIRST_PAUSE_SECONDS = 0.06
-"""The least pause before the second attempt. Each further pause is three times as long."""
 
 _DOCUMENT_BYTES = 8 * limits.MIB  # A page of a thousand of the longest keys takes 4 MiB.
 _PARSED_IN_LOOP = 4 * limits.KIB
@@ -58,8 +57,9 @@ class S3Client:
     go only to the endpoint, or to Amazon's host for the bucket's region.
     """
 
-    def __init__(self, settings: S3) -> None:
+    def __init__(self, settings: S3, timings: Timings) -> None:
         self.settings = settings
+        self.timings = timings
         self.credentials = CredentialSource(settings)
         self.metrics = dict.fromkeys(
             ("bucket_requests_total", "bucket_retries_total", "bucket_received_bytes_total"), 0
@@ -121,7 +121,7 @@ class S3Client:
                 lambda _: attempt(),
                 self._prepare_retry,
                 retries=ATTEMPTS - 1,
-                pause=FIRST_PAUSE_SECONDS,
+                pause=self.timings.bucket_retry,
                 growth=3,
             )
         except Unavailable as error:

@@ -14,6 +14,7 @@ from gateway.archive.files.s3.source import ObjectSource
 from gateway.archive.files.s3.transfer import get_request, served_range
 from gateway.archive.files.s3.upload import Uploader
 from gateway.config.s3 import S3
+from gateway.timings import Timings
 
 _LISTED, _TRIED = 100, 5
 _START, _STOP = 1, 3
@@ -22,12 +23,12 @@ _START, _STOP = 1, 3
 class BucketProbe:
     """One run of the checks. It writes only if `writable`, and then only a small test object."""
 
-    def __init__(self, settings: S3, *, writable: bool) -> None:
+    def __init__(self, settings: S3, timings: Timings, *, writable: bool) -> None:
         self.working: S3 | None = None
         """Once the checks have run: settings by which the bucket can be served."""
         self._settings = settings
         self._writable = writable
-        self._client = S3Client(settings)
+        self._client = S3Client(settings, timings)
         self._samples: list[FileEntry] = []
         """The objects to try. Once one has been read, it is the first."""
 

@@ -17,10 +17,6 @@ from gateway.dicom.describe.layout import Target
 from gateway.io.notifier import Notifier
 from gateway.io.tasks import SingleFlight
 
-RETRY_SECONDS = 1.0
-"""The pause after a round that failed."""
-
-_CATCH_UP_SECONDS = 0.25
 _SEARCH_SECONDS = 2.0
 
 
@@ -50,7 +46,7 @@ class BucketScheduler(Scheduler):
         self._wanted.set()
 
     async def catch_up(self, *, patiently: bool = False) -> bool:
-        seconds = _SEARCH_SECONDS if patiently else _CATCH_UP_SECONDS
+        seconds = _SEARCH_SECONDS if patiently else self._client.timings.index_catch_up
         await self._wait(lambda: not self._is_behind, seconds)
         return not self._is_behind
 
@@ -82,7 +78,7 @@ class BucketScheduler(Scheduler):
                 self.scanned.set()
             self._progress.notify_all()
             if self.problem:
-                await asyncio.sleep(RETRY_SECONDS)
+                await asyncio.sleep(self._client.timings.bucket_scan_retry)
                 continue
             with suppress(TimeoutError):
                 async with asyncio.timeout(self._scan_due - monotonic()):

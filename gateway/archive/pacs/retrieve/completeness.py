@@ -18,9 +18,8 @@ from gateway.dicom import status
 from gateway.dicom.describe.layout import Target
 from gateway.dimse import OperationFailed
 from gateway.errors import ArchiveFault, GatewayError, NotFound, SetupError
+from gateway.timings import Timings
 
-RETRY_SECONDS = (0.1, 0.4)
-"""The pause before each retry, while retries bring nothing."""
 QUIET_SECONDS = 2.0
 """How long a C-MOVE without counters must be silent before an uncounted inventory is trusted."""
 
@@ -29,6 +28,7 @@ class Evidence(msgspec.Struct, frozen=True, kw_only=True):
     """What was expected of a study, series or instance, what came, and how its jobs went."""
 
     scope: Target
+    timings: Timings
     count: int | None = None
     """How many instances the PACS counts in a study or series."""
     announced: int | None = None
@@ -178,7 +178,7 @@ def _retry(e: Evidence, *, everything: bool) -> Retry | Fail:
         and (result.stopped or (result.received and result.granularity is Granularity.LIST))
     ):
         return Retry(everything, e.granularity, is_try=False)
-    pause = RETRY_SECONDS[min(e.fruitless, len(RETRY_SECONDS)) - 1]
+    pause = e.timings.retrieve_retries[min(e.fruitless, len(e.timings.retrieve_retries)) - 1]
     # A second refusal in a row suggests that the PACS lacks this level of retrieve.
     if result and result.refused and e.fruitless > 1:
         used = result.granularity
@@ -187,7 +187,7 @@ def _retry(e: Evidence, *, everything: bool) -> Retry | Fail:
             and used not in e.proven
         ):
             return Retry(everything, Granularity(used + 1), pause)
-    if e.fruitless > len(RETRY_SECONDS):
+    if e.fruitless > len(e.timings.retrieve_retries):
         return Fail((result and result.error) or _shortfall(e))
     # Another instance in the same UID list, or the use of a list, may have been the cause.
     by_uid = result and result.granularity < Granularity.SERIES

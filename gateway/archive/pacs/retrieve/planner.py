@@ -10,10 +10,6 @@ from gateway.archive.pacs.retrieve.job import RetrieveJob
 from gateway.archive.pacs.retrieve.subscription import Order, Subscription
 from gateway.dicom.describe.layout import Target
 
-PATIENCE_SECONDS = 1.0
-"""How long one instance waits on a job under way, before it gets a job of its own."""
-JOB_SECONDS = 1.0
-"""How long a list of UIDs should take. Each job costs a round trip, and others wait for its end."""
 FIRST_BATCH = 4
 PAUSE_AT = 2
 """While room is short, nothing more is fetched for a reader that is this far behind."""
@@ -110,7 +106,9 @@ class Planner:
         size = _LONGEST_LIST if granularity is Granularity.LIST else 1
         patient = coming or watching
         return JobPlan(
-            series, size, subscription.waiting_since + PATIENCE_SECONDS if patient else 0.0
+            series,
+            size,
+            subscription.waiting_since + self._capabilities.timings.patience if patient else 0.0,
         )
 
     def _width(self, subscription: Subscription, slots: int, granularity: Granularity) -> int:
@@ -135,13 +133,13 @@ class Planner:
                 yield from (target for target in missing if target.instance not in named)
 
 
-def next_batch(batch: int, received: int, start_up: float, transfer: float) -> int:
+def next_batch(batch: int, received: int, start_up: float, transfer: float, job: float) -> int:
     """Return how many UIDs to name next, given the seconds to a job's first instance and after it.
 
-    A list should take `JOB_SECONDS`, or longer if the PACS is slow to start each retrieve.
+    A list should take `job` seconds, or longer if the PACS is slow to start each retrieve.
     """
     pace = max(transfer / max(received - 1, 1), 1e-6)
-    seconds = max(JOB_SECONDS - start_up, start_up / _START_UP_SHARE - start_up)
+    seconds = max(job - start_up, start_up / _START_UP_SHARE - start_up)
     return max(_SHORTEST_LIST, min(round(seconds / pace), _GROWTH * batch, _LONGEST_LIST))
 
 

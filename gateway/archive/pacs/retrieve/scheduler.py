@@ -23,19 +23,15 @@ from gateway.archive.pacs.retrieve.planner import (
 )
 from gateway.archive.pacs.retrieve.subscription import Order, Pins, Subscription
 from gateway.dicom.describe.layout import Target
-from gateway.dimse import CANCEL_SECONDS, Overloaded
+from gateway.dimse import Overloaded
 from gateway.errors import ArchiveFault
 from gateway.io.notifier import Notifier
 from gateway.io.tasks import Supervisor
 
-TURN_SECONDS = 1.5
-"""A job's time slice, after which a request that has no association may preempt it."""
 _SURPLUS_SECONDS = 0.1
 """The time from C-CANCEL to A-ABORT for a job that brings only unwanted instances."""
 UNWANTED_SECONDS = 0.3
 """How long a job outlives its last subscriber. Most end by themselves in that time."""
-PAUSE_SECONDS = 5.0
-"""The longest that slow clients may hold up the PACS. Orthanc gives up after 10 s."""
 _HEAD_START_SECONDS = 5.0
 """A request for one instance is queued as if it had arrived this much earlier."""
 _SKIP_AT = 16
@@ -96,6 +92,7 @@ class RetrieveScheduler:
         self._associations = associations
         self._pins = pins
         self._capabilities = capabilities
+        self._timings = capabilities.timings
         self._tasks = tasks
         self._planner = Planner(capabilities, parallel=parallel)
         self._turns: dict[RetrieveJob, _Turn] = {}
@@ -210,10 +207,10 @@ class RetrieveScheduler:
         return not outdated
 
     async def pace(self, jobs: Sequence[RetrieveJob]) -> None:
-        """Hold the PACS back until the readers catch up. Stop the jobs after `PAUSE_SECONDS`."""
+        """Hold the PACS back until the readers catch up, and stop the jobs if they are late."""
         if not self._readers_behind(jobs):
             return
-        deadline = _now() + PAUSE_SECONDS
+        deadline = _now() + self._timings.hold_back
         with ExitStack() as stack:
             for job in jobs:
                 stack.enter_context(job.progress.paused())
@@ -330,7 +327,8 @@ class RetrieveScheduler:
         for subscription in turn.subscribers:
             subscription.changed.notify_all()
 
-    def _stop(self, job: RetrieveJob, patience: float = CANCEL_SECONDS) -> None:
+    def _stop(self, job: RetrieveJob, patience: float | None = None) -> None:
+        patience = self._timings.cancel if patience is None else patience
         if (turn := self._turns.get(job)) and not job.stopped:
             turn.abort_at = _now() + (patience if job.state is JobState.RUNNING else 0)
             job.stop()
@@ -343,7 +341,7 @@ class RetrieveScheduler:
         if any(job.stopped and not job.arriving for job in holders):
             return
         for job in filter(self._can_give_way, holders):  # They are in the order of their starts.
-            if self._is_due(self._turns[job].started + TURN_SECONDS, now):
+            if self._is_due(self._turns[job].started + self._timings.turn, now):
                 self._stop(job)
                 return
 
@@ -378,7 +376,9 @@ class RetrieveScheduler:
         if turn.first_arrival is not None:
             self._moved_at = now
             timing = turn.first_arrival - turn.started, now - turn.first_arrival
-            turn.owner.batch = next_batch(turn.owner.batch, len(job.received), *timing)
+            turn.owner.batch = next_batch(
+                turn.owner.batch, len(job.received), *timing, self._timings.job
+            )
         for subscription in turn.subscribers:
             subscription.jobs.remove(job)
             subscription.waiting_since = now

@@ -8,7 +8,7 @@ from functools import partial
 from cachetools import TTLCache
 
 from gateway import dimse
-from gateway.archive.pacs.capabilities import LESSON_SECONDS, Capabilities
+from gateway.archive.pacs.capabilities import Capabilities
 from gateway.archive.pacs.client import SERVICES, PacsClient
 from gateway.archive.pacs.query.identifiers import Identifiers, unique_keys
 from gateway.archive.pacs.query.inventory import Inventories, StudyFacts
@@ -58,7 +58,7 @@ class RetrieveScu:
         self._identifiers = Identifiers(settings)
         # By study, the presentation contexts that worked after the first proposal had failed.
         self._fitting: TTLCache[str, Sequence[ProposedContext]] = TTLCache(
-            _REMEMBERED_STUDIES, LESSON_SECONDS
+            _REMEMBERED_STUDIES, capabilities.timings.lesson
         )
 
     async def run(self, job: RetrieveJob) -> None:

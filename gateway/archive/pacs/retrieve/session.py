@@ -116,10 +116,10 @@ class FetchSessions:
         self, subscription: Subscription, report: FetchReport, since: float, metadata_only: bool
     ) -> Evidence:
         """Find out what the PACS holds, and offer what the cache has of it."""
-        scope, cache = subscription.scope, self.cache
+        scope, cache, timings = subscription.scope, self.cache, self.capabilities.timings
         if scope.instance:
             subscription.offer(scope)
-            return Evidence(scope=scope)
+            return Evidence(scope=scope, timings=timings)
         cached = await cache.holdings(scope, since, metadata_only=metadata_only)
         count = inventory = None
         instances: Sequence[Target] | None = None
@@ -149,7 +149,10 @@ class FetchSessions:
                 subscription.offer(target)
         subscription.expect(inventory.instances if inventory else ())
         return Evidence(
-            scope=scope, count=inventory.total if inventory else count, inventory=inventory
+            scope=scope,
+            timings=timings,
+            count=inventory.total if inventory else count,
+            inventory=inventory,
         )
 
     async def _list_ahead(

@@ -4,7 +4,6 @@ import os
 import pytest
 
 from gateway.archive.files import indexer
-from gateway.archive.files.folder import scheduler
 from gateway.archive.files.folder.watcher import FolderWatcher
 
 
@@ -16,25 +15,25 @@ def unwatched(monkeypatch):
 
 
 @pytest.fixture
-def no_rescans(monkeypatch):
-    monkeypatch.setattr(scheduler, "RESCAN_SECONDS", 600)
+def no_rescans(timings):
+    timings.folder_rescan = 600
 
 
 @pytest.fixture
-def unnoticed(monkeypatch, unwatched, no_rescans):
+def unnoticed(timings, unwatched, no_rescans):
     """Only a request makes the gateway look at the folder."""
-    monkeypatch.setattr(scheduler, "POLL_SECONDS", 600)
+    timings.folder_poll = 600
 
 
 @pytest.fixture(params=["watched", "network mount"])
-def noticing(request, monkeypatch):
+def noticing(request, timings):
     """Each way of noticing a change must do without the other."""
     if request.param == "watched":
         request.getfixturevalue("no_rescans")
     else:
         request.getfixturevalue("unwatched")
-        monkeypatch.setattr(scheduler, "POLL_SECONDS", 0.05)
-        monkeypatch.setattr(scheduler, "RESCAN_SECONDS", 0.2)
+        timings.folder_poll = 0.05
+        timings.folder_rescan = 0.2
     return request.param
 
 

@@ -9,7 +9,6 @@ import pytest
 
 from gateway.archive.database import Corrupt, Database
 from gateway.archive.files import indexer
-from gateway.archive.files.folder import scheduler
 from gateway.dicom.query import Key, Level, Query
 from gateway.errors import SetupError, Unavailable
 from tests.archive.files.folder.helpers import until_listed, until_status
@@ -92,9 +91,9 @@ async def test_damage_shows_in_readyz_and_is_rebuilt_at_once(
 
 
 async def test_a_removed_state_dir_is_made_again_without_reading_the_folder(
-    serve_folder, start, monkeypatch, files_read
+    serve_folder, start, timings, files_read
 ):
-    monkeypatch.setattr(scheduler, "POLL_SECONDS", 0.05)
+    timings.folder_poll = 0.05
     gateway = await serve_folder(old := dataset())
     state_dir = gateway.settings.state_dir
 

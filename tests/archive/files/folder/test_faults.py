@@ -11,7 +11,6 @@ import pytest
 from aiohttp import ClientError
 
 from gateway.archive.files import indexer, updates
-from gateway.archive.files.folder import scheduler
 from gateway.io import file_handle
 from gateway.io.file_handle import FileHandle
 from tests.archive.files.folder.helpers import until_status, write
@@ -22,9 +21,9 @@ LARGE = 48 << 20  # more than the sockets between us can hold
 
 
 @pytest.fixture(autouse=True)
-def quick_rescans(monkeypatch):
-    monkeypatch.setattr(scheduler, "RESCAN_SECONDS", 0.05)
-    monkeypatch.setattr(scheduler, "POLL_SECONDS", 0.05)
+def quick_rescans(timings):
+    timings.folder_rescan = 0.05
+    timings.folder_poll = 0.05
 
 
 def overwrite(file):

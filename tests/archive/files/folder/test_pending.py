@@ -12,7 +12,6 @@ import pytest
 
 from gateway.archive.files import indexer
 from gateway.archive.files.entries import ScanPath
-from gateway.archive.files.folder import scheduler
 from gateway.archive.files.folder.storage import FolderStorage
 from gateway.archive.files.folder.watcher import FolderWatcher
 from tests.archive.files.folder.helpers import uids, until_listed, until_status, values, write
@@ -104,7 +103,7 @@ async def test_a_study_that_is_growing_says_so(start, folder, tmp_path, monkeypa
 
 @pytest.mark.parametrize("call", ["open", "scandir", "lstat"])
 async def test_a_shortage_of_our_own_is_503_and_skips_no_file(
-    start, folder, tmp_path, monkeypatch, noticing, call
+    start, folder, tmp_path, monkeypatch, noticing, call, timings
 ):
     outside = write(tmp_path / "outside", study := [dataset() for _ in range(10)])
     gateway, function = await start(archive={"folder": folder}), getattr(os, call)
@@ -114,7 +113,7 @@ async def test_a_shortage_of_our_own_is_503_and_skips_no_file(
             raise OSError(errno.EMFILE, os.strerror(errno.EMFILE))
         return function(path, *arguments, **options)
 
-    monkeypatch.setattr(scheduler, "POLL_SECONDS", 0.05)
+    timings.folder_poll = 0.05
     with monkeypatch.context() as patch:
         patch.setattr(os, call, failing)
         outside.rename(folder / "study")
@@ -193,9 +192,9 @@ async def test_a_search_that_reads_files_leaves_out_one_just_deleted(serve_folde
 
 
 async def test_a_folder_that_is_never_still_gives_up_a_deleted_file_in_the_end(
-    serve_folder, monkeypatch, unwatched
+    serve_folder, monkeypatch, unwatched, timings
 ):
-    monkeypatch.setattr(scheduler, "POLL_SECONDS", 0.05)
+    timings.folder_poll = 0.05
     gateway = await serve_folder(dataset(), dataset())
 
     async def restless(watcher):
@@ -211,7 +210,7 @@ async def test_a_folder_that_is_never_still_gives_up_a_deleted_file_in_the_end(
         return not await missing()
 
     monkeypatch.setattr(FolderWatcher, "poll", restless)
-    monkeypatch.setattr(scheduler, "MISSING_TIMEOUT_SECONDS", 0.5)
+    timings.missing_file = 0.5
     deleted_at = time.monotonic()
     min(gateway.folder.iterdir()).unlink()
 
@@ -237,9 +236,9 @@ async def test_files_that_were_only_linked_or_chmodded_do_not_delay_a_start(
 
 
 async def test_a_rewrite_that_keeps_size_and_time_is_found_by_a_rescan(
-    serve_folder, monkeypatch, unwatched
+    serve_folder, timings, unwatched
 ):
-    monkeypatch.setattr(scheduler, "RESCAN_SECONDS", 0.05)
+    timings.folder_rescan = 0.05
     gateway, new = await serve_folder(dataset()), dataset()
     before = (file := next(gateway.folder.iterdir())).stat()
 

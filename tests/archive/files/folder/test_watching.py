@@ -10,7 +10,6 @@ from pathlib import Path
 import pytest
 
 from gateway.archive.files import indexer
-from gateway.archive.files.folder import scheduler
 from gateway.archive.files.folder.inotify import Inotify
 from gateway.archive.files.folder.storage import FolderStorage
 from tests.archive.files.folder.helpers import uids, until_listed, values, write
@@ -42,8 +41,8 @@ async def test_nothing_outside_the_folder_is_watched(serve_folder, tmp_path):
     await eventually(lambda: watched_inodes(gateway) == {gateway.folder.stat().st_ino})
 
 
-async def test_a_name_that_is_not_utf_8_does_not_end_the_watching(serve_folder, monkeypatch):
-    monkeypatch.setattr(scheduler, "POLL_SECONDS", 600)
+async def test_a_name_that_is_not_utf_8_does_not_end_the_watching(serve_folder, timings):
+    timings.folder_poll = 600
     gateway, one, two = await serve_folder(), dataset(), dataset()
 
     odd = write(gateway.folder / os.fsdecode(b"\xff\xfe"), [one])
@@ -53,12 +52,12 @@ async def test_a_name_that_is_not_utf_8_does_not_end_the_watching(serve_folder, 
 
 
 async def test_past_the_limit_of_watches_one_line_is_logged_and_changes_still_show(
-    serve_folder, monkeypatch, log
+    serve_folder, monkeypatch, log, timings
 ):
     def refuse(*_):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
-    monkeypatch.setattr(scheduler, "POLL_SECONDS", 0.05)
+    timings.folder_poll = 0.05
     gateway, one, two = await serve_folder(), dataset(), dataset()
     monkeypatch.setattr(Inotify, "add_watch", refuse)
 
@@ -84,11 +83,11 @@ async def test_a_change_shows_even_if_the_queue_of_events_overflows(serve_folder
 
 
 @pytest.mark.parametrize("change", ["added", "rewritten"])
-async def test_other_systems_are_polled_and_rescanned(serve_folder, monkeypatch, change):
+async def test_other_systems_are_polled_and_rescanned(serve_folder, monkeypatch, change, timings):
     monkeypatch.setattr(
         "gateway.archive.files.folder.watcher.sys", type("sys", (), {"platform": "darwin"})
     )
-    monkeypatch.setattr(scheduler, "POLL_SECONDS" if change == "added" else "RESCAN_SECONDS", 0.05)
+    setattr(timings, "folder_poll" if change == "added" else "folder_rescan", 0.05)
     gateway, new = await serve_folder(old := dataset()), dataset()
 
     if change == "added":
@@ -110,10 +109,10 @@ async def test_an_index_kept_in_the_folder_itself_is_no_change(start, tmp_path):
 
 @pytest.mark.parametrize("written", ["log", "instances"])
 async def test_writes_that_never_pause_leave_other_studies_without_a_warning(
-    serve_folder, monkeypatch, written
+    serve_folder, monkeypatch, written, timings
 ):
-    monkeypatch.setattr(scheduler, "_CATCH_UP_SECONDS", 10)  # for a busy machine
-    monkeypatch.setattr(scheduler, "_SEARCH_SECONDS", 10)
+    timings.index_catch_up = 10  # for a busy machine
+    timings.folder_search = 10
     gateway = await serve_folder(dataset(), kept := dataset())
     deleted, index_file = min(gateway.folder.iterdir()), indexer.index_file
 

@@ -6,6 +6,7 @@ import pytest
 
 from gateway.archive.files.s3.doctor import BucketProbe
 from gateway.config.s3 import S3
+from gateway.timings import Timings
 from tests.support.bucket import ACCESS_KEY
 from tests.support.instances import PLANTED_NAME, dataset, to_bytes
 
@@ -37,7 +38,7 @@ async def bucket(new_bucket):
 
 async def findings(settings, *, writable=True):
     """The checks that are not ok, and the settings that work."""
-    probe = BucketProbe(S3(**settings), writable=writable)
+    probe = BucketProbe(S3(**settings), Timings(bucket_retry=0.001), writable=writable)
     return [check async for check in probe.checks() if check.verdict != "ok"], probe.working
 
 

@@ -7,6 +7,7 @@ from gateway.archive.files.s3.client import S3Client
 from gateway.archive.files.s3.listing import Lister
 from gateway.config.s3 import S3
 from gateway.errors import Unavailable
+from gateway.timings import Timings
 
 END = "<IsTruncated>false</IsTruncated>"
 ENTITY = '<!DOCTYPE a [<!ENTITY no "false">]><a><IsTruncated>&no;</IsTruncated></a>'
@@ -21,7 +22,7 @@ def page_of(new_bucket):
     async def page_of(body, status=200):
         bucket = await new_bucket()
         bucket.down = lambda _: web.Response(body=body, status=status)
-        client = S3Client(S3(**bucket.settings()))
+        client = S3Client(S3(**bucket.settings()), Timings(bucket_retry=0.001))
         async with client.running():
             return await Lister(client).page(b"", 10)
 
