@@ -1,14 +1,19 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# Tests often wait for a timer or a peer, so one worker for each core would leave the cores idle.
+WORKERS ?= $(shell $(PYTHON) -c 'import os; print(min(2 * os.cpu_count(), 16))')
 
-.PHONY: demo test lint interop bench large soak fuzz
+.PHONY: demo test slow lint interop bench large soak fuzz
 
 demo: $(VENV)/.product  ## Serve pydicom's examples. PORT=8081 picks another port.
 	$(BIN)/dicomweb-gateway demo $(if $(PORT),--port $(PORT))
 
 test: $(VENV)/.test  ## Needs only Python.
-	$(BIN)/pytest -q -n auto
+	$(BIN)/pytest -q -n $(WORKERS) -m "not slow"
+
+slow: $(VENV)/.test  ## The tests that take seconds each, and every test on the other archives.
+	$(BIN)/pytest -q -n $(WORKERS) -m slow
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

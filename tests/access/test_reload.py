@@ -87,6 +87,7 @@ async def test_a_certificate_is_replaced_once_its_key_has_followed(serve_folder,
     assert not await is_signed_by(old_ca)
 
 
+@pytest.mark.slow
 async def test_sighup_takes_new_auth_and_keeps_the_old_if_that_is_bad(tmp_path):
     (tmp_path / "images").mkdir()
     file, archive = tmp_path / "gateway.yaml", "archive: {folder: images}\n"

@@ -96,6 +96,7 @@ async def test_a_proxy_prefix_goes_before_the_mount_path(host, http, settings_fo
     assert (await reply.json())["servers"] == [{"url": f"{root}/x{SERVICE}"}]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("handler_cancellation", [False, True])
 async def test_a_client_that_leaves_frees_its_association(
     host, settings_for, pacs, tmp_path, handler_cancellation

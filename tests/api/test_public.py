@@ -212,6 +212,7 @@ async def test_the_manuals_sub_application_works(host, http, settings_for, tmp_p
     assert (await http.get(f"{root}/imaging/dicomweb/studies")).status == 200
 
 
+@pytest.mark.slow
 def test_the_manuals_fixture_works(tmp_path):
     (tmp_path / "test_example.py").write_text(FIXTURE_EXAMPLE)
 

@@ -215,7 +215,14 @@ async def test_versions_and_validators_agree_between_replicas(serve, start, file
 async def test_a_search_yields_each_match_once_in_the_order_that_it_declares(serve):
     dates = ["20200102", "20200103", "20200101"]
     studies = [
-        image(b"abcd", StudyInstanceUID=f"1.{date}", StudyDate=date, **CT) for date in dates * 2
+        image(
+            b"abcd",
+            StudyInstanceUID=f"1.{date}",
+            SeriesInstanceUID=f"2.{date}",
+            StudyDate=date,
+            **CT,
+        )
+        for date in dates * 2
     ]
 
     async with (await serve(*studies)).archive.search(

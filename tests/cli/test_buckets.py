@@ -52,6 +52,7 @@ def union(tmp_path):
     return "union.yaml"
 
 
+@pytest.mark.slow
 async def test_index_shows_a_bar_and_lists_each_skipped_object(run):
     screen, terminal = pty.openpty()
 
@@ -67,6 +68,7 @@ async def test_index_shows_a_bar_and_lists_each_skipped_object(run):
     ]
 
 
+@pytest.mark.slow
 async def test_index_goes_through_every_archive_and_names_one_that_fails(run, union):
     result = await run("index", "--config", union)
 
@@ -79,6 +81,7 @@ async def test_index_goes_through_every_archive_and_names_one_that_fails(run, un
     assert "lost: The server has no bucket of this name" in result.stderr
 
 
+@pytest.mark.slow
 async def test_doctor_goes_through_every_archive_and_names_one_that_fails(run, union):
     result = await run("doctor", "--config", union)
 

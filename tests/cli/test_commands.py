@@ -34,6 +34,7 @@ def run(tmp_path):
     return run
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", [[], ["--pacs"]])
 def test_the_demo_prints_urls_that_work_and_stops_cleanly(tmp_path, flags):
     with gateway_process(tmp_path, "demo", "--port", 0, *flags) as demo:
@@ -46,6 +47,7 @@ def test_the_demo_prints_urls_that_work_and_stops_cleanly(tmp_path, flags):
     assert demo.popen.returncode == 0
 
 
+@pytest.mark.slow
 def test_index_lists_each_skipped_and_repeated_file(run, tmp_path):
     (folder := tmp_path / "archive").mkdir()
     data = to_bytes(dataset())
@@ -63,6 +65,7 @@ def test_index_lists_each_skipped_and_repeated_file(run, tmp_path):
     assert len(list(folder.iterdir())) == 4
 
 
+@pytest.mark.slow
 def test_index_shows_a_bar_on_a_terminal(run, tmp_path):
     (tmp_path / "archive").mkdir()
     screen, terminal = pty.openpty()
@@ -75,6 +78,7 @@ def test_index_shows_a_bar_on_a_terminal(run, tmp_path):
     assert b"Indexing" in text
 
 
+@pytest.mark.slow
 def test_what_keeps_it_from_starting_is_one_line_that_says_what_to_do(run, tmp_path):
     (tmp_path / "bad.yaml").write_text("server:\n  prot: 1\n")
     (tmp_path / "stateless.yaml").write_text("state_dir: bad.yaml/state\n")
@@ -108,6 +112,7 @@ def test_serve_takes_its_address_state_and_uploads_from_flags(tmp_path):
     assert ((tmp_path / "flag").exists(), (tmp_path / "state").exists()) == (True, False)
 
 
+@pytest.mark.slow
 def test_flags_are_enough_for_a_pacs_that_only_moves_to_a_known_title(run, tmp_path):
     [port] = free_ports(1)
     with Pacs(get=False, callers=["WEB"], destinations={"WEB": port}) as pacs:

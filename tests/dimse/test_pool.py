@@ -51,6 +51,7 @@ async def test_one_slot_is_kept_for_searches(pacs, peer):
         await second
 
 
+@pytest.mark.slow
 async def test_a_queue_that_moves_may_take_longer_than_one_that_stands(pacs, peer, timings):
     timings.standstill = 0
 

@@ -77,6 +77,7 @@ async def test_an_unknown_destination_says_what_to_register(pacs):
     assert "Register AE title GATEWAY at host gateway.example, port 11113" in advice
 
 
+@pytest.mark.slow
 async def test_arriving_bytes_and_our_own_waits_keep_a_silent_move_alive(pacs):
     pacs.pending, pacs.pace = False, 0.4
     progress = Progress()

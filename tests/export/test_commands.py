@@ -12,6 +12,7 @@ OTHER = scans("B", "1.2")
 TOKEN = "a-token-of-more-than-thirty-two-characters"
 
 
+@pytest.mark.slow
 async def test_a_pull_that_was_killed_ends_whole(serve_folder, tmp_path):
     files = scans("A", "1.1", instances=5, size=512)
     gateway = await serve_folder(*files)
@@ -19,6 +20,7 @@ async def test_a_pull_that_was_killed_ends_whole(serve_folder, tmp_path):
     await kill_a_pull_and_run_it_again(gateway.url, files, tmp_path)
 
 
+@pytest.mark.slow
 async def test_a_folder_that_is_being_served_is_a_source(serve_folder, tmp_path, out):
     gateway = await serve_folder(*FILES, *OTHER, state_dir=tmp_path / "state")
     (listed := tmp_path / "list.csv").write_text("Cohort 1\n\nPatient ID;Notes\nA;x\n;\nC;y\n")
@@ -35,6 +37,7 @@ async def test_a_folder_that_is_being_served_is_a_source(serve_folder, tmp_path,
     assert (status, files_in(out)) == (1, by_path(FILES))
 
 
+@pytest.mark.slow
 async def test_settings_name_a_source_and_its_audit_trail(tmp_path, out):
     with Pacs() as pacs:
         for file in FILES + OTHER:
@@ -51,6 +54,7 @@ async def test_settings_name_a_source_and_its_audit_trail(tmp_path, out):
     assert "/studies/1.2/series/1.2.1" in (tmp_path / "audit.log").read_text()
 
 
+@pytest.mark.slow
 async def test_a_bucket_is_a_source(new_bucket, tmp_path, out):
     bucket = await new_bucket()
     bucket.objects = {
@@ -67,6 +71,7 @@ async def test_a_bucket_is_a_source(new_bucket, tmp_path, out):
     assert (status, files_in(out)) == (0, by_path(FILES)), output
 
 
+@pytest.mark.slow
 async def test_warm_takes_its_token_from_the_environment(serve_pacs, tmp_path):
     gateway = await serve_pacs(*FILES, *OTHER, auth={"tokens": [{"token": TOKEN}]})
     arguments = "warm", gateway.url, "--match", "PatientID=A"

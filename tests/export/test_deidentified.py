@@ -34,6 +34,7 @@ async def test_its_zip_resumes_on_another_replica(serve_folder, serve_bucket, st
     assert sorted(pixels) == sorted(read(file).PixelData for file in FILES)
 
 
+@pytest.mark.slow
 async def test_a_pull_by_its_settings_writes_nothing_real(tmp_path, out):
     (folder := tmp_path / "images").mkdir()
     for number, file in enumerate(FILES + WITHHELD):
@@ -47,6 +48,7 @@ async def test_a_pull_by_its_settings_writes_nothing_real(tmp_path, out):
     assert not any(real.encode() in written for real in ("REAL-ID", PLANTED_NAME, "1.2.3.99."))
 
 
+@pytest.mark.slow
 async def test_a_pull_by_a_real_id_says_where_real_ids_belong(tmp_path, out):
     (folder := tmp_path / "images").mkdir()
     (folder / "image").write_bytes(FILES[0])
@@ -110,6 +112,7 @@ async def test_a_change_of_deidentification_during_a_pull_ends_it(serve_folder, 
     assert not any(out.rglob("*.dcm"))
 
 
+@pytest.mark.slow
 async def test_a_mistyped_row_fails_a_pull_until_it_is_corrected(tmp_path, out):
     (folder := tmp_path / "images").mkdir()
     (folder / "first").write_bytes(FILES[0])

@@ -221,6 +221,7 @@ async def test_a_warmed_study_is_not_fetched_again(serve_pacs):
     assert len(gateway.pacs.sent) == 4
 
 
+@pytest.mark.slow
 async def test_what_a_pacs_fails_to_send_is_missing(serve_pacs, out):
     gateway = await serve_pacs(*FIRST)
     lost = list(gateway.pacs.instances)[1]

@@ -71,6 +71,7 @@ async def run_example(name, gateway, folder, monkeypatch):
     assert status == 0, output
 
 
+@pytest.mark.slow
 async def test_volumes_by_pull(serve_folder, examples, tmp_path, monkeypatch):
     await run_example("pull", await serve_folder(*INSTANCES), tmp_path, monkeypatch)
 
@@ -90,6 +91,7 @@ async def test_a_volume_by_a_zip_of_json(serve, examples):
     assert np.array_equal(volume, HOUNSFIELD[0])
 
 
+@pytest.mark.slow
 async def test_frames_at_random_from_a_warmed_pacs(serve_pacs, examples, tmp_path, monkeypatch):
     gateway = await serve_pacs(*INSTANCES[:12])
     await run_example("warm", gateway, tmp_path, monkeypatch)

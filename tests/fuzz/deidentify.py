@@ -55,12 +55,12 @@ def _check(data, original, served):
     layout, again = run(_rewritten(served))
     assert layout.conformant
     assert layout.target == PSEUDONYMS.target(original.target)
-    if original.patient_id == PATIENT_ID and data.count(PATIENT_ID.encode()) == 1:
+    if original.patient.id == PATIENT_ID and data.count(PATIENT_ID.encode()) == 1:
         assert PATIENT_ID.encode() not in served
 
     ds = read(served)
     assert ds.PatientIdentityRemoved == "YES"
-    assert ds.PatientName == ds.PatientID == layout.patient_id
+    assert ds.PatientName == ds.PatientID == layout.patient.id
     assert not any(tag.is_private for tag in _tags(ds))
     if pixels := original.pixels.get(""):
         new = layout.pixels[""]

@@ -2,6 +2,7 @@
 
 from urllib.parse import quote
 
+import pytest
 from pydicom.datadict import keyword_dict
 
 from gateway.dicom.deidentify import annex_e
@@ -16,6 +17,7 @@ async def test_only_safe_attributes_keep_their_markers(folder_view):
     await expect_only_safe_markers(await folder_view(*planted_files()))
 
 
+@pytest.mark.slow
 async def test_the_sweep_finds_every_marker_in_a_plain_gateway(serve_folder):
     gateway = await serve_folder(*planted_files())
     planted = set().union(*map(markers_in, planted_files()))

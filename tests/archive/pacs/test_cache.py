@@ -302,6 +302,7 @@ async def test_large_unread_instances_push_out_old_ones_and_do_not_stop_the_pacs
         await until(lambda: len(pacs.sent) == 6 and cached_bytes(archive) <= 8_000_000)
 
 
+@pytest.mark.slow
 async def test_once_the_disk_has_filled_the_rest_fail_before_their_first_byte(
     pacs, open_archive, method, monkeypatch
 ):

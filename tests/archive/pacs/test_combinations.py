@@ -92,6 +92,7 @@ async def test_an_instance_that_came_after_a_retrieve_began_is_not_absent(pacs, 
         await leave(download)
 
 
+@pytest.mark.slow
 async def test_overtaking_a_move_teaches_nothing(pacs, open_archive):
     """The PACS does just as it is asked."""
     fill(pacs, 40, 0.05)
@@ -137,6 +138,7 @@ async def test_a_shortfall_under_a_capped_list_is_not_remembered(pacs, open_arch
     assert await fetch_all(archive) == held(pacs)
 
 
+@pytest.mark.slow
 async def test_a_stalled_move_times_out_while_other_moves_go_on(pacs, open_archive):
     for number in range(100, 160):
         pacs.add(instance(number, rows=1, **ELSEWHERE))
@@ -167,6 +169,7 @@ async def test_requests_join_a_move_that_was_answered_early(pacs, open_archive):
     assert len(pacs.asked("move")) == 1
 
 
+@pytest.mark.slow
 async def test_a_late_copy_from_an_abandoned_move_does_not_undo_a_store(pacs, open_archive):
     pacs.early_success = 1
     archive = await open_archive(retrieve="move")
@@ -197,6 +200,7 @@ async def test_an_outage_does_not_hide_what_was_stored_during_a_retrieve(pacs, o
         assert len(await fetch_all(archive)) == 11
 
 
+@pytest.mark.slow
 async def test_a_lossy_move_does_not_hold_up_a_first_frame(pacs, open_archive, timings):
     timings.turn = 0.3
     fill(pacs, 100, 0.04)
@@ -222,6 +226,7 @@ async def test_a_lossy_move_does_not_hold_up_a_first_frame(pacs, open_archive, t
     assert sent < 90
 
 
+@pytest.mark.slow
 async def test_a_failed_frame_is_tried_again_beside_a_long_retrieve(pacs, open_archive):
     fill(pacs, 100, 0.04)
     archive = await open_archive(parallel=False)

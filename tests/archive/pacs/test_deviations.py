@@ -73,6 +73,7 @@ async def test_a_failure_that_passes_leaves_no_lesson(pacs, in_front, failures):
     assert pacs.sent == [f"{SERIES}.1"]
 
 
+@pytest.mark.slow
 async def test_a_lesson_is_logged_and_expires(pacs, in_front, log, timings):
     async def levels_for_a_frame():
         await eventually(lambda: is_quiet(gateway.archive))
@@ -187,6 +188,7 @@ async def test_a_uid_that_the_command_cuts_short_is_served(pacs, in_front, metho
     assert data_sets(await gateway.get(WHOLE_STUDY, AS_STORED)) == held(pacs)
 
 
+@pytest.mark.slow
 async def test_a_cached_study_is_served_without_asking_a_pacs_that_is_known_to_be_frozen(
     pacs, in_front
 ):

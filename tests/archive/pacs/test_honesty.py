@@ -41,6 +41,7 @@ SHORTFALLS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shortfall", SHORTFALLS)
 async def test_a_shortfall_is_a_fault_until_the_pacs_mends(pacs, open_archive, method, shortfall):
     before = {name: getattr(pacs, name) for name in SHORTFALLS[shortfall]}

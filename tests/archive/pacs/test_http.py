@@ -94,6 +94,7 @@ async def test_a_study_that_fails_halfway_never_looks_whole(pacs, in_front, reso
     assert data_sets(await gateway.get(f"/studies/{STUDY}", AS_STORED)) == held(pacs)
 
 
+@pytest.mark.slow
 def test_a_gateway_killed_while_caching_starts_clean(pacs, tmp_path, files):
     def read(url):
         with urllib.request.urlopen(urllib.request.Request(url, headers={"Accept": OCTETS})) as r:
@@ -112,6 +113,7 @@ def test_a_gateway_killed_while_caching_starts_clean(pacs, tmp_path, files):
     assert torn not in files()
 
 
+@pytest.mark.slow
 def test_memory_and_descriptors_do_not_grow_with_a_study(pacs, tmp_path):
     count, model = 1000, Stored.parse(instance(99999, rows=1))
     pacs.instances.clear()

@@ -272,6 +272,7 @@ async def test_an_awaited_instance_overtakes_a_long_retrieve(pacs, open_archive,
     assert await study == held(pacs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ignore_cancel", [False, True])
 async def test_a_retrieve_that_nobody_wants_is_cancelled(pacs, open_archive, method, ignore_cancel):
     for number in range(100):

@@ -228,7 +228,9 @@ async def simulate(seed, *, faulty):
     pacs.cache = cache = MemoryCache(
         pick.choice([0, 10, 1000]), lambda: pacs.misbehaves() and pacs.misbehaves()
     )
-    pacs.capabilities = capabilities = Capabilities(Timings())
+    pacs.capabilities = capabilities = Capabilities(
+        Timings()
+    )  # Time is virtual, so these cost nothing.
     inventories = Inventories(None, trust_list=False)
     inventories.count, inventories.take = pacs.count, pacs.take
     pool = SimpleNamespace(transfer_slots=slots, is_blocked=False, patience=TIMEOUT)
@@ -250,6 +252,7 @@ async def simulate(seed, *, faulty):
     return endings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("batch", range(4))
 def test_each_request_gets_every_instance_once_or_a_visible_failure(batch):
     endings = Counter()
@@ -263,6 +266,7 @@ def test_each_request_gets_every_instance_once_or_a_visible_failure(batch):
     assert endings["whole"] > endings["failed"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("batch", range(4))
 def test_no_request_fails_while_the_pacs_only_has_lasting_quirks(batch):
     for seed in range(250 * batch, 250 * batch + 250):

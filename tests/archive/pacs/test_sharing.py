@@ -51,6 +51,7 @@ def track_overlap(pacs, method):
     return overlaps
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("deviation", [{}, {"counts": False}, {"ignore_cancel": True}], ids=str)
 async def test_a_slow_study_comes_over_all_free_associations(pacs, open_archive, method, deviation):
     for number in range(SLICES, 2 * SLICES):
@@ -64,6 +65,7 @@ async def test_a_slow_study_comes_over_all_free_associations(pacs, open_archive,
     assert repeats(pacs) <= 3
 
 
+@pytest.mark.slow
 async def test_a_far_pacs_is_asked_for_lists_from_the_start(pacs, open_archive):
     pacs.pace = 0
     with far_link(pacs.port, round_trip=0.02) as port:
@@ -75,11 +77,13 @@ async def test_a_far_pacs_is_asked_for_lists_from_the_start(pacs, open_archive):
     assert repeats(pacs) == 0
 
 
+@pytest.mark.slow
 async def test_parallel_can_be_turned_off(pacs, open_archive):
     assert await fetch_all(await open_archive(parallel=False)) == held(pacs)
     assert [request.level for request in pacs.asked("get")] == ["STUDY"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("round_trip", [0, 0.01], ids=["near", "far"])
 @pytest.mark.parametrize(
     "deviation",
@@ -105,6 +109,7 @@ async def test_the_load_on_a_pacs_that_ignores_lists_is_not_multiplied(
     assert len(pacs.asked(method)) <= 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("parallel", [True, False])
 async def test_a_first_frame_comes_beside_three_cold_series(pacs, open_archive, method, parallel):
     scopes = [add_series(pacs, number) for number in (2, 3, 4)]
@@ -119,6 +124,7 @@ async def test_a_first_frame_comes_beside_three_cold_series(pacs, open_archive, 
     assert max(Counter(pacs.sent).values()) <= 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ignore_cancel", [False, True])
 async def test_a_frame_and_a_search_come_beside_a_study_on_one_association(
     pacs, open_archive, method, ignore_cancel

@@ -55,6 +55,7 @@ async def test_what_it_does_not_list_is_retrieved_and_not_counted_as_0(connect):
     assert (await fetch_all(archive, WHOLE_SERIES)).keys() == IN_SERIES
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("studies_only")
 @pytest.mark.parametrize(
     "scope", [WHOLE_STUDY, WHOLE_SERIES, target(0)], ids=["study", "series", "image"]

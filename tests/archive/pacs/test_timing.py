@@ -16,6 +16,7 @@ SEEDS = int(os.environ.get("PACS_TIMING_SEEDS", "8"))
 ROWS = 16, 3000, 5000, 20_000, 30_000, 40_000  # from 4 kB to 10 MB
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(SEEDS))
 async def test_every_retrieve_ends_whatever_the_timing(pacs, open_archive, monkeypatch, seed):
     def uneven_write(*arguments):

@@ -115,6 +115,7 @@ async def test_a_mistake_at_the_start_names_its_archive(start, tmp_path):
         await start(archives={"typo": {"folder": tmp_path / "imagse", "required": False}})
 
 
+@pytest.mark.slow
 def test_what_doctor_prints_for_several_archives_serves_them(tmp_path):
     (files := tmp_path / "files").mkdir()
     (files / "one.dcm").write_bytes(to_bytes(dataset()))

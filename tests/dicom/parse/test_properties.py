@@ -4,6 +4,7 @@ import asyncio
 import json
 from contextlib import suppress
 
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pydicom import Dataset, uid
@@ -128,6 +129,7 @@ async def opened(data, sizes, rules):
     return Instance(source, "v", description.layout, description)
 
 
+@pytest.mark.slow
 @settings(max_examples=250)
 @given(instances(), chunkings, thresholds, st.sampled_from(["json", "xml"]))
 def test_metadata_plus_bulk_data_is_pydicoms_reading(data, sizes, rules, kind):
@@ -148,6 +150,7 @@ def test_metadata_plus_bulk_data_is_pydicoms_reading(data, sizes, rules, kind):
     assert asyncio.run(reading()) == oracle.plain(read(data))
 
 
+@pytest.mark.slow
 @settings(max_examples=120)
 @given(instances(), chunkings, st.sampled_from(["", "utf-8"]))
 def test_an_instance_written_anew_is_the_same_data_set(data, sizes, charset):
@@ -163,6 +166,7 @@ def test_an_instance_written_anew_is_the_same_data_set(data, sizes, charset):
     assert oracle.plain(got) == oracle.plain(read(data)) | declared
 
 
+@pytest.mark.slow
 @settings(max_examples=100)
 @given(instances(), st.data())
 def test_a_cut_file_is_refused_or_has_only_whole_attributes(data, draw):

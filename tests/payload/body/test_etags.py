@@ -105,6 +105,7 @@ def accepts_of(route):
     return ["*/*", *offers, *as_stored]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("coding", ["identity", "gzip"])
 async def test_equal_etags_mean_equal_bytes_on_every_route(serve, monkeypatch, coding):
     held = instances()

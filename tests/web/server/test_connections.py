@@ -151,6 +151,7 @@ async def test_an_upload_must_keep_to_a_least_rate(serve_folder, size, is_stored
     assert (await metrics_of(gateway)).get(stalled, 0) == (not is_stored)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="Only Linux gives the peak.")
 async def test_memory_does_not_grow_with_clients_that_send_long_headers(tmp_path):
     (folder := tmp_path / "archive").mkdir()

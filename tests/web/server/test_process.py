@@ -32,6 +32,7 @@ def serving(archive, **variables):
     return gateway_process(archive.parent, "serve", archive, "--port", 0, environment=environment)
 
 
+@pytest.mark.slow
 async def test_sigterm_lets_a_stream_finish_and_resets_one_past_the_deadline(archive, tmp_path):
     (archive / "large.dcm").write_bytes(to_bytes(large_instance()))
     trail, study = tmp_path / "audit", request(f"/studies/{STUDY}")
@@ -55,6 +56,7 @@ async def test_sigterm_lets_a_stream_finish_and_resets_one_past_the_deadline(arc
     assert [line["complete"] for line in await audit_lines(trail, 2)] == [True, False]
 
 
+@pytest.mark.slow
 async def test_signals_that_ask_for_a_reload_break_no_stream(archive, tmp_path):
     (archive / "large.dcm").write_bytes(to_bytes(large_instance()))
     trail = tmp_path / "audit"
@@ -91,6 +93,7 @@ main()
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("first", "second", "command"),
     [
@@ -123,6 +126,7 @@ async def test_a_second_signal_resets_streams_and_keeps_their_audit_lines(
     assert "Traceback" not in process.output.read_text()
 
 
+@pytest.mark.slow
 async def test_lines_that_cannot_be_written_at_shutdown_are_reported(archive, tmp_path):
     with serving(archive, AUDIT__FILE=(trail := tmp_path / "audit")) as process:
         trail.unlink()
@@ -133,6 +137,7 @@ async def test_lines_that_cannot_be_written_at_shutdown_are_reported(archive, tm
     assert "audit_lines_lost" in process.output.read_text()
 
 
+@pytest.mark.slow
 async def test_sigterm_waits_for_the_last_bytes_of_slow_readers(archive):
     """Answers that are too short to wait for their reader, and too long for the kernel to hold."""
     instance = image(bytes(1 << 20), rows=1024, columns=1024)

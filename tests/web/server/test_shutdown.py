@@ -55,6 +55,7 @@ async def test_an_upload_on_an_idle_connection_is_still_stored(settings):
     assert len(list(gateway.folder.rglob("*.dcm"))) == 1
 
 
+@pytest.mark.slow
 async def test_an_idle_connection_does_not_hold_the_server_until_the_timeout(settings, timings):
     timings.linger = 0.1
 

@@ -151,7 +151,7 @@ async def test_a_failing_pacs_is_not_taken_for_a_missing_study(serve_pacs):
     gateway.pacs.statuses["find"] = 0xC000
     reply = await launch(gateway, "requestType=STUDY&accessionNumber=A1")
     assert reply.status == 502
-    assert "can't be opened now" in reply.body.decode()
+    assert "can&#x27;t be opened now" in reply.body.decode()
 
 
 async def test_without_a_viewer_a_launch_leads_to_the_page(serve_folder):

@@ -53,6 +53,8 @@ class Evidence(msgspec.Struct, frozen=True, kw_only=True):
     """Whether nothing has come for `QUIET_SECONDS`."""
     result: JobResult | None = None
     """The most serious result among the jobs since the latest order."""
+    came_late: bool = False
+    """Whether one instance was asked of a job under way, which has brought it for others."""
     fruitless: int = 0
     """How many orders in a row have given the request nothing."""
     granularity: Granularity = Granularity.LIST
@@ -171,6 +173,8 @@ def _retry(e: Evidence, *, everything: bool) -> Retry | Fail:
     result = e.result
     if not e.fruitless:
         return Retry(everything, e.granularity)
+    if e.came_late:  # It had left the cache, which is no fault of the PACS.
+        return Retry(everything, e.granularity, is_try=False)
     # We stopped it, or it was a UID-list retrieve that brought only other requests' instances.
     if (
         result

@@ -206,6 +206,7 @@ class FetchSessions:
             running=subscription.is_running,
             draining=any(job.reply for job in jobs),
             result=max(reversed(results), key=lambda result: bool(result.error), default=None),
+            came_late=any(scope in j.received and j in subscription.joined_late for j in answered),
             fruitless=fruitless,
             granularity=subscription.granularity,
             proven=self.capabilities.proven if results else frozenset(),

@@ -5,12 +5,14 @@ import threading
 import time
 from contextlib import suppress
 
+import pytest
 import requests
 
 from tests.support.gateway import gateway_process
 from tests.support.instances import dataset, image, path_of, to_bytes
 
 
+@pytest.mark.slow
 def test_a_kill_during_indexing_loses_nothing(tmp_path):
     (folder := tmp_path / "archive").mkdir()
     template = to_bytes(dataset(SOPInstanceUID="9.00000"))
@@ -28,6 +30,7 @@ def test_a_kill_during_indexing_loses_nothing(tmp_path):
         assert len(requests.get(f"{second.url}/studies/1.2.3/metadata").json()) == 3000
 
 
+@pytest.mark.slow
 def test_each_acknowledged_store_survives_a_kill(tmp_path):
     (folder := tmp_path / "archive").mkdir()
     writable = {"GATEWAY_ARCHIVE__WRITABLE": "yes"}

@@ -13,6 +13,7 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 SIZE = 2_000_000
 
 
+@pytest.mark.slow
 def test_the_last_of_200_large_values_is_read_alone(tmp_path):
     (folder := tmp_path / "archive").mkdir()
     ds = dataset()

@@ -205,6 +205,7 @@ async def client(gateway, folder, seed, changing, known, outcomes):
         outcomes["whole"] += 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 async def test_no_answer_silently_lacks_an_instance_that_was_there_throughout(
     start, tmp_path, monkeypatch, noticing, permissions, seed
