@@ -36,9 +36,9 @@ class Contest:
         variables = {"PYTHONPATH": str(tree), "PYTHONSAFEPATH": "1"}
         self.starters = servers.gateway, partial(servers.gateway, environment=variables)
 
-    def row(self, work, unit, measure, contestants, *, rounds=5, target=_NOISE):
+    def row(self, work, unit, measure, contestants, *, rounds=5):
         ours, theirs = medians(rounds, *(partial(measure, each) for each in contestants))
-        return Row(work, unit, ours, RELEASE, theirs, target)
+        return Row(work, unit, ours, RELEASE, theirs, _NOISE)
 
     def cold(self, work, unit, measure, **options):
         """Return the row of a measurement that starts its own gateway."""
@@ -114,7 +114,7 @@ def release_indexing(run):
     def rate(start):
         return slices / rows.indexing_seconds(run.workload.standard() / "ct", slices, start)
 
-    yield contest.cold("Indexing the CT, files a second", "/s", rate, rounds=7, target=1.4)
+    yield contest.cold("Indexing the CT, files a second", "/s", rate, rounds=7)
     for work, write, count, indexed in (
         ("Indexing a header of 100,000 per-frame items", large.per_frame_items, 100_000, 1),
         ("Refusing a header of 10,000,000 elements", large.elements, limits.ELEMENTS, 0),
@@ -122,7 +122,7 @@ def release_indexing(run):
         with run.scratch() as folder:
             write(Path(folder), count)
             seconds = partial(rows.indexing_seconds, folder, indexed)
-            yield contest.cold(work, "s", seconds, rounds=1, target=3)
+            yield contest.cold(work, "s", seconds, rounds=3)
 
 
 def release_restart(run):
@@ -138,7 +138,7 @@ def release_restart(run):
             _await_rescan(server)
             figures.append((ready, _cpu_seconds(server) - ready))
     for work, ours, theirs in zip(("A restart", "An idle rescan"), *figures, strict=True):
-        yield Row(f"{work} at {FILES:,} files, CPU time", "s", ours, RELEASE, theirs, 2)
+        yield Row(f"{work} at {FILES:,} files, CPU time", "s", ours, RELEASE, theirs, _NOISE)
 
 
 def _await_rescan(server):
