@@ -352,7 +352,7 @@ async def test_the_address_keeps_the_place(page, serve_folder):
 
 async def test_a_damaged_file_is_told_of_with_the_way_to_see_why(page, serve_folder):
     await open_study(page, await serve_folder(grey_frames(70), to_bytes(grey_frames(70))[:-2]))
-    await expect(page.locator("#study-notices .warning")).to_contain_text("damaged")
+    await expect(page.locator("#study-notices .warning")).to_contain_text("Damaged")
     await expect(page.locator("#health")).to_contain_text("1 file skipped")
     await expect(page.get_by_text("dicomweb-gateway index")).to_be_visible()
 
@@ -363,7 +363,7 @@ async def test_the_viewer_shows_the_archives_warnings(page, serve_folder, tmp_pa
     instances = grey_frames(70), to_bytes(grey_frames(70))[:-2], slide
     await open_study(page, await serve_folder(*instances, viewer={"folder": tmp_path}))
     await page.get_by_role("link", name="Open in viewer").click()
-    await expect(page.get_by_role("alert")).to_contain_text(["damaged", "leaves out OT."])
+    await expect(page.get_by_role("alert")).to_contain_text(["Damaged", "leaves out OT."])
     await page.get_by_role("link", name="Details").click()
     assert await shown_grey(page, "Instance 1, frame 1") == 70
 
