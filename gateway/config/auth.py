@@ -15,7 +15,7 @@ from pydantic import (
     model_validator,
 )
 
-from gateway.config.types import File, Listed, Misfit, Section, Timeout, Url, written
+from gateway.config.types import File, Listed, Misfit, Section, Timeout, Url, requires, written
 from gateway.errors import SetupError
 from gateway.io.loopback import is_loopback
 from gateway.io.secret_files import read_text
@@ -99,10 +99,28 @@ def _expand_token(value: Any) -> Any:
     return {"token": value} if isinstance(value, str) else value
 
 
+def is_secure_url(url: str) -> bool:
+    """Return whether the URL uses HTTPS, or stays on this machine."""
+    parts = urlsplit(url)
+    return parts.scheme == "https" or is_loopback(parts.hostname or "")
+
+
+_IS_SECURE = requires(
+    is_secure_url, "must use https, or anyone on the network could forge its keys"
+)
+_NAMES_CLAIMS = requires(
+    lambda names: names and all(names), "must name claims, such as scope or realm_access.roles"
+)
+_NAMES_A_HEADER = requires(
+    re.compile(r"[\w-]+", re.ASCII).fullmatch, "must be a header's name, such as X-Forwarded-User"
+)
+_HAS_AN_END = requires(lambda seconds: seconds <= 3650 * 86400, "must be at most 3650d")
+
+
 class Oidc(Section):
     """An OpenID Connect issuer, and how to read its access tokens."""
 
-    issuer: Url
+    issuer: Annotated[Url, _IS_SECURE]
     """The issuer's URL, exactly as in a token's `iss`. Keys are found through discovery."""
     audience: str
     """The value that a token's audience claim must hold."""
@@ -110,7 +128,7 @@ class Oidc(Section):
     """The claim that holds the audience. Use `client_id` if tokens have no `aud`, as in Cognito."""
     algorithms: Annotated[tuple[Algorithm, ...], Listed] = ("RS256", "ES256")
     """The signature algorithms to accept in the issuer's tokens."""
-    scope_claims: Annotated[tuple[str, ...], Listed] = ("scope", "scp")
+    scope_claims: Annotated[tuple[str, ...], Listed, _NAMES_CLAIMS] = ("scope", "scp")
     """The claims that list a token's scopes or roles, such as `roles` or `realm_access.roles`."""
     read_scope: str | None = None
     """The scope or role that searching and retrieving need. Default: none."""
@@ -122,7 +140,7 @@ class Oidc(Section):
     """The claim that limits a token to the Study Instance UIDs that it lists."""
     name_claim: str = "sub"
     """The claim that names the caller in the audit trail, such as `preferred_username`."""
-    jwks_uri: Url | None = None
+    jwks_uri: Annotated[Url, _IS_SECURE] | None = None
     """The URL of the issuer's keys. Default: the one in its discovery document."""
     client_id: str | None = None
     """The gateway's client ID at the issuer. When it is set, browsers sign in there."""
@@ -133,39 +151,12 @@ class Oidc(Section):
     login_parameters: dict[str, str] | None = None
     """Further parameters for the issuer's login page, such as `audience` or `prompt`."""
 
-    @field_validator("scope_claims")
-    @classmethod
-    def _names_a_claim(cls, names: tuple[str, ...]) -> tuple[str, ...]:
-        if not (names and all(names)):
-            raise ValueError("must name claims, such as scope or realm_access.roles")
-        return names
-
-    @field_validator("issuer", "jwks_uri")
-    @classmethod
-    def _is_secure(cls, url: str | None) -> str | None:
-        if url and not is_secure_url(url):
-            raise ValueError("must use https, or anyone on the network could forge its keys")
-        return url
-
-
-def is_secure_url(url: str) -> bool:
-    """Return whether the URL uses HTTPS, or stays on this machine."""
-    parts = urlsplit(url)
-    return parts.scheme == "https" or is_loopback(parts.hostname or "")
-
 
 class Proxy(Section):
     """A proxy that signs users in, such as oauth2-proxy."""
 
-    user_header: str = "X-Forwarded-User"
+    user_header: Annotated[str, _NAMES_A_HEADER] = "X-Forwarded-User"
     """The header that names the user. It counts only from `server.trusted_proxies`."""
-
-    @field_validator("user_header")
-    @classmethod
-    def _is_a_name(cls, name: str) -> str:
-        if not re.fullmatch(r"[\w-]+", name, re.ASCII):
-            raise ValueError("must be a header's name, such as X-Forwarded-User")
-        return name
 
 
 class Links(Section):
@@ -173,7 +164,7 @@ class Links(Section):
 
     key_file: File
     """A file of at least 32 random bytes, which sign links. Replacing them ends every link."""
-    max_lifetime: Timeout = written("30d")
+    max_lifetime: Annotated[Timeout, _HAS_AN_END] = written("30d")
     """The longest time that a link may last."""
     revoked: Annotated[tuple[str, ...], Listed] = ()
     """The IDs of links that no longer work."""
@@ -181,13 +172,6 @@ class Links(Section):
     """A file with the IDs of revoked links, one on each line. It is read again when it changes."""
     contact: str | None = None
     """Whom the holder of a dead link should ask, such as `the imaging desk on 555 0100`."""
-
-    @field_validator("max_lifetime")
-    @classmethod
-    def _has_an_end(cls, seconds: float) -> float:
-        if seconds > 3650 * 86400:
-            raise ValueError("must be at most 3650d")
-        return seconds
 
     @field_validator("revoked")
     @classmethod

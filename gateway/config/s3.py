@@ -2,26 +2,37 @@
 
 import os
 import re
-from typing import Self
+from typing import Annotated, Self
 
-from pydantic import field_validator, model_validator
+from pydantic import AfterValidator, field_validator, model_validator
 
-from gateway.config.types import Misfit, Section, Timeout, Url, written
+from gateway.config.types import Misfit, Section, Timeout, Url, requires, written
 
 SCHEME = "s3://"
 ENDPOINT_VARIABLES = "AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL"
+_BUCKET = re.compile(r"\w[\w.:-]{0,254}", re.ASCII)  # Ceph writes a tenant's as tenant:bucket.
+
+
+def is_region(text: str) -> bool:
+    """Return whether text can be a region, and so a part of a host name."""
+    return bool(re.fullmatch(r"[\w-]{1,63}", text, re.ASCII))
+
+
+_IS_A_NAME = requires(
+    _BUCKET.fullmatch, "must be a bucket's name alone, with no s3:// and no slash"
+)
 
 
 class S3(Section):
     """A bucket in Amazon S3, or in a server that speaks its protocol."""
 
-    bucket: str
+    bucket: Annotated[str, _IS_A_NAME]
     """The bucket's name."""
     prefix: str = ""
     """The folder within the bucket to serve, such as `ct/2024`. Default: all of it."""
-    endpoint: Url | None = None
+    endpoint: Annotated[Url, AfterValidator(lambda url: url.rstrip("/"))] | None = None
     """The URL of MinIO, Ceph, R2 or the like. Default: `AWS_ENDPOINT_URL`, or else Amazon S3."""
-    region: str | None = None
+    region: Annotated[str, requires(is_region, "must be a region such as eu-west-1")] | None = None
     """The bucket's region. Default: ask the server."""
     anonymous: bool = False
     """Send no credentials, as for a public bucket."""
@@ -32,14 +43,6 @@ class S3(Section):
     timeout: Timeout = written("10s")
     """How long the server may be silent before a request is sent again."""
 
-    @field_validator("bucket")
-    @classmethod
-    def _is_a_name(cls, bucket: str) -> str:
-        # Ceph writes the bucket of a tenant as tenant:bucket.
-        if not re.fullmatch(r"\w[\w.:-]{0,254}", bucket, re.ASCII):
-            raise ValueError("must be a bucket's name alone, with no s3:// and no slash")
-        return bucket
-
     @field_validator("prefix")
     @classmethod
     def _is_a_folder(cls, prefix: str) -> str:
@@ -47,18 +50,6 @@ class S3(Section):
         if not prefix.isprintable():
             raise ValueError("must be printable text, such as ct/2024")
         return f"{prefix.removesuffix('/')}/" if prefix.strip("/") else ""
-
-    @field_validator("endpoint")
-    @classmethod
-    def _has_no_closing_slash(cls, endpoint: str | None) -> str | None:
-        return endpoint and endpoint.rstrip("/")
-
-    @field_validator("region")
-    @classmethod
-    def _is_a_region(cls, region: str | None) -> str | None:
-        if region is not None and not is_region(region):
-            raise ValueError("must be a region such as eu-west-1")
-        return region
 
     @model_validator(mode="after")
     def _has_one_identity(self) -> Self:
@@ -77,11 +68,6 @@ class S3(Section):
         # Two servers may have buckets of one name, and the environment may choose the server.
         chosen = (os.environ.get(name, "") for name in (*ENDPOINT_VARIABLES, "AWS_PROFILE"))
         return f"{self.url} {self.endpoint or ' '.join(chosen)}"
-
-
-def is_region(text: str) -> bool:
-    """Return whether text can be a region, and so a part of a host name."""
-    return bool(re.fullmatch(r"[\w-]{1,63}", text, re.ASCII))
 
 
 def parse_url(url: str) -> dict[str, str]:

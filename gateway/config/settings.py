@@ -31,6 +31,7 @@ from gateway.config.types import (
     Tags,
     Timeout,
     Url,
+    requires,
     written,
 )
 from gateway.config.viewer import Viewer
@@ -45,6 +46,7 @@ KINDS = ("folder", "pacs", "s3")
 FORMS = "a folder, s3://bucket/prefix, or a PACS as dicom://AE_TITLE@host:port"
 """The ways to name an archive on the command line."""
 _NOT_SET = f"is not set. Name {FORMS}"
+_IS_ENOUGH = requires(lambda size: size >= 16 * limits.MIB, "must be at least 16MiB")
 
 
 class ServerTls(Section):
@@ -77,7 +79,7 @@ class Server(Section):
     """The certificate and key with which to serve HTTPS."""
     max_streams: Count = 512
     """The maximum number of requests to answer at once. Further requests get 503."""
-    memory: Size = written("320MiB")
+    memory: Annotated[Size, _IS_ENOUGH] = written("320MiB")
     """The memory budget for frames and requests. Give the process this plus 192 MiB."""
     client_timeout: Timeout = written("60s")
     """How long a client may stall, or fall behind 1 KiB a second, before it is cut off."""
@@ -90,13 +92,6 @@ class Server(Section):
         if not re.fullmatch(r"[\w.~/-]*", prefix, re.ASCII):
             raise ValueError("must be a path such as /dicomweb")
         return "".join(f"/{step}" for step in prefix.split("/") if step)
-
-    @field_validator("memory")
-    @classmethod
-    def _is_enough(cls, memory: int) -> int:
-        if memory < 16 * limits.MIB:
-            raise ValueError("must be at least 16MiB")
-        return memory
 
     @model_validator(mode="after")
     def _ports_differ(self) -> Self:

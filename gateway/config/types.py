@@ -1,6 +1,7 @@
 """The types of settings, such as sizes and times. An error's text follows the setting's name."""
 
 import re
+from collections.abc import Callable
 from ipaddress import IPv4Network, IPv6Network, ip_network
 from pathlib import Path
 from typing import Annotated, Any
@@ -60,6 +61,17 @@ def written(default: object) -> Any:
     return Field(default)
 
 
+def requires(test: Callable[[Any], object], problem: str) -> AfterValidator:
+    """Return a validator that refuses a value with `problem`, unless it passes the test."""
+
+    def check(value: Any) -> Any:
+        if not test(value):
+            raise ValueError(problem)
+        return value
+
+    return AfterValidator(check)
+
+
 def _size(value: object) -> int:
     # Alone, ByteSize takes both `1,5 GB` and `1.000` for one byte, and doesn't know `10Gi`.
     found = re.fullmatch(_NUMBER + r"([kmgt]i?)?(?:b|bytes?)?", str(value).strip().lower())
@@ -77,12 +89,6 @@ def _duration(value: object) -> float:
     if not whole or any(unit not in _SECONDS for _, unit in terms):
         raise ValueError("must be a time such as 30s, 5 min or 1h30m")
     return sum(float(number) * _SECONDS[unit] for number, unit in terms)
-
-
-def _positive(value: float) -> float:
-    if value <= 0:
-        raise ValueError("must be more than 0")
-    return value
 
 
 def _path(value: object) -> Path:
@@ -157,7 +163,7 @@ _TEXT_OR_NUMBER = WithJsonSchema({"type": ["string", "number"]})
 
 Size = Annotated[int, PlainValidator(_size), _TEXT_OR_NUMBER]
 Duration = Annotated[float, PlainValidator(_duration), _TEXT_OR_NUMBER]
-Timeout = Annotated[Duration, AfterValidator(_positive)]
+Timeout = Annotated[Duration, requires(lambda seconds: seconds > 0, "must be more than 0")]
 Port = Annotated[int, Field(ge=0, le=65535)]
 Count = Annotated[int, Field(ge=1)]
 File = Annotated[Path, PlainValidator(_path), WithJsonSchema({"type": "string"})]
