@@ -2,7 +2,7 @@
 
 import re
 
-from pydicom.datadict import tag_for_keyword
+from pydicom.datadict import keyword_dict, tag_for_keyword
 
 META_VERSION = 0x00020001
 META_SOP_CLASS = 0x00020002
@@ -52,6 +52,10 @@ def parse(text: str) -> int | None:
     if found := _HEX.fullmatch(text):
         return int(found[1] + found[2], 16)
     return tag_for_keyword(text) if text else None
+
+
+def tags_of(keywords: str) -> frozenset[int]:
+    return frozenset(keyword_dict[keyword] for keyword in keywords.split())
 
 
 def is_private_creator(tag: int) -> bool:

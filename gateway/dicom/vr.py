@@ -10,6 +10,7 @@ from gateway.dicom import tags
 BINARY = frozenset({"OB", "OD", "OF", "OL", "OV", "OW", "UN"})
 NUMBERS = {"FD": "d", "FL": "f", "SL": "i", "SS": "h", "SV": "q", "UL": "I", "US": "H", "UV": "Q"}
 """Binary numbers, with their `struct` codes."""
+NUMERIC = frozenset({*NUMBERS, "DS", "IS"})
 TEXT = frozenset({"LO", "LT", "PN", "SH", "ST", "UC", "UT"})
 """Those that Specific Character Set governs."""
 SINGLE = frozenset({"LT", "ST", "UR", "UT"})
@@ -18,7 +19,7 @@ ASCII = frozenset({"AE", "AS", "CS", "DA", "DS", "DT", "IS", "TM", "UI", "UR"})
 ALL = BINARY | TEXT | ASCII | {*NUMBERS, "AT", "SQ"}
 LONG = BINARY | {"SQ", "SV", "UC", "UR", "UT", "UV"}
 """Those whose explicit header has a 32-bit length (PS3.5 7.1.2)."""
-MAY_BE_BULK = BINARY | {*NUMBERS, "DS", "IS", "LT", "ST", "UC", "UT"}
+MAY_BE_BULK = BINARY | NUMERIC | {"LT", "ST", "UC", "UT"}
 """Those that may be a BulkDataURI (PS3.18 F.2.2)."""
 
 WORD = {

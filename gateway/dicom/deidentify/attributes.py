@@ -29,10 +29,9 @@ from gateway.errors import Damaged
 _CODE_VALUE, _CODING_SCHEME = 0x00080100, 0x00080102
 _LOCAL_SCHEME = b"99DEID"
 _IDENTITY = frozenset({tags.STUDY, tags.SERIES, tags.SOP_INSTANCE})
-_ORDINALS = safe.tags_of("SeriesNumber AcquisitionNumber InstanceNumber")
+_ORDINALS = tags.tags_of("SeriesNumber AcquisitionNumber InstanceNumber")
 _STANDARD_UID = re.compile(r"1\.2\.840\.10008(\.\d{1,5}){1,9}", re.ASCII)
 _SMALL_NUMBER = re.compile(r"\d{1,3}", re.ASCII)
-_NUMERIC = frozenset({*vr.NUMBERS, "DS", "IS"})
 _STRINGS = vr.TEXT | vr.ASCII
 _VALUE_UNUSED = frozenset({Action.REMOVE, Action.EMPTY, Action.DUMMY, Action.PATIENT})
 _KEEPING = frozenset({Action.KEEP, Action.VERBATIM})
@@ -217,7 +216,7 @@ def _decides_meaning(tag: int) -> bool:
 
 def _trusted_vr(listed: str, stored: str) -> str | None:
     """Return the VR by which to check a value, or None if it is not what its tag stands for."""
-    if stored in listed.split(" or ") or (stored in _NUMERIC and listed[:2] in _NUMERIC):
+    if stored in listed.split(" or ") or (stored in vr.NUMERIC and listed[:2] in vr.NUMERIC):
         return stored
     if listed in _STRINGS:
         return listed if stored in _STRINGS else None

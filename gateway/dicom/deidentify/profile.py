@@ -5,7 +5,7 @@ from enum import Enum, StrEnum, auto
 
 from gateway.dicom import tags, vr
 from gateway.dicom.deidentify import annex_e, safe
-from gateway.dicom.deidentify.safe import tags_of
+from gateway.dicom.tags import tags_of
 
 FORMAT = 3
 """The version of this package's rules. Raise it with any change to the bytes that they make."""

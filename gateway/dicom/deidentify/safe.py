@@ -1,11 +1,6 @@
 """What is known to be safe beyond Table E.1-1. `docs/deidentification.md` states the same lists."""
 
-from pydicom.datadict import keyword_dict
-
-
-def tags_of(keywords: str) -> frozenset[int]:
-    return frozenset(keyword_dict[keyword] for keyword in keywords.split())
-
+from gateway.dicom.tags import tags_of
 
 TEXT = tags_of(
     """Manufacturer ManufacturerModelName SoftwareVersions SequenceName PulseSequenceName

@@ -28,7 +28,6 @@ Refer = Callable[[Value], tuple[str, str]]
 """A function that gives a bulk value's kind of reference, `URI` or `UUID`, and the reference."""
 
 _EXACT_IN_JAVASCRIPT = 1 << 53
-_NUMERIC = frozenset({*vr.NUMBERS, "DS", "IS"})
 # Values that `_value` would leave as they are. One match for all halves the time of a position.
 _JSON_NUMBER = r"-?(?:0|[1-9][0-9]{0,14})(?:\.[0-9]+)?"
 _JSON_NUMBERS = re.compile(rf"{_JSON_NUMBER}(?:\\{_JSON_NUMBER})*")
@@ -104,7 +103,7 @@ def member(element: Element) -> bytes:
     texts = values.strings(element)
     if not texts:
         return opening + b"}"
-    if element.vr in _NUMERIC and _JSON_NUMBERS.fullmatch(joined := "\\".join(texts)):
+    if element.vr in vr.NUMERIC and _JSON_NUMBERS.fullmatch(joined := "\\".join(texts)):
         return b'%s,"Value":[%s]}' % (opening, joined.replace("\\", ",").encode())
     return b'%s,"Value":[%s]}' % (opening, b",".join([_value(element.vr, t) for t in texts]))
 
@@ -114,7 +113,7 @@ def _value(representation: str, text: str) -> bytes:
         return encode(values.name_groups(text) or None)
     if representation in ("SV", "UV") and abs(int(text)) > _EXACT_IN_JAVASCRIPT:
         return encode(text)
-    if representation in _NUMERIC and (number := values.decimal(text)):
+    if representation in vr.NUMERIC and (number := values.decimal(text)):
         return number.encode()
     # What is no JSON number, such as NaN or a scanner's junk, stays text.
     return encode(text or None)

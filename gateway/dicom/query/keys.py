@@ -20,7 +20,6 @@ _MOMENTS = {
     "TM": (r"\d\d(\d\d(\d\d(\.\d{1,6})?)?)?", "0" * 12, "9" * 12, "1430"),
     "DT": (r"\d{4}(\d\d){0,5}|\d{14}\.\d{1,6}", "0" * 20, "9" * 20, "202401311430"),
 }
-_NUMERIC = frozenset({*vr.NUMBERS, "DS", "IS"})
 _LISTS = frozenset({"UI", "CS"})
 _LONGEST_VALUE = 1024
 _UNSEARCHABLE = re.compile(r"[\0-\x1f\x7f-\x9f\\\ud800-\udfff]")
@@ -71,7 +70,7 @@ class Key:
     @property
     def literal(self) -> str:
         """Text that every match contains, in any letter case, by which to narrow a search."""
-        if len(self.values) != 1 or self.vr in _MOMENTS or self.vr in _NUMERIC:
+        if len(self.values) != 1 or self.vr in _MOMENTS or self.vr in vr.NUMERIC:
             return ""
         return max(re.findall(r"\w+", fold_case(self.values[0])), key=len, default="")
 
@@ -146,7 +145,7 @@ def _test(label: str, name: str, wanted: tuple[str, ...]) -> Callable[[Any], boo
     if name in _MOMENTS:
         first, last = _bounds(label, name, wanted[0])
         return lambda stored: first <= moment(name, stored) <= last
-    if name in _NUMERIC:
+    if name in vr.NUMERIC:
         if not (number := values.decimal(wanted[0])):
             raise BadRequest(f"{label} must be a number.")
         return lambda stored: isinstance(stored, int | float) and stored == float(number)

@@ -5,6 +5,7 @@ from enum import IntEnum
 from pydicom.datadict import keyword_dict
 
 from gateway.dicom import tags
+from gateway.dicom.tags import tags_of
 
 
 class Level(IntEnum):
@@ -19,33 +20,29 @@ class Level(IntEnum):
         return (tags.STUDY, tags.SERIES, tags.SOP_INSTANCE)[self]
 
 
-def _tags(keywords: str) -> frozenset[int]:
-    return frozenset(keyword_dict[keyword] for keyword in keywords.split())
-
-
 # PS3.18 Tables 10.6.3-3 to -5. These are returned even when empty.
 REQUIRED = {
-    Level.STUDY: _tags(
+    Level.STUDY: tags_of(
         """StudyDate StudyTime AccessionNumber ModalitiesInStudy ReferringPhysicianName
         PatientName PatientID PatientBirthDate PatientSex StudyInstanceUID StudyID
         NumberOfStudyRelatedSeries NumberOfStudyRelatedInstances"""
     ),
-    Level.SERIES: _tags("Modality SeriesInstanceUID SeriesNumber NumberOfSeriesRelatedInstances"),
-    Level.INSTANCE: _tags("SOPClassUID SOPInstanceUID InstanceNumber"),
+    Level.SERIES: tags_of("Modality SeriesInstanceUID SeriesNumber NumberOfSeriesRelatedInstances"),
+    Level.INSTANCE: tags_of("SOPClassUID SOPInstanceUID InstanceNumber"),
 }
 IF_KNOWN = {
-    Level.STUDY: _tags("StudyDescription TimezoneOffsetFromUTC"),
-    Level.SERIES: _tags(
+    Level.STUDY: tags_of("StudyDescription TimezoneOffsetFromUTC"),
+    Level.SERIES: tags_of(
         """SeriesDescription PerformedProcedureStepStartDate PerformedProcedureStepStartTime
         RequestAttributesSequence TimezoneOffsetFromUTC"""
     ),
-    Level.INSTANCE: _tags(
+    Level.INSTANCE: tags_of(
         """Rows Columns BitsAllocated NumberOfFrames AvailableTransferSyntaxUID
         TimezoneOffsetFromUTC"""
     ),
 }
 _ON_REQUEST = {
-    Level.STUDY: _tags(
+    Level.STUDY: tags_of(
         """IssuerOfPatientID IssuerOfPatientIDQualifiersSequence OtherPatientIDs
         OtherPatientIDsSequence OtherPatientNames PatientBirthName PatientBirthTime PatientAge
         PatientSize PatientWeight PatientAddress PatientComments EthnicGroup Occupation
@@ -60,14 +57,14 @@ _ON_REQUEST = {
         ResponsiblePersonRole ResponsibleOrganization PatientTelephoneNumbers PatientSexNeutered
         PatientMotherBirthName MedicalRecordLocator SmokingStatus"""
     ),
-    Level.SERIES: _tags(
+    Level.SERIES: tags_of(
         """SeriesDate SeriesTime BodyPartExamined Laterality ProtocolName PatientPosition
         PerformingPhysicianName OperatorsName Manufacturer ManufacturerModelName StationName
         DeviceSerialNumber SoftwareVersions InstitutionName InstitutionalDepartmentName
         PerformedProcedureStepID PerformedProcedureStepDescription FrameOfReferenceUID
         SeriesDescriptionCodeSequence"""
     ),
-    Level.INSTANCE: _tags(
+    Level.INSTANCE: tags_of(
         """ImageType ContentDate ContentTime AcquisitionDate AcquisitionTime AcquisitionDateTime
         AcquisitionNumber InstanceCreationDate InstanceCreationTime ImagePositionPatient
         ImageOrientationPatient SliceLocation SliceThickness PixelSpacing SamplesPerPixel

@@ -5,58 +5,28 @@ from collections.abc import MutableSequence
 from typing import Any
 
 from pydicom import Dataset
-from pydicom.tag import Tag
 
-CHANNELS = ("Red", "Green", "Blue")
+from gateway.dicom.tags import tags_of
+
 OVERLAY_ROWS = tuple(group << 16 | 0x0010 for group in range(0x6000, 0x6020, 2))
 
-_KEYWORDS = (
-    "CineRate",
-    "FloatPixelPaddingRangeLimit",
-    "FloatPixelPaddingValue",
-    "DoubleFloatPixelPaddingRangeLimit",
-    "DoubleFloatPixelPaddingValue",
-    "FrameTime",
-    "HighBit",
-    "ICCProfile",
-    "ImagePlanePixelSpacing",
-    "ImageType",
-    "ImagerPixelSpacing",
-    "MaskSubtractionSequence",
-    "ModalityLUTSequence",
-    "NominalScannedPixelSpacing",
-    "OpticalPathSequence",
-    "PerFrameFunctionalGroupsSequence",
-    "PixelAspectRatio",
-    "PixelPaddingRangeLimit",
-    "PixelPaddingValue",
-    "PixelSpacing",
-    "PresentationLUTSequence",
-    "PresentationLUTShape",
-    "RecommendedDisplayFrameRate",
-    "RescaleIntercept",
-    "RescaleSlope",
-    "SharedFunctionalGroupsSequence",
-    "ShutterShape",
-    "VOILUTFunction",
-    "VOILUTSequence",
-    "WindowCenter",
-    "WindowWidth",
-    *(f"{channel}PaletteColorLookupTableDescriptor" for channel in CHANNELS),
-    *(f"{channel}PaletteColorLookupTableData" for channel in CHANNELS),
-    *(f"Segmented{channel}PaletteColorLookupTableData" for channel in CHANNELS),
+ATTRIBUTES = frozenset(OVERLAY_ROWS) | tags_of(
+    """CineRate DoubleFloatPixelPaddingRangeLimit DoubleFloatPixelPaddingValue
+    FloatPixelPaddingRangeLimit FloatPixelPaddingValue FrameTime HighBit ICCProfile
+    ImagePlanePixelSpacing ImageType ImagerPixelSpacing MaskSubtractionSequence ModalityLUTSequence
+    NominalScannedPixelSpacing OpticalPathSequence PerFrameFunctionalGroupsSequence
+    PixelAspectRatio PixelPaddingRangeLimit PixelPaddingValue PixelSpacing PresentationLUTSequence
+    PresentationLUTShape RecommendedDisplayFrameRate RescaleIntercept RescaleSlope
+    SharedFunctionalGroupsSequence ShutterShape VOILUTFunction VOILUTSequence WindowCenter
+    WindowWidth RedPaletteColorLookupTableDescriptor GreenPaletteColorLookupTableDescriptor
+    BluePaletteColorLookupTableDescriptor RedPaletteColorLookupTableData
+    GreenPaletteColorLookupTableData BluePaletteColorLookupTableData
+    SegmentedRedPaletteColorLookupTableData SegmentedGreenPaletteColorLookupTableData
+    SegmentedBluePaletteColorLookupTableData"""
 )
-
-ATTRIBUTES: frozenset[int] = frozenset((*(int(Tag(name)) for name in _KEYWORDS), *OVERLAY_ROWS))
-_GROUPS = (
-    "FrameDisplayShutterSequence",
-    "FramePixelDataPropertiesSequence",
-    "FrameVOILUTSequence",
-    "OpticalPathIdentificationSequence",
-    "PixelMeasuresSequence",
-    "PixelValueTransformationSequence",
-)
-FUNCTIONAL_GROUPS: frozenset[int] = frozenset(int(Tag(name)) for name in _GROUPS)
+_GROUPS = """FrameDisplayShutterSequence FramePixelDataPropertiesSequence FrameVOILUTSequence
+    OpticalPathIdentificationSequence PixelMeasuresSequence PixelValueTransformationSequence"""
+FUNCTIONAL_GROUPS = tags_of(_GROUPS)
 """All that rendering reads of a frame's own item."""
 
 
@@ -102,6 +72,6 @@ def item(dataset: Dataset, keyword: str) -> Dataset:
 
 def functional_group(attributes: Dataset, keyword: str) -> Dataset:
     """Return the frame's item of a functional group, else the shared one, else the top level."""
-    assert keyword in _GROUPS
+    assert keyword in _GROUPS.split()
     own = item(item(attributes, "PerFrameFunctionalGroupsSequence"), keyword)
     return own or item(item(attributes, "SharedFunctionalGroupsSequence"), keyword) or attributes

@@ -7,7 +7,6 @@ from gateway.dicom.pixels.codecs import native, ybr
 from gateway.dicom.pixels.codecs.native import Samples
 from gateway.dicom.pixels.image import Image
 from gateway.dicom.pixels.render import bands, lut
-from gateway.dicom.pixels.render.attributes import CHANNELS
 from gateway.errors import Damaged
 
 TRUE_COLOUR = frozenset({"RGB", "YBR_FULL", "YBR_FULL_422", "YBR_PARTIAL_422"})
@@ -29,7 +28,7 @@ def paint(cells: Samples, image: Image, attributes: Dataset) -> Samples:
 
 def _palette(image: Image, attributes: Dataset) -> lut.Lut:
     """Return the three tables as one, whose entries are eight-bit RGB."""
-    prefixes = (f"{channel}PaletteColorLookupTable" for channel in CHANNELS)
+    prefixes = (f"{channel}PaletteColorLookupTable" for channel in ("Red", "Green", "Blue"))
     found = (lut.read(attributes, prefix, signed=image.signed) for prefix in prefixes)
     tables = [table for table in found if table]
     if len(tables) != 3 or len({(table.first, len(table.entries)) for table in tables}) != 1:
