@@ -27,7 +27,7 @@ def strings(element: Element) -> list[str]:
     if element.vr in vr.NUMBERS:
         return [_NOT_FINITE.get(text, text) for text in map(repr, _numbers(element))]
     if element.vr == "AT":
-        return [f"{group:04X}{number:04X}" for group, number in _unpack("<HH", element)]
+        return ["{:04X}{:04X}".format(*tag) for tag in struct.iter_unpack("<HH", element.value)]
     declared = element.charset if element.vr in vr.TEXT else b""
     whole = charsets.decode(element.value, declared, element.vr).rstrip("\0 ")
     if not whole or element.vr in vr.SINGLE:
@@ -38,12 +38,10 @@ def strings(element: Element) -> list[str]:
     return [strip(value, "\0 ") for value in whole.split("\\")]
 
 
-def _unpack(layout: str, element: Element) -> list[tuple[int, ...]]:
-    return list(struct.iter_unpack(layout, element.value))
-
-
 def _numbers(element: Element) -> list[int]:
-    numbers = [number for (number,) in _unpack(f"<{vr.NUMBERS[element.vr]}", element)]
+    numbers = [
+        number for (number,) in struct.iter_unpack(f"<{vr.NUMBERS[element.vr]}", element.value)
+    ]
     if numbers and element.vr == "SS" and element.tag in _LUT_DESCRIPTORS:
         numbers[0] &= 0xFFFF  # The count of entries is unsigned whatever the VR (PS3.3 C.11.1.1).
     return numbers

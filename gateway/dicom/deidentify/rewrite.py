@@ -91,7 +91,6 @@ async def rewrite(
                 for piece in _native(layout, pixels, mask):
                     yield piece
     for event in clean.close():
-        assert isinstance(event, Element | Sequence | SequenceEnd | Item)
         yield encoder.encode(event)
 
 

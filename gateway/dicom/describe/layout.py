@@ -7,7 +7,7 @@ from zlib_ng import zlib_ng
 
 from gateway.dicom import syntaxes
 from gateway.dicom.describe.fragments import FrameTable
-from gateway.dicom.parse.events import Bulk, Encapsulated
+from gateway.dicom.parse.events import Bulk, Encapsulated, Event
 from gateway.dicom.parse.part10 import Header
 from gateway.dicom.patient import PatientIdentity
 from gateway.dicom.pixels.image import Image
@@ -81,6 +81,11 @@ class Layout(msgspec.Struct, frozen=True, array_like=True):
     @property
     def available_syntax(self) -> str:
         return available_syntax(self.syntax)
+
+    def pixels_of(self, event: Event) -> Pixels | None:
+        """Return the pixels that an event belongs to, if it belongs to any."""
+        pixels = self.pixels.get(event.parent)
+        return pixels if pixels and pixels.value.tag == event.tag else None
 
 
 def available_syntax(stored: str) -> str:

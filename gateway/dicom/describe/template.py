@@ -169,11 +169,8 @@ class _Template:
         header, at, count = self._layout.header, self._layout.header.meta_offset, 0
         yield _Step(-1, Encoding(), data[:at], at, b"", [])
         encoding = replace(header.encoding, signed=False, charset=b"")
-        amend, room, past_pixels = (
-            add_available_syntax(self._layout.available_syntax),
-            _HEADER_BYTES,
-            False,
-        )
+        amend = add_available_syntax(self._layout.available_syntax)
+        room, past_pixels = _HEADER_BYTES, False
         while at < len(data):
             group, number = _TAG.unpack_from(data, at)
             tag, in_meta = group << 16 | number, at < header.data_offset

@@ -1,7 +1,7 @@
 """Reads the metadata that clients upload, in JSON or XML, into records."""
 
 from codecs import BOM_UTF8
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NoReturn
 from xml.etree import ElementTree
 
@@ -64,7 +64,7 @@ def _data_set(node: ElementTree.Element, depth: int) -> Record:
             raise Damaged("Each DicomAttribute needs a tag of 8 hex digits.")
         if (creator := child.get("privateCreator")) and tag & 0x10000:
             tag = _place(found, tag, creator)
-        found[record.key(tag)] = {"vr": child.get("vr"), **dict(_content(child, depth))}
+        found[record.key(tag)] = _attribute(child, depth)
     return found
 
 
@@ -81,22 +81,17 @@ def _place(found: Record, tag: int, creator: str) -> int:
     return group | usable[0] << 8 | tag & 0xFF
 
 
-def _content(node: ElementTree.Element, depth: int) -> Iterator[tuple[str, object]]:
+def _attribute(node: ElementTree.Element, depth: int) -> Attribute:
+    found: Attribute = {"vr": node.get("vr"), "InlineBinary": node.findtext("{*}InlineBinary")}
     if (bulk := node.find("{*}BulkData")) is not None:
-        yield (
-            ("BulkDataUUID", bulk.get("uuid"))
-            if "uuid" in bulk.attrib
-            else ("BulkDataURI", bulk.get("uri"))
-        )
-    yield "InlineBinary", node.findtext("{*}InlineBinary")
-    yield (
-        "Value",
-        [
-            *_numbered(node, "Value", lambda value: value.text),
-            *_numbered(node, "PersonName", _name),
-            *_numbered(node, "Item", lambda item: _data_set(item, depth + 1)),
-        ],
-    )
+        kind = "uuid" if "uuid" in bulk.attrib else "uri"
+        found[f"BulkData{kind.upper()}"] = bulk.get(kind)
+    found["Value"] = [
+        *_numbered(node, "Value", lambda value: value.text),
+        *_numbered(node, "PersonName", _name),
+        *_numbered(node, "Item", lambda item: _data_set(item, depth + 1)),
+    ]
+    return found
 
 
 def _numbered(

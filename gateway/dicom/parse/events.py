@@ -98,16 +98,6 @@ class JsonItems(Item, frozen=True, gc=False):
     text: bytes
 
 
-Event = (
-    Element
-    | Bulk
-    | Encapsulated
-    | Fragment
-    | EncapsulatedEnd
-    | Sequence
-    | SequenceEnd
-    | Item
-    | ItemEnd
-)
 Value = Element | Bulk | Encapsulated
 """The events that a BulkDataURI can name."""
+Event = Value | Fragment | EncapsulatedEnd | Sequence | SequenceEnd | Item

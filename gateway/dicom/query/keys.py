@@ -34,7 +34,7 @@ class Key:
     vr: str
     values: tuple[str, ...]
     """Any one of them may match."""
-    _test: Callable[[Any], bool] = field(compare=False, repr=False)
+    accepts: Callable[[Any], bool] = field(compare=False, repr=False)
 
     @classmethod
     def parse(cls, path: tuple[int, ...], texts: Iterable[str]) -> "Key":
@@ -73,9 +73,6 @@ class Key:
         if len(self.values) != 1 or self.vr in _MOMENTS or self.vr in vr.NUMERIC:
             return ""
         return max(re.findall(r"\w+", fold_case(self.values[0])), key=len, default="")
-
-    def accepts(self, value: object) -> bool:
-        return self._test(value)
 
 
 def can_match(path: tuple[int, ...]) -> bool:

@@ -7,7 +7,7 @@ import struct
 from functools import lru_cache
 
 from gateway.dicom import tags, vr
-from gateway.dicom.parse.events import Element, Item, ItemEnd, Sequence, SequenceEnd
+from gateway.dicom.parse.events import Element, Event, Item, ItemEnd, Sequence, SequenceEnd
 from gateway.dicom.parse.scanner import UNDEFINED
 
 _SHORT = struct.Struct("<HH2sH")
@@ -46,7 +46,8 @@ def padding(representation: str, length: int) -> bytes:
     return b"\0" if representation in vr.BINARY or representation == "UI" else b" "
 
 
-def encode(event: Element | Sequence | SequenceEnd | Item) -> bytes:
+def encode(event: Event) -> bytes:
+    """Return the bytes of an event that has its value at hand."""
     if isinstance(event, Element):
         value = event.value + padding(event.vr, 1) if len(event.value) % 2 else event.value
         return header(event.tag, event.vr, len(value)) + value

@@ -7,7 +7,7 @@ from gateway.dicom import syntaxes, vr
 from gateway.dicom.describe.bulk import BulkRules
 from gateway.dicom.describe.layout import Layout
 from gateway.dicom.parse import traversal
-from gateway.dicom.parse.events import Bulk, Element, Event, Item, Sequence, SequenceEnd
+from gateway.dicom.parse.events import Bulk, Element, Event, Sequence
 from gateway.dicom.parse.reader import Chunk, Reader, read_exactly
 from gateway.dicom.parse.scanner import UNDEFINED
 from gateway.dicom.write import encoder
@@ -33,13 +33,9 @@ async def reencode(data: Reader, layout: Layout, *, implicit: bool) -> AsyncIter
             if not isinstance(event, Bulk):
                 yield encode(event, implicit=implicit)
                 continue
-            pixels = layout.pixels.get(event.parent)
+            pixels = layout.pixels_of(event)
             # The layout knows the word size of pixels better than their VR does.
-            value = (
-                pixels.native
-                if pixels and pixels.native and pixels.value.tag == event.tag
-                else event
-            )
+            value = pixels.native if pixels and pixels.native else event
             padding = encoder.padding(value.vr, value.length)
             if implicit:
                 yield encoder.bare_header(value.tag, value.length + len(padding))
@@ -54,8 +50,7 @@ async def reencode(data: Reader, layout: Layout, *, implicit: bool) -> AsyncIter
 
 
 def encode(event: Event, *, implicit: bool) -> bytes:
-    """Return the bytes of an event that has its value at hand."""
-    assert isinstance(event, Element | Sequence | SequenceEnd | Item)
+    """Do what `encoder.encode` does, in either syntax."""
     if implicit and isinstance(event, Element):
         value = event.value + encoder.padding(event.vr, len(event.value))
         return encoder.bare_header(event.tag, len(value)) + value

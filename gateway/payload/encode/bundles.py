@@ -21,7 +21,7 @@ from gateway.payload.body.zip.streamed import ZipEntry
 from gateway.payload.encode import conversion, dicom_file
 from gateway.payload.encode import pixels as px
 from gateway.payload.encode.text import written, xml_type
-from gateway.payload.encode.values import as_bulk, document_bytes, pixels_of, plain_bytes
+from gateway.payload.encode.values import as_bulk, document_bytes, plain_bytes
 from gateway.payload.negotiation import media_types
 from gateway.payload.negotiation.transfer_syntax import Packaging, SyntaxPlan
 
@@ -141,7 +141,7 @@ class Bundle:
 
     def _bit_streams(self, value: Value) -> _BitStreams | None:
         layout, plan = self._instance.layout, self._plan
-        pixels = pixels_of(layout, value)
+        pixels = layout.pixels_of(value)
         if not pixels or plan.packaging is not Packaging.BIT_STREAMS:
             return None
         if plan.pixel_syntax(layout, pixels) == syntaxes.EXPLICIT:
@@ -151,7 +151,7 @@ class Bundle:
     async def _whole(self, value: Value) -> tuple[str, Content]:
         """Return the syntax of a Value Field, and its bytes."""
         instance = self._instance
-        if not (pixels := pixels_of(instance.layout, value)):
+        if not (pixels := instance.layout.pixels_of(value)):
             return syntaxes.EXPLICIT, [plain_bytes(instance, value)]
         syntax = self._plan.pixel_syntax(instance.layout, pixels)
         if syntax == syntaxes.EXPLICIT:
@@ -177,7 +177,7 @@ class Bundle:
     def _with_its_vr(self, event: Event) -> Event:
         """Pixels that are decoded or encoded take the VR of what they become."""
         layout = self._instance.layout
-        if not isinstance(event, Bulk | Encapsulated) or not (pixels := pixels_of(layout, event)):
+        if not isinstance(event, Bulk | Encapsulated) or not (pixels := layout.pixels_of(event)):
             return event
         if self._plan.pixel_syntax(layout, pixels) != syntaxes.EXPLICIT:
             return replace(event, vr="OB") if isinstance(event, Bulk) else event

@@ -15,7 +15,6 @@ from gateway.io.source import announce
 from gateway.payload.body.pieces import Content, Lazy, Piece, Pieces, Span, length_of
 from gateway.payload.encode import conversion
 from gateway.payload.encode import pixels as px
-from gateway.payload.encode.values import pixels_of
 from gateway.payload.negotiation.transfer_syntax import Packaging, SyntaxPlan
 
 _TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
@@ -91,7 +90,7 @@ async def _rewritten(instance: Instance, plan: SyntaxPlan) -> Pieces:
 
 async def _pieces(instance: Instance, plan: SyntaxPlan, event: Event) -> Content:
     """Return the encoded form of an event whose bytes the scanner didn't read."""
-    if not (pixels := pixels_of(instance.layout, event)):
+    if not (pixels := instance.layout.pixels_of(event)):
         assert isinstance(event, Bulk)
         return list(attribute(instance.data, event))
     syntax = plan.pixel_syntax(instance.layout, pixels)

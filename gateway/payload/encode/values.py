@@ -2,7 +2,6 @@
 
 from gateway.archive import Instance
 from gateway.dicom.describe.bulk import BulkRules
-from gateway.dicom.describe.layout import Layout, Pixels
 from gateway.dicom.parse.events import Bulk, Element, Encapsulated, Event, Value
 from gateway.errors import NotFound
 from gateway.payload.body.pieces import Lazy, Piece, Pieces
@@ -11,11 +10,6 @@ from gateway.payload.encode import pixels as px
 from gateway.payload.negotiation import media_types
 
 _LONGEST_PADDING = 16
-
-
-def pixels_of(layout: Layout, value: Event) -> Pixels | None:
-    pixels = layout.pixels.get(value.parent)
-    return pixels if pixels and pixels.value.tag == value.tag else None
 
 
 def as_bulk(rules: BulkRules, event: Event) -> Value | None:

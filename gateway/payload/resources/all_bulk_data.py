@@ -18,7 +18,7 @@ from gateway.payload.body.response import (
     Response,
     ServiceContext,
 )
-from gateway.payload.encode.values import as_bulk, find, pixels_of
+from gateway.payload.encode.values import as_bulk, find
 from gateway.payload.negotiation.accept import Accepted, Container
 from gateway.payload.resources import bulk_data
 from gateway.payload.resources.frames import frame_format
@@ -75,7 +75,7 @@ class AllBulkData:
         async for events in instance.events(self.context.rules.is_bulk):
             for event in events:
                 if value := as_bulk(self.context.rules, event):
-                    if value.tag in tags.PIXELS and not pixels_of(instance.layout, value):
+                    if value.tag in tags.PIXELS and not instance.layout.pixels_of(value):
                         await instance.described()  # an icon that follows the image
                     yield value
 

@@ -9,7 +9,7 @@ from gateway.dicom.parse.events import Value
 from gateway.errors import NotAcceptable
 from gateway.payload.body.multipart import multipart
 from gateway.payload.body.response import Part, Parts, Response, ServiceContext, single
-from gateway.payload.encode.values import document_bytes, pixels_of, plain_bytes
+from gateway.payload.encode.values import document_bytes, plain_bytes
 from gateway.payload.negotiation import media_types
 from gateway.payload.negotiation.accept import Accepted, Container
 from gateway.payload.negotiation.transfer_syntax import not_acceptable
@@ -43,7 +43,7 @@ async def parts_of(
     """Yield the parts of one value, or none if it can't be had in any accepted type."""
     await instance.described()  # Each part's location has the version.
     made: Part | Parts | None = None
-    if not (pixels := pixels_of(instance.layout, value)):
+    if not (pixels := instance.layout.pixels_of(value)):
         made = (_plain_part(context, instance, value, accepted) or (None, None))[1]
     elif form := frame_format(context, instance, pixels, accepted):
         made = await form.whole(instance)
@@ -60,7 +60,7 @@ async def value_response(
 ) -> Response:
     """Return the response to a request for a BulkDataURI."""
     await instance.described()
-    if pixels := pixels_of(instance.layout, value):
+    if pixels := instance.layout.pixels_of(value):
         if not (form := frame_format(context, instance, pixels, accepted)):
             raise not_acceptable(instance.layout)
         made = await form.whole(instance)

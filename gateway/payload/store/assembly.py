@@ -15,7 +15,7 @@ from gateway.dicom.describe.layout import Layout, available_syntax
 from gateway.dicom.models import record
 from gateway.dicom.models.record import Attribute, Record
 from gateway.dicom.parse import filters, part10
-from gateway.dicom.parse.events import Bulk, Element, Event, Item, ItemEnd, Sequence, SequenceEnd
+from gateway.dicom.parse.events import Bulk, Element, Event, Item, ItemEnd
 from gateway.dicom.parse.reader import Reader, read_up_to
 from gateway.dicom.write import encoder
 from gateway.errors import Damaged
@@ -184,7 +184,6 @@ class Assembly:
                 for piece in await self._attribute(event, event.parent in extended_tables):
                     yield piece
             elif event.tag not in tags.FILE_META:
-                assert isinstance(event, Element | Sequence | SequenceEnd | Item)
                 yield encoder.encode(event)
 
     async def _attribute(self, value: Bulk, has_extended_table: bool) -> Content:

@@ -13,7 +13,7 @@ from gateway.dicom.query import Level, Query, levels
 from gateway.errors import Gone
 from gateway.payload.body.response import Response, first_acceptable
 from gateway.payload.encode.frame_list import FrameList
-from gateway.payload.encode.values import find, pixels_of
+from gateway.payload.encode.values import find
 from gateway.payload.negotiation import media_types
 from gateway.payload.negotiation.accept import Accepted
 from gateway.payload.resources import (
@@ -81,7 +81,7 @@ async def value(ctx: RequestContext) -> Response:
 async def value_frames(ctx: RequestContext) -> Response:
     listed = FrameList.parse(ctx.path_params["frames"])
     instance, found = await _named_value(ctx)
-    pixels = pixels_of(instance.layout, found)
+    pixels = instance.layout.pixels_of(found)
     return await frames.respond(ctx.service, instance, pixels, listed, ctx.accepted)
 
 
