@@ -1,6 +1,7 @@
 import pytest
 
-from gateway.access import Authenticator, Right
+from gateway.access.authenticator import Authenticator
+from gateway.access.principal import Right
 from gateway.cli.settings import load
 from gateway.config import Settings
 from gateway.errors import SetupError, Unauthenticated

@@ -30,7 +30,7 @@ from gateway.payload.negotiation import offers
 from gateway.payload.negotiation.accept import negotiate
 from gateway.payload.negotiation.transfer_syntax import select_syntax
 from gateway.payload.resources import frames, metadata
-from gateway.payload.store import Upload
+from gateway.payload.store.upload import Upload
 from gateway.web.http import warning_headers
 from gateway.web.http.conditions import byte_range
 from tests.dicom.describe.test_template import outcome

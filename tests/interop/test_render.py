@@ -9,7 +9,10 @@ import pytest
 from pydicom.data import get_testdata_file
 from pydicom.encaps import get_frame
 
-from gateway.dicom.pixels import codecs, render
+from gateway.dicom.pixels import codecs
+from gateway.dicom.pixels.render.attributes import ATTRIBUTES
+from gateway.dicom.pixels.render.options import Options
+from gateway.dicom.pixels.render.picture import render
 from tests.dicom.pixels.codecs.frames import describe, frame_of, image_of, noise
 from tests.dicom.pixels.codecs.programs import run, write_instance
 
@@ -25,8 +28,8 @@ def difference(path, flags, folder):
         frame, image = codecs.decode(stream, syntax, image), codecs.decoded_image(syntax, image)
     else:
         frame = dataset.PixelData[: image.frame_bytes]
-    attributes = pydicom.Dataset({e.tag: e for e in dataset if e.tag in render.ATTRIBUTES})
-    ours = render.render(frame, image, attributes, render.Options(icc_profile="no"), "image/png")
+    attributes = pydicom.Dataset({e.tag: e for e in dataset if e.tag in ATTRIBUTES})
+    ours = render(frame, image, attributes, Options(icc_profile="no"), "image/png")
     run("dcmj2pnm", "--no-overlays", "--write-raw-pnm", *flags.split(), path, folder / "theirs")
     with PIL.Image.open(folder / "theirs") as theirs:
         return np.abs(np.array(PIL.Image.open(io.BytesIO(ours)), int) - np.array(theirs)).max()

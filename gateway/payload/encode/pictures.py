@@ -4,11 +4,14 @@ from functools import partial
 
 from gateway.archive import Instance
 from gateway.dicom.describe.layout import Pixels
-from gateway.dicom.pixels import codecs, render
+from gateway.dicom.pixels import codecs
 from gateway.dicom.pixels.image import Image
 from gateway.dicom.pixels.pixel_facts import native_image
-from gateway.dicom.pixels.render import Options, geometry
+from gateway.dicom.pixels.render import geometry
+from gateway.dicom.pixels.render.animation import GIF_TRAILER, gif_frame
 from gateway.dicom.pixels.render.mosaic import Mosaic
+from gateway.dicom.pixels.render.options import Options
+from gateway.dicom.pixels.render.picture import memory_to_render, render
 from gateway.io.pacing import checkpoint
 from gateway.payload.body.pieces import Computed, Pieces
 from gateway.payload.encode import pixels as px
@@ -25,14 +28,14 @@ async def of_frame(
     """Return the picture of one frame, which is decoded no larger than it needs to be."""
     image, appearance = native_image(instance.layout, pixels), await render_attributes_of(instance)
     attributes = appearance.attributes(index)
-    size = render.picture_size(image, attributes, options)
+    size = geometry.picture_size(image, attributes, options)
 
     def draw(frame: bytes, image: Image = image) -> bytes:
-        return render.render(frame, image, appearance.attributes(index), options, kind, size)
+        return render(frame, image, appearance.attributes(index), options, kind, size)
 
     frame = await px.native_frame(instance, pixels, index)
-    picture = frame.then(draw, render.memory_to_render(image, size, kind))
-    if pixels.native or not (halvings := render.halvings(image, attributes, size, options)):
+    picture = frame.then(draw, memory_to_render(image, size, kind))
+    if pixels.native or not (halvings := geometry.halvings(image, attributes, size, options)):
         return picture
     syntax = instance.layout.syntax
     # Only the bit stream tells whether it can be reduced, so the peak stays the same.
@@ -57,9 +60,9 @@ async def overview(
 
     def draw(data: bytes) -> bytes:
         frame, attributes = mosaic.join(tiles, data), appearance.attributes(tiles[0].frame)
-        return render.render(frame, mosaic.image, attributes, options, kind, size)
+        return render(frame, mosaic.image, attributes, options, kind, size)
 
-    drawing = 2 * mosaic.cell_bytes + render.memory_to_render(mosaic.image, size, kind)
+    drawing = 2 * mosaic.cell_bytes + memory_to_render(mosaic.image, size, kind)
     peak = mosaic.cell_bytes + max(drawing, *(patch.peak for patch in patches))
     return Computed(patches, draw, None, mosaic.cell_bytes, peak)
 
@@ -70,14 +73,14 @@ async def animation(
     """Yield an animated GIF of some frames."""
     image, appearance = native_image(instance.layout, pixels), await render_attributes_of(instance)
     # Frames may differ in their spacing, but an animation has one size.
-    size = render.picture_size(image, appearance.attributes(next(iter(frames))), options)
-    memory = render.memory_to_render(image, size, GIF)
+    size = geometry.picture_size(image, appearance.attributes(next(iter(frames))), options)
+    memory = memory_to_render(image, size, GIF)
 
     def draw(index: int, first: bool, frame: bytes) -> bytes:
         attributes = appearance.attributes(index)
-        return render.gif_frame(frame, image, attributes, options, size, first=first)
+        return gif_frame(frame, image, attributes, options, size, first=first)
 
     for position, index in enumerate(frames):
         frame = await px.native_frame(instance, pixels, index)
         yield frame.then(partial(draw, index, not position), memory)
-    yield render.GIF_TRAILER
+    yield GIF_TRAILER

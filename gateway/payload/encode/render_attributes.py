@@ -11,7 +11,7 @@ from gateway.archive import Instance
 from gateway.dicom import tags
 from gateway.dicom.parse.events import Element, Event, Item, ItemEnd, Sequence, SequenceEnd
 from gateway.dicom.parse.scanner import UNDEFINED
-from gateway.dicom.pixels import render
+from gateway.dicom.pixels.render.attributes import ATTRIBUTES, FUNCTIONAL_GROUPS
 from gateway.dicom.write import encoder
 
 _PER_FRAME = f"{tags.PER_FRAME_GROUPS:08X}/"
@@ -41,7 +41,7 @@ class RenderAttributes:
             return
         if event.parent.startswith(_PER_FRAME):
             if event.parent.count("/") == 2:
-                self._keeping = event.tag in render.FUNCTIONAL_GROUPS
+                self._keeping = event.tag in FUNCTIONAL_GROUPS
             if self._keeping:
                 self._item += encoder.encode(event)
         elif event.tag != tags.PER_FRAME_GROUPS or event.parent:
@@ -67,7 +67,7 @@ async def render_attributes_of(instance: Instance) -> RenderAttributes:
     found: RenderAttributes | None = instance.memos.get(RenderAttributes)
     if not found:
         found = RenderAttributes()
-        async for events in instance.select(render.ATTRIBUTES, _skips, max(render.ATTRIBUTES)):
+        async for events in instance.select(ATTRIBUTES, _skips, max(ATTRIBUTES)):
             for event in events:
                 found.add(event)
         instance.memos[RenderAttributes] = found

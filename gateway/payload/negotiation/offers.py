@@ -1,6 +1,6 @@
 """What each kind of resource offers. Negotiation and the capabilities document both read this."""
 
-from gateway.dicom.pixels import render
+from gateway.dicom.pixels.render.picture import MEDIA_TYPES
 from gateway.payload.negotiation import media_types
 from gateway.payload.negotiation.accept import Container, Offer, Offers
 
@@ -20,7 +20,7 @@ def _multipart(*types: str, by_wildcard: bool = True) -> tuple[Offer, ...]:
 BULK_TYPES = (media_types.OCTETS, *media_types.COMPRESSED)
 DOCUMENTS = (media_types.PDF, media_types.CDA)
 _MODELS = (media_types.JSON, media_types.XML)
-_PICTURES = tuple(render.MEDIA_TYPES)
+_PICTURES = tuple(MEDIA_TYPES)
 _ONE_VALUE = _single(*BULK_TYPES, *DOCUMENTS, by_wildcard=False)
 
 INSTANCES = Offers(

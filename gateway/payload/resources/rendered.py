@@ -8,9 +8,10 @@ from functools import partial
 from gateway.archive import Instance, Listing
 from gateway.dicom import syntaxes, tags
 from gateway.dicom.describe.layout import Layout, Pixels
-from gateway.dicom.pixels import render
 from gateway.dicom.pixels.pixel_facts import can_decode, is_video, native_image
-from gateway.dicom.pixels.render import Options
+from gateway.dicom.pixels.render import omissions
+from gateway.dicom.pixels.render.options import Options
+from gateway.dicom.pixels.render.picture import MEDIA_TYPES, can_render
 from gateway.errors import NotAcceptable
 from gateway.io.pacing import checkpoint
 from gateway.notices import Code, Notice, Notices
@@ -32,13 +33,13 @@ from gateway.payload.resources.frames import require_within
 _GIF = pictures.GIF
 _FIRST = FrameList(range(1))
 # A stored document names its own type. As HTML or any other unlisted type, it could run a script.
-_PASSED_THROUGH = frozenset({*render.MEDIA_TYPES, *media_types.VIDEO, *offers.DOCUMENTS})
+_PASSED_THROUGH = frozenset({*MEDIA_TYPES, *media_types.VIDEO, *offers.DOCUMENTS})
 
 
 def picture_pixels(layout: Layout) -> Pixels | None:
     """Return the pixels, if a picture can be made of them."""
     pixels = layout.pixels.get("")
-    if pixels and can_decode(layout, pixels) and render.can_render(native_image(layout, pixels)):
+    if pixels and can_decode(layout, pixels) and can_render(native_image(layout, pixels)):
         return pixels
     return None
 
@@ -52,7 +53,7 @@ def _own_type(layout: Layout) -> str | None:
 
 
 def _suitable(layout: Layout, accepted: Sequence[Accepted]) -> list[Accepted]:
-    types = render.MEDIA_TYPES if picture_pixels(layout) else [_own_type(layout)]
+    types = MEDIA_TYPES if picture_pixels(layout) else [_own_type(layout)]
     return [choice for choice in accepted if choice.media_type in types]
 
 
@@ -163,7 +164,7 @@ class RenderedResponse:
             untouched = self.options == Options()
             return [] if untouched else [Notice(Code.NOT_A_PICTURE)]
         attributes = (await render_attributes_of(instance)).attributes(next(iter(frames)))
-        return render.notices(attributes, native_image(instance.layout, pixels), self.options)
+        return omissions.notices(attributes, native_image(instance.layout, pixels), self.options)
 
     async def _parts(self, instance: Instance, frames: FrameList | None, kind: str) -> Parts:
         if not (pixels := picture_pixels(instance.layout)):

@@ -3,7 +3,3 @@
 The whole body goes to an unnamed file first. So nothing is stored of an upload that is cut off,
 and metadata may come before or after its bulk data.
 """
-
-from gateway.payload.store.upload import Upload
-
-__all__ = ["Upload"]

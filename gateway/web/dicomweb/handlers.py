@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
-from gateway.access import search_within
+from gateway.access.scope import search_within
 from gateway.archive import Instance, Listing
 from gateway.dicom.models.report import is_report
 from gateway.dicom.parse.events import Value
-from gateway.dicom.pixels import render
+from gateway.dicom.pixels.render.options import Options, parse_options
 from gateway.dicom.query import Level, Query, levels
 from gateway.errors import Gone
 from gateway.payload.body.response import Response, first_acceptable
@@ -27,7 +27,7 @@ from gateway.payload.resources import (
 from gateway.payload.resources.all_bulk_data import AllBulkData
 from gateway.payload.resources.instances import InstancesResponse
 from gateway.payload.resources.rendered import RenderedResponse
-from gateway.payload.store import Upload
+from gateway.payload.store.upload import Upload
 from gateway.web.dicomweb.opening import open_instance, open_listing
 from gateway.web.http.context import RequestContext
 from gateway.web.http.request_body import stream_body
@@ -94,7 +94,7 @@ async def _named_value(ctx: RequestContext) -> tuple[Instance, Value]:
 
 
 async def rendered(ctx: RequestContext) -> Response:
-    options = render.parse_options(ctx.request.query, thumbnail=False)
+    options = parse_options(ctx.request.query, thumbnail=False)
     if ctx.target.instance:
         listed = _frames_if_any(ctx)
         return await rendered_instance(ctx, await open_instance(ctx), options, listed, ctx.accepted)
@@ -110,7 +110,7 @@ async def rendered(ctx: RequestContext) -> Response:
 async def rendered_instance(
     ctx: RequestContext,
     instance: Instance,
-    options: render.Options,
+    options: Options,
     listed: FrameList | None,
     accepted: Sequence[Accepted],
 ) -> Response:
@@ -125,9 +125,7 @@ async def rendered_instance(
 
 
 async def thumbnail(ctx: RequestContext) -> Response:
-    rendering = RenderedResponse(
-        ctx.service, render.parse_options(ctx.request.query, thumbnail=True)
-    )
+    rendering = RenderedResponse(ctx.service, parse_options(ctx.request.query, thumbnail=True))
     listed, target = _frames_if_any(ctx), ctx.target
     if not target.instance:
         target = await thumbnails.representative(ctx.archive, target)

@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterator
 
 from multidict import MultiMapping
 
-from gateway.dicom.pixels import render
+from gateway.dicom.pixels.render.picture import MEDIA_TYPES
 from gateway.errors import NotAcceptable
 from gateway.notices import Code, Notice
 from gateway.payload.body.response import Response
@@ -23,7 +23,7 @@ _OF_PICTURES = """annotation columns frameNumber iccprofile imageAnnotation pres
     presentationUID region rows viewport window windowCenter windowWidth"""
 # The media types that a parameter has an effect on. The others apply to every type.
 _APPLIES_TO: dict[str, Collection[str]] = {
-    **dict.fromkeys(_OF_PICTURES.split(), render.MEDIA_TYPES),
+    **dict.fromkeys(_OF_PICTURES.split(), MEDIA_TYPES),
     **dict.fromkeys(("quality", "imageQuality"), ("image/jpeg",)),
     "transferSyntax": (media_types.DICOM,),
 }

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from functools import partial
 
-from gateway.access import Right
+from gateway.access.principal import Right
 from gateway.dicom.query import Level
 from gateway.payload.negotiation import offers
 from gateway.payload.negotiation.accept import Offers

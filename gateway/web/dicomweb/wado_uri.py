@@ -5,7 +5,7 @@ from functools import partial
 from itertools import groupby
 
 from gateway.archive import Instance, Listing
-from gateway.dicom.pixels import render
+from gateway.dicom.pixels.render.options import parse_uri_options
 from gateway.errors import BadRequest
 from gateway.payload.body.response import Response, first_acceptable
 from gateway.payload.encode.frame_list import FrameList
@@ -49,7 +49,7 @@ async def instance(ctx: RequestContext) -> Response:
 
     async def attempt(accepted: Sequence[Accepted]) -> Response:
         if not _is_file(accepted[0]):
-            options = render.parse_uri_options(query)
+            options = parse_uri_options(query)
             return await rendered_instance(ctx, found, options, _frame(query, found), accepted)
         syntax = query.get("transferSyntax")
         retrieval = InstancesResponse(ctx.service, ctx.target, Listing.of(found), ctx.stack)

@@ -7,7 +7,7 @@ from time import monotonic
 
 from aiohttp import web
 
-from gateway.access import Principal
+from gateway.access.principal import Principal
 from gateway.archive import Archive
 from gateway.audit.patients import ListingPatients
 from gateway.config import Settings

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import msgspec
 from aiohttp import web
 
-from gateway.access import Right
+from gateway.access.principal import Right
 from gateway.payload.body.response import Response
 from gateway.payload.negotiation.accept import Offers
 from gateway.web.http.context import RequestContext

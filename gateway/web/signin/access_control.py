@@ -5,8 +5,9 @@ from urllib.parse import quote, urlencode, urlsplit
 
 from aiohttp import web
 
-from gateway.access import Authenticator, Principal
+from gateway.access.authenticator import Authenticator
 from gateway.access.errors import LinkEnded, SignedOut
+from gateway.access.principal import Principal
 from gateway.config import Settings
 from gateway.config.auth import Auth
 from gateway.io.reloading import Reloadable, log_failed_reload

@@ -7,7 +7,7 @@ from functools import partial
 import msgspec
 from aiohttp import web
 
-from gateway.access import Principal, Right
+from gateway.access.principal import Principal, Right
 from gateway.config.auth import is_token
 from gateway.errors import BadRequest, Unauthenticated
 from gateway.web.http.answers import json_response

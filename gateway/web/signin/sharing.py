@@ -9,7 +9,9 @@ from typing import Annotated
 import msgspec
 from aiohttp import web
 
-from gateway.access import Right, links, search_within
+from gateway.access import links
+from gateway.access.principal import Right
+from gateway.access.scope import search_within
 from gateway.config.auth import parse_lifetime
 from gateway.dicom.query import Level, Query
 from gateway.errors import BadRequest, GatewayError, NotFound

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from aiohttp import web
 
-from gateway.access import Right
+from gateway.access.principal import Right
 from gateway.dicom.patient import PatientIdentity
 from gateway.dicom.values import is_uid
 from gateway.errors import BadRequest, Forbidden, GatewayError, NotFound

@@ -5,7 +5,7 @@ from urllib.parse import urlencode
 
 from aiohttp import web
 
-from gateway.access import Right
+from gateway.access.principal import Right
 from gateway.errors import NotFound
 from gateway.io.source import FileSource
 from gateway.payload.body.response import Response

@@ -8,7 +8,7 @@ from urllib.parse import quote
 
 from pydicom.datadict import keyword_dict
 
-from gateway.access import search_within
+from gateway.access.scope import search_within
 from gateway.dicom.models import record
 from gateway.dicom.models.record import Record
 from gateway.dicom.patient import PatientIdentity

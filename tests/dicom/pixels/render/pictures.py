@@ -7,7 +7,9 @@ import PIL.Image
 from msgspec.structs import replace
 from pydicom import Dataset
 
-from gateway.dicom.pixels import render
+from gateway.dicom.pixels.render.attributes import ATTRIBUTES
+from gateway.dicom.pixels.render.options import parse_options
+from gateway.dicom.pixels.render.picture import render
 from tests.dicom.pixels.codecs.frames import describe, frame_of
 
 
@@ -19,13 +21,13 @@ def dataset(**attributes):
 
 def picture(samples, image=None, query=None, media_type="image/png", options=None, **attributes):
     attributes = dataset(**attributes)
-    assert set(attributes.keys()) <= render.ATTRIBUTES
+    assert set(attributes.keys()) <= ATTRIBUTES
     samples = np.atleast_3d(samples)
     image = image or describe(
         bits=samples.itemsize * 8, rows=len(samples), columns=samples.shape[1]
     )
-    options = options or render.parse_options(query or {}, thumbnail=False)
-    file = render.render(frame_of(samples, image), image, attributes, options, media_type)
+    options = options or parse_options(query or {}, thumbnail=False)
+    file = render(frame_of(samples, image), image, attributes, options, media_type)
     return PIL.Image.open(io.BytesIO(file))
 
 

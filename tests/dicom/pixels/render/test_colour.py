@@ -9,7 +9,8 @@ import PIL.ImageCms
 import pytest
 from pydicom import Dataset
 
-from gateway.dicom.pixels import render
+from gateway.dicom.pixels.render.options import Options
+from gateway.dicom.pixels.render.picture import render
 from gateway.errors import Damaged, NotAcceptable
 from tests.dicom.pixels.codecs.frames import describe, noise
 from tests.dicom.pixels.render.pictures import dataset, picture, row
@@ -58,7 +59,7 @@ def test_rgb_keeps_its_top_eight_bits(bits, planar):
 def test_ybr_becomes_rgb(photometric, frame):
     image = describe(photometric, 8, rows=1, columns=2)
 
-    file = render.render(bytes(frame), image, Dataset(), render.Options(), "image/png")
+    file = render(bytes(frame), image, Dataset(), Options(), "image/png")
 
     assert np.abs(np.array(PIL.Image.open(io.BytesIO(file)), int) - ORANGE).max() <= 1
 

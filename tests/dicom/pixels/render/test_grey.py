@@ -8,7 +8,10 @@ from pydicom import Dataset
 from pydicom.dataelem import RawDataElement
 from pydicom.tag import Tag
 
-from gateway.dicom.pixels import render
+from gateway.dicom.pixels.render.animation import gif_frame
+from gateway.dicom.pixels.render.attributes import ATTRIBUTES
+from gateway.dicom.pixels.render.omissions import notices
+from gateway.dicom.pixels.render.options import parse_options
 from tests.dicom.pixels.codecs.frames import describe
 from tests.dicom.pixels.render.pictures import dataset, picture, row
 
@@ -128,15 +131,11 @@ def test_values_lie_where_high_bit_says_unless_the_pixels_belie_it():
 @pytest.mark.parametrize("vr", ["DS", "US", "SQ", "OB", "CS", "FD"])
 @pytest.mark.parametrize("junk", [b"1@", b"NaN ", b"5,0\\\xff"])
 def test_junk_in_optional_attributes_does_not_fail_the_picture(image, vr, junk):
-    raw = (
-        RawDataElement(Tag(tag), vr, len(junk), junk, 0, False, True) for tag in render.ATTRIBUTES
-    )
+    raw = (RawDataElement(Tag(tag), vr, len(junk), junk, 0, False, True) for tag in ATTRIBUTES)
     attributes = Dataset({element.tag: element for element in raw})
-    options = render.parse_options({}, thumbnail=True)
+    options = parse_options({}, thumbnail=True)
 
-    file = render.gif_frame(bytes(image.frame_bytes), image, attributes, options, first=True)
+    file = gif_frame(bytes(image.frame_bytes), image, attributes, options, first=True)
 
     assert file.startswith(b"GIF89a")
-    assert any(
-        "OverlayData" in notice.names for notice in render.notices(attributes, image, options)
-    )
+    assert any("OverlayData" in notice.names for notice in notices(attributes, image, options))

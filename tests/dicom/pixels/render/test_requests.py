@@ -7,7 +7,9 @@ import PIL.Image
 import pytest
 from pydicom import Dataset
 
-from gateway.dicom.pixels import render
+from gateway.dicom.pixels.render.animation import GIF_TRAILER, gif_frame
+from gateway.dicom.pixels.render.omissions import notices
+from gateway.dicom.pixels.render.options import Options, parse_options, parse_uri_options
 from gateway.errors import BadRequest
 from gateway.web.http.warning_headers import sentence
 from tests.dicom.pixels.codecs.frames import describe, noise
@@ -30,7 +32,7 @@ UNCHANGED = {"WindowCenter": 128, "WindowWidth": 256}
 def test_a_bad_value_is_told_the_right_form(name, values):
     for value in values:
         with pytest.raises(BadRequest, match=f"The {name} parameter must be"):
-            render.parse_options({name: value}, thumbnail=False)
+            parse_options({name: value}, thumbnail=False)
 
 
 @pytest.mark.parametrize(
@@ -46,13 +48,13 @@ def test_a_bad_value_is_told_the_right_form(name, values):
 )
 def test_bad_uri_parameters(query):
     with pytest.raises(BadRequest, match=next(iter(query))):
-        render.parse_uri_options(query)
+        parse_uri_options(query)
 
 
 def test_a_thumbnail_fits_128_and_takes_no_region():
-    assert picture(RAMP, options=render.parse_options({}, thumbnail=True)).size == (128, 64)
+    assert picture(RAMP, options=parse_options({}, thumbnail=True)).size == (128, 64)
     with pytest.raises(BadRequest):
-        render.parse_options({"viewport": "9,9,0,0,1,1"}, thumbnail=True)
+        parse_options({"viewport": "9,9,0,0,1,1"}, thumbnail=True)
 
 
 @pytest.mark.parametrize(
@@ -85,13 +87,13 @@ def test_a_region_outside_the_frame_is_refused():
     [({"rows": "5"}, (10, 5)), ({"columns": "8"}, (8, 4)), ({"rows": "5", "columns": "8"}, (8, 4))],
 )
 def test_uri_rows_and_columns_are_maxima(query, size):
-    assert picture(RAMP, options=render.parse_uri_options(query)).size == size
+    assert picture(RAMP, options=parse_uri_options(query)).size == size
 
 
 def test_uri_region_and_window():
     query = {"region": "0.5,0.2,1,0.7", "windowCenter": "128", "windowWidth": "256"}
 
-    assert np.array_equal(picture(RAMP, options=render.parse_uri_options(query)), RAMP[2:7, 10:])
+    assert np.array_equal(picture(RAMP, options=parse_uri_options(query)), RAMP[2:7, 10:])
 
 
 def test_oblong_pixels_get_true_proportions_when_scaled():
@@ -123,11 +125,11 @@ def test_an_animation_holds_each_frame_with_its_own_colours(image, timing, milli
     attributes = dataset(**UNCHANGED, **timing)
 
     pieces = [
-        render.gif_frame(frame.tobytes(), image, attributes, render.Options(), first=number == 0)
+        gif_frame(frame.tobytes(), image, attributes, Options(), first=number == 0)
         for number, frame in enumerate(frames)
     ]
 
-    animation = PIL.Image.open(io.BytesIO(b"".join(pieces) + render.GIF_TRAILER))
+    animation = PIL.Image.open(io.BytesIO(b"".join(pieces) + GIF_TRAILER))
     assert (animation.n_frames, animation.info["loop"]) == (3, 0)
     for number, frame in enumerate(frames):
         animation.seek(number)
@@ -152,9 +154,9 @@ def test_an_animation_holds_each_frame_with_its_own_colours(image, timing, milli
 )
 def test_what_is_not_applied_is_named(photometric, query, attributes, words):
     image = describe(photometric, 8)
-    options = render.parse_options(query, thumbnail=False)
+    options = parse_options(query, thumbnail=False)
 
-    [notice] = render.notices(dataset(**attributes), image, options)
+    [notice] = notices(dataset(**attributes), image, options)
 
     assert words in sentence(notice)
-    assert render.notices(Dataset(), image, render.Options()) == []
+    assert notices(Dataset(), image, Options()) == []
