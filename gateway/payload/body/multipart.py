@@ -1,8 +1,9 @@
 """The multipart/related container (RFC 2387)."""
 
 import secrets
-from contextlib import aclosing
+from contextlib import AsyncExitStack, aclosing
 
+from gateway.errors import NotAcceptable
 from gateway.payload.body.pieces import FLUSH, Lazy, Pieces, length_of
 from gateway.payload.body.response import Part, Parts, Response
 from gateway.payload.negotiation.media_types import MULTIPART
@@ -43,9 +44,18 @@ def _head(part: Part) -> bytes:
     return f"{head}{part.headers}\r\n".encode()
 
 
-async def prepend(first: Part, rest: Parts) -> Parts:
-    """Yield a part that was taken to see whether there is any, and then the rest."""
-    yield first
-    async with aclosing(rest):
-        async for part in rest:
-            yield part
+async def multipart_of_any(
+    parts: Parts, etag: str | None, stack: AsyncExitStack, *, refusal: str
+) -> Response:
+    """Return a multipart of its first part's type, or raise `NotAcceptable` if it has no part."""
+    await stack.enter_async_context(aclosing(parts))
+    if not (first := await anext(parts, None)):
+        raise NotAcceptable(refusal)
+
+    async def all_parts(first: Part) -> Parts:
+        yield first
+        async with aclosing(parts):
+            async for part in parts:
+                yield part
+
+    return multipart(first.media_type, all_parts(first), etag)

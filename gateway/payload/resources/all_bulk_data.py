@@ -12,16 +12,14 @@ from gateway.dicom.parse.events import Value
 from gateway.errors import NotAcceptable
 from gateway.io.pacing import checkpoint
 from gateway.notices import Code, Notice
-from gateway.payload.body.multipart import multipart, prepend
-from gateway.payload.body.response import (
-    Parts,
-    Response,
-    ServiceContext,
-)
+from gateway.payload.body.multipart import multipart_of_any
+from gateway.payload.body.response import Parts, Response, ServiceContext
 from gateway.payload.encode.values import as_bulk, find
 from gateway.payload.negotiation.accept import Accepted, Container
 from gateway.payload.resources import bulk_data
 from gateway.payload.resources.frames import frame_format
+
+_NONE = "There is no bulk data here that can be had in the accepted types."
 
 
 @dataclass(frozen=True)
@@ -49,11 +47,9 @@ class AllBulkData:
                 await checkpoint()
                 if pixels := instance.layout.pixels.get(""):
                     left_out += not frame_format(self.context, instance, pixels, accepted)
-        parts = await self.stack.enter_async_context(aclosing(self._values(accepted, pixels_only)))
-        if not (first := await anext(parts, None)):
-            raise NotAcceptable("There is no bulk data here that can be had in the accepted types.")
         etag = self.context.etag(self.listing.validator, self.target, pixels_only, accepted)
-        response = multipart(first.media_type, prepend(first, parts), etag)
+        parts = self._values(accepted, pixels_only)
+        response = await multipart_of_any(parts, etag, self.stack, refusal=_NONE)
         if left_out or not self.listing.all_known:
             response.notices = [Notice(Code.NO_ACCEPTED_TYPE, left_out * self.listing.all_known)]
         return response

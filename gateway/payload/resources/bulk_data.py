@@ -18,22 +18,17 @@ from gateway.payload.resources.frames import frame_format
 NATIVE = media_types.labelled(media_types.OCTETS, syntaxes.EXPLICIT)
 
 
-def document_part(context: ServiceContext, instance: Instance, value: Value) -> Part:
-    """Return an Encapsulated Document as a part of its own media type."""
-    location = context.bulk_url(instance, value.path)
-    return Part(instance.layout.document_type, [document_bytes(instance, value)], location)
-
-
 def _plain_part(
     context: ServiceContext, instance: Instance, value: Value, accepted: Sequence[Accepted]
 ) -> tuple[Container, Part] | None:
     is_document = value.tag == tags.DOCUMENT and not value.parent
+    location = context.bulk_url(instance, value.path)
     for choice in accepted:
         if choice.media_type == media_types.OCTETS:
-            location = context.bulk_url(instance, value.path)
             return choice.container, Part(NATIVE, [plain_bytes(instance, value)], location)
         if is_document and choice.media_type == instance.layout.document_type:
-            return choice.container, document_part(context, instance, value)
+            document = [document_bytes(instance, value)]
+            return choice.container, Part(choice.media_type, document, location)
     return None
 
 

@@ -15,8 +15,8 @@ from gateway.dicom.pixels.render.picture import MEDIA_TYPES, can_render
 from gateway.errors import NotAcceptable
 from gateway.io.pacing import checkpoint
 from gateway.notices import Code, Notice, Notices
-from gateway.payload.body.multipart import multipart, prepend
-from gateway.payload.body.pieces import Computed, Lazy
+from gateway.payload.body.multipart import multipart, multipart_of_any
+from gateway.payload.body.pieces import Computed, Content, Lazy
 from gateway.payload.body.response import Part, Parts, Response, ServiceContext, single
 from gateway.payload.body.stream import precompute
 from gateway.payload.encode import pictures
@@ -24,16 +24,18 @@ from gateway.payload.encode import pixels as px
 from gateway.payload.encode.frame_list import FrameList
 from gateway.payload.encode.render_attributes import render_attributes_of
 from gateway.payload.encode.slides import Tiling, tiling_of
-from gateway.payload.encode.values import find
+from gateway.payload.encode.values import document_bytes, find
 from gateway.payload.negotiation import media_types, offers
 from gateway.payload.negotiation.accept import Accepted, Container
-from gateway.payload.resources import bulk_data
 from gateway.payload.resources.frames import require_within
 
-_GIF = pictures.GIF
 _FIRST = FrameList(range(1))
 # A stored document names its own type. As HTML or any other unlisted type, it could run a script.
 _PASSED_THROUGH = frozenset({*MEDIA_TYPES, *media_types.VIDEO, *offers.DOCUMENTS})
+_NONE = (
+    "There is no image, video or document here that can be shown in an accepted type. "
+    "Several images need multipart or image/gif. Anything can be had as application/dicom."
+)
 
 
 def picture_pixels(layout: Layout) -> Pixels | None:
@@ -55,13 +57,6 @@ def _own_type(layout: Layout) -> str | None:
 def _suitable(layout: Layout, accepted: Sequence[Accepted]) -> list[Accepted]:
     types = MEDIA_TYPES if picture_pixels(layout) else [_own_type(layout)]
     return [choice for choice in accepted if choice.media_type in types]
-
-
-def _refusal() -> NotAcceptable:
-    return NotAcceptable(
-        "There is no image, video or document here that can be shown in an accepted type. "
-        "Several images need multipart or image/gif. Anything can be had as application/dicom."
-    )
 
 
 async def _drawn(part: Part, etag: str | None) -> Response:
@@ -99,11 +94,11 @@ class RenderedResponse:
             require_within(layout.pixels.get(""), frames)
         several = bool(pixels and frames and frames.count > 1 and not still)
         for choice in _suitable(layout, accepted):
-            joinable = choice.media_type == _GIF and choice.named
+            joinable = choice.media_type == pictures.GIF and choice.named
             if not several or joinable or choice.container is Container.MULTIPART:
                 break
         else:
-            raise _refusal()
+            raise NotAcceptable(_NONE)
         kind = choice.media_type
         form = layout.target, str(frames), still, choice.container.value, kind, self.options
         etag = self.context.etag(instance.validator, *form)
@@ -118,7 +113,7 @@ class RenderedResponse:
             notices += [Notice(Code.TILES_MISSING)] if tiling.lacks_tiles else []
         else:
             listed = frames or FrameList(range(pixels.frames))
-            if kind == _GIF and listed.count > 1 and not still:
+            if kind == pictures.GIF and listed.count > 1 and not still:
                 animation = partial(pictures.animation, instance, pixels, listed, self.options)
                 response = Response(kind, [Lazy(animation)], etag)
             else:
@@ -151,11 +146,8 @@ class RenderedResponse:
                 elif instance.layout.target.series not in seen:
                     seen.add(instance.layout.target.series)
                     notices.add(*await self._notices(instance, _FIRST))
-        parts = await stack.enter_async_context(aclosing(each()))
-        if not (first := await anext(parts, None)):
-            raise _refusal()
         etag = self.context.etag(listing.validator, [c.media_type for c in accepted], self.options)
-        response = multipart(first.media_type, prepend(first, parts), etag)
+        response = await multipart_of_any(each(), etag, stack, refusal=_NONE)
         response.notices = list(notices)
         return response
 
@@ -176,7 +168,7 @@ class RenderedResponse:
     async def _passed_through(self, instance: Instance, kind: str) -> Part:
         if kind == instance.layout.document_type:
             document = await find(instance, f"{tags.DOCUMENT:08X}")
-            content = bulk_data.document_part(self.context, instance, document).content
+            content: Content = [document_bytes(instance, document)]
         else:
             content = await px.bit_stream(instance, instance.layout.pixels[""], 0)
         return Part(kind, content, f"{self.context.url(*instance.layout.target)}/rendered")

@@ -11,8 +11,8 @@ from gateway.dicom.models import report
 from gateway.errors import NotAcceptable
 from gateway.io.pacing import checkpoint
 from gateway.notices import Code, Notice
-from gateway.payload.body.multipart import multipart, prepend
-from gateway.payload.body.pieces import Lazy, Pieces
+from gateway.payload.body.multipart import multipart, multipart_of_any
+from gateway.payload.body.pieces import Lazy
 from gateway.payload.body.response import Part, Parts, Response, ServiceContext, single
 from gateway.payload.encode.text import written
 from gateway.payload.negotiation import media_types
@@ -21,6 +21,7 @@ from gateway.payload.resources import metadata
 
 _WRITERS = {media_types.HTML: report.HtmlWriter, media_types.TEXT: report.TextWriter}
 _TYPES = (*_WRITERS, media_types.CDA)
+_NONE = "There is no structured report here. Accept image/* for pictures."
 
 
 def are_preferred(accepted: Sequence[Accepted]) -> bool:
@@ -62,12 +63,8 @@ async def of_listing(
         async for instance in instances:
             await checkpoint()
             others |= not report.is_report(instance.layout)
-    parts = await stack.enter_async_context(aclosing(each()))
-    if not (first := await anext(parts, None)):
-        raise NotAcceptable("There is no structured report here. Accept image/* for pictures.")
-    response = multipart(
-        kind, prepend(first, parts), context.etag(listing.validator, "reports", kind)
-    )
+    etag = context.etag(listing.validator, "reports", kind)
+    response = await multipart_of_any(each(), etag, stack, refusal=_NONE)
     response.charset = UTF_8
     if others or not listing.all_known:
         response.notices = [Notice(Code.ONLY_REPORTS)]
@@ -84,15 +81,10 @@ def _best(accepted: Sequence[Accepted]) -> Accepted:
 
 
 def _part(context: ServiceContext, instance: Instance, kind: str) -> Part:
-    def pieces() -> Pieces:
-        return written(_WRITERS[kind](), instance.events(_skips, report.CONTENT_SEQUENCE))
-
-    # The standard defines no XML for reports, so it is the Native DICOM Model.
-    content = (
-        Lazy(pieces)
-        if kind in _WRITERS
-        else metadata.scanned(context, instance, media_types.XML, UTF_8)
-    )
+    if writer := _WRITERS.get(kind):
+        content = Lazy(lambda: written(writer(), instance.events(_skips, report.CONTENT_SEQUENCE)))
+    else:  # The standard defines no XML for reports, so it is the Native DICOM Model.
+        content = metadata.scanned(context, instance, media_types.XML, UTF_8)
     location = f"{context.url(*instance.layout.target)}/rendered"
     return Part(f"{kind}; charset={UTF_8.name}", [content], location)
 

@@ -8,10 +8,7 @@ from functools import partial
 from gateway.archive import Instance, Listing
 from gateway.dicom.describe.layout import Target
 from gateway.payload.body.pieces import Lazy
-from gateway.payload.body.response import (
-    Response,
-    ServiceContext,
-)
+from gateway.payload.body.response import Response, ServiceContext
 from gateway.payload.body.zip.seekable import SeekableZip, ZipFile, ZipFiles, index_of
 from gateway.payload.body.zip.streamed import ZipEntry, zipped
 from gateway.payload.encode import dicom_file
