@@ -3,14 +3,12 @@
 import uuid
 from collections.abc import AsyncGenerator, AsyncIterator, Callable
 from itertools import count
-from typing import NamedTuple
 
 from msgspec.structs import replace
 
 from gateway.archive import Instance
 from gateway.dicom import syntaxes, tags
 from gateway.dicom.charsets import UTF_8
-from gateway.dicom.describe.layout import Pixels
 from gateway.dicom.models.json_model import JsonWriter, Refer
 from gateway.dicom.models.xml_model import XmlWriter
 from gateway.dicom.parse.events import Bulk, Element, Encapsulated, Event, Value
@@ -41,13 +39,6 @@ _EXTENSIONS = {
 _DOCUMENT_EXTENSIONS = {media_types.PDF: "pdf", media_types.CDA: "cda"}
 
 
-class _BitStreams(NamedTuple):
-    """A value of pixels that goes as one bit stream for each frame, or one for a video."""
-
-    pixels: Pixels
-    total: int
-
-
 class Bundle:
     """One instance as a metadata document and the values that it refers to.
 
@@ -73,7 +64,7 @@ class Bundle:
 
         def refer(value: Value) -> tuple[str, str]:
             uri = self._context.bulk_url(instance, value.path)
-            if self._bit_streams(value):
+            if self._stream_count(value):
                 return "URI", uri
             return "UUID", str(uuid.uuid5(uuid.NAMESPACE_URL, uri))
 
@@ -83,17 +74,16 @@ class Bundle:
         yield Part(media_types.labelled(label, plan.syntax), content)
         async for value in self._values():
             _, name = refer(value)
-            if not (streams := self._bit_streams(value)):
+            if not (total := self._stream_count(value)):
                 syntax, content = await self._whole(value)
                 label = media_types.labelled(media_types.OCTETS, syntax)
                 yield Part(label, content, headers=f"Content-ID: {name}\r\n")
                 continue
             label = media_types.labelled(plan.pixel_media_type, plan.syntax)
-            for index in range(streams.total):
-                content = await px.compressed_frame(instance, streams.pixels, index, plan.syntax)
-                yield Part(
-                    label, content, f"{name}/frames/{index + 1}" if streams.total > 1 else name
-                )
+            pixels = instance.layout.pixels[value.parent]
+            for index in range(total):
+                content = await px.compressed_frame(instance, pixels, index, plan.syntax)
+                yield Part(label, content, f"{name}/frames/{index + 1}" if total > 1 else name)
 
     async def entries(self, folder: str, stem: str) -> AsyncGenerator[ZipEntry, None]:
         """Yield the metadata, and then a file for each value, or a folder for compressed frames."""
@@ -112,15 +102,13 @@ class Bundle:
         name = names()
         async for value in self._values():
             path = f"{folder}/{name(value)}"
-            if streams := self._bit_streams(value):
+            if total := self._stream_count(value):
+                pixels = instance.layout.pixels[value.parent]
                 extension = _EXTENSIONS[plan.pixel_media_type]
-                for index in range(streams.total):
-                    content = await px.compressed_frame(
-                        instance, streams.pixels, index, plan.syntax
-                    )
-                    yield ZipEntry(
-                        f"{path}/{index + 1}.{extension}" if streams.total > 1 else path, content
-                    )
+                for index in range(total):
+                    content = await px.compressed_frame(instance, pixels, index, plan.syntax)
+                    file = f"{path}/{index + 1}.{extension}" if total > 1 else path
+                    yield ZipEntry(file, content)
             elif document_type := self._document_type(value):
                 is_text = document_type == media_types.CDA
                 yield ZipEntry(path, [document_bytes(instance, value)], deflate=is_text)
@@ -129,8 +117,8 @@ class Bundle:
                 yield ZipEntry(path, content, deflate=value.tag not in tags.PIXELS)
 
     def _suffix(self, value: Value) -> str:
-        if streams := self._bit_streams(value):
-            return f".{_EXTENSIONS[self._plan.pixel_media_type]}" if streams.total == 1 else ""
+        if total := self._stream_count(value):
+            return f".{_EXTENSIONS[self._plan.pixel_media_type]}" if total == 1 else ""
         return f".{_DOCUMENT_EXTENSIONS.get(self._document_type(value), 'raw')}"
 
     def _document_type(self, value: Value) -> str:
@@ -139,14 +127,15 @@ class Bundle:
         is_document = value.tag == tags.DOCUMENT and not value.parent
         return media_type if is_document and media_type in _DOCUMENT_EXTENSIONS else ""
 
-    def _bit_streams(self, value: Value) -> _BitStreams | None:
+    def _stream_count(self, value: Value) -> int:
+        """Return how many bit streams a value goes as: one for each frame or a video, or none."""
         layout, plan = self._instance.layout, self._plan
         pixels = layout.pixels_of(value)
         if not pixels or plan.packaging is not Packaging.BIT_STREAMS:
-            return None
+            return 0
         if plan.pixel_syntax(layout, pixels) == syntaxes.EXPLICIT:
-            return None
-        return _BitStreams(pixels, 1 if is_video(layout, pixels) else pixels.frames)
+            return 0
+        return 1 if is_video(layout, pixels) else pixels.frames
 
     async def _whole(self, value: Value) -> tuple[str, Content]:
         """Return the syntax of a Value Field, and its bytes."""

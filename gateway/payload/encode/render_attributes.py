@@ -1,6 +1,5 @@
 """Gathers the attributes that say how an instance's frames should look."""
 
-from array import array
 from io import BytesIO
 
 from pydicom import Dataset
@@ -30,9 +29,8 @@ class RenderAttributes:
 
     def __init__(self) -> None:
         self._common = bytearray()
-        self._items: dict[bytes, int] = {}
-        self._distinct: list[bytes] = []
-        self._of_frame = array("I")
+        self._distinct: dict[bytes, bytes] = {}
+        self._of_frame: list[bytes] = []
         self._item = bytearray()
         self._keeping = False
 
@@ -48,15 +46,12 @@ class RenderAttributes:
             self._common += encoder.encode(event)
         elif isinstance(event, ItemEnd):
             item, self._item = bytes(self._item), bytearray()
-            if item not in self._items:
-                self._items[item] = len(self._distinct)
-                self._distinct.append(item)
-            self._of_frame.append(self._items[item])
+            self._of_frame.append(self._distinct.setdefault(item, item))
 
     def attributes(self, index: int) -> Dataset:
         """Return one frame's attributes, in the form that `gateway.dicom.pixels.render` takes."""
         known = index < len(self._of_frame)
-        own = _OPENING + self._distinct[self._of_frame[index]] + _CLOSING if known else b""
+        own = _OPENING + self._of_frame[index] + _CLOSING if known else b""
         return read_dataset(
             BytesIO(self._common + own), is_implicit_VR=False, is_little_endian=True
         )

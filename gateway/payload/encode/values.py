@@ -28,12 +28,9 @@ async def find(instance: Instance, path: str) -> Value:
         return value
     async for events in instance.events(lambda *_: True, int(path[:8], 16)):
         for event in events:
-            empty = isinstance(event, Element) and not event.value
-            if (
-                (event.tag, event.parent) == (tag, parent)
-                and isinstance(event, Value)
-                and not empty
-            ):
+            is_there = event.tag == tag and event.parent == parent
+            is_empty = isinstance(event, Element) and not event.value
+            if is_there and isinstance(event, Value) and not is_empty:
                 return event
     raise NotFound("The instance has no value at this path. Take the URI from its metadata.")
 

@@ -1,5 +1,7 @@
 """What each kind of resource offers. Negotiation and the capabilities document both read this."""
 
+from functools import partial
+
 from gateway.dicom.pixels.render.picture import MEDIA_TYPES
 from gateway.payload.negotiation import media_types
 from gateway.payload.negotiation.accept import Container, Offer, Offers
@@ -9,13 +11,8 @@ def _offers(container: Container, *types: str, by_wildcard: bool = True) -> tupl
     return tuple(Offer(container, media_type, by_wildcard) for media_type in types)
 
 
-def _single(*types: str, by_wildcard: bool = True) -> tuple[Offer, ...]:
-    return _offers(Container.SINGLE, *types, by_wildcard=by_wildcard)
-
-
-def _multipart(*types: str, by_wildcard: bool = True) -> tuple[Offer, ...]:
-    return _offers(Container.MULTIPART, *types, by_wildcard=by_wildcard)
-
+_single = partial(_offers, Container.SINGLE)
+_multipart = partial(_offers, Container.MULTIPART)
 
 BULK_TYPES = (media_types.OCTETS, *media_types.COMPRESSED)
 DOCUMENTS = (media_types.PDF, media_types.CDA)

@@ -45,18 +45,15 @@ class ResultPage:
     notices: list[Notice] = field(default_factory=list)
 
     def respond(self, *, empty_as_200: bool) -> Response:
-        if self.choice.media_type == media_types.XML:
+        is_xml = self.choice.media_type == media_types.XML
+        if not self.documents.count and (is_xml or not empty_as_200):
+            made = Response("", [], status=204)
+        elif is_xml:
             made = multipart(media_types.XML, self._parts(), None)
         else:
             made = Response(self.choice.media_type, [Lazy(self._array)])
-        if not self.documents.count and (
-            not empty_as_200 or self.choice.media_type == media_types.XML
-        ):
-            made = Response("", [], status=204)
         made.notices, made.compressible = self.notices, bool(self.documents.count)
-        made.charset = (
-            self.choice.charset if self.choice.media_type == media_types.XML else None
-        ) or UTF_8
+        made.charset = (self.choice.charset if is_xml else None) or UTF_8
         return made
 
     def add(self, result: Record) -> None:

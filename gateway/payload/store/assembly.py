@@ -27,6 +27,7 @@ from gateway.payload.store.body import UploadPart
 
 _ITEM_TAG = encoder.bare_header(tags.ITEM, 0)[:4]
 _BATCH = 256
+_VALUE_TYPES = (media_types.OCTETS, "", media_types.PDF, media_types.CDA)
 _FRAME_LOCATION = re.compile(r"(.+)/frames/([0-9]{1,9})")
 _IMAGE_SIZE = (tags.ROWS, tags.COLUMNS, tags.BITS_ALLOCATED)
 _EXTENDED_TABLE = (tags.EXTENDED_OFFSETS, tags.EXTENDED_LENGTHS)
@@ -63,12 +64,7 @@ class BulkParts:
         if not (upload_parts and tag == tags.PIXEL_DATA and all(map(_is_bit_stream, upload_parts))):
             if len(upload_parts) != 1:
                 raise Damaged(f"Exactly one part must hold the bulk data of {record.key(tag)}.")
-            if upload_parts[0].media.name not in (
-                media_types.OCTETS,
-                "",
-                media_types.PDF,
-                media_types.CDA,
-            ):
+            if upload_parts[0].media.name not in _VALUE_TYPES:
                 raise Damaged(
                     f"The bulk data of {record.key(tag)} must be sent as {media_types.OCTETS}. "
                     "Only Pixel Data may also have the media type of a transfer syntax."

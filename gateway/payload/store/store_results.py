@@ -10,6 +10,7 @@ from gateway.dicom import tags, values
 from gateway.dicom.describe.layout import Target
 from gateway.dicom.models import record
 from gateway.dicom.models.record import Record
+from gateway.dicom.status import CANNOT_UNDERSTAND
 from gateway.payload.body.response import Response, ServiceContext
 from gateway.payload.encode.text import encode_record
 from gateway.payload.negotiation.accept import Accepted
@@ -25,10 +26,11 @@ class StoreResult(NamedTuple):
     store_status: StoreStatus
 
 
-def metadata_failure(data_set: Record, store_status: StoreStatus) -> StoreResult:
-    """Return the result for metadata from which no instance could be assembled."""
+def not_understood(cause: str, data_set: Record | None = None) -> StoreResult:
+    """Return the result for a part that gave no instance, with the UIDs of its metadata if any."""
+    store_status = StoreStatus(CANNOT_UNDERSTAND, cause)
     with suppress(TypeError):
-        uids = [record.text_of(data_set, tag) for tag in (tags.SOP_INSTANCE, tags.SOP_CLASS)]
+        uids = [record.text_of(data_set or {}, tag) for tag in (tags.SOP_INSTANCE, tags.SOP_CLASS)]
         if all(map(values.is_uid, uids)):
             return StoreResult(Target("", "", uids[0]), uids[1], store_status)
     return StoreResult(None, "", store_status)

@@ -1,7 +1,7 @@
 """Stores the instances of a STOW-RS request, and records a result for each."""
 
 import asyncio
-from collections.abc import AsyncGenerator, AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Iterable
 from contextlib import aclosing
 from dataclasses import dataclass, field
 from functools import partial
@@ -32,7 +32,7 @@ from gateway.payload.negotiation.accept import Accepted
 from gateway.payload.store import store_results
 from gateway.payload.store.assembly import Assembly, BulkParts, check_pixels
 from gateway.payload.store.body import UploadPart, receive
-from gateway.payload.store.store_results import StoreResult
+from gateway.payload.store.store_results import StoreResult, not_understood
 
 _MODELS = {
     media_types.JSON: media_types.JSON,
@@ -89,13 +89,10 @@ class Upload:
 
     async def _store_described(self, part: UploadPart, model: str, parts: BulkParts) -> None:
         try:
-            async with aclosing(_readers(part, model)) as readers:
-                async for read in readers:
-                    await self._store_assembled(read, parts)
+            for read in await _readers(part, model):
+                await self._store_assembled(read, parts)
         except Damaged as error:
-            self.results.append(
-                StoreResult(None, "", StoreStatus(status.CANNOT_UNDERSTAND, str(error)))
-            )
+            self.results.append(not_understood(str(error)))
 
     async def _store_assembled(self, read: Callable[[], Record], parts: BulkParts) -> None:
         data_set: Record = {}
@@ -106,11 +103,7 @@ class Upload:
                     async for chunk in chunks:
                         await file.append(chunk)
             except (Damaged, NotAcceptable) as error:
-                self.results.append(
-                    store_results.metadata_failure(
-                        data_set, StoreStatus(status.CANNOT_UNDERSTAND, str(error))
-                    )
-                )
+                self.results.append(not_understood(str(error), data_set))
                 return
             file.finish()
             await self._store(file, assembled=True)
@@ -150,7 +143,7 @@ class Upload:
 
 def _uncited_part(number: int) -> StoreResult:
     cause = f"Part {number} was not stored: no metadata cites it, and its type is no instance's."
-    return StoreResult(None, "", StoreStatus(status.CANNOT_UNDERSTAND, cause))
+    return not_understood(cause)
 
 
 def _parse_content_type(content_type: str) -> tuple[str, str | None]:
@@ -169,8 +162,8 @@ def _parse_content_type(content_type: str) -> tuple[str, str | None]:
     return kind, boundary
 
 
-async def _readers(part: UploadPart, model: str) -> AsyncGenerator[Callable[[], Record], None]:
-    """Yield, for each data set in a part, a function that parses it."""
+async def _readers(part: UploadPart, model: str) -> Iterable[Callable[[], Record]]:
+    """Return, for each data set in a part, a function that parses it."""
     if part.size > limits.UPLOAD_METADATA_BYTES:
         raise Damaged(
             f"The metadata is over the limit of {limits.UPLOAD_METADATA_BYTES} bytes in one part. "
@@ -178,7 +171,6 @@ async def _readers(part: UploadPart, model: str) -> AsyncGenerator[Callable[[], 
         )
     document = bytes(await read_up_to(part, 0, part.size))
     if model == media_types.XML:
-        yield partial(uploaded_metadata.from_xml, document)
-        return
-    for data_set in await asyncio.to_thread(uploaded_metadata.split_json, document):
-        yield partial(uploaded_metadata.from_json, data_set)
+        return [partial(uploaded_metadata.from_xml, document)]
+    data_sets = await asyncio.to_thread(uploaded_metadata.split_json, document)
+    return (partial(uploaded_metadata.from_json, data_set) for data_set in data_sets)
