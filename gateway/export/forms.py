@@ -3,10 +3,11 @@
 import asyncio
 from collections.abc import Callable
 from contextlib import aclosing
-from pathlib import Path, PurePosixPath
+from dataclasses import dataclass
+from pathlib import PurePosixPath
 
 from gateway.archive import Instance
-from gateway.dicom.describe.bulk import BulkRules
+from gateway.config.settings import BulkData
 from gateway.dicom.describe.describer import describe
 from gateway.dicom.describe.layout import Target
 from gateway.errors import Damaged, NotAcceptable, TooLarge
@@ -22,67 +23,56 @@ from gateway.payload.negotiation import media_types
 from gateway.payload.negotiation.accept import Accepted, Container
 from gateway.payload.negotiation.transfer_syntax import select_syntax
 
+_RULES = BulkData().rules
 
-class DicomFiles:
-    """Keeps each instance as the file that the service sent."""
 
-    suffix = ".dcm"
+def suffix_of(*, as_json: bool) -> str:
+    """Return the suffix of the file whose presence says that an instance has been kept."""
+    return ".json" if as_json else ".dcm"
 
-    def __init__(self, destination: Destination, rules: BulkRules) -> None:
-        self._destination = destination
-        self._rules = rules
+
+@dataclass(frozen=True)
+class Saver:
+    """Keeps each instance as the file that the service sent, or as a ZIP of JSON would hold it.
+
+    The JSON is made here from the DICOM file. So it works with any service, and no BulkDataURI is
+    ever followed.
+    """
+
+    destination: Destination
+    codecs: CodecPool
+    as_json: bool
 
     async def save(self, file: File, is_wanted: Callable[[Target], bool]) -> Target | None:
         """Keep a file if it is whole and its own UIDs are wanted, and return those."""
-        async with self._destination.draft(file) as draft:
+        async with self.destination.draft(file) as draft:
             try:
                 with FileSource(draft, FileStat.of(await asyncio.to_thread(draft.stat))) as source:
-                    description = await describe(source, self._rules)
+                    description = await describe(source, _RULES)
                     target = description.layout.target
                     if not is_wanted(target):
                         return None
-                    await self._convert(Instance(source, "", description.layout, description))
+                    path = path_of(target, suffix_of(as_json=self.as_json))
+                    if self.as_json:
+                        instance = Instance(source, "", description.layout, description)
+                        await self._write_json(instance, path)
             except (Damaged, NotAcceptable, TooLarge) as error:
                 raise Failure(f"The file that the service sent can't be read. {error}") from None
-            await self._keep(draft, target)
+            if not self.as_json:
+                await self.destination.keep(draft, path)
             return target
 
-    async def _convert(self, instance: Instance) -> None:
-        """Write what is made from the instance, while its file is open."""
-
-    async def _keep(self, draft: Path, target: Target) -> None:
-        await self._destination.keep(draft, path_of(target, self.suffix))
-
-
-class JsonFiles(DicomFiles):
-    """Keeps each instance as a ZIP of JSON would hold it, made here from its DICOM file.
-
-    So it works with any service, and no BulkDataURI is ever followed.
-    """
-
-    suffix = ".json"
-
-    def __init__(self, destination: Destination, rules: BulkRules, codecs: CodecPool) -> None:
-        super().__init__(destination, rules)
-        self._codecs = codecs
-
-    async def _convert(self, instance: Instance) -> None:
+    async def _write_json(self, instance: Instance, path: PurePosixPath) -> None:
         """Write the bulk files, and last the JSON, whose presence says that all are there."""
-        path, destination = path_of(instance.layout.target, self.suffix), self._destination
         choice = Accepted(Container.ZIP, media_types.JSON, named=True)
         if not (plan := select_syntax(instance.layout, [choice])):
             raise Failure("Its pixels can't be converted. Pull it with --as dcm.")
-        bundle = Bundle(
-            ServiceContext("", self._rules, False, ""), instance, plan, media_types.JSON
-        )
-        account = MemoryAccount(self._codecs)
+        bundle = Bundle(ServiceContext("", _RULES, False, ""), instance, plan, media_types.JSON)
+        account = MemoryAccount(self.codecs)
         account.committed = True  # It waits for memory for as long as that takes.
         with account:
             async with aclosing(bundle.entries(str(path.parent), path.stem)) as entries:
                 metadata = await anext(entries)
                 async for entry in entries:
-                    await destination.write(PurePosixPath(entry.name), batches(entry.content))
-            await destination.write(path, batches(metadata.content))
-
-    async def _keep(self, draft: Path, target: Target) -> None:
-        """Leave the DICOM file to be removed."""
+                    await self.destination.write(PurePosixPath(entry.name), batches(entry.content))
+            await self.destination.write(path, batches(metadata.content))

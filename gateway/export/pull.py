@@ -2,14 +2,15 @@
 
 from collections.abc import AsyncGenerator, Sequence
 from contextlib import aclosing, suppress
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path, PurePosixPath
 
-from gateway.config.settings import BulkData, Server
+from gateway.config.settings import Server
 from gateway.dicom.describe.layout import Target
 from gateway.export.client import DicomwebClient, Failure, RemoteService
 from gateway.export.destination import Destination, path_of
-from gateway.export.forms import DicomFiles, JsonFiles
+from gateway.export.forms import Saver, suffix_of
 from gateway.export.parallel import in_parallel
 from gateway.export.report import Report
 from gateway.export.selected import COLUMNS, Search, Selection, Series
@@ -30,7 +31,7 @@ async def pull(
     as_json: bool,
 ) -> None:
     """Fetch what the folder lacks of a selection. `report` then says whether it is complete."""
-    destination, rules = Destination(folder), BulkData().rules
+    destination, suffix = Destination(folder), suffix_of(as_json=as_json)
     async with (
         destination.opened(),
         aclosing(DicomwebClient(service)) as client,
@@ -39,8 +40,7 @@ async def pull(
         selection = Selection(client, report)
         await selection.select(searches)
         await destination.claim(client.deidentification)
-        form = JsonFiles(destination, rules, codecs) if as_json else DicomFiles(destination, rules)
-        fetch = _Fetcher(client, report, destination, form).fetch
+        fetch = _Fetcher(client, report, Saver(destination, codecs, as_json)).fetch
 
         async def manifest() -> AsyncGenerator[bytes, None]:
             yield csv_line(_HEADER).encode()
@@ -50,7 +50,7 @@ async def pull(
             ):
                 async for series, held in fetched:
                     for target, cells in series.instances.items():
-                        path = path_of(target, form.suffix) if target in held else ""
+                        path = path_of(target, suffix) if target in held else ""
                         texts = (cells.get(name, series.cells.get(name, "")) for name in COLUMNS)
                         row = path, "ok" if path else "missing", *target, *texts
                         yield csv_line(row).encode()
@@ -67,7 +67,7 @@ async def count(
     as_json: bool,
 ) -> None:
     """Count a selection, and what the folder holds of it. Nothing is fetched or written."""
-    suffix = (JsonFiles if as_json else DicomFiles).suffix
+    suffix = suffix_of(as_json=as_json)
     async with aclosing(DicomwebClient(service)) as client:
         selection = Selection(client, report)
         await selection.select(searches)
@@ -80,28 +80,26 @@ async def count(
                     report.present += len(held)
 
 
+@dataclass(frozen=True)
 class _Fetcher:
     """Fetches the instances of a series that the folder lacks."""
 
-    def __init__(
-        self, client: DicomwebClient, report: Report, destination: Destination, form: DicomFiles
-    ) -> None:
-        self._client = client
-        self._report = report
-        self._destination = destination
-        self._form = form
+    client: DicomwebClient
+    report: Report
+    saver: Saver
 
     async def fetch(self, series: Series) -> tuple[Series, set[Target]]:
         """Return the series, and those of its instances that the folder now holds."""
-        held = await self._destination.holding(series.instances, self._form.suffix)
-        self._report.present += len(held)
+        suffix = suffix_of(as_json=self.saver.as_json)
+        held = await self.saver.destination.holding(series.instances, suffix)
+        self.report.present += len(held)
         lacking = series.instances.keys() - held
         # One request for a whole series is much the quickest for a PACS.
         if series.is_whole and not held and len(lacking) > 1:
             with suppress(Failure):  # What is left is tried one by one, and gets its own message.
                 await self._receive(series.target, lacking)
         fetch_one = partial(self._fetch_one, lacking)
-        async with aclosing(in_parallel(fetch_one, sorted(lacking), self._client.jobs)) as results:
+        async with aclosing(in_parallel(fetch_one, sorted(lacking), self.client.jobs)) as results:
             async for _ in results:
                 pass
         return series, series.instances.keys() - lacking
@@ -114,16 +112,16 @@ class _Fetcher:
                 raise Failure("The service's answer doesn't hold it.")
 
         try:
-            await self._client.retrying(attempt)
+            await self.client.retrying(attempt)
         except Failure as failure:
             if target in lacking:
-                self._report.missing += 1
-                self._report.problem(f"Instance {target.instance}", str(failure))
+                self.report.missing += 1
+                self.report.problem(f"Instance {target.instance}", str(failure))
 
     async def _receive(self, asked: Target, lacking: set[Target]) -> None:
         """Ask once for a series or an instance, and take what is saved out of `lacking`."""
-        async with retrieve(self._client, self._report, asked) as files:
+        async with retrieve(self.client, self.report, asked) as files:
             async for file in files:
-                if saved := await self._form.save(file, lambda t: asked.holds(t) and t in lacking):
+                if saved := await self.saver.save(file, lambda t: asked.holds(t) and t in lacking):
                     lacking.remove(saved)
-                    self._report.fetched += 1
+                    self.report.fetched += 1
