@@ -1,13 +1,14 @@
 """The commands and their flags. Each imports what it needs, so that `--help` is quick."""
 
 import json
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import click
 
 from gateway._version import __version__
-from gateway.cli import export_flags, signals
+from gateway.cli import signals
 from gateway.cli.output import printable
 from gateway.errors import GatewayError
 
@@ -22,9 +23,8 @@ class _Commands(click.Group):
             raise click.ClickException(printable(str(error))) from None
 
 
-_config = click.option(
-    "--config", "file", type=click.Path(path_type=Path), metavar="FILE", help="Settings, in YAML."
-)
+_path = click.Path(path_type=Path)
+_config = click.option("--config", "file", type=_path, metavar="FILE", help="Settings, in YAML.")
 _port = click.option("--port", type=int, help="The HTTP port. [default: 8080]")
 _calling_ae_title = click.option(
     "--calling-ae-title", metavar="TITLE", help="The gateway's own AE title. [default: GATEWAY]"
@@ -32,6 +32,48 @@ _calling_ae_title = click.option(
 _move_port = click.option(
     "--move-port", type=int, help="The port to which the PACS sends instances for C-MOVE."
 )
+_EXPORT_OPTIONS = (
+    click.option(
+        "--match",
+        multiple=True,
+        metavar="KEY=VALUE",
+        help="A search key, such as PatientID=123, Modality=CT or StudyDate=today. Repeat it.",
+    ),
+    click.option(
+        "--list",
+        "list_file",
+        type=_path,
+        metavar="FILE",
+        help="A CSV file whose columns are search keys. Each row is a search.",
+    ),
+    click.option(
+        "--token-file",
+        type=_path,
+        metavar="FILE",
+        help="A file that holds the URL's bearer token. [default: the variable DICOMWEB_TOKEN]",
+    ),
+    click.option(
+        "--jobs",
+        type=click.IntRange(1, 64),
+        default=4,
+        show_default=True,
+        help="The number of requests at once.",
+    ),
+    click.option(
+        "--retries",
+        type=click.IntRange(0),
+        default=5,
+        show_default=True,
+        help="How often to repeat a request that failed.",
+    ),
+    click.option("--dry-run", is_flag=True, help="Only count what is selected."),
+)
+
+
+def _export_options(command: Callable[..., None]) -> Callable[..., None]:
+    for option in reversed(_EXPORT_OPTIONS):
+        command = option(command)
+    return command
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
@@ -120,8 +162,51 @@ def doctor(file: Path | None, **flags: Any) -> None:
         raise SystemExit(1)
 
 
-main.add_command(export_flags.pull)
-main.add_command(export_flags.warm)
+@main.command()
+@click.argument("source", required=False)
+@click.option("--to", "folder", type=_path, metavar="DIR", help="The folder to write to.")
+@click.option("--config", "file", type=_path, metavar="FILE", help="Settings that name an archive.")
+@click.option(
+    "--as",
+    "form",
+    type=click.Choice(["dcm", "json"]),
+    default="dcm",
+    show_default=True,
+    help="DICOM files, or JSON with bulk files.",
+)
+@_export_options
+def pull(
+    source: str | None, folder: Path | None, file: Path | None, form: str, **flags: Any
+) -> None:
+    """Fetch studies from SOURCE into a folder, with a manifest.csv.
+
+    SOURCE is the URL of any DICOMweb service, or an archive as for `serve`. What the folder already
+    has is skipped, so run it again after a failure. It exits with 1 if anything is missing.
+    """
+    if not (source or file):
+        raise click.UsageError("Give a SOURCE or --config.")
+    if not (folder or flags["dry_run"]):
+        raise click.UsageError("Give --to, the folder to write to.")
+    from gateway.cli.export_commands import ExportFlags, run_pull
+
+    if not run_pull(source, file, folder, ExportFlags(**flags), as_json=form == "json"):
+        raise SystemExit(1)
+
+
+@main.command()
+@click.argument("url")
+@_export_options
+def warm(url: str, **flags: Any) -> None:
+    """Fill the cache of the gateway at URL with the selected studies.
+
+    It exits with 1 if anything is missing.
+    """
+    if not (flags["match"] or flags["list_file"]):
+        raise click.UsageError("Select studies with --match or --list, as in StudyDate=today.")
+    from gateway.cli.export_commands import ExportFlags, run_warm
+
+    if not run_warm(url, ExportFlags(**flags)):
+        raise SystemExit(1)
 
 
 @main.group()
@@ -130,7 +215,7 @@ def viewer() -> None:
 
 
 @viewer.command()
-@click.argument("tarball", required=False, type=click.Path(path_type=Path))
+@click.argument("tarball", required=False, type=_path)
 def install(tarball: Path | None) -> None:
     """Install OHIF in the user's data folder, where `serve` finds it.
 
@@ -159,7 +244,7 @@ def audit(files: tuple[str, ...], **criteria: str | None) -> None:
 
 
 @main.command()
-@click.argument("listed", type=click.Path(path_type=Path), metavar="LIST")
+@click.argument("listed", type=_path, metavar="LIST")
 @_config
 @click.option("--only", is_flag=True, help="Leave the real IDs out.")
 def pseudonyms(listed: Path, file: Path | None, only: bool) -> None:
@@ -176,7 +261,7 @@ def config() -> None:
 
 
 @config.command()
-@click.argument("file", type=click.Path(path_type=Path))
+@click.argument("file", type=_path)
 def check(file: Path) -> None:
     """Validate FILE, without touching what it names."""
     from gateway.cli.settings import load

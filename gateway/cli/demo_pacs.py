@@ -23,11 +23,7 @@ def embedded_pacs(folder: Path) -> Iterator[tuple[str, int]]:
     """Run a PACS that holds a folder's files, and yield its AE title and loopback port."""
     instances = [dcmread(path, force=True) for path in sorted(folder.iterdir())]
     entity = AE(_AE_TITLE)
-    for service in (
-        _VERIFICATION,
-        _STUDY_ROOT_FIND,
-        _STUDY_ROOT_GET,
-    ):
+    for service in (_VERIFICATION, _STUDY_ROOT_FIND, _STUDY_ROOT_GET):
         entity.add_supported_context(service)
     for instance in instances:
         syntax = instance.file_meta.TransferSyntaxUID

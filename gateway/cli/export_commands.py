@@ -1,8 +1,7 @@
 """The `pull` and `warm` commands: their sources, progress bars and summaries."""
 
-import asyncio
-from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import AbstractAsyncContextManager, asynccontextmanager, nullcontext
+from collections.abc import Awaitable, Callable
+from contextlib import AbstractAsyncContextManager, nullcontext
 from dataclasses import dataclass, replace
 from datetime import date
 from functools import partial
@@ -11,10 +10,11 @@ from pathlib import Path
 import click
 from rich.console import Console
 from rich.filesize import decimal
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
+from rich.progress import BarColumn, MofNCompleteColumn, TimeRemainingColumn
 
 from gateway.cli import runtime
 from gateway.cli.output import printable
+from gateway.cli.progress import following, progress_bars
 from gateway.cli.settings import load
 from gateway.errors import SetupError
 from gateway.export.client import RemoteService
@@ -91,7 +91,7 @@ def _run(
 
     async def main() -> None:
         with logging_to_stderr("error", "text"):
-            async with _progress_bars(console, report), opening as service:
+            async with _show_progress(console, report), opening as service:
                 service = replace(service, jobs=options.jobs, retries=options.retries)
                 for line in service.unmatched_lines:
                     report.problem(f"Line {line} of deidentify.cohort", "It matched nothing.")
@@ -102,33 +102,22 @@ def _run(
     return report
 
 
-@asynccontextmanager
-async def _progress_bars(console: Console, report: Report) -> AsyncIterator[None]:
+def _show_progress(console: Console, report: Report) -> AbstractAsyncContextManager[None]:
     """Show the report's counts during the block, if standard error is a terminal."""
-    if not console.is_terminal:
-        yield
-        return
     columns = "{task.description}", BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()
-    with Progress(*columns, "{task.fields[size]}", console=console, transient=True) as bars:
-        searches, studies, instances = (
-            bars.add_task(name, total=None, size="")
-            for name in ("Searches", "Studies", "Instances")
-        )
+    bars = progress_bars(console, *columns, "{task.fields[size]}")
+    searches, studies, instances = (
+        bars.add_task(name, total=None, size="") for name in ("Searches", "Studies", "Instances")
+    )
 
-        async def follow() -> None:
-            while True:
-                done = report.fetched + report.present + report.missing
-                size = decimal(report.received_bytes)
-                bars.update(searches, completed=report.searches_done, total=report.searches or None)
-                bars.update(studies, completed=report.studies_listed, total=report.studies or None)
-                bars.update(instances, completed=done, total=report.instances or None, size=size)
-                await asyncio.sleep(0.1)
+    def update() -> None:
+        done = report.fetched + report.present + report.missing
+        size = decimal(report.received_bytes)
+        bars.update(searches, completed=report.searches_done, total=report.searches or None)
+        bars.update(studies, completed=report.studies_listed, total=report.studies or None)
+        bars.update(instances, completed=done, total=report.instances or None, size=size)
 
-        following = asyncio.create_task(follow())
-        try:
-            yield
-        finally:
-            following.cancel()
+    return following(bars, update)
 
 
 def _summary(report: Report, *, dry_run: bool) -> str:

@@ -1,19 +1,18 @@
 """The `index` command, and the progress bar that `serve` shares with it."""
 
-import asyncio
-from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager
+from collections.abc import Callable
+from contextlib import AbstractAsyncContextManager
 
 import click
 from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
+from rich.progress import BarColumn, MofNCompleteColumn, TimeRemainingColumn
 
 from gateway.archive import Health, Index
 from gateway.archive.assembly import create_identified
 from gateway.cli.output import printable
+from gateway.cli.progress import following, progress_bars
 from gateway.config import Settings
 from gateway.errors import GatewayError, SetupError
-from gateway.io.tasks import Supervisor
 from gateway.telemetry.logs import logging_to_stderr
 
 
@@ -44,23 +43,14 @@ async def _index_one(one: Index, label: str) -> None:
     click.echo(f"{label}{totals}")
 
 
-@asynccontextmanager
-async def progress_bar(health: Callable[[], Health]) -> AsyncIterator[None]:
+def progress_bar(health: Callable[[], Health]) -> AbstractAsyncContextManager[None]:
     """Show the progress of the first scan during the block, if standard error is a terminal."""
-    console = Console(stderr=True)
-    if not console.is_terminal:
-        yield
-        return
     columns = "Indexing", BarColumn(), MofNCompleteColumn(), "files", TimeRemainingColumn()
-    with Progress(*columns, console=console, transient=True) as bar:
-        task = bar.add_task("", total=None)
+    bar = progress_bars(Console(stderr=True), *columns)
+    task = bar.add_task("", total=None)
 
-        async def follow() -> None:
-            while True:
-                if progress := health().progress:
-                    bar.update(task, completed=progress.done, total=progress.total)
-                await asyncio.sleep(0.1)
+    def update() -> None:
+        if progress := health().progress:
+            bar.update(task, completed=progress.done, total=progress.total)
 
-        async with Supervisor() as tasks:
-            tasks.start(follow(), "progress bar")
-            yield
+    return following(bar, update)

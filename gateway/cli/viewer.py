@@ -16,6 +16,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn
 
 from gateway.cli.output import printable
+from gateway.cli.progress import progress_bars
 from gateway.config.viewer import OHIF_VERSION, install_folder
 from gateway.errors import SetupError
 
@@ -36,16 +37,13 @@ def install(tarball: Path | None) -> None:
     """Install OHIF from its package, or from npm. A failure leaves any earlier copy as it was."""
     if not (folder := install_folder()):
         raise SetupError("This user has no home folder. Set XDG_DATA_HOME to a folder for OHIF.")
-    console = Console(stderr=True)
     columns = "{task.description}", BarColumn(), TaskProgressColumn()
     try:
         folder.parent.mkdir(parents=True, exist_ok=True)
         with (
             # It lies beside the target, so that one rename puts the whole build in place.
             tempfile.TemporaryDirectory(dir=folder.parent, prefix="installing-") as scratch,
-            Progress(
-                *columns, console=console, transient=True, disable=not console.is_terminal
-            ) as progress,
+            progress_bars(Console(stderr=True), *columns) as progress,
         ):
             work = Path(scratch)
             with (tarball or _fetch(work, progress)).open("rb") as package:
