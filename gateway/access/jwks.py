@@ -66,17 +66,14 @@ class JwksClient:
             max(self._attempted_at + self._timings.jwks_refetch - time.monotonic(), 0)
         )
         try:
-            self._keys = _signing_keys(await self._download())
+            url = self._url or endpoint(await self._issuer.discover(), "jwks_uri")
+            self._keys = _signing_keys(await self._issuer.get(url, _Jwks))
             self._fetched_at, self._last_fetch_failed = time.monotonic(), False
         except FAILURES as error:
             self._last_fetch_failed = True
             log_failure(error)
         finally:
             self._attempted_at = time.monotonic()
-
-    async def _download(self) -> _Jwks:
-        url = self._url or endpoint(await self._issuer.discover(), "jwks_uri")
-        return await self._issuer.get(url, _Jwks)
 
 
 def _signing_keys(published: _Jwks) -> jwk.KeySet:

@@ -1,7 +1,7 @@
 """The summary of an audit trail: who did what with whose studies."""
 
 import sqlite3
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from enum import IntEnum, auto
@@ -101,7 +101,7 @@ class AuditSummary:
     def add(self, record: AuditRecord) -> None:
         if not (action := _action_of(record)):
             return
-        subjects = list(self._chosen(self._subjects(record)))
+        subjects = [pair for pair in self._subjects(record) if self._is_chosen(*pair)]
         # These facts explain other records, so they count whenever and whoever they are from.
         if action is Action.SHARED:
             self._db.execute("REPLACE INTO makers VALUES (?, ?)", (record.link or "", record.who))
@@ -146,13 +146,10 @@ class AuditSummary:
             return [(criteria.study, patient) for patient in patients]
         return [(study, "") for study in studies]
 
-    def _chosen(self, subjects: Iterable[tuple[str, str]]) -> Iterator[tuple[str, str]]:
-        """Yield the pairs of a study and a patient that the criteria don't rule out."""
-        criteria = self._criteria
-        for study, patient in subjects:
-            is_patient = not patient or criteria.patient in ("", patient)
-            if is_patient and criteria.study in ("", study):
-                yield study, patient
+    def _is_chosen(self, study: str, patient: str) -> bool:
+        """Return whether the criteria allow a pair of a study and a patient."""
+        is_patient = not patient or self._criteria.patient in ("", patient)
+        return is_patient and self._criteria.study in ("", study)
 
 
 def _action_of(record: AuditRecord) -> Action | None:

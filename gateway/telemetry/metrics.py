@@ -38,17 +38,13 @@ class Metrics(Collector):
     """
 
     def __init__(
-        self,
-        read_values: Callable[[], Mapping[str, int]],
-        routes: Iterable[str],
-        read_archives: Callable[[], Mapping[str, Mapping[str, int]]] = dict,
+        self, read_values: Callable[[], Mapping[str, Mapping[str, int]]], routes: Iterable[str]
     ) -> None:
         """`read_values` gives further metrics by name. Those that end in `_total` are counters.
 
-        `read_archives` gives such metrics for each of several archives, whose name is a label.
+        The gateway's own are under "", and those of each of several archives under its name.
         """
         self._read_values = read_values
-        self._read_archives = read_archives
         self._routes = defaultdict(_RouteCounters, {route: _RouteCounters() for route in routes})
         self._registry = CollectorRegistry()
         self._registry.register(self)
@@ -91,7 +87,7 @@ class Metrics(Collector):
                 aborted.add_metric([route, cause], number)
         yield from (requests, waits, sent, aborted)
         families: dict[str, CounterMetricFamily | GaugeMetricFamily] = {}
-        for archive, values in {"": self._read_values(), **self._read_archives()}.items():
+        for archive, values in self._read_values().items():
             for name, value in values.items():
                 kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
                 text = f"{name.replace('_', ' ').capitalize()}."

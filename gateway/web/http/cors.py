@@ -1,6 +1,6 @@
 """The CORS headers that let the pages of `server.cors_origins` call the service."""
 
-from collections.abc import Sequence
+from collections.abc import Container
 
 from aiohttp import web
 
@@ -16,25 +16,21 @@ _ALLOWED = (
 )
 
 
-class Cors:
-    """The CORS policy: a fixed set of origins, or `*` for all. It never allows credentials."""
+def headers_for(request: web.BaseRequest, origins: Container[str]) -> dict[str, str]:
+    """Return a new dict of the CORS headers for any response to the request, even an error.
 
-    def __init__(self, origins: Sequence[str]) -> None:
-        self._origins = frozenset(origins)
+    `origins` may hold `*` for all. Credentials are never allowed.
+    """
+    if not origins:
+        return {}
+    if "*" in origins:
+        return _granted("*")
+    origin = request.headers.get("Origin", "")
+    return (_granted(origin) if origin in origins else {}) | {"Vary": "Origin"}
 
-    def headers(self, request: web.BaseRequest) -> dict[str, str]:
-        """Return a new dict of the CORS headers for any response to the request, even an error."""
-        if "*" in self._origins:
-            return {"Access-Control-Allow-Origin": "*", "Access-Control-Expose-Headers": _EXPOSED}
-        if not self._origins:
-            return {}
-        if (origin := request.headers.get("Origin")) not in self._origins:
-            return {"Vary": "Origin"}
-        return {
-            "Access-Control-Allow-Origin": origin,
-            "Access-Control-Expose-Headers": _EXPOSED,
-            "Vary": "Origin",
-        }
+
+def _granted(origin: str) -> dict[str, str]:
+    return {"Access-Control-Allow-Origin": origin, "Access-Control-Expose-Headers": _EXPOSED}
 
 
 def preflight(headers: dict[str, str]) -> web.Response:

@@ -15,9 +15,9 @@ from gateway.errors import ArchiveFault, GatewayError
 from gateway.io.pacing import begin_turn
 from gateway.payload.body.codec_pool import CodecPool, MemoryAccount
 from gateway.telemetry.logs import get_logger
+from gateway.web.http import cors
 from gateway.web.http.addresses import Caller
 from gateway.web.http.context import RequestContext
-from gateway.web.http.cors import Cors
 from gateway.web.http.problems import problem
 from gateway.web.http.recorder import CLIENT_CLOSED_REQUEST
 from gateway.web.http.streams import Streams
@@ -49,7 +49,7 @@ class Lifecycle:
         self._codec_pool = codec_pool
         self._streams = streams
         self._find_caller = find_caller
-        self._cors = Cors(settings.server.cors_origins)
+        self._origins = frozenset(settings.server.cors_origins)
         self._id_prefix, self._numbers = secrets.token_hex(6), count()
 
     async def handle(
@@ -60,7 +60,7 @@ class Lifecycle:
         request_id = request.headers.get("X-Request-Id")
         if not (request_id and _REQUEST_ID.fullmatch(request_id)):
             request_id = f"{self._id_prefix}-{next(self._numbers):06x}"
-        headers = self._cors.headers(request)
+        headers = cors.headers_for(request, self._origins)
         headers["X-Request-Id"], headers["X-Content-Type-Options"] = request_id, "nosniff"
         account = MemoryAccount(self._codec_pool)
         writer = Writer(request, account)

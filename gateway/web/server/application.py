@@ -29,7 +29,7 @@ from gateway.web.http.streams import Streams
 from gateway.web.server.connections import LimitedServer
 from gateway.web.server.dispatch import Resource
 from gateway.web.server.listener import listening
-from gateway.web.server.probes import member_gauges, probe_routes
+from gateway.web.server.probes import gauges, probe_routes
 from gateway.web.signin import login, session_routes, sharing, sign_in_page
 from gateway.web.signin.access_control import AccessControl
 from gateway.web.ui import page_routes
@@ -62,12 +62,6 @@ async def open_application(
     """
     server, root = settings.server, mount_path or ""
 
-    def read_gauges() -> dict[str, int]:
-        health = archive.health()
-        own = {"streams": len(streams.active), "tasks": len(asyncio.all_tasks())}
-        own |= {"memory_reserved_bytes": budget.reserved, "memory_waiting_requests": budget.waiting}
-        return health.metrics | own | {"ready": int(health.ready)}
-
     def router(
         routes: Iterable[Route], find_caller: FindCaller, otherwise: Responder, *, counted: bool
     ) -> Router:
@@ -84,7 +78,7 @@ async def open_application(
         access, addresses = AccessControl(settings, root), Addresses(settings, mount_path)
         routes = await _routes(settings, access, root)
         names = [route.name for route in routes if route.counted and not route.disabled]
-        metrics = Metrics(read_gauges, [*names, UNKNOWN_ROUTE], partial(member_gauges, archive))
+        metrics = Metrics(lambda: gauges(archive, streams, budget), [*names, UNKNOWN_ROUTE])
         codec_pool = await stack.enter_async_context(
             aclosing(CodecPool(server.memory, settings.timings))
         )

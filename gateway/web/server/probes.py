@@ -1,11 +1,13 @@
 """The probes and `/metrics`. They hold no patient data, and need no token."""
 
+import asyncio
 from dataclasses import replace
 
 from aiohttp import web
 
 from gateway._version import __version__
 from gateway.archive import Archive, Health
+from gateway.payload.body.budget import MemoryBudget
 from gateway.telemetry.logs import redact_quotations
 from gateway.telemetry.metrics import CONTENT_TYPE, Metrics
 from gateway.web.http.context import RequestContext
@@ -42,11 +44,14 @@ def probe_routes(archive: Archive, streams: Streams, metrics: Metrics) -> list[R
     return [open_route(path, handler) for path, handler in handlers.items()]
 
 
-def member_gauges(archive: Archive) -> dict[str, dict[str, int]]:
-    """Return the metrics of each archive of a union, by its name."""
-    return {
-        name: health.metrics | {"archive_up": int(not health.problem)}
-        for name, health in archive.health().members.items()
+def gauges(archive: Archive, streams: Streams, budget: MemoryBudget) -> dict[str, dict[str, int]]:
+    """Return the gateway's metrics under "", and those of each archive of a union by its name."""
+    health = archive.health()
+    own = {"streams": len(streams.active), "tasks": len(asyncio.all_tasks())}
+    own |= {"memory_reserved_bytes": budget.reserved, "memory_waiting_requests": budget.waiting}
+    return {"": health.metrics | own | {"ready": int(health.ready)}} | {
+        name: member.metrics | {"archive_up": int(not member.problem)}
+        for name, member in health.members.items()
     }
 
 

@@ -78,10 +78,7 @@ class _Ohif:
 def _file(ctx: RequestContext, asset: Asset) -> Response:
     source = ctx.stack.enter_context(FileSource(asset.path, asset.stat))
     return Response(
-        asset.media_type,
-        asset.content(source),
-        asset.etag,
-        compressible=asset.compressible,
+        asset.media_type, asset.content(source), asset.etag, compressible=asset.compressible
     )
 
 
