@@ -10,7 +10,8 @@ from gateway.config.types import Misfit, Section, Timeout, Url, requires, writte
 
 SCHEME = "s3://"
 ENDPOINT_VARIABLES = "AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL"
-_BUCKET = re.compile(r"\w[\w.:-]{0,254}", re.ASCII)  # Ceph writes a tenant's as tenant:bucket.
+# Ceph writes the bucket of a tenant as tenant:bucket.
+_BUCKET = re.compile(r"\w[\w.:-]{0,254}", re.ASCII)
 
 
 def is_region(text: str) -> bool:
