@@ -1,6 +1,7 @@
 # Orthanc as a PACS that speaks only DIMSE, and the gateway with its viewer in front of it:
 #
 #   docker compose -f deploy/compose/compose.yaml up --build --detach
+#   dcmsend -aec PACS +sd +r localhost 4242 FOLDER
 #   docker compose -f deploy/compose/compose.yaml exec gateway cat /etc/gateway-secrets/viewer.token
 #
 # Send images to PACS@localhost:4242, open http://localhost:8080, and sign in with that token.

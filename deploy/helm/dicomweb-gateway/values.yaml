@@ -19,6 +19,7 @@ config:
 
 # Several archives in place of `config.archive`, in order of priority. Each has a `name`, and the
 # settings of an archive. A folder has a `volume`, as for `archiveVolume`, at /archives/NAME.
+# This is a list, because Helm sorts the keys of a map.
 #   - {name: notes, volume: {persistentVolumeClaim: {claimName: notes}}, writable: true}
 #   - {name: main, pacs: {host: pacs.internal, port: 104, ae_title: PACS}}
 #   - {name: lake, s3: {bucket: images}}
@@ -43,17 +44,21 @@ secrets:
 # For a folder archive: any volume, such as {persistentVolumeClaim: {claimName: images}}.
 # It appears at /data, so set `config.archive.folder` to that. User 10001 must be able to read it.
 # With `state.persistent`, Kubernetes may give its files to group 10001 unless it is `readOnly`.
+# Every replica mounts it, so it must allow that, as ReadWriteMany does.
 archiveVolume: {}
 
-# For the index and the cache. `size` must exceed `config.cache.size` for each PACS, to leave room
-# for transfers. Unless `persistent` is true, it is each pod's request for `ephemeral-storage`.
+# For the index and the cache. `size` must hold `config.cache.size` for each PACS, and 1 GiB more for
+# transfers. Unless `persistent` is true, it is each pod's request for `ephemeral-storage`, and each
+# new pod indexes its folders and buckets again. On nodes with small disks, lower both sizes.
 state:
   size: 20Gi
   persistent: false # true keeps it across restarts. It needs a block volume, not NFS.
   storageClass: ""
 
 # With a PACS's `move_port`, replica N is the AE title `calling_ae_title` + N, as in
-# GATEWAY0, behind the Service NAME-N-move. The PACS must be told of each.
+# GATEWAY0, behind the Service NAME-N-move. The PACS must be told of each. These Services have only
+# the cluster's first IP family. If the load balancer hides the PACS's address, put the address that
+# the gateway sees in `move_senders`.
 move:
   serviceType: LoadBalancer
   serviceAnnotations: {} # Ask your provider for an internal address here.
@@ -67,6 +72,8 @@ tolerations: []
 terminationGracePeriodSeconds: 35
 
 # With more than one replica, nginx sends each study to one of them, so that it is fetched once.
+# It lists them by name, so scale only with `replicas`. Clients in the cluster use
+# http://RELEASE-gateway:8080/dicomweb.
 router:
   enabled: true
   image: nginxinc/nginx-unprivileged:stable-alpine
@@ -84,7 +91,8 @@ ingress:
   # Turn off your controller's buffering, body limit and logging of URLs here.
   annotations: {}
   # For `config.auth.proxy`: true says that your ingress signs users in, and replaces the header
-  # with their name in every request. Otherwise the router removes X-Forwarded-User.
+  # with their name in every request. Otherwise the router removes X-Forwarded-User. Also put the
+  # pods' network in `config.server.trusted_proxies`, and only the ingress in `networkPolicy.clients`.
   setsUserHeader: false
 
 # Each list holds NetworkPolicy peers.
