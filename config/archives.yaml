@@ -17,7 +17,7 @@ archives:
     pacs: {host: pacs.example, port: 104, ae_title: PACS}
     required: true
 
-  # While this one is down, the rest is served, with a Warning header that few viewers show.
+  # While this one is down, the rest is served, with a warning (docs/warnings.md).
   old:
     pacs: {host: old-pacs.example, port: 104, ae_title: OLD, timeout: 10s}
     required: false

@@ -15,7 +15,7 @@ viewer:
   # A build of OHIF of your own. The default is the one that `viewer install` made.
   folder: null
 
-# To sign in and to share studies (docs/security.md):
+# To sign in and to share studies (docs/access.md):
 # auth:
 #   tokens: [{name: clinic, token_file: clinic.token, share: true}]
 #   links: {key_file: link.key, revoked_file: revoked.txt}
