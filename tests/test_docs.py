@@ -4,13 +4,16 @@ import json
 import re
 from pathlib import Path
 
+import click
 import pytest
 
 from gateway import limits
+from gateway.cli import main
 from gateway.config import Settings
+from gateway.notices import Code, Effect
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 def setting_rows(schema, section, prefix=""):
@@ -55,8 +58,47 @@ def test_the_table_of_limits_is_the_code():
     }
 
 
+def test_the_table_of_warnings_has_the_codes_that_affect_completeness():
+    cells = re.findall(r"^\| (`.*?`) \|", (ROOT / "docs/warnings.md").read_text(), re.MULTILINE)
+
+    written = re.findall(r"`(.+?)`", " ".join(cells))
+
+    harmless = Effect.NONE, Effect.PAGED
+    assert sorted(written) == sorted(code.label for code in Code if code.effect not in harmless)
+
+
+def commands_and_flags(command, name=""):
+    yield from (flag for option in command.params for flag in option.opts if flag[0] == "-")
+    if isinstance(command, click.Group):
+        for word, inner in command.commands.items():
+            yield from commands_and_flags(inner, f"{name} {word}".strip())
+    else:
+        yield f"`{name}"
+
+
+def test_every_command_and_flag_is_in_the_reference():
+    text = "".join((ROOT / "docs" / page).read_text() for page in ("commands.md", "audit.md"))
+
+    assert [name for name in commands_and_flags(main) if not re.search(rf"{name}\b", text)] == []
+
+
+def test_the_readme_lists_every_page():
+    listed = re.findall(r"\]\((\S+\.md)\)", (ROOT / "README.md").read_text().split("## Manual")[1])
+
+    assert sorted(ROOT / name for name in listed) == sorted(PAGES[1:])
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
+    def is_broken(path, anchor):
+        target = page.parent / path if path else page
+        return not target.exists() or (anchor and anchor not in anchors(target))
 
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    links = re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text())
+
+    assert [link for link in links if is_broken(*link)] == []
