@@ -1,9 +1,11 @@
 """The archive that settings describe: their members, joined, and de-identified if they say so."""
 
 from gateway.archive.contract import Archive
-from gateway.archive.deidentified import Cohort, DeidentifiedArchive
+from gateway.archive.deidentified.archive import DeidentifiedArchive
+from gateway.archive.deidentified.cohort import Cohort
 from gateway.archive.kinds import open_member
-from gateway.archive.union import Member, UnionArchive
+from gateway.archive.union.archive import UnionArchive
+from gateway.archive.union.member import Member
 from gateway.config import Settings
 from gateway.dicom.deidentify.pseudonyms import Pseudonyms
 from gateway.selection import read_list

@@ -13,6 +13,10 @@ PATIENT_ROOT_GET = f"{_QUERY_RETRIEVE}.1.3"
 STUDY_ROOT_FIND = f"{_QUERY_RETRIEVE}.2.1"
 STUDY_ROOT_MOVE = f"{_QUERY_RETRIEVE}.2.2"
 STUDY_ROOT_GET = f"{_QUERY_RETRIEVE}.2.3"
+# Each service under both roots, with the one that we prefer first.
+FINDS = STUDY_ROOT_FIND, PATIENT_ROOT_FIND
+MOVES = STUDY_ROOT_MOVE, PATIENT_ROOT_MOVE
+GETS = STUDY_ROOT_GET, PATIENT_ROOT_GET
 
 MAX_CONTEXTS = 128
 """Their IDs are the odd numbers that fit a byte (PS3.8 9.3.2.2)."""

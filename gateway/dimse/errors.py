@@ -1,7 +1,7 @@
 """The DIMSE failures that a caller may want to tell apart."""
 
 from gateway.dicom.status import is_out_of_resources
-from gateway.errors import ArchiveFault, Unavailable
+from gateway.errors import ArchiveFault, ArchiveTimeout, Unavailable
 
 
 class Unreachable(Unavailable):
@@ -73,3 +73,8 @@ class OperationFailed(ArchiveFault):
     def is_transient(self) -> bool:
         """Whether the PACS was out of resources, so that the same request may succeed later."""
         return is_out_of_resources(self.status)
+
+
+NO_CONTACT = Unreachable, Busy, Rejected, AssociationLost, ArchiveTimeout
+OUTAGES = *NO_CONTACT, Overloaded
+"""The failures that say nothing about what the PACS holds."""

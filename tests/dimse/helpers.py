@@ -7,7 +7,9 @@ from pydicom.dataset import FileMetaDataset
 from pydicom.uid import CTImageStorage
 
 from gateway.dicom.syntaxes import EXPLICIT
-from gateway.dimse import STUDY_ROOT_FIND, STUDY_ROOT_GET, Peer, ProposedContext, plan_get
+from gateway.dimse.contexts import STUDY_ROOT_FIND, STUDY_ROOT_GET, ProposedContext
+from gateway.dimse.peer import Peer
+from gateway.dimse.storage_contexts import plan_get
 from tests.support.gateway import eventually
 from tests.support.pacs_wire import dataset, pack, unpack
 

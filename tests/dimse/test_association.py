@@ -4,16 +4,13 @@ import socket
 import pytest
 
 from gateway.dicom.syntaxes import EXPLICIT, IMPLICIT, JPEG_BASELINE
-from gateway.dimse import (
-    PATIENT_ROOT_FIND,
-    STUDY_ROOT_GET,
-    VERIFICATION,
-    Association,
+from gateway.dimse.association import Association
+from gateway.dimse.contexts import PATIENT_ROOT_FIND, STUDY_ROOT_GET, VERIFICATION, ProposedContext
+from gateway.dimse.errors import (
     AssociationLost,
     Busy,
     ContextRefused,
     OperationFailed,
-    ProposedContext,
     ProtocolViolation,
     Rejected,
     StaleAssociation,

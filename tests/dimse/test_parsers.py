@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from gateway import limits
 from gateway.dicom.syntaxes import EXPLICIT, IMPLICIT
-from gateway.dimse import Peer, ProposedContext, ProtocolViolation, negotiation
+from gateway.dimse import negotiation
 from gateway.dimse.commands import (
     Command,
     CommandField,
@@ -16,8 +16,11 @@ from gateway.dimse.commands import (
     encode_command,
     failed_instances,
 )
+from gateway.dimse.contexts import ProposedContext
+from gateway.dimse.errors import ProtocolViolation
 from gateway.dimse.messages import DataSetFragment, Message, MessageReader
 from gateway.dimse.pdu import ControlPdu, PduType, encode_data
+from gateway.dimse.peer import Peer
 from tests.support.pacs_wire import unpack
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=100)

@@ -3,17 +3,9 @@ from dataclasses import replace
 
 import pytest
 
-from gateway.dimse import (
-    STUDY_ROOT_GET,
-    VERIFICATION,
-    Busy,
-    Overloaded,
-    Pool,
-    Priority,
-    ProposedContext,
-    Rejected,
-    StaleAssociation,
-)
+from gateway.dimse.contexts import STUDY_ROOT_GET, VERIFICATION, ProposedContext
+from gateway.dimse.errors import Busy, Overloaded, Rejected, StaleAssociation
+from gateway.dimse.pool import Pool, Priority
 from gateway.errors import Unavailable
 from tests.dimse.helpers import FIND, GET, WHOLE_STUDY, Inbox, peer_of, until
 

@@ -3,7 +3,8 @@ from pydicom import uid
 from pynetdicom.presentation import AllStoragePresentationContexts
 
 from gateway.dicom.syntaxes import EXPLICIT, IMPLICIT, SYNTAXES, Codec, lookup
-from gateway.dimse import STUDY_ROOT_GET, ProposedContext, plan_get
+from gateway.dimse.contexts import STUDY_ROOT_GET, ProposedContext
+from gateway.dimse.storage_contexts import plan_get
 
 SERVICES = [ProposedContext(STUDY_ROOT_GET)]
 EVERY_CLASS = [context.abstract_syntax for context in AllStoragePresentationContexts]

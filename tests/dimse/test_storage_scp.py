@@ -5,16 +5,12 @@ from pydicom.encaps import encapsulate
 
 from gateway.dicom.status import explain
 from gateway.dicom.syntaxes import EXPLICIT, JPEG_BASELINE, JPEG_LS_LOSSLESS
-from gateway.dimse import (
-    STUDY_ROOT_MOVE,
-    VERIFICATION,
-    Association,
-    AssociationLost,
-    Peer,
-    Progress,
-    ProposedContext,
-    StorageScp,
-)
+from gateway.dimse.association import Association
+from gateway.dimse.contexts import STUDY_ROOT_MOVE, VERIFICATION, ProposedContext
+from gateway.dimse.errors import AssociationLost
+from gateway.dimse.peer import Peer
+from gateway.dimse.progress import Progress
+from gateway.dimse.storage_scp import StorageScp
 from gateway.errors import ArchiveFault, ArchiveTimeout, SetupError
 from tests.dimse.helpers import CT, WHOLE_STUDY, Copy, Inbox, instance, peer_of, until
 from tests.support.peers import Identity

@@ -1,9 +1,11 @@
 """The fuzz target for what a PACS sends."""
 
-from gateway.dimse import Peer, ProposedContext, negotiation
+from gateway.dimse import negotiation
 from gateway.dimse.commands import Command, CommandField, encode_command, failed_instances
+from gateway.dimse.contexts import ProposedContext
 from gateway.dimse.messages import DataSetFragment, MessageReader
 from gateway.dimse.pdu import ControlPdu, PduType, encode_data
+from gateway.dimse.peer import Peer
 
 PEER = Peer("127.0.0.1", 104, "PACS", "GATEWAY")
 CONTEXTS = [ProposedContext("1.2.3"), ProposedContext("1.2.45", scp_role=True)]

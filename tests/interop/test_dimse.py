@@ -11,17 +11,11 @@ from pydicom import dcmread
 from pydicom.encaps import encapsulate
 
 from gateway.dicom.syntaxes import EXPLICIT, IMPLICIT, JPEG_BASELINE, JPEG_LS_LOSSLESS, lookup
-from gateway.dimse import (
-    STUDY_ROOT_GET,
-    STUDY_ROOT_MOVE,
-    VERIFICATION,
-    Association,
-    AssociationLost,
-    ProposedContext,
-    Rejected,
-    StorageScp,
-    plan_get,
-)
+from gateway.dimse.association import Association
+from gateway.dimse.contexts import STUDY_ROOT_GET, STUDY_ROOT_MOVE, VERIFICATION, ProposedContext
+from gateway.dimse.errors import AssociationLost, Rejected
+from gateway.dimse.storage_contexts import plan_get
+from gateway.dimse.storage_scp import StorageScp
 from tests.dimse.helpers import (
     ALL_IMAGES,
     CT,

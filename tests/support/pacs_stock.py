@@ -7,7 +7,7 @@ from io import BytesIO
 from pydicom import Dataset, dcmread
 from pynetdicom import AE, evt
 
-from gateway.dimse import STUDY_ROOT_FIND, STUDY_ROOT_GET, STUDY_ROOT_MOVE, VERIFICATION
+from gateway.dimse.contexts import STUDY_ROOT_FIND, STUDY_ROOT_GET, STUDY_ROOT_MOVE, VERIFICATION
 
 UIDS = {"STUDY": "StudyInstanceUID", "SERIES": "SeriesInstanceUID", "IMAGE": "SOPInstanceUID"}
 PENDING = 0xFF00

@@ -18,7 +18,7 @@ from gateway.archive.contract import (
 from gateway.archive.health import Health
 from gateway.archive.hierarchy import walk
 from gateway.archive.instance import Instance
-from gateway.archive.pacs.cache import Cache
+from gateway.archive.pacs.cache.cache import Cache
 from gateway.archive.pacs.capabilities import Capabilities
 from gateway.archive.pacs.client import PacsClient
 from gateway.archive.pacs.query.find import FindScu
@@ -37,7 +37,7 @@ from gateway.config import pacs as settings
 from gateway.dicom.describe.bulk import BulkRules
 from gateway.dicom.describe.layout import FORMAT, Target
 from gateway.dicom.query import Query
-from gateway.dimse import Unreachable
+from gateway.dimse.errors import Unreachable
 from gateway.errors import Unavailable
 from gateway.io.tasks import Supervisor
 from gateway.notices import Code, Notice

@@ -9,10 +9,19 @@ from pathlib import Path
 from time import monotonic
 from typing import TypeVar
 
-from gateway import dimse
 from gateway.archive.pacs import tls
 from gateway.config.pacs import Pacs
-from gateway.dimse import Association, Priority, ProposedContext
+from gateway.dimse.association import Association
+from gateway.dimse.contexts import FINDS, MOVES, VERIFICATION, ProposedContext
+from gateway.dimse.errors import (
+    NO_CONTACT,
+    ContextRefused,
+    OperationFailed,
+    ProtocolViolation,
+    StaleAssociation,
+)
+from gateway.dimse.peer import Peer
+from gateway.dimse.pool import Pool, Priority
 from gateway.errors import ArchiveTimeout, GatewayError
 from gateway.io.secret_files import read_secret
 from gateway.telemetry.logs import get_logger
@@ -20,20 +29,7 @@ from gateway.timings import Timings
 
 T = TypeVar("T")
 
-_NO_CONTACT = (dimse.Unreachable, dimse.Busy, dimse.Rejected, dimse.AssociationLost, ArchiveTimeout)
-OUTAGES = (*_NO_CONTACT, dimse.Overloaded)
-"""The failures that say nothing about what the PACS holds."""
-
-SERVICES = tuple(
-    ProposedContext(sop_class)
-    for sop_class in (
-        dimse.VERIFICATION,
-        dimse.STUDY_ROOT_FIND,
-        dimse.PATIENT_ROOT_FIND,
-        dimse.STUDY_ROOT_MOVE,
-        dimse.PATIENT_ROOT_MOVE,
-    )
-)
+SERVICES = tuple(map(ProposedContext, (VERIFICATION, *FINDS, *MOVES)))
 """All that needs no storage context is proposed together, so that one association serves it."""
 
 _ECHOES = 2  # The faster one tells the round trip.
@@ -47,7 +43,7 @@ class PacsClient:
 
     def __init__(self, settings: Pacs, timings: Timings, name: str = "") -> None:
         self.tls = tls.reloadable(settings.tls, ssl.Purpose.SERVER_AUTH)
-        peer = dimse.Peer(
+        peer = Peer(
             settings.host,
             settings.port,
             settings.ae_title,
@@ -59,7 +55,7 @@ class PacsClient:
             _password(settings.password_file),
             timings,
         )
-        self.pool = dimse.Pool(peer, settings.max_associations)
+        self.pool = Pool(peer, settings.max_associations)
         self.problem: str | None = None
         """What went wrong at the latest contact."""
         self.is_silent = False
@@ -82,12 +78,12 @@ class PacsClient:
         try:
             try:
                 result = await attempt()
-            except dimse.StaleAssociation:
+            except StaleAssociation:
                 result = await attempt()
-        except (*_NO_CONTACT, dimse.ProtocolViolation) as error:
+        except (*NO_CONTACT, ProtocolViolation) as error:
             self._note(error)
             raise
-        except (dimse.OperationFailed, dimse.ContextRefused):
+        except (OperationFailed, ContextRefused):
             self._note(None)  # A refusal is a sign of life.
             raise
         self._note(None)

@@ -19,7 +19,9 @@ from gateway.dicom.describe.layout import Target
 from gateway.dicom.models import record
 from gateway.dicom.models.record import Record
 from gateway.dicom.query import Level
-from gateway.dimse import STUDY_ROOT_FIND, Association, OperationFailed
+from gateway.dimse.association import Association
+from gateway.dimse.contexts import STUDY_ROOT_FIND
+from gateway.dimse.errors import OperationFailed
 from gateway.errors import GatewayError, NotFound, SetupError
 from gateway.io.source import chunks_of
 from gateway.timings import Timings

@@ -6,7 +6,9 @@ from gateway.archive.pacs.client import PacsClient
 from gateway.dicom import status
 from gateway.dicom.syntaxes import EXPLICIT, IMPLICIT
 from gateway.dicom.write.reencode import can_reencode, reencode
-from gateway.dimse import Association, Priority, ProposedContext
+from gateway.dimse.association import Association
+from gateway.dimse.contexts import ProposedContext
+from gateway.dimse.pool import Priority
 from gateway.io.source import chunks_of
 
 _LONGEST_UID = 64

@@ -7,7 +7,7 @@ from functools import partial
 import pytest
 
 from gateway.archive import after_first_scan
-from gateway.archive.files import IndexedArchive
+from gateway.archive.files.archive import IndexedArchive
 from gateway.archive.files.entries import FileEntry, ScanPage
 from gateway.archive.files.folder.scheduler import ScanScheduler
 from gateway.archive.files.storage import Mount

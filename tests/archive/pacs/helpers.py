@@ -8,7 +8,9 @@ from gateway.dicom.describe.describer import describe
 from gateway.dicom.describe.layout import Target
 from gateway.dicom.query import Query
 from gateway.dicom.syntaxes import EXPLICIT
-from gateway.dimse import Association, Peer, ProposedContext
+from gateway.dimse.association import Association
+from gateway.dimse.contexts import ProposedContext
+from gateway.dimse.peer import Peer
 from gateway.io.source import chunks_of
 from gateway.web.http.warning_headers import sentence
 from tests.dicom.reading import Dribble

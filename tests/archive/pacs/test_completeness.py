@@ -16,7 +16,7 @@ from gateway.archive.pacs.retrieve.completeness import (
     judge,
 )
 from gateway.archive.pacs.retrieve.job import JobResult
-from gateway.dimse import AssociationLost, OperationFailed
+from gateway.dimse.errors import AssociationLost, OperationFailed
 from gateway.errors import ArchiveFault, ArchiveTimeout
 from gateway.timings import Timings
 from tests.archive.pacs.helpers import WHOLE_SERIES, WHOLE_STUDY, target

@@ -17,7 +17,7 @@ from gateway.archive.pacs.retrieve.job import JobReply
 from gateway.archive.pacs.retrieve.scheduler import RetrieveScheduler
 from gateway.archive.pacs.retrieve.session import FetchReport, FetchSessions
 from gateway.dicom.describe.layout import Target
-from gateway.dimse import AssociationLost, OperationFailed, Unreachable
+from gateway.dimse.errors import AssociationLost, OperationFailed, Unreachable
 from gateway.errors import ArchiveTimeout, GatewayError, NotFound
 from gateway.io.tasks import Supervisor
 from gateway.timings import Timings

@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 
 from gateway.archive.contract import Traits
-from gateway.archive.files import IndexedArchive
+from gateway.archive.files.archive import IndexedArchive
 from gateway.archive.files.folder.scheduler import ScanScheduler
 from gateway.archive.files.folder.storage import FolderStorage
 from gateway.dicom.describe.bulk import BulkRules

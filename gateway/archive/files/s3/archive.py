@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 
 from gateway.archive.contract import Instances, Listing
-from gateway.archive.files import IndexedArchive
+from gateway.archive.files.archive import IndexedArchive
 from gateway.archive.files.entries import FileEntry
 from gateway.archive.files.s3 import frame_tables
 from gateway.archive.files.s3.client import S3Client

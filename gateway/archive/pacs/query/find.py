@@ -17,7 +17,9 @@ from gateway.dicom.models import record
 from gateway.dicom.models.record import Record
 from gateway.dicom.query import Level
 from gateway.dicom.query.levels import PATIENT_ID
-from gateway.dimse import PATIENT_ROOT_FIND, STUDY_ROOT_FIND, Association, OperationFailed
+from gateway.dimse.association import Association
+from gateway.dimse.contexts import FINDS, PATIENT_ROOT_FIND, STUDY_ROOT_FIND
+from gateway.dimse.errors import OperationFailed
 from gateway.errors import TooLarge
 from gateway.io.pacing import checkpoint
 
@@ -85,7 +87,7 @@ class FindScu:
             return True
 
         async def ask(association: Association) -> FindOutcome:
-            if association.choose(STUDY_ROOT_FIND, PATIENT_ROOT_FIND) == STUDY_ROOT_FIND:
+            if association.choose(*FINDS) == STUDY_ROOT_FIND:
                 return await self._ask(association, STUDY_ROOT_FIND, keys, checked)
             if level is Level.STUDY:
                 return await self._studies(association, within.study, keys, checked)

@@ -15,7 +15,7 @@ from gateway.dicom.describe.layout import Target
 from gateway.dicom.models import record
 from gateway.dicom.models.record import Record
 from gateway.dicom.query import Level, levels
-from gateway.dimse import OperationFailed
+from gateway.dimse.errors import OperationFailed
 from gateway.errors import ArchiveFault
 from gateway.io.tasks import SingleFlight
 

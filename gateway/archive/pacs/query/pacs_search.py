@@ -7,7 +7,7 @@ import msgspec
 from pydicom.datadict import keyword_for_tag
 
 from gateway import limits
-from gateway.archive.pacs.cache import Cache
+from gateway.archive.pacs.cache.cache import Cache
 from gateway.archive.pacs.query.dates import split_dates
 from gateway.archive.pacs.query.find import FindOutcome, FindScu
 from gateway.archive.pacs.query.identifiers import LEVEL, count_of, return_keys

@@ -7,7 +7,7 @@ from gateway.dicom.describe.layout import Target
 from gateway.dicom.models import record
 from gateway.dicom.models.record import Record
 from gateway.dicom.query import Level, levels
-from gateway.dimse import OperationFailed
+from gateway.dimse.errors import OperationFailed
 
 _COUNTS = {levels.STUDY_INSTANCE_COUNT, levels.SERIES_INSTANCE_COUNT}
 _MAX_UNRELATED = 256

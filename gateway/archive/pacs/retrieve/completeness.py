@@ -8,15 +8,19 @@ from typing import NamedTuple
 
 import msgspec
 
-from gateway import dimse
 from gateway.archive.contract import not_found
 from gateway.archive.pacs.capabilities import Granularity
-from gateway.archive.pacs.client import OUTAGES
 from gateway.archive.pacs.query.inventory import Inventory
 from gateway.archive.pacs.retrieve.job import JobResult
 from gateway.dicom import status
 from gateway.dicom.describe.layout import Target
-from gateway.dimse import OperationFailed
+from gateway.dimse.errors import (
+    OUTAGES,
+    AssociationLost,
+    ContextRefused,
+    MoveNotReceived,
+    OperationFailed,
+)
 from gateway.errors import ArchiveFault, GatewayError, NotFound, SetupError
 from gateway.timings import Timings
 
@@ -213,5 +217,5 @@ def _is_permanent(error: GatewayError) -> bool:
     """Return whether another try within the same request would fail in the same way."""
     if isinstance(error, OperationFailed):
         return error.status in (status.MOVE_DESTINATION_UNKNOWN, status.NOT_AUTHORIZED)
-    permanent = *OUTAGES, NotFound, SetupError, dimse.ContextRefused, dimse.MoveNotReceived
-    return isinstance(error, permanent) and not isinstance(error, dimse.AssociationLost)
+    permanent = *OUTAGES, NotFound, SetupError, ContextRefused, MoveNotReceived
+    return isinstance(error, permanent) and not isinstance(error, AssociationLost)

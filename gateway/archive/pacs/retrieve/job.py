@@ -7,7 +7,7 @@ from time import monotonic
 
 from gateway.archive.pacs.capabilities import Granularity
 from gateway.dicom.describe.layout import Target
-from gateway.dimse import Progress
+from gateway.dimse.progress import Progress
 from gateway.errors import GatewayError
 from gateway.io.notifier import Notifier
 

@@ -11,7 +11,9 @@ from typing import NamedTuple
 
 from gateway.archive.pacs import tls
 from gateway.config.pacs import Pacs
-from gateway.dimse import Overloaded, StorageScp, StoreHandler, Unreachable
+from gateway.dimse.errors import Overloaded, Unreachable
+from gateway.dimse.storage_scp import StorageScp
+from gateway.dimse.store_handler import StoreHandler
 from gateway.io.notifier import Notifier
 
 _PRECEDENCE_SECONDS = 1.0

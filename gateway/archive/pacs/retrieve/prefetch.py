@@ -4,7 +4,7 @@ import asyncio
 from contextlib import suppress
 
 from gateway.archive.instance import Instance
-from gateway.archive.pacs.cache import Cache
+from gateway.archive.pacs.cache.cache import Cache
 from gateway.archive.pacs.query.inventory import Inventories
 from gateway.archive.pacs.retrieve.scheduler import RetrieveScheduler
 from gateway.archive.pacs.retrieve.subscription import Order

@@ -7,7 +7,8 @@ from contextlib import contextmanager
 from blake3 import blake3
 
 from gateway import limits
-from gateway.archive.pacs.cache import Cache, ReceivedInstance
+from gateway.archive.pacs.cache.cache import Cache
+from gateway.archive.pacs.cache.received import ReceivedInstance
 from gateway.archive.pacs.capabilities import Capabilities
 from gateway.archive.pacs.retrieve.job import JobState, RetrieveJob
 from gateway.archive.pacs.retrieve.routing import InstanceRouter
@@ -18,7 +19,8 @@ from gateway.dicom.describe.bulk import BulkRules
 from gateway.dicom.describe.describer import Describer
 from gateway.dicom.describe.template import SeriesDescriber
 from gateway.dicom.parse import part10
-from gateway.dimse import Sink, StoreRequest, TransferAborted
+from gateway.dimse.errors import TransferAborted
+from gateway.dimse.store_handler import Sink, StoreRequest
 from gateway.errors import Damaged, GatewayError, Unavailable
 from gateway.io.tasks import Supervisor
 from gateway.telemetry.logs import get_logger

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from gateway.archive.pacs.retrieve.job import JobState, RetrieveJob
 from gateway.dicom.describe.layout import Target
-from gateway.dimse import StoreRequest
+from gateway.dimse.store_handler import StoreRequest
 
 
 class Routing(NamedTuple):

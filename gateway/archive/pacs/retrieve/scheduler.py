@@ -23,7 +23,7 @@ from gateway.archive.pacs.retrieve.planner import (
 )
 from gateway.archive.pacs.retrieve.subscription import Order, Pins, Subscription
 from gateway.dicom.describe.layout import Target
-from gateway.dimse import Overloaded
+from gateway.dimse.errors import Overloaded
 from gateway.errors import ArchiveFault
 from gateway.io.notifier import Notifier
 from gateway.io.tasks import Supervisor

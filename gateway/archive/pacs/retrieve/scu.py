@@ -7,7 +7,6 @@ from functools import partial
 
 from cachetools import TTLCache
 
-from gateway import dimse
 from gateway.archive.pacs.capabilities import Capabilities
 from gateway.archive.pacs.client import SERVICES, PacsClient
 from gateway.archive.pacs.query.identifiers import Identifiers, unique_keys
@@ -19,18 +18,14 @@ from gateway.config.pacs import Pacs
 from gateway.dicom import status, tags
 from gateway.dicom.models import record
 from gateway.dicom.query import Level, levels
-from gateway.dimse import (
-    Association,
-    ContextRefused,
-    FinalResponse,
-    Operation,
-    OperationFailed,
-    ProposedContext,
-)
+from gateway.dimse.association import Association
+from gateway.dimse.contexts import GETS, MOVES, PATIENT_ROOT_GET, PATIENT_ROOT_MOVE, ProposedContext
+from gateway.dimse.errors import ContextRefused, MoveNotReceived, OperationFailed
+from gateway.dimse.operation import FinalResponse, Operation
+from gateway.dimse.pool import Priority
+from gateway.dimse.storage_contexts import plan_get
 from gateway.errors import GatewayError
 
-_GETS = dimse.STUDY_ROOT_GET, dimse.PATIENT_ROOT_GET
-_MOVES = dimse.STUDY_ROOT_MOVE, dimse.PATIENT_ROOT_MOVE
 _GRACE_AFTER_NOTHING = 2.0
 """A move that counts no instance has most likely found none, so it isn't waited for long."""
 _LOSSLESS_TRIES = 2
@@ -109,7 +104,7 @@ class RetrieveScu:
 
     async def _get(self, job: RetrieveJob, study: StudyFacts) -> JobReply:
         async def get(association: Association) -> FinalResponse | None:
-            root = association.choose(*_GETS)
+            root = association.choose(*GETS)
             if not (identifier := self._identifier(job, study, association, root)):
                 return None
             receiver, watch = partial(self._receiver.take_got, job), partial(_watch, job, False)
@@ -119,7 +114,7 @@ class RetrieveScu:
         async with aclosing(self._context_sets(job, study)) as sets:
             async for contexts in sets:
                 before = len(job.received)
-                if not (outcome := await self._client.run(get, contexts, dimse.Priority.TRANSFER)):
+                if not (outcome := await self._client.run(get, contexts, Priority.TRANSFER)):
                     return JobReply()
                 if failed and len(job.received) > before:
                     self._fitting[job.scope.study] = contexts
@@ -139,8 +134,8 @@ class RetrieveScu:
     ) -> AsyncGenerator[Sequence[ProposedContext], None]:
         """Yield sets of contexts, of which a later one may bring what the earlier ones couldn't."""
         plan = partial(
-            dimse.plan_get,
-            tuple(ProposedContext(root) for root in _GETS),
+            plan_get,
+            tuple(ProposedContext(root) for root in GETS),
             uncompressed_only=self._settings.uncompressed_only,
         )
         # A whole retrieve is repeated for each set, so only a list of UIDs starts with a later one.
@@ -180,7 +175,7 @@ class RetrieveScu:
             return JobReply()
         if (reply := _reply(job, outcome, address)).error:
             return reply
-        astray = dimse.MoveNotReceived(
+        astray = MoveNotReceived(
             "The PACS reported more instances as sent than arrived. Check that it has AE title "
             "{} at host {}, port {}, and that move_senders admits it.".format(*address)
         )
@@ -194,14 +189,14 @@ class RetrieveScu:
         self, job: RetrieveJob, study: StudyFacts, address: Address
     ) -> FinalResponse | None:
         async def move(association: Association) -> FinalResponse | None:
-            root = association.choose(*_MOVES)
+            root = association.choose(*MOVES)
             if not (identifier := self._identifier(job, study, association, root)):
                 return None
             self._receiver.router.add_move(job)
             watch = partial(_watch, job, True)
             return await association.move(root, identifier, address.ae_title, job.progress, watch)
 
-        return await self._client.run(move, SERVICES, dimse.Priority.TRANSFER)
+        return await self._client.run(move, SERVICES, Priority.TRANSFER)
 
     def _identifier(
         self, job: RetrieveJob, study: StudyFacts, association: Association, root: str
@@ -215,7 +210,7 @@ class RetrieveScu:
             uids = job.uids - {target.instance for target in job.received}
             keys = unique_keys(Level.INSTANCE, job.scope)
             keys |= record.attribute(tags.SOP_INSTANCE, *sorted(uids))
-        if root in (dimse.PATIENT_ROOT_GET, dimse.PATIENT_ROOT_MOVE):
+        if root in (PATIENT_ROOT_GET, PATIENT_ROOT_MOVE):
             keys |= record.attribute(levels.PATIENT_ID, study.patient)
             if not study.patient.isascii():
                 keys |= self._identifiers.declaration()

@@ -8,9 +8,8 @@ from dataclasses import dataclass
 from msgspec.structs import replace
 
 from gateway.archive.instance import Instance
-from gateway.archive.pacs.cache import Cache
+from gateway.archive.pacs.cache.cache import Cache
 from gateway.archive.pacs.capabilities import Capabilities
-from gateway.archive.pacs.client import OUTAGES
 from gateway.archive.pacs.query.inventory import Inventories, Inventory
 from gateway.archive.pacs.retrieve.completeness import (
     QUIET_SECONDS,
@@ -28,7 +27,7 @@ from gateway.archive.pacs.retrieve.job import RetrieveJob
 from gateway.archive.pacs.retrieve.scheduler import RetrieveScheduler
 from gateway.archive.pacs.retrieve.subscription import Order, Subscription
 from gateway.dicom.describe.layout import Target
-from gateway.dimse import OperationFailed
+from gateway.dimse.errors import OUTAGES, OperationFailed
 from gateway.errors import GatewayError, NotFound
 
 
