@@ -10,13 +10,20 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
 from hashlib import blake2b
 from pathlib import Path
-from typing import TypeVar
+from typing import Concatenate, ParamSpec, TypeVar
 
 from gateway import limits
+from gateway.archive.hierarchy import decode_record
+from gateway.dicom.models.record import Record
 from gateway.errors import SetupError, Unavailable
 
 T = TypeVar("T")
-Work = Callable[[sqlite3.Connection], T]
+P = ParamSpec("P")
+Work = Callable[Concatenate[sqlite3.Connection, P], T]
+"""A function that is called with a connection, and then with its caller's arguments."""
+
+IN_LIST = "IN (SELECT value FROM json_each(?))"
+"""The SQL that tests for membership of a JSON list, so that one parameter holds many values."""
 
 _ABANDONED_AFTER = 7 * 24 * 3600
 _DAMAGE = frozenset({sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB})
@@ -39,38 +46,28 @@ class _ConnectionThread:
         self._connection: sqlite3.Connection | None = None
         self._thread = ThreadPoolExecutor(1, "sqlite")
 
-    async def run(self, work: Work[T], begin: str) -> T:
-        return await asyncio.get_running_loop().run_in_executor(
-            self._thread, self._run, work, begin
-        )
+    async def run(self, work: Work[[], T], begin: str) -> T:
+        def in_transaction() -> T:
+            self._connection = self._connection or self._connect()
+            with self._connection:
+                self._connection.execute(begin)
+                return work(self._connection)
 
-    async def disconnect(self) -> None:
-        await asyncio.get_running_loop().run_in_executor(self._thread, self._disconnect)
+        return await asyncio.get_running_loop().run_in_executor(self._thread, in_transaction)
 
-    async def run_and_disconnect(self, work: Work[None]) -> None:
+    async def disconnect(self, last: Work[[], None] = lambda _: None) -> None:
         """Do a last piece of work and disconnect, with no other work in between."""
-        await asyncio.get_running_loop().run_in_executor(
-            self._thread, self._run_and_disconnect, work
-        )
+
+        def close() -> None:
+            if self._connection:
+                last(self._connection)
+                self._connection.close()
+            self._connection = None
+
+        await asyncio.get_running_loop().run_in_executor(self._thread, close)
 
     def stop(self) -> None:
         self._thread.shutdown(wait=False)
-
-    def _run(self, work: Work[T], begin: str) -> T:
-        self._connection = self._connection or self._connect()
-        with self._connection:
-            self._connection.execute(begin)
-            return work(self._connection)
-
-    def _run_and_disconnect(self, work: Work[None]) -> None:
-        if self._connection:
-            work(self._connection)
-        self._disconnect()
-
-    def _disconnect(self) -> None:
-        if self._connection:
-            self._connection.close()
-        self._connection = None
 
 
 class Database:
@@ -87,7 +84,7 @@ class Database:
         digest = blake2b(os.fsencode(schema + shape), digest_size=6).hexdigest()
         self.path = folder / f"{name}-{digest}.sqlite"
         self.corrupt = False
-        """Whether damage has been found. The owner must then call `reset`."""
+        """Whether damage has been found. The owner must then `reopen` it empty."""
         self.on_damage: Callable[[], None] = lambda: None
         """This is called when `corrupt` is set, so that the owner can act at once."""
         self._opened: os.stat_result | None = None
@@ -102,7 +99,7 @@ class Database:
             try:
                 await self._connect_both()
             except Corrupt:
-                await self.reset()
+                await self.reopen(empty=True)
         except (OSError, Unavailable) as error:
             cause = await asyncio.to_thread(self._explain, error.__cause__ or error)
             raise SetupError(
@@ -115,13 +112,15 @@ class Database:
             await thread.disconnect()
             thread.stop()
 
-    async def read(self, work: Work[T]) -> T:
+    async def read(self, work: Work[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
         """Run `work` on one consistent snapshot."""
-        return await self._run(self._reader, work, "BEGIN")
+        return await self._run(self._reader, lambda db: work(db, *args, **kwargs), "BEGIN")
 
-    async def write(self, work: Work[T]) -> T:
+    async def write(self, work: Work[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
         """Run `work` in a transaction, which is rolled back if it raises."""
-        return await self._run(self._writer, work, "BEGIN IMMEDIATE")
+        return await self._run(
+            self._writer, lambda db: work(db, *args, **kwargs), "BEGIN IMMEDIATE"
+        )
 
     async def verify(self) -> None:
         """Raise `Corrupt` for damage that queries would pass over, such as a lost index page."""
@@ -132,19 +131,26 @@ class Database:
 
         await self._run(self._writer, check, "BEGIN")
 
-    def report_damage(self) -> Corrupt:
-        """Mark the file as damaged, and return the error to raise."""
-        self.corrupt = True
-        self.on_damage()
-        return Corrupt()
+    def decode(self, stored: bytes) -> Record:
+        """Return a record that was read from this file, or raise `Corrupt`."""
+        try:
+            return decode_record(stored)
+        except ValueError as error:
+            raise self._report_damage() from error
 
-    async def reset(self) -> None:
-        """Replace the file with an empty one."""
-        await self._reconnect(remove=True)
-
-    async def reopen(self) -> None:
-        """Use whatever file is now at `path`."""
-        await self._reconnect(remove=False)
+    async def reopen(self, *, empty: bool) -> None:
+        """Use whatever file is now at `path`, or with `empty`, replace it with an empty one."""
+        self.corrupt = True  # Reads and writes are refused until the file is ready.
+        await self._reader.disconnect()
+        await self._writer.disconnect()
+        try:
+            if empty:
+                await asyncio.to_thread(self._remove, self.path)
+            await asyncio.to_thread(self._prepare)
+        except OSError as error:
+            raise await self._unusable(error) from error
+        self.corrupt = False
+        await self._connect_both()
 
     async def restore(self) -> bool:
         """Write the file again if it was deleted. Return False if another has taken its place."""
@@ -152,7 +158,7 @@ class Database:
             status = await asyncio.to_thread(self.path.stat)
         except FileNotFoundError:
             with suppress(OSError, sqlite3.Error):  # If this fails, the open file still serves.
-                await self._writer.run_and_disconnect(self._copy_back)
+                await self._writer.disconnect(self._copy_back)
                 await self._reader.disconnect()
             await self._connect_both()
         except OSError:
@@ -167,32 +173,25 @@ class Database:
         with closing(sqlite3.connect(self.path)) as copy:
             db.backup(copy)
 
-    async def _reconnect(self, *, remove: bool) -> None:
-        self.corrupt = True  # Reads and writes are refused until the file is ready.
-        await self._reader.disconnect()
-        await self._writer.disconnect()
-        try:
-            if remove:
-                await asyncio.to_thread(self._remove, self.path)
-            await asyncio.to_thread(self._prepare)
-        except OSError as error:
-            raise await self._unusable(error) from error
-        self.corrupt = False
-        await self._connect_both()
+    def _report_damage(self) -> Corrupt:
+        """Mark the file as damaged, and return the error to raise."""
+        self.corrupt = True
+        self.on_damage()
+        return Corrupt()
 
     async def _connect_both(self) -> None:
         """Connect both now, so that neither can later make a new file in place of a deleted one."""
         await self.write(lambda _: None)
         await self.read(lambda _: None)
 
-    async def _run(self, thread: _ConnectionThread, work: Work[T], begin: str) -> T:
+    async def _run(self, thread: _ConnectionThread, work: Work[[], T], begin: str) -> T:
         if self.corrupt:
             raise Corrupt
         try:
             return await thread.run(work, begin)
         except (sqlite3.Error, ValueError, OSError) as error:
             if _shows_damage(error):
-                raise self.report_damage() from error
+                raise self._report_damage() from error
             raise await self._unusable(error) from error
 
     async def _unusable(self, error: Exception) -> Unavailable:

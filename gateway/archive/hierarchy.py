@@ -1,13 +1,18 @@
-"""What the searches of all archives share: the walk down the levels, and the order of studies."""
+"""What the searches of all archives share: the walk down the levels, and how a match is read."""
 
 from collections.abc import AsyncGenerator, Callable
 from contextlib import aclosing
 
+import msgspec
+
+from gateway import limits
 from gateway.dicom import tags
+from gateway.dicom.describe.layout import Target
 from gateway.dicom.models import record
 from gateway.dicom.models.record import Record
 from gateway.dicom.query import Level, Query, levels
 from gateway.dicom.query.keys import moment
+from gateway.errors import TooLarge
 from gateway.io.pacing import checkpoint
 
 Children = Callable[[Level, Record], AsyncGenerator[Record, None]]
@@ -15,6 +20,30 @@ Children = Callable[[Level, Record], AsyncGenerator[Record, None]]
 
 NEWEST_FIRST = str.maketrans("0123456789", "9876543210")
 """The translation of a date and time into a key that sorts the latest first."""
+
+LISTS = frozenset({levels.MODALITIES_IN_STUDY, levels.CLASSES_IN_STUDY})
+"""The attributes that list what a study holds."""
+COUNTS = {
+    Level.STUDY: frozenset({levels.STUDY_SERIES_COUNT, levels.STUDY_INSTANCE_COUNT}),
+    Level.SERIES: frozenset({levels.SERIES_INSTANCE_COUNT}),
+    Level.INSTANCE: frozenset[int](),
+}
+"""The attributes that count what a study or series holds."""
+
+decode_record = msgspec.json.Decoder(Record).decode
+
+
+def target_of(found: Record) -> Target:
+    return Target(*(record.text_of(found, level.uid) for level in Level))
+
+
+def limit_parents(count: int) -> None:
+    """Raise if a search has had to ask a PACS about too many studies and series."""
+    if count > limits.SEARCHED_PARENTS:
+        raise TooLarge(
+            f"The search would look into more than the limit of {limits.SEARCHED_PARENTS} "
+            "studies and series. Narrow it by a patient, a date or a study."
+        )
 
 
 def study_place(found: Record) -> str:

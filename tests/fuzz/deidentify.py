@@ -36,7 +36,7 @@ def deidentify(data):
 
 
 class _NoDatabase:
-    async def read(self, _):
+    async def read(self, *_):
         return None
 
     write = read

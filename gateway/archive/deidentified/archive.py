@@ -174,15 +174,14 @@ class DeidentifiedArchive:
         key = self._refresher.refreshes, target
         if known := self._recent.get(key):
             return known
-        look_up = partial(catalog.real_target, target=target)
-        study, real = await self._db.read(look_up)
+        study, real = await self._db.read(catalog.real_target, target)
         if not study:
             await self._refresher.catch_up()
-            study, real = await self._db.read(look_up)
+            study, real = await self._db.read(catalog.real_target, target)
         if study and not real:  # It may have come since the study was read.
             with redacting():
                 await self._rereads.run(study, partial(self._refresher.read_study, study))
-            study, real = await self._db.read(look_up)
+            study, real = await self._db.read(catalog.real_target, target)
         if not (study and real):
             await self._refresher.prove_absence()
             raise not_found()

@@ -10,17 +10,15 @@ from typing import NamedTuple
 import msgspec
 
 from gateway.archive.health import IndexTotals
-from gateway.archive.hierarchy import study_place
+from gateway.archive.hierarchy import decode_record, study_place
 from gateway.dicom.describe.layout import Target
 from gateway.dicom.models import record
-from gateway.dicom.models.record import Record
 from gateway.dicom.patient import PatientIdentity
 from gateway.dicom.query import levels
 from gateway.notices import Code, Notice
 
 PAGE = 128
 ONE_INSTANCE = "study = ? AND series = ? AND instance = ?"
-decode = msgspec.json.Decoder(Record).decode
 
 
 class CohortMatch(NamedTuple):
@@ -212,10 +210,10 @@ def _summarize(db: Connection, study: str) -> None:
             WHERE study = ? AND patient = ? AND NOT withheld AND sop_class != '' ORDER BY 1""",
             (study, patient),
         )
-        modalities = {record.text_of(decode(row.record), levels.MODALITY) for row in rows}
+        modalities = {record.text_of(decode_record(row.record), levels.MODALITY) for row in rows}
         count = sum(row.instances for row in rows)
         found = (
-            decode(rows[0].study_record)
+            decode_record(rows[0].study_record)
             | record.attribute(levels.MODALITIES_IN_STUDY, *sorted(modalities - {""}))
             | record.attribute(levels.CLASSES_IN_STUDY, *(uid for (uid,) in classes))
             | record.attribute(levels.STUDY_SERIES_COUNT, len(rows))

@@ -4,25 +4,24 @@ import json
 from collections.abc import AsyncGenerator, Iterator
 from contextlib import aclosing
 from dataclasses import replace
-from functools import partial
 from sqlite3 import Connection
-from typing import Any, NamedTuple
+from typing import Any
 
 from gateway.archive.contract import Archive
-from gateway.archive.database import Database
+from gateway.archive.database import IN_LIST, Database
 from gateway.archive.deidentified import catalog
-from gateway.archive.deidentified.records import RecordCleaner, target_of
+from gateway.archive.deidentified.records import RecordCleaner
 from gateway.archive.deidentified.redaction import redacted_notices, redacting
+from gateway.archive.hierarchy import target_of
 from gateway.dicom import tags
 from gateway.dicom.deidentify import marks
-from gateway.dicom.deidentify.pseudonyms import ISSUER
 from gateway.dicom.models import record
 from gateway.dicom.models.record import Record
+from gateway.dicom.patient import ISSUER
 from gateway.dicom.query import Level, Query, levels
 from gateway.dicom.query.keys import matches
 from gateway.notices import Code, Notice, Notices
 
-_IN_LIST = "IN (SELECT value FROM json_each(?))"
 _SELECT = {
     Level.STUDY: """SELECT place, record, patient, real_patient, notices
         FROM studies JOIN members USING (study) WHERE 1""",
@@ -30,11 +29,6 @@ _SELECT = {
     Level.INSTANCE: """SELECT place, record, real_study, real_series, real_instance
         FROM instances JOIN members USING (study) WHERE NOT withheld""",
 }
-
-
-class _Patient(NamedTuple):
-    pseudonym: str
-    real_id: str
 
 
 class CatalogSearch:
@@ -53,12 +47,12 @@ class CatalogSearch:
         self._db = db
         self._archive = archive
         self._cleaner = cleaner
-        self._patient = _Patient("", "")  # of the latest study
+        self._patient = self._real_patient_id = ""  # of the latest study
         self._withheld = 0
 
     def real_patient_id(self, _: Record) -> str:
         """Return the real Patient ID of the latest match."""
-        return self._patient.real_id
+        return self._real_patient_id
 
     async def children(self, level: Level, parents: Record) -> AsyncGenerator[Record, None]:
         keys, names = self._query.keys_at(level), set(map(record.key, self._query.tags_at(level)))
@@ -72,10 +66,10 @@ class CatalogSearch:
         query, counted = self._query, set[str]()
         async for page in self._pages(Level.STUDY, parents):
             for _, text, patient, real_id, notices in page:
-                found = self._decode(text)
+                found = self._db.decode(text)
                 if not matches(query.keys_at(Level.STUDY), found):
                     continue
-                self._patient = _Patient(patient, real_id)
+                self._patient, self._real_patient_id = patient, real_id
                 self.notices.add(*catalog.unpacked_notices(notices))
                 study = record.text_of(found, tags.STUDY)
                 if query.uids_at(Level.STUDY) is not None and study not in counted:
@@ -86,7 +80,7 @@ class CatalogSearch:
     async def _series(self, parents: Record) -> AsyncGenerator[Record, None]:
         async for page in self._pages(Level.SERIES, parents):
             for _, text, count in page:
-                yield self._decode(text) | record.attribute(levels.SERIES_INSTANCE_COUNT, count)
+                yield self._db.decode(text) | record.attribute(levels.SERIES_INSTANCE_COUNT, count)
 
     async def _instances(self, parents: Record) -> AsyncGenerator[Record, None]:
         unlisted = self._query.tags_at(Level.INSTANCE) - levels.LISTED[Level.INSTANCE]
@@ -97,7 +91,7 @@ class CatalogSearch:
                 further = await self._ask_archive(page[0][2:4], [row[4] for row in page], wanted)
             for _, text, _, _, real in page:
                 if not wanted or real in further:  # Otherwise it has been removed since.
-                    yield self._decode(text) | further.get(real, {})
+                    yield self._db.decode(text) | further.get(real, {})
 
     async def _ask_archive(
         self, series: tuple[str, ...], uids: list[str], wanted: frozenset[int]
@@ -123,7 +117,7 @@ class CatalogSearch:
             return db.execute(query, [after, *conditions.values()]).fetchall()
 
         after = ""
-        while page := await self._db.read(partial(read, after=after)):
+        while page := await self._db.read(read, after):
             yield page
             if len(page) < catalog.PAGE:
                 return
@@ -137,26 +131,18 @@ class CatalogSearch:
             if other < level:
                 yield f"{name} = ?", record.text_of(parents, other.uid)
             elif uids is not None and other == level:
-                yield f"{name} {_IN_LIST}", json.dumps(uids)
+                yield f"{name} {IN_LIST}", json.dumps(uids)
             elif uids is not None:
                 below = f"SELECT {column} FROM {('', 'series', 'instances')[other]}"
-                yield f"{column} IN ({below} WHERE {name} {_IN_LIST})", json.dumps(uids)
+                yield f"{column} IN ({below} WHERE {name} {IN_LIST})", json.dumps(uids)
         if level > Level.STUDY:
-            yield "patient = ?", self._patient.pseudonym
+            yield "patient = ?", self._patient
         for key in self._query.keys_at(level):
             if key.path == (levels.PATIENT_ID,) and not set(key.values[0]) & set("*?"):
                 yield "patient = ?", key.values[0]
 
     async def _count_withheld(self, study: str) -> None:
         series = "".join(self._query.scope[1:])
-        if count := await self._db.read(
-            partial(catalog.count_withheld, study=study, series=series)
-        ):
+        if count := await self._db.read(catalog.count_withheld, study, series):
             self._withheld += count
             self.notices.add(Notice(Code.WITHHELD, self._withheld))
-
-    def _decode(self, text: bytes) -> Record:
-        try:
-            return catalog.decode(text)
-        except ValueError as error:
-            raise self._db.report_damage() from error

@@ -5,12 +5,12 @@ from collections.abc import Collection, Iterable
 import msgspec
 
 from gateway.archive.deidentified.catalog import InstanceRow, SeriesRow
+from gateway.archive.hierarchy import COUNTS, LISTS, target_of
 from gateway.dicom import tags
 from gateway.dicom.deidentify import marks, screening
 from gateway.dicom.deidentify.attributes import Deidentifier
 from gateway.dicom.deidentify.profile import Action, Profile
 from gateway.dicom.deidentify.pseudonyms import PatientPseudonym, Pseudonyms
-from gateway.dicom.describe.layout import Target
 from gateway.dicom.models import record
 from gateway.dicom.models.record import Record
 from gateway.dicom.patient import TAGS as PATIENT_TAGS
@@ -18,15 +18,7 @@ from gateway.dicom.patient import PatientIdentity
 from gateway.dicom.query import Level, levels
 
 # The catalog makes these itself, from the instances that are shown.
-_COUNTED = frozenset(
-    {
-        levels.MODALITIES_IN_STUDY,
-        levels.CLASSES_IN_STUDY,
-        levels.STUDY_SERIES_COUNT,
-        levels.STUDY_INSTANCE_COUNT,
-        levels.SERIES_INSTANCE_COUNT,
-    }
-)
+_COUNTED = LISTS.union(*COUNTS.values())
 
 
 class RecordCleaner:
@@ -88,7 +80,3 @@ class RecordCleaner:
             f"{record.text_of(found, levels.INSTANCE_NUMBER):>16} {target.instance}",
             msgspec.json.encode(found | record.attribute(tags.SOP_INSTANCE, target.instance)),
         )
-
-
-def target_of(found: Record) -> Target:
-    return Target(*(record.text_of(found, level.uid) for level in Level))

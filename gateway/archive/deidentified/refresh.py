@@ -4,7 +4,6 @@ import asyncio
 import time
 from contextlib import aclosing, suppress
 from dataclasses import replace
-from functools import partial
 from hashlib import blake2b
 from time import monotonic
 
@@ -17,6 +16,7 @@ from gateway.archive.deidentified.catalog import CohortMatch, CohortStudy, Insta
 from gateway.archive.deidentified.cohort import Cohort, is_among
 from gateway.archive.deidentified.records import RecordCleaner
 from gateway.archive.health import IndexTotals, after_first_scan
+from gateway.archive.hierarchy import COUNTS
 from gateway.dicom import tags
 from gateway.dicom.models import record
 from gateway.dicom.patient import PatientIdentity
@@ -32,7 +32,6 @@ _REREAD_SECONDS = 24 * 3600  # An instance that a PACS replaces changes no count
 _REST = 3  # A refresh is followed by a pause this many times as long.
 _BUILDING = "The de-identified view is being built. Ask again."
 _UNBUILT = "The de-identified view can't be built. The gateway's log has the cause."
-_COUNTS = {levels.STUDY_SERIES_COUNT, levels.STUDY_INSTANCE_COUNT}
 _log = get_logger(__name__)
 
 
@@ -123,7 +122,7 @@ class Refresher:
         instances: list[InstanceRow] = []
         latest = None
         async with self._staging:
-            await self._db.write(partial(catalog.begin_study, study=study))
+            await self._db.write(catalog.begin_study, study)
             async with self._archive.search(query) as matches, aclosing(matches.records) as records:
                 async for found in records:
                     patient = self._cleaner.pseudonyms.patient_of(found)
@@ -133,16 +132,12 @@ class Refresher:
                         series.append(self._cleaner.series_row(found, patient))
                     instances.append(row)
                     if len(instances) == catalog.PAGE:
-                        await self._db.write(
-                            partial(catalog.stage, series=series, instances=instances)
-                        )
+                        await self._db.write(catalog.stage, series, instances)
                         series, instances = [], []
-            await self._db.write(partial(catalog.stage, series=series, instances=instances))
+            await self._db.write(catalog.stage, series, instances)
             # A notice may pass, so a study that has one is read again at each refresh.
             fingerprint = "" if matches.notices else study.fingerprint
-            await self._db.write(
-                lambda db: catalog.finish_study(db, study.study, fingerprint, matches.notices)
-            )
+            await self._db.write(catalog.finish_study, study.study, fingerprint, matches.notices)
         return matches.notices
 
     async def _is_behind(self) -> bool:
@@ -164,7 +159,7 @@ class Refresher:
             with suppress(Unavailable):  # The searches that follow meet it too, and report it.
                 while (changed := await index.changes(self._followed.get(name))).studies:
                     studies = list(map(self._cleaner.pseudonyms.uid, changed.studies))
-                    await self._db.write(partial(catalog.outdate, studies=studies))
+                    await self._db.write(catalog.outdate, studies)
                     self._followed[name] = changed.position
                 self._followed[name] = changed.position
 
@@ -174,7 +169,7 @@ class Refresher:
         try:
             if self._db.corrupt:
                 self.problem = _BUILDING
-                await self._db.reset()
+                await self._db.reopen(empty=True)
             await self._outdate_changed()
             self._doubts = list(await self._refresh())
             self.totals, self.problem = await self._db.read(catalog.totals), None
@@ -206,8 +201,8 @@ class Refresher:
             self.unmatched_lines = tuple(unmatched)
             async with self._staging:
                 await self._db.write(catalog.remove_unfound)
-        outdated, after = partial(catalog.outdated, read_before=time.time() - _REREAD_SECONDS), ""
-        while page := await self._db.write(partial(outdated, after=after)):
+        after, read_before = "", time.time() - _REREAD_SECONDS
+        while page := await self._db.write(catalog.outdated, after, read_before):
             for study in page:
                 try:
                     notices = await self.read_study(study)
@@ -223,7 +218,7 @@ class Refresher:
     async def _find_studies(self, query: Query) -> tuple[bool, Notices]:
         """Note a search's studies, and return whether it had any, and its notices."""
         listed = self._cleaner.needed & levels.LISTED[Level.STUDY]
-        required = listed | _COUNTS | {key.path[0] for key in query.keys}
+        required = listed | COUNTS[Level.STUDY] | {key.path[0] for key in query.keys}
         query, rows = replace(query, required=required, optional=frozenset()), list[CohortMatch]()
         names = {record.key(key.path[0]) for key in query.keys}
         has_matched = False
@@ -243,9 +238,9 @@ class Refresher:
                 rows.append(CohortMatch(study, real, patient, digest.hexdigest()))
                 has_matched = True
                 if len(rows) == catalog.PAGE:
-                    await self._db.write(partial(catalog.note_found, rows=rows))
+                    await self._db.write(catalog.note_found, rows)
                     rows = []
-        await self._db.write(partial(catalog.note_found, rows=rows))
+        await self._db.write(catalog.note_found, rows)
         return has_matched, matches.notices
 
     def _is_failing(self) -> bool:

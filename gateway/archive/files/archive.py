@@ -103,14 +103,14 @@ class IndexedArchive:
         return self._scheduler.totals
 
     async def changes(self, since: int | None) -> Changes:
-        return await self._db.read(partial(changes.since, position=since))
+        return await self._db.read(changes.since, since)
 
     async def skipped_files(self) -> AsyncIterator[tuple[str, str]]:
-        after = b""
-        while page := await self._db.read(partial(report.skipped_files, after=after, count=_PAGE)):
+        after = ""
+        while page := await self._db.read(report.skipped_files, after, _PAGE):
             for file in page:
-                yield file.name, file.reason
-            after = page[-1].path
+                yield file
+            after, _ = page[-1]
 
     def health(self) -> Health:
         scheduler, progress = self._scheduler, Progress(self._indexer.seen, self._expected_files)

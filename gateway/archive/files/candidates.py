@@ -9,6 +9,7 @@ from collections.abc import Iterable, Sequence
 from sqlite3 import Connection
 from typing import NamedTuple
 
+from gateway.archive.database import IN_LIST
 from gateway.archive.files.omissions import HAS_NO_COPY
 from gateway.archive.hierarchy import NEWEST_FIRST
 from gateway.dicom import tags
@@ -16,9 +17,8 @@ from gateway.dicom.models import record
 from gateway.dicom.models.record import Record
 from gateway.dicom.query import Level, Query, levels
 
-_PAGE = 128
+PAGE = 128
 _MAX_CONDITIONS = 32  # SQLite limits the depth of an expression, and more would narrow little.
-_IN_LIST = "IN (SELECT value FROM json_each(?))"
 _HAS_DAMAGE = f"""EXISTS (SELECT 1 FROM files AS bad
     WHERE study = studies.study AND problem IS NOT NULL AND {HAS_NO_COPY})"""
 
@@ -37,15 +37,6 @@ class CatalogRow(NamedTuple):
     damaged: bool
     """Whether it is a study with a skipped file."""
 
-    @property
-    def part(self) -> tuple[str, str]:
-        """What the rows for the several IDs of one patient have in common."""
-        return self.uid, self.patients
-
-    @property
-    def patient_keys(self) -> list[str]:
-        return list(json.loads(self.patients))
-
 
 def rows(
     db: Connection,
@@ -60,7 +51,7 @@ def rows(
     if level is Level.SERIES:
         conditions.append(("study = ?", record.text_of(parents, tags.STUDY)))
         if patients is not None:
-            conditions.append((f"patient {_IN_LIST}", json.dumps(patients)))
+            conditions.append((f"patient {IN_LIST}", json.dumps(patients)))
     elif query.level > Level.STUDY:
         conditions += [
             (f"study IN (SELECT study FROM series WHERE {condition})", value)
@@ -69,27 +60,23 @@ def rows(
         ]
     column, table = ("study", "studies") if level is Level.STUDY else ("series", "series")
     if query.level is Level.INSTANCE and (uids := query.uids_at(Level.INSTANCE)) is not None:
-        condition = f"{column} IN (SELECT {column} FROM files WHERE instance {_IN_LIST})"
+        condition = f"{column} IN (SELECT {column} FROM files WHERE instance {IN_LIST})"
         conditions.append((condition, json.dumps(uids)))
     where = " AND ".join(condition for condition, _ in conditions)
     damaged = _HAS_DAMAGE if level is Level.STUDY else "0"
     found = db.execute(
         f"""SELECT place, record, {column}, patients, split, {damaged} FROM {table}
-        WHERE {where} ORDER BY place LIMIT {_PAGE}""",
+        WHERE {where} ORDER BY place LIMIT {PAGE}""",
         [value for _, value in conditions],
     )
     return [CatalogRow(*row) for row in found]
-
-
-def is_last_page(page: Sequence[CatalogRow]) -> bool:
-    return len(page) < _PAGE
 
 
 def _narrowing(query: Query, level: Level) -> Iterable[tuple[str, str]]:
     """Yield SQL conditions that every match meets, each with its parameter."""
     for key in sorted(query.keys_at(level), key=lambda key: len(key.path))[:_MAX_CONDITIONS]:
         if key.path == (level.uid,):
-            yield f"{level.name.lower()} {_IN_LIST}", json.dumps(key.values)
+            yield f"{level.name.lower()} {IN_LIST}", json.dumps(key.values)
         elif key.path == (levels.PATIENT_ID,) and not set(key.values[0]) & set("*?"):
             yield "patient_id = ?", key.values[0]
         elif key.path == (levels.STUDY_DATE,):
@@ -101,5 +88,5 @@ def _narrowing(query: Query, level: Level) -> Iterable[tuple[str, str]]:
 
 
 def instance_records(db: Connection, ids: Sequence[int]) -> dict[int, bytes]:
-    query = f"SELECT id, record FROM contents WHERE id {_IN_LIST}"
+    query = f"SELECT id, record FROM contents WHERE id {IN_LIST}"
     return dict(db.execute(query, [json.dumps(list(ids))]))

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import msgspec
 
-from gateway.archive.hierarchy import study_place
+from gateway.archive.hierarchy import decode_record, study_place
 from gateway.dicom import patient
 from gateway.dicom.models import record
 from gateway.dicom.models.record import Record
@@ -47,7 +47,6 @@ CREATE TRIGGER IF NOT EXISTS series_removed AFTER DELETE ON series
 """
 
 _STUDY_KEYS = frozenset(map(record.key, levels.LISTED[Level.STUDY]))
-_decode = msgspec.json.Decoder(Record).decode
 
 
 class _Part(NamedTuple):
@@ -96,7 +95,7 @@ def _refresh_series(db: Connection, study: str, series: str) -> None:
         ) JOIN contents USING (id) ORDER BY first""",
         (study, series),
     )
-    groups = _by_patient([_Part([p], _decode(r), json.loads(c), n) for p, r, c, n in rows])
+    groups = _by_patient([_Part([p], decode_record(r), json.loads(c), n) for p, r, c, n in rows])
     for keys, parts in groups:
         count, classes = sum(part.instances for part in parts), json.dumps(_classes(parts))
         fullest = next(part for part in parts if part.patients[0] == keys[0])
@@ -121,7 +120,7 @@ def _refresh_study(db: Connection, study: str) -> None:
         [study],
     )
     groups = _by_patient(
-        [_Part(json.loads(p), _decode(r), json.loads(c), n, m) for p, r, c, n, m in rows]
+        [_Part(json.loads(p), decode_record(r), json.loads(c), n, m) for p, r, c, n, m in rows]
     )
     for person, (keys, parts) in enumerate(groups):
         for number, found in enumerate(_under_each_id(_study_record(parts), keys)):

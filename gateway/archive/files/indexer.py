@@ -4,7 +4,6 @@ import asyncio
 from collections.abc import AsyncIterator, Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import partial
 from sqlite3 import Connection
 
 from gateway import limits
@@ -87,7 +86,7 @@ class Indexer:
         async for batch in self._storage.pages(scan_paths, visit):
             # Only a file that has an inode can be followed, and its storage knows every path.
             lookup = await self._storage.prepare_lookup([])
-            yield await self._db.write(partial(self._compare, pages=batch, lookup=lookup))
+            yield await self._db.write(self._compare, batch, lookup)
 
     async def read(self, entries: list[FileEntry]) -> None:
         """Read these files into the index."""
@@ -121,7 +120,7 @@ class Indexer:
                     "Check that it is mounted."
                 )
         elif identity != self._mount:
-            await self._db.write(partial(index.note_mount, identity=identity))
+            await self._db.write(index.note_mount, identity)
             self._mount = identity
 
     def forget_mount(self) -> None:
@@ -194,8 +193,7 @@ class Indexer:
         paths = gone + [found.entry.path for found in results]
         async with self._saving:
             lookup = await self._storage.prepare_lookup(paths)
-            write = partial(self._write, results=results, paths=paths, lookup=lookup)
-            if await self._db.write(write):
+            if await self._db.write(self._write, results, paths, lookup):
                 self._on_change()
 
     def _write(

@@ -1,21 +1,8 @@
 """What the index tells an administrator: its totals, and the files that need attention."""
 
 from sqlite3 import Connection
-from typing import NamedTuple
 
 from gateway.archive.health import IndexTotals
-
-
-class SkippedFile(NamedTuple):
-    """A file that is skipped, repeated or in conflict."""
-
-    path: bytes
-    reason: str
-
-    @property
-    def name(self) -> str:
-        """The path as text."""
-        return _text(self.path)
 
 
 def totals(db: Connection) -> IndexTotals:
@@ -23,7 +10,7 @@ def totals(db: Connection) -> IndexTotals:
     return IndexTotals(*db.execute(query).fetchone())
 
 
-def skipped_files(db: Connection, after: bytes, count: int) -> list[SkippedFile]:
+def skipped_files(db: Connection, after: str, count: int) -> list[tuple[str, str]]:
     """Return the next files that are skipped, repeated or in conflict, each with the reason."""
     rows = db.execute(
         """SELECT path, problem,
@@ -39,9 +26,9 @@ def skipped_files(db: Connection, after: bytes, count: int) -> list[SkippedFile]
             END AS other_patient
         FROM files AS f WHERE path > ? AND coalesce(problem, same_uid, other_patient) IS NOT NULL
         ORDER BY path LIMIT ?""",
-        (after, count),
+        (after.encode(errors="surrogateescape"), count),
     )
-    return [SkippedFile(path, problem or _conflict(*others)) for path, problem, *others in rows]
+    return [(_text(path), problem or _conflict(*others)) for path, problem, *others in rows]
 
 
 def _text(path: bytes) -> str:

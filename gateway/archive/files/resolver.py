@@ -2,7 +2,6 @@
 
 from array import array
 from collections.abc import Sequence
-from functools import partial
 from hashlib import blake2b
 from sqlite3 import Connection
 from typing import NamedTuple
@@ -90,18 +89,18 @@ class FileResolver:
         await self._scheduler.look_for(target)
         has_searched = False
         for _ in range(_ATTEMPTS):
-            snapshot = await self._db.read(partial(Snapshot.read, target=target))
+            snapshot = await self._db.read(Snapshot.read, target)
             if not snapshot.ids:
                 await self._await_files(target)
                 continue
             if snapshot.omissions.missing and not has_searched:
                 has_searched = True
                 await self._scheduler.search_for_missing()
-                snapshot = await self._db.read(partial(Snapshot.read, target=target))
+                snapshot = await self._db.read(Snapshot.read, target)
             version, state, agrees = blake2b(digest_size=8), blake2b(), bool(snapshot.ids)
             for start in range(0, len(snapshot.ids), _PAGE):
                 page = snapshot.ids[start : start + _PAGE]
-                files = await self._db.read(partial(index.entries_by_id, wanted=page))
+                files = await self._db.read(index.entries_by_id, page)
                 if await self._scheduler.verify(files) or len(files) < len(page):
                     agrees = False
                 version.update(b"".join(file.path + _identity(file) for file in files))
@@ -119,8 +118,7 @@ class FileResolver:
         """Yield the instances of a verified snapshot, or raise `Changed` if one has gone."""
         done = 0
         while done < len(ids):
-            load = partial(index.described, wanted=ids[done : done + _PAGE])
-            for file, description in await self._db.read(load):
+            for file, description in await self._db.read(index.described, ids[done : done + _PAGE]):
                 with self._storage.open(file, lazy=True) as source:
                     yield _instance(file, description, source)
                 done += 1
@@ -129,10 +127,10 @@ class FileResolver:
         """Return if files of a target that had none have turned up. Otherwise, raise why not."""
         await self.require_ready()
         is_current = await self._scheduler.catch_up(patiently=True)
-        snapshot = await self._db.read(partial(Snapshot.read, target=target))
+        snapshot = await self._db.read(Snapshot.read, target)
         if not snapshot.ids and snapshot.omissions.missing:
             await self._scheduler.search_for_missing()
-            snapshot = await self._db.read(partial(Snapshot.read, target=target))
+            snapshot = await self._db.read(Snapshot.read, target)
         self._scheduler.require_ready()
         if not snapshot.ids:
             raise _error_for_absent(snapshot.omissions, self._storage.kind, is_current=is_current)

@@ -101,10 +101,10 @@ class Scheduler(ABC):
         if self._db.corrupt:
             _log.warning("index_damaged_rebuilding")
             self._start_over()
-            await self._db.reset()
+            await self._db.reopen(empty=True)
         elif restore and not await self._db.restore():
             self._start_over()  # Another gateway has replaced the file.
-            await self._db.reopen()
+            await self._db.reopen(empty=False)
 
     async def _record_outcome(self, work: Awaitable[None]) -> None:
         """Await a round of work, and keep its failure for `problem`. Only `Corrupt` is raised."""

@@ -4,7 +4,6 @@ import asyncio
 import re
 from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager, suppress
-from functools import partial
 from weakref import WeakValueDictionary
 
 from gateway.archive.contract import StoreStatus
@@ -73,7 +72,7 @@ class StoreService:
         return DUPLICATE
 
     async def _owners(self, target: Target) -> list[bytes]:
-        return await self._db.read(partial(index.owners, instance=target.instance))
+        return await self._db.read(index.owners, target.instance)
 
     async def _is_stored(self, target: Target) -> bool:
         """Return whether a file has the SOP Instance UID, after checking the index's answer."""
@@ -81,11 +80,10 @@ class StoreService:
             await self._indexer.refresh(map(ScanPath, paths))
             if await self._owners(target):
                 return True
-        is_missing = partial(omissions.is_missing, target=target)
-        if not await self._db.read(is_missing):
+        if not await self._db.read(omissions.is_missing, target):
             return False
         await self._scheduler.search_for_missing()
-        if await self._db.read(is_missing):
+        if await self._db.read(omissions.is_missing, target):
             raise Changed
         return bool(await self._owners(target))
 
@@ -93,7 +91,7 @@ class StoreService:
         """Index a stored file, and try again if another replica unlinks its temporary name."""
         for _ in range(_ATTEMPTS):
             await self._indexer.refresh([ScanPath(path)])
-            entry = await self._db.read(partial(index.entry_at, path=path))
+            entry = await self._db.read(index.entry_at, path)
             if not entry or entry.stat != UNKNOWN_STAT:
                 return
         raise Changed

@@ -7,10 +7,9 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from gateway import limits
-from gateway.archive.hierarchy import study_place
+from gateway.archive.hierarchy import COUNTS, LISTS, study_place
 from gateway.archive.union.member import Member, together
 from gateway.archive.union.queries import MemberQueries, narrowed
-from gateway.archive.union.rows import COUNTS, LISTS
 from gateway.dicom import tags
 from gateway.dicom.models import record
 from gateway.dicom.query import Key, Level, Query, levels
@@ -35,7 +34,7 @@ Candidates = AsyncGenerator[Candidate, None]
 
 def own_keys(query: Query, level: Level) -> list[Key]:
     """Return a level's keys that one member can match, since its share doesn't affect them."""
-    summed = LISTS | COUNTS.get(level, frozenset())
+    summed = LISTS | COUNTS[level]
     return [key for key in query.keys_at(level) if key.path[0] not in summed]
 
 
@@ -44,7 +43,7 @@ async def open_candidates(queries: MemberQueries, query: Query) -> AsyncIterator
     """Ask all members at once, and yield their candidates, among which is every match."""
     keys = own_keys(query, Level.STUDY)
     if query.scope and len(keys) == 1:
-        yield _only(query.scope[0])
+        yield _each([Candidate(UNSORTED, query.scope[0], 0)])
         return
     tails: dict[int, Candidates] = {}
 
@@ -106,7 +105,3 @@ async def _merged(
 async def _each(candidates: Sequence[Candidate]) -> Candidates:
     for candidate in candidates:
         yield candidate
-
-
-def _only(study: str) -> Candidates:
-    return _each([Candidate(UNSORTED, study, 0)])

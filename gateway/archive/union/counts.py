@@ -5,9 +5,10 @@ from collections.abc import Hashable, Sequence
 
 from cachetools import TTLCache
 
+from gateway.archive.hierarchy import COUNTS
 from gateway.archive.union.member import Member, together
 from gateway.archive.union.queries import MemberQueries, narrowed
-from gateway.archive.union.rows import COUNTS, MemberRow, holders
+from gateway.archive.union.rows import MemberRow, holders
 from gateway.dicom import tags
 from gateway.dicom.models import record
 from gateway.dicom.models.record import Record

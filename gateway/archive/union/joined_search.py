@@ -7,11 +7,12 @@ import msgspec
 
 from gateway import limits
 from gateway.archive.contract import Matches, SortOrder
+from gateway.archive.hierarchy import COUNTS, LISTS, decode_record
 from gateway.archive.union.candidates import Candidates, open_candidates, own_keys
 from gateway.archive.union.counts import Counts, Scope
 from gateway.archive.union.member import Member, together
 from gateway.archive.union.queries import MemberQueries, narrowed
-from gateway.archive.union.rows import COUNTS, LISTS, MemberRow, holders, join
+from gateway.archive.union.rows import MemberRow, holders, join
 from gateway.archive.union.studies import StudyJoin
 from gateway.dicom import tags
 from gateway.dicom.models import record
@@ -26,7 +27,6 @@ Packed = tuple[str, str, bytes]
 """A match's number and UID, by which it sorts, and its JSON, which is smaller than a record."""
 
 _NUMBERS = {Level.SERIES: levels.SERIES_NUMBER, Level.INSTANCE: levels.INSTANCE_NUMBER}
-_decode = msgspec.json.Decoder(Record).decode
 
 
 @asynccontextmanager
@@ -67,7 +67,7 @@ class _UnionSearch:
         keys = own_keys(self._query, Level.SERIES)
         for uid, packed in await self._series(study, members):
             await checkpoint()
-            rows = [MemberRow(member, _decode(text)) for member, text in packed]
+            rows = [MemberRow(member, decode_record(text)) for member, text in packed]
             leader = next((row for row in rows if matches(keys, row.record)), None) or next(
                 (row for row in rows if self._may_match(row)), None
             )
@@ -152,9 +152,9 @@ class _UnionSearch:
         async with aclosing(self._packed(member, query)) as packed:
             held, _ = await self._queries.head(member, packed)
             for *_, text in held:
-                yield _decode(text)
+                yield decode_record(text)
             async for *_, text in packed:
-                yield _decode(text)
+                yield decode_record(text)
 
     async def _packed(self, member: Member, query: Query) -> AsyncGenerator[Packed, None]:
         async with aclosing(self._queries.records(member, query)) as records:

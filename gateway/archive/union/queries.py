@@ -5,13 +5,14 @@ from contextlib import aclosing, suppress
 from typing import TypeVar
 
 from gateway import limits
+from gateway.archive.hierarchy import limit_parents
 from gateway.archive.union.member import Member, MemberFailed
 from gateway.dicom.models import record
 from gateway.dicom.models.record import Record
 from gateway.dicom.query import Key, Level, Query
 from gateway.dicom.query.keys import label_of, matches
 from gateway.dicom.values import is_uid
-from gateway.errors import Damaged, TooLarge
+from gateway.errors import Damaged
 from gateway.notices import Code, Notice, Notices
 
 T = TypeVar("T", bound=tuple[object, ...])
@@ -90,8 +91,4 @@ class MemberQueries:
     def count_parent(self, holders: Iterable[Member]) -> None:
         """Count a study or series that is looked into, if that takes a query over the network."""
         self._parents += not all(member.traits.indexed for member in holders)
-        if self._parents > limits.SEARCHED_PARENTS:
-            raise TooLarge(
-                f"The search would look into more than the limit of {limits.SEARCHED_PARENTS} "
-                "studies and series. Narrow it by a patient, a date or a study."
-            )
+        limit_parents(self._parents)

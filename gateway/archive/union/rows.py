@@ -3,19 +3,12 @@
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+from gateway.archive.hierarchy import LISTS
 from gateway.archive.union.member import Member
 from gateway.dicom.models import record
 from gateway.dicom.models.record import Record
 from gateway.dicom.patient import PatientIdentity, people_in_study
-from gateway.dicom.query import Level, levels
 from gateway.notices import Code, Notice
-
-LISTS = frozenset({levels.MODALITIES_IN_STUDY, levels.CLASSES_IN_STUDY})
-"""The attributes that list what a study holds."""
-COUNTS = {
-    Level.STUDY: frozenset({levels.STUDY_SERIES_COUNT, levels.STUDY_INSTANCE_COUNT}),
-    Level.SERIES: frozenset({levels.SERIES_INSTANCE_COUNT}),
-}
 
 
 class MemberRow(NamedTuple):

@@ -6,11 +6,11 @@ from enum import Enum, auto
 
 from gateway.archive.contract import StoreStatus
 from gateway.archive.duplicates import DUPLICATE, same_data_set
+from gateway.archive.hierarchy import target_of
 from gateway.archive.instance import Instance
 from gateway.archive.union.member import Member, MemberFailed, together
 from gateway.dicom import status, tags
 from gateway.dicom.describe.layout import Target
-from gateway.dicom.models import record
 from gateway.dicom.query import Key, Level, Query
 from gateway.dicom.values import is_uid
 from gateway.errors import Damaged, NotFound
@@ -77,6 +77,6 @@ async def _is_elsewhere(member: Member, target: Target) -> bool:
     with suppress(MemberFailed):
         async with aclosing(member.search(query, Notices())) as records:
             async for found in records:
-                if Target(*(record.text_of(found, level.uid) for level in Level)) != target:
+                if target_of(found) != target:
                     return True
     return False

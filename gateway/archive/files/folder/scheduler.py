@@ -4,7 +4,6 @@ import asyncio
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
 from time import monotonic
 
 from gateway.archive.database import Corrupt, Database
@@ -208,8 +207,8 @@ class ScanScheduler(Scheduler):
             await self._rescanner.scan()  # A missing file may have been copied over another.
         started = monotonic()
         # The latest skipped files may have been unreadable for a moment, or half copied.
-        latest = partial(index.latest_skipped, count=_RETRIED, only_pending=not is_polling)
-        if skipped := await self._db.read(latest):
+        skipped = await self._db.read(index.latest_skipped, _RETRIED, only_pending=not is_polling)
+        if skipped:
             scan_paths = [ScanPath(path.removesuffix(b"/")) for path in skipped]
             await self._indexer.refresh(scan_paths, self._watcher.add)
         self._moving = await self._watcher.poll()
@@ -247,7 +246,7 @@ class ScanScheduler(Scheduler):
                 return
         self._overdue = None
         if last:
-            await self._db.write(partial(omissions.forget_missing, last=last))
+            await self._db.write(omissions.forget_missing, last)
 
     async def _run_rescans(self) -> None:
         usual = 0.0

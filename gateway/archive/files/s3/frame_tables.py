@@ -80,7 +80,7 @@ class FrameTables:
         return result
 
     async def _without_scan(self, entry: FileEntry, description: Description) -> Table | None:
-        if table := await self._db.read(partial(_load, entry=entry)):
+        if table := await self._db.read(_load, entry):
             return self._recent.setdefault(entry, table)
         pixels, end = description.layout.pixels[""], description.frames[""].end
         extended = description.find(f"{tags.EXTENDED_OFFSETS:08X}")
@@ -116,7 +116,7 @@ class FrameTables:
 
     async def _keep(self, entry: FileEntry, table: Table) -> None:
         self._recent[entry] = table
-        await self._db.write(partial(_save, entry=entry, table=table))
+        await self._db.write(_save, entry, table)
 
 
 def _weight(table: Table) -> int:

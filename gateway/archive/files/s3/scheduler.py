@@ -120,7 +120,7 @@ class BucketScheduler(Scheduler):
             gone += found.gone
         self._set_behind(False)
         await self._indexer.remove(gone)
-        await self._db.write(partial(omissions.forget_missing, last=missing))
+        await self._db.write(omissions.forget_missing, missing)
         self._searched, ended = max(self._searched, missing), monotonic()
         self._scan_due = ended + self._client.settings.rescan
         self._search_allowed = ended + (ended - started - reading)

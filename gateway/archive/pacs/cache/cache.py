@@ -128,7 +128,7 @@ class Cache:
         while not (instance := entry.instance):
             generation, row = entry.generation, entry.row
             if not row and all(target.instance != t.instance for t in self._writer.forgotten):
-                row = await self._disk.look_up(partial(index.row_of, target=target))
+                row = await self._disk.look_up(index.row_of, target)
             stored = (
                 await self._open_file(row, metadata_only)
                 if row and _is_fresh(row.fetched, since)
@@ -158,8 +158,8 @@ class Cache:
     async def holdings(self, scope: Target, since: float, *, metadata_only: bool) -> set[Target]:
         """Return what `open` is likely to find of a study or series."""
         in_memory = {e.target for e in self._entries.within(scope) if e.instance or e.row}
-        find = partial(index.holdings, scope=scope, since=since, metadata_only=metadata_only)
-        return in_memory | (await self._disk.look_up(find) or set())
+        saved = await self._disk.look_up(index.holdings, scope, since, metadata_only=metadata_only)
+        return in_memory | (saved or set())
 
     async def syntaxes(self, series: Target) -> dict[str, str]:
         """Return the transfer syntax in which each instance of a series came, by its UID."""
@@ -168,14 +168,15 @@ class Cache:
             copy = entry.instance or entry.row
             if copy and copy.description and copy.fetched >= since:
                 found[entry.target.instance] = copy.description.layout.syntax
-        saved = await self._disk.look_up(partial(index.syntaxes, series=series, since=since))
+        saved = await self._disk.look_up(index.syntaxes, series, since)
         return (saved or {}) | found
 
     async def is_manifest(self, scope: Target, instances: Collection[Target], since: float) -> bool:
         """Return whether these are the very instances that a scope was last proved to hold."""
-        check = partial(index.is_manifest, scope=scope, instances=instances, since=since)
         unchanged = all(scope.study != target.study for target in self._writer.forgotten)
-        return unchanged and bool(await self._disk.look_up(check))
+        return unchanged and bool(
+            await self._disk.look_up(index.is_manifest, scope, instances, since)
+        )
 
     async def note_manifest(self, scope: Target, instances: set[Target]) -> None:
         """Record all that a study or series holds, and drop what it no longer does."""
@@ -185,11 +186,10 @@ class Cache:
             self._open_files.drop(target)
             if entry := self._entries.get(target):
                 self._writer.clear(entry)
-        note = partial(index.note_manifest, scope=scope, instances=instances, now=time.time())
-        await self._disk.change(note)
+        await self._disk.change(index.note_manifest, scope, instances, time.time())
 
     async def forget_manifests(self, study: str) -> None:
-        await self._disk.change(partial(index.forget_manifests, study=study))
+        await self._disk.change(index.forget_manifests, study)
 
     def create_file(self) -> tuple[str, GrowingSource]:
         """Return a name and a source for a new instance. Its file is made at the first write."""
@@ -254,9 +254,7 @@ class Cache:
         while True:
             await self._disk.repair()
             await self._renew()
-            await self._disk.change(
-                partial(index.expire, before=self.horizon(), is_pinned=self.is_pinned)
-            )
+            await self._disk.change(index.expire, self.horizon(), self.is_pinned)
             self._writer.wake()
             await self._disk.sync()
             await asyncio.sleep(_UPKEEP_SECONDS)

@@ -4,20 +4,16 @@ import asyncio
 import errno
 import sqlite3
 import time
-from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
 from itertools import islice
 from pathlib import Path
-from typing import Self, TypeVar
+from typing import Self
 
-from gateway.archive.database import Database, Work
+from gateway.archive.database import Database, P, T, Work
 from gateway.archive.pacs.cache import index
 from gateway.archive.pacs.cache.directory import CacheDirectory
 from gateway.errors import SetupError, Unavailable
 from gateway.telemetry.logs import get_logger
-
-T = TypeVar("T")
 
 SHRUNK_SECONDS = 300.0
 """How long the cache keeps to a smaller size, after its disk has filled."""
@@ -75,16 +71,17 @@ class CacheDisk:
             self._shrunk_to, self._shrunk_at = self.totals.bytes // 2, time.monotonic()
             _log.warning("cache_disk_full", cache_bytes=self.totals.bytes, keeping=self._shrunk_to)
 
-    async def look_up(self, work: Work[T]) -> T | None:
+    async def look_up(self, work: Work[P, T], *args: P.args, **kwargs: P.kwargs) -> T | None:
         with suppress(Unavailable):
-            return await self._db.read(work)
+            return await self._db.read(work, *args, **kwargs)
         return None
 
-    async def change(self, work: Callable[[sqlite3.Connection], list[str]]) -> bool:
+    async def change(self, work: Work[P, list[str]], *args: P.args, **kwargs: P.kwargs) -> bool:
         """Change the index, remove the files that `work` returns, and return whether it worked."""
 
         def apply(db: sqlite3.Connection) -> index.Totals:
-            self.directory.remove(work(db))  # This comes before the commit, which needs the room.
+            # This comes before the commit, which needs the room.
+            self.directory.remove(work(db, *args, **kwargs))
             return index.totals(db)
 
         try:
@@ -96,8 +93,8 @@ class CacheDisk:
 
     async def free_space(self, is_pinned: index.IsPinned) -> None:
         """Remove the files that eviction would, for when the index can't be written."""
-        find = partial(index.least_used, room=self.room, is_pinned=is_pinned, with_files=True)
-        names = [name for _, name in await self.look_up(find) or () if name]
+        least_used = await self.look_up(index.least_used, self.room, is_pinned, with_files=True)
+        names = [name for _, name in least_used or () if name]
         await asyncio.to_thread(self.directory.remove, names)
 
     async def repair(self) -> None:
@@ -107,26 +104,25 @@ class CacheDisk:
             self.totals, self._swept = index.Totals(), False
             self.directory.disown_files()
             with suppress(OSError, Unavailable):
-                await self._db.reset()
+                await self._db.reopen(empty=True)
         if not self._swept:
             self._swept = True
             await self._sweep()
 
     async def sync(self) -> None:
         """Make the latest files safe from a power cut, now that no client waits for it."""
-        while names := await self.look_up(partial(index.unsynced, count=_BATCH)):
+        while names := await self.look_up(index.unsynced, _BATCH):
             synced = await asyncio.to_thread(list, filter(self.directory.sync, names))
             failed = list(set(names).difference(synced))
-            if not await self.change(partial(index.note_synced, synced=synced, failed=failed)):
+            if not await self.change(index.note_synced, synced, failed):
                 return
 
     async def _sweep(self) -> None:
         names = self.directory.earlier_names()
         while batch := await asyncio.to_thread(list, islice(names, _BATCH)):
-            unknown = await self.look_up(partial(index.unknown, names=batch))
-            await asyncio.to_thread(
-                self.directory.remove, batch if self._db.corrupt else unknown or ()
-            )
+            unknown = await self.look_up(index.unknown, batch)
+            orphans = batch if self._db.corrupt else unknown or ()
+            await asyncio.to_thread(self.directory.remove, orphans)
 
 
 def _is_disk_full(error: BaseException | None) -> bool:

@@ -15,6 +15,7 @@ from gateway.dicom import status, tags
 from gateway.dicom.describe.layout import Target
 from gateway.dicom.models import record
 from gateway.dicom.models.record import Record
+from gateway.dicom.patient import BIRTH_DATE, ISSUER, NAME
 from gateway.dicom.query import Level
 from gateway.dicom.query.levels import PATIENT_ID
 from gateway.dimse.association import Association
@@ -26,8 +27,8 @@ from gateway.io.pacing import checkpoint
 Visit = Callable[[Record], bool]
 """A function that takes a match and returns whether to go on. An association is held meanwhile."""
 
-_IDENTIFYING = tuple(map(record.key, (0x00080050, 0x00100010, PATIENT_ID, 0x00200010)))
-_OF_A_PATIENT = tuple(map(record.key, (0x00100010, PATIENT_ID, 0x00100021, 0x00100030, 0x00100040)))
+_IDENTIFYING = tuple(map(record.key, (0x00080050, NAME, PATIENT_ID, 0x00200010)))
+_OF_A_PATIENT = tuple(map(record.key, (NAME, PATIENT_ID, ISSUER, BIRTH_DATE, 0x00100040)))
 _REMEMBERED_STUDIES = 4096
 
 

@@ -1,12 +1,12 @@
 """Searches by C-FIND. The PACS narrows a search, and `gateway.dicom.query` checks each match."""
 
 import re
-from collections.abc import AsyncGenerator, Callable
+from collections.abc import AsyncGenerator
 
 import msgspec
-from pydicom.datadict import keyword_for_tag
 
 from gateway import limits
+from gateway.archive.hierarchy import COUNTS, LISTS, decode_record, limit_parents, target_of
 from gateway.archive.pacs.cache.cache import Cache
 from gateway.archive.pacs.query.dates import split_dates
 from gateway.archive.pacs.query.find import FindOutcome, FindScu
@@ -17,20 +17,9 @@ from gateway.dicom.describe.layout import Target, available_syntax
 from gateway.dicom.models import record
 from gateway.dicom.models.record import Record
 from gateway.dicom.query import Key, Level, Query, levels
-from gateway.dicom.query.keys import matches
-from gateway.errors import TooLarge
+from gateway.dicom.query.keys import label_of, matches
 from gateway.notices import Code, Notice, Notices
 
-_SUMMARIZED = {
-    Level.STUDY: {
-        levels.MODALITIES_IN_STUDY,
-        levels.CLASSES_IN_STUDY,
-        levels.STUDY_SERIES_COUNT,
-        levels.STUDY_INSTANCE_COUNT,
-    },
-    Level.SERIES: {levels.SERIES_INSTANCE_COUNT},
-    Level.INSTANCE: set[int](),
-}
 _CHILD_COUNT = {
     Level.SERIES: levels.STUDY_SERIES_COUNT,
     Level.INSTANCE: levels.SERIES_INSTANCE_COUNT,
@@ -42,7 +31,6 @@ _NEVER_SENT = frozenset({LEVEL, 0x00080201})
 _LONGEST_UID_LIST = 256
 _PAST_THE_LIMIT = 4
 _GROWTH = 8
-_decode = msgspec.json.Decoder(Record).decode
 
 
 class PacsSearch:
@@ -68,9 +56,9 @@ class PacsSearch:
         self._count_list(1)
         if query.uids_at(level) == []:
             return
-        within = Target(*(record.text_of(parents, above.uid) for above in Level))
+        within = target_of(parents)
         keys, wanted = query.keys_at(level), query.tags_at(level)
-        summed = wanted & _SUMMARIZED[level]
+        summed = wanted & (COUNTS[level] | LISTS if level is Level.STUDY else COUNTS[level])
         early = [key for key in keys if key.path[0] not in summed]
         if level < query.level:
             wanted.add(_CHILD_COUNT[Level(level + 1)])
@@ -80,10 +68,10 @@ class PacsSearch:
         cached = await self._cache.syntaxes(within) if level is Level.INSTANCE else {}
         async for found in self._rows(level, within, identifier, early, counted):
             uid = record.text_of(found, level.uid)
-            if lacking := {tag for tag in summed if not _has(found, tag)}:
+            if lacking := {tag for tag in summed if not any(record.values_of(found, tag))}:
                 own = within._replace(**{level.name.lower(): uid})
                 found |= await self._summarizer.summarize(own, lacking)
-            for tag in summed & {levels.MODALITIES_IN_STUDY, levels.CLASSES_IN_STUDY}:
+            for tag in summed & LISTS:
                 if listed := record.values_of(found, tag):
                     found |= record.attribute(tag, *sorted(set(map(str, listed))))
             if syntax := cached.get(uid) or record.text_of(found, tags.AVAILABLE_SYNTAX):
@@ -92,7 +80,7 @@ class PacsSearch:
                 yield {name: found[name] for name in names & found.keys()}
         if level is Level.STUDY:
             for tag in self._blank - self._given:
-                self.notices.add(Notice(Code.KEY_WITHOUT_VALUES, names=(_name(tag),)))
+                self.notices.add(Notice(Code.KEY_WITHOUT_VALUES, names=(label_of((tag,)),)))
 
     async def _rows(
         self, level: Level, within: Target, identifier: Record, keys: list[Key], counted: int | None
@@ -101,11 +89,19 @@ class PacsSearch:
         query, seen = self._query, set[str]()
         limit = limits.SEARCH_RESULTS if query.limit is None else query.limit
         most, pending = query.offset + limit + _PAST_THE_LIMIT, [identifier]
+
+        def collect(found: Record) -> bool:
+            days.add(record.text_of(found, levels.STUDY_DATE))
+            uid = record.text_of(found, level.uid)
+            if uid not in seen and self._meets(keys, found):
+                seen.add(uid)
+                page.append(msgspec.json.encode(found))  # JSON takes far less memory than a record.
+            return len(page) < most
+
         while pending:
             asked, page, days = pending.pop(), list[bytes](), set[str]()
             most = min(most, limits.SEARCH_RESULTS + _PAST_THE_LIMIT)
-            visit = self._collector(level, keys, seen, page, most, days)
-            outcome = await self._scu.find(level, within, asked, visit)
+            outcome = await self._scu.find(level, within, asked, collect)
             if outcome is FindOutcome.STOPPED:
                 pending.append(asked)
                 most *= _GROWTH
@@ -114,7 +110,7 @@ class PacsSearch:
             elif len(seen) < (counted or 0):
                 self.notices.add(Notice(Code.FEWER_THAN_COUNTED))
             for text in page:
-                yield _decode(text)
+                yield decode_record(text)
 
     def _narrowed(self, level: Level, identifier: Record, days: set[str]) -> list[Record]:
         """Return queries that cover one that the PACS cut off, or note that there are none."""
@@ -129,30 +125,7 @@ class PacsSearch:
 
     def _count_list(self, more: int) -> None:
         self._lists += more
-        if self._lists > limits.SEARCHED_PARENTS:
-            raise TooLarge(
-                f"The search would look into more than the limit of {limits.SEARCHED_PARENTS} "
-                "studies and series. Narrow it by a patient, a date or a study."
-            )
-
-    def _collector(
-        self,
-        level: Level,
-        keys: list[Key],
-        seen: set[str],
-        page: list[bytes],
-        most: int,
-        days: set[str],
-    ) -> Callable[[Record], bool]:
-        def collect(found: Record) -> bool:
-            days.add(record.text_of(found, levels.STUDY_DATE))
-            uid = record.text_of(found, level.uid)
-            if uid not in seen and self._meets(keys, found):
-                seen.add(uid)
-                page.append(msgspec.json.encode(found))  # JSON takes far less memory than a record.
-            return len(page) < most
-
-        return collect
+        limit_parents(self._lists)
 
     def _identifier(self, level: Level, wanted: set[int]) -> Record:
         """Return the C-FIND identifier that asks for the wanted attributes at one level."""
@@ -196,7 +169,7 @@ class PacsSearch:
                 checkable.append(key)
                 (self._given if record.values_of(found, tag) else self._blank).add(tag)
             else:
-                self.notices.add(Notice(Code.KEY_NOT_RETURNED, names=(_name(tag),)))
+                self.notices.add(Notice(Code.KEY_NOT_RETURNED, names=(label_of((tag,)),)))
         return matches(checkable, found)
 
 
@@ -207,11 +180,3 @@ def _widened(key: Key) -> list[str]:
     """
     values = (re.sub(r"[?*]+", "*", value) if key.vr in vr.TEXT else value for value in key.values)
     return [value for value in values if value != "*"]
-
-
-def _has(found: Record, tag: int) -> bool:
-    return any(record.values_of(found, tag))
-
-
-def _name(tag: int) -> str:
-    return keyword_for_tag(tag) or record.key(tag)
