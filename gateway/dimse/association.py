@@ -5,8 +5,7 @@ import os
 import ssl
 from collections.abc import AsyncIterable, AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
-from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
 from pydicom.uid import UID
 
@@ -106,7 +105,7 @@ class Association:
     async def echo(self) -> None:
         """Send a C-ECHO, and raise unless it succeeds."""
         async with self._operation(
-            self._context(VERIFICATION), Command(CommandField.C_ECHO_RQ)
+            CommandField.C_ECHO_RQ, self._context(VERIFICATION)
         ) as operation:
             _require_success(await operation.final_response())
 
@@ -124,17 +123,18 @@ class Association:
                     yield match
             _require_success(await operation.final_response())
 
-        request = Command(CommandField.C_FIND_RQ, has_data_set=True, priority=_MEDIUM_PRIORITY)
-        async with self._operation(self._context(sop_class), request, identifier) as operation:
+        context = self._context(sop_class)
+        async with self._operation(CommandField.C_FIND_RQ, context, identifier) as operation:
             yield matches()
 
     async def get(
         self, sop_class: str, identifier: bytes, handler: StoreHandler, watch: Watch | None = None
     ) -> FinalResponse:
         """Send a C-GET, and pass each of its C-STORE sub-operations to `handler`."""
-        request = Command(CommandField.C_GET_RQ, has_data_set=True, priority=_MEDIUM_PRIORITY)
-        async with self._operation(self._context(sop_class), request, identifier) as operation:
-            return await _follow(operation, handler, None, watch)
+        context = self._context(sop_class)
+        async with self._operation(CommandField.C_GET_RQ, context, identifier) as operation:
+            operation.handler = handler
+            return await _follow(operation, watch)
 
     async def move(
         self,
@@ -145,14 +145,14 @@ class Association:
         watch: Watch | None = None,
     ) -> FinalResponse:
         """Send a C-MOVE to an AE title. Some archives respond before they send the instances."""
-        request = Command(
+        async with self._operation(
             CommandField.C_MOVE_RQ,
-            has_data_set=True,
-            priority=_MEDIUM_PRIORITY,
+            self._context(sop_class),
+            identifier,
             move_destination=destination,
-        )
-        async with self._operation(self._context(sop_class), request, identifier) as operation:
-            return await _follow(operation, None, progress, watch)
+        ) as operation:
+            operation.progress = progress
+            return await _follow(operation, watch)
 
     async def store(
         self, sop_class: str, sop_instance: str, syntax: str, data_set: AsyncIterable[Chunk]
@@ -162,13 +162,9 @@ class Association:
         If `data_set` raises, the association is aborted, so that the PACS stores nothing.
         """
         context = self._context(sop_class, syntax)
-        request = Command(
-            CommandField.C_STORE_RQ,
-            has_data_set=True,
-            priority=_MEDIUM_PRIORITY,
-            affected_sop_instance_uid=sop_instance,
-        )
-        async with self._operation(context, request) as operation:
+        async with self._operation(
+            CommandField.C_STORE_RQ, context, affected_sop_instance_uid=sop_instance
+        ) as operation:
             # Only a deflated stream may be padded to an even length (PS3.5 A.5).
             await self._provider.send_data_set(context.id, data_set, pad=lookup(syntax).deflated)
             return await operation.final_response()
@@ -203,14 +199,23 @@ class Association:
 
     @asynccontextmanager
     async def _operation(
-        self, context: PresentationContext, request: Command, identifier: bytes | None = None
+        self,
+        kind: CommandField,
+        context: PresentationContext,
+        identifier: bytes | None = None,
+        **fields: Any,
     ) -> AsyncIterator[Operation]:
+        """Send a request, whose `fields` are those of `Command` that only its kind has."""
         if self._busy:
             raise RuntimeError("An association runs one operation at a time, until its release")
-        request = replace(
-            request,
+        is_echo = kind is CommandField.C_ECHO_RQ
+        request = Command(
+            kind,
+            has_data_set=not is_echo,
+            priority=None if is_echo else _MEDIUM_PRIORITY,
             affected_sop_class_uid=context.sop_class,
             message_id=self._requests % 0xFFFF + 1,
+            **fields,
         )
         operation = Operation(self._provider, context, request, self._timings)
         self._requests += 1
@@ -229,17 +234,12 @@ class Association:
             self._busy = False
 
 
-async def _follow(
-    operation: Operation,
-    handler: StoreHandler | None,
-    progress: Progress | None,
-    watch: Watch | None,
-) -> FinalResponse:
+async def _follow(operation: Operation, watch: Watch | None) -> FinalResponse:
     if watch:
         watch(operation)
-        while await operation.next_response(handler, progress):
+        while await operation.next_response():
             watch(operation)
-    return await operation.final_response(handler, progress)
+    return await operation.final_response()
 
 
 async def _connect(peer: Peer) -> Connection:

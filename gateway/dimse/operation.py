@@ -63,26 +63,32 @@ class Operation:
         self._counters: dict[str, int] = {}
         self.announced: int | None = None
         """The total number of sub-operations, from the first response that counted them."""
+        self.handler: StoreHandler = _refuse
+        """What takes the C-STORE sub-operations of a C-GET."""
+        self.progress: Progress | None = None
+        """The activity on other associations that keeps a C-MOVE from timing out."""
         self._cancelled = False
         self._final: Command | None = None
         self.has_reply = False
         """Whether the PACS has sent any message for this operation."""
 
-    async def next_response(
-        self, handler: StoreHandler | None = None, progress: Progress | None = None
-    ) -> bool:
+    async def next_response(self) -> bool:
         """Read up to the next response, and return whether its status is Pending."""
+        is_get = self._request.command_field == CommandField.C_GET_RQ
         while not self._final:
-            if await self._step(handler, progress):
-                return not self._final
-        return False
+            message = await self._provider.receive_message(self.progress)
+            self.has_reply = True
+            if is_get and message.command.command_field == CommandField.C_STORE_RQ:
+                await receive(self._provider, message, self.handler)
+            else:
+                self._note_response(message.command)
+                break
+        return not self._final
 
-    async def final_response(
-        self, handler: StoreHandler | None = None, progress: Progress | None = None
-    ) -> FinalResponse:
+    async def final_response(self) -> FinalResponse:
         """Read up to the final response, and return it."""
         while not self._final:
-            await self._step(handler, progress)
+            await self.next_response()
         identifier = await self._provider.receive_identifier()
         return FinalResponse(
             self._final.status or 0,
@@ -134,30 +140,22 @@ class Operation:
 
     async def _cancel(self) -> bool:
         """Cancel the operation, and return whether the association is fit for another."""
+        self.handler, self.progress = _refuse, None
         # The end of a short search is often here already, and then nothing needs cancelling.
         for _ in range(_LOOK_AHEAD if self._request.command_field == CommandField.C_FIND_RQ else 0):
             await self._provider.skip_data()
             if self._final or not self._provider.has_unread:
                 break
-            await self._step()
+            await self.next_response()
         self.cancel()
         if store := self._provider.outstanding_store:
-            await receive(self._provider, store, _refuse)
+            await receive(self._provider, store, self.handler)
         await self.final_response()
         return self._has_ended_well()
 
-    async def _step(
-        self, handler: StoreHandler | None = None, progress: Progress | None = None
-    ) -> bool:
-        """Handle one message, and return whether it was a response."""
-        message = await self._provider.receive_message(progress)
-        self.has_reply = True
-        command = message.command
-        received, requested = command.command_field, self._request.command_field
-        if received == CommandField.C_STORE_RQ and requested == CommandField.C_GET_RQ:
-            await receive(self._provider, message, _refuse if handler is None else handler)
-            return False
-        if received != requested | RESPONSE or command.status is None:
+    def _note_response(self, command: Command) -> None:
+        received = command.command_field
+        if received != self._request.command_field | RESPONSE or command.status is None:
             raise self._provider.violation(f"an unexpected command, {received:04X}")
         if command.message_id_being_responded_to not in (None, self._request.message_id):
             raise self._provider.violation("a response to another request")
@@ -168,7 +166,6 @@ class Operation:
                 self._counters[name] = count
         if self.announced is None and command.remaining is not None:
             self.announced = command.remaining + sum(self._counters.values())
-        return True
 
 
 async def _refuse(_: StoreRequest, /) -> int:

@@ -4,6 +4,7 @@ import asyncio
 import socket
 import ssl
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Self
 
 from gateway.dicom.status import NOT_AUTHORIZED, OUT_OF_RESOURCES, SUCCESS
@@ -24,6 +25,7 @@ _REFUSALS = {
 _log = get_logger(__name__)
 
 
+@dataclass(eq=False)
 class StorageScp:
     """A storage SCP that accepts any SOP class and AE title, and passes instances to a handler.
 
@@ -32,32 +34,23 @@ class StorageScp:
     client certificates, give a `tls` context that does.
     """
 
-    def __init__(
-        self,
-        handler: StoreHandler,
-        host: str,
-        port: int,
-        *,
-        timeout: float = 30.0,
-        tls: ssl.SSLContext | None = None,
-        admits: Callable[[str], bool] = lambda _: True,
-        max_connections: int = 32,
-        uncompressed_only: bool = False,
-    ) -> None:
-        self.host = host
-        self.port = port
-        """The port to listen on. If it is 0, `start` replaces it with the port in use."""
+    handler: StoreHandler
+    host: str
+    port: int
+    """The port to listen on. If it is 0, `start` replaces it with the port in use."""
+    timeout: float = 30.0
+    tls: ssl.SSLContext | None = None
+    admits: Callable[[str], bool] = lambda _: True
+    max_connections: int = 32
+    uncompressed_only: bool = False
+
+    def __post_init__(self) -> None:
         self.takes_lossy = False
         """Whether new associations get a lossy syntax where they also offer a lossless one."""
         self.lossy_declined = 0
         """The number of associations that offered both kinds, and were given the lossless one."""
-        self._handler = handler
-        self._timeout = timeout
-        self._tls = tls
-        self._admits = admits
-        self._max_connections = max_connections
-        self._uncompressed_only = uncompressed_only
-        self._accepting: asyncio.Task[None] | None = None
+        self.accepting: asyncio.Task[None] | None = None
+        """The task that listens, once it has been started."""
         self._serving: set[asyncio.Task[None]] = set()
 
     async def __aenter__(self) -> Self:
@@ -80,13 +73,13 @@ class StorageScp:
             ) from None
         server.setblocking(False)
         self.port = server.getsockname()[1]
-        self._accepting = asyncio.create_task(self._accept(server))
-        self._accepting.add_done_callback(lambda _: server.close())
+        self.accepting = asyncio.create_task(self._accept(server))
+        self.accepting.add_done_callback(lambda _: server.close())
 
     async def close(self) -> None:
         """Stop listening, and abort the transfers under way."""
-        if self._accepting:
-            tasks = (self._accepting, *self._serving)
+        if self.accepting:
+            tasks = (self.accepting, *self._serving)
             for task in tasks:
                 task.cancel()
             await asyncio.wait(tasks)
@@ -95,7 +88,7 @@ class StorageScp:
         # asyncio's own server would start a TLS handshake before we could check or count the peer.
         loop = asyncio.get_running_loop()
         while True:
-            while len(self._serving) >= self._max_connections:
+            while len(self._serving) >= self.max_connections:
                 await asyncio.wait(self._serving, return_when=asyncio.FIRST_COMPLETED)
             try:
                 client, (address, *_) = await loop.sock_accept(server)
@@ -103,7 +96,7 @@ class StorageScp:
                 _log.warning("move_listener_cannot_accept", cause=error.strerror)
                 await asyncio.sleep(_ACCEPT_RETRY_SECONDS)
                 continue
-            if self._admits(address):
+            if self.admits(address):
                 task = asyncio.create_task(self._serve(client, address))
                 self._serving.add(task)
                 task.add_done_callback(self._serving.discard)
@@ -116,11 +109,11 @@ class StorageScp:
         provider = None
         try:
             # One deadline covers TLS and negotiation, so that a slow peer can't hold a slot.
-            async with asyncio.timeout(self._timeout):
+            async with asyncio.timeout(self.timeout):
                 # We keep our own reference, since with TLS uvloop returns its wrapper protocol.
-                connection = Connection(self._timeout)
+                connection = Connection(self.timeout)
                 await asyncio.get_running_loop().connect_accepted_socket(
-                    lambda: connection, client, ssl=self._tls
+                    lambda: connection, client, ssl=self.tls
                 )
                 provider = DimseProvider(connection)
                 await self._negotiate(provider)
@@ -141,7 +134,7 @@ class StorageScp:
         response, provider.parameters = await asyncio.to_thread(
             negotiation.accept,
             await provider.receive_control(),
-            uncompressed_only=self._uncompressed_only,
+            uncompressed_only=self.uncompressed_only,
             lossy=self.takes_lossy,
         )
         self.lossy_declined += provider.parameters.declined_lossy
@@ -156,7 +149,7 @@ class StorageScp:
                 respond(provider, request, SUCCESS)
             elif request.command.command_field != CommandField.C_STORE_RQ:
                 raise provider.violation("a request that is neither C-STORE nor C-ECHO")
-            elif (status := await receive(provider, request, self._handler)) not in logged:
+            elif (status := await receive(provider, request, self.handler)) not in logged:
                 logged.add(status)
                 cause = _REFUSALS.get(status, "The instance could not be read.")
                 _log.warning(

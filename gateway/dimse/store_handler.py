@@ -1,5 +1,6 @@
 """Incoming C-STORE requests, on a C-GET's association or at the storage SCP."""
 
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from time import monotonic
 from typing import Protocol
@@ -46,11 +47,8 @@ class Sink(Protocol):
         """Discard the data set, which will never be complete."""
 
 
-class StoreHandler(Protocol):
-    """A function that decides what to do with each incoming C-STORE."""
-
-    async def __call__(self, incoming: StoreRequest, /) -> Sink | int:
-        """Return a sink, or a status that refuses. The sender's idle timeout is paused here."""
+StoreHandler = Callable[[StoreRequest], Awaitable[Sink | int]]
+"""A function that returns a sink, or a status that refuses. The sender's timeout pauses for it."""
 
 
 async def receive(provider: DimseProvider, request: Message, handler: StoreHandler) -> int:

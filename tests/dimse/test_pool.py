@@ -39,7 +39,7 @@ async def test_one_slot_is_kept_for_searches(pacs, peer):
             second = asyncio.create_task(use(pool, GET))
             await use(pool, FIND, Priority.SEARCH)
 
-            assert (pool.counts.busy, pool.counts.idle, pool.counts.waiting) == (1, 1, 1)
+            assert (len(pool.holding), len(pool.idle), len(pool.waiting)) == (1, 1, 1)
         await second
 
 
@@ -57,7 +57,7 @@ async def test_a_queue_that_moves_may_take_longer_than_one_that_stands(pacs, pee
         async with pool.lease(ECHO):
             with pytest.raises(Overloaded):
                 await work()
-        assert (pool.counts.busy, pool.counts.waiting) == (0, 0)
+        assert (len(pool.holding), len(pool.waiting)) == (0, 0)
 
 
 async def test_a_search_goes_first_and_then_transfers_in_their_order(pacs, peer):
@@ -71,7 +71,7 @@ async def test_a_search_goes_first_and_then_transfers_in_their_order(pacs, peer)
         assert not pool.is_blocked
         for number in range(3):
             group.create_task(work(number))
-        await until(lambda: pool.counts.waiting == 3)
+        await until(lambda: len(pool.waiting) == 3)
         assert pool.is_blocked
 
     assert order == [2, 0, 1]
@@ -82,7 +82,7 @@ async def test_an_idle_association_expires(pacs, peer):
         await use(pool)
         await until(lambda: pacs.endings)
 
-        assert (pool.counts.idle, pacs.endings) == (0, ["released"])
+        assert (len(pool.idle), pacs.endings) == (0, ["released"])
 
 
 async def test_an_association_that_the_pacs_closed_is_not_reused(pacs, peer):
@@ -105,7 +105,7 @@ async def test_a_stale_association_takes_the_other_idle_ones_with_it(pacs, peer)
             async with pool.lease(ECHO) as association:
                 await association.echo()
 
-        assert pool.counts.idle == 0
+        assert len(pool.idle) == 0
 
 
 async def test_transient_rejections_are_waited_out(pacs, peer):
@@ -113,7 +113,7 @@ async def test_transient_rejections_are_waited_out(pacs, peer):
     async with Pool(peer, 1) as pool:
         await use(pool)
 
-        assert (pool.counts.rejected, pool.counts.opened) == (3, 1)
+        assert (pool.rejected, pool.opened) == (3, 1)
 
 
 @pytest.mark.parametrize(
@@ -145,11 +145,11 @@ async def test_the_bound_recovers_once_the_pacs_has_room(pacs, peer, timings):
     pacs.max_associations = 1
     async with Pool(peer, 4) as pool, pool.lease(ECHO):
         second = asyncio.create_task(use(pool))
-        await until(lambda: pool.counts.capacity == 1)
+        await until(lambda: pool.capacity == 1)
         pacs.max_associations = None
         await second
 
-        assert pool.counts.capacity == 4
+        assert pool.capacity == 4
 
 
 async def test_cancelling_at_any_moment_leaks_nothing(pacs, peer):
@@ -167,7 +167,7 @@ async def test_cancelling_at_any_moment_leaks_nothing(pacs, peer):
             results = await asyncio.gather(*tasks, return_exceptions=True)
 
             assert not [result for result in results if isinstance(result, Exception)]
-            assert (pool.counts.busy, pool.counts.waiting) == (0, 0)
+            assert (len(pool.holding), len(pool.waiting)) == (0, 0)
             cancelled += sum(task.cancelled() for task in tasks)
 
         assert cancelled
@@ -180,7 +180,7 @@ async def test_closing_fails_those_who_wait(pacs, peer):
     pool = Pool(peer, 1)
     async with pool.lease(ECHO) as association:
         waiter = asyncio.create_task(use(pool))
-        await until(lambda: pool.counts.waiting)
+        await until(lambda: len(pool.waiting))
         await pool.close()
 
         assert not association.reusable

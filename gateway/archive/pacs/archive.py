@@ -95,7 +95,7 @@ class PacsArchive:
             await stack.enter_async_context(self._cache.running())
             await stack.enter_async_context(self._client.pool)
             if self._move_scp:
-                stack.push_async_callback(self._move_scp.close)
+                stack.push_async_callback(self._move_scp.listener.close)
                 with suppress(Unreachable):  # The first move tries again.
                     await self._move_scp.prepare()
             await stack.enter_async_context(self._tasks)
@@ -113,16 +113,16 @@ class PacsArchive:
 
     def health(self) -> Health:
         """Return the state. The archive is ready while the PACS is down, since the cache serves."""
-        pool, cached = self._client.pool.counts, self._cache.totals
+        pool, cached = self._client.pool, self._cache.totals
         figures = {
             "pacs_up": int(not self._client.problem),
             "cache_bytes": cached.bytes,
             "cache_instances": cached.rows,
             "cache_hits_total": self._hits,
             "cache_misses_total": self._misses,
-            "associations_busy": pool.busy,
-            "associations_idle": pool.idle,
-            "associations_awaited": pool.waiting + self._scheduler.starved,
+            "associations_busy": len(pool.holding),
+            "associations_idle": len(pool.idle),
+            "associations_awaited": len(pool.waiting) + self._scheduler.starved,
             "associations_opened_total": pool.opened,
             "associations_rejected_total": pool.rejected,
             "retrieves_active": sum(job.reply is None for job in self._scheduler.jobs),

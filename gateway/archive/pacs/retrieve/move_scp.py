@@ -36,26 +36,26 @@ class MoveScp:
 
     def __init__(self, settings: Pacs, port: int, receiver: StoreHandler) -> None:
         self._settings = settings
-        self._port = port
-        self._receiver = receiver
         self.tls = tls.reloadable(settings.tls, ssl.Purpose.CLIENT_AUTH)
-        self._listener: StorageScp | None = None
+        self.listener = StorageScp(
+            receiver,
+            settings.move_host or "",
+            port,
+            timeout=settings.timeout,
+            tls=self.tls.context if self.tls else None,
+            admits=self._admits,
+            uncompressed_only=settings.uncompressed_only,
+        )
         self._senders: set[IPv4Address | IPv6Address] = set()
         self._starting = asyncio.Lock()
         self._moves = 0
         self._lossy_due = 0.0
         self._changed = Notifier()
 
-    @property
-    def lossy_declined(self) -> int:
-        """How many associations have offered a lossy syntax that was not accepted."""
-        return self._listener.lossy_declined if self._listener else 0
-
     @asynccontextmanager
     async def expecting(self, *, lossy: bool) -> AsyncIterator[None]:
         """Wait until a move may run, for the length of the block. Call `prepare` first."""
-        listener = self._listener
-        assert listener
+        listener = self.listener
         began = monotonic()
         if lossy:
             self._lossy_due = began + _PRECEDENCE_SECONDS
@@ -82,27 +82,14 @@ class MoveScp:
 
         The PACS's name is looked up each time, since it may have had no address, or another.
         """
-        settings = self._settings
+        settings, listener = self._settings, self.listener
         async with self._starting:
             self._senders, facing = await asyncio.to_thread(_locate, settings.host, settings.port)
-            if not self._listener:
-                listener = StorageScp(
-                    self._receiver,
-                    settings.move_host or facing,
-                    self._port,
-                    timeout=settings.timeout,
-                    tls=self.tls.context if self.tls else None,
-                    admits=self._admits,
-                    uncompressed_only=settings.uncompressed_only,
-                )
+            if not listener.accepting:
+                listener.host = settings.move_host or facing
                 await listener.start()
-                self._listener = listener
-        host = facing if self._listener.host in ("0.0.0.0", "::") else self._listener.host
-        return Address(settings.calling_ae_title, host, self._listener.port)
-
-    async def close(self) -> None:
-        if self._listener:
-            await self._listener.close()
+        host = facing if listener.host in ("0.0.0.0", "::") else listener.host
+        return Address(settings.calling_ae_title, host, listener.port)
 
     def _admits(self, text: str) -> bool:
         address = _address(text)

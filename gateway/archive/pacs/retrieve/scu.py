@@ -159,13 +159,13 @@ class RetrieveScu:
         """
         address = await scp.prepare()
         for _ in range(_LOSSLESS_TRIES):
-            declined = scp.lossy_declined
+            declined = scp.listener.lossy_declined
             async with scp.expecting(lossy=False):
                 outcome = await self._move_once(job, study, address)
             all_failed = bool(
                 outcome and _may_lack_contexts(outcome) and (job.uids or not job.received)
             )
-            if not all_failed or scp.lossy_declined == declined or job.stopped:
+            if not all_failed or scp.listener.lossy_declined == declined or job.stopped:
                 break
         else:
             async with scp.expecting(lossy=True):
