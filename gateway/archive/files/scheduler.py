@@ -2,7 +2,6 @@
 
 import asyncio
 from abc import ABC, abstractmethod
-from collections.abc import Awaitable
 from contextlib import suppress
 
 from gateway.archive.database import Corrupt, Database
@@ -12,6 +11,7 @@ from gateway.archive.files.indexer import Indexer
 from gateway.archive.health import IndexTotals
 from gateway.dicom.describe.layout import Target
 from gateway.errors import GatewayError, Unavailable
+from gateway.io.notifier import Notifier
 from gateway.telemetry.logs import get_logger
 
 _STARTING = "The {} is still being indexed, so the answer could be incomplete. Ask again soon."
@@ -37,6 +37,10 @@ class Scheduler(ABC):
         self._indexer = indexer
         self._failure: str | None = None
         self._logged: IndexTotals | None = None
+        self._is_starting = True
+        """Whether the index has yet to be compared with the whole storage."""
+        self._round = 0
+        self._wanted, self._progress = asyncio.Event(), Notifier()
 
     @property
     def problem(self) -> str | None:
@@ -54,16 +58,23 @@ class Scheduler(ABC):
         await self._repair(verify=True)
         await self._indexer.refresh([ROOT], thorough=True)
         self.totals = await self._db.read(report.totals)
-        self._end_start()
+        self._is_starting = False
         self.scanned.set()
 
-    @abstractmethod
     async def run(self) -> None:
         """Follow the storage until cancelled."""
+        while True:
+            self._wanted.clear()
+            self._round += 1
+            await self._attempt_round()
+            if self._failure or not self._is_starting:
+                self.scanned.set()
+            self._progress.notify_all()
+            await self._pause()
 
-    @abstractmethod
     def wake(self) -> None:
         """Start a round soon, because the index has changed or the storage has failed."""
+        self._wanted.set()
 
     @abstractmethod
     async def catch_up(self, *, patiently: bool = False) -> bool:
@@ -81,18 +92,17 @@ class Scheduler(ABC):
     async def verify(self, files: list[FileEntry]) -> bool:
         """Index again any of these files that has changed, and return whether one had."""
 
-    @property
     @abstractmethod
-    def _is_starting(self) -> bool:
-        """Whether the index has yet to be compared with the whole storage."""
+    async def _run_round(self) -> None:
+        """Do the work that is due."""
+
+    @abstractmethod
+    async def _pause(self) -> None:
+        """Wait until the next round is due."""
 
     @abstractmethod
     def _start_over(self) -> None:
         """Begin again with the first scan, as a new index needs."""
-
-    @abstractmethod
-    def _end_start(self) -> None:
-        """Count the first scan as done, since `scan` has taken its place."""
 
     async def _repair(self, *, verify: bool, restore: bool = True) -> None:
         if verify:
@@ -106,13 +116,13 @@ class Scheduler(ABC):
             self._start_over()  # Another gateway has replaced the file.
             await self._db.reopen(empty=False)
 
-    async def _record_outcome(self, work: Awaitable[None]) -> None:
-        """Await a round of work, and keep its failure for `problem`. Only `Corrupt` is raised."""
+    async def _attempt_round(self) -> None:
+        """Run a round, and keep its failure for `problem`."""
         try:
-            await work
+            await self._run_round()
             self._failure = None
         except Corrupt:
-            raise
+            pass  # The next round rebuilds the index.
         except GatewayError as error:
             if self._failure != str(error):
                 _log.error(f"{self._kind}_unavailable", detail=str(error))
@@ -125,3 +135,9 @@ class Scheduler(ABC):
         if self.totals != self._logged:
             self._logged = self.totals
             _log.info(f"{self._kind}_indexed", **self.totals.metrics)
+
+
+async def wait_for(event: asyncio.Event, seconds: float) -> None:
+    with suppress(TimeoutError):
+        async with asyncio.timeout(seconds):
+            await event.wait()

@@ -13,10 +13,9 @@ from gateway.archive.files.folder.rescan import MAX_REPORTS, Rescanner
 from gateway.archive.files.folder.storage import FolderStorage
 from gateway.archive.files.folder.watcher import CLOCK_TICK
 from gateway.archive.files.indexer import Indexer
-from gateway.archive.files.scheduler import Scheduler
+from gateway.archive.files.scheduler import Scheduler, wait_for
 from gateway.dicom.describe.layout import Target
 from gateway.errors import GatewayError
-from gateway.io.notifier import Notifier
 from gateway.telemetry.logs import get_logger
 from gateway.timings import Timings
 
@@ -55,21 +54,18 @@ class ScanScheduler(Scheduler):
         self._rescanner = Rescanner(indexer, self._watcher, self._report_overlooked)
         self._queue: set[ScanPath] = set()
         self._queued_since: float | None = None
-        self._starting = _STARTING_ROUNDS
+        self._rounds_left = _STARTING_ROUNDS
         """The rounds left until a new index is used even though the storage isn't still."""
         self._behind_since: float | None = None
         """The time of the first report that the index may not reflect, or None if it is current."""
         self._moving = False
         """Whether the last poll found changes, so that more may be under way."""
-        self._round = self._last_still_round = 0
+        self._last_still_round = 0
         self._overdue: tuple[float, int] | None = None
         """A deadline, and the number of the last missing file that then counts as removed."""
         self._poll_due = self._poll_took = 0.0
-        self._wanted, self._urgent, self._round_ended = asyncio.Event(), asyncio.Event(), Notifier()
+        self._urgent = asyncio.Event()
         db.on_damage = self._start_round_now
-
-    def wake(self) -> None:
-        self._wanted.set()
 
     async def catch_up(self, *, patiently: bool = False) -> bool:
         asked = monotonic() if self._watcher.drain() else math.inf
@@ -107,7 +103,7 @@ class ScanScheduler(Scheduler):
         self._start_over()
         with self._watcher.running():
             async with asyncio.TaskGroup() as tasks:
-                tasks.create_task(self._run_rounds())
+                tasks.create_task(super().run())
                 tasks.create_task(self._run_rescans())
 
     def _report(self, scan_path: ScanPath) -> None:
@@ -122,18 +118,10 @@ class ScanScheduler(Scheduler):
         self._moving = True  # A poll finds the rest of its directory sooner.
         self._report(scan_path)
 
-    @property
-    def _is_starting(self) -> bool:
-        return bool(self._starting)
-
     def _start_over(self) -> None:
-        self._starting, self._moving = _STARTING_ROUNDS, True
+        self._is_starting, self._rounds_left, self._moving = True, _STARTING_ROUNDS, True
         self._indexer.forget_mount()
         self._report(ROOT)
-
-    def _end_start(self) -> None:
-        if not self._round:
-            self._starting, self._behind_since = 0, None
 
     def _start_round_now(self) -> None:
         self._wanted.set()
@@ -146,41 +134,32 @@ class ScanScheduler(Scheduler):
             async with asyncio.timeout(deadline - monotonic()):
                 while not condition() and not self._failure and monotonic() < deadline:
                     self._start_round_now()
-                    await self._round_ended.wait()
+                    await self._progress.wait()
 
-    async def _run_rounds(self) -> None:
-        while True:
-            self._wanted.clear()
-            self._urgent.clear()
-            self._round += 1
-            await self._guarded_round()
-            if self._failure or not self._starting:
-                self.scanned.set()
-            self._round_ended.notify_all()
-            await self._pause()
-
-    async def _guarded_round(self) -> None:
+    async def _run_round(self) -> None:
+        self._urgent.clear()
         try:
-            await self._record_outcome(self._run_round())
+            await self._follow_changes()
         except Corrupt:
             # The next round rebuilds it, after a pause if the new index was damaged too.
-            await asyncio.sleep(self._timings.folder_poll if self._starting else 0)
+            await asyncio.sleep(self._timings.folder_poll if self._is_starting else 0)
             self._start_round_now()
+            raise
 
     async def _pause(self) -> None:
         if self._failure:
             await asyncio.sleep(self._timings.folder_poll)
-        elif not self._starting:
+        elif not self._is_starting:
             if self._moving or self._overdue:
                 # Requests can't shorten this pause, so polls take a third of the time at most.
                 await asyncio.sleep(2 * self._poll_took)
             else:
-                await _wait_for(self._wanted, self._poll_due - monotonic())
-            await _wait_for(self._urgent, _DEBOUNCE_SECONDS)
+                await wait_for(self._wanted, self._poll_due - monotonic())
+            await wait_for(self._urgent, _DEBOUNCE_SECONDS)
         elif self._watcher.is_polling:
             await asyncio.sleep(CLOCK_TICK)
 
-    async def _run_round(self) -> None:
+    async def _follow_changes(self) -> None:
         await self._repair(verify=self._round == 1, restore=monotonic() >= self._poll_due)
         await self._indexer.require_storage()
         missing = await self._db.read(omissions.last_missing)
@@ -195,9 +174,10 @@ class ScanScheduler(Scheduler):
             self._behind_since = self._queued_since
         if is_still and is_polled:
             self._last_still_round = self._round
-        if self._starting:
-            self._starting = 0 if is_still else self._starting - 1
-            if not self._starting:
+        if self._is_starting:
+            self._rounds_left -= 1
+            if is_still or not self._rounds_left:
+                self._is_starting = False
                 self._log_totals()
 
     async def _poll(self, *, is_searching: bool) -> None:
@@ -268,9 +248,3 @@ class ScanScheduler(Scheduler):
             # One slow rescan, such as one with files to read, says little about the next.
             usual = min(before or self._rescanner.took, self._rescanner.took)
             self._log_totals()
-
-
-async def _wait_for(event: asyncio.Event, seconds: float) -> None:
-    with suppress(TimeoutError):
-        async with asyncio.timeout(seconds):
-            await event.wait()

@@ -6,15 +6,14 @@ from contextlib import suppress
 from functools import partial
 from time import monotonic
 
-from gateway.archive.database import Corrupt, Database
+from gateway.archive.database import Database
 from gateway.archive.files import omissions, report
 from gateway.archive.files.entries import ROOT, FileEntry, ScanPath
 from gateway.archive.files.indexer import Indexer
 from gateway.archive.files.s3.storage import BucketStorage
-from gateway.archive.files.scheduler import Scheduler
+from gateway.archive.files.scheduler import Scheduler, wait_for
 from gateway.archive.files.store import upload_path
 from gateway.dicom.describe.layout import Target
-from gateway.io.notifier import Notifier
 from gateway.io.tasks import SingleFlight
 
 _SEARCH_SECONDS = 2.0
@@ -32,18 +31,13 @@ class BucketScheduler(Scheduler):
         super().__init__(storage.kind, db, indexer)
         self._storage = storage
         self._client = storage.client
-        self._has_scanned = False
         self._is_behind = False
         """Whether a listing is among objects that the index doesn't have yet."""
         self._scan_due = self._search_allowed = 0.0
         self._searched = 0
         """The number of the last missing object that a listing has looked for."""
-        self._wanted, self._progress = asyncio.Event(), Notifier()
         self._looking = SingleFlight[None]()
         db.on_damage = self._client.on_failure = self.wake
-
-    def wake(self) -> None:
-        self._wanted.set()
 
     async def catch_up(self, *, patiently: bool = False) -> bool:
         seconds = _SEARCH_SECONDS if patiently else self._client.timings.index_catch_up
@@ -67,35 +61,17 @@ class BucketScheduler(Scheduler):
         await self._indexer.remove([path for path in stale if path not in now])
         return bool(stale)
 
-    async def run(self) -> None:
-        is_first = True
-        while True:
-            self._wanted.clear()
-            with suppress(Corrupt):  # The next round rebuilds the index.
-                await self._record_outcome(self._run_round(verify=is_first))
-            is_first = False
-            if self._failure or self._has_scanned:
-                self.scanned.set()
-            self._progress.notify_all()
-            if self.problem:
-                await asyncio.sleep(self._client.timings.bucket_scan_retry)
-                continue
-            with suppress(TimeoutError):
-                async with asyncio.timeout(self._scan_due - monotonic()):
-                    await self._wanted.wait()
-
-    @property
-    def _is_starting(self) -> bool:
-        return not self._has_scanned
-
     def _start_over(self) -> None:
-        self._has_scanned, self._scan_due, self._searched = False, 0.0, 0
+        self._is_starting, self._scan_due, self._searched = True, 0.0, 0
 
-    def _end_start(self) -> None:
-        self._has_scanned = True
+    async def _pause(self) -> None:
+        if self.problem:
+            await asyncio.sleep(self._client.timings.bucket_scan_retry)
+        else:
+            await wait_for(self._wanted, self._scan_due - monotonic())
 
-    async def _run_round(self, *, verify: bool) -> None:
-        await self._repair(verify=verify)
+    async def _run_round(self) -> None:
+        await self._repair(verify=self._round == 1)
         if self._client.failure or self._failure:
             await self._storage.probe()
         if missing := await self._db.read(omissions.last_missing):
@@ -105,7 +81,7 @@ class BucketScheduler(Scheduler):
             await self._scan(missing)
         self.totals = await self._db.read(report.totals)
         if is_due:
-            self._has_scanned = True
+            self._is_starting = False
             self._log_totals()
 
     async def _scan(self, missing: int) -> None:
