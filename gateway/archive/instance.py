@@ -11,7 +11,7 @@ from gateway.dicom.describe.layout import Description, Layout
 from gateway.dicom.parse import filters, traversal
 from gateway.dicom.parse.events import Event
 from gateway.dicom.parse.scanner import Skips
-from gateway.io.source import Source
+from gateway.io.source import SharedSource, Source
 
 
 def version_of(identity: bytes) -> str:
@@ -87,3 +87,13 @@ class Instance:
         keep = filters.Select(wanted)
         async for events in self.events(skips, last):
             yield keep(events)
+
+
+class FileInstance(Instance):
+    """A whole instance in a file or an object, which is open for as long as it is held."""
+
+    source: SharedSource
+
+    def __init__(self, source: SharedSource, version: str | None, description: Description) -> None:
+        super().__init__(source, version, description.layout, description, source)
+        self.description = description

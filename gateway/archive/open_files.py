@@ -1,23 +1,15 @@
 """A cache of open instances, so that a viewer's next frame needs no SQL."""
 
 import asyncio
-from typing import NamedTuple
 
 from gateway import limits
-from gateway.archive.instance import Instance
+from gateway.archive.instance import FileInstance
 from gateway.dicom.describe.layout import Target
-from gateway.io.source import SharedSource
 
 SECONDS = 5.0
 """The time between sweeps of unused files. An open file keeps its disk from being unmounted."""
 _MAX_FILES = 600  # well within the usual limit of 1,024 open files
 _MAX_BYTES = 16 * limits.MIB
-
-
-class _OpenFile(NamedTuple):
-    instance: Instance
-    source: SharedSource
-    weight: int
 
 
 class OpenFileCache:
@@ -28,35 +20,35 @@ class OpenFileCache:
     """
 
     def __init__(self) -> None:
-        self._files: dict[Target, _OpenFile] = {}
+        self._files: dict[Target, FileInstance] = {}
         self._weight = 0
         self._used: set[Target] = set()
         self._sweep: asyncio.TimerHandle | None = None
 
-    async def get(self, target: Target) -> tuple[Instance, SharedSource] | None:
-        """Return a cached instance and its source, or None if it is absent or has changed."""
+    async def get(self, target: Target) -> FileInstance | None:
+        """Return a cached instance, or None if it is absent or has changed."""
         file = self._files.get(target)
         if file and await file.source.is_current():
             self._used.add(target)
-            return file.instance, file.source
+            return file
         return None
 
-    def keep(self, instance: Instance, source: SharedSource, weight: int) -> None:
-        """Add an instance. `weight` is the memory that its description takes, in bytes."""
-        target = instance.layout.target
+    def keep(self, instance: FileInstance) -> None:
+        target, weight = instance.layout.target, instance.description.weight
         self.drop(target)
         while self._files and (
             len(self._files) >= _MAX_FILES or self._weight + weight > _MAX_BYTES
         ):
             self.drop(next(iter(self._files)))
-        self._files[target] = _OpenFile(instance, source.__enter__(), weight)
+        instance.source.__enter__()
+        self._files[target] = instance
         self._weight += weight
         self._used.add(target)
         self._schedule()
 
     def drop(self, target: Target) -> None:
         if file := self._files.pop(target, None):
-            self._weight -= file.weight
+            self._weight -= file.description.weight
             self._used.discard(target)
             file.source.__exit__()
 

@@ -27,7 +27,7 @@ from gateway.archive.files.storage import Storage
 from gateway.archive.files.store import StoreService
 from gateway.archive.health import Health, IndexTotals, Progress
 from gateway.archive.hierarchy import walk
-from gateway.archive.instance import Instance
+from gateway.archive.instance import FileInstance, Instance
 from gateway.archive.open_files import OpenFileCache
 from gateway.dicom.describe.bulk import BulkRules
 from gateway.dicom.describe.layout import FORMAT, Target
@@ -194,12 +194,12 @@ class _InstanceLease:
 
     target: Target
     open_files: OpenFileCache
-    open: Callable[[Target], Awaitable[tuple[Instance, SharedSource]]]
+    open: Callable[[Target], Awaitable[FileInstance]]
     source: SharedSource = field(init=False)
 
     async def __aenter__(self) -> Instance:
-        instance, source = await self.open_files.get(self.target) or await self.open(self.target)
-        self.source = source.__enter__()
+        instance = await self.open_files.get(self.target) or await self.open(self.target)
+        self.source = instance.source.__enter__()
         return instance
 
     async def __aexit__(self, *_: object) -> None:

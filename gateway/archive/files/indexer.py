@@ -10,10 +10,11 @@ from gateway import limits
 from gateway.archive.database import Database
 from gateway.archive.files import index, updates
 from gateway.archive.files.entries import UNKNOWN_STAT, FileEntry, ScanPage, ScanPath
-from gateway.archive.files.reading import BEING_WRITTEN, ReadResult, index_file, series_describer
+from gateway.archive.files.reading import BEING_WRITTEN, SEARCHABLE, ReadResult, index_file
 from gateway.archive.files.storage import DirectoryCallback, Lookup, ResourceExhausted, Storage
 from gateway.dicom.describe.bulk import BulkRules
 from gateway.dicom.describe.layout import Target
+from gateway.dicom.describe.template import SeriesDescriber
 from gateway.errors import Unavailable
 from gateway.io.source import SharedSource, discard, open_in_thread
 
@@ -54,7 +55,7 @@ class Indexer:
         self.rules = rules
         self._storage = storage
         self._db = db
-        self._templates = series_describer(rules)
+        self._templates = SeriesDescriber(rules, SEARCHABLE)  # They save most of the scans.
         self._on_change = on_change
         self._mount: str | None = None
         self._saving = asyncio.Lock()

@@ -40,7 +40,7 @@ _PACKED_FORMATS = (
 _STRAY_NAME = re.compile(
     rb"\..*|.*\.(conf|db|ini|key|lock|log|out|pem|pid|sh|token|txt|ya?ml)", re.IGNORECASE
 )
-_SEARCHABLE = frozenset[int]().union(*levels.LISTED.values())
+SEARCHABLE = frozenset[int]().union(*levels.LISTED.values())
 _log = get_logger(__name__)
 
 
@@ -65,11 +65,6 @@ class ReadResult(NamedTuple):
     description: bytes = b""
 
 
-def series_describer(rules: BulkRules) -> SeriesDescriber:
-    """Return the templates with which `index_file` saves most of a series' scans."""
-    return SeriesDescriber(rules, _SEARCHABLE)
-
-
 async def index_file(
     entry: FileEntry, source: SharedSource, storage: Storage, templates: SeriesDescriber
 ) -> ReadResult:
@@ -86,7 +81,7 @@ async def index_file(
                 builder.add(match.events)
                 return _result(entry, match.description, builder.close())
             describer = await storage.describer.start(source, templates.rules)
-            description = await describer.run(_SEARCHABLE, builder.add)
+            description = await describer.run(SEARCHABLE, builder.add)
             if entry.stat.size <= BLOCK or not description.frames:  # Fragments lie past the block.
                 await templates.note_miss(source, entry.stat.size, description)
             return _result(entry, description, builder.close())
@@ -126,7 +121,7 @@ async def _unpacking_advice(source: SharedSource, kind: str) -> str | None:
 async def require_indexable(instance: Instance, rules: BulkRules) -> None:
     """Raise `TooLarge` for a sound instance that `index_file` would skip."""
     builder = record.Builder()
-    async for events in instance.select(_SEARCHABLE, rules.is_bulk, max(_SEARCHABLE)):
+    async for events in instance.select(SEARCHABLE, rules.is_bulk, max(SEARCHABLE)):
         builder.add(events)
 
 

@@ -13,7 +13,7 @@ from gateway.archive.files.entries import FileEntry
 from gateway.archive.files.indexer import Indexer
 from gateway.archive.files.scheduler import Scheduler
 from gateway.archive.files.storage import Storage
-from gateway.archive.instance import Instance, version_of
+from gateway.archive.instance import FileInstance, version_of
 from gateway.archive.open_files import OpenFileCache
 from gateway.dicom.describe.layout import Description, Target
 from gateway.errors import GatewayError, NotFound, Unavailable
@@ -63,7 +63,7 @@ class FileResolver:
         self._scheduler = scheduler
         self._open_files = open_files
 
-    async def open(self, target: Target) -> tuple[Instance, SharedSource]:
+    async def open(self, target: Target) -> FileInstance:
         """Open the file of one instance, and keep it in the cache of open files."""
         for _ in range(_ATTEMPTS):
             found = await self._db.read(lambda db: index.described(db, index.ids(db, target)))
@@ -80,8 +80,8 @@ class FileResolver:
             else:
                 with source:
                     instance = _instance(file, description, source)
-                    self._open_files.keep(instance, source, description.weight)
-                return instance, source
+                    self._open_files.keep(instance)
+                return instance
         raise omissions.IndexIncomplete(_CHANGING)
 
     async def verified_snapshot(self, target: Target) -> tuple[Snapshot, str, bytes]:
@@ -154,5 +154,5 @@ def _identity(file: FileEntry) -> bytes:
     return b"%d %d " % (file.stat.size, file.stat.modified)
 
 
-def _instance(file: FileEntry, description: Description, source: SharedSource) -> Instance:
-    return Instance(source, version_of(_identity(file)), description.layout, description, source)
+def _instance(file: FileEntry, description: Description, source: SharedSource) -> FileInstance:
+    return FileInstance(source, version_of(_identity(file)), description)

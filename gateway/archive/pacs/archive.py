@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import AsyncIterator, Mapping
 from contextlib import AsyncExitStack, ExitStack, aclosing, asynccontextmanager, closing, suppress
+from functools import partial
 from pathlib import Path
 from types import MappingProxyType
 
@@ -24,7 +25,6 @@ from gateway.archive.pacs.client import PacsClient
 from gateway.archive.pacs.query.find import FindScu
 from gateway.archive.pacs.query.inventory import Inventories
 from gateway.archive.pacs.query.pacs_search import PacsSearch
-from gateway.archive.pacs.retrieve.job import RetrieveJob
 from gateway.archive.pacs.retrieve.move_scp import MoveScp
 from gateway.archive.pacs.retrieve.prefetch import Prefetcher
 from gateway.archive.pacs.retrieve.receive import InstanceReceiver
@@ -72,7 +72,12 @@ class PacsArchive:
         self._find = FindScu(client, pacs)
         self._inventories = inventories = Inventories(self._find, trust_list=pacs.verify == "list")
         self._scheduler = scheduler = RetrieveScheduler(
-            self._run, client.pool, self._cache, capabilities, tasks, parallel=pacs.parallel
+            lambda job: self._scu.run(job),
+            client.pool,
+            self._cache,
+            capabilities,
+            tasks,
+            parallel=pacs.parallel,
         )
         client.pool.on_change = scheduler.reconsider
         self._router = InstanceRouter(pacs.timeout)
@@ -82,12 +87,13 @@ class PacsArchive:
         self._move_scp = None
         if pacs.move_port is not None and pacs.retrieve != "get":
             self._move_scp = MoveScp(pacs, pacs.move_port, receiver.take_moved)
-        self._scu = RetrieveScu(pacs, client, inventories, capabilities, receiver, self._move_scp)
+        self._scu: RetrieveScu = RetrieveScu(
+            pacs, client, inventories, capabilities, receiver, self._move_scp
+        )
         self._sessions = FetchSessions(
             self._cache, inventories, scheduler, capabilities, lambda: client.is_silent
         )
         self._prefetcher = Prefetcher(self._cache, inventories, scheduler, tasks)
-        self._hits = self._misses = 0
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
@@ -118,8 +124,8 @@ class PacsArchive:
             "pacs_up": int(not self._client.problem),
             "cache_bytes": cached.bytes,
             "cache_instances": cached.rows,
-            "cache_hits_total": self._hits,
-            "cache_misses_total": self._misses,
+            "cache_hits_total": self._sessions.hits,
+            "cache_misses_total": self._sessions.misses,
             "associations_busy": len(pool.holding),
             "associations_idle": len(pool.idle),
             "associations_awaited": len(pool.waiting) + self._scheduler.starved,
@@ -134,14 +140,14 @@ class PacsArchive:
     @asynccontextmanager
     async def instance(self, target: Target, *, prefetch: bool = True) -> AsyncIterator[Instance]:
         if instance := await self._cache.open_recent(target):
-            self._hits += 1
+            self._sessions.hits += 1
             with instance.hold():
                 yield instance
             return
         report = FetchReport()
         with ExitStack() as held:
             # Once its session has ended, the instance keeps only its own transfer going.
-            async with aclosing(self._fetch(target, report)) as session:
+            async with aclosing(self._sessions.fetch(target, report)) as session:
                 instance = await anext(session)
                 held.enter_context(instance.hold())
             self._cache.keep_open(instance)
@@ -160,17 +166,14 @@ class PacsArchive:
                 yield Listing.of(only)
             return
         report = FetchReport()
-        async with aclosing(self._fetch(target, report, metadata_only=metadata_only)) as begun:
+        fetch = partial(self._sessions.fetch, target, metadata_only=metadata_only)
+        async with aclosing(fetch(report)) as begun:
             first, unused = await anext(begun), [begun]
 
             async def instances() -> Instances:
                 """The first pass goes on from the first instance, and any other starts anew."""
                 again = FetchReport()
-                rest = (
-                    unused.pop()
-                    if unused
-                    else self._fetch(target, again, metadata_only=metadata_only)
-                )
+                rest = unused.pop() if unused else fetch(again)
                 async with aclosing(rest):
                     if rest is begun:
                         yield first
@@ -203,17 +206,3 @@ class PacsArchive:
             self._scheduler.outdate(target)
             self._router.outdate(target)
             await asyncio.shield(self._cache.forget(target))
-
-    async def _run(self, job: RetrieveJob) -> None:
-        await self._scu.run(job)
-
-    async def _fetch(
-        self, scope: Target, report: FetchReport, *, metadata_only: bool = False
-    ) -> Instances:
-        """Run a session, and count its instances as hits or misses of the cache."""
-        session = self._sessions.fetch(scope, report, metadata_only=metadata_only)
-        async with aclosing(session):
-            async for instance in session:
-                self._misses += report.fetched
-                self._hits += not report.fetched
-                yield instance

@@ -104,7 +104,7 @@ class PacsProbe:
         def take(found: Record) -> bool:
             uid = record.text_of(found, level.uid)
             self._sample = self._sample._replace(**{level.name.lower(): uid})
-            return False
+            return True
 
         return await self._scu.find(level, self._sample, {}, take) is FindOutcome.STOPPED
 

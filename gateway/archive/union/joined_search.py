@@ -138,15 +138,13 @@ class _UnionSearch:
         query = narrowed(Level.INSTANCE, scope, keys, self._wanted[Level.INSTANCE])
         earlier = set[str]()
         for member in members:
-            async with aclosing(self._in_order(member, query)) as records:
+            in_order = self._queries.records if member.traits.indexed else self._sorted
+            async with aclosing(in_order(member, query)) as records:
                 async for found in records:
                     if (uid := record.text_of(found, tags.SOP_INSTANCE)) not in earlier:
                         if member is not members[-1]:
                             earlier.add(uid)
                         yield found
-
-    def _in_order(self, member: Member, query: Query) -> Records:
-        return (self._queries.records if member.traits.indexed else self._sorted)(member, query)
 
     async def _sorted(self, member: Member, query: Query) -> Records:
         async with aclosing(self._packed(member, query)) as packed:

@@ -47,7 +47,8 @@ async def open_listing(
         shares = list(filter(None, await together(map(open_share, members))))
         if not shares:
             # Absence isn't proved while any member has failed.
-            raise max(errors.values(), key=_is_failure, default=not_found())
+            failures = [error for error in errors.values() if isinstance(error, MemberFailed)]
+            raise next(iter(failures or errors.values()), not_found())
         down = [m.attributed(Notice(Code.ARCHIVE_DOWN)) for m in members if m in errors]
         yield merged(shares, locator, [*down, *await _disagreements(shares)])
 
@@ -104,7 +105,3 @@ async def _disagreements(shares: Sequence[Share]) -> list[Notice]:
         async with aclosing(listing.known()) as instances:
             patients.append((member, (await member.ask(anext(instances))).layout.patient))
     return disagreement(patients)
-
-
-def _is_failure(error: GatewayError) -> bool:
-    return isinstance(error, MemberFailed)

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from contextlib import aclosing, suppress
-from enum import Enum, auto
 
 from gateway.archive.contract import StoreStatus
 from gateway.archive.duplicates import DUPLICATE, same_data_set
@@ -17,14 +16,7 @@ from gateway.errors import Damaged, NotFound
 from gateway.notices import Notices
 
 _UIDS = frozenset(level.uid for level in Level)
-
-
-class _Holding(Enum):
-    """What a member has under an upload's SOP Instance UID."""
-
-    NOTHING = auto()
-    SAME = auto()
-    OTHER = auto()
+_ALREADY_HELD = StoreStatus()
 
 
 async def store(members: Sequence[Member], writable: Member, upload: Instance) -> StoreStatus:
@@ -32,37 +24,38 @@ async def store(members: Sequence[Member], writable: Member, upload: Instance) -
     if not all(map(is_uid, upload.layout.target)):
         return StoreStatus(status.INVALID_SOP_INSTANCE, "Its UIDs must be digits and dots.")
 
-    async def ask(member: Member) -> _Holding:
+    async def ask(member: Member) -> StoreStatus | None:
         try:
             return await _holding(member, upload)
         except MemberFailed:
             if member.required or member is writable:
                 raise
-            return _Holding.NOTHING
+            return None
 
     holdings = await together(map(ask, members))
-    if _Holding.OTHER in holdings:
+    if DUPLICATE in holdings:
         return DUPLICATE
-    if _Holding.SAME in holdings:
-        return StoreStatus()  # A second copy would hide a later correction of the first.
+    if _ALREADY_HELD in holdings:
+        return _ALREADY_HELD  # A second copy would hide a later correction of the first.
     return await writable.archive.store(upload)
 
 
-async def _holding(member: Member, upload: Instance) -> _Holding:
+async def _holding(member: Member, upload: Instance) -> StoreStatus | None:
+    """Return what a member's own copy makes of an upload, or None if it has none."""
     target = upload.layout.target
     if await _is_elsewhere(member, target):
-        return _Holding.OTHER
+        return DUPLICATE
     try:
         return await member.ask(_compare(member, upload))
     except Damaged as error:  # The upload has been read whole, so it is the member's copy.
         raise MemberFailed(member.labelled(error)) from error
 
 
-async def _compare(member: Member, upload: Instance) -> _Holding:
+async def _compare(member: Member, upload: Instance) -> StoreStatus | None:
     with suppress(NotFound):
         async with member.archive.instance(upload.layout.target, prefetch=False) as held:
-            return _Holding.SAME if await same_data_set(upload, held) else _Holding.OTHER
-    return _Holding.NOTHING
+            return _ALREADY_HELD if await same_data_set(upload, held) else DUPLICATE
+    return None
 
 
 async def _is_elsewhere(member: Member, target: Target) -> bool:

@@ -2,7 +2,7 @@
 
 from gateway.archive.files.s3.frame_tables import FrameTables
 from gateway.archive.files.s3.source import ObjectSource
-from gateway.archive.instance import Instance
+from gateway.archive.instance import FileInstance
 from gateway.dicom import syntaxes
 from gateway.dicom.describe.fragments import Extent, FrameTable
 from gateway.dicom.describe.layout import Description
@@ -10,7 +10,7 @@ from gateway.dicom.describe.offset_table import OffsetTable
 from gateway.dicom.describe.skim import is_skimmed
 
 
-class ObjectInstance(Instance):
+class ObjectInstance(FileInstance):
     """An instance as one answer reads it from a bucket.
 
     Its description may lack the frame table of its image, so frames are found only with `frame`.
@@ -25,13 +25,11 @@ class ObjectInstance(Instance):
         description: Description,
         tables: FrameTables,
     ) -> None:
-        super().__init__(source, version, description.layout, description, source)
-        self.weight = description.weight
-        """The approximate number of bytes of memory that it takes before it is read."""
+        super().__init__(source, version, description)
         self._tables = tables
 
     async def frame(self, parent: str, index: int) -> list[Extent]:
-        description, entry = await self.described(), self.source.entry
+        description, entry = self.description, self.source.entry
         table: FrameTable | OffsetTable = description.frames[parent]
         if not parent and is_skimmed(description.frames[parent]):
             table = await self._tables.find(entry, description)

@@ -71,7 +71,7 @@ class _Window:
         source, weight = instance.source.__enter__(), 0
         if self.has_room:
             source.prefetch(length := min(self._wanted, source.size))
-            weight = length + instance.weight
+            weight = length + instance.description.weight
         self._held.append((instance, weight))
         self._reserve(weight)
 

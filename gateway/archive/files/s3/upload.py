@@ -29,16 +29,6 @@ _COMPLETION = (
 )
 
 
-class WouldOverwrite(ArchiveFault):
-    """The server can't be trusted to keep an object that a store would replace."""
-
-    def __init__(self) -> None:
-        super().__init__(
-            "The bucket's server doesn't honour If-None-Match, so a store could replace an object. "
-            "Nothing was stored. Store into a folder, or upgrade the server and restart."
-        )
-
-
 class _Probe:
     """The content of the object with which a server is tested."""
 
@@ -69,13 +59,17 @@ class Uploader:
             return await self._create(self._prefix + path, source, in_parts=in_parts)
 
     async def require_safe(self, *, in_parts: bool) -> None:
-        """Raise `WouldOverwrite` unless the server honours the condition on this kind of upload."""
+        """Raise unless the server honours the condition on this kind of upload."""
         if in_parts not in self._is_safe:
             self._is_safe[in_parts] = await self._testing.run(
                 in_parts, lambda: self._refuses_to_replace(in_parts=in_parts)
             )
         if not self._is_safe[in_parts]:
-            raise WouldOverwrite
+            raise ArchiveFault(
+                "The bucket's server doesn't honour If-None-Match, so a store could replace an "
+                "object. Nothing was stored. Store into a folder, or upgrade the server and "
+                "restart."
+            )
 
     async def _refuses_to_replace(self, *, in_parts: bool) -> bool:
         key = self._prefix + PROBE_PREFIX + secrets.token_hex(8).encode()

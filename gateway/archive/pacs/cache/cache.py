@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 
 from gateway import limits
-from gateway.archive.instance import Instance
+from gateway.archive.instance import FileInstance, Instance
 from gateway.archive.open_files import OpenFileCache
 from gateway.archive.pacs.cache import index
 from gateway.archive.pacs.cache.disk import CacheDisk
@@ -18,7 +18,7 @@ from gateway.archive.pacs.cache.index import CacheRow
 from gateway.archive.pacs.cache.received import ReceivedInstance
 from gateway.archive.pacs.cache.writer import CacheWriter
 from gateway.config import pacs
-from gateway.dicom.describe.layout import Target
+from gateway.dicom.describe.layout import Layout, Target
 from gateway.errors import GatewayError
 from gateway.io.growing import GrowingSource
 from gateway.io.source import Changed, FileSource, discard, open_in_thread
@@ -32,14 +32,12 @@ _UPKEEP_SECONDS = 5.0
 _NOT_IN_INDEX = EntryState.UNWRITTEN, EntryState.UNINDEXED, EntryState.PASSING
 
 
-class _StoredInstance(Instance):
+class _StoredInstance(FileInstance):
     """An instance that is read from its file in the cache's directory."""
 
-    source: FileSource
-
     def __init__(self, source: FileSource, row: CacheRow) -> None:
-        super().__init__(source, row.version, row.description.layout, row.description, source)
-        self.row = row
+        super().__init__(source, row.version, row.description)
+        self.fetched = row.fetched
 
 
 class Cache:
@@ -112,10 +110,6 @@ class Cache:
     def unpin(self, target: Target) -> None:
         self._writer.release(self._entries.pin(target, -1))
 
-    def pinned(self, target: Target) -> "_Pin":
-        """Return a context manager that pins an instance each time that it is entered."""
-        return _Pin(self, target)
-
     def is_pinned(self, target: Target) -> bool:
         return self._entries.is_pinned(target)
 
@@ -129,11 +123,9 @@ class Cache:
             generation, row = entry.generation, entry.row
             if not row and all(target.instance != t.instance for t in self._writer.forgotten):
                 row = await self._disk.look_up(index.row_of, target)
-            stored = (
-                await self._open_file(row, metadata_only)
-                if row and _is_fresh(row.fetched, since)
-                else None
-            )
+            stored = None
+            if row and _is_fresh(row.fetched, since):
+                stored = await self._open_file(row, metadata_only)
             if generation == entry.generation:
                 if stored:
                     self._writer.note_use(target)
@@ -144,8 +136,8 @@ class Cache:
 
     async def open_recent(self, target: Target) -> Instance | None:
         """Return an instance that was given to `keep_open` lately, with no SQL and no thread."""
-        instance, _ = await self._open_files.get(target) or (None, None)
-        if isinstance(instance, _StoredInstance) and instance.row.fetched >= self.horizon():
+        instance = await self._open_files.get(target)
+        if isinstance(instance, _StoredInstance) and instance.fetched >= self.horizon():
             self._writer.note_use(target)
             return instance
         return None
@@ -153,7 +145,7 @@ class Cache:
     def keep_open(self, instance: Instance) -> None:
         """Keep an instance's file open for a few seconds, for a viewer's next frame."""
         if isinstance(instance, _StoredInstance):
-            self._open_files.keep(instance, instance.source, instance.row.description.weight)
+            self._open_files.keep(instance)
 
     async def holdings(self, scope: Target, since: float, *, metadata_only: bool) -> set[Target]:
         """Return what `open` is likely to find of a study or series."""
@@ -196,6 +188,9 @@ class Cache:
         directory = self._disk.directory
         name = directory.new_name()
         return name, GrowingSource(partial(directory.create, name, linked=self.size > 0))
+
+    def create_instance(self, source: GrowingSource, file: str, layout: Layout) -> ReceivedInstance:
+        return ReceivedInstance(source, file, layout, _Lease(self, layout.target, source))
 
     def remove_file(self, name: str) -> None:
         """Remove the file of an instance that was never added."""
@@ -246,9 +241,8 @@ class Cache:
         return _StoredInstance(source, row)
 
     async def _renew(self) -> None:
-        await asyncio.to_thread(
-            self._disk.directory.renew, time.time() + self._ttl + 2 * _UPKEEP_SECONDS
-        )
+        expiry = time.time() + self._ttl + 2 * _UPKEEP_SECONDS
+        await asyncio.to_thread(self._disk.directory.renew, expiry)
 
     async def _keep_up(self) -> None:
         while True:
@@ -261,14 +255,19 @@ class Cache:
 
 
 @dataclass(frozen=True, slots=True)
-class _Pin:
+class _Lease:
+    """A pin, and a hold on the source, since a newer copy may take its place in the cache."""
+
     cache: Cache
     target: Target
+    source: GrowingSource
 
     def __enter__(self) -> None:
+        self.source.__enter__()
         self.cache.pin(self.target)
 
     def __exit__(self, *_: object) -> None:
+        self.source.__exit__()
         self.cache.unpin(self.target)
 
 

@@ -1,33 +1,15 @@
 """An instance from the PACS, which can be read while it is still arriving."""
 
 import time
-from collections.abc import Callable
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
 
 from gateway.archive.instance import Instance
 from gateway.dicom.describe.describer import Describer
 from gateway.dicom.describe.fragments import Extent
-from gateway.dicom.describe.layout import Description, Layout, Target
+from gateway.dicom.describe.layout import Description, Layout
 from gateway.errors import Damaged, GatewayError
 from gateway.io.growing import GrowingSource
 from gateway.io.notifier import Notifier
-
-
-@dataclass(frozen=True, slots=True)
-class _Lease:
-    """A pin, and a hold on the source, since a newer copy may take its place in the cache."""
-
-    pin: AbstractContextManager[object]
-    source: GrowingSource
-
-    def __enter__(self) -> None:
-        self.source.__enter__()
-        self.pin.__enter__()
-
-    def __exit__(self, *_: object) -> None:
-        self.source.__exit__()
-        self.pin.__exit__(None, None, None)
 
 
 class ReceivedInstance(Instance):
@@ -43,9 +25,9 @@ class ReceivedInstance(Instance):
         source: GrowingSource,
         file: str,
         layout: Layout,
-        pinned: Callable[[Target], AbstractContextManager[object]],
+        lease: AbstractContextManager[object],
     ) -> None:
-        super().__init__(source, None, layout, None, _Lease(pinned(layout.target), source))
+        super().__init__(source, None, layout, None, lease)
         self.file = file
         """The name that its source has in the cache's directory, once it is written."""
         self.fetched = 0.0

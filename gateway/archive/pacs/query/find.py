@@ -24,8 +24,8 @@ from gateway.dimse.errors import OperationFailed
 from gateway.errors import TooLarge
 from gateway.io.pacing import checkpoint
 
-Visit = Callable[[Record], bool]
-"""A function that takes a match and returns whether to go on. An association is held meanwhile."""
+Visit = Callable[[Record], object]
+"""A function that takes a match, and returns True to stop. An association is held meanwhile."""
 
 _IDENTIFYING = tuple(map(record.key, (0x00080050, NAME, PATIENT_ID, 0x00200010)))
 _OF_A_PATIENT = tuple(map(record.key, (NAME, PATIENT_ID, ISSUER, BIRTH_DATE, 0x00100040)))
@@ -39,7 +39,7 @@ class FindOutcome(IntEnum):
     CAPPED = auto()
     """The PACS reported its limit or reached `max_results`, so there may be more matches."""
     STOPPED = auto()
-    """The visitor returned False, so the C-FIND was cancelled."""
+    """The visitor returned True, so the C-FIND was cancelled."""
 
 
 class FindScu:
@@ -74,7 +74,7 @@ class FindScu:
             if "Value" in content or name not in keys
         }
 
-        def checked(found: Record) -> bool:
+        def checked(found: Record) -> object:
             nonlocal max_unrelated
             uids = [record.text_of(found, above.uid) for above in Level if above <= level]
             if not uids[-1]:
@@ -85,7 +85,7 @@ class FindScu:
                 return visit(found)
             if (max_unrelated := max_unrelated - 1) < 0:
                 raise _invalid_matches("much that was not asked for")
-            return True
+            return False
 
         async def ask(association: Association) -> FindOutcome:
             if association.choose(*FINDS) == STUDY_ROOT_FIND:
@@ -101,11 +101,10 @@ class FindScu:
     ) -> FindOutcome:
         patient = self._patients.get(study)
 
-        def note(found: Record) -> bool:
+        def note(found: Record) -> None:
             nonlocal patient
             if record.text_of(found, tags.STUDY) == study:
                 patient = record.text_of(found, PATIENT_ID)
-            return True
 
         if patient is None:
             lookup = unique_keys(Level.STUDY, Target(study))
@@ -125,7 +124,7 @@ class FindScu:
         others = {name: content for name, content in keys.items() if name not in personal}
         is_found, worst = False, FindOutcome.COMPLETE
 
-        def note(patient: Record, found: Record) -> bool:
+        def note(patient: Record, found: Record) -> object:
             nonlocal is_found
             if uid := record.text_of(found, tags.STUDY):
                 self._patients[uid] = record.text_of(patient, PATIENT_ID)
@@ -153,14 +152,13 @@ class FindScu:
     ) -> tuple[list[Record], FindOutcome]:
         patients: list[Record] = []
 
-        def add(found: Record) -> bool:
+        def add(found: Record) -> None:
             if len(patients) == limits.SEARCHED_PARENTS:
                 raise TooLarge(
                     "The PACS finds studies only by patient, and more than the limit of "
                     f"{limits.SEARCHED_PARENTS} patients match. Search by PatientID first."
                 )
             patients.append({name: found[name] for name in keys.keys() & found.keys()})
-            return True
 
         level = record.attribute(LEVEL, "PATIENT")
         return patients, await self._ask(association, PATIENT_ROOT_FIND, keys | level, add)
@@ -177,7 +175,7 @@ class FindScu:
             async with association.find(root, self.identifiers.encode(keys, syntax)) as matches:
                 async for match in matches:
                     count += 1
-                    if not visit(self.identifiers.decode(match, syntax)):
+                    if visit(self.identifiers.decode(match, syntax)):
                         return FindOutcome.STOPPED
                     await checkpoint()
         except OperationFailed as error:

@@ -128,14 +128,12 @@ class Inventories:
         counts: dict[str, int | None] = {scope.series: count} if scope.series else {}
         outcomes = set[FindOutcome]()
 
-        def add_series(found: Record) -> bool:
+        def add_series(found: Record) -> None:
             uid = record.text_of(found, tags.SERIES)
             counts[uid] = count_of(found, levels.SERIES_INSTANCE_COUNT)
-            return True
 
-        def add_instance(found: Record) -> bool:
+        def add_instance(found: Record) -> None:
             instances[Target(scope.study, series, record.text_of(found, tags.SOP_INSTANCE))] = None
-            return True
 
         try:
             if not scope.series:
@@ -167,7 +165,7 @@ class Inventories:
             if rows := await self._rows(level, target, *wanted):
                 return rows
             parent = Target(*target[:level])
-            if await self._scu.find(level, parent, {}, lambda _: False) is FindOutcome.STOPPED:
+            if await self._scu.find(level, parent, {}, lambda _: True) is FindOutcome.STOPPED:
                 raise not_found()
         except OperationFailed as error:
             if error.is_transient:
@@ -176,12 +174,7 @@ class Inventories:
 
     async def _rows(self, level: Level, target: Target, *wanted: int) -> list[Record]:
         rows: list[Record] = []
-
-        def add(found: Record) -> bool:
-            rows.append(found)
-            return True
-
-        outcome = await self._scu.find(level, target, return_keys(*wanted), add)
+        outcome = await self._scu.find(level, target, return_keys(*wanted), rows.append)
         if outcome is FindOutcome.CAPPED and not rows:
             raise ArchiveFault("The PACS reached max_results before it listed what was asked for.")
         return rows

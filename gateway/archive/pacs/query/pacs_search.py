@@ -96,7 +96,7 @@ class PacsSearch:
             if uid not in seen and self._meets(keys, found):
                 seen.add(uid)
                 page.append(msgspec.json.encode(found))  # JSON takes far less memory than a record.
-            return len(page) < most
+            return len(page) >= most
 
         while pending:
             asked, page, days = pending.pop(), list[bytes](), set[str]()

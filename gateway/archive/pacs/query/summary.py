@@ -63,9 +63,8 @@ class Summarizer:
         """
         keys, rows = return_keys(*wanted), dict[str, Record]()
 
-        def add(found: Record) -> bool:
+        def add(found: Record) -> None:
             rows[record.text_of(found, level.uid)] = {n: found[n] for n in keys if n in found}
-            return True
 
         if level in self._refused:
             return None

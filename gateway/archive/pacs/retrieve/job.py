@@ -146,6 +146,9 @@ class RetrieveJob:
     def asks_for(self, target: Target) -> bool:
         return self.scope.holds(target) and (self.uids is None or target.instance in self.uids)
 
+    def covers(self, scope: Target) -> bool:
+        return self.uids is None and self.scope.holds(scope)
+
     def will_bring(self, target: Target) -> bool:
         passed = target in self.received or target.instance in self.outdated
         return self.asks_for(target) and not (passed or self.stopped)

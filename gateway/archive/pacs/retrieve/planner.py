@@ -36,6 +36,7 @@ class Planner:
         self._parallel = parallel
 
     def is_worth_splitting(self, instances: int) -> bool:
+        """Return whether these instances would come sooner, or more fairly, as lists of UIDs."""
         able = self._parallel and self._capabilities.granularity is Granularity.LIST
         return able and self._capabilities.is_slow_for(instances)
 
@@ -67,10 +68,7 @@ class Planner:
         return JobPlan(_widened(target.its_series, granularity))
 
     def uids(
-        self,
-        subscription: Subscription,
-        plan: JobPlan,
-        waiting: Iterable[Subscription],
+        self, subscription: Subscription, plan: JobPlan, waiting: Iterable[Subscription]
     ) -> frozenset[str] | None:
         """Return the UIDs for a plan. Requests for single instances of one series go together."""
         if plan.size is None:
@@ -125,10 +123,10 @@ class Planner:
     def _unclaimed(self, subscription: Subscription) -> Iterator[Target]:
         """Yield the missing instances that none of its jobs will bring."""
         own = subscription.jobs
-        for series, missing in subscription.missing():
+        for series, missing in subscription.missing.items():
             if subscription.splitting:  # The whole retrieve is least likely to reach these soon.
                 yield from reversed(missing)
-            elif not any(job.uids is None and job.scope.holds(series) for job in own):
+            elif not any(job.covers(series) for job in own):
                 named = {uid for job in own if job.scope == series for uid in job.uids or ()}
                 yield from (target for target in missing if target.instance not in named)
 

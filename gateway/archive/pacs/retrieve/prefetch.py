@@ -47,8 +47,11 @@ class Prefetcher:
         cache, scheduler = self._cache, self._scheduler
         with scheduler.subscribe(series, prefetch=True) as subscription, suppress(GatewayError):
             scheduler.follow(subscription)
-            with cache.pinned(first.layout.target):
+            cache.pin(first.layout.target)
+            try:
                 await first.described()
+            finally:
+                cache.unpin(first.layout.target)
             most = int(cache.size * _SHARE_OF_CACHE / (first.source.size or 1))
             while subscription.jobs:
                 await subscription.changed.wait()

@@ -167,7 +167,7 @@ class StoreSink:
             source.add(data)
             source.finish()
             description = await receiver.describer.describe(source, data)
-            instance = ReceivedInstance(source, file, description.layout, receiver.cache.pinned)
+            instance = receiver.cache.create_instance(source, file, description.layout)
             instance.complete(description, blake3(data).hexdigest(_VERSION_BYTES))
             self._publish(instance)
 
@@ -188,7 +188,7 @@ class StoreSink:
                 while not describer.has_layout:
                     await describer.step()
                 await spool.flush()  # A full disk shows while a status can still say so.
-                instance = ReceivedInstance(source, file, describer.layout(), cache.pinned)
+                instance = cache.create_instance(source, file, describer.layout())
                 self._publish(instance)
             finally:
                 if not self._published:

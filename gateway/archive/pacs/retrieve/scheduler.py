@@ -10,8 +10,9 @@ from collections.abc import Callable, Coroutine, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from math import inf
-from typing import Any, Protocol
+from typing import Any
 
+from gateway.archive.pacs.cache.cache import Cache
 from gateway.archive.pacs.capabilities import Capabilities, Granularity
 from gateway.archive.pacs.retrieve.job import JobReply, JobState, RetrieveJob
 from gateway.archive.pacs.retrieve.planner import (
@@ -21,9 +22,10 @@ from gateway.archive.pacs.retrieve.planner import (
     Planner,
     next_batch,
 )
-from gateway.archive.pacs.retrieve.subscription import Order, Pins, Subscription
+from gateway.archive.pacs.retrieve.subscription import Order, Subscription
 from gateway.dicom.describe.layout import Target
 from gateway.dimse.errors import Overloaded
+from gateway.dimse.pool import Pool
 from gateway.errors import ArchiveFault
 from gateway.io.notifier import Notifier
 from gateway.io.tasks import Supervisor
@@ -36,19 +38,6 @@ _HEAD_START_SECONDS = 5.0
 """A request for one instance is queued as if it had arrived this much earlier."""
 _SKIP_AT = 16
 """While room is short, a reader this far behind is passed over, and fetches again later."""
-
-
-class Associations(Protocol):
-    """What the scheduler needs to know of the pool."""
-
-    @property
-    def transfer_slots(self) -> int: ...
-
-    @property
-    def is_blocked(self) -> bool: ...
-
-    @property
-    def patience(self) -> float: ...
 
 
 @dataclass(slots=True)
@@ -76,8 +65,8 @@ class RetrieveScheduler:
     def __init__(
         self,
         run: Callable[[RetrieveJob], Coroutine[Any, Any, None]],
-        associations: Associations,
-        pins: Pins,
+        pool: Pool,
+        cache: Cache,
         capabilities: Capabilities,
         tasks: Supervisor,
         *,
@@ -89,12 +78,12 @@ class RetrieveScheduler:
         self.starved = 0
         """How many requests wait for an association."""
         self._run = run
-        self._associations = associations
-        self._pins = pins
+        self._pool = pool
+        self._cache = cache
         self._capabilities = capabilities
         self._timings = capabilities.timings
         self._tasks = tasks
-        self._planner = Planner(capabilities, parallel=parallel)
+        self.planner = Planner(capabilities, parallel=parallel)
         self._turns: dict[RetrieveJob, _Turn] = {}
         self._subscriptions: defaultdict[Target, list[Subscription]] = defaultdict(list)
         self._ordered: dict[Subscription, None] = {}
@@ -109,7 +98,7 @@ class RetrieveScheduler:
 
     @contextmanager
     def subscribe(self, scope: Target, *, prefetch: bool = False) -> Iterator[Subscription]:
-        subscription = Subscription(scope, self._pins, prefetch=prefetch)
+        subscription = Subscription(scope, self._cache, prefetch=prefetch)
         self._subscriptions[scope].append(subscription)
         try:
             yield subscription
@@ -146,10 +135,6 @@ class RetrieveScheduler:
         self._ordered[subscription] = None
         self.reconsider()
 
-    def is_worth_splitting(self, instances: int) -> bool:
-        """Return whether these instances would come sooner, or more fairly, as lists of UIDs."""
-        return self._planner.is_worth_splitting(instances)
-
     def split(self, subscription: Subscription) -> None:
         """Replace a whole retrieve by lists of the missing instances, once lists prove to work."""
         if subscription.order is Order.EVERYTHING:
@@ -159,8 +144,7 @@ class RetrieveScheduler:
     def follow(self, subscription: Subscription) -> None:
         """Keep a whole retrieve of a series going, if it was begun for just one instance."""
         for job, turn in self._turns.items():
-            covers = job.uids is None and job.scope.holds(subscription.scope)
-            if covers and turn.owner.scope.instance and not job.stopped:
+            if job.covers(subscription.scope) and turn.owner.scope.instance and not job.stopped:
                 self._attach(subscription, job)
 
     def take(self, subscription: Subscription) -> Target:
@@ -241,7 +225,7 @@ class RetrieveScheduler:
             self._supervise(job, now)
         for subscription in self._ordered:
             self._join(subscription)
-        slots, queue = self._associations.transfer_slots, self._queue(now)
+        slots, queue = self._pool.transfer_slots, self._queue(now)
         while queue and sum(job.reply is None for job in self._turns) < slots:
             self._start(*queue[0], now)
             queue = self._queue(now)
@@ -249,14 +233,14 @@ class RetrieveScheduler:
         self.starved = len(starved)
         for subscription in starved:
             self._limit_wait(subscription, now)
-        if starved or self._associations.is_blocked:
+        if starved or self._pool.is_blocked:
             self._give_way(now)
 
     def _queue(self, now: float) -> list[tuple[Subscription, JobPlan]]:
         """Return the subscriptions that could use a new job, with the most deserving first."""
-        queue, jobs, slots = [], list(self._turns), self._associations.transfer_slots
+        queue, jobs, slots = [], list(self._turns), self._pool.transfer_slots
         for subscription in self._ordered:
-            plan = self._planner.plan(subscription, jobs, slots)
+            plan = self.planner.plan(subscription, jobs, slots)
             if plan and plan.not_before > now:
                 self._wake_at(plan.not_before)
             elif plan:
@@ -264,7 +248,7 @@ class RetrieveScheduler:
         return sorted(queue, key=lambda entry: _rank(entry[0]))
 
     def _start(self, owner: Subscription, plan: JobPlan, now: float) -> None:
-        uids = self._planner.uids(owner, plan, self._ordered)
+        uids = self.planner.uids(owner, plan, self._ordered)
         job = RetrieveJob(plan.scope, uids, self.reconsider)
         task = self._tasks.start(self._run(job), "retrieve")
         task.add_done_callback(lambda _: self._on_end(job))
@@ -282,8 +266,7 @@ class RetrieveScheduler:
             if too_narrow or job in subscription.jobs or not job.is_open:
                 continue
             if subscription.order is Order.EVERYTHING:
-                covers = job.uids is None and job.scope.holds(subscription.scope)
-                useful = covers and not (subscription.jobs or job.outdated)
+                useful = job.covers(subscription.scope) and not (subscription.jobs or job.outdated)
             else:
                 useful = subscription.needs(job)
             if useful:
@@ -301,7 +284,7 @@ class RetrieveScheduler:
     def _supervise(self, job: RetrieveJob, now: float) -> None:
         """Stop a job that is unwanted or does harm, and abort one that doesn't stop."""
         turn = self._turns[job]
-        read = any(map(self._pins.is_pinned, job.arriving))
+        read = any(map(self._cache.is_pinned, job.arriving))
         if turn.subscribers or read:
             turn.unwanted_since = None
         elif turn.unwanted_since is None:
@@ -358,7 +341,7 @@ class RetrieveScheduler:
 
     def _limit_wait(self, subscription: Subscription, now: float) -> None:
         """Fail a request whose queue stands still. A long queue that moves is no overload."""
-        patience = self._associations.patience
+        patience = self._pool.patience
         since = max(subscription.waiting_since, self._moved_at)
         if not subscription.jobs and self._is_due(since + patience, now):
             subscription.failure = Overloaded(patience)
@@ -382,8 +365,7 @@ class RetrieveScheduler:
         for subscription in turn.subscribers:
             subscription.jobs.remove(job)
             subscription.waiting_since = now
-            covered = job.uids is None and job.scope.holds(subscription.scope)
-            if covered or subscription.needs(job):
+            if job.covers(subscription.scope) or subscription.needs(job):
                 subscription.ended.append(job)
                 self._suspend(subscription)
             subscription.changed.notify_all()
@@ -396,7 +378,7 @@ class RetrieveScheduler:
 
     def _readers_behind(self, jobs: Sequence[RetrieveJob]) -> set[Subscription]:
         """Return the jobs' readers if every one of them is behind, and else none."""
-        if not self._pins.crowded:
+        if not self._cache.crowded:
             return set()
         turns = (self._turns[job] for job in jobs if job in self._turns)
         readers = {s for turn in turns for s in turn.subscribers if not s.prefetch}

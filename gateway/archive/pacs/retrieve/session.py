@@ -43,7 +43,7 @@ class FetchReport:
     """How many instances there are, if that was certain before the first."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class FetchSessions:
     """Runs a session for each request. A session's state is local to its `fetch`."""
 
@@ -53,6 +53,9 @@ class FetchSessions:
     capabilities: Capabilities
     is_silent: Callable[[], bool]
     """Tells whether the PACS is known to be frozen, so that asking it would only wait."""
+    hits: int = 0
+    """The instances yielded so far that the cache had. `misses` are the others."""
+    misses: int = 0
 
     async def fetch(
         self, scope: Target, report: FetchReport, *, metadata_only: bool = False
@@ -73,6 +76,8 @@ class FetchSessions:
                         if fell_back:
                             self.capabilities.note_fallback(subscription.granularity)
                         fruitless = 0
+                        self.misses += report.fetched
+                        self.hits += not report.fetched
                         with instance.hold():
                             yield instance
                             # Its reader may have stopped short of a fault.
@@ -140,10 +145,8 @@ class FetchSessions:
         if remembered:
             report.from_manifest, instances = True, sorted(cached)
         if instances:
-            report.count, inventory = (
-                len(instances),
-                Inventory(instances, len(instances), listed=True),
-            )
+            report.count = len(instances)
+            inventory = Inventory(instances, report.count, listed=True)
             for target in filter(cached.__contains__, instances):
                 subscription.offer(target)
         subscription.expect(inventory.instances if inventory else ())
@@ -162,7 +165,7 @@ class FetchSessions:
         A near PACS may take longer to list a study than to send it, so a cold one isn't listed.
         """
         scope, cache, inventories = subscription.scope, self.cache, self.inventories
-        slow = self.scheduler.is_worth_splitting(count or 0)
+        slow = self.scheduler.planner.is_worth_splitting(count or 0)
         if not (cached or slow or inventories.has_miscounted(scope)):
             return None, None
         inventory = await inventories.take(scope, count)
@@ -221,7 +224,9 @@ class FetchSessions:
             and 0 < total <= evidence.found
         ):
             return True  # A series has all come, and the retrieve of its study goes on.
-        return subscription.resumable and self.scheduler.is_worth_splitting(total - evidence.found)
+        return subscription.resumable and self.scheduler.planner.is_worth_splitting(
+            total - evidence.found
+        )
 
     async def _split(self, evidence: Evidence, subscription: Subscription) -> Evidence:
         with suppress(GatewayError):  # The whole retrieve goes on, and may need no inventory.
@@ -264,4 +269,4 @@ def _covers(subscription: Subscription, job: RetrieveJob) -> bool:
     # One instance isn't absent if it came and left the cache, or is newer than the job.
     if scope.instance and (scope in job.received or job in subscription.joined_late):
         return False
-    return job.uids is None and job.scope.holds(scope) and job.result.is_clean
+    return job.covers(scope) and job.result.is_clean

@@ -2,29 +2,15 @@
 
 import asyncio
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from enum import Enum, auto
-from typing import Protocol
 
+from gateway.archive.pacs.cache.cache import Cache
 from gateway.archive.pacs.capabilities import Granularity
 from gateway.archive.pacs.retrieve.job import RetrieveJob
 from gateway.dicom.describe.layout import Target
 from gateway.errors import GatewayError
 from gateway.io.notifier import Notifier
-
-
-class Pins(Protocol):
-    """Keeps instances in the cache until their readers have come for them."""
-
-    @property
-    def crowded(self) -> bool:
-        """Whether pinned instances have used up the room that is allowed for them."""
-
-    def pin(self, target: Target) -> None: ...
-
-    def unpin(self, target: Target) -> None: ...
-
-    def is_pinned(self, target: Target) -> bool: ...
 
 
 class Order(Enum):
@@ -45,7 +31,7 @@ class Subscription:
     queued for reading exactly once, and is pinned until it is taken.
     """
 
-    def __init__(self, scope: Target, pins: Pins, *, prefetch: bool) -> None:
+    def __init__(self, scope: Target, cache: Cache, *, prefetch: bool) -> None:
         self.scope = scope
         self.prefetch = prefetch
         """Whether it only fills the cache. Then it reads nothing, and is served last."""
@@ -77,17 +63,17 @@ class Subscription:
         self.waiting_since = 0.0
         self.batch = 0
         """How many instances to name in its next job."""
-        self._pins = pins
-        self._missing: dict[Target, dict[Target, None]] = {}  # by series, in the PACS's order
+        self._cache = cache
+        self.missing: dict[Target, dict[Target, None]] = {}  # by series, in the PACS's order
 
     @property
     def missing_count(self) -> int:
-        return sum(map(len, self._missing.values()))
+        return sum(map(len, self.missing.values()))
 
     @property
     def is_queued(self) -> bool:
         """Whether it has ordered something, and has no job yet."""
-        unmet = self.order is Order.EVERYTHING or (self.order is Order.MISSING and self._missing)
+        unmet = self.order is Order.EVERYTHING or (self.order is Order.MISSING and self.missing)
         return bool(unmet) and not self.jobs
 
     @property
@@ -98,25 +84,21 @@ class Subscription:
         awaited = (job for job in self.jobs if job.uids or not impatient)
         return self.is_queued or any(job.reply is None for job in awaited)
 
-    def missing(self) -> Iterator[tuple[Target, dict[Target, None]]]:
-        """Yield each series that lacks instances, with those instances."""
-        return iter(self._missing.items())
-
     def needs(self, job: RetrieveJob) -> bool:
         """Return whether a job names an instance that is missing."""
         if job.uids is None:
-            return any(map(job.scope.holds, self._missing))
-        missing = self._missing.get(job.scope, {})
+            return any(map(job.scope.holds, self.missing))
+        missing = self.missing.get(job.scope, {})
         return bool(missing) and any(Target(*job.scope[:2], uid) in missing for uid in job.uids)
 
     def is_behind(self, instances: int) -> bool:
         """Return whether its reader lags by this many instances while room is short."""
-        return len(self.unread) >= instances and self._pins.crowded
+        return len(self.unread) >= instances and self._cache.crowded
 
     def expect(self, targets: Iterable[Target]) -> None:
         for target in targets:
             if target not in self.found:
-                self._missing.setdefault(target.its_series, {})[target] = None
+                self.missing.setdefault(target.its_series, {})[target] = None
 
     def offer(self, target: Target) -> None:
         """Record that the cache has an instance, or is likely to."""
@@ -124,12 +106,12 @@ class Subscription:
             return
         self.found.add(target)
         self.found_at = asyncio.get_running_loop().time()
-        if missing := self._missing.get(series := target.its_series):
+        if missing := self.missing.get(series := target.its_series):
             missing.pop(target, None)
             if not missing:
-                del self._missing[series]
+                del self.missing[series]
         if not self.prefetch:
-            self._pins.pin(target)
+            self._cache.pin(target)
             self.unread.append(target)
         self.changed.notify_all()
 
@@ -140,4 +122,4 @@ class Subscription:
 
     def close(self) -> None:
         while self.unread:
-            self._pins.unpin(self.unread.pop())
+            self._cache.unpin(self.unread.pop())
