@@ -42,6 +42,7 @@ class FinalResponse:
         return sum(filter(None, (self.completed, self.failed, self.warning, self.remaining)))
 
 
+@dataclass(eq=False, repr=False)
 class Operation:
     """A DIMSE operation that we invoked, from its request to its final response.
 
@@ -49,17 +50,12 @@ class Operation:
     most one C-CANCEL.
     """
 
-    def __init__(
-        self,
-        provider: DimseProvider,
-        context: PresentationContext,
-        request: Command,
-        timings: Timings,
-    ) -> None:
-        self._timings = timings
-        self._provider = provider
-        self._context = context
-        self._request = request
+    _provider: DimseProvider
+    _context: PresentationContext
+    _request: Command
+    _timings: Timings
+
+    def __post_init__(self) -> None:
         self._counters: dict[str, int] = {}
         self.announced: int | None = None
         """The total number of sub-operations, from the first response that counted them."""

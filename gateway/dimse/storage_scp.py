@@ -25,7 +25,7 @@ _REFUSALS = {
 _log = get_logger(__name__)
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, repr=False)
 class StorageScp:
     """A storage SCP that accepts any SOP class and AE title, and passes instances to a handler.
 

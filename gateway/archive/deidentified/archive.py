@@ -29,7 +29,7 @@ from gateway.archive.deidentified.cohort import Cohort
 from gateway.archive.deidentified.listing import Listings
 from gateway.archive.deidentified.plans import Plans
 from gateway.archive.deidentified.records import RecordCleaner
-from gateway.archive.deidentified.redaction import redacted_health, redacting
+from gateway.archive.deidentified.redaction import redacted_health, redacted_notices, redacting
 from gateway.archive.deidentified.refresh import Refresher
 from gateway.archive.deidentified.schema import SCHEMA
 from gateway.archive.health import Health, Progress
@@ -157,7 +157,7 @@ class DeidentifiedArchive:
 
     @asynccontextmanager
     async def search(self, query: Query) -> AsyncIterator[Matches]:
-        notices = await self._refresher.catch_up()
+        notices = Notices(redacted_notices(await self._refresher.catch_up()))
         search = CatalogSearch(query, self._db, self._archive, self._cleaner, notices)
         async with aclosing(walk(query, search.children)) as records:
             yield Matches(records, SortOrder.NEWEST_FIRST, search.notices, search.real_patient_id)

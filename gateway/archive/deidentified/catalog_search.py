@@ -3,7 +3,7 @@
 import json
 from collections.abc import AsyncGenerator, Iterator
 from contextlib import aclosing
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from sqlite3 import Connection
 from typing import Any
 
@@ -31,22 +31,17 @@ _SELECT = {
 }
 
 
+@dataclass(eq=False, repr=False)
 class CatalogSearch:
     """One search, which lists a level at a time for `gateway.archive.hierarchy.walk`."""
 
-    def __init__(
-        self,
-        query: Query,
-        db: Database,
-        archive: Archive,
-        cleaner: RecordCleaner,
-        notices: list[Notice],
-    ) -> None:
-        self.notices = Notices(redacted_notices(notices))
-        self._query = query
-        self._db = db
-        self._archive = archive
-        self._cleaner = cleaner
+    _query: Query
+    _db: Database
+    _archive: Archive
+    _cleaner: RecordCleaner
+    notices: Notices
+
+    def __post_init__(self) -> None:
         self._patient = self._real_patient_id = ""  # of the latest study
         self._withheld = 0
 

@@ -3,7 +3,7 @@
 import asyncio
 import time
 from contextlib import aclosing, suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from hashlib import blake2b
 from time import monotonic
 
@@ -35,6 +35,7 @@ _UNBUILT = "The de-identified view can't be built. The gateway's log has the cau
 _log = get_logger(__name__)
 
 
+@dataclass(eq=False, repr=False)
 class Refresher:
     """The only writer of the catalog's studies.
 
@@ -43,15 +44,14 @@ class Refresher:
     failing, its studies stay. After any refresh that left a doubt, nothing is said to be absent.
     """
 
-    def __init__(
-        self,
-        archive: Archive,
-        db: Database,
-        cleaner: RecordCleaner,
-        cohort: Cohort,
-        interval: float,
-        timings: Timings,
-    ) -> None:
+    _archive: Archive
+    _db: Database
+    _cleaner: RecordCleaner
+    _cohort: Cohort
+    _interval: float
+    _timings: Timings
+
+    def __post_init__(self) -> None:
         self.problem: str | None = _BUILDING
         """Why the catalog can't be used, or None if it can."""
         self.refreshes = 0
@@ -59,12 +59,6 @@ class Refresher:
         self.totals = IndexTotals()
         self.unmatched_lines: tuple[int, ...] = ()
         """The lines of the cohort's list that matched no study when the archive last answered."""
-        self._archive = archive
-        self._db = db
-        self._cleaner = cleaner
-        self._cohort = cohort
-        self._interval = interval
-        self._timings = timings
         self._followed: dict[str, int] = {}
         """For each index, the position up to which its changes have been noted."""
         self._log_ends: list[int | None] | None = None

@@ -3,6 +3,7 @@
 import json
 from collections.abc import AsyncGenerator, Callable
 from contextlib import AbstractAsyncContextManager
+from dataclasses import dataclass
 from sqlite3 import Connection
 
 from gateway.archive.database import Database, P, T, Work
@@ -19,6 +20,7 @@ from gateway.errors import NotFound
 from gateway.notices import Code, Notice, Notices
 
 
+@dataclass(eq=False, repr=False)
 class IndexSearch:
     """One search, which lists a level at a time for `gateway.archive.hierarchy.walk`.
 
@@ -26,19 +28,14 @@ class IndexSearch:
     the search, a match that it lacks leaves a notice.
     """
 
-    def __init__(
-        self,
-        query: Query,
-        db: Database,
-        open_instance: Callable[[Target], AbstractAsyncContextManager[Instance]],
-        require_ready: Callable[[], None],
-    ) -> None:
+    _query: Query
+    _db: Database
+    _open_instance: Callable[[Target], AbstractAsyncContextManager[Instance]]
+    _require_ready: Callable[[], None]
+
+    def __post_init__(self) -> None:
         self.notices = Notices()
-        self._query = query
-        self._db = db
-        self._open_instance = open_instance
-        self._require_ready = require_ready
-        self._studies = query.uids_at(Level.STUDY)
+        self._studies = self._query.uids_at(Level.STUDY)
         self._patients: dict[Level, list[str] | None] = {Level.STUDY: None}
         """For each level, the keys of the only patient to list, if the row above it is split."""
 

@@ -2,6 +2,7 @@
 
 from array import array
 from collections.abc import Sequence
+from dataclasses import dataclass
 from hashlib import blake2b
 from sqlite3 import Connection
 from typing import NamedTuple
@@ -42,6 +43,7 @@ class Snapshot(NamedTuple):
         return self.omissions.notices + [Notice(Code.SEVERAL_PATIENTS)] * self.has_several_patients
 
 
+@dataclass(eq=False, repr=False)
 class FileResolver:
     """The finder of a target's files.
 
@@ -49,19 +51,11 @@ class FileResolver:
     It raises `NotFound` only if the index is current and lacks nothing that may hold the target.
     """
 
-    def __init__(
-        self,
-        storage: Storage,
-        db: Database,
-        indexer: Indexer,
-        scheduler: Scheduler,
-        open_files: OpenFileCache,
-    ) -> None:
-        self._storage = storage
-        self._db = db
-        self._indexer = indexer
-        self._scheduler = scheduler
-        self._open_files = open_files
+    _storage: Storage
+    _db: Database
+    _indexer: Indexer
+    _scheduler: Scheduler
+    _open_files: OpenFileCache
 
     async def open(self, target: Target) -> FileInstance:
         """Open the file of one instance, and keep it in the cache of open files."""

@@ -4,6 +4,7 @@ import asyncio
 import re
 from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager, suppress
+from dataclasses import dataclass
 from weakref import WeakValueDictionary
 
 from gateway.archive.contract import StoreStatus
@@ -25,6 +26,7 @@ _STRICT_UID = re.compile(r"[0-9]+(\.[0-9]+)*")
 _ATTEMPTS = 3
 
 
+@dataclass(eq=False, repr=False)
 class StoreService:
     """The writer of uploads into the storage.
 
@@ -32,19 +34,13 @@ class StoreService:
     Success means that the file is durable and indexed.
     """
 
-    def __init__(
-        self,
-        storage: Storage,
-        db: Database,
-        indexer: Indexer,
-        scheduler: Scheduler,
-        open_instance: Callable[[Target], AbstractAsyncContextManager[Instance]],
-    ) -> None:
-        self._storage = storage
-        self._db = db
-        self._indexer = indexer
-        self._scheduler = scheduler
-        self._open_instance = open_instance
+    _storage: Storage
+    _db: Database
+    _indexer: Indexer
+    _scheduler: Scheduler
+    _open_instance: Callable[[Target], AbstractAsyncContextManager[Instance]]
+
+    def __post_init__(self) -> None:
         self._locks: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
 
     async def store(self, instance: Instance) -> StoreStatus:

@@ -2,6 +2,7 @@
 
 import asyncio
 from contextlib import suppress
+from dataclasses import dataclass
 
 from gateway.archive.instance import Instance
 from gateway.archive.pacs.cache.cache import Cache
@@ -16,20 +17,16 @@ _MOST_SERIES = 8
 _SHARE_OF_CACHE = 0.5
 
 
+@dataclass(eq=False, repr=False)
 class Prefetcher:
     """Runs one task for each of the latest series that a viewer has begun."""
 
-    def __init__(
-        self,
-        cache: Cache,
-        inventories: Inventories,
-        scheduler: RetrieveScheduler,
-        tasks: Supervisor,
-    ) -> None:
-        self._cache = cache
-        self._inventories = inventories
-        self._scheduler = scheduler
-        self._tasks = tasks
+    _cache: Cache
+    _inventories: Inventories
+    _scheduler: RetrieveScheduler
+    _tasks: Supervisor
+
+    def __post_init__(self) -> None:
         self._running: dict[Target, asyncio.Task[None]] = {}
 
     def start(self, first: Instance) -> None:

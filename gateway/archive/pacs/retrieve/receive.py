@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 
 from blake3 import blake3
 
@@ -33,26 +34,20 @@ _LONGEST_UID = 64
 _log = get_logger(__name__)
 
 
+@dataclass(eq=False, repr=False)
 class InstanceReceiver:
     """Gives each C-STORE a sink, and knows the sinks that are still at work."""
 
-    def __init__(
-        self,
-        cache: Cache,
-        scheduler: RetrieveScheduler,
-        router: InstanceRouter,
-        capabilities: Capabilities,
-        tasks: Supervisor,
-        rules: BulkRules,
-    ) -> None:
-        self.cache = cache
-        self.scheduler = scheduler
-        self.router = router
-        self.tasks = tasks
-        self.rules = rules
-        self.describer = SeriesDescriber(rules)
+    cache: Cache
+    scheduler: RetrieveScheduler
+    router: InstanceRouter
+    _capabilities: Capabilities
+    tasks: Supervisor
+    rules: BulkRules
+
+    def __post_init__(self) -> None:
+        self.describer = SeriesDescriber(self.rules)
         self.sinks: set[StoreSink] = set()
-        self._capabilities = capabilities
 
     async def take_got(self, job: RetrieveJob, incoming: StoreRequest) -> Sink | int:
         """Take an instance that answers a job's C-GET."""

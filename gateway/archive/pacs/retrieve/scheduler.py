@@ -54,6 +54,7 @@ class _Turn:
     abort_at: float = inf
 
 
+@dataclass(eq=False, repr=False)
 class RetrieveScheduler:
     """Owns every job and every subscription.
 
@@ -62,28 +63,21 @@ class RetrieveScheduler:
     `_dispatch`, which runs after each change and at the earliest deadline.
     """
 
-    def __init__(
-        self,
-        run: Callable[[RetrieveJob], Coroutine[Any, Any, None]],
-        pool: Pool,
-        cache: Cache,
-        capabilities: Capabilities,
-        tasks: Supervisor,
-        *,
-        parallel: bool,
-    ) -> None:
-        """`run` carries a job out, and calls its `answer` unless it is cancelled."""
+    _run: Callable[[RetrieveJob], Coroutine[Any, Any, None]]
+    """It carries a job out, and calls its `answer` unless it is cancelled."""
+    _pool: Pool
+    _cache: Cache
+    _capabilities: Capabilities
+    _tasks: Supervisor
+    parallel: bool
+
+    def __post_init__(self) -> None:
         self.started = 0
         """How many jobs there have been."""
         self.starved = 0
         """How many requests wait for an association."""
-        self._run = run
-        self._pool = pool
-        self._cache = cache
-        self._capabilities = capabilities
-        self._timings = capabilities.timings
-        self._tasks = tasks
-        self.planner = Planner(capabilities, parallel=parallel)
+        self.planner = Planner(self._capabilities, parallel=self.parallel)
+        self._timings = self._capabilities.timings
         self._turns: dict[RetrieveJob, _Turn] = {}
         self._subscriptions: defaultdict[Target, list[Subscription]] = defaultdict(list)
         self._ordered: dict[Subscription, None] = {}

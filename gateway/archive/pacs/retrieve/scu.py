@@ -2,7 +2,7 @@
 
 from collections.abc import AsyncGenerator, Sequence
 from contextlib import aclosing, suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 from cachetools import TTLCache
@@ -32,28 +32,22 @@ _LOSSLESS_TRIES = 2
 _REMEMBERED_STUDIES = 64
 
 
+@dataclass(eq=False, repr=False)
 class RetrieveScu:
     """Runs jobs on the pool's associations. One job may take several requests to the PACS."""
 
-    def __init__(
-        self,
-        settings: Pacs,
-        client: PacsClient,
-        inventories: Inventories,
-        capabilities: Capabilities,
-        receiver: InstanceReceiver,
-        move_scp: MoveScp | None,
-    ) -> None:
-        self._settings = settings
-        self._client = client
-        self._inventories = inventories
-        self._capabilities = capabilities
-        self._receiver = receiver
-        self._move_scp = move_scp
-        self._identifiers = Identifiers(settings)
+    _settings: Pacs
+    _client: PacsClient
+    _inventories: Inventories
+    _capabilities: Capabilities
+    _receiver: InstanceReceiver
+    _move_scp: MoveScp | None
+
+    def __post_init__(self) -> None:
+        self._identifiers = Identifiers(self._settings)
         # By study, the presentation contexts that worked after the first proposal had failed.
         self._fitting: TTLCache[str, Sequence[ProposedContext]] = TTLCache(
-            _REMEMBERED_STUDIES, capabilities.timings.lesson
+            _REMEMBERED_STUDIES, self._capabilities.timings.lesson
         )
 
     async def run(self, job: RetrieveJob) -> None:
