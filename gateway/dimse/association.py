@@ -41,7 +41,7 @@ Watch = Callable[[Operation], None]
 
 
 class Association:
-    """An association that we requested. As a context manager, it is released at the end.
+    """An association that we requested.
 
     It runs one operation at a time, and after each it is either idle or aborted. Identifiers go in
     and come out encoded, in the syntax that `syntax_for` gives. Cancelling the task of a C-FIND,
@@ -80,12 +80,6 @@ class Association:
         except BaseException:
             provider.connection.close()
             raise
-
-    async def __aenter__(self) -> Self:
-        return self
-
-    async def __aexit__(self, *_: object) -> None:
-        await self.release()
 
     @property
     def reusable(self) -> bool:

@@ -5,7 +5,6 @@ import socket
 import ssl
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Self
 
 from gateway.dicom.status import NOT_AUTHORIZED, OUT_OF_RESOURCES, SUCCESS
 from gateway.dimse import negotiation
@@ -52,13 +51,6 @@ class StorageScp:
         self.accepting: asyncio.Task[None] | None = None
         """The task that listens, once it has been started."""
         self._serving: set[asyncio.Task[None]] = set()
-
-    async def __aenter__(self) -> Self:
-        await self.start()
-        return self
-
-    async def __aexit__(self, *_: object) -> None:
-        await self.close()
 
     async def start(self) -> None:
         loop = asyncio.get_running_loop()

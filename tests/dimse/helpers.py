@@ -1,15 +1,18 @@
 """Small instances, identifiers and a recording handler."""
 
 import random
+from contextlib import asynccontextmanager
 from io import BytesIO
 
 from pydicom.dataset import FileMetaDataset
 from pydicom.uid import CTImageStorage
 
 from gateway.dicom.syntaxes import EXPLICIT
+from gateway.dimse.association import Association
 from gateway.dimse.contexts import STUDY_ROOT_FIND, STUDY_ROOT_GET, ProposedContext
 from gateway.dimse.peer import Peer
 from gateway.dimse.storage_contexts import plan_get
+from gateway.dimse.storage_scp import StorageScp
 from tests.support.gateway import eventually
 from tests.support.pacs_wire import dataset, pack, unpack
 
@@ -57,6 +60,25 @@ def instance(number, *, syntax=EXPLICIT, rows=16, pixels=None, **values):
 def peer_of(archive, **changes):
     address = {"host": "127.0.0.1", "port": archive.port, "called_ae_title": archive.ae_title}
     return Peer(**address | {"calling_ae_title": "GATEWAY", "timeout": 10} | changes)
+
+
+@asynccontextmanager
+async def associated(peer, contexts):
+    association = await Association.open(peer, contexts)
+    try:
+        yield association
+    finally:
+        await association.release()
+
+
+@asynccontextmanager
+async def listening(*args, **options):
+    listener = StorageScp(*args, **options)
+    await listener.start()
+    try:
+        yield listener
+    finally:
+        await listener.close()
 
 
 def query(association, sop_class=STUDY_ROOT_FIND, **keys):

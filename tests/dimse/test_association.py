@@ -27,6 +27,7 @@ from tests.dimse.helpers import (
     WHOLE_STUDY,
     Copy,
     Inbox,
+    associated,
     chunks,
     instance,
     peer_of,
@@ -42,12 +43,12 @@ STORE = [ProposedContext(CT, (EXPLICIT,))]
 
 
 async def get(pacs, handler, **changes):
-    async with await Association.open(peer_of(pacs, **changes), GET) as association:
+    async with associated(peer_of(pacs, **changes), GET) as association:
         return await association.get(STUDY_ROOT_GET, WHOLE_STUDY, handler)
 
 
 async def test_an_association_is_released_at_the_end(pacs):
-    async with await Association.open(peer_of(pacs), ECHO) as association:
+    async with associated(peer_of(pacs), ECHO) as association:
         await association.echo()
         assert association.reusable
 
@@ -103,7 +104,7 @@ async def test_a_port_that_never_answers_times_out(pacs):
 
 async def test_refused_contexts_can_be_seen(pacs):
     pacs.get = False
-    async with await Association.open(peer_of(pacs), GET) as association:
+    async with associated(peer_of(pacs), GET) as association:
         assert {context.sop_class for context in association.accepted} == {CT}
         with pytest.raises(ContextRefused):
             await association.get(STUDY_ROOT_GET, WHOLE_STUDY, Inbox())
@@ -116,7 +117,7 @@ async def test_refused_contexts_can_be_seen(pacs):
 )
 async def test_find_lists_the_matches(pacs, switches):
     vars(pacs).update(switches)
-    async with await Association.open(peer_of(pacs), FIND) as association:
+    async with associated(peer_of(pacs), FIND) as association:
         matches = await search(association, **ALL_IMAGES)
 
     assert [match.SOPInstanceUID for match in matches] == list(pacs.instances)
@@ -136,7 +137,7 @@ async def test_find_carries_each_kind_of_key(pacs, keys, found):
     other = {"StudyInstanceUID": "2.25.2", "SeriesInstanceUID": "2.25.2.1", "Modality": "MR"}
     pacs.add(instance(9, PatientName="Roe^Al", StudyDate="20210304", **other))
     keys = {"StudyInstanceUID": "", "NumberOfStudyRelatedInstances": None} | keys
-    async with await Association.open(peer_of(pacs), FIND) as association:
+    async with associated(peer_of(pacs), FIND) as association:
         matches = await search(association, QueryRetrieveLevel="STUDY", **keys)
 
     counts = {match.StudyInstanceUID: match.NumberOfStudyRelatedInstances for match in matches}
@@ -145,9 +146,7 @@ async def test_find_carries_each_kind_of_key(pacs, keys, found):
 
 async def test_a_refused_find_is_an_error_and_not_an_empty_list(pacs):
     pacs.strict_hierarchy = True
-    async with await Association.open(
-        peer_of(pacs), [ProposedContext(PATIENT_ROOT_FIND)]
-    ) as association:
+    async with associated(peer_of(pacs), [ProposedContext(PATIENT_ROOT_FIND)]) as association:
         with pytest.raises(OperationFailed, match="A900"):
             await search(association, PATIENT_ROOT_FIND, **ALL_IMAGES)
 
@@ -157,7 +156,7 @@ async def test_a_refused_find_is_an_error_and_not_an_empty_list(pacs):
 @pytest.mark.parametrize("obeys", [True, False])
 async def test_leaving_a_find_cancels_it(pacs, obeys):
     pacs.pace, pacs.ignore_cancel = 0.1, not obeys
-    async with await Association.open(peer_of(pacs), FIND) as association:
+    async with associated(peer_of(pacs), FIND) as association:
         async with query(association, **ALL_IMAGES) as matches:
             await anext(matches)
 
@@ -167,7 +166,7 @@ async def test_leaving_a_find_cancels_it(pacs, obeys):
 
 async def test_leaving_a_find_whose_end_has_arrived_cancels_nothing(pacs):
     pacs.ignore_cancel = True
-    async with await Association.open(peer_of(pacs), FIND) as association:
+    async with associated(peer_of(pacs), FIND) as association:
         async with query(association, **ALL_IMAGES) as matches:
             await anext(matches)
             await asyncio.sleep(0.2)
@@ -213,7 +212,7 @@ async def test_counters_may_be_absent_or_doubled(pacs, values, completed):
 async def test_failed_instances_are_named(pacs, implicit):
     pacs.implicit_only = implicit
     pacs.failing = list(pacs.instances)[:2]
-    async with await Association.open(peer_of(pacs), GET) as association:
+    async with associated(peer_of(pacs), GET) as association:
         from_study = dataset(QueryRetrieveLevel="STUDY", StudyInstanceUID=STUDY)
         identifier = pack(from_study, association.syntax_for(STUDY_ROOT_GET))
         final = await association.get(STUDY_ROOT_GET, identifier, Inbox())
@@ -296,7 +295,7 @@ async def test_the_timeout_bounds_silence_and_not_the_whole(pacs):
 async def test_cancelling_a_get_in_mid_instance_fails_the_sink(pacs, obeys, timings):
     pacs.stall_after(size=1000)
     inbox = Inbox()
-    async with await Association.open(peer_of(pacs, timings=timings), GET) as association:
+    async with associated(peer_of(pacs, timings=timings), GET) as association:
         task = asyncio.create_task(association.get(STUDY_ROOT_GET, WHOLE_STUDY, inbox))
         await until(lambda: inbox)
         task.cancel()
@@ -329,7 +328,7 @@ async def test_a_sink_that_raises_stops_the_get(pacs):
 
 
 async def test_a_reused_association_that_was_dropped_is_told_apart(pacs):
-    async with await Association.open(peer_of(pacs), ECHO) as association:
+    async with associated(peer_of(pacs), ECHO) as association:
         await association.echo()
         pacs.drop_associations()
 
@@ -341,7 +340,7 @@ async def test_a_reused_association_that_was_dropped_is_told_apart(pacs):
 async def test_store_streams_within_the_peers_pdu_limit(pacs, max_pdu):
     pacs.max_pdu = max_pdu
     sent = Stored.parse(instance(7, rows=3000))
-    async with await Association.open(peer_of(pacs), STORE) as association:
+    async with associated(peer_of(pacs), STORE) as association:
         final = await association.store(CT, sent.uid, EXPLICIT, chunks(sent.data))
 
     assert final.status == 0
@@ -350,7 +349,7 @@ async def test_store_streams_within_the_peers_pdu_limit(pacs, max_pdu):
 
 async def test_store_reports_a_refusal(pacs):
     pacs.statuses, pacs.comment = {"store": 0xA700}, "Disk is full"
-    async with await Association.open(peer_of(pacs), STORE) as association:
+    async with associated(peer_of(pacs), STORE) as association:
         final = await association.store(CT, "2.25.7", EXPLICIT, chunks(bytes(8)))
         with pytest.raises(ContextRefused, match=JPEG_BASELINE):
             await association.store(CT, "2.25.7", JPEG_BASELINE, chunks(bytes(8)))
@@ -363,7 +362,7 @@ async def test_a_store_whose_source_fails_leaves_nothing_behind(pacs):
         yield bytes(600_000)
         raise BadRequest("The upload ended early.")
 
-    async with await Association.open(peer_of(pacs), STORE) as association:
+    async with associated(peer_of(pacs), STORE) as association:
         with pytest.raises(BadRequest):
             await association.store(CT, "2.25.7", EXPLICIT, cut_short())
 

@@ -12,7 +12,17 @@ from gateway.dimse.peer import Peer
 from gateway.dimse.progress import Progress
 from gateway.dimse.storage_scp import StorageScp
 from gateway.errors import ArchiveFault, ArchiveTimeout, SetupError
-from tests.dimse.helpers import CT, WHOLE_STUDY, Copy, Inbox, instance, peer_of, until
+from tests.dimse.helpers import (
+    CT,
+    WHOLE_STUDY,
+    Copy,
+    Inbox,
+    associated,
+    instance,
+    listening,
+    peer_of,
+    until,
+)
 from tests.support.peers import Identity
 
 ECHO = [ProposedContext(VERIFICATION)]
@@ -20,17 +30,21 @@ MOVE = [ProposedContext(STUDY_ROOT_MOVE)]
 
 
 def listen(handler=None, **options):
-    return StorageScp(Inbox() if handler is None else handler, "127.0.0.1", 0, **options)
+    return listening(Inbox() if handler is None else handler, "127.0.0.1", 0, **options)
 
 
-def call(listener, contexts=ECHO, **options):
-    return Association.open(Peer("127.0.0.1", listener.port, "ANY", "PACS", **options), contexts)
+def caller(listener, **options):
+    return Peer("127.0.0.1", listener.port, "ANY", "PACS", **options)
+
+
+def call(listener, **options):
+    return Association.open(caller(listener, **options), ECHO)
 
 
 async def move(pacs, handler, progress=None, timeout=10):
     async with (
         listen(handler) as listener,
-        await Association.open(peer_of(pacs, timeout=timeout), MOVE) as association,
+        associated(peer_of(pacs, timeout=timeout), MOVE) as association,
     ):
         pacs.destinations["GATEWAY"] = listener.port
         return await association.move(STUDY_ROOT_MOVE, WHOLE_STUDY, "GATEWAY", progress)
@@ -57,7 +71,7 @@ def test_a_move_works_on_uvloop(pacs):
 async def test_instances_may_follow_the_moves_success(pacs):
     pacs.early_success = 0.05
     inbox = Inbox()
-    async with listen(inbox) as listener, await Association.open(peer_of(pacs), MOVE) as mover:
+    async with listen(inbox) as listener, associated(peer_of(pacs), MOVE) as mover:
         pacs.destinations["GATEWAY"] = listener.port
         final = await mover.move(STUDY_ROOT_MOVE, WHOLE_STUDY, "GATEWAY")
         await until(lambda: [copy.ends for copy in inbox] == [["finished"]] * 3)
@@ -66,7 +80,7 @@ async def test_instances_may_follow_the_moves_success(pacs):
 
 
 async def test_an_unknown_destination_says_what_to_register(pacs):
-    async with await Association.open(peer_of(pacs), MOVE) as association:
+    async with associated(peer_of(pacs), MOVE) as association:
         final = await association.move(STUDY_ROOT_MOVE, WHOLE_STUDY, "GATEWAY")
 
     advice = explain(final.status, destination=("GATEWAY", "gateway.example", 11113))
@@ -129,7 +143,7 @@ async def test_cancelling_a_move_stops_the_pacs(pacs):
 async def test_the_first_syntax_is_taken_unless_it_invites_loss(offered, uncompressed_only, taken):
     async with (
         listen(uncompressed_only=uncompressed_only) as listener,
-        await call(listener, [ProposedContext(CT, offered)]) as association,
+        associated(caller(listener), [ProposedContext(CT, offered)]) as association,
     ):
         assert [context.syntax for context in association.accepted] == taken
 
@@ -143,7 +157,7 @@ async def test_a_peer_that_is_not_admitted_is_hung_up_on():
 async def test_a_silent_peer_loses_its_place_to_one_that_waits():
     async with listen(max_connections=1, timeout=1) as listener:
         silent = await call(listener)
-        async with await call(listener) as second:
+        async with associated(caller(listener), ECHO) as second:
             await second.echo()
 
             assert not silent.reusable
@@ -164,7 +178,7 @@ async def test_a_port_in_use_is_a_setup_error_until_it_is_freed():
         with pytest.raises(SetupError, match="move_port"):
             await StorageScp(Inbox(), "127.0.0.1", first.port).start()
 
-    async with StorageScp(Inbox(), "127.0.0.1", first.port) as second:
+    async with listening(Inbox(), "127.0.0.1", first.port) as second:
         assert second.port == first.port
 
 
@@ -176,7 +190,7 @@ def test_tls_demands_a_known_client_certificate(tmp_path, loop):
         async with listen(tls=ours.context(theirs, server=True)) as listener:
             with pytest.raises(AssociationLost, match="client certificate"):
                 await call(listener, tls=ours.context(ours))
-            async with await call(listener, tls=theirs.context(ours)) as association:
+            async with associated(caller(listener, tls=theirs.context(ours)), ECHO) as association:
                 await association.echo()
 
     pytest.importorskip(loop).run(scenario())

@@ -15,7 +15,6 @@ from gateway.dimse.association import Association
 from gateway.dimse.contexts import STUDY_ROOT_GET, STUDY_ROOT_MOVE, VERIFICATION, ProposedContext
 from gateway.dimse.errors import AssociationLost, Rejected
 from gateway.dimse.storage_contexts import plan_get
-from gateway.dimse.storage_scp import StorageScp
 from tests.dimse.helpers import (
     ALL_IMAGES,
     CT,
@@ -24,8 +23,10 @@ from tests.dimse.helpers import (
     WHOLE_STUDY,
     Copy,
     Inbox,
+    associated,
     chunks,
     instance,
+    listening,
     peer_of,
     query,
     search,
@@ -84,8 +85,8 @@ async def test_one_association_serves_echo_find_get_and_move(archive, move_port)
         plan_get([ProposedContext(VERIFICATION), *FIND, *MOVE, ProposedContext(STUDY_ROOT_GET)])
     )
     async with (
-        StorageScp(moved, "127.0.0.1", move_port),
-        await Association.open(peer_of(archive), contexts) as association,
+        listening(moved, "127.0.0.1", move_port),
+        associated(peer_of(archive), contexts) as association,
     ):
         await association.echo()
         matches = await search(association, **ALL_IMAGES)
@@ -98,7 +99,7 @@ async def test_one_association_serves_echo_find_get_and_move(archive, move_port)
 
 
 async def test_a_move_to_an_unknown_title_fails(archive):
-    async with await Association.open(peer_of(archive), MOVE) as association:
+    async with associated(peer_of(archive), MOVE) as association:
         final = await association.move(STUDY_ROOT_MOVE, WHOLE_STUDY, "NOBODY")
 
     # Orthanc reports a general failure, and dcmqrscp the standard's Move Destination Unknown.
@@ -113,9 +114,7 @@ async def test_an_association_that_claims_to_be_reusable_after_a_cancel_is(archi
             await asyncio.Event().wait()
 
     stuck = Inbox(Stuck)
-    async with await Association.open(
-        peer_of(archive, timings=timings), [*FIND, *GET]
-    ) as association:
+    async with associated(peer_of(archive, timings=timings), [*FIND, *GET]) as association:
         task = asyncio.create_task(association.get(STUDY_ROOT_GET, WHOLE_STUDY, stuck))
         await until(lambda: stuck)
         task.cancel()
@@ -131,7 +130,7 @@ async def test_an_association_that_claims_to_be_reusable_after_a_cancel_is(archi
 
     assert task.cancelled()
     assert len(stuck) == 1
-    async with await Association.open(peer_of(archive), FIND) as another:
+    async with associated(peer_of(archive), FIND) as another:
         assert len(await search(another, **ALL_IMAGES)) == 8
 
 
@@ -139,7 +138,7 @@ async def test_an_association_that_claims_to_be_reusable_after_a_cancel_is(archi
 async def test_get_brings_each_instance_as_stored(mixed, classes):
     inbox = Inbox()
     contexts = next(plan_get([ProposedContext(STUDY_ROOT_GET)], classes))
-    async with await Association.open(peer_of(mixed), contexts) as association:
+    async with associated(peer_of(mixed), contexts) as association:
         await association.get(STUDY_ROOT_GET, WHOLE_STUDY, inbox)
 
     assert as_received(inbox) == as_stored(MIXED)
@@ -150,7 +149,7 @@ async def test_no_set_of_contexts_has_an_uncompressed_instance_compressed(mixed)
     plans = [plan for plan in plan_get([ProposedContext(STUDY_ROOT_GET)]) if GET[1] in plan]
     for contexts in plans:
         inbox = Inbox()
-        async with await Association.open(peer_of(mixed), contexts) as association:
+        async with associated(peer_of(mixed), contexts) as association:
             await association.get(STUDY_ROOT_GET, WHOLE_STUDY, inbox)
 
         assert as_received(inbox).items() >= uncompressed.items()
@@ -160,8 +159,8 @@ async def test_no_set_of_contexts_has_an_uncompressed_instance_compressed(mixed)
 async def test_move_brings_each_instance_as_stored(mixed, move_port):
     inbox = Inbox()
     async with (
-        StorageScp(inbox, "127.0.0.1", move_port),
-        await Association.open(peer_of(mixed), MOVE) as association,
+        listening(inbox, "127.0.0.1", move_port),
+        associated(peer_of(mixed), MOVE) as association,
     ):
         await association.move(STUDY_ROOT_MOVE, WHOLE_STUDY, "GATEWAY")
 
@@ -170,7 +169,7 @@ async def test_move_brings_each_instance_as_stored(mixed, move_port):
 
 async def test_uncompressed_only_has_orthanc_decode(mixed):
     inbox = Inbox()
-    async with await Association.open(peer_of(mixed), GET) as association:
+    async with associated(peer_of(mixed), GET) as association:
         await association.get(STUDY_ROOT_GET, WHOLE_STUDY, inbox)
 
     assert len(inbox) == len(MIXED)
@@ -184,11 +183,11 @@ async def test_tls_with_client_certificates_works_in_both_directions(tmp_path, m
     contexts = [*MOVE, *GET]
     with orthanc(modalities={"GATEWAY": move_port}, tls=(theirs, ours)) as server:
         peer = peer_of(server, tls=ours.context(theirs), server_name="localhost")
-        async with await Association.open(peer, [ProposedContext(CT, (EXPLICIT,))]) as association:
+        async with associated(peer, [ProposedContext(CT, (EXPLICIT,))]) as association:
             await association.store(CT, stored.uid, EXPLICIT, chunks(stored.data))
         async with (
-            StorageScp(moved, "127.0.0.1", move_port, tls=ours.context(theirs, server=True)),
-            await Association.open(peer, contexts) as association,
+            listening(moved, "127.0.0.1", move_port, tls=ours.context(theirs, server=True)),
+            associated(peer, contexts) as association,
         ):
             await association.get(STUDY_ROOT_GET, WHOLE_STUDY, got)
             await association.move(STUDY_ROOT_MOVE, WHOLE_STUDY, "GATEWAY")
@@ -203,7 +202,7 @@ async def test_tls_with_client_certificates_works_in_both_directions(tmp_path, m
 async def test_orthanc_keeps_what_is_stored_and_serves_it_by_dicomweb():
     with orthanc(dicomweb=True) as server:
         contexts = [ProposedContext(CT, (syntax,)) for syntax, _ in as_stored(MIXED).values()]
-        async with await Association.open(peer_of(server), contexts) as association:
+        async with associated(peer_of(server), contexts) as association:
             for uid, (syntax, data) in as_stored(MIXED).items():
                 assert (await association.store(CT, uid, syntax, chunks(data))).status == 0
         ids = json.loads(server.rest("/instances"))

@@ -65,11 +65,6 @@ class InstanceRow(NamedTuple):
     record: bytes
 
 
-def member(db: Connection, study: str) -> CohortStudy | None:
-    query = "SELECT study, real_study, real_patients, fingerprint FROM members WHERE study = ?"
-    return next(map(_member, db.execute(query, [study])), None)
-
-
 def _member(row: tuple[str, str, str, str]) -> CohortStudy:
     return CohortStudy(
         row[0], row[1], tuple(map(PatientIdentity.from_key, json.loads(row[2]))), row[3]
@@ -78,7 +73,8 @@ def _member(row: tuple[str, str, str, str]) -> CohortStudy:
 
 def real_target(db: Connection, target: Target) -> tuple[CohortStudy | None, Target | None]:
     """Return a target's study, and the real UIDs of the target, as far as they are known."""
-    if not (study := member(db, target.study)):
+    query = "SELECT study, real_study, real_patients, fingerprint FROM members WHERE study = ?"
+    if not (study := next(map(_member, db.execute(query, [target.study])), None)):
         return None, None
     if not target.series:
         return study, Target(study.real_study)

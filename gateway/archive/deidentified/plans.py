@@ -10,15 +10,10 @@ from cachetools import LRUCache
 
 from gateway import limits
 from gateway.archive.database import Database
+from gateway.archive.deidentified import plan_tables
 from gateway.archive.deidentified.cohort import is_among
 from gateway.archive.deidentified.instance import DeidentifiedInstance, Plan
-from gateway.archive.deidentified.plan_tables import (
-    StoredPlan,
-    read_page,
-    read_plan,
-    save_page,
-    save_plan,
-)
+from gateway.archive.deidentified.plan_tables import StoredPlan
 from gateway.archive.deidentified.redaction import redacting
 from gateway.archive.deidentified.virtual_file import Page, VirtualFile, paginated
 from gateway.archive.instance import Instance
@@ -85,13 +80,13 @@ class Plans:
         with original.hold():  # The request that began this may leave before the others.
             real = original.layout.target
             target, stamp = self._pseudonyms.target(real), self._token(state)
-            stored = await self._db.read(read_plan, target, stamp)
+            stored = await self._db.read(plan_tables.read_plan, target, stamp)
             if not stored:
                 try:
                     stored = await self._make(original, target, stamp, patients)
                 except Withheld as reason:
                     stored = str(reason)
-                await self._db.write(save_plan, target, stamp, stored)
+                await self._db.write(plan_tables.save_plan, target, stamp, stored)
         if isinstance(stored, str):
             return stored
         version, validator = (
@@ -115,7 +110,7 @@ class Plans:
             async with aclosing(paginated(pieces)) as pages:
                 first = last = await anext(pages)
                 async for last in pages:
-                    await self._db.write(save_page, target, stamp, last)
+                    await self._db.write(plan_tables.save_page, target, stamp, last)
             source = VirtualFile(data, last.stop, first, partial(self._page_at, target, stamp))
             description = await describe(source, self._rules)
         if _picture(description.layout) != _picture(layout):
@@ -123,7 +118,7 @@ class Plans:
         return StoredPlan(last.stop, list(first.pieces), description)
 
     async def _page_at(self, target: Target, stamp: str, offset: int) -> Page:
-        page = await self._db.read(read_page, target, stamp, offset)
+        page = await self._db.read(plan_tables.read_page, target, stamp, offset)
         if not page or offset >= page.stop:
             self.forget()
             raise Changed

@@ -9,8 +9,9 @@ from cachetools import TTLCache
 
 from gateway.archive.contract import Absent, Archive, not_found
 from gateway.archive.union.member import Member, MemberFailed
+from gateway.archive.union.queries import narrowed
 from gateway.dicom.describe.layout import Target
-from gateway.dicom.query import Level, Query
+from gateway.dicom.query import Level
 from gateway.errors import GatewayError, NotFound
 from gateway.io.tasks import SingleFlight
 from gateway.notices import Notices
@@ -20,7 +21,6 @@ T = TypeVar("T")
 ABSENCE_SECONDS = 30.0
 """How long an archive is believed to lack what it lacked."""
 _REMEMBERED_TARGETS = 8192
-_UIDS = frozenset({Level.STUDY.uid, Level.SERIES.uid})
 
 
 class OpenedInstance(NamedTuple, Generic[T]):
@@ -112,7 +112,7 @@ def _scopes(target: Target) -> tuple[Target, Target, Target]:
 
 async def _lacks_series(member: Member, series: Target) -> bool:
     """Return whether a search, which leaves nothing out, finds no such series in a member."""
-    query, notices = Query(Level.SERIES, series[:2], required=_UIDS), Notices()
+    query, notices = narrowed(Level.SERIES, series[:2], (), ()), Notices()
     try:
         async with aclosing(member.search(query, notices)) as records:
             return await anext(records, None) is None and not notices

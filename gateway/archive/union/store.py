@@ -8,14 +8,14 @@ from gateway.archive.duplicates import DUPLICATE, same_data_set
 from gateway.archive.hierarchy import target_of
 from gateway.archive.instance import Instance
 from gateway.archive.union.member import Member, MemberFailed, together
+from gateway.archive.union.queries import narrowed
 from gateway.dicom import status, tags
 from gateway.dicom.describe.layout import Target
-from gateway.dicom.query import Key, Level, Query
+from gateway.dicom.query import Key, Level
 from gateway.dicom.values import is_uid
 from gateway.errors import Damaged, NotFound
 from gateway.notices import Notices
 
-_UIDS = frozenset(level.uid for level in Level)
 _ALREADY_HELD = StoreStatus()
 
 
@@ -65,7 +65,7 @@ async def _is_elsewhere(member: Member, target: Target) -> bool:
     """
     scope = () if member.traits.indexed else (target.study,)
     key = Key.parse((tags.SOP_INSTANCE,), [target.instance])
-    query = Query(Level.INSTANCE, scope, (key,), _UIDS)
+    query = narrowed(Level.INSTANCE, scope, [key], ())
     # A PACS may refuse to list instances. The retrieve that follows shows whether it is down.
     with suppress(MemberFailed):
         async with aclosing(member.search(query, Notices())) as records:

@@ -8,13 +8,12 @@ from gateway.dicom.describe.describer import describe
 from gateway.dicom.describe.layout import Target
 from gateway.dicom.query import Query
 from gateway.dicom.syntaxes import EXPLICIT
-from gateway.dimse.association import Association
 from gateway.dimse.contexts import ProposedContext
 from gateway.dimse.peer import Peer
 from gateway.io.source import chunks_of
 from gateway.web.http.warning_headers import sentence
 from tests.dicom.reading import Dribble
-from tests.dimse.helpers import CT, SERIES, STUDY, chunks
+from tests.dimse.helpers import CT, SERIES, STUDY, associated, chunks
 from tests.support.pacs import Stored
 
 WHOLE_STUDY, WHOLE_SERIES = Target(STUDY), Target(STUDY, SERIES)
@@ -78,7 +77,7 @@ async def upload(part10):
 async def push(pacs, part10):
     stored = Stored.parse(part10)
     peer = Peer("127.0.0.1", pacs.destinations["GATEWAY"], "GATEWAY", "PACS")
-    async with await Association.open(peer, [ProposedContext(CT, (EXPLICIT,))]) as association:
+    async with associated(peer, [ProposedContext(CT, (EXPLICIT,))]) as association:
         return (await association.store(CT, stored.uid, EXPLICIT, chunks(stored.data))).status
 
 

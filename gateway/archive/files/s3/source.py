@@ -50,6 +50,7 @@ class ObjectSource:
     ) -> None:
         """`on_fault` is awaited with the failure of a read, before that is raised."""
         self.entry = entry
+        self.size = entry.stat.size
         self.reach = 0
         """The end of the furthest read so far."""
         self._client = client
@@ -59,10 +60,6 @@ class ObjectSource:
         self._expected = range(0)
         self._runs: list[_Run] = []
         self._users = 0
-
-    @property
-    def size(self) -> int:
-        return self.entry.stat.size
 
     def __enter__(self) -> Self:
         self._users += 1

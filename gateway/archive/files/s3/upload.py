@@ -2,9 +2,9 @@
 
 import asyncio
 import secrets
-from collections.abc import AsyncIterator
 from contextlib import suppress
 from html import escape
+from itertools import count
 
 from gateway import limits
 from gateway.archive.files.s3.client import ATTEMPTS, Request, S3Client
@@ -109,7 +109,9 @@ class Uploader:
         upload = {"uploadId": _required(created, "UploadId")}
         try:
             listed = ""
-            async for number, body in _parts(content):
+            for number, offset in enumerate(count(0, PART_BYTES), 1):
+                if not (body := bytes(await read_up_to(content, offset, PART_BYTES))):
+                    break
                 query = upload | {"partNumber": str(number)}
                 etag = _required(await call(Request("PUT", key, query, body=body)), "ETag")
                 listed += _PART.format(number, escape(etag))
@@ -125,13 +127,6 @@ class Uploader:
         with suppress(Unavailable, TimeoutError):
             async with asyncio.timeout(_CLEAN_UP_SECONDS):
                 (await self._client.send(request)).close()
-
-
-async def _parts(content: Reader) -> AsyncIterator[tuple[int, bytes]]:
-    number = 1
-    while part := await read_up_to(content, (number - 1) * PART_BYTES, PART_BYTES):
-        yield number, bytes(part)
-        number += 1
 
 
 def _required(answer: Fields, name: str) -> str:

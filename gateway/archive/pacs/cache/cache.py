@@ -19,7 +19,6 @@ from gateway.archive.pacs.cache.received import ReceivedInstance
 from gateway.archive.pacs.cache.writer import CacheWriter
 from gateway.config import pacs
 from gateway.dicom.describe.layout import Layout, Target
-from gateway.errors import GatewayError
 from gateway.io.growing import GrowingSource
 from gateway.io.source import Changed, FileSource, discard, open_in_thread
 from gateway.io.tasks import Supervisor
@@ -48,7 +47,7 @@ class Cache:
     """
 
     _disk: CacheDisk
-    _writer: CacheWriter
+    writer: CacheWriter
 
     def __init__(
         self, settings: pacs.CacheSettings, state_dir: Path, replica: str, shape: str
@@ -64,16 +63,16 @@ class Cache:
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
         self._disk = await self._open_disk()
-        self._writer = CacheWriter(self._entries, self._disk, self.size)
+        self.writer = CacheWriter(self._entries, self._disk, self.size)
         try:
-            async with self._tasks, self._writer.running(self._tasks):
+            async with self._tasks, self.writer.running(self._tasks):
                 self._tasks.start_service(self._keep_up(), "upkeep of the cache")
                 yield
         finally:
             self._open_files.clear()
             for state in EntryState:
                 for entry in self._entries.holding(state):
-                    self._writer.clear(entry)
+                    self.writer.clear(entry)
             await self._disk.sync()
             await self._renew()
             await self._disk.close()
@@ -97,7 +96,7 @@ class Cache:
             self.totals.bytes > self.size + SPARE_BYTES
             or entries.memory > _DESCRIPTION_MEMORY
             or entries.open_instances > _OPEN_INSTANCES
-            or self._writer.is_failing
+            or self.writer.is_failing
         )
 
     def horizon(self) -> float:
@@ -108,7 +107,7 @@ class Cache:
         self._entries.pin(target, 1)
 
     def unpin(self, target: Target) -> None:
-        self._writer.release(self._entries.pin(target, -1))
+        self.writer.release(self._entries.pin(target, -1))
 
     def is_pinned(self, target: Target) -> bool:
         return self._entries.is_pinned(target)
@@ -121,24 +120,24 @@ class Cache:
         assert entry
         while not (instance := entry.instance):
             generation, row = entry.generation, entry.row
-            if not row and all(target.instance != t.instance for t in self._writer.forgotten):
+            if not row and all(target.instance != t.instance for t in self.writer.forgotten):
                 row = await self._disk.look_up(index.row_of, target)
             stored = None
             if row and _is_fresh(row.fetched, since):
                 stored = await self._open_file(row, metadata_only)
             if generation == entry.generation:
                 if stored:
-                    self._writer.note_use(target)
+                    self.writer.note_use(target)
                 return stored
             discard([stored.source] if stored else [])
-        self._writer.note_use(target)
+        self.writer.note_use(target)
         return instance if not instance.description or _is_fresh(instance.fetched, since) else None
 
     async def open_recent(self, target: Target) -> Instance | None:
         """Return an instance that was given to `keep_open` lately, with no SQL and no thread."""
         instance = await self._open_files.get(target)
         if isinstance(instance, _StoredInstance) and instance.fetched >= self.horizon():
-            self._writer.note_use(target)
+            self.writer.note_use(target)
             return instance
         return None
 
@@ -165,7 +164,7 @@ class Cache:
 
     async def is_manifest(self, scope: Target, instances: Collection[Target], since: float) -> bool:
         """Return whether these are the very instances that a scope was last proved to hold."""
-        unchanged = all(scope.study != target.study for target in self._writer.forgotten)
+        unchanged = all(scope.study != target.study for target in self.writer.forgotten)
         return unchanged and bool(
             await self._disk.look_up(index.is_manifest, scope, instances, since)
         )
@@ -177,7 +176,7 @@ class Cache:
         for target in await self.holdings(scope, 0, metadata_only=True) - instances:
             self._open_files.drop(target)
             if entry := self._entries.get(target):
-                self._writer.clear(entry)
+                self.writer.clear(entry)
         await self._disk.change(index.note_manifest, scope, instances, time.time())
 
     async def forget_manifests(self, study: str) -> None:
@@ -192,41 +191,29 @@ class Cache:
     def create_instance(self, source: GrowingSource, file: str, layout: Layout) -> ReceivedInstance:
         return ReceivedInstance(source, file, layout, _Lease(self, layout.target, source))
 
-    def remove_file(self, name: str) -> None:
-        """Remove the file of an instance that was never added."""
-        self._writer.remove_later(name)
-
     def add(self, instance: ReceivedInstance) -> None:
         """Serve this copy of its instance from now on. It may still be arriving."""
         self._open_files.drop(instance.layout.target)
-        self._writer.add(instance)
+        self.writer.add(instance)
 
     def complete(self, instance: ReceivedInstance) -> None:
         """Record that an added instance has all arrived."""
         entry = self._entries.get(instance.layout.target)
         if entry and entry.instance is instance:
-            self._writer.complete(entry, instance)
+            self.writer.complete(entry, instance)
 
     def discard(self, instance: ReceivedInstance) -> None:
         """Record that an added instance has failed."""
         entry = self._entries.get(instance.layout.target)
         if entry and entry.instance is instance:
-            self._writer.clear(entry)
-
-    async def drain(self) -> None:
-        """Wait until the disk has caught up with the instances that are in memory."""
-        await self._writer.drain()
-
-    def note_failure(self, error: GatewayError) -> None:
-        """Hear of a failure to write an arriving instance, which may mean a full disk."""
-        self._writer.note_failure(error)
+            self.writer.clear(entry)
 
     async def forget(self, target: Target) -> None:
         """Drop every copy of an instance, since the PACS may now hold another under its UID."""
         for entry in self._entries.within(Target("", "", target.instance)):
-            self._writer.clear(entry)
+            self.writer.clear(entry)
         self._open_files.clear()
-        await self._writer.forget(target)
+        await self.writer.forget(target)
 
     async def _open_file(self, row: CacheRow, metadata_only: bool) -> _StoredInstance | None:
         source = FileSource(self._disk.directory.path(row.file or ""), row.stat)
@@ -249,7 +236,7 @@ class Cache:
             await self._disk.repair()
             await self._renew()
             await self._disk.change(index.expire, self.horizon(), self.is_pinned)
-            self._writer.wake()
+            self.writer.wake()
             await self._disk.sync()
             await asyncio.sleep(_UPKEEP_SECONDS)
 

@@ -110,6 +110,7 @@ class CacheWriter:
         self._uses[target] = time.time()
 
     def note_failure(self, error: GatewayError) -> None:
+        """Hear of a failure to write an instance, which may mean a full disk."""
         self._disk.note_failure(error)
         self.wake()
 
@@ -118,6 +119,7 @@ class CacheWriter:
         self._outdated.set()
 
     async def drain(self) -> None:
+        """Wait until the disk has caught up with the instances that are in memory."""
         while self._entries.bytes[EntryState.UNWRITTEN] > UNWRITTEN_BYTES:
             await self._written.wait()
 

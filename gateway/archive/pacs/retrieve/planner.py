@@ -10,7 +10,6 @@ from gateway.archive.pacs.retrieve.job import RetrieveJob
 from gateway.archive.pacs.retrieve.subscription import Order, Subscription
 from gateway.dicom.describe.layout import Target
 
-FIRST_BATCH = 4
 PAUSE_AT = 2
 """While room is short, nothing more is fetched for a reader that is this far behind."""
 _SHORTEST_LIST, _LONGEST_LIST = 2, 256

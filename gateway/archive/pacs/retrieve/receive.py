@@ -121,7 +121,7 @@ class StoreSink:
                 await asyncio.wait([self._streaming])
             elif self._moved:  # Anyone may send to the listener, so its status needs the UIDs.
                 await self._take_whole()
-            await self._receiver.cache.drain()
+            await self._receiver.cache.writer.drain()
             await self._receiver.scheduler.pace(self.jobs)
         except asyncio.CancelledError:
             self.fail(TransferAborted())
@@ -187,7 +187,7 @@ class StoreSink:
                 self._publish(instance)
             finally:
                 if not self._published:
-                    cache.remove_file(file)
+                    cache.writer.remove_later(file)
             if not self._published:
                 spool.fail(TransferAborted())  # The rest is read and dropped.
                 return
@@ -232,7 +232,7 @@ class StoreSink:
         except Damaged as error:
             self.fail(Damaged(f"The PACS sent an instance that can't be served. {error}"))
         except GatewayError as error:
-            self._receiver.cache.note_failure(error)
+            self._receiver.cache.writer.note_failure(error)
             self.fail(error)
         except Exception as error:
             _log.exception("instance_not_understood")

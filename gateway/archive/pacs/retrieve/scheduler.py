@@ -15,13 +15,7 @@ from typing import Any
 from gateway.archive.pacs.cache.cache import Cache
 from gateway.archive.pacs.capabilities import Capabilities, Granularity
 from gateway.archive.pacs.retrieve.job import JobReply, JobState, RetrieveJob
-from gateway.archive.pacs.retrieve.planner import (
-    FIRST_BATCH,
-    PAUSE_AT,
-    JobPlan,
-    Planner,
-    next_batch,
-)
+from gateway.archive.pacs.retrieve.planner import PAUSE_AT, JobPlan, Planner, next_batch
 from gateway.archive.pacs.retrieve.subscription import Order, Subscription
 from gateway.dicom.describe.layout import Target
 from gateway.dimse.errors import Overloaded
@@ -124,7 +118,6 @@ class RetrieveScheduler:
         subscription.joined_late = [
             job for job in subscription.joined_late if job in subscription.jobs
         ]
-        subscription.batch = subscription.batch or FIRST_BATCH
         subscription.waiting_since = _now()
         self._ordered[subscription] = None
         self.reconsider()

@@ -12,6 +12,8 @@ from gateway.dicom.describe.layout import Target
 from gateway.errors import GatewayError
 from gateway.io.notifier import Notifier
 
+_FIRST_BATCH = 4
+
 
 class Order(Enum):
     """What a subscription wants the scheduler to fetch."""
@@ -61,7 +63,7 @@ class Subscription:
         self.failure: GatewayError | None = None
         """Why it will never get its turn."""
         self.waiting_since = 0.0
-        self.batch = 0
+        self.batch = _FIRST_BATCH
         """How many instances to name in its next job."""
         self._cache = cache
         self.missing: dict[Target, dict[Target, None]] = {}  # by series, in the PACS's order
