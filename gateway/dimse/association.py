@@ -184,9 +184,8 @@ class Association:
         for context in self.accepted:
             if context.sop_class == sop_class and syntax in (None, context.syntax):
                 return context
-        what = f"SOP class {UID(sop_class).name}" + (
-            f" in transfer syntax {syntax}" if syntax else ""
-        )
+        where = f" in transfer syntax {syntax}" if syntax else ""
+        what = f"SOP class {UID(sop_class).name}{where}"
         raise ContextRefused(
             f"The PACS did not accept {what}. If it can, enable that for the gateway's AE title."
         )

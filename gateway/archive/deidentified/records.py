@@ -44,15 +44,13 @@ class RecordCleaner:
         if marked := set(map(record.key, marks.TAGS.intersection(wanted))):
             every = marks.marks(self._profile, patient.pseudonym, real)
             additions = {name: every[name] for name in marked}
-        return Deidentifier(self._profile, self.pseudonyms, patient, additions=additions).record(
-            given
-        )
+        deidentifier = Deidentifier(self._profile, self.pseudonyms, patient, additions=additions)
+        return deidentifier.record(given)
 
     def series_row(self, real: Record, patient: PatientPseudonym) -> SeriesRow:
         study, series, _ = self.pseudonyms.target(target_of(real))
-        of_study = self.clean(
-            real, patient, self._kept[Level.STUDY] | marks.TAGS & levels.LISTED[Level.STUDY]
-        )
+        marked = marks.TAGS & levels.LISTED[Level.STUDY]
+        of_study = self.clean(real, patient, self._kept[Level.STUDY] | marked)
         found = self.clean(real, patient, self._kept[Level.SERIES])
         return SeriesRow(
             study,

@@ -111,10 +111,8 @@ class PacsArchive:
             )
             for side in self._client, self._move_scp:
                 if side and side.tls:
-                    self._tasks.start(
-                        side.tls.watch(self._capabilities.timings),
-                        "watcher of the PACS's certificates",
-                    )
+                    watching = side.tls.watch(self._capabilities.timings)
+                    self._tasks.start(watching, "watcher of the PACS's certificates")
             yield
 
     def health(self) -> Health:

@@ -61,9 +61,8 @@ class CacheDisk:
     @property
     def room(self) -> int:
         """How many bytes the cache may take now."""
-        return (
-            self._shrunk_to if time.monotonic() < self._shrunk_at + SHRUNK_SECONDS else self._size
-        )
+        is_shrunk = time.monotonic() < self._shrunk_at + SHRUNK_SECONDS
+        return self._shrunk_to if is_shrunk else self._size
 
     def note_failure(self, error: BaseException) -> None:
         """Give half of the cache's space back, if an error means that the disk is full."""

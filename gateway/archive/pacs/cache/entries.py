@@ -1,6 +1,6 @@
 """The table of the cache's entries that are in use, or that the disk doesn't have yet."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import dataclass
 from enum import IntEnum, auto
 
@@ -53,9 +53,7 @@ class EntryTable:
         self.bytes: Counter[EntryState] = Counter()
         self.memory = self.open_instances = 0
         self._table: dict[Target, CacheEntry] = {}
-        self._holding: dict[EntryState, dict[CacheEntry, None]] = {
-            state: {} for state in EntryState
-        }
+        self._holding: dict[EntryState, dict[CacheEntry, None]] = defaultdict(dict)
 
     def get(self, target: Target) -> CacheEntry | None:
         return self._table.get(target)
@@ -112,8 +110,6 @@ class EntryTable:
         self.open_instances += sign * bool(entry.instance)
 
     def _prune(self, entry: CacheEntry) -> None:
-        if (
-            not (entry.pins or entry.instance or entry.row)
-            and self._table.get(entry.target) is entry
-        ):
+        is_needed = entry.pins or entry.instance or entry.row
+        if not is_needed and self._table.get(entry.target) is entry:
             del self._table[entry.target]

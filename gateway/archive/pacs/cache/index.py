@@ -111,18 +111,10 @@ def add(db: Connection, copies: Iterable[CacheRow]) -> list[str]:
         target, packed = copy.description.layout.target, copy.description.to_bytes()
         replaced += set(_drop(db, _IS, target)) - {copy.file}
         ready_made, weight = bool(copy.description.metadata), len(packed) + _ROW_BYTES
+        content = copy.version, copy.description.layout.syntax, copy.file, *copy.stat
         row = db.execute(
             "INSERT INTO copies VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, 0, ?, ?, ?, ?)",
-            (
-                *target,
-                copy.version,
-                copy.description.layout.syntax,
-                copy.file,
-                *copy.stat,
-                ready_made,
-                weight,
-                *[copy.fetched] * 2,
-            ),
+            (*target, *content, ready_made, weight, copy.fetched, copy.fetched),
         )
         db.execute("INSERT INTO descriptions VALUES (?, ?)", (row.lastrowid, packed))
     return replaced

@@ -163,12 +163,8 @@ def _after_sweep(e: Evidence, inventory: Inventory, *, certain: bool) -> Fail | 
     if e.scope.instance:
         absent = not inventory.listed and e.swept >= (inventory.total or 0)
         return Fail(not_found()) if absent else None
-    if (
-        e.count
-        and inventory.listed
-        and e.found == len(inventory.instances)
-        and not (certain or e.missing)
-    ):
+    agrees = inventory.listed and e.found == len(inventory.instances)
+    if e.count and agrees and not (certain or e.missing):
         return Fail(Miscounted(e.count, e.found))
     return None
 
@@ -180,29 +176,24 @@ def _retry(e: Evidence, *, everything: bool) -> Retry | Fail:
     if e.came_late:  # It had left the cache, which is no fault of the PACS.
         return Retry(everything, e.granularity, is_try=False)
     # We stopped it, or it was a UID-list retrieve that brought only other requests' instances.
-    if (
-        result
-        and not result.error
-        and (result.stopped or (result.received and result.granularity is Granularity.LIST))
-    ):
-        return Retry(everything, e.granularity, is_try=False)
+    if result and not result.error:
+        for_others = result.received and result.granularity is Granularity.LIST
+        if result.stopped or for_others:
+            return Retry(everything, e.granularity, is_try=False)
     pause = e.timings.retrieve_retries[min(e.fruitless, len(e.timings.retrieve_retries)) - 1]
     # A second refusal in a row suggests that the PACS lacks this level of retrieve.
     if result and result.refused and e.fruitless > 1:
         used = result.granularity
-        if (
-            max(e.granularity, Granularity.INSTANCE) <= used < Granularity.STUDY
-            and used not in e.proven
-        ):
+        can_widen = max(e.granularity, Granularity.INSTANCE) <= used < Granularity.STUDY
+        if can_widen and used not in e.proven:
             return Retry(everything, Granularity(used + 1), pause)
     if e.fruitless > len(e.timings.retrieve_retries):
         return Fail((result and result.error) or _shortfall(e))
     # Another instance in the same UID list, or the use of a list, may have been the cause.
     by_uid = result and result.granularity < Granularity.SERIES
     alone = by_uid and result and not isinstance(result.error, OUTAGES)
-    return Retry(
-        everything, max(e.granularity, Granularity.INSTANCE) if alone else e.granularity, pause
-    )
+    granularity = max(e.granularity, Granularity.INSTANCE) if alone else e.granularity
+    return Retry(everything, granularity, pause)
 
 
 def _shortfall(e: Evidence) -> ArchiveFault:

@@ -101,21 +101,18 @@ class Planner:
             job.scope == series and job.uids and not (job.received or job.reply) for job in jobs
         )
         size = _LONGEST_LIST if granularity is Granularity.LIST else 1
-        patient = coming or watching
-        return JobPlan(
-            series,
-            size,
-            subscription.waiting_since + self._capabilities.timings.patience if patient else 0.0,
-        )
+        if not (coming or watching):
+            return JobPlan(series, size)
+        patience = self._capabilities.timings.patience
+        return JobPlan(series, size, subscription.waiting_since + patience)
 
     def _width(self, subscription: Subscription, slots: int, granularity: Granularity) -> int:
         """Return how many jobs may run at once for a study or series."""
         proven = granularity is Granularity.LIST and Granularity.LIST in self._capabilities.proven
         if subscription.splitting:  # One short list beside the whole retrieve tests the PACS.
             return 0 if proven else 2
-        if not (
-            proven and self.is_worth_splitting(len(subscription.found) + subscription.missing_count)
-        ):
+        instances = len(subscription.found) + subscription.missing_count
+        if not (proven and self.is_worth_splitting(instances)):
             return 1
         return max(1, slots - 1) if subscription.prefetch else slots
 

@@ -76,9 +76,8 @@ class InstanceRouter:
 
     def _forget_old_moves(self) -> None:
         for job in list(self._moves):
-            if job.state is JobState.DONE and not (
-                job.may_send_more and job.progress.silence < self._timeout
-            ):
+            may_go_on = job.may_send_more and job.progress.silence < self._timeout
+            if job.state is JobState.DONE and not may_go_on:
                 del self._moves[job]
 
 

@@ -284,9 +284,8 @@ class RetrieveScheduler:
             self._stop(job, _SURPLUS_SECONDS)
         if replaced and self._can_give_way(job):
             self._stop(job)
-        if turn.unwanted_since is not None and self._is_due(
-            turn.unwanted_since + UNWANTED_SECONDS, now
-        ):
+        since = turn.unwanted_since
+        if since is not None and self._is_due(since + UNWANTED_SECONDS, now):
             self._stop(job)
         if read and (job.stopped or not turn.subscribers):
             # An instance that someone reads is never cut. Its reader leaves without telling us.

@@ -88,9 +88,8 @@ class RetrieveScu:
         except ContextRefused as error:
             moved = JobReply(error)
         if moved.error:
-            first = (
-                "The PACS doesn't offer it." if isinstance(got.error, ContextRefused) else got.error
-            )
+            is_unoffered = isinstance(got.error, ContextRefused)
+            first = "The PACS doesn't offer it." if is_unoffered else got.error
             moved.error.args = (f"C-GET failed. {first} C-MOVE failed too. {moved.error}",)
         elif isinstance(got.error, ContextRefused) or (never_worked and job.received):
             self._capabilities.note_only_move_works()
@@ -156,9 +155,7 @@ class RetrieveScu:
             declined = scp.listener.lossy_declined
             async with scp.expecting(lossy=False):
                 outcome = await self._move_once(job, study, address)
-            all_failed = bool(
-                outcome and _may_lack_contexts(outcome) and (job.uids or not job.received)
-            )
+            all_failed = outcome and _may_lack_contexts(outcome) and (job.uids or not job.received)
             if not all_failed or scp.listener.lossy_declined == declined or job.stopped:
                 break
         else:

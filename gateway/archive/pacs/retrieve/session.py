@@ -89,9 +89,8 @@ class FetchSessions:
                 evidence = self._updated(evidence, subscription, fruitless)
                 match judge(evidence):
                     case Done():
-                        if report.fetched and not (
-                            scope.instance or report.from_manifest or subscription.outdated
-                        ):
+                        unproved = scope.instance or report.from_manifest or subscription.outdated
+                        if report.fetched and not unproved:
                             await cache.note_manifest(scope, subscription.found)
                         return
                     case Wait() if may_split and self._is_worth_listing(evidence, subscription):
@@ -137,9 +136,8 @@ class FetchSessions:
                 await cache.note_manifest(scope, set())
             raise
         except OUTAGES:
-            remembered = count in (None, len(cached)) and await cache.is_manifest(
-                scope, cached, since
-            )
+            agrees = count in (None, len(cached))
+            remembered = agrees and await cache.is_manifest(scope, cached, since)
             if not remembered:
                 raise
         if remembered:
@@ -150,12 +148,8 @@ class FetchSessions:
             for target in filter(cached.__contains__, instances):
                 subscription.offer(target)
         subscription.expect(inventory.instances if inventory else ())
-        return Evidence(
-            scope=scope,
-            timings=timings,
-            count=inventory.total if inventory else count,
-            inventory=inventory,
-        )
+        count = inventory.total if inventory else count
+        return Evidence(scope=scope, timings=timings, count=count, inventory=inventory)
 
     async def _list_ahead(
         self, subscription: Subscription, count: int | None, cached: set[Target], since: float
@@ -219,14 +213,11 @@ class FetchSessions:
         if subscription.order is not Order.EVERYTHING or not subscription.jobs:
             return False
         total = evidence.count or evidence.announced or 0
-        if (
-            any(job.scope != evidence.scope for job in subscription.jobs)
-            and 0 < total <= evidence.found
-        ):
+        in_wider_job = any(job.scope != evidence.scope for job in subscription.jobs)
+        if in_wider_job and 0 < total <= evidence.found:
             return True  # A series has all come, and the retrieve of its study goes on.
-        return subscription.resumable and self.scheduler.planner.is_worth_splitting(
-            total - evidence.found
-        )
+        left = total - evidence.found
+        return subscription.resumable and self.scheduler.planner.is_worth_splitting(left)
 
     async def _split(self, evidence: Evidence, subscription: Subscription) -> Evidence:
         with suppress(GatewayError):  # The whole retrieve goes on, and may need no inventory.
