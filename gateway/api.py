@@ -6,8 +6,8 @@ from contextlib import asynccontextmanager, suppress
 
 from aiohttp import web
 
-from gateway.archive import Health, after_first_scan
 from gateway.archive.assembly import create_archive
+from gateway.archive.health import Health, after_first_scan
 from gateway.config import Settings
 from gateway.errors import SetupError
 from gateway.web.server.application import Application, open_application

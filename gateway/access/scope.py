@@ -4,7 +4,7 @@ from collections.abc import AsyncGenerator, AsyncIterator
 from contextlib import aclosing, asynccontextmanager
 from dataclasses import replace
 
-from gateway.archive import Archive, Matches, SortOrder
+from gateway.archive.contract import Archive, Matches
 from gateway.dicom import tags
 from gateway.dicom.models import record
 from gateway.dicom.models.record import Record
@@ -27,7 +27,7 @@ async def search_within(
     """
     uids = sorted(filter(is_uid, studies))
     if not uids:  # A key with no values would match every study.
-        yield Matches(_no_records(), SortOrder.NEWEST_FIRST)
+        yield Matches(_no_records())
         return
     keys = (key for key in query.keys if key.path[0] not in _PATIENT_COUNTS)
     narrowed = replace(query, keys=(*keys, Key.parse((tags.STUDY,), uids)))

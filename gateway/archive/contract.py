@@ -14,7 +14,7 @@ against every archive, and each rule below has a test there.
    and a listing holds it until the next is asked for. `Instance.hold` keeps it for longer.
 6. **Equal versions and validators mean equal bytes,** across restarts and replicas. An instance
    that is still arriving has neither.
-7. **A search declares its order,** and yields each match once. Paging is the caller's.
+7. **A search yields each match once,** an indexed archive's newest first. Paging is the caller's.
 8. **Leaving a `with` block frees everything** that it took: files, memory and associations.
 9. **A stored instance is served at once,** and replaces anything that was cached for its UID.
 """
@@ -22,7 +22,6 @@ against every archive, and each rule below has a test there.
 from collections.abc import AsyncGenerator, AsyncIterator, Callable, Mapping
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, field
-from enum import Enum, auto
 from typing import NamedTuple, Protocol
 
 from gateway.archive.health import Health, IndexTotals
@@ -74,15 +73,6 @@ class Listing:
         return cls(instances=only, known=only, all_known=True, validator=instance.validator)
 
 
-class SortOrder(Enum):
-    """The order in which a search yields its matches."""
-
-    NEWEST_FIRST = auto()
-    """Studies by date and time, latest first, and then by UID. The same at every search."""
-    UNSPECIFIED = auto()
-    """An order that may differ between searches, so pages may repeat or skip a match."""
-
-
 def _patient_id_of(found: Record) -> str:
     return PatientIdentity.of(found).id
 
@@ -93,7 +83,6 @@ class Matches:
 
     records: AsyncGenerator[Record, None]
     """Every match, from the first on."""
-    order: SortOrder
     notices: Notices = field(default_factory=Notices)
     """What the search knowingly left out. They may grow while records are read."""
     patient_id: Callable[[Record], str] = _patient_id_of
@@ -142,6 +131,10 @@ class Index(Protocol):
 
     def opened(self) -> AbstractAsyncContextManager[object]:
         """Open it without following its files, for a command that doesn't run the archive."""
+        ...
+
+    async def count_files(self) -> int:
+        """Return the number of files that a scan deals with. This lists them all."""
         ...
 
     async def scan(self) -> IndexTotals:

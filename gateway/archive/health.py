@@ -8,14 +8,6 @@ from typing import NamedTuple
 _POLL_SECONDS = 0.01
 
 
-class Progress(NamedTuple):
-    """How far a first scan has come, in files."""
-
-    done: int = 0
-    total: int | None = None
-    """An estimate, or None while there is none."""
-
-
 class IndexTotals(NamedTuple):
     """What an index holds."""
 
@@ -56,8 +48,10 @@ class Health:
     figures: Mapping[str, int] = field(default_factory=dict)
     """A fixed set of numbers that are only for `metrics`. Those that only rise end in `_total`."""
     totals: IndexTotals | None = None
-    progress: Progress | None = None
-    """The progress of the first scan, or None once it has ended, well or not."""
+    is_scanning: bool = False
+    """Whether the first scan has yet to end, well or not."""
+    files_seen: int = 0
+    """The progress of the first scan."""
     members: Mapping[str, "Health"] = field(default_factory=dict)
     """The health of each archive of a union, by name. It is empty for any other archive."""
     required: bool = True
@@ -73,6 +67,6 @@ class Health:
 
 async def after_first_scan(health: Callable[[], Health]) -> Health:
     """Wait until an archive's first scan has ended, well or not, and return its health then."""
-    while (now := health()).progress:  # noqa: ASYNC110
+    while (now := health()).is_scanning:  # noqa: ASYNC110
         await asyncio.sleep(_POLL_SECONDS)
     return now

@@ -47,7 +47,7 @@ def limit_parents(count: int) -> None:
 
 
 def study_place(found: Record) -> str:
-    """Return the text by which a study sorts under `SortOrder.NEWEST_FIRST`."""
+    """Return the text by which a study sorts among the newest first."""
     day = moment("DA", record.text_of(found, levels.STUDY_DATE) or "0")
     time = moment("TM", record.text_of(found, levels.STUDY_TIME) or "0")
     return f"{(day + time).translate(NEWEST_FIRST)} {record.text_of(found, tags.STUDY)}"

@@ -102,7 +102,7 @@ def _run(
     return report
 
 
-def _show_progress(console: Console, report: Report) -> AbstractAsyncContextManager[None]:
+def _show_progress(console: Console, report: Report) -> AbstractAsyncContextManager[object]:
     """Show the report's counts during the block, if standard error is a terminal."""
     columns = "{task.description}", BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()
     bars = progress_bars(console, *columns, "{task.fields[size]}")

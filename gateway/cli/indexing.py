@@ -1,14 +1,15 @@
 """The `index` command, and the progress bar that `serve` shares with it."""
 
-from collections.abc import Callable
-from contextlib import AbstractAsyncContextManager
+from collections.abc import AsyncIterator, Callable, Collection
+from contextlib import asynccontextmanager, suppress
 
 import click
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, TimeRemainingColumn
 
-from gateway.archive import Health, Index
 from gateway.archive.assembly import create_identified
+from gateway.archive.contract import Index
+from gateway.archive.health import Health
 from gateway.cli.output import printable
 from gateway.cli.progress import following, progress_bars
 from gateway.config import Settings
@@ -36,21 +37,27 @@ async def index(settings: Settings) -> None:
 
 async def _index_one(one: Index, label: str) -> None:
     async with one.opened():
-        async with progress_bar(one.health):
+        async with progress_bar(one.health, [one]):
             totals = await one.scan()
         async for path, reason in one.skipped_files():
             click.echo(printable(f"{label}{path}: {reason}"))
     click.echo(f"{label}{totals}")
 
 
-def progress_bar(health: Callable[[], Health]) -> AbstractAsyncContextManager[None]:
+@asynccontextmanager
+async def progress_bar(
+    health: Callable[[], Health], indexes: Collection[Index]
+) -> AsyncIterator[None]:
     """Show the progress of the first scan during the block, if standard error is a terminal."""
     columns = "Indexing", BarColumn(), MofNCompleteColumn(), "files", TimeRemainingColumn()
     bar = progress_bars(Console(stderr=True), *columns)
     task = bar.add_task("", total=None)
 
-    def update() -> None:
-        if progress := health().progress:
-            bar.update(task, completed=progress.done, total=progress.total)
+    async def count() -> None:
+        with suppress(GatewayError):  # The scan meets the same failure, and reports it.
+            bar.update(task, total=sum([await each.count_files() for each in indexes]) or None)
 
-    return following(bar, update)
+    async with following(bar, lambda: bar.update(task, completed=health().files_seen)) as tasks:
+        if not bar.disable:  # Counting a bucket takes requests, so it is only for a person's sake.
+            tasks.start(count(), "count of files")
+        yield

@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, nullcontext
 
 from rich.console import Console
 from rich.progress import Progress, ProgressColumn
@@ -15,18 +15,15 @@ def progress_bars(console: Console, *columns: str | ProgressColumn) -> Progress:
 
 
 @asynccontextmanager
-async def following(bars: Progress, update: Callable[[], None]) -> AsyncIterator[None]:
+async def following(bars: Progress, update: Callable[[], None]) -> AsyncIterator[Supervisor]:
     """Show the bars during the block, and keep calling `update` to move them."""
-    if bars.disable:
-        yield
-        return
 
     async def follow() -> None:
-        while True:
+        while not bars.disable:
             update()
             await asyncio.sleep(0.1)
 
-    with bars:
+    with nullcontext() if bars.disable else bars:
         async with Supervisor() as tasks:
             tasks.start(follow(), "progress bar")
-            yield
+            yield tasks

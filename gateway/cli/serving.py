@@ -8,8 +8,9 @@ from contextlib import suppress
 import click
 
 from gateway._version import __version__
-from gateway.archive import Archive, after_first_scan
 from gateway.archive.assembly import create_archive
+from gateway.archive.contract import Archive
+from gateway.archive.health import after_first_scan
 from gateway.cli import indexing, runtime
 from gateway.cli.reloading import reload_when
 from gateway.cli.signals import StopSignals, ignore_reload_signals, reload_requests
@@ -61,7 +62,7 @@ async def _abort_when(asked: asyncio.Event, shutdown: Shutdown) -> None:
 
 async def _announce(archive: Archive, service: str, greeting: Greeting | None) -> None:
     """Wait for the first scan and print each index's summary, and then call `greeting`."""
-    async with indexing.progress_bar(archive.health):
+    async with indexing.progress_bar(archive.health, archive.indexes.values()):
         whole = await after_first_scan(archive.health)
     if archive.traits.deidentification and (shown := whole.totals):
         counts = f"De-identified studies: {shown.studies:,}. Instances: {shown.instances:,}."

@@ -271,8 +271,9 @@ class Settings(Section):
 
     @model_validator(mode="after")
     def _has_a_cohort(self) -> Self:
-        has_pacs = any(section.pacs for section in self.members.values())
-        if has_pacs and self.deidentify and not self.deidentify.cohort:
+        # A view without one reads all of its archive, which only an index makes affordable.
+        is_indexed = all(section.folder or section.s3 for section in self.members.values())
+        if not is_indexed and self.deidentify and not self.deidentify.cohort:
             raise Misfit("deidentify.cohort", "is required with a PACS. List the patients to show")
         return self
 

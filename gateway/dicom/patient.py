@@ -12,6 +12,8 @@ NAME, ID, ISSUER, BIRTH_DATE = 0x00100010, 0x00100020, 0x00100021, 0x00100030
 ISSUER_QUALIFIERS, _UNIVERSAL_ENTITY_ID = 0x00100024, 0x00400032
 TAGS = frozenset({NAME, ID, ISSUER, BIRTH_DATE})
 """The attributes to ask for, to tell patients apart."""
+IDENTIFIER = frozenset(map(record.key, (ID, ISSUER, ISSUER_QUALIFIERS)))
+"""The attributes that name a patient only together, and must never come from several records."""
 MAX_CHARACTERS = 256
 """How much of each value is kept. A valid Patient ID has at most 64 characters (PS3.5 6.2)."""
 

@@ -6,7 +6,7 @@ from contextlib import aclosing
 from dataclasses import dataclass
 from pathlib import PurePosixPath
 
-from gateway.archive import Instance
+from gateway.archive.instance import Instance
 from gateway.config.settings import BulkData
 from gateway.dicom.describe.describer import describe
 from gateway.dicom.describe.layout import Target

@@ -13,7 +13,6 @@ import psutil
 import pytest
 from pydicom import uid
 
-from gateway.archive import SortOrder
 from gateway.dicom.describe.layout import Target
 from gateway.dicom.query import Level, Query
 from gateway.errors import Forbidden, GatewayError, NotFound
@@ -225,12 +224,11 @@ async def test_a_search_yields_each_match_once_in_the_order_that_it_declares(ser
         for date in dates * 2
     ]
 
-    async with (await serve(*studies)).archive.search(
-        Query.parse(Level.STUDY, (), [("limit", "1")])
-    ) as matches:
+    archive = (await serve(*studies)).archive
+    async with archive.search(Query.parse(Level.STUDY, (), [("limit", "1")])) as matches:
         found = [match["00080020"]["Value"][0] async for match in matches.records]
 
-    in_order = found if matches.order is SortOrder.NEWEST_FIRST else sorted(found, reverse=True)
+    in_order = found if archive.traits.indexed else sorted(found, reverse=True)
     assert in_order == sorted(dates, reverse=True)
 
 

@@ -12,13 +12,13 @@ from urllib.parse import parse_qsl, urljoin
 
 from aiohttp import web
 from aiohttp._cookie_helpers import parse_cookie_header
-from multidict import MultiDict
+from multidict import CIMultiDict, MultiDict
 
 from gateway.access.errors import LinkAltered
 from gateway.access.links import LinkSigner
 from gateway.access.principal import Principal, Via
 from gateway.access.sealing import Sealer, Tokens
-from gateway.archive.contract import Matches, SortOrder
+from gateway.archive.contract import Matches
 from gateway.config.auth import Links
 from gateway.web.signin import login
 from gateway.web.signin.cookies import Cookies
@@ -35,7 +35,7 @@ STATE = "0state"
 def _cookies(header):
     # A whole request would take longer to make than the target takes to run.
     cookies = {name: morsel.value for name, morsel in parse_cookie_header(header)}
-    return Cookies(SimpleNamespace(cookies=cookies), ROOT)
+    return Cookies(SimpleNamespace(headers=CIMultiDict(), cookies=cookies), ROOT)
 
 
 def _header_after(header, cookies):
@@ -132,7 +132,7 @@ class _LaxArchive:
             for study in self.studies:
                 yield study
 
-        yield Matches(records(), SortOrder.NEWEST_FIRST)
+        yield Matches(records())
 
 
 def launch_parameters(data):

@@ -7,8 +7,8 @@ import imagecodecs
 import numpy as np
 from pydicom import uid
 
-from gateway.archive import Instance
 from gateway.archive.deidentified.plans import Plans
+from gateway.archive.instance import Instance
 from gateway.dicom.deidentify.profile import Option, Profile
 from gateway.dicom.deidentify.screening import Withheld
 from gateway.dicom.describe.bulk import BulkRules

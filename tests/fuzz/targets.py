@@ -13,7 +13,8 @@ from urllib.parse import parse_qsl
 
 from pydicom import uid
 
-from gateway.archive import Instance, Listing, StoreStatus
+from gateway.archive.contract import Listing, StoreStatus
+from gateway.archive.instance import Instance
 from gateway.dicom import tags
 from gateway.dicom.describe.bulk import BulkRules
 from gateway.dicom.describe.describer import Describer, describe

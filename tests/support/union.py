@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 from pydicom.datadict import tag_for_keyword
 
-from gateway.archive import after_first_scan
+from gateway.archive.health import after_first_scan
 from tests.support.gateway import eventually
 from tests.support.instances import PLANTED_NAME, to_bytes
 from tests.support.pacs import Pacs

@@ -16,7 +16,6 @@ from gateway.archive.contract import (
     Index,
     Listing,
     Matches,
-    SortOrder,
     StoreStatus,
     Traits,
     not_found,
@@ -32,7 +31,7 @@ from gateway.archive.deidentified.records import RecordCleaner
 from gateway.archive.deidentified.redaction import redacted_health, redacted_notices, redacting
 from gateway.archive.deidentified.refresh import Refresher
 from gateway.archive.deidentified.schema import SCHEMA
-from gateway.archive.health import Health, Progress
+from gateway.archive.health import Health, IndexTotals
 from gateway.archive.hierarchy import walk
 from gateway.archive.instance import Instance
 from gateway.dicom.deidentify.profile import Profile
@@ -104,7 +103,7 @@ class DeidentifiedArchive:
                 await self._db.close()
 
     def health(self) -> Health:
-        health = redacted_health(self._archive.health())
+        health = redacted_health(inner := self._archive.health())
         refresher = self._refresher
         own, unmatched = self._tasks.problem or refresher.problem, refresher.unmatched_lines
         return replace(
@@ -112,8 +111,10 @@ class DeidentifiedArchive:
             ready=health.ready and not own,
             problem=own or health.problem,
             figures={**health.figures, "cohort_unmatched_rows": len(unmatched)},
-            totals=refresher.totals,
-            progress=None if refresher.refreshes else health.progress or Progress(),
+            totals=refresher.totals._replace(
+                skipped_files=(inner.totals or IndexTotals()).skipped_files
+            ),
+            is_scanning=not refresher.refreshes,
             unmatched_lines=unmatched,
         )
 
@@ -160,7 +161,7 @@ class DeidentifiedArchive:
         notices = Notices(redacted_notices(await self._refresher.catch_up()))
         search = CatalogSearch(query, self._db, self._archive, self._cleaner, notices)
         async with aclosing(walk(query, search.children)) as records:
-            yield Matches(records, SortOrder.NEWEST_FIRST, search.notices, search.real_patient_id)
+            yield Matches(records, search.notices, search.real_patient_id)
 
     async def store(self, instance: Instance) -> StoreStatus:
         raise Forbidden("A de-identified view is read-only.")

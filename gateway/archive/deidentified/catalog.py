@@ -188,6 +188,16 @@ def outdate(db: Connection, studies: Iterable[str]) -> None:
     db.executemany("UPDATE members SET fingerprint = '' WHERE study = ?", zip(studies))
 
 
+def position_in(db: Connection, log: str) -> int | None:
+    """Return how far an index's log of changes has been followed, if at all."""
+    return dict(db.execute("SELECT * FROM followed")).get(log)
+
+
+def follow(db: Connection, log: str, position: int, studies: Iterable[str]) -> None:
+    outdate(db, studies)
+    db.execute("INSERT OR REPLACE INTO followed VALUES (?, ?)", (log, position))
+
+
 def _summarize(db: Connection, study: str) -> None:
     """Derive a study's rows, and all its counts, from those of its instances that are shown."""
     db.execute(

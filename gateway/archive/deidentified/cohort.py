@@ -37,6 +37,8 @@ class Cohort:
 def is_among(admitted: Collection[PatientIdentity] | None, patient: PatientIdentity) -> bool:
     """Return whether an instance is of a patient whom the cohort admits in its study.
 
-    None admits everyone.
+    None admits everyone. A patient without an ID admits none who has one.
     """
-    return admitted is None or any(map(patient.is_same_in_study, admitted))
+    return admitted is None or any(
+        patient.is_same_in_study(each) for each in admitted if each.id or not patient.id
+    )

@@ -59,8 +59,6 @@ class Refresher:
         self.totals = IndexTotals()
         self.unmatched_lines: tuple[int, ...] = ()
         """The lines of the cohort's list that matched no study when the archive last answered."""
-        self._followed: dict[str, int] = {}
-        """For each index, the position up to which its changes have been noted."""
         self._log_ends: list[int | None] | None = None
         """Where the indexes' logs ended when the latest refresh began."""
         self._doubts: list[Notice] = []
@@ -151,11 +149,12 @@ class Refresher:
         """Have each study read again that an index has logged, even if its counts are the same."""
         for name, index in self._archive.indexes.items():
             with suppress(Unavailable):  # The searches that follow meet it too, and report it.
-                while (changed := await index.changes(self._followed.get(name))).studies:
-                    studies = list(map(self._cleaner.pseudonyms.uid, changed.studies))
-                    await self._db.write(catalog.outdate, studies)
-                    self._followed[name] = changed.position
-                self._followed[name] = changed.position
+                position = await self._db.read(catalog.position_in, name)
+                while (changed := await index.changes(position)).position != position:
+                    studies = map(self._cleaner.pseudonyms.uid, changed.studies)
+                    await self._db.write(
+                        catalog.follow, name, position := changed.position, studies
+                    )
 
     async def _attempt(self) -> bool:
         """Refresh once, and return whether that left no doubt."""

@@ -31,6 +31,7 @@ CREATE TABLE IF NOT EXISTS instances ({_INSTANCE_COLUMNS});
 CREATE INDEX IF NOT EXISTS by_instance ON instances (instance);
 CREATE INDEX IF NOT EXISTS in_order ON instances (study, series, place);
 CREATE INDEX IF NOT EXISTS hidden ON instances (study, series) WHERE withheld;
+CREATE TABLE IF NOT EXISTS followed (name TEXT PRIMARY KEY, position INTEGER);  -- in each log
 CREATE TABLE IF NOT EXISTS plans (
     study TEXT NOT NULL, series TEXT NOT NULL, instance TEXT NOT NULL, stamp TEXT NOT NULL,
     withheld INTEGER NOT NULL, plan BLOB NOT NULL, PRIMARY KEY (study, series, instance)

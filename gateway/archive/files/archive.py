@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
-from contextlib import AbstractAsyncContextManager, aclosing, asynccontextmanager, suppress
+from contextlib import AbstractAsyncContextManager, aclosing, asynccontextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -12,7 +12,6 @@ from gateway.archive.contract import (
     Index,
     Listing,
     Matches,
-    SortOrder,
     StoreStatus,
     Traits,
 )
@@ -25,20 +24,17 @@ from gateway.archive.files.resolver import FileResolver
 from gateway.archive.files.scheduler import Scheduler
 from gateway.archive.files.storage import Storage
 from gateway.archive.files.store import StoreService
-from gateway.archive.health import Health, IndexTotals, Progress
+from gateway.archive.health import Health, IndexTotals
 from gateway.archive.hierarchy import walk
 from gateway.archive.instance import FileInstance, Instance
 from gateway.archive.open_files import OpenFileCache
 from gateway.dicom.describe.bulk import BulkRules
 from gateway.dicom.describe.layout import FORMAT, Target
 from gateway.dicom.query import Query
-from gateway.errors import GatewayError
 from gateway.io.source import SharedSource
-from gateway.io.tasks import Supervisor
 from gateway.notices import Code, Notice, Notices
 
 _PAGE = 256
-_COUNT_AFTER_SECONDS = 1.0
 
 
 class IndexedArchive:
@@ -63,7 +59,6 @@ class IndexedArchive:
         shape = f"{FORMAT} {rules} {storage.root!r}"
         self._db = Database(state_dir, "index", schema.SCHEMA + more_tables, shape)
         self._open_files = OpenFileCache()
-        self._expected_files: int | None = None
         self._indexer = Indexer(storage, self._db, rules, self._index_changed)
         self._scheduler = create_scheduler(self._db, self._indexer)
         self._resolver = FileResolver(
@@ -81,9 +76,7 @@ class IndexedArchive:
     async def opened(self) -> AsyncIterator[None]:
         await self._db.open()
         try:
-            async with Supervisor() as tasks:
-                tasks.start(self._estimate_first_scan(), "estimate of the first scan")
-                yield
+            yield
         finally:
             self._open_files.clear()
             await self._db.close()
@@ -97,6 +90,10 @@ class IndexedArchive:
             finally:
                 scheduler.cancel()
                 await asyncio.wait([scheduler])
+
+    async def count_files(self) -> int:
+        batches = self._storage.pages([ROOT])
+        return sum([len(page.entries) async for batch in batches for page in batch])
 
     async def scan(self) -> IndexTotals:
         await self._scheduler.scan()
@@ -113,13 +110,14 @@ class IndexedArchive:
             after, _ = page[-1]
 
     def health(self) -> Health:
-        scheduler, progress = self._scheduler, Progress(self._indexer.seen, self._expected_files)
+        scheduler = self._scheduler
         return Health(
             self._storage.kind,
             not scheduler.problem,
             scheduler.problem,
             totals=scheduler.totals,
-            progress=None if scheduler.scanned.is_set() else progress,
+            is_scanning=not scheduler.scanned.is_set(),
+            files_seen=self._indexer.seen,
         )
 
     def instance(
@@ -157,29 +155,11 @@ class IndexedArchive:
         if not await self._scheduler.catch_up():
             search.notices.add(Notice(Code.CHANGING))
         async with aclosing(walk(query, search.children)) as records:
-            yield Matches(records, SortOrder.NEWEST_FIRST, search.notices)
+            yield Matches(records, search.notices)
 
     async def store(self, instance: Instance) -> StoreStatus:
         await self._resolver.require_ready()
         return await self._store_service.store(instance)
-
-    async def _estimate_first_scan(self) -> None:
-        async with Supervisor() as tasks:
-            tasks.start(self._count_files(), "count of files")
-            await self._scheduler.scanned.wait()
-
-    async def _count_files(self) -> None:
-        """Take the number of files from the index, or once the scan has passed that, count them."""
-        with suppress(GatewayError):  # The scan meets the same failure, and reports it.
-            known = (await self._db.read(report.totals)).files
-            self._expected_files = known or None
-            await asyncio.sleep(_COUNT_AFTER_SECONDS)
-            while self._indexer.seen <= known:  # noqa: ASYNC110
-                await asyncio.sleep(_COUNT_AFTER_SECONDS)
-            self._expected_files, total = None, 0
-            async for batch in self._storage.pages([ROOT]):
-                total += sum(len(page.entries) for page in batch)
-            self._expected_files = total
 
     def _index_changed(self) -> None:
         self._open_files.clear()

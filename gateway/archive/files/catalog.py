@@ -6,7 +6,6 @@ each ID, so that any of them finds the study.
 """
 
 import json
-from collections.abc import Iterator
 from hashlib import blake2b
 from sqlite3 import Connection
 from typing import NamedTuple
@@ -21,7 +20,8 @@ from gateway.dicom.patient import PatientIdentity, people_in_study
 from gateway.dicom.query import Level, levels
 from gateway.dicom.query.keys import fold_case
 
-# `patient` is the key of a `PatientIdentity`, and `patients` lists all those of the same person.
+# `patient` is the key of a `PatientIdentity`, and `patients` has those of the same person's
+# files in a series, or series in a study.
 # `place` orders the results, and `words` is the record in one letter case. Series with the same
 # `variant` give their study the same attributes, so only the first of them has to be read.
 SCHEMA = """
@@ -69,14 +69,10 @@ def refresh(db: Connection, changed: set[tuple[str, str]]) -> None:
 
 
 def _by_patient(parts: list[_Part]) -> list[tuple[list[str], list[_Part]]]:
-    """Return each person's keys and parts. A part belongs to the person of its fullest key."""
+    """Return each person's parts, and the first key of each of those, the fullest first."""
     people = people_in_study(PatientIdentity.from_key(part.patients[0]) for part in parts)
-    groups = []
-    for leads in ([identity.key for identity in person] for person in people):
-        own = [part for part in parts if part.patients[0] in leads]
-        keys = dict.fromkeys([*leads, *(key for part in own for key in part.patients)])
-        groups.append((list(keys), own))
-    return groups
+    leads = ([identity.key for identity in person] for person in people)
+    return [(keys, [part for part in parts if part.patients[0] in keys]) for keys in leads]
 
 
 def _classes(parts: list[_Part]) -> list[str]:
@@ -123,7 +119,7 @@ def _refresh_study(db: Connection, study: str) -> None:
         [_Part(json.loads(p), decode_record(r), json.loads(c), n, m) for p, r, c, n, m in rows]
     )
     for person, (keys, parts) in enumerate(groups):
-        for number, found in enumerate(_under_each_id(_study_record(parts), keys)):
+        for number, found in enumerate(_under_each_id(_study_record(parts), parts)):
             place = f"{study_place(found)} {person} {number}"
             whose = json.dumps(keys), len(groups) > 1
             row = study, *whose, place, PatientIdentity.of(found).id, *_stored(found)
@@ -131,19 +127,20 @@ def _refresh_study(db: Connection, study: str) -> None:
     db.execute("UPDATE totals SET studies = studies + ?", [bool(groups) - existed])
 
 
-def _under_each_id(study: Record, keys: list[str]) -> Iterator[Record]:
-    """Yield a study's record, and then a copy for each other ID that its patient has in it."""
-    yield study
-    seen = {"", PatientIdentity.of(study).id}
-    for identity in map(PatientIdentity.from_key, keys):
-        if identity.id not in seen:
-            seen.add(identity.id)
-            yield (
-                study
-                | record.attribute(patient.ID, identity.id)
-                | record.attribute(patient.ISSUER, *filter(None, [identity.issuer]))
-                | record.attribute(patient.ISSUER_QUALIFIERS)
-            )
+def _under_each_id(study: Record, parts: list[_Part]) -> list[Record]:
+    """Return a study's record once for each ID, with its issuer, that its patient has in it."""
+    identities = {PatientIdentity.from_key(key) for part in parts for key in part.patients}
+    named = {(each.id, each.issuer) for each in identities if each.id}
+    named -= {(patient_id, "") for patient_id, issuer in named if issuer}
+    if len(named) <= 1:
+        return [study]
+    others = {name: value for name, value in study.items() if name not in patient.IDENTIFIER}
+    return [
+        others
+        | record.attribute(patient.ID, patient_id)
+        | record.attribute(patient.ISSUER, *filter(None, [issuer]))
+        for patient_id, issuer in sorted(named)
+    ]
 
 
 def _study_record(parts: list[_Part]) -> Record:

@@ -14,6 +14,7 @@ from gateway.dicom.describe.bulk import BulkRules
 from gateway.dicom.describe.layout import Target
 from gateway.dicom.models import record
 from gateway.dicom.models.record import Record
+from gateway.dicom.patient import IDENTIFIER, PatientIdentity
 from gateway.dicom.query import Level, Query, levels
 from gateway.dicom.query.keys import matches
 from gateway.errors import NotFound
@@ -77,7 +78,7 @@ class IndexSearch:
                     self.notices.add(Notice(Code.CHANGING))
                     continue
             if matches(keys, found):
-                yield {name: found[name] for name in names & found.keys()}
+                yield {name: found[name] for name in names & found.keys()} | _own_id(found, parents)
 
     async def _instance_records(self, parents: Record) -> AsyncGenerator[bytes, None]:
         series = target_of(parents).its_series
@@ -109,3 +110,13 @@ class IndexSearch:
             async for events in instance.select(wanted, BulkRules().is_bulk, max(wanted)):
                 builder.add(events)
             return builder.close()
+
+
+def _own_id(found: Record, parents: Record) -> Record:
+    """Return an instance's ID and issuer, if its study was found under another of its patient's."""
+    own, listed = PatientIdentity.of(found), PatientIdentity.of(parents)
+    if not own.id or (own.id == listed.id and own.has_issuer_of(listed) is not False):
+        return {}
+    return {
+        name: found.get(name, {"vr": "LO"}) for name in IDENTIFIER & (parents.keys() | found.keys())
+    }

@@ -18,29 +18,23 @@ def skipped_files(db: Connection, after: str, count: int) -> list[tuple[str, str
                 AND study = f.study AND series = f.series AND path < f.path) AS served,
             (SELECT min(path) FROM files WHERE problem IS NULL AND instance = f.instance
                 AND path < f.path) AS same_uid,
-            CASE WHEN EXISTS (SELECT 1 FROM studies WHERE study = f.study AND split) THEN
-                (SELECT path FROM files WHERE problem IS NULL AND study = f.study
-                    AND patient NOT IN (SELECT value FROM studies, json_each(patients)
-                        WHERE study = f.study
-                            AND f.patient IN (SELECT value FROM json_each(patients))))
-            END AS other_patient
-        FROM files AS f WHERE path > ? AND coalesce(problem, same_uid, other_patient) IS NOT NULL
+            (SELECT 1 FROM studies WHERE study = f.study AND split) AS mixed
+        FROM files AS f WHERE path > ? AND coalesce(problem, same_uid, mixed) IS NOT NULL
         ORDER BY path LIMIT ?""",
         (after.encode(errors="surrogateescape"), count),
     )
-    return [(_text(path), problem or _conflict(*others)) for path, problem, *others in rows]
+    return [(_text(path), problem or _conflict(*copies)) for path, problem, *copies, _ in rows]
 
 
 def _text(path: bytes) -> str:
     return path.decode(errors="surrogateescape")
 
 
-def _conflict(served: bytes | None, same_uid: bytes | None, other_patient: bytes) -> str:
+def _conflict(served: bytes | None, same_uid: bytes | None) -> str:
     if served:
         return f"It repeats the UIDs of {_text(served)}, which is served in its place."
     if same_uid:
-        conflict = f"It has the SOP Instance UID of {_text(same_uid)}, in another series."
-    else:
-        other = _text(other_patient)
-        conflict = f"It is in the study of {other}, but is of another patient."
-    return f"{conflict} Both are served."
+        return (
+            f"It has the SOP Instance UID of {_text(same_uid)}, in another series. Both are served."
+        )
+    return "Its study also has files of another patient. All are served."

@@ -12,7 +12,6 @@ from gateway.archive.contract import (
     Instances,
     Listing,
     Matches,
-    SortOrder,
     StoreStatus,
     Traits,
 )
@@ -192,7 +191,7 @@ class PacsArchive:
     async def search(self, query: Query) -> AsyncIterator[Matches]:
         search = PacsSearch(query, self._find, self._cache)
         async with aclosing(walk(query, search.children)) as records:
-            yield Matches(records, SortOrder.UNSPECIFIED, search.notices)
+            yield Matches(records, search.notices)
 
     async def store(self, instance: Instance) -> StoreStatus:
         target = instance.layout.target

@@ -1,12 +1,12 @@
 """The `Archive` that is the union of its members."""
 
-from collections.abc import AsyncIterator, Collection, Sequence
+from collections.abc import AsyncIterator, Sequence
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
 from gateway.archive.contract import Listing, Matches, StoreStatus, Traits
-from gateway.archive.health import Health, Progress
+from gateway.archive.health import Health
 from gateway.archive.instance import Instance
 from gateway.archive.union.counts import Counts
 from gateway.archive.union.joined_search import search
@@ -56,7 +56,8 @@ class UnionArchive:
             not unready,
             worst.labelled(healths[worst].problem) if worst else None,
             {"archives": len(healths), "archives_failing": len(failing)},
-            progress=_progress(healths.values()),
+            is_scanning=any(health.is_scanning for health in healths.values()),
+            files_seen=sum(health.files_seen for health in healths.values()),
             members={member.name: health for member, health in healths.items()},
         )
 
@@ -89,16 +90,6 @@ class UnionArchive:
             stack.push_async_exit(copy.opened)
             notices = [member.attributed(Notice(Code.ARCHIVE_DOWN)) for member in copy.unasked]
             yield merged([Share(copy.member, copy.value)], self._locator, notices)
-
-
-def _progress(healths: Collection[Health]) -> Progress | None:
-    """Return the sum of the first scans that are under way, or None if there is none."""
-    if not (scans := [health.progress for health in healths if health.progress]):
-        return None
-    totals = [scan.total for scan in scans if scan.total is not None]
-    return Progress(
-        sum(scan.done for scan in scans), sum(totals) if len(totals) == len(scans) else None
-    )
 
 
 @dataclass(slots=True)

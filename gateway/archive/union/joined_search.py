@@ -6,7 +6,7 @@ from contextlib import aclosing, asynccontextmanager
 import msgspec
 
 from gateway import limits
-from gateway.archive.contract import Matches, SortOrder
+from gateway.archive.contract import Matches
 from gateway.archive.hierarchy import COUNTS, LISTS, decode_record
 from gateway.archive.union.candidates import Candidates, open_candidates, own_keys
 from gateway.archive.union.counts import Counts, Scope
@@ -37,8 +37,7 @@ async def search(members: Sequence[Member], counts: Counts, query: Query) -> Asy
         open_candidates(queries, query) as candidates,
         aclosing(_UnionSearch(queries, counts, query).records(candidates)) as records,
     ):
-        order = SortOrder.NEWEST_FIRST if queries.is_sorted else SortOrder.UNSPECIFIED
-        yield Matches(records, order, queries.notices)
+        yield Matches(records, queries.notices)
 
 
 class _UnionSearch:

@@ -7,7 +7,7 @@ from gateway.archive.hierarchy import LISTS
 from gateway.archive.union.member import Member
 from gateway.dicom.models import record
 from gateway.dicom.models.record import Record
-from gateway.dicom.patient import PatientIdentity, people_in_study
+from gateway.dicom.patient import IDENTIFIER, PatientIdentity, people_in_study
 from gateway.notices import Code, Notice
 
 
@@ -38,17 +38,11 @@ def join(leader: MemberRow, rows: Sequence[MemberRow]) -> Record:
     """
     joined = dict(leader.record)
     for _, other in rows:
-        if other is not leader.record and _is_same_patient(joined, other):
-            joined |= {name: value for name, value in other.items() if _is_empty(joined, name)}
+        ours, theirs = PatientIdentity.of(joined), PatientIdentity.of(other)
+        if other is not leader.record and ours.is_same_in_study(theirs):
+            names = other.keys() - (() if ours.id in ("", theirs.id) else IDENTIFIER)
+            joined |= {name: other[name] for name in names if len(joined.get(name, ())) <= 1}
     for tag in LISTS:
         if listed := {str(value) for row in rows for value in record.values_of(row.record, tag)}:
             joined |= record.attribute(tag, *sorted(listed))
     return joined
-
-
-def _is_same_patient(one: Record, other: Record) -> bool:
-    return PatientIdentity.of(one).is_same_in_study(PatientIdentity.of(other))
-
-
-def _is_empty(found: Record, name: str) -> bool:
-    return len(found.get(name, ())) <= 1

@@ -11,11 +11,11 @@ from gateway.dicom import tags
 from gateway.dicom.describe.layout import Target
 from gateway.dicom.models import record
 from gateway.dicom.models.record import Record
+from gateway.dicom.patient import ISSUER
 from gateway.dicom.query import levels
 
 KEY_BYTES = 32
 """The least length of a key."""
-ISSUER = 0x00100021
 
 _SHIFTS = range(366, 3653)  # from over a year, so that the year always changes, to ten years
 

@@ -8,7 +8,7 @@ from gateway.dicom.deidentify import icc, marks, overlays, screening
 from gateway.dicom.deidentify.attributes import Deidentifier
 from gateway.dicom.deidentify.overlays import Mask
 from gateway.dicom.deidentify.profile import Profile
-from gateway.dicom.deidentify.pseudonyms import ISSUER, Pseudonyms
+from gateway.dicom.deidentify.pseudonyms import Pseudonyms
 from gateway.dicom.deidentify.screening import Withheld
 from gateway.dicom.deidentify.streams import cleaned_frame
 from gateway.dicom.describe.fragments import Extent
@@ -19,6 +19,7 @@ from gateway.dicom.parse import filters, part10, traversal
 from gateway.dicom.parse.events import Bulk, Element, Encapsulated, Item, Sequence, SequenceEnd
 from gateway.dicom.parse.reader import Reader, read_exactly
 from gateway.dicom.parse.scanner import UNDEFINED, Scanner
+from gateway.dicom.patient import ISSUER
 from gateway.dicom.pixels import pixel_facts
 from gateway.dicom.query import Level, levels
 from gateway.dicom.write import encoder

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from hashlib import blake2b
 from typing import NamedTuple
 
-from gateway.archive import Instance
+from gateway.archive.instance import Instance
 from gateway.dicom.charsets import Charset
 from gateway.dicom.describe.bulk import BulkRules
 from gateway.errors import NotAcceptable

@@ -6,7 +6,7 @@ from itertools import count
 
 from msgspec.structs import replace
 
-from gateway.archive import Instance
+from gateway.archive.instance import Instance
 from gateway.dicom import syntaxes, tags
 from gateway.dicom.charsets import UTF_8
 from gateway.dicom.models.json_model import JsonWriter, Refer

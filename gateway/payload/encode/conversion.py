@@ -3,7 +3,7 @@
 from collections.abc import AsyncIterator, Iterator
 
 from gateway import limits
-from gateway.archive import Instance
+from gateway.archive.instance import Instance
 from gateway.dicom import syntaxes, tags, values, vr
 from gateway.dicom.describe.bulk import BulkRules
 from gateway.dicom.describe.layout import Layout

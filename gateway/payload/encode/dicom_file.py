@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from gateway.archive import Instance
+from gateway.archive.instance import Instance
 from gateway.dicom import syntaxes, tags
 from gateway.dicom.describe.bulk import BulkRules
 from gateway.dicom.describe.layout import Layout, Pixels

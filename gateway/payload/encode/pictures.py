@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from gateway.archive import Instance
+from gateway.archive.instance import Instance
 from gateway.dicom.describe.layout import Pixels
 from gateway.dicom.pixels import codecs
 from gateway.dicom.pixels.image import Image

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from functools import partial
 from itertools import accumulate, islice, pairwise
 
-from gateway.archive import Instance
+from gateway.archive.instance import Instance
 from gateway.dicom import tags, vr
 from gateway.dicom.describe.layout import Pixels
 from gateway.dicom.parse.events import Bulk

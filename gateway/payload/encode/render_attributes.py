@@ -6,7 +6,7 @@ from pydicom import Dataset
 from pydicom.filereader import read_dataset
 
 from gateway import limits
-from gateway.archive import Instance
+from gateway.archive.instance import Instance
 from gateway.dicom import tags
 from gateway.dicom.parse.events import Element, Event, Item, ItemEnd, Sequence, SequenceEnd
 from gateway.dicom.parse.scanner import UNDEFINED

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from math import ceil
 from typing import NamedTuple
 
-from gateway.archive import Instance
+from gateway.archive.instance import Instance
 from gateway.dicom import tags, values
 from gateway.dicom.describe.layout import Pixels
 from gateway.dicom.parse.events import Element, ItemEnd

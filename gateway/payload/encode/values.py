@@ -1,6 +1,6 @@
 """Finds the values that BulkDataURIs name, and gives the bytes of those that aren't pixels."""
 
-from gateway.archive import Instance
+from gateway.archive.instance import Instance
 from gateway.dicom.describe.bulk import BulkRules
 from gateway.dicom.parse.events import Bulk, Element, Encapsulated, Event, Value
 from gateway.errors import NotFound

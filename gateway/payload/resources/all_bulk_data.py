@@ -5,7 +5,8 @@ from contextlib import AsyncExitStack, aclosing
 from dataclasses import dataclass
 from itertools import takewhile
 
-from gateway.archive import Instance, Listing
+from gateway.archive.contract import Listing
+from gateway.archive.instance import Instance
 from gateway.dicom import tags
 from gateway.dicom.describe.layout import Target
 from gateway.dicom.parse.events import Value

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from contextlib import aclosing
 
-from gateway.archive import Instance
+from gateway.archive.instance import Instance
 from gateway.dicom import syntaxes, tags
 from gateway.dicom.parse.events import Value
 from gateway.errors import NotAcceptable

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from hashlib import blake2b
 from typing import NamedTuple
 
-from gateway.archive import Instance
+from gateway.archive.instance import Instance
 from gateway.dicom import syntaxes
 from gateway.dicom.describe.layout import Pixels
 from gateway.dicom.pixels.pixel_facts import is_video, native_image

@@ -7,7 +7,8 @@ from functools import partial
 from hashlib import blake2b
 from typing import NamedTuple
 
-from gateway.archive import Instance, Listing
+from gateway.archive.contract import Listing
+from gateway.archive.instance import Instance
 from gateway.dicom import charsets
 from gateway.dicom.charsets import Charset
 from gateway.dicom.describe.layout import Target

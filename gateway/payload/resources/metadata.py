@@ -5,7 +5,8 @@ from contextlib import aclosing
 
 from zlib_ng import zlib_ng
 
-from gateway.archive import Instance, Listing
+from gateway.archive.contract import Listing
+from gateway.archive.instance import Instance
 from gateway.dicom.charsets import UTF_8, Charset
 from gateway.dicom.describe.describer import add_available_syntax
 from gateway.dicom.models.json_model import BASE, JsonWriter

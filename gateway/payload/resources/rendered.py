@@ -5,7 +5,8 @@ from contextlib import AsyncExitStack, aclosing
 from dataclasses import dataclass
 from functools import partial
 
-from gateway.archive import Instance, Listing
+from gateway.archive.contract import Listing
+from gateway.archive.instance import Instance
 from gateway.dicom import syntaxes, tags
 from gateway.dicom.describe.layout import Layout, Pixels
 from gateway.dicom.pixels.pixel_facts import can_decode, is_video, native_image

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from contextlib import AsyncExitStack, aclosing
 
 from gateway import limits
-from gateway.archive import Instance, Listing
+from gateway.archive.contract import Listing
+from gateway.archive.instance import Instance
 from gateway.dicom import vr
 from gateway.dicom.charsets import UTF_8
 from gateway.dicom.models import report

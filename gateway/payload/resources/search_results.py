@@ -6,7 +6,7 @@ from contextlib import aclosing, suppress
 from dataclasses import dataclass, field
 
 from gateway import limits
-from gateway.archive import Matches
+from gateway.archive.contract import Matches
 from gateway.dicom import tags
 from gateway.dicom.charsets import UTF_8
 from gateway.dicom.models import record

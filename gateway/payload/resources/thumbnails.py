@@ -5,7 +5,8 @@ from contextlib import aclosing
 
 from pydicom.uid import UID, VLWholeSlideMicroscopyImageStorage
 
-from gateway.archive import Archive, Instance, not_found
+from gateway.archive.contract import Archive, not_found
+from gateway.archive.instance import Instance
 from gateway.dicom import tags
 from gateway.dicom.describe.layout import Target
 from gateway.dicom.models import record

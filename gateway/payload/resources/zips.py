@@ -5,7 +5,8 @@ from contextlib import aclosing
 from dataclasses import dataclass
 from functools import partial
 
-from gateway.archive import Instance, Listing
+from gateway.archive.contract import Listing
+from gateway.archive.instance import Instance
 from gateway.dicom.describe.layout import Target
 from gateway.payload.body.pieces import Lazy
 from gateway.payload.body.response import Response, ServiceContext

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from pydicom.datadict import keyword_dict
 
-from gateway.archive import StoreStatus
+from gateway.archive.contract import StoreStatus
 from gateway.dicom import tags, values
 from gateway.dicom.describe.layout import Target
 from gateway.dicom.models import record

@@ -8,7 +8,8 @@ from functools import partial
 from pathlib import Path
 
 from gateway import limits
-from gateway.archive import Archive, Instance, StoreStatus
+from gateway.archive.contract import Archive, StoreStatus
+from gateway.archive.instance import Instance
 from gateway.dicom import status
 from gateway.dicom.describe.describer import Describer
 from gateway.dicom.describe.layout import Target

@@ -5,7 +5,8 @@ from dataclasses import replace
 from functools import partial
 
 from gateway.access.scope import search_within
-from gateway.archive import Instance, Listing
+from gateway.archive.contract import Listing
+from gateway.archive.instance import Instance
 from gateway.dicom.models.report import is_report
 from gateway.dicom.parse.events import Value
 from gateway.dicom.pixels.render.options import Options, parse_options

@@ -2,7 +2,8 @@
 
 from dataclasses import replace
 
-from gateway.archive import Instance, Listing
+from gateway.archive.contract import Listing
+from gateway.archive.instance import Instance
 from gateway.dicom.describe.layout import Target
 from gateway.web.http.context import RequestContext
 

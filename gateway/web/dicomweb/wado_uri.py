@@ -4,7 +4,8 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from itertools import groupby
 
-from gateway.archive import Instance, Listing
+from gateway.archive.contract import Listing
+from gateway.archive.instance import Instance
 from gateway.dicom.pixels.render.options import parse_uri_options
 from gateway.errors import BadRequest
 from gateway.payload.body.response import Response, first_acceptable

@@ -8,7 +8,7 @@ from time import monotonic
 from aiohttp import web
 
 from gateway.access.principal import Principal
-from gateway.archive import Archive
+from gateway.archive.contract import Archive
 from gateway.audit.patients import ListingPatients
 from gateway.config import Settings
 from gateway.dicom.describe.layout import Target

@@ -8,7 +8,7 @@ from itertools import count
 
 from aiohttp import web
 
-from gateway.archive import Archive
+from gateway.archive.contract import Archive
 from gateway.audit.patients import ListingPatients
 from gateway.config import Settings
 from gateway.errors import ArchiveFault, GatewayError

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from aiohttp import web
 
 from gateway import limits
-from gateway.archive import Archive
+from gateway.archive.contract import Archive
 from gateway.audit.trail import AuditTrail
 from gateway.config import Settings
 from gateway.errors import NotFound

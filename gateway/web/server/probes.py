@@ -6,7 +6,8 @@ from dataclasses import replace
 from aiohttp import web
 
 from gateway._version import __version__
-from gateway.archive import Archive, Health
+from gateway.archive.contract import Archive
+from gateway.archive.health import Health
 from gateway.payload.body.budget import MemoryBudget
 from gateway.telemetry.logs import redact_quotations
 from gateway.telemetry.metrics import CONTENT_TYPE, Metrics
@@ -57,6 +58,7 @@ def gauges(archive: Archive, streams: Streams, budget: MemoryBudget) -> dict[str
 
 def _state(health: Health) -> dict[str, object]:
     return {
+        "skipped_files": health.totals.skipped_files if health.totals else 0,
         "archive": health.kind,
         "ready": health.ready,
         "problem": health.problem and redact_quotations(health.problem),

@@ -6,7 +6,7 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
 from typing import NamedTuple
 
-from gateway.archive import Archive
+from gateway.archive.contract import Archive
 from gateway.config import Settings
 from gateway.config.settings import ServerTls
 from gateway.io.reloading import log_failed_reload

@@ -24,6 +24,8 @@ class Cookies:
     def __init__(self, request: web.BaseRequest, root: str) -> None:
         self.changes: dict[str, tuple[str, int | None]] = {}
         """The value and the lifetime of each cookie that the response must set."""
+        if len(headers := request.headers.getall("Cookie", ())) > 1:  # from HTTP/2, by a proxy
+            request = request.clone(headers={"Cookie": "; ".join(headers)})
         self._received = request.cookies
         self._root = root
 

@@ -10,6 +10,7 @@ from pydicom import uid
 
 from tests.support import union
 from tests.support.deidentified import (
+    KEY,
     PSEUDONYMS,
     WITHHELD,
     ct,
@@ -18,7 +19,7 @@ from tests.support.deidentified import (
     view_path,
     warnings_of,
 )
-from tests.support.gateway import AS_STORED, eventually
+from tests.support.gateway import AS_STORED, eventually, running_gateway
 from tests.support.instances import STUDY, encapsulated, image, read, to_bytes
 from tests.support.markers import segment
 
@@ -475,3 +476,43 @@ async def test_it_follows_changes_that_leave_every_count_the_same(folder_view):
         }
 
     await eventually(has_followed)
+
+
+async def test_a_file_of_nobody_admits_no_other_patient_of_its_study(folder_view):
+    inside, outside = (
+        ct(AccessionNumber="X1"),
+        ct(PatientID="B", AccessionNumber="X2", SeriesInstanceUID="1.5"),
+    )
+    nobody = ct(PatientID=None, PatientName=None, AccessionNumber="X1", SeriesInstanceUID="1.6")
+    gateway = await folder_view(inside, outside, nobody, cohort="AccessionNumber\nX1")
+
+    assert [(await gateway.get(view_path(each))).status for each in (inside, outside)] == [200, 404]
+
+
+async def test_each_instance_is_listed_under_the_pseudonym_that_it_has(folder_view):
+    files = [
+        ct(PatientID=each, PatientBirthDate="19700101", SeriesInstanceUID=f"1.{n}")
+        for n, each in enumerate("PQ")
+    ]
+    gateway = await folder_view(*files, cohort="PatientID\nQ")
+
+    listed = {each.SOPInstanceUID: each.PatientID for each in await found(gateway, "/instances")}
+
+    served = [await fetched(gateway, file) for file in files]
+    assert listed == {each.SOPInstanceUID: each.PatientID for each in served}
+
+
+async def test_it_follows_a_change_that_was_made_while_it_was_stopped(tmp_path):
+    (folder := tmp_path / "images").mkdir()
+    settings = {
+        "archive": {"folder": folder},
+        "state_dir": tmp_path / "state",
+        "deidentify": {"key": KEY},
+    }
+
+    for number in 1, 22:
+        (folder / "ct").write_bytes(
+            to_bytes(ct(SOPInstanceUID="1.9", InstanceNumber=number, ImageComments="x" * number))
+        )
+        async with running_gateway(**settings) as gateway:
+            assert [each.InstanceNumber for each in await found(gateway, "/instances")] == [number]

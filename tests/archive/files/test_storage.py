@@ -6,11 +6,11 @@ from functools import partial
 
 import pytest
 
-from gateway.archive import after_first_scan
 from gateway.archive.files.archive import IndexedArchive
 from gateway.archive.files.entries import FileEntry, ScanPage
 from gateway.archive.files.folder.scheduler import ScanScheduler
 from gateway.archive.files.storage import Mount
+from gateway.archive.health import after_first_scan
 from gateway.dicom.describe.bulk import BulkRules
 from gateway.dicom.describe.describer import Describer
 from gateway.dicom.describe.layout import Target

@@ -9,7 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pydicom import Dataset, uid
 
-from gateway.archive import Instance, Listing
+from gateway.archive.contract import Listing
+from gateway.archive.instance import Instance
 from gateway.dicom.describe.bulk import BulkRules
 from gateway.dicom.describe.describer import describe
 from gateway.errors import Damaged

@@ -244,3 +244,11 @@ async def test_a_mounted_gateway_keeps_its_session_and_links_below_its_path(
 
 async def is_ready(browser):
     return (await browser.ask("/readyz")).status == 200
+
+
+async def test_cookies_may_come_in_several_headers(gateway, browser):
+    await browser.sign_in(token=SECRET)
+    headers = [("Cookie", "a=1"), *browser.cookies.items()]
+
+    async with gateway.session.get(f"{gateway.url}/studies", headers=headers) as response:
+        assert response.status == 200

@@ -55,13 +55,12 @@ async function check() {
   }
 }
 
-function described({ ready, archive, problem, figures }, member = "") {
+function described({ ready, archive, problem, figures, skipped_files: skipped }, member = "") {
   const name = `${member && `${member}: `}${KINDS[archive] ?? "Archive"}`;
   if (problem) {
     const summary = `${name} ${ready ? "failing" : "not ready"}`;
     return { tone: "warning", summary, problem: member ? `${member}: ${problem}` : problem };
   }
-  const skipped = figures.index_skipped_files;
   const summary = joined(
     `${name} ready`,
     figures.index_studies && counted(figures.index_studies, "study", "studies"),

@@ -95,3 +95,34 @@ async def test_without_an_id_another_name_is_another_patient(serve_folder):
     reply = await gateway.get("/instances?PatientID=P1")
 
     assert (values(reply), "[several-patients]" in reply.headers["Warning"]) == (uids([own]), True)
+
+
+async def test_an_id_is_never_found_under_the_issuer_of_another(serve_folder):
+    named = [("111", None), ("222", "B"), ("222", "C")]
+    gateway = await serve_folder(
+        *(
+            dataset(
+                PatientID=id_,
+                IssuerOfPatientID=by,
+                SeriesInstanceUID=f"1.{n}",
+                PatientBirthDate="19700101",
+            )
+            for n, (id_, by) in enumerate(named)
+        )
+    )
+
+    for keys, status in ("111&IssuerOfPatientID=B", 204), ("222&IssuerOfPatientID=C", 200):
+        assert (await gateway.get(f"/studies?PatientID={keys}")).status == status
+    assert values(await gateway.get("/instances"), PATIENT_ID) == ["111", "222", "222"]
+
+
+async def test_a_series_of_nobody_is_listed_once(serve_folder):
+    nobody = {"PatientID": None, "PatientName": None}
+    files = (
+        dataset(PatientID="A"),
+        dataset(**nobody),
+        dataset(PatientID="B", SeriesInstanceUID="1.2.3.2"),
+        dataset(**nobody, SeriesInstanceUID="1.2.3.3"),
+    )
+
+    assert values(await (await serve_folder(*files)).get("/instances")) == uids(files)

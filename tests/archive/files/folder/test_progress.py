@@ -2,14 +2,13 @@
 
 import asyncio
 
-from gateway.archive import after_first_scan
 from gateway.archive.files import indexer
-from gateway.archive.health import IndexTotals, Progress
+from gateway.archive.health import IndexTotals, after_first_scan
 from tests.support.gateway import eventually
 from tests.support.instances import dataset, to_bytes
 
 
-async def test_a_long_first_scan_gets_a_total(serve_folder, monkeypatch):
+async def test_a_first_scan_shows_how_far_it_has_come(serve_folder, monkeypatch):
     index_file, may_go_on, calls = indexer.index_file, asyncio.Event(), []
 
     async def held(*arguments):
@@ -21,7 +20,8 @@ async def test_a_long_first_scan_gets_a_total(serve_folder, monkeypatch):
     monkeypatch.setattr(indexer, "index_file", held)
     archive = (await serve_folder(*(dataset() for _ in range(5)), wait=False)).archive
 
-    await eventually(lambda: archive.health().progress == Progress(2, 5))
+    await eventually(lambda: archive.health().files_seen == 2)
+    assert (archive.health().is_scanning, await archive.indexes[""].count_files()) == (True, 5)
     may_go_on.set()
 
     assert (await after_first_scan(archive.health)).totals == IndexTotals(1, 5)

@@ -7,7 +7,7 @@ import pytest
 from aiohttp import web
 
 from gateway import load_settings
-from gateway.archive import after_first_scan
+from gateway.archive.health import after_first_scan
 from tests.archive.files.s3.helpers import count, has_count
 from tests.support.bucket import ACCESS_KEY, SECRET_KEY, listening
 from tests.support.certificates import PlainCa

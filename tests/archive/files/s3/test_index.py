@@ -3,7 +3,7 @@
 import pytest
 from aiohttp import web
 
-from gateway.archive import after_first_scan
+from gateway.archive.health import after_first_scan
 from tests.archive.files.s3.helpers import count, has_count, key, native, skipped, tiles
 from tests.support.gateway import AS_STORED, eventually
 from tests.support.instances import STUDY, dataset, encapsulated, image, path_of, to_bytes
