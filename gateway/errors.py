@@ -9,6 +9,9 @@ Only `gateway.web` knows which HTTP status each error takes.
 class GatewayError(Exception):
     """A failure that can be explained to the caller."""
 
+    reason = ""
+    """A fixed word by which programs can tell it from other failures with the same status."""
+
 
 class SetupError(GatewayError):
     """A setting or the machine keeps the gateway from starting."""
@@ -32,6 +35,10 @@ class NotFound(GatewayError):
 
 class NotAcceptable(GatewayError):
     """The object is not available in any form that the caller accepts."""
+
+
+class Conflict(GatewayError):
+    """What the archive holds can't be served as one whole, until someone corrects it there."""
 
 
 class Gone(GatewayError):

@@ -21,7 +21,7 @@ class Effect(Enum):
     DOUBTFUL = auto()
     """The answer may lack something, or hold more than was asked for."""
     UNSETTLED = auto()
-    """The answer is doubtful, and a later one may not be."""
+    """The answer may be short or out of date, and a later one may not be. It is never sent."""
 
 
 class Code(Enum):
@@ -48,7 +48,7 @@ class Code(Enum):
     # A de-identified view
     WITHHELD = "withheld", Effect.NONE
     MORE_MAY_BE_WITHHELD = "more-may-be-withheld", Effect.NONE
-    STALE = "stale-view", Effect.DOUBTFUL
+    STALE = "stale-view", Effect.UNSETTLED
     UNLISTED = "unlisted-instances", Effect.DOUBTFUL
     UNPROVED = "unproved-cohort", Effect.DOUBTFUL
     # The request

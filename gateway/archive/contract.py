@@ -14,12 +14,16 @@ against every archive, and each rule below has a test there.
    and a listing holds it until the next is asked for. `Instance.hold` keeps it for longer.
 6. **Equal versions and validators mean equal bytes,** across restarts and replicas. An instance
    that is still arriving has neither.
-7. **A search yields each match once,** an indexed archive's newest first. Paging is the caller's.
+7. **A search yields each match once,** in a stable order, with the newest study first. Paging is
+   the caller's.
 8. **Leaving a `with` block frees everything** that it took: files, memory and associations.
 9. **A stored instance is served at once,** and replaces anything that was cached for its UID.
+10. **A listing is of one patient,** and so are all copies of an instance. Otherwise it raises
+    `SeveralPatients`, as early as it can tell.
+11. **No answer is older than 10 s,** while the archive's source can be reached.
 """
 
-from collections.abc import AsyncGenerator, AsyncIterator, Callable, Mapping
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
@@ -31,8 +35,8 @@ from gateway.dicom.models.record import Record
 from gateway.dicom.patient import PatientIdentity
 from gateway.dicom.query import Query
 from gateway.dicom.status import SUCCESS, is_stored
-from gateway.errors import NotFound
-from gateway.notices import Notice, Notices
+from gateway.errors import Conflict, NotFound
+from gateway.notices import Effect, Notice, Notices
 
 Instances = AsyncGenerator[Instance, None]
 """One pass over some instances. It holds each until the next is asked for, or it is closed."""
@@ -40,6 +44,19 @@ Instances = AsyncGenerator[Instance, None]
 
 class Absent(NotFound):
     """The archive holds nothing of a target. Any other `NotFound` is for what it can't serve."""
+
+
+class SeveralPatients(Conflict):
+    """The UIDs of a target are used for more than one patient."""
+
+    reason = "several-patients"
+
+    def __init__(
+        self,
+        message: str = "The archive holds more than one patient under these UIDs. Correct that "
+        "in the archive. Until then, search by PatientID, and retrieve that patient's series.",
+    ) -> None:
+        super().__init__(message)
 
 
 def not_found() -> Absent:
@@ -62,6 +79,11 @@ class Listing:
     notices: tuple[Notice, ...] = ()
     state: bytes | None = None
     """A token that changes even where `validator` misses a change. It differs between replicas."""
+
+    @property
+    def damaged_files(self) -> int:
+        """The number of the target's files that it lacks, because they can't be read."""
+        return sum(n.count or 1 for n in self.notices if n.effect is Effect.DAMAGED)
 
     @classmethod
     def of(cls, instance: Instance) -> "Listing":
@@ -89,6 +111,11 @@ class Matches:
     """A function that returns the real Patient ID of the latest match, for the audit trail alone.
 
     Call it before the next match is read, and only if the query asks for Patient ID.
+    """
+    bookmark: Callable[[], str] = str
+    """A function that returns the `Query.after` which gives all that follows the latest match.
+
+    It returns "" if there is none, so that a later page must be read from the first match on.
     """
 
 
@@ -183,6 +210,13 @@ class Archive(Protocol):
 
     def search(self, query: Query) -> AbstractAsyncContextManager[Matches]:
         """Find the matches of a query, whatever its `limit` and `offset`."""
+        ...
+
+    async def patients(self, study: str, *, recent: bool = False) -> Sequence[PatientIdentity]:
+        """Return whom a study is filed under. There is nobody if it is absent.
+
+        With `recent`, an answer of the last few seconds will do.
+        """
         ...
 
     async def store(self, instance: Instance) -> StoreStatus:

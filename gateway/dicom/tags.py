@@ -2,7 +2,7 @@
 
 import re
 
-from pydicom.datadict import keyword_dict, tag_for_keyword
+from pydicom.datadict import keyword_dict
 
 META_VERSION = 0x00020001
 META_SOP_CLASS = 0x00020002
@@ -45,13 +45,14 @@ COMMAND = range(0x00010000)
 FILE_META = range(0x00020000, 0x00030000)
 
 _HEX = re.compile(r"(?:0x)?\(?([0-9a-f]{4}),? ?([0-9a-f]{4})\)?", re.IGNORECASE)
+_BY_KEYWORD = {keyword.lower(): tag for keyword, tag in keyword_dict.items() if keyword}
 
 
 def parse(text: str) -> int | None:
-    """Read `PatientName`, `00100010` or `(0010,0010)`."""
+    """Read `PatientName` in any letter case, `00100010` or `(0010,0010)`."""
     if found := _HEX.fullmatch(text):
         return int(found[1] + found[2], 16)
-    return tag_for_keyword(text) if text else None
+    return _BY_KEYWORD.get(text.lower())
 
 
 def tags_of(keywords: str) -> frozenset[int]:

@@ -1,6 +1,6 @@
 """The `Archive` that shows another one de-identified."""
 
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import AsyncExitStack, ExitStack, aclosing, asynccontextmanager, suppress
 from dataclasses import replace
 from functools import partial
@@ -39,6 +39,7 @@ from gateway.dicom.deidentify.pseudonyms import Pseudonyms
 from gateway.dicom.deidentify.screening import Withheld
 from gateway.dicom.describe.bulk import BulkRules
 from gateway.dicom.describe.layout import FORMAT, Target
+from gateway.dicom.patient import PatientIdentity, people_in_study
 from gateway.dicom.query import Query
 from gateway.errors import Forbidden, NotFound
 from gateway.io.tasks import SingleFlight, Supervisor
@@ -162,6 +163,16 @@ class DeidentifiedArchive:
         search = CatalogSearch(query, self._db, self._archive, self._cleaner, notices)
         async with aclosing(walk(query, search.children)) as records:
             yield Matches(records, search.notices, search.real_patient_id)
+
+    async def patients(self, study: str, *, recent: bool = False) -> Sequence[PatientIdentity]:
+        """Return an identity for each person, which tells nothing but that they differ."""
+        try:
+            _, real = await self._resolve(Target(study))
+        except NotFound:
+            return []
+        with redacting():
+            people = people_in_study(await self._archive.patients(real.study, recent=recent))
+        return [PatientIdentity(str(number)) for number in range(len(people))]
 
     async def store(self, instance: Instance) -> StoreStatus:
         raise Forbidden("A de-identified view is read-only.")

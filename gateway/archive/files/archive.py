@@ -1,7 +1,7 @@
 """The `Archive` that stands on a storage and its index."""
 
 import asyncio
-from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager, aclosing, asynccontextmanager
 from dataclasses import dataclass, field
 from functools import partial
@@ -16,7 +16,7 @@ from gateway.archive.contract import (
     Traits,
 )
 from gateway.archive.database import Database
-from gateway.archive.files import changes, report, schema
+from gateway.archive.files import catalog, changes, report, schema
 from gateway.archive.files.entries import ROOT
 from gateway.archive.files.index_search import IndexSearch
 from gateway.archive.files.indexer import Indexer
@@ -30,6 +30,7 @@ from gateway.archive.instance import FileInstance, Instance
 from gateway.archive.open_files import OpenFileCache
 from gateway.dicom.describe.bulk import BulkRules
 from gateway.dicom.describe.layout import FORMAT, Target
+from gateway.dicom.patient import PatientIdentity
 from gateway.dicom.query import Query
 from gateway.io.source import SharedSource
 from gateway.notices import Code, Notice, Notices
@@ -156,6 +157,13 @@ class IndexedArchive:
             search.notices.add(Notice(Code.CHANGING))
         async with aclosing(walk(query, search.children)) as records:
             yield Matches(records, search.notices)
+
+    async def patients(self, study: str, *, recent: bool = False) -> Sequence[PatientIdentity]:
+        self._scheduler.require_ready()
+        if not recent:
+            await self._scheduler.catch_up()
+            await self._scheduler.look_for(Target(study))
+        return await self._db.read(catalog.patients, study)
 
     async def store(self, instance: Instance) -> StoreStatus:
         await self._resolver.require_ready()

@@ -165,6 +165,11 @@ def has_several_patients(db: Connection, study: str) -> bool:
     return bool(db.execute("SELECT 1 FROM studies WHERE study = ? AND split", [study]).fetchone())
 
 
+def patients(db: Connection, study: str) -> list[PatientIdentity]:
+    query = "SELECT DISTINCT value FROM series, json_each(patients) WHERE study = ?"
+    return [PatientIdentity.from_key(key) for (key,) in db.execute(query, [study])]
+
+
 def _stored(found: Record) -> tuple[str, bytes]:
     """Return the columns `words` and `record`."""
     contents = [content["Value"] for content in found.values() if "Value" in content]

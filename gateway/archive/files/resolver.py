@@ -7,7 +7,7 @@ from hashlib import blake2b
 from sqlite3 import Connection
 from typing import NamedTuple
 
-from gateway.archive.contract import Instances, not_found
+from gateway.archive.contract import Instances, SeveralPatients, not_found
 from gateway.archive.database import Database
 from gateway.archive.files import catalog, index, omissions
 from gateway.archive.files.entries import FileEntry
@@ -99,6 +99,8 @@ class FileResolver:
                     agrees = False
                 version.update(b"".join(file.path + _identity(file) for file in files))
                 state.update(array("q", [file.stat.changed for file in files]))
+            if agrees and snapshot.has_several_patients and not target.series:
+                raise SeveralPatients
             if agrees:
                 return snapshot, version.hexdigest(), state.digest()
         raise omissions.IndexIncomplete(_CHANGING)

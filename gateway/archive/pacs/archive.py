@@ -1,7 +1,7 @@
 """The `Archive` of a PACS. The PACS is the truth: the cache only saves fetching again."""
 
 import asyncio
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import AsyncExitStack, ExitStack, aclosing, asynccontextmanager, closing, suppress
 from functools import partial
 from pathlib import Path
@@ -35,9 +35,10 @@ from gateway.archive.pacs.store import store
 from gateway.config import pacs as settings
 from gateway.dicom.describe.bulk import BulkRules
 from gateway.dicom.describe.layout import FORMAT, Target
+from gateway.dicom.patient import PatientIdentity
 from gateway.dicom.query import Query
 from gateway.dimse.errors import Unreachable
-from gateway.errors import Unavailable
+from gateway.errors import NotFound, Unavailable
 from gateway.io.tasks import Supervisor
 from gateway.notices import Code, Notice
 from gateway.timings import Timings
@@ -192,6 +193,12 @@ class PacsArchive:
         search = PacsSearch(query, self._find, self._cache)
         async with aclosing(walk(query, search.children)) as records:
             yield Matches(records, search.notices)
+
+    async def patients(self, study: str, *, recent: bool = False) -> Sequence[PatientIdentity]:
+        self._inventories.forget(study)
+        with suppress(NotFound):
+            return (await self._inventories.study(study)).patients
+        return []
 
     async def store(self, instance: Instance) -> StoreStatus:
         target = instance.layout.target

@@ -12,9 +12,10 @@ from gateway.archive.union.counts import Counts
 from gateway.archive.union.joined_search import search
 from gateway.archive.union.listing import Share, merged, open_listing
 from gateway.archive.union.locator import Locator
-from gateway.archive.union.member import Member
+from gateway.archive.union.member import Member, MemberFailed, together
 from gateway.archive.union.store import store
 from gateway.dicom.describe.layout import Target
+from gateway.dicom.patient import PatientIdentity
 from gateway.dicom.query import Query
 from gateway.errors import Forbidden
 from gateway.notices import Code, Notice
@@ -73,6 +74,17 @@ class UnionArchive:
 
     def search(self, query: Query) -> AbstractAsyncContextManager[Matches]:
         return search(self._members, self._counts, query)
+
+    async def patients(self, study: str, *, recent: bool = False) -> Sequence[PatientIdentity]:
+        async def ask(member: Member) -> Sequence[PatientIdentity]:
+            try:
+                return await member.ask(member.archive.patients(study, recent=recent))
+            except MemberFailed:
+                if member.required:
+                    raise
+                return []
+
+        return [patient for found in await together(map(ask, self._members)) for patient in found]
 
     async def store(self, instance: Instance) -> StoreStatus:
         if not self._writable:

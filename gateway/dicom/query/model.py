@@ -42,6 +42,8 @@ class Query:
     offset: int = 0
     limit: int | None = None
     notices: tuple[Notice, ...] = ()
+    after: str = ""
+    """A bookmark that the same archive gave in the same search. Only later matches are wanted."""
 
     @classmethod
     def parse(
@@ -49,7 +51,7 @@ class Query:
     ) -> "Query":
         given: defaultdict[str, list[str]] = defaultdict(list)
         for name, value in parameters:
-            given[name].append(value)
+            given[name.lower() if name.lower() in _NOT_KEYS else name].append(value)
         keys, ignored = _keys(level, {n: v for n, v in given.items() if n not in _NOT_KEYS})
         check_ranges(keys)
         fields = [f.strip() for text in given["includefield"] for f in text.split(",") if f.strip()]

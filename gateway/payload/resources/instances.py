@@ -140,4 +140,4 @@ class InstancesResponse:
     def _filename(self, extension: str) -> str:
         level = ("study", "series", "instance")[len(list(filter(None, self.target))) - 1]
         digest = blake2b(str(self.target).encode(), digest_size=4).hexdigest()
-        return f"{level}-{digest}.{extension}"
+        return f"{level}-{digest}{'-INCOMPLETE' * bool(self.listing.damaged_files)}.{extension}"

@@ -12,7 +12,7 @@ from gateway.dicom.charsets import UTF_8
 from gateway.dicom.models import record
 from gateway.dicom.models.record import Record
 from gateway.dicom.query import Level, Query, levels
-from gateway.errors import TooLarge
+from gateway.errors import GatewayError, TooLarge
 from gateway.io.pacing import checkpoint
 from gateway.notices import Code, Notice
 from gateway.payload.body.compressed_buffer import CompressedBuffer
@@ -43,6 +43,8 @@ class ResultPage:
     patients: set[str] = field(default_factory=set)
     """The real Patient IDs of the results, for the audit trail alone."""
     notices: list[Notice] = field(default_factory=list)
+    bookmark: str = ""
+    """Where the next page starts, if the archive can start there."""
 
     def respond(self, *, empty_as_200: bool) -> Response:
         is_xml = self.choice.media_type == media_types.XML
@@ -94,6 +96,9 @@ async def gather(
                 page.add(_result(context, query, found))
                 page.studies.add(record.text_of(found, tags.STUDY))
                 page.patients.add(matches.patient_id(found))
+                page.bookmark = matches.bookmark()
+        else:
+            page.bookmark = ""
     page.notices += *query.notices, *matches.notices
     return page
 
@@ -106,7 +111,7 @@ def _result(context: ServiceContext, query: Query, found: Record) -> Record:
 async def _count_rest(records: AsyncGenerator[Record, None]) -> Notice:
     """Return the notice of the further results, counting the one that the caller has taken."""
     left = 1
-    with suppress(TimeoutError):
+    with suppress(TimeoutError, GatewayError):  # The page is whole, whatever befalls the rest.
         async with asyncio.timeout(_COUNTING_SECONDS):
             while left < _COUNTED:
                 if await anext(records, None) is None:

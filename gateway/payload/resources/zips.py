@@ -31,7 +31,10 @@ class InstancesZip:
 
     async def respond(self, kind: str, etag: str | None, *, need_codec: bool) -> Response:
         """Return a ZIP. It has a length and ranges if the size of each file can be known ahead."""
-        content = [Lazy(lambda: zipped(self._entries(kind)))]
+        comment = b""
+        if lacking := self.listing.damaged_files:
+            comment, etag = b"INCOMPLETE. Damaged or unreadable files left out: %d" % lacking, None
+        content = [Lazy(lambda: zipped(self._entries(kind), comment))]
         response = Response(media_types.ZIP, content, etag, self.context.url(*self.target))
         if kind == media_types.DICOM and etag and self.listing.all_known and not need_codec:
             cache, key = self.context.zip_indexes, (etag, self.listing.state)

@@ -1,7 +1,7 @@
 """Stores the instances of a STOW-RS request, and records a result for each."""
 
 import asyncio
-from collections.abc import AsyncIterator, Callable, Iterable
+from collections.abc import AsyncIterator, Callable, Iterable, Sequence
 from contextlib import aclosing
 from dataclasses import dataclass, field
 from functools import partial
@@ -16,6 +16,7 @@ from gateway.dicom.describe.layout import Target
 from gateway.dicom.models import uploaded_metadata
 from gateway.dicom.models.record import Record
 from gateway.dicom.parse.reader import read_up_to
+from gateway.dicom.patient import PatientIdentity
 from gateway.errors import (
     ArchiveFault,
     BadRequest,
@@ -31,6 +32,7 @@ from gateway.payload.body.stream import batches
 from gateway.payload.negotiation import media_types
 from gateway.payload.negotiation.accept import Accepted
 from gateway.payload.store import store_results
+from gateway.payload.store.admission import Admission
 from gateway.payload.store.assembly import Assembly, BulkParts, check_pixels
 from gateway.payload.store.body import UploadPart, receive
 from gateway.payload.store.store_results import StoreResult, not_understood
@@ -56,9 +58,11 @@ class Upload:
     study: str
     """The only study that the path allows, if it names one."""
     permits: Callable[[str], bool]
+    admission: Admission = field(default_factory=Admission)
     results: list[StoreResult] = field(default_factory=list)
     patients: set[str] = field(default_factory=set)
     """The Patient IDs of the instances that have been read, for the audit trail."""
+    _known: dict[str, Sequence[PatientIdentity]] = field(default_factory=dict)
 
     async def respond(
         self, content_type: str, chunks: AsyncIterator[bytes], reply: Accepted
@@ -118,8 +122,8 @@ class Upload:
             self.patients.add(layout.patient.id)
             if assembled:
                 await check_pixels(source, layout)
-            store_status = self._refusal(layout.target) or await self.archive.store(
-                Instance(source, "", layout, description)
+            store_status = self._refusal(layout.target) or await self.admission.store(
+                self.archive, Instance(source, "", layout, description), self._known
             )
         except Damaged as error:
             store_status = StoreStatus(status.CANNOT_UNDERSTAND, str(error))

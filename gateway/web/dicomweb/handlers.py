@@ -30,6 +30,7 @@ from gateway.payload.resources.instances import InstancesResponse
 from gateway.payload.resources.rendered import RenderedResponse
 from gateway.payload.store.upload import Upload
 from gateway.web.dicomweb.opening import open_instance, open_listing
+from gateway.web.dicomweb.shortfalls import marked, require_settled, require_whole
 from gateway.web.http.context import RequestContext
 from gateway.web.http.request_body import stream_body
 
@@ -37,9 +38,10 @@ from gateway.web.http.request_body import stream_body
 _INERT = "sandbox; default-src 'none'"
 
 
-def _with_notices(response: Response, listing: Listing) -> Response:
-    response.notices = [*listing.notices, *response.notices]
-    return response
+async def _whole_listing(ctx: RequestContext) -> Listing:
+    listing = await open_listing(ctx)
+    require_whole(listing, ctx.request.query)
+    return listing
 
 
 def _with_location(response: Response, ctx: RequestContext, resource: str) -> Response:
@@ -50,21 +52,21 @@ def _with_location(response: Response, ctx: RequestContext, resource: str) -> Re
 
 
 async def instances(ctx: RequestContext) -> Response:
-    listing = await open_listing(ctx)
+    listing = await _whole_listing(ctx)
     retrieval = InstancesResponse(ctx.service, ctx.target, listing, ctx.stack)
-    return _with_notices(await retrieval.respond(ctx.accepted), listing)
+    return marked(await retrieval.respond(ctx.accepted), listing)
 
 
 async def all_bulk_data(ctx: RequestContext, *, pixels_only: bool = False) -> Response:
-    listing = await open_listing(ctx)
+    listing = await _whole_listing(ctx)
     values = AllBulkData(ctx.service, ctx.target, listing, ctx.stack)
-    return _with_notices(await values.respond(ctx.accepted, pixels_only=pixels_only), listing)
+    return marked(await values.respond(ctx.accepted, pixels_only=pixels_only), listing)
 
 
 async def attributes(ctx: RequestContext) -> Response:
     listing = await open_listing(ctx, metadata_only=ctx.accepted[0].media_type != media_types.XML)
     response = await metadata.respond(ctx.service, listing, ctx.accepted)
-    return _with_location(_with_notices(response, listing), ctx, "metadata")
+    return _with_location(marked(response, listing), ctx, "metadata")
 
 
 async def listed_frames(ctx: RequestContext) -> Response:
@@ -99,13 +101,13 @@ async def rendered(ctx: RequestContext) -> Response:
     if ctx.target.instance:
         listed = _frames_if_any(ctx)
         return await rendered_instance(ctx, await open_instance(ctx), options, listed, ctx.accepted)
-    listing, accepted = await open_listing(ctx), ctx.accepted
+    listing, accepted = await _whole_listing(ctx), ctx.accepted
     pictures = partial(
         RenderedResponse(ctx.service, options).of_listing, listing, accepted, ctx.stack
     )
     texts = partial(reports.of_listing, ctx.service, listing, accepted, ctx.stack)
     attempts = (texts, pictures) if reports.are_preferred(accepted) else (pictures, texts)
-    return _with_notices(await first_acceptable(attempts), listing)
+    return marked(await first_acceptable(attempts), listing)
 
 
 async def rendered_instance(
@@ -144,9 +146,14 @@ async def search(ctx: RequestContext, *, level: Level) -> Response:
     archive, only = ctx.archive, ctx.principal.studies
     # The audit trail needs Patient ID even where the results leave it out.
     asked = replace(query, optional=query.optional | {levels.PATIENT_ID})
+    if after := ctx.bookmarks.take(query, only):
+        asked = replace(asked, after=after, offset=0)
     searching = archive.search(asked) if only is None else search_within(archive, asked, only)
     async with searching as matches:
-        page = await search_results.gather(ctx.service, query, matches, ctx.accepted[0])
+        paged = replace(query, offset=asked.offset)
+        page = await search_results.gather(ctx.service, paged, matches, ctx.accepted[0])
+    require_settled(page.notices)
+    ctx.bookmarks.keep(query, only, page.bookmark)
     ctx.studies |= page.studies
     ctx.patients |= page.patients
     return page.respond(empty_as_200=ctx.settings.compat.empty_search_as_200)
@@ -159,6 +166,7 @@ async def store(ctx: RequestContext) -> Response:
         ctx.settings.state_folder(),
         ctx.target.study,
         ctx.principal.permits,
+        ctx.admission,
     )
     content_type = ctx.request.headers.get("Content-Type", "")
     try:

@@ -10,6 +10,7 @@ from gateway._version import __version__
 from gateway.payload.negotiation import offers
 from gateway.web.dicomweb import wado_uri
 from gateway.web.dicomweb.parameters import SEARCH_KEYS
+from gateway.web.dicomweb.shortfalls import INCOMPLETE
 from gateway.web.http.addresses import Caller
 from gateway.web.http.context import RequestContext
 from gateway.web.http.route import Route, open_route
@@ -36,6 +37,7 @@ _PARAMETERS = {
     "charset": "Character sets, in place of the Accept-Charset header.",
     SEARCH_KEYS: "The attributes to match, each as a keyword or tag, such as PatientID=123.",
     "includefield": "Further attributes to return, as keywords or tags, or `all`.",
+    INCOMPLETE: "`allow` takes a study or series without its damaged files.",
     "limit": "The maximum number of matches to return.",
     "offset": "The number of matches to skip.",
     "fuzzymatching": "Whether to match person names loosely.",
@@ -68,6 +70,7 @@ _SCHEMAS: dict[str, Json] = {
     **{n: {"type": "integer", "minimum": 1, "maximum": 100} for n in ("quality", "imageQuality")},
     **{name: {"type": "number"} for name in ("windowCenter", "windowWidth")},
     "fuzzymatching": {"type": "boolean"},
+    INCOMPLETE: {"type": "string", "enum": ["allow"]},
     "includefield": {"type": "array", "items": _TEXT},
     "requestType": {"type": "string", "enum": ["WADO"]},
     # OpenAPI's default style writes each property of an object as a parameter of its own.
@@ -150,7 +153,10 @@ def operation(route: Route) -> Json:
     elif SEARCH_KEYS in route.parameters:
         responses["204"] = {"description": "Nothing matches."}
     elif route.path:
-        responses["206"] = {"description": "This is the requested range.", "content": content}
+        responses["206"] = {
+            "description": "It is a range, or lacks damaged files.",
+            "content": content,
+        }
         responses["304"] = {"description": "The ETag in If-None-Match is still current."}
     return described
 

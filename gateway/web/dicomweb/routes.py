@@ -9,6 +9,7 @@ from gateway.payload.negotiation import offers
 from gateway.payload.negotiation.accept import Offers
 from gateway.web.dicomweb import handlers, wado_uri
 from gateway.web.dicomweb.parameters import SEARCH_KEYS
+from gateway.web.dicomweb.shortfalls import INCOMPLETE
 from gateway.web.http.route import Route
 
 STUDY = "/studies/{study}"
@@ -29,22 +30,26 @@ def _retrieving(level: str, path: str) -> Iterator[Route]:
     values = offers.VALUE if one else offers.VALUES
     metadata = offers.INSTANCE_METADATA if one else offers.METADATA
     instances = offers.INSTANCE if one else offers.INSTANCES
-    yield Route(f"Retrieve{level}", path, handlers.instances, instances, _WITH_TEXT)
+    some = () if one else (INCOMPLETE,)
+    plain, with_text = ("accept", *some), (*_WITH_TEXT, *some)
+    yield Route(f"Retrieve{level}", path, handlers.instances, instances, with_text)
     yield Route(
-        f"Retrieve{level}Metadata", f"{path}/metadata", handlers.attributes, metadata, _WITH_TEXT
+        f"Retrieve{level}Metadata", f"{path}/metadata", handlers.attributes, metadata, with_text
     )
-    yield Route(f"Retrieve{level}Bulkdata", f"{path}/bulkdata", handlers.all_bulk_data, values)
-    yield Route(f"Retrieve{level}PixelData", f"{path}/pixeldata", pixel_data, values)
-    yield from _rendering(level, path, offers.RENDERED if one else offers.RENDERED_INSTANCES)
+    yield Route(
+        f"Retrieve{level}Bulkdata", f"{path}/bulkdata", handlers.all_bulk_data, values, plain
+    )
+    yield Route(f"Retrieve{level}PixelData", f"{path}/pixeldata", pixel_data, values, plain)
+    yield from _rendering(level, path, offers.RENDERED if one else offers.RENDERED_INSTANCES, *some)
 
 
-def _rendering(level: str, path: str, offered: Offers) -> Iterator[Route]:
+def _rendering(level: str, path: str, offered: Offers, *more: str) -> Iterator[Route]:
     yield Route(
         f"RetrieveRendered{level}",
         f"{path}/rendered",
         handlers.rendered,
         offered,
-        (*_PICTURING, "charset"),
+        (*_PICTURING, "charset", *more),
     )
     yield Route(
         f"Retrieve{level}Thumbnail",

@@ -15,7 +15,9 @@ from gateway.dicom.describe.layout import Target
 from gateway.payload.body.codec_pool import MemoryAccount
 from gateway.payload.body.response import ServiceContext
 from gateway.payload.negotiation.accept import Accepted
+from gateway.payload.store.admission import Admission
 from gateway.web.http.addresses import Caller
+from gateway.web.http.bookmarks import Bookmarks
 from gateway.web.http.writer import Writer
 
 UNKNOWN_ROUTE = "Other"
@@ -42,6 +44,8 @@ class RequestContext:
     archive: Archive
     listing_patients: ListingPatients | None
     """The finder of a listing's patients, or None if there is no audit trail."""
+    bookmarks: Bookmarks
+    admission: Admission
     account: MemoryAccount
     writer: Writer
     began: float = field(default_factory=monotonic)

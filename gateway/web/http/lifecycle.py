@@ -14,9 +14,11 @@ from gateway.config import Settings
 from gateway.errors import ArchiveFault, GatewayError
 from gateway.io.pacing import begin_turn
 from gateway.payload.body.codec_pool import CodecPool, MemoryAccount
+from gateway.payload.store.admission import Admission
 from gateway.telemetry.logs import get_logger
 from gateway.web.http import cors
 from gateway.web.http.addresses import Caller
+from gateway.web.http.bookmarks import Bookmarks
 from gateway.web.http.context import RequestContext
 from gateway.web.http.problems import problem
 from gateway.web.http.recorder import CLIENT_CLOSED_REQUEST
@@ -45,7 +47,8 @@ class Lifecycle:
         streams: Streams,
         find_caller: FindCaller,
     ) -> None:
-        self._shared = settings, archive, ListingPatients() if settings.audit.file else None
+        patients = ListingPatients() if settings.audit.file else None
+        self._shared = settings, archive, patients, Bookmarks(), Admission()
         self._codec_pool = codec_pool
         self._streams = streams
         self._find_caller = find_caller

@@ -24,6 +24,7 @@ _STATUS: dict[type, int] = {
     errors.Forbidden: 403,
     errors.NotFound: 404,
     errors.NotAcceptable: 406,
+    errors.Conflict: 409,
     errors.Gone: 410,
     errors.TooLarge: 413,
     errors.UnsupportedMedia: 415,
@@ -46,6 +47,8 @@ def problem(error: GatewayError, headers: dict[str, str], **members: str) -> web
     """Return the `application/problem+json` response for an error, with any extension members."""
     status = status_of(error)
     own = error.headers if isinstance(error, HttpError) else _HEADERS.get(status, {})
+    if error.reason:
+        members.setdefault("reason", error.reason)
     body = {"title": HTTPStatus(status).phrase, "status": status, "detail": str(error), **members}
     return web.Response(
         status=status,

@@ -1,6 +1,7 @@
 """`POST /links`, which makes a link."""
 
 import asyncio
+from collections.abc import Iterable
 from contextlib import aclosing, suppress
 from datetime import UTC, datetime
 from functools import partial
@@ -12,9 +13,11 @@ from aiohttp import web
 from gateway.access import links
 from gateway.access.principal import Right
 from gateway.access.scope import search_within
+from gateway.archive.contract import SeveralPatients
 from gateway.config.auth import parse_lifetime
+from gateway.dicom.patient import people_in_study
 from gateway.dicom.query import Level, Query
-from gateway.errors import BadRequest, GatewayError, NotFound
+from gateway.errors import ArchiveFault, BadRequest, GatewayError, NotFound, Unavailable
 from gateway.web.http.answers import json_response
 from gateway.web.http.context import RequestContext
 from gateway.web.http.request_body import read_json
@@ -64,11 +67,24 @@ async def _create(access: AccessControl, ctx: RequestContext) -> web.Response:
     ctx.studies.update(link.studies)
     for study in link.studies:
         maker.require(Right.READ, study)
+    await _require_one_patient(ctx, link.studies)
     ctx.principal = maker._replace(link=link.id)
     if ctx.settings.audit.file:
         await _note_patients(ctx, frozenset(link.studies))
     url, expires = links.url_of(ctx.caller.root, token), datetime.fromtimestamp(link.expires, UTC)
     return json_response(ctx, NewLink(link.id, url, token, expires), 201)
+
+
+async def _require_one_patient(ctx: RequestContext, studies: Iterable[str]) -> None:
+    """Refuse a study of several patients. While the archive is down, a link can still be made."""
+    with suppress(ArchiveFault, Unavailable, TimeoutError):
+        async with asyncio.timeout(_LOOKUP_SECONDS):
+            for study in studies:
+                if len(people_in_study(await ctx.archive.patients(study))) > 1:
+                    raise SeveralPatients(
+                        "A study holds more than one patient, and a link would show them all. "
+                        "Correct that in the archive first."
+                    )
 
 
 async def _note_patients(ctx: RequestContext, studies: frozenset[str]) -> None:

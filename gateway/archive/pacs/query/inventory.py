@@ -14,6 +14,7 @@ from gateway.dicom import tags, values
 from gateway.dicom.describe.layout import Target
 from gateway.dicom.models import record
 from gateway.dicom.models.record import Record
+from gateway.dicom.patient import TAGS, PatientIdentity
 from gateway.dicom.query import Level, levels
 from gateway.dimse.errors import OperationFailed
 from gateway.errors import ArchiveFault
@@ -30,6 +31,7 @@ class StudyFacts(NamedTuple):
     patient: str = ""
     classes: frozenset[str] = frozenset()
     total: int | None = None
+    patients: tuple[PatientIdentity, ...] = ()
 
 
 class Inventory(NamedTuple):
@@ -115,11 +117,16 @@ class Inventories:
         return Inventory([], await self.count(scope.its_series), listed=False)
 
     async def _study(self, uid: str) -> StudyFacts:
-        wanted = levels.PATIENT_ID, levels.CLASSES_IN_STUDY, levels.STUDY_INSTANCE_COUNT
+        wanted = *TAGS, levels.CLASSES_IN_STUDY, levels.STUDY_INSTANCE_COUNT
         if not (rows := await self._rows(Level.STUDY, Target(uid), *wanted)):
             raise not_found()
         patient = record.text_of(rows[0], levels.PATIENT_ID)
-        study = StudyFacts(patient, _classes(rows), _count(rows, levels.STUDY_INSTANCE_COUNT))
+        study = StudyFacts(
+            patient,
+            _classes(rows),
+            _count(rows, levels.STUDY_INSTANCE_COUNT),
+            tuple(map(PatientIdentity.of, rows)),
+        )
         self._studies[uid] = study
         return study
 

@@ -60,7 +60,7 @@ def directory_record(name: bytes, crc: int, size: int, packed: int, offset: int)
     return _CENTRAL.pack(b"PK\1\2", *fields) + name + extra
 
 
-def end_records(count: int, size: int, offset: int) -> bytes:
+def end_records(count: int, size: int, offset: int, comment: bytes = b"") -> bytes:
     """Return the records that locate a central directory of `count` records and `size` bytes."""
     records = b""
     if count >= _MAX_16 or max(size, offset) >= _MAX_32:
@@ -68,4 +68,4 @@ def end_records(count: int, size: int, offset: int) -> bytes:
         records = _END_64.pack(b"PK\6\6", *fields)
         records += _LOCATOR_64.pack(b"PK\6\7", 0, offset + size, 1)
     count, size, offset = min(count, _MAX_16), min(size, _MAX_32), min(offset, _MAX_32)
-    return records + _END.pack(b"PK\5\6", 0, 0, count, count, size, offset, 0)
+    return records + _END.pack(b"PK\5\6", 0, 0, count, count, size, offset, len(comment)) + comment

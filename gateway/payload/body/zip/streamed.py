@@ -89,7 +89,7 @@ class _OpenZipEntry:
         return records.directory_record(self._name, *numbers)
 
 
-async def zipped(entries: AsyncGenerator[ZipEntry, None]) -> Pieces:
+async def zipped(entries: AsyncGenerator[ZipEntry, None], comment: bytes = b"") -> Pieces:
     """Yield a ZIP of the entries. They are resolved as one plan, so that codecs work ahead."""
 
     async def marked() -> Pieces:
@@ -116,7 +116,7 @@ async def zipped(entries: AsyncGenerator[ZipEntry, None]) -> Pieces:
             yield data
     for data in directory:
         yield data
-    yield records.end_records(directory.count, directory.size, offset)
+    yield records.end_records(directory.count, directory.size, offset, comment)
 
 
 _ENTRY_END = Mark()
