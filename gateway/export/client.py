@@ -24,7 +24,8 @@ T = TypeVar("T")
 TOKEN_VARIABLE = "DICOMWEB_TOKEN"
 
 _FAILURES_IN_A_ROW = 20
-_TRANSIENT = frozenset({408, 425, 429, 500, 502, 503, 504})
+_BUSY = frozenset({429, 503})
+_TRANSIENT = _BUSY | {408, 425, 500, 502, 504}
 _TIMEOUT = aiohttp.ClientTimeout(total=None, sock_connect=30, sock_read=300)
 _ERROR_BYTES = 4 * limits.KIB
 
@@ -32,9 +33,10 @@ _ERROR_BYTES = 4 * limits.KIB
 class Failure(GatewayError):
     """One request failed, and the run goes on without it. A `SetupError` ends the run."""
 
-    def __init__(self, message: str, status: int = 0) -> None:
+    def __init__(self, message: str, status: int = 0, reason: str = "") -> None:
         super().__init__(message)
         self.status = status
+        self.reason = reason
 
 
 class Transient(Failure):
@@ -42,6 +44,10 @@ class Transient(Failure):
 
     pause = 0
     """The seconds that the service asked us to wait."""
+
+
+class Busy(Transient):
+    """The service asked us to come back later, so smaller requests would only add to its load."""
 
 
 class _Unreachable(Transient):
@@ -119,12 +125,12 @@ class DicomwebClient:
         except (aiohttp.ClientError, HttpProcessingError, ConnectionError, TimeoutError) as error:
             raise Transient(f"The answer broke off ({type(error).__name__}).") from None
 
-    async def retrying(self, attempt: Callable[[bool], Awaitable[T]]) -> T:
-        """Return the result of the first attempt that works. Each is told whether it's the last."""
+    async def retrying(self, attempt: Callable[[], Awaitable[T]]) -> T:
+        """Return the result of the first attempt that works."""
         retries = self._service.retries
         try:
             result = await retry(
-                attempt,
+                lambda _: attempt(),
                 _asked_pause,
                 retries=retries,
                 pause=self._service.timings.export_retry,
@@ -157,15 +163,16 @@ def _asked_pause(error: GatewayError) -> float | None:
 
 
 async def _refusal(response: aiohttp.ClientResponse) -> GatewayError:
-    status, detail = response.status, ""
+    status, detail, reason = response.status, "", ""
     with suppress(ValueError, KeyError, TypeError):
-        detail = f" {msgspec.json.decode(await response.content.read(_ERROR_BYTES))['detail']}"
+        problem = msgspec.json.decode(await response.content.read(_ERROR_BYTES))
+        detail, reason = f" {problem['detail']}", str(problem.get("reason", ""))
     message = f"The service answered {status}.{detail}"
     if status == 401:
         return SetupError(f"{message} Give a valid token with --token-file or {TOKEN_VARIABLE}.")
     if status not in _TRANSIENT:
-        return Failure(message, status)
-    failure = Transient(message, status)
+        return Failure(message, status, reason)
+    failure = (Busy if status in _BUSY else Transient)(message, status)
     with suppress(ValueError):
         failure.pause = int(response.headers.get("Retry-After", ""))
     return failure

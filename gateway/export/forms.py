@@ -9,7 +9,7 @@ from pathlib import PurePosixPath
 from gateway.archive.instance import Instance
 from gateway.config.settings import BulkData
 from gateway.dicom.describe.describer import describe
-from gateway.dicom.describe.layout import Target
+from gateway.dicom.describe.layout import Layout, Target
 from gateway.errors import Damaged, NotAcceptable, TooLarge
 from gateway.export.client import Failure
 from gateway.export.destination import Destination, path_of
@@ -43,14 +43,14 @@ class Saver:
     codecs: CodecPool
     as_json: bool
 
-    async def save(self, file: File, is_wanted: Callable[[Target], bool]) -> Target | None:
-        """Keep a file if it is whole and its own UIDs are wanted, and return those."""
+    async def save(self, file: File, is_wanted: Callable[[Layout], bool]) -> Target | None:
+        """Keep a file if it is whole and its own header is wanted, and return its UIDs."""
         async with self.destination.draft(file) as draft:
             try:
                 with FileSource(draft, FileStat.of(await asyncio.to_thread(draft.stat))) as source:
                     description = await describe(source, _RULES)
                     target = description.layout.target
-                    if not is_wanted(target):
+                    if not is_wanted(description.layout):
                         return None
                     path = path_of(target, suffix_of(as_json=self.as_json))
                     if self.as_json:

@@ -1,14 +1,13 @@
 """`pull`: fetches what a selection stands for into a folder, and writes its manifest."""
 
 from collections.abc import AsyncGenerator, Sequence
-from contextlib import aclosing, suppress
-from dataclasses import dataclass
-from functools import partial
+from contextlib import aclosing
+from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
 
 from gateway.config.settings import Server
-from gateway.dicom.describe.layout import Target
-from gateway.export.client import DicomwebClient, Failure, RemoteService
+from gateway.dicom.describe.layout import Layout, Target
+from gateway.export.client import Busy, DicomwebClient, Failure, RemoteService
 from gateway.export.destination import Destination, path_of
 from gateway.export.forms import Saver, suffix_of
 from gateway.export.parallel import in_parallel
@@ -40,7 +39,10 @@ async def pull(
         selection = Selection(client, report)
         await selection.select(searches)
         await destination.claim(client.deidentification)
-        fetch = _Fetcher(client, report, Saver(destination, codecs, as_json)).fetch
+        saver = Saver(destination, codecs, as_json)
+
+        async def fetch(series: Series) -> tuple[Series, set[Target]]:
+            return series, await _SeriesFetch(client, report, saver, series).run()
 
         async def manifest() -> AsyncGenerator[bytes, None]:
             yield csv_line(_HEADER).encode()
@@ -80,48 +82,90 @@ async def count(
                     report.present += len(held)
 
 
-@dataclass(frozen=True)
-class _Fetcher:
-    """Fetches the instances of a series that the folder lacks."""
+@dataclass
+class _SeriesFetch:
+    """The fetching of those instances of one series that the folder lacks."""
 
     client: DicomwebClient
     report: Report
     saver: Saver
+    series: Series
+    held: set[Target] = field(default_factory=set)
+    lacking: set[Target] = field(default_factory=set)
+    """The instances that are neither held nor given up."""
 
-    async def fetch(self, series: Series) -> tuple[Series, set[Target]]:
-        """Return the series, and those of its instances that the folder now holds."""
-        suffix = suffix_of(as_json=self.saver.as_json)
-        held = await self.saver.destination.holding(series.instances, suffix)
-        self.report.present += len(held)
-        lacking = series.instances.keys() - held
+    async def run(self) -> set[Target]:
+        """Return those of the series' instances that the folder holds in the end."""
+        series, suffix = self.series, suffix_of(as_json=self.saver.as_json)
+        self.held = await self.saver.destination.holding(series.instances, suffix)
+        self.report.present += len(self.held)
+        self.lacking = series.instances.keys() - self.held
         # One request for a whole series is much the quickest for a PACS.
-        if series.is_whole and not held and len(lacking) > 1:
-            with suppress(Failure):  # What is left is tried one by one, and gets its own message.
-                await self._receive(series.target, lacking)
-        fetch_one = partial(self._fetch_one, lacking)
-        async with aclosing(in_parallel(fetch_one, sorted(lacking), self.client.jobs)) as results:
+        if series.is_whole and not self.held and len(self.lacking) > 1:
+            await self._fetch_all()
+        each = in_parallel(self._fetch_one, sorted(self.lacking), self.client.jobs)
+        async with aclosing(each) as results:
             async for _ in results:
                 pass
-        return series, series.instances.keys() - lacking
+        return self.held
 
-    async def _fetch_one(self, lacking: set[Target], target: Target) -> None:
-        async def attempt(_: bool) -> None:
-            if target in lacking:
-                await self._receive(target, lacking)
-            if target in lacking:
+    async def _fetch_all(self) -> None:
+        """Ask for the series, and again only while the service is busy."""
+
+        async def attempt() -> None:
+            try:
+                await self._receive(self.series.target)
+            except Busy:
+                raise
+            except Failure as failure:
+                raise Failure(str(failure)) from None
+
+        try:
+            await self.client.retrying(attempt)
+        except Busy as failure:
+            self._give_up(self.lacking, f"Series {self.series.target.series}", str(failure))
+        except Failure:
+            pass  # What is left is tried one by one, and gets its own message.
+
+    async def _fetch_one(self, target: Target) -> None:
+        async def attempt() -> None:
+            if target in self.lacking:
+                await self._receive(target)
+            if target in self.lacking:
                 raise Failure("The service's answer doesn't hold it.")
 
         try:
             await self.client.retrying(attempt)
         except Failure as failure:
-            if target in lacking:
-                self.report.missing += 1
-                self.report.problem(f"Instance {target.instance}", str(failure))
+            if target in self.lacking:
+                self._give_up({target}, f"Instance {target.instance}", str(failure))
 
-    async def _receive(self, asked: Target, lacking: set[Target]) -> None:
-        """Ask once for a series or an instance, and take what is saved out of `lacking`."""
+    async def _receive(self, asked: Target) -> None:
+        """Ask once for a series or an instance, and save what is wanted of the answer."""
+
+        def is_wanted(file: Layout) -> bool:
+            return asked.holds(file.target) and file.target in self.lacking and self._admits(file)
+
         async with retrieve(self.client, self.report, asked) as files:
             async for file in files:
-                if saved := await self.saver.save(file, lambda t: asked.holds(t) and t in lacking):
-                    lacking.remove(saved)
+                if saved := await self.saver.save(file, is_wanted):
+                    self.lacking.remove(saved)
+                    self.held.add(saved)
                     self.report.fetched += 1
+
+    def _admits(self, file: Layout) -> bool:
+        """Judge a file's patient, since a PACS's searches give only one patient for a study."""
+        if self.client.deidentification:
+            return True  # A view has judged the original, and one person may have two pseudonyms.
+        patients, subject = self.series.patients, f"Series {file.target.series}"
+        if not patients.is_selected(file.patient):
+            self._give_up({file.target}, subject, "Files that name another patient were left out.")
+            return False
+        if not patients.is_listed(file.patient):
+            self.report.problem(subject, "Its files name another patient than the searches do.")
+        return True
+
+    def _give_up(self, targets: set[Target], subject: str, why: str) -> None:
+        self.report.missing += len(targets)
+        self.report.problem(subject, why)
+        self.lacking -= targets

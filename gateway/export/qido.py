@@ -1,10 +1,11 @@
 """A search of a DICOMweb service, through all its pages (PS3.18 10.6)."""
 
 import re
-from collections.abc import AsyncGenerator, Iterable, Mapping
+from collections.abc import AsyncGenerator, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
+import aiohttp
 import msgspec
 
 from gateway import limits
@@ -12,8 +13,9 @@ from gateway.dicom import values
 from gateway.dicom.describe.layout import Target
 from gateway.dicom.models import record
 from gateway.dicom.models.record import Record
+from gateway.dicom.patient import PatientIdentity
 from gateway.dicom.query import Level
-from gateway.export.client import DicomwebClient, Failure, Transient
+from gateway.export.client import DicomwebClient, Failure
 from gateway.export.report import Report
 from gateway.io.http_client import read_body
 from gateway.notices import Effect
@@ -26,15 +28,18 @@ _PAGE_BYTES = 64 * limits.MIB
 _RESOURCES = ("studies", "series", "instances")
 
 Warnings = list[tuple[Effect, str]]
+_Match = tuple[Target, PatientIdentity | None]
 
 
 class _Page(NamedTuple):
     results: list[msgspec.Raw]
     warnings: Warnings
+    is_partial: bool
 
     @property
     def has_more(self) -> bool:
-        return any(effect is Effect.PAGED for effect, _ in self.warnings)
+        """Whether the service says that this is not all. Some do so by the status 206."""
+        return self.is_partial or any(effect is Effect.PAGED for effect, _ in self.warnings)
 
 
 def split_results(body: bytes | bytearray) -> list[msgspec.Raw]:
@@ -90,9 +95,10 @@ async def search(
     """Yield each match once. Whatever may have hidden one is reported as a problem of `subject`.
 
     A service may shorten a page without saying so. So the search ends only at a page with nothing
-    new, or when it has as many matches as were `counted`.
+    new, or when it has as many matches as were `counted`. A search across studies yields a match
+    once for each of its patients.
     """
-    seen: set[Target] = set()
+    seen: set[_Match] = set()
     offset, limit, has_shifted = 0, PAGE, False
     while True:
         query = {**parameters, "limit": str(limit), "offset": str(offset)}
@@ -104,13 +110,14 @@ async def search(
             limit = _SMALL_PAGE  # Some services refuse a limit above their own.
             continue
         heed(report, f"Study {within.study}" if within.study else subject, page.warnings)
-        new: set[Target] = set()
+        new: set[_Match] = set()
         repeats = False
         for result in page.results:
             target, found = parse_result(result, level, within)
-            repeats |= target in seen
-            if target not in seen and target not in new:
-                new.add(target)
+            match = target, None if within.study else PatientIdentity.of(found)
+            repeats |= match in seen
+            if match not in seen and match not in new:
+                new.add(match)
                 yield target, found
         seen |= new
         offset += len(page.results)
@@ -119,13 +126,15 @@ async def search(
         if not new:
             break
         has_shifted |= repeats
-    if has_shifted or page.has_more or len(page.results) >= limit:
+    if page.is_partial:
+        report.problem(subject, "The service listed only a part of the matches (206).")
+    elif has_shifted or page.has_more or len(page.results) >= limit:
         report.problem(subject, "The service's pages repeat results, so they may skip others.")
 
 
-def warnings_of(headers: Iterable[str]) -> Warnings:
+def warnings_of(response: aiohttp.ClientResponse) -> Warnings:
     """Return the effect and text of each warning. One that we don't know may mean anything."""
-    parsed = warning_headers.parse(headers)
+    parsed = warning_headers.parse(response.headers.getall("Warning", ()))
     return [(code.effect if code else Effect.DOUBTFUL, text) for code, text in parsed]
 
 
@@ -139,13 +148,9 @@ def heed(report: Report, subject: str, warnings: Warnings) -> None:
 
 
 async def _page(
-    client: DicomwebClient, level: Level, within: Target, query: Mapping[str, str], is_last: bool
+    client: DicomwebClient, level: Level, within: Target, query: Mapping[str, str]
 ) -> _Page:
     too_long = Failure("A page of search results is too large. Narrow the search.", 413)
     async with client.get(within, media_types.JSON, _RESOURCES[level], query) as response:
         body = await read_body(response, _PAGE_BYTES, too_long)
-    warnings = warnings_of(response.headers.getall("Warning", ()))
-    for effect, text in warnings:
-        if effect is Effect.UNSETTLED and not is_last:
-            raise Transient(text)
-    return _Page(split_results(body), warnings)
+    return _Page(split_results(body), warnings_of(response), response.status == 206)

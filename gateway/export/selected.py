@@ -12,7 +12,7 @@ from gateway.dicom import patient
 from gateway.dicom.describe.layout import Target
 from gateway.dicom.models import record
 from gateway.dicom.models.record import Record
-from gateway.dicom.patient import PatientIdentity
+from gateway.dicom.patient import PatientIdentity, people_in_study
 from gateway.dicom.query import Level, Query, levels
 from gateway.dicom.query.keys import label_of, matches
 from gateway.errors import BadRequest, SetupError
@@ -26,6 +26,10 @@ _PATIENT = ("PatientID", "IssuerOfPatientID")
 _IDENTIFYING = tuple(map(keyword_for_tag, sorted(patient.TAGS)))
 _NAMING_A_PATIENT = frozenset({*_PATIENT, "OtherPatientIDs", "PatientName"})
 _ESCAPED = re.compile(r"[^\w.*/:~-]", re.ASCII)
+_SEVERAL_PATIENTS = (
+    "It holds more than one patient, so it is not one study. Correct that in the archive, or "
+    "select one of them by PatientID."
+)
 _KEPT = {
     Level.STUDY: (*_PATIENT, "AccessionNumber", "StudyDate"),
     Level.SERIES: ("Modality", "SeriesNumber", "SeriesDescription"),
@@ -61,6 +65,26 @@ def searches_of(match: Mapping[str, str], listed: SelectionList | None) -> list[
 
 
 @dataclass(slots=True)
+class StudyPatients:
+    """Whom the searches name in one study, which may hold more than one patient."""
+
+    selected: set[PatientIdentity] = field(default_factory=set)
+    """Each patient who is selected. An empty identity fits anyone."""
+    listed: set[PatientIdentity] = field(default_factory=set)
+    """The patients of the selected matches and instances, as far as the service names them."""
+
+    def add_listed(self, identity: PatientIdentity) -> None:
+        if identity.id or identity.name:
+            self.listed.add(identity)
+
+    def is_selected(self, identity: PatientIdentity) -> bool:
+        return any(map(identity.is_same_in_study, self.selected))
+
+    def is_listed(self, identity: PatientIdentity) -> bool:
+        return not self.listed or any(map(identity.is_same_in_study, self.listed))
+
+
+@dataclass(slots=True)
 class _Study:
     """A study of which something is selected."""
 
@@ -70,8 +94,7 @@ class _Study:
     series_counted: int | None
     selected: set[Target] = field(default_factory=set)
     """The study itself, or some of its series and instances."""
-    patients: set[PatientIdentity] = field(default_factory=set)
-    """Each patient who is selected. An empty identity fits anyone."""
+    patients: StudyPatients = field(default_factory=StudyPatients)
     listed: int = 0
 
     @property
@@ -88,6 +111,7 @@ class Series:
     """Its own values and its study's. Those of an instance override them."""
     counted: int | None
     is_whole: bool
+    patients: StudyPatients
     instances: dict[Target, Cells] = field(default_factory=dict)
 
 
@@ -148,6 +172,8 @@ class Selection:
         for study in studies:
             if study.is_whole:
                 self._check(f"Study {study.uid}", "instances", study.counted, study.listed)
+            if len(people_in_study(study.patients.listed)) > 1:
+                self._report.problem(f"Study {study.uid}", _SEVERAL_PATIENTS)
 
     async def _select(self, wanted: Search) -> tuple[Search, bool | Failure]:
         """Add the matches of a search. Return it, with its failure or whether it had a match."""
@@ -185,7 +211,9 @@ class Selection:
             study = self._studies[target.study] = _Study(target.study, cells, instances, series)
         study.selected.add(target)
         is_named = wanted.keys.keys() & _NAMING_A_PATIENT
-        study.patients.add(PatientIdentity.of(found) if is_named else PatientIdentity())
+        identity = PatientIdentity.of(found)
+        study.patients.selected.add(identity if is_named else PatientIdentity())
+        study.patients.add_listed(identity)
 
     async def _series_of(self, study: _Study) -> list[Series]:
         subject, listed = f"Study {study.uid}", []
@@ -193,7 +221,7 @@ class Selection:
             subject, Target(study.uid), study.series_counted
         ):
             is_whole = study.is_whole or target in study.selected
-            listed.append(Series(target, study.cells | cells, counted, is_whole))
+            listed.append(Series(target, study.cells | cells, counted, is_whole, study.patients))
         if study.is_whole:
             self._check(subject, "series", study.series_counted or 1, len(listed))
             return listed
@@ -213,7 +241,8 @@ class Selection:
             self._check(subject, "of the selected instances", wanted, len(listed))
         study.listed += len(listed)
         for target, cells, _, its_patient in listed:
-            if any(map(its_patient.is_same_in_study, study.patients)):  # A study may hold two.
+            if study.patients.is_selected(its_patient):
+                study.patients.add_listed(its_patient)
                 series.instances[target] = cells
             else:
                 series.is_whole = False

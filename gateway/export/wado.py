@@ -11,6 +11,7 @@ from gateway.export.qido import heed, warnings_of
 from gateway.export.report import Report
 from gateway.io.source import CHUNK
 from gateway.payload.negotiation import media_types
+from gateway.web.dicomweb.shortfalls import INCOMPLETE, Incomplete
 
 _DEFAULT = f'{media_types.MULTIPART}; type="{media_types.DICOM}"'
 _AS_STORED = f"{_DEFAULT}; transfer-syntax=*"
@@ -25,18 +26,32 @@ async def retrieve(
 ) -> AsyncIterator[AsyncIterator[File]]:
     """Ask once for a target's files, as they are stored if the service allows that.
 
-    The caller reads each file to its end before it asks for the next.
+    The caller reads each file to its end before it asks for the next. If the service lacks some,
+    that is reported, and the rest are given.
     """
     async with AsyncExitStack() as stack:
-        try:
-            response = await stack.enter_async_context(client.get(target, _AS_STORED))
-        except Failure as failure:
-            if failure.status not in (400, 406):
-                raise
-            response = await stack.enter_async_context(client.get(target, _DEFAULT))
-        warnings = warnings_of(response.headers.getall("Warning", ()))
-        heed(report, f"Study {target.study}", warnings)
+        response = await _ask(client, target, stack)
+        heed(report, f"Study {target.study}", warnings_of(response))
+        if response.status == 206:  # PS3.18 8.5
+            report.problem(f"Series {target.series}", "The service sent only a part of it (206).")
         yield _Parts(response, report).files()
+
+
+async def _ask(
+    client: DicomwebClient, target: Target, stack: AsyncExitStack
+) -> aiohttp.ClientResponse:
+    """Return the first answer that isn't refused, settling for less after each refusal."""
+    accept, query = _AS_STORED, None
+    while True:
+        try:
+            return await stack.enter_async_context(client.get(target, accept, query=query))
+        except Failure as failure:
+            if failure.reason == Incomplete.reason and not query:
+                query = {INCOMPLETE: "allow"}
+            elif failure.status in (400, 406) and accept != _DEFAULT:
+                accept = _DEFAULT
+            else:
+                raise
 
 
 class _Parts:

@@ -38,9 +38,7 @@ async def _warm(client: DicomwebClient, report: Report, series: Series) -> None:
             report.problem(f"Series {target.series}", str(failure))
 
 
-async def _discard(
-    client: DicomwebClient, report: Report, target: Target, expected: int, _: bool
-) -> None:
+async def _discard(client: DicomwebClient, report: Report, target: Target, expected: int) -> None:
     received = 0
     async with retrieve(client, report, target) as files:
         async for file in files:
