@@ -1,5 +1,6 @@
 """The audit trail names the patient of whatever was answered, however it was answered."""
 
+import os
 from contextlib import suppress
 
 import aiohttp
@@ -9,7 +10,7 @@ from pydicom import uid
 from gateway.archive.files.resolver import FileResolver
 from gateway.web.dicomweb.routes import ROUTES, WADO_URI
 from tests.support.gateway import eventually
-from tests.support.instances import SERIES, STUDY, dataset, image, path_of, to_bytes
+from tests.support.instances import SERIES, STUDY, dataset, image, path_of, read, to_bytes
 from tests.support.raw_clients import audit_lines, bearer, connection, large_instance, request
 
 PATIENT_ID = "00100020"
@@ -82,8 +83,20 @@ async def test_a_search_names_a_patient_whom_its_results_leave_out(serve, trail,
         assert (await line_of(reply, trail))["patients"] == ["A"]
 
 
-async def test_a_study_of_two_patients_names_both_each_time(serve, trail):
-    gateway = await serve(of_patient("A"), of_patient("B"), audit={"file": trail})
+def one_person_with_two_ids():
+    return [of_patient(each, PatientBirthDate="19700101") for each in "AB"]
+
+
+async def test_a_study_that_is_refused_for_its_two_patients_names_none(serve_folder, trail):
+    gateway = await serve_folder(of_patient("A"), of_patient("B"), audit={"file": trail})
+
+    line = await line_of(await gateway.get(f"/studies/{STUDY}"), trail)
+
+    assert (line["status"], line["studies"], line["patients"]) == (409, [STUDY], [])
+
+
+async def test_a_study_under_two_ids_names_both_each_time(serve, trail):
+    gateway = await serve(*one_person_with_two_ids(), audit={"file": trail})
 
     for path in ("", "/metadata", "/metadata", "/rendered", "/pixeldata"):
         reply = await gateway.get(f"/studies/{STUDY}{path}")
@@ -94,7 +107,7 @@ async def test_a_study_of_two_patients_names_both_each_time(serve, trail):
 async def test_a_cached_answer_names_its_patients_and_reads_no_instance(
     serve_folder, trail, monkeypatch
 ):
-    gateway = await serve_folder(of_patient("A"), of_patient("B"), audit={"file": trail})
+    gateway = await serve_folder(*one_person_with_two_ids(), audit={"file": trail})
     path = f"/studies/{STUDY}/metadata"
     first = await gateway.get(path)
     monkeypatch.setattr(FileResolver, "instances", lambda *_: pytest.fail("It was read again."))
@@ -118,6 +131,33 @@ async def test_a_corrected_patient_id_is_recorded_from_then_on(serve_folder, tra
     reply = await gateway.get(f"/studies/{STUDY}/metadata")
 
     assert (await line_of(reply, trail))["patients"] == ["corrected"]
+
+
+async def test_a_merge_that_keeps_a_files_size_and_time_is_recorded(serve_folder, trail):
+    gateway = await serve_folder(instance := of_patient("OLD1"), audit={"file": trail})
+    await gateway.get(f"/studies/{STUDY}")
+    [file] = gateway.folder.iterdir()
+    before = file.stat()
+
+    file.write_bytes(to_bytes(instance).replace(b"OLD1", b"NEW1"))
+    os.utime(file, ns=(before.st_atime_ns, before.st_mtime_ns))
+    reply = await gateway.get(f"/studies/{STUDY}")
+
+    assert [read(body).PatientID for body in reply.bodies] == ["NEW1"]
+    assert (await line_of(reply, trail))["patients"] == ["NEW1"]
+
+
+async def test_after_a_merge_in_a_pacs_each_line_names_whom_its_answer_did(serve_pacs, trail):
+    gateway = await serve_pacs(instance := of_patient("OLD"), audit={"file": trail})
+    await gateway.get(f"/studies/{STUDY}")
+
+    instance.PatientID = "NEW"
+    gateway.pacs.add(to_bytes(instance))
+
+    for path in f"/studies/{STUDY}", path_of(instance):
+        reply = await gateway.get(path)
+        sent = [read(body).PatientID for body in reply.bodies]
+        assert (await line_of(reply, trail))["patients"] == sent
 
 
 @pytest.mark.parametrize(
