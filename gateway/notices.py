@@ -50,7 +50,7 @@ class Code(Enum):
     MORE_MAY_BE_WITHHELD = "more-may-be-withheld", Effect.NONE
     STALE = "stale-view", Effect.UNSETTLED
     UNLISTED = "unlisted-instances", Effect.DOUBTFUL
-    UNPROVED = "unproved-cohort", Effect.DOUBTFUL
+    UNPROVED = "unproved-cohort", Effect.UNSETTLED
     # The request
     MORE_RESULTS = "more-results", Effect.PAGED
     LITERAL_MATCHING = "literal-matching", Effect.NONE

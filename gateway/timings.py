@@ -45,6 +45,8 @@ class Timings:
     """How long a union's silent archive gets for a call: enough to answer from its cache."""
     view_poll: float = 1.0
     """The time between a view's looks at the logs of changes, and before its first retry."""
+    view_check: float = 5.0
+    """How long a view trusts what its archive said of a study that is being asked for."""
     screening: float = 10.0
     """How long a view waits for instances that are still to arrive, to count those it withholds."""
     memory_wait: float = 30.0

@@ -23,14 +23,16 @@ from gateway.archive.contract import (
 from gateway.archive.database import Database
 from gateway.archive.deidentified import catalog
 from gateway.archive.deidentified.catalog import CohortStudy
-from gateway.archive.deidentified.catalog_search import CatalogSearch
-from gateway.archive.deidentified.cohort import Cohort
+from gateway.archive.deidentified.catalog_search import CatalogSearch, only_patient
+from gateway.archive.deidentified.cohort import Cohort, is_among
+from gateway.archive.deidentified.cohort_search import CohortSearch
 from gateway.archive.deidentified.listing import Listings
 from gateway.archive.deidentified.plans import Plans
 from gateway.archive.deidentified.records import RecordCleaner
 from gateway.archive.deidentified.redaction import redacted_health, redacted_notices, redacting
 from gateway.archive.deidentified.refresh import Refresher
 from gateway.archive.deidentified.schema import SCHEMA
+from gateway.archive.deidentified.studies import Studies
 from gateway.archive.health import Health, IndexTotals
 from gateway.archive.hierarchy import walk
 from gateway.archive.instance import Instance
@@ -40,10 +42,10 @@ from gateway.dicom.deidentify.screening import Withheld
 from gateway.dicom.describe.bulk import BulkRules
 from gateway.dicom.describe.layout import FORMAT, Target
 from gateway.dicom.patient import PatientIdentity, people_in_study
-from gateway.dicom.query import Query
-from gateway.errors import Forbidden, NotFound
+from gateway.dicom.query import Level, Query
+from gateway.errors import Forbidden, GatewayError, NotFound, Unavailable
 from gateway.io.tasks import SingleFlight, Supervisor
-from gateway.notices import Notices
+from gateway.notices import Notice, Notices
 from gateway.timings import Timings
 
 _RECENT_TARGETS = 4096
@@ -81,14 +83,15 @@ class DeidentifiedArchive:
         state = pseudonyms.token("state", f"{self._shape} {FORMAT} {rules} {cohort}")
         self._db = Database(state_dir, "deidentified", SCHEMA, state)
         self._cleaner = RecordCleaner(profile, pseudonyms)
+        search = CohortSearch(archive, self._cleaner, cohort)
+        self._studies = Studies(archive, self._db, self._cleaner, cohort, search, timings)
         self._refresher = Refresher(
-            archive, self._db, self._cleaner, cohort, refresh_seconds, timings
+            archive, self._db, search, self._studies, refresh_seconds, timings
         )
         self._plans = Plans(self._db, profile, pseudonyms, rules, self._shape)
         self._listings = Listings(timings)
-        self._rereads = SingleFlight[Notices]()
-        self._recent: LRUCache[tuple[int, Target], tuple[CohortStudy, Target]]
-        self._recent = LRUCache(_RECENT_TARGETS)
+        self._rereads = SingleFlight[None]()
+        self._real: LRUCache[Target, Target] = LRUCache(_RECENT_TARGETS)
         self._tasks = Supervisor()
         self._db.on_damage = self._plans.forget
 
@@ -99,6 +102,7 @@ class DeidentifiedArchive:
             try:
                 async with self._tasks:
                     self._tasks.start_service(self._refresher.run(), "refresh of the view")
+                    self._tasks.start_service(self._refresher.follow_logs(), "follower of changes")
                     yield
             finally:
                 await self._db.close()
@@ -126,6 +130,8 @@ class DeidentifiedArchive:
             with redacting():
                 opening = self._archive.instance(real, prefetch=prefetch)
                 original = await stack.enter_async_context(opening)
+            if not self._admits(study, original):
+                study = await self._study(target, recent=False)
             try:
                 instance = await self._deidentified(study, original)
             except Withheld as reason:
@@ -142,8 +148,12 @@ class DeidentifiedArchive:
                 yield Listing.of(instance)
             return
         study, real = await self._resolve(target)
+        is_recent = True
 
         async def view(original: Instance) -> Instance | None:
+            nonlocal study, is_recent
+            if is_recent and not self._admits(study, original):
+                study, is_recent = await self._study(target, recent=False), False
             with suppress(Withheld):
                 return await self._deidentified(study, original)
             return None
@@ -159,7 +169,7 @@ class DeidentifiedArchive:
 
     @asynccontextmanager
     async def search(self, query: Query) -> AsyncIterator[Matches]:
-        notices = Notices(redacted_notices(await self._refresher.catch_up()))
+        notices = Notices(await self._doubts(query.uids_at(Level.STUDY), only_patient(query)))
         search = CatalogSearch(query, self._db, self._archive, self._cleaner, notices)
         async with aclosing(walk(query, search.children)) as records:
             yield Matches(records, search.notices, search.real_patient_id)
@@ -177,25 +187,46 @@ class DeidentifiedArchive:
     async def store(self, instance: Instance) -> StoreStatus:
         raise Forbidden("A de-identified view is read-only.")
 
+    def _admits(self, study: CohortStudy, original: Instance) -> bool:
+        """Return whether an instance is of a study's patients. If not, the study may have moved."""
+        return is_among(self._studies.admitted(study), original.layout.patient)
+
     async def _deidentified(self, study: CohortStudy, original: Instance) -> Instance:
-        return await self._plans.deidentified(original, self._refresher.admitted(study))
+        return await self._plans.deidentified(original, self._studies.admitted(study))
+
+    async def _doubts(self, studies: list[str] | None, patient: str | None = None) -> list[Notice]:
+        self._refresher.require_ready()
+        with redacting():
+            return redacted_notices(await self._refresher.catch_up(studies, patient))
 
     async def _resolve(self, target: Target) -> tuple[CohortStudy, Target]:
-        """Return a target's study and its real UIDs. What is known lasts until the next refresh."""
+        """Return a target's study and its real UIDs."""
         self._refresher.require_ready()
-        key = self._refresher.refreshes, target
-        if known := self._recent.get(key):
-            return known
-        study, real = await self._db.read(catalog.real_target, target)
-        if not study:
-            await self._refresher.catch_up()
-            study, real = await self._db.read(catalog.real_target, target)
-        if study and not real:  # It may have come since the study was read.
-            with redacting():
-                await self._rereads.run(study, partial(self._refresher.read_study, study))
-            study, real = await self._db.read(catalog.real_target, target)
-        if not (study and real):
-            await self._refresher.prove_absence()
-            raise not_found()
-        self._recent[key] = study, real
+        study = await self._study(target)
+        if real := self._real.get(target):
+            return study, real
+        if not (real := await self._db.read(catalog.real_target, study, target)):
+            with redacting():  # It may have come since the study was read.
+                await self._rereads.run(study.study, partial(self._studies.check, study.real_study))
+            study = await self._study(target)
+            if not (real := await self._db.read(catalog.real_target, study, target)):
+                raise _absent(await self._doubts([target.study]))
+        self._real[target] = real
         return study, real
+
+    async def _study(self, target: Target, *, recent: bool = True) -> CohortStudy:
+        """Return a target's study, if the archive still has it in the cohort."""
+        with redacting():
+            if study := await self._studies.confirmed(target.study, recent=recent):
+                return study
+        doubts = await self._doubts([target.study])  # An index may have just logged it.
+        if study := await self._db.read(catalog.member, target.study):
+            return study
+        raise _absent(doubts)
+
+
+def _absent(doubts: Sequence[Notice]) -> GatewayError:
+    """Return the error for a target that the catalog lacks."""
+    if doubts:
+        return Unavailable("The view may lack some of what the archive holds now. Ask again.")
+    return not_found()

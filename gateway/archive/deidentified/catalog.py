@@ -2,13 +2,14 @@
 
 import json
 import time
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Sequence
 from itertools import groupby
 from sqlite3 import Connection
 from typing import NamedTuple
 
 import msgspec
 
+from gateway.archive.database import IN_LIST
 from gateway.archive.health import IndexTotals
 from gateway.archive.hierarchy import decode_record, study_place
 from gateway.dicom.describe.layout import Target
@@ -28,6 +29,9 @@ class CohortMatch(NamedTuple):
     real_study: str
     real_patient: str
     digest: str
+    patient: str
+    line: int
+    """The line of the cohort's row that it matches, or 0 without a cohort."""
 
 
 class CohortStudy(NamedTuple):
@@ -39,6 +43,23 @@ class CohortStudy(NamedTuple):
     """The patients under whom the cohort's searches found it."""
     fingerprint: str
     """A text that changes with the archive's matches for the study, which count its instances."""
+    patients: tuple[str, ...]
+    """The pseudonyms of `real_patients`."""
+    line: int
+    """The line of a row of the cohort that it matches."""
+
+    @classmethod
+    def of(cls, matches: Sequence[CohortMatch]) -> "CohortStudy":
+        """Return the study of some matches, whatever their order."""
+        real_patients = sorted({each.real_patient for each in matches})
+        return cls(
+            matches[0].study,
+            matches[0].real_study,
+            tuple(map(PatientIdentity.from_key, real_patients)),
+            ",".join(sorted({each.digest for each in matches})),
+            tuple(sorted({each.patient for each in matches})),
+            min(each.line for each in matches),
+        )
 
 
 class SeriesRow(NamedTuple):
@@ -65,25 +86,25 @@ class InstanceRow(NamedTuple):
     record: bytes
 
 
-def _member(row: tuple[str, str, str, str]) -> CohortStudy:
-    return CohortStudy(
-        row[0], row[1], tuple(map(PatientIdentity.from_key, json.loads(row[2]))), row[3]
-    )
+def member(db: Connection, study: str) -> CohortStudy | None:
+    query = """SELECT real_study, real_patients, fingerprint, patients, line
+        FROM members WHERE study = ?"""
+    if not (row := db.execute(query, [study]).fetchone()):
+        return None
+    real_patients = tuple(map(PatientIdentity.from_key, json.loads(row[1])))
+    return CohortStudy(study, row[0], real_patients, row[2], tuple(json.loads(row[3])), row[4])
 
 
-def real_target(db: Connection, target: Target) -> tuple[CohortStudy | None, Target | None]:
-    """Return a target's study, and the real UIDs of the target, as far as they are known."""
-    query = "SELECT study, real_study, real_patients, fingerprint FROM members WHERE study = ?"
-    if not (study := next(map(_member, db.execute(query, [target.study])), None)):
-        return None, None
+def real_target(db: Connection, study: CohortStudy, target: Target) -> Target | None:
+    """Return the real UIDs of a target in a study, if they are known."""
     if not target.series:
-        return study, Target(study.real_study)
+        return Target(study.real_study)
     query = "SELECT real_series, real_instance FROM instances WHERE"
     if target.instance:
         row = db.execute(f"{query} {ONE_INSTANCE}", target).fetchone()
-        return study, row and Target(study.real_study, *row)
+        return Target(study.real_study, *row) if row else None
     row = db.execute(f"{query} study = ? AND series = ? LIMIT 1", target[:2]).fetchone()
-    return study, row and Target(study.real_study, row[0])
+    return Target(study.real_study, row[0]) if row else None
 
 
 def count_withheld(db: Connection, study: str, series: str = "") -> int:
@@ -99,42 +120,70 @@ def totals(db: Connection) -> IndexTotals:
 
 def forget_found(db: Connection) -> None:
     db.execute("DELETE FROM found")
+    db.execute("DELETE FROM checked")
 
 
 def note_found(db: Connection, rows: Iterable[CohortMatch]) -> None:
-    db.executemany("INSERT OR IGNORE INTO found VALUES (?, ?, ?, ?)", rows)
+    db.executemany("INSERT OR IGNORE INTO found VALUES (?, ?, ?, ?, ?, ?)", rows)
 
 
-def outdated(db: Connection, after: str, read_before: float) -> list[CohortStudy]:
-    """Return the next page of the studies that were found, and that must be read again."""
-    rows = db.execute(
-        f"""SELECT study, now.real_study, patients, digests FROM (
-            SELECT study, real_study, json_group_array(DISTINCT real_patient) AS patients,
-                group_concat(digest) AS digests
-            FROM found WHERE study > ? GROUP BY study
-        ) AS now LEFT JOIN members USING (study)
-        WHERE fingerprint IS NOT digests OR read_at < ? ORDER BY study LIMIT {PAGE}""",
-        (after, read_before),
-    )
-    return list(map(_member, rows))
+def note_checked(db: Connection, study: str) -> None:
+    db.execute("INSERT OR IGNORE INTO checked VALUES (?)", [study])
 
 
-def remove_unfound(db: Connection) -> None:
-    query = "SELECT study FROM members WHERE study NOT IN (SELECT study FROM found)"
-    gone = db.execute(query).fetchall()
+def was_checked(db: Connection, study: str) -> bool:
+    """Return whether the catalog knows a study from a later search than `found` may."""
+    return bool(db.execute("SELECT 1 FROM checked WHERE study = ?", [study]).fetchone())
+
+
+def outdated(db: Connection, after: str, read_before: float) -> tuple[list[CohortStudy], str]:
+    """Return what must be read of the next page of found studies, and the page's last study."""
+    page = f"SELECT DISTINCT study FROM found WHERE study > ? ORDER BY study LIMIT {PAGE}"
+    rows = db.execute(f"SELECT * FROM found WHERE study IN ({page}) ORDER BY study", [after])
+    groups = groupby(map(CohortMatch._make, rows), lambda row: row.study)
+    studies = [CohortStudy.of(list(matches)) for _, matches in groups]
+    due = [study for study in studies if is_outdated(db, study, read_before)]
+    return due, studies[-1].study if studies else ""
+
+
+def is_outdated(db: Connection, study: CohortStudy, read_before: float) -> bool:
+    query = "SELECT 1 FROM members WHERE study = ? AND fingerprint = ? AND read_at >= ?"
+    return not db.execute(query, (study.study, study.fingerprint, read_before)).fetchone()
+
+
+def unfound(db: Connection, after: str) -> list[tuple[str, str]]:
+    """Return the next page of the members that weren't found, each with its real UID."""
+    query = f"""SELECT study, real_study FROM members
+        WHERE study > ? AND study NOT IN (SELECT study FROM found) ORDER BY study LIMIT {PAGE}"""
+    return db.execute(query, [after]).fetchall()
+
+
+def remove_study(db: Connection, study: str) -> None:
     for table in ("members", "studies", "series", "instances", "plans", "pages"):
-        db.executemany(f"DELETE FROM {table} WHERE study = ?", gone)
+        db.execute(f"DELETE FROM {table} WHERE study = ?", [study])
 
 
 def begin_study(db: Connection, study: CohortStudy) -> None:
     """Make a study a member, and prepare for `stage` and then `finish_study`."""
-    db.execute(
-        """INSERT INTO members (study, real_study, real_patients) VALUES (?, ?, ?)
-        ON CONFLICT DO UPDATE SET real_patients = excluded.real_patients, fingerprint = ''""",
-        (study.study, study.real_study, json.dumps([each.key for each in study.real_patients])),
+    real_patients = json.dumps([each.key for each in study.real_patients])
+    db.execute(  # An instance may have been withheld for a patient who is now in the cohort.
+        """DELETE FROM plans WHERE study = :study AND withheld
+        AND :patients != (SELECT real_patients FROM members WHERE study = :study)""",
+        {"study": study.study, "patients": real_patients},
     )
-    db.execute("DELETE FROM new_series")
-    db.execute("DELETE FROM new_instances")
+    db.execute(
+        """INSERT INTO members (study, real_study, real_patients, patients, line)
+        VALUES (?, ?, ?, ?, ?) ON CONFLICT DO UPDATE SET real_patients = excluded.real_patients,
+            patients = excluded.patients, line = excluded.line, fingerprint = ''
+        """,
+        (study.study, study.real_study, real_patients, json.dumps(study.patients), study.line),
+    )
+    unstage(db, study.study)
+
+
+def unstage(db: Connection, study: str) -> None:
+    for table in ("new_series", "new_instances"):
+        db.execute(f"DELETE FROM {table} WHERE study = ?", [study])
 
 
 def stage(db: Connection, series: Iterable[SeriesRow], instances: Iterable[InstanceRow]) -> None:
@@ -144,8 +193,18 @@ def stage(db: Connection, series: Iterable[SeriesRow], instances: Iterable[Insta
     )
 
 
-def finish_study(db: Connection, study: str, fingerprint: str, notices: Iterable[Notice]) -> None:
-    """Replace a study's rows with the staged ones. What its plans have withheld stays withheld."""
+def finish_study(db: Connection, study: str, fingerprint: str, notices: Collection[Notice]) -> None:
+    """Replace a study's rows with the staged ones.
+
+    What its plans have withheld stays withheld, unless it now has another patient.
+    """
+    db.execute(
+        """DELETE FROM plans WHERE withheld AND (study, series, instance) IN (
+            SELECT study, series, instance FROM new_instances AS new
+            JOIN instances AS old USING (study, series, instance)
+            WHERE study = ? AND new.patient != old.patient)""",
+        [study],
+    )
     db.execute(
         """UPDATE new_instances SET withheld = 1 WHERE (study, series, instance) IN
         (SELECT study, series, instance FROM plans WHERE study = ? AND withheld)""",
@@ -153,18 +212,51 @@ def finish_study(db: Connection, study: str, fingerprint: str, notices: Iterable
     )
     for table in ("series", "instances"):
         db.execute(f"DELETE FROM {table} WHERE study = ?", [study])
-        db.execute(f"INSERT INTO {table} SELECT * FROM new_{table}")
+        db.execute(f"INSERT INTO {table} SELECT * FROM new_{table} WHERE study = ?", [study])
     for table in ("plans", "pages"):
         db.execute(
-            f"""DELETE FROM {table} WHERE study = ? AND (series, instance) NOT IN
-            (SELECT series, instance FROM new_instances)""",
-            [study],
+            f"""DELETE FROM {table} WHERE study = :study AND (series, instance) NOT IN
+            (SELECT series, instance FROM new_instances WHERE study = :study)""",
+            {"study": study},
         )
+    unstage(db, study)
     db.execute(
-        "UPDATE members SET fingerprint = ?, read_at = ?, notices = ? WHERE study = ?",
-        (fingerprint, time.time(), _packed(notices), study),
+        "UPDATE members SET fingerprint = ?, read_at = ? WHERE study = ?",
+        (fingerprint, time.time(), study),
     )
+    set_notices(db, study, notices)
     _summarize(db, study)
+
+
+def set_notices(db: Connection, study: str, notices: Collection[Notice]) -> None:
+    """Replace a study's notices. A doubt may pass, so a study that has one is read again."""
+    db.execute(
+        """UPDATE members SET notices = :notices, doubtful = :doubtful,
+            fingerprint = CASE WHEN :doubtful THEN '' ELSE fingerprint END WHERE study = :study""",
+        {
+            "study": study,
+            "notices": _packed(notices),
+            "doubtful": any(notice.casts_doubt for notice in notices),
+        },
+    )
+
+
+def doubts(
+    db: Connection, studies: Sequence[str] | None = None, patient: str | None = None
+) -> list[Notice]:
+    """Return the doubts about the rows of some studies, or of one patient's, or else of all."""
+    rows = db.execute(
+        f"""SELECT DISTINCT notices FROM members WHERE doubtful
+        AND (? OR study {IN_LIST}) AND (? OR ? IN (SELECT value FROM json_each(patients)))""",
+        (studies is None, json.dumps(studies), patient is None, patient),
+    )
+    return [each for (text,) in rows for each in unpacked_notices(text) if each.casts_doubt]
+
+
+def changing(db: Connection) -> list[str]:
+    """Return the real UIDs of some studies whose files were changing when they were read."""
+    query = f"SELECT real_study FROM members WHERE doubtful AND instr(notices, ?) LIMIT {PAGE}"
+    return [uid for (uid,) in db.execute(query, [json.dumps(Code.CHANGING.name)])]
 
 
 def _packed(notices: Iterable[Notice]) -> str:
@@ -172,7 +264,7 @@ def _packed(notices: Iterable[Notice]) -> str:
 
 
 def unpacked_notices(text: str) -> list[Notice]:
-    """Return the notices that `finish_study` kept. They name no archive."""
+    """Return the notices that `set_notices` kept. They name no archive."""
     return [Notice(Code[name], count, tuple(names)) for name, count, names in json.loads(text)]
 
 
@@ -184,7 +276,7 @@ def set_withheld(db: Connection, target: Target, withheld: bool) -> None:
 
 
 def outdate(db: Connection, studies: Iterable[str]) -> None:
-    """Have the next refresh read some studies again."""
+    """Have some studies read again when they are next checked."""
     db.executemany("UPDATE members SET fingerprint = '' WHERE study = ?", zip(studies))
 
 
@@ -193,8 +285,7 @@ def position_in(db: Connection, log: str) -> int | None:
     return dict(db.execute("SELECT * FROM followed")).get(log)
 
 
-def follow(db: Connection, log: str, position: int, studies: Iterable[str]) -> None:
-    outdate(db, studies)
+def follow(db: Connection, log: str, position: int) -> None:
     db.execute("INSERT OR REPLACE INTO followed VALUES (?, ?)", (log, position))
 
 

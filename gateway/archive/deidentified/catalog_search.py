@@ -31,6 +31,12 @@ _SELECT = {
 }
 
 
+def only_patient(query: Query) -> str | None:
+    """Return the only pseudonym that can match, or None if any can."""
+    ids = (key.values[0] for key in query.keys_at(Level.STUDY) if key.path == (levels.PATIENT_ID,))
+    return next((each for each in ids if not set(each) & set("*?")), None)
+
+
 @dataclass(eq=False, repr=False)
 class CatalogSearch:
     """One search, which lists a level at a time for `gateway.archive.hierarchy.walk`."""
@@ -132,9 +138,8 @@ class CatalogSearch:
                 yield f"{column} IN ({below} WHERE {name} {IN_LIST})", json.dumps(uids)
         if level > Level.STUDY:
             yield "patient = ?", self._patient
-        for key in self._query.keys_at(level):
-            if key.path == (levels.PATIENT_ID,) and not set(key.values[0]) & set("*?"):
-                yield "patient = ?", key.values[0]
+        if level is Level.STUDY and (patient := only_patient(self._query)):
+            yield "patient = ?", patient
 
     async def _count_withheld(self, study: str) -> None:
         series = "".join(self._query.scope[1:])

@@ -1,12 +1,12 @@
-"""The real patients or studies that a view shows, as searches of the archive."""
+"""The real patients or studies that a view shows."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from dataclasses import dataclass
 
 from pydicom.datadict import keyword_dict
 
 from gateway.dicom.patient import PatientIdentity
-from gateway.dicom.query import Level, Query, levels
+from gateway.dicom.query import Level, levels
 from gateway.errors import SetupError
 from gateway.selection import Row
 
@@ -25,13 +25,6 @@ class Cohort:
                     f"deidentify.cohort has a column for {keyword}, but a cohort is made of whole "
                     "studies. Remove that column."
                 )
-
-    def queries(self) -> Iterator[tuple[int | None, Query]]:
-        """Yield each row's line and its search. The search of the whole archive has no line."""
-        if not self.rows:
-            yield None, Query.parse(Level.STUDY, (), ())
-        for row in self.rows:
-            yield row.line, Query.parse(Level.STUDY, (), row.keys.items())
 
 
 def is_among(admitted: Collection[PatientIdentity] | None, patient: PatientIdentity) -> bool:

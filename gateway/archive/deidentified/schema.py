@@ -17,8 +17,11 @@ SCHEMA = f"""
 CREATE TABLE IF NOT EXISTS members (
     study TEXT PRIMARY KEY, real_study TEXT NOT NULL, real_patients TEXT NOT NULL,
     fingerprint TEXT NOT NULL DEFAULT '',  -- of the archive's matches when it was last read
-    read_at REAL NOT NULL DEFAULT 0, notices TEXT NOT NULL DEFAULT '[]'
+    patients TEXT NOT NULL, line INTEGER NOT NULL,
+    read_at REAL NOT NULL DEFAULT 0, notices TEXT NOT NULL DEFAULT '[]',
+    doubtful INTEGER NOT NULL DEFAULT 0  -- whether a notice says that its rows may be short
 );
+CREATE INDEX IF NOT EXISTS in_doubt ON members (study) WHERE doubtful;
 CREATE TABLE IF NOT EXISTS studies (  -- a row for each patient who has something to show in it
     study TEXT NOT NULL, patient TEXT NOT NULL, real_patient TEXT NOT NULL, place TEXT NOT NULL,
     instances INTEGER NOT NULL, record BLOB NOT NULL, PRIMARY KEY (study, patient)
@@ -44,8 +47,9 @@ CREATE TABLE IF NOT EXISTS pages (  -- those after a plan's first
 -- These hold what is being read from the archive. Only the connection that writes uses them.
 CREATE TEMP TABLE found (
     study TEXT NOT NULL, real_study TEXT NOT NULL, real_patient TEXT NOT NULL, digest TEXT NOT NULL,
-    PRIMARY KEY (study, digest)
+    patient TEXT NOT NULL, line INTEGER NOT NULL, PRIMARY KEY (study, digest)
 );
+CREATE TEMP TABLE checked (study TEXT PRIMARY KEY);  -- on their own, since `found` was begun
 CREATE TEMP TABLE new_series ({_SERIES_COLUMNS});
 CREATE TEMP TABLE new_instances ({_INSTANCE_COLUMNS});
 """

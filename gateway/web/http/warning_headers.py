@@ -34,12 +34,10 @@ _SENTENCES = {
     Code.WITHHELD: "Instances were withheld, because they may identify a patient: {count}",
     Code.MORE_MAY_BE_WITHHELD: "Instances that have yet to arrive from the archive may be withheld "
     "too",
-    Code.STALE: "The archive could not be read in full, so this answer may be incomplete or out "
-    "of date",
-    Code.UNLISTED: "The archive did not list the instances of some studies, so searches may lack "
-    "them",
-    Code.UNPROVED: "Studies were left out, because the archive did not show that they are in the "
-    "cohort",
+    Code.STALE: "The view could not read its archive in full. The gateway's log has the cause",
+    Code.UNLISTED: "A study that is damaged or in conflict in the archive was left out",
+    Code.UNPROVED: "The archive doesn't return a key of the cohort, so it can't show which studies "
+    "belong to it. Use other columns",
     Code.KEYS_IGNORED: "These parameters can't be searched by here, and were ignored: {names}",
     Code.MATCHED_AS_ONE: "These keys take no list or range, so each was matched as one value: "
     "{names}",

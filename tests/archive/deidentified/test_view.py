@@ -139,29 +139,31 @@ async def test_only_the_cohort_is_shown(serve_view):
         assert (await gateway.get(view_path(each))).status == 404
 
 
-async def test_another_patients_instance_in_a_study_of_the_cohort_is_withheld(serve_view):
-    own, stray = ct(), ct(PatientID="P2")
-    gateway = await serve_view(own, stray, cohort="PatientID\nP1")
+@pytest.mark.parametrize(
+    ("own", "stray", "cohort"),
+    [
+        ({}, {"PatientID": "P2"}, "PatientID\nP1"),
+        (
+            {"IssuerOfPatientID": "North"},
+            {"IssuerOfPatientID": "South"},
+            "PatientID,IssuerOfPatientID\nP1,North",
+        ),
+    ],
+    ids=["another ID", "another issuer"],
+)
+async def test_another_patients_instance_in_a_study_of_the_cohort_is_never_served(
+    serve_view, own, stray, cohort
+):
+    own, stray = ct(**own), ct(SeriesInstanceUID="1.2.3.9", **stray)
+    gateway = await serve_view(own, stray, cohort=cohort)
+    pseudonym = PSEUDONYMS.patient("P1", own.get("IssuerOfPatientID", "")).pseudonym
 
-    reply = await gateway.get(view_path(own, "studies"))
+    reply = await gateway.get(view_path(own, "series"))
 
-    assert [read(body).PatientID for body in reply.bodies] == [P1]
-    assert f"{WITHHELD}1" in warnings_of(reply)
-    assert (await gateway.get(view_path(stray))).status == 404
-    assert patients(await found(gateway, "/instances")) == [P1]
-
-
-async def test_the_same_id_of_another_issuer_in_a_study_of_the_cohort_is_withheld(serve_view):
-    own, stray = ct(IssuerOfPatientID="North"), ct(IssuerOfPatientID="South")
-    gateway = await serve_view(own, stray, cohort="PatientID,IssuerOfPatientID\nP1,North")
-
-    reply = await gateway.get(view_path(own, "studies"))
-
-    north = PSEUDONYMS.patient("P1", "North").pseudonym
-    assert [read(body).PatientID for body in reply.bodies] == [north]
-    assert f"{WITHHELD}1" in warnings_of(reply)
-    assert (await gateway.get(view_path(stray))).status == 404
-    assert patients(await found(gateway, "/instances")) == [north]
+    assert [read(body).PatientID for body in reply.bodies] == [pseudonym]
+    for level in "series", "instances":
+        assert (await gateway.get(view_path(stray, level))).status == 404
+    assert patients(await found(gateway, "/instances")) == [pseudonym]
 
 
 async def test_searches_lack_another_issuers_instance_before_it_is_read(folder_view):
@@ -205,9 +207,9 @@ async def test_a_pacs_that_ignores_the_cohorts_key_adds_nobody(pacs_view):
 
     reply = await gateway.get("/studies")
 
-    assert reply.status == 204
-    assert "AccessionNumber" in warnings_of(reply)
-    assert "Studies were left out" in warnings_of(reply)
+    assert reply.status == 503
+    assert "doesn't return a key of the cohort" in reply.json["detail"]
+    assert gateway.archive.health().totals.studies == 0
 
 
 async def test_searches_sort_and_page_by_pseudonyms_alone(folder_view):
@@ -290,19 +292,16 @@ async def test_no_answer_repeats_what_a_pacs_said(serve_pacs, settings_of_view, 
     gateway.pacs.comment = "No access to Josephine"
     gateway.pacs.statuses |= dict.fromkeys(("find", "get", "move"), 0xC001)
 
-    async def has_noticed():
-        return "out of date" in warnings_of(await gateway.get("/studies"))
-
-    await eventually(has_noticed)
+    await eventually(lambda: b"view_not_refreshed" in log.getvalue())
 
     paths = view_path(original), view_path(original, "studies"), "/instances?KVP=1", "/studies/1.9"
-    replies = [await gateway.get(path) for path in (*paths, f"{gateway.root}/readyz")]
-    assert [reply.status >= 502 for reply in replies] == [True] * 4 + [False]
+    replies = [await gateway.get(path) for path in (*paths, "/studies", f"{gateway.root}/readyz")]
+    assert [reply.status >= 502 for reply in replies] == [True] * 5 + [False]
     said = "".join(f"{reply.headers}{reply.body}" for reply in replies)
     assert "Josephine" not in said + log.getvalue().decode()
     assert "C001" not in said
     assert b"C001" in log.getvalue()
-    assert len(await found(gateway, "/studies")) == 1
+    assert gateway.archive.health().totals.studies == 1
 
 
 async def test_a_study_is_not_absent_while_its_archive_refuses_to_search(pacs_view):
@@ -311,15 +310,12 @@ async def test_a_study_is_not_absent_while_its_archive_refuses_to_search(pacs_vi
 
     gateway.pacs.statuses |= dict.fromkeys(("find", "get", "move"), 0xC001)
 
-    async def has_warning():
-        return bool(warnings_of(await gateway.get("/studies")))
-
-    await eventually(has_warning)
-    assert (await gateway.get(study)).status == 503
+    for path in "/studies", study:
+        assert (await gateway.get(path)).status == 503
     gateway.pacs.statuses.clear()
 
     async def has_recovered():
-        return not await has_warning()
+        return (await gateway.get("/studies")).status == 200
 
     await eventually(has_recovered)
     assert len((await gateway.get(study)).parts) == 1
@@ -329,7 +325,7 @@ async def test_a_damaged_file_warns_only_of_its_own_study(folder_view):
     whole, other = ct(), of_study(4)
     gateway = await folder_view(whole, other, to_bytes(ct())[:-2])
 
-    assert "amaged" in warnings_of(await gateway.get(view_path(whole, "studies")))
+    assert "amaged" in warnings_of(await gateway.get(f"{view_path(whole, 'studies')}/metadata"))
     assert "amaged" in warnings_of(await gateway.get("/studies"))
     assert not warnings_of(await gateway.get(f"{view_path(other, 'studies')}/series"))
 
@@ -345,17 +341,14 @@ async def test_no_warning_tells_which_archive_holds_a_study(serve_members, setti
 
     async def said():
         paths = "/studies", study, f"{study}/series", f"{study}/instances?includefield=KVP"
-        text = " ".join([warnings_of(await gateway.get(path)) for path in paths])
+        replies = [await gateway.get(path) for path in paths]
+        text = " ".join(f"{warnings_of(reply)} {reply.body}" for reply in replies)
         assert not any(name in text for name in members)
         return text
-
-    async def has_noticed():
-        return "out of date" in await said()
 
     assert "Damaged" in await said()
     assert "more than one patient" in await said()
     await union.take_down(gateway, "oncology")
-    await eventually(has_noticed)
     assert "could not be read, so whatever" in await said()
 
 
