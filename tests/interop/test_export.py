@@ -7,7 +7,6 @@ from hashlib import sha256
 import pytest
 
 from tests.support.export import by_path, files_in, kill_a_pull_and_run_it_again, pulled, scans
-from tests.support.gateway import eventually
 from tests.support.instances import PLANTED_NAME
 from tests.support.peers import orthanc, program
 
@@ -27,9 +26,9 @@ def peer():
         yield running
 
 
-async def curl(url, *options):
+async def curl(url, *options, stdout=None):
     arguments = "--silent", "--fail", "--noproxy", "*", *map(str, options), url
-    return await asyncio.create_subprocess_exec(program("curl"), *arguments)
+    return await asyncio.create_subprocess_exec(program("curl"), *arguments, stdout=stdout)
 
 
 async def test_curl_resumes_a_zip_on_another_replica(serve_folder, start, tmp_path):
@@ -37,10 +36,10 @@ async def test_curl_resumes_a_zip_on_another_replica(serve_folder, start, tmp_pa
     second = await start(archive={"folder": first.folder})
     study, path = "/studies/1.1?accept=application/zip", tmp_path / "study.zip"
     whole = (await first.get(study)).body
-    broken = await curl(first.url + study, "--limit-rate", "1M", "-o", path)
-    await eventually(lambda: path.exists() and path.stat().st_size > 700_000)
+    broken = await curl(first.url + study, stdout=asyncio.subprocess.PIPE)
+    path.write_bytes(await broken.stdout.readexactly(700_000))
     broken.kill()
-    await broken.wait()
+    await broken.communicate()
     assert path.stat().st_size < len(whole)
 
     resumed = await curl(second.url + study, "-C", "-", "-o", path)
