@@ -34,17 +34,12 @@ class Code(Enum):
     SEVERAL_PATIENTS = "several-patients", Effect.NONE
     # A PACS
     REMEMBERED = "remembered-list", Effect.DOUBTFUL
-    CAPPED = "capped-list", Effect.DOUBTFUL
-    UNDATED_MISSING = "undated-missing", Effect.DOUBTFUL
-    FEWER_THAN_COUNTED = "fewer-than-counted", Effect.DOUBTFUL
     KEY_NOT_RETURNED = "key-not-returned", Effect.DOUBTFUL
     KEY_WITHOUT_VALUES = "key-without-values", Effect.DOUBTFUL
     # Several archives
     ARCHIVE_DOWN = "archive-down", Effect.DOUBTFUL
-    ARCHIVES_DISAGREE = "archives-disagree", Effect.NONE
     INVALID_UID = "invalid-uid", Effect.DOUBTFUL
     UNCOUNTED = "uncounted", Effect.NONE
-    UNSORTED = "unsorted", Effect.DOUBTFUL
     # A de-identified view
     WITHHELD = "withheld", Effect.NONE
     MORE_MAY_BE_WITHHELD = "more-may-be-withheld", Effect.NONE

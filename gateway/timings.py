@@ -31,6 +31,8 @@ class Timings:
     """How long to wait in a queue for associations that doesn't move, or the peer's timeout."""
     lesson: float = 600.0
     """How long a lesson about a PACS holds. Then the better way is tried again."""
+    confirmation: float = 9.0
+    """How long a C-FIND vouches for the cache. A union adds 1 s, and no answer is over 10 s old."""
     retrieve_retries: tuple[float, ...] = (0.1, 0.4)
     """The pause before each retry of a retrieve, while retries bring nothing."""
     patience: float = 1.0

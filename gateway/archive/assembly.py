@@ -33,4 +33,4 @@ def create_identified(settings: Settings) -> Archive:
         for name, section in settings.archives.items()
     ]
     writable = next((m for m in members if settings.archives[m.name].writable), None)
-    return UnionArchive(members, writable)
+    return UnionArchive(members, writable, settings.timings)

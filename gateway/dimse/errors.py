@@ -75,6 +75,8 @@ class OperationFailed(ArchiveFault):
         return is_out_of_resources(self.status)
 
 
-NO_CONTACT = Unreachable, Busy, Rejected, AssociationLost, ArchiveTimeout
+DOWN = Unreachable, Rejected, AssociationLost, ArchiveTimeout
+"""The failures of a PACS that isn't answering. One that is only busy may have news."""
+NO_CONTACT = *DOWN, Busy
 OUTAGES = *NO_CONTACT, Overloaded
 """The failures that say nothing about what the PACS holds."""

@@ -9,6 +9,7 @@ Any switch may change while it runs. It never transcodes: an instance goes byte 
 its stored syntax, or its sub-operation fails.
 """
 
+import random
 import threading
 from collections.abc import Callable, Collection
 from contextlib import contextmanager
@@ -85,11 +86,24 @@ class Pacs:
     """How many more instances it counts than it has."""
     max_matches: int | None = None
     """Cut the list off silently."""
+    shuffled: random.Random | None = None
+    """Gives each list another order."""
+    studies_by_patient: bool = False
+    """List a study once for each Patient ID in it, as Orthanc does."""
+    needs_stars: bool = False
+    """Find no study unless each empty name, ID and accession number is `*`."""
+    compares_bytes: bool = False
+    """Match no text beyond ASCII, as if the query's bytes were compared with Latin-1."""
+    uids_read: int | None = None
+    """How many UIDs of a list it reads."""
+    uid_wildcards: bool = False
     refuse_over: int | None = None
     refuse_bare_wildcard: bool = False
     declare_charset: bool = True
 
     # C-GET and C-MOVE
+    aborts_get: bool = False
+    """Accept the context of C-GET and then abort, as Orthanc does without `AllowGet`."""
     image_retrieve: bool = True
     series_retrieve: bool = True
     uid_lists: str = "honoured"

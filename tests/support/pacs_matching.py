@@ -16,6 +16,7 @@ UNIQUE_KEYS = {
     "IMAGE": "SOPInstanceUID",
 }
 NOT_KEYS = ("QueryRetrieveLevel", "SpecificCharacterSet", "RetrieveAETitle")
+STARRED = ("PatientName", "PatientID", "AccessionNumber", "StudyID")
 # Keyword: the level that it sums up, and the attribute whose distinct values it lists or counts.
 SUMMARIES = {
     "ModalitiesInStudy": ("STUDY", "Modality"),
@@ -54,14 +55,20 @@ class Stored:
         return self.header.get(UNIQUE_KEYS[level], "")
 
 
-def select(instances, identifier, ignored=()):
+def select(instances, identifier, pacs):
     """Yield one instance for each entity that matches at the identifier's level."""
-    entities = {}
+    entities, level = {}, identifier.QueryRetrieveLevel
     for instance in instances:
-        entities.setdefault(instance.key(identifier.QueryRetrieveLevel), instance)
-    keys = [key for key in identifier if key.keyword not in (*NOT_KEYS, *ignored)]
+        whose = pacs.studies_by_patient and level == "STUDY" and instance.key("PATIENT")
+        entities.setdefault((instance.key(level), whose), instance)
+    keys = [key for key in identifier if key.keyword not in (*NOT_KEYS, *pacs.ignored_keys)]
+    if pacs.needs_stars and level == "STUDY" and any(k.is_empty for k in keys if k.keyword in STARRED):
+        return
+    keys = [key for key in keys if not key.is_empty]
+    if pacs.compares_bytes and not all(str(key.value).isascii() for key in keys):
+        return
     for instance in entities.values():
-        if all(key.is_empty or _matches(key, _value(key, instance, instances)) for key in keys):
+        if all(_matches(key, _value(key, instance, instances), pacs) for key in keys):
             yield instance
 
 
@@ -95,15 +102,17 @@ def _value(key, instance, instances):
     return DataElement(key.tag, key.VR, None)
 
 
-def _matches(key, element):
+def _matches(key, element, pacs):
     if key.VR == "SQ":
         wanted = [inner for inner in key.value[0] if not inner.is_empty]
         return not wanted or any(
-            all(inner.tag in item and _matches(inner, item[inner.tag]) for inner in wanted)
+            all(inner.tag in item and _matches(inner, item[inner.tag], pacs) for inner in wanted)
             for item in element.value
         )
     held = [str(value) for value in values(element)] or [""]
-    return any(_fits(key.VR, str(wanted), value) for wanted in values(key) for value in held)
+    vr = "LO" if key.VR == "UI" and pacs.uid_wildcards else key.VR
+    read = values(key)[: pacs.uids_read]
+    return any(_fits(vr, str(wanted), value) for wanted in read for value in held)
 
 
 def _fits(vr, wanted, value):

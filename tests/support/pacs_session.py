@@ -1,5 +1,6 @@
 """What the test PACS does on one association."""
 
+import struct
 import socket
 import threading
 import time
@@ -117,6 +118,8 @@ class Session:
             self._respond(0)
         elif verb == "store":
             self._keep(sop_class, data)
+        elif verb == "get" and self.pacs.aborts_get:
+            self._abort("faulted")
         elif not self._is_valid():
             self._respond(0xA900)
         elif verb == "find":
@@ -166,7 +169,9 @@ class Session:
     def _find(self):
         pacs, identifier = self.pacs, self.request.identifier
         instances = list(pacs.instances.values())
-        found = list(matching.select(instances, identifier, pacs.ignored_keys))
+        found = list(matching.select(instances, identifier, pacs))
+        if pacs.shuffled:
+            pacs.shuffled.shuffle(found)
         if pacs.refuse_over is not None and len(found) > pacs.refuse_over:
             return self._respond(0xA700)
         omitted = [*pacs.omitted_keys]
@@ -333,13 +338,24 @@ class Session:
             self.request.cancelled |= self.wire.receive()[1].CommandField == wire.CANCEL
         return self.request.cancelled and not self.pacs.ignore_cancel
 
+    def respond_with_all(self, matches):
+        """Answer a C-FIND with these identifiers in one write."""
+        pending, _ = next(self.wire.frame(self.context_id, self._response(PENDING), b"  "))
+        header = struct.Struct(">BxIIBB")
+        data = (header.pack(4, len(m) + 6, len(m) + 2, self.context_id, 2) + m for m in matches)
+        self.wire.sock.sendall(b"".join(pending + pdu for pdu in data))
+        self._respond(0)
+
     def _respond(self, status, data=None, **fields):
         self.request.ended = status not in (PENDING, PENDING + 1)
-        command = dataset(
+        command = self._response(status, **fields)
+        self.wire.send(self.context_id, command, data, packed=self.pacs.packed)
+
+    def _response(self, status, **fields):
+        return dataset(
             CommandField=self.command.CommandField | wire.RESPONSE,
             MessageIDBeingRespondedTo=self.command.MessageID,
             AffectedSOPClassUID=self.request.sop_class,
             Status=status,
             **fields,
         )
-        self.wire.send(self.context_id, command, data, packed=self.pacs.packed)

@@ -7,22 +7,27 @@ from functools import partial
 from pathlib import Path
 from types import MappingProxyType
 
+from cachetools import TTLCache
+
 from gateway.archive.contract import (
     Index,
     Instances,
     Listing,
     Matches,
+    SeveralPatients,
     StoreStatus,
     Traits,
 )
+from gateway.archive.duplicates import DUPLICATE
 from gateway.archive.health import Health
 from gateway.archive.hierarchy import walk
 from gateway.archive.instance import Instance
+from gateway.archive.one_patient import OnePatient
 from gateway.archive.pacs.cache.cache import Cache
 from gateway.archive.pacs.capabilities import Capabilities
 from gateway.archive.pacs.client import PacsClient
+from gateway.archive.pacs.corrections import Corrections
 from gateway.archive.pacs.query.find import FindScu
-from gateway.archive.pacs.query.inventory import Inventories
 from gateway.archive.pacs.query.pacs_search import PacsSearch
 from gateway.archive.pacs.retrieve.move_scp import MoveScp
 from gateway.archive.pacs.retrieve.prefetch import Prefetcher
@@ -31,17 +36,19 @@ from gateway.archive.pacs.retrieve.routing import InstanceRouter
 from gateway.archive.pacs.retrieve.scheduler import RetrieveScheduler
 from gateway.archive.pacs.retrieve.scu import RetrieveScu
 from gateway.archive.pacs.retrieve.session import FetchReport, FetchSessions
-from gateway.archive.pacs.store import store
+from gateway.archive.pacs.store import is_held_elsewhere, store
 from gateway.config import pacs as settings
 from gateway.dicom.describe.bulk import BulkRules
 from gateway.dicom.describe.layout import FORMAT, Target
 from gateway.dicom.patient import PatientIdentity
 from gateway.dicom.query import Query
-from gateway.dimse.errors import Unreachable
-from gateway.errors import NotFound, Unavailable
+from gateway.dimse.errors import ContextRefused, Unreachable
+from gateway.errors import Unavailable
 from gateway.io.tasks import Supervisor
 from gateway.notices import Code, Notice
 from gateway.timings import Timings
+
+_REMEMBERED_CONFLICTS = 256
 
 
 class PacsArchive:
@@ -69,8 +76,20 @@ class PacsArchive:
         self._capabilities = capabilities = Capabilities(timings)
         shape = f"{FORMAT} {rules} {client.pool.peer} {pacs.calling_ae_title} {pacs.user_name}"
         self._cache = Cache(cache, state_dir, replica, f"{shape} {pacs.uncompressed_only}")
-        self._find = FindScu(client, pacs)
-        self._inventories = inventories = Inventories(self._find, trust_list=pacs.verify == "list")
+        self._find = FindScu(client, pacs, timings)
+        self._trust_list = pacs.verify == "list"
+        self._corrections = corrections = Corrections(
+            self._find,
+            client,
+            self._cache,
+            lambda: self._scheduler.jobs,
+            timings,
+            tasks,
+            trust_list=self._trust_list,
+        )
+        self._inventories = inventories = corrections.inventories
+        self._mixed: TTLCache[Target, bool] = TTLCache(_REMEMBERED_CONFLICTS, timings.confirmation)
+        """The studies and series that lately showed a second patient, too late for a status."""
         self._scheduler = scheduler = RetrieveScheduler(
             lambda job: self._scu.run(job),
             client.pool,
@@ -91,9 +110,9 @@ class PacsArchive:
             pacs, client, inventories, capabilities, receiver, self._move_scp
         )
         self._sessions = FetchSessions(
-            self._cache, inventories, scheduler, capabilities, lambda: client.is_silent
+            self._cache, corrections, inventories, scheduler, capabilities, lambda: client.is_silent
         )
-        self._prefetcher = Prefetcher(self._cache, inventories, scheduler, tasks)
+        self._prefetcher = Prefetcher(self._cache, corrections, scheduler, tasks)
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
@@ -137,7 +156,8 @@ class PacsArchive:
 
     @asynccontextmanager
     async def instance(self, target: Target, *, prefetch: bool = True) -> AsyncIterator[Instance]:
-        if instance := await self._cache.open_recent(target):
+        since = await self._corrections.confirmed_since(target)
+        if instance := await self._cache.open_recent(target, since):
             self._sessions.hits += 1
             with instance.hold():
                 yield instance
@@ -145,7 +165,7 @@ class PacsArchive:
         report = FetchReport()
         with ExitStack() as held:
             # Once its session has ended, the instance keeps only its own transfer going.
-            async with aclosing(self._sessions.fetch(target, report)) as session:
+            async with aclosing(self._sessions.fetch(target, report, since=since)) as session:
                 instance = await anext(session)
                 held.enter_context(instance.hold())
             self._cache.keep_open(instance)
@@ -163,6 +183,8 @@ class PacsArchive:
                     await only.described()  # Metadata waits for it anyway, and then has an ETag.
                 yield Listing.of(only)
             return
+        if target in self._mixed:
+            raise SeveralPatients
         report = FetchReport()
         fetch = partial(self._sessions.fetch, target, metadata_only=metadata_only)
         async with aclosing(fetch(report)) as begun:
@@ -170,7 +192,8 @@ class PacsArchive:
 
             async def instances() -> Instances:
                 """The first pass goes on from the first instance, and any other starts anew."""
-                again = FetchReport()
+                again, patient = FetchReport(), OnePatient()
+                patient.require(first.layout.patient)
                 rest = unused.pop() if unused else fetch(again)
                 async with aclosing(rest):
                     if rest is begun:
@@ -178,6 +201,7 @@ class PacsArchive:
                     async for instance in rest:
                         if again.from_manifest and not report.from_manifest:
                             raise Unavailable("The PACS has stopped answering. Ask again.")
+                        await self._require_one(patient, instance, target)
                         yield instance
 
             with first.hold():
@@ -188,20 +212,31 @@ class PacsArchive:
                     notices=(Notice(Code.REMEMBERED),) if report.from_manifest else (),
                 )
 
+    async def _require_one(self, patient: OnePatient, instance: Instance, scope: Target) -> None:
+        try:
+            patient.require(instance.layout.patient)
+        except SeveralPatients:
+            self._mixed[scope] = True
+            await self._corrections.distrust(scope.study)  # C-FIND may not show the correction.
+            raise
+
     @asynccontextmanager
     async def search(self, query: Query) -> AsyncIterator[Matches]:
-        search = PacsSearch(query, self._find, self._cache)
+        search = PacsSearch(query, self._find, self._cache, trust_list=self._trust_list)
         async with aclosing(walk(query, search.children)) as records:
-            yield Matches(records, search.notices)
+            yield Matches(records, search.notices, bookmark=search.bookmark)
 
     async def patients(self, study: str, *, recent: bool = False) -> Sequence[PatientIdentity]:
-        self._inventories.forget(study)
-        with suppress(NotFound):
-            return (await self._inventories.study(study)).patients
-        return []
+        studies = self._inventories.studies
+        try:
+            return (await (studies.get(study) if recent else studies.ask(study))).patients
+        except ContextRefused:  # It only stores.
+            return ()
 
     async def store(self, instance: Instance) -> StoreStatus:
         target = instance.layout.target
+        if await is_held_elsewhere(self._find, target):
+            return DUPLICATE
         try:
             return await store(self._client, instance)
         finally:

@@ -11,16 +11,16 @@ from pathlib import Path
 from gateway.archive.checks import Check, Verdict, timed
 from gateway.archive.pacs.archive import PacsArchive
 from gateway.archive.pacs.client import PacsClient
-from gateway.archive.pacs.query.find import FindOutcome, FindScu
-from gateway.archive.pacs.query.inventory import Inventories
+from gateway.archive.pacs.query.caps import FindOutcome
+from gateway.archive.pacs.query.find import FindScu
+from gateway.archive.pacs.query.identifiers import count_of, return_keys
 from gateway.config.pacs import CacheSettings, Pacs
 from gateway.dicom.describe.bulk import BulkRules
 from gateway.dicom.describe.layout import Target
 from gateway.dicom.models import record
 from gateway.dicom.models.record import Record
-from gateway.dicom.query import Level
+from gateway.dicom.query import Level, levels
 from gateway.dimse.association import Association
-from gateway.dimse.contexts import STUDY_ROOT_FIND
 from gateway.dimse.errors import OperationFailed
 from gateway.errors import GatewayError, NotFound, SetupError
 from gateway.io.source import chunks_of
@@ -40,7 +40,7 @@ class PacsProbe:
         self._state_dir = state_dir
         self._timings = timings
         self._client = PacsClient(settings, timings)
-        self._scu = FindScu(self._client, settings)
+        self._scu = FindScu(self._client, settings, timings)
         self._sample = Target("")
 
     async def checks(self) -> AsyncIterator[Check]:
@@ -81,10 +81,7 @@ class PacsProbe:
         return "ok", ""
 
     async def _find(self) -> tuple[Verdict, str]:
-        async def has_study_root(association: Association) -> bool:
-            return any(context.sop_class == STUDY_ROOT_FIND for context in association.accepted)
-
-        notes = ["Study Root." if await self._client.run(has_study_root) else "Patient Root only."]
+        notes = ["Study Root." if await self._scu.has_study_root() else "Patient Root only."]
         if not await self._narrow(Level.STUDY):
             return "warning", "The PACS lists no study. Send it one."
         with suppress(OperationFailed):
@@ -93,8 +90,11 @@ class PacsProbe:
         if not self._sample.instance:
             unlisted = "instances" if self._sample.series else "series or instances"
             notes.append(f"It doesn't list {unlisted}, so they can't be searched for.")
-        inventories = Inventories(self._scu, trust_list=False)
-        if not await inventories.count(Target(self._sample.study)):
+        rows, count = list[Record](), levels.STUDY_INSTANCE_COUNT
+        await self._scu.find(
+            Level.STUDY, Target(self._sample.study), return_keys(count), rows.append
+        )
+        if not any(count_of(row, count) for row in rows):
             notes.append("It keeps no counts, so searches and the checks on retrieves are slower.")
         return "ok" if self._sample.instance else "warning", " ".join(notes)
 

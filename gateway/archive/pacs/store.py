@@ -3,15 +3,42 @@
 from gateway.archive.contract import StoreStatus
 from gateway.archive.instance import Instance
 from gateway.archive.pacs.client import PacsClient
-from gateway.dicom import status
+from gateway.archive.pacs.query.find import FindScu
+from gateway.dicom import status, tags
+from gateway.dicom.describe.layout import Target
+from gateway.dicom.models import record
+from gateway.dicom.models.record import Record
+from gateway.dicom.query import Level
 from gateway.dicom.syntaxes import EXPLICIT, IMPLICIT
 from gateway.dicom.write.reencode import can_reencode, reencode
 from gateway.dimse.association import Association
 from gateway.dimse.contexts import ProposedContext
+from gateway.dimse.errors import ContextRefused, OperationFailed
 from gateway.dimse.pool import Priority
 from gateway.io.source import chunks_of
 
 _LONGEST_UID = 64
+
+
+async def is_held_elsewhere(scu: FindScu, target: Target) -> bool:
+    """Return whether the PACS has the SOP Instance UID in another study, which a store may replace.
+
+    A PACS that searches only hierarchically can't tell.
+    """
+    studies, named = set[str](), record.attribute(tags.SOP_INSTANCE, target.instance)
+
+    def note(found: Record) -> bool:
+        if record.text_of(found, tags.SOP_INSTANCE) != target.instance:
+            return True  # The PACS ignores the key, and would list all that it has.
+        studies.add(record.text_of(found, tags.STUDY))
+        return False
+
+    try:
+        await scu.find(Level.INSTANCE, Target(""), named, note)
+    except (ContextRefused, OperationFailed) as error:
+        if isinstance(error, OperationFailed) and error.is_transient:
+            raise
+    return bool(studies - {"", target.study})
 
 
 async def store(client: PacsClient, instance: Instance) -> StoreStatus:

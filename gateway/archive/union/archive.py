@@ -8,6 +8,7 @@ from typing import Any
 from gateway.archive.contract import Listing, Matches, StoreStatus, Traits
 from gateway.archive.health import Health
 from gateway.archive.instance import Instance
+from gateway.archive.union.copies import Copies
 from gateway.archive.union.counts import Counts
 from gateway.archive.union.joined_search import search
 from gateway.archive.union.listing import Share, merged, open_listing
@@ -19,15 +20,18 @@ from gateway.dicom.patient import PatientIdentity
 from gateway.dicom.query import Query
 from gateway.errors import Forbidden
 from gateway.notices import Code, Notice
+from gateway.timings import Timings
 
 
 class UnionArchive:
     """Several archives as one. Of an instance that several have, it serves the first's.
 
-    No answer lacks a member's share unless it has a notice that names the member.
+    No answer lacks a required member's share. One that lacks another's has a notice that names it.
     """
 
-    def __init__(self, members: Sequence[Member], writable: Member | None) -> None:
+    def __init__(
+        self, members: Sequence[Member], writable: Member | None, timings: Timings
+    ) -> None:
         """`members` are in order of priority, and `writable` is the one that takes uploads."""
         self.traits = Traits(indexed=all(member.traits.indexed for member in members))
         self.indexes = {m.name: index for m in members for index in m.archive.indexes.values()}
@@ -38,6 +42,7 @@ class UnionArchive:
         self._writable = writable
         self._locator = Locator(members)
         self._counts = Counts()
+        self._copies = Copies(members, timings)
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
@@ -63,7 +68,7 @@ class UnionArchive:
         )
 
     def instance(self, target: Target, *, prefetch: bool = True) -> "_InstanceLease":
-        return _InstanceLease(self._locator, target, prefetch)
+        return _InstanceLease(self._locator, self._copies, target, prefetch)
 
     def listing(
         self, target: Target, *, metadata_only: bool = False
@@ -95,6 +100,7 @@ class UnionArchive:
 
     @asynccontextmanager
     async def _listing_of_one(self, target: Target, metadata_only: bool) -> AsyncIterator[Listing]:
+        await self._copies.require_one_patient(target)
         copy = await self._locator.open(
             target, lambda archive: archive.listing(target, metadata_only=metadata_only)
         )
@@ -111,11 +117,13 @@ class _InstanceLease:
     # This is a class because `asynccontextmanager` adds 7% to the time of a request for a tile.
 
     locator: Locator
+    copies: Copies
     target: Target
     prefetch: bool
     opened: AbstractAsyncContextManager[Instance] = field(init=False)
 
     async def __aenter__(self) -> Instance:
+        await self.copies.require_one_patient(self.target)
         member, self.opened, instance, _ = await self.locator.open(
             self.target, lambda archive: archive.instance(self.target, prefetch=self.prefetch)
         )

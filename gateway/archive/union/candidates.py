@@ -6,7 +6,6 @@ from contextlib import AsyncExitStack, aclosing, asynccontextmanager
 from dataclasses import replace
 from typing import NamedTuple
 
-from gateway import limits
 from gateway.archive.hierarchy import COUNTS, LISTS, study_place
 from gateway.archive.union.member import Member, together
 from gateway.archive.union.queries import MemberQueries, narrowed
@@ -16,8 +15,6 @@ from gateway.dicom.query import Key, Level, Query, levels
 
 WHEN = frozenset({levels.STUDY_DATE, levels.STUDY_TIME})
 """The attributes by which studies are sorted."""
-UNSORTED = "~"
-"""The place of a study that comes after all that were sorted."""
 
 
 class Candidate(NamedTuple):
@@ -43,23 +40,17 @@ async def open_candidates(queries: MemberQueries, query: Query) -> AsyncIterator
     """Ask all members at once, and yield their candidates, among which is every match."""
     keys = own_keys(query, Level.STUDY)
     if query.scope and len(keys) == 1:
-        yield _each([Candidate(UNSORTED, query.scope[0], 0)])
+        yield _each([Candidate("", query.scope[0], 0)])
         return
-    tails: dict[int, Candidates] = {}
 
     async def start(priority: int, member: Member) -> tuple[Candidate | None, Candidates]:
         offers = _offers(queries, priority, _question(query, member))
         stack.push_async_callback(offers.aclose)
-        if not member.traits.indexed:
-            held, is_all = await queries.head(member, offers)
-            if not is_all:
-                tails[priority] = offers
-            offers = _each(held)
         return await anext(offers, None), offers
 
     async with AsyncExitStack() as stack:
         started = await together(start(*numbered) for numbered in enumerate(queries.members))
-        async with aclosing(_merged(started, [tails[n] for n in sorted(tails)])) as candidates:
+        async with aclosing(_merged(started)) as candidates:
             yield candidates
 
 
@@ -76,30 +67,30 @@ def _question(query: Query, member: Member) -> Query:
         if inner and member.traits.indexed:
             return narrowed(query.level, (), [*keys, *inner], WHEN)
         keys += [key for key in query.keys_at(Level.STUDY) if key.path[0] in LISTS][:1]
-    return replace(narrowed(Level.STUDY, (), keys, WHEN), limit=limits.SORTED_MATCHES)
+    # The page tells a PACS how many to ask for at first. The bookmark passes a study's every row.
+    after = f"{query.after} \U0010ffff" if query.after else ""
+    return replace(
+        narrowed(Level.STUDY, (), keys, WHEN), offset=query.offset, limit=query.limit, after=after
+    )
 
 
 async def _offers(queries: MemberQueries, priority: int, question: Query) -> Candidates:
-    latest = None
-    async with aclosing(queries.records(queries.members[priority], question)) as records:
+    latest, member = None, queries.members[priority]
+    async with aclosing(queries.records(member, question)) as records:
         async for found in records:
             if (study := record.text_of(found, tags.STUDY)) != latest:
                 latest = study
-                yield Candidate(study_place(found), study, priority)
+                place = study_place(found)
+                if not (member.traits.indexed and place <= question.after):  # It has no bookmarks.
+                    yield Candidate(place, study, priority)
 
 
-async def _merged(
-    started: Sequence[tuple[Candidate | None, Candidates]], tails: Sequence[Candidates]
-) -> Candidates:
-    """Merge the members' sorted candidates, and then yield those that were too many to sort."""
+async def _merged(started: Sequence[tuple[Candidate | None, Candidates]]) -> Candidates:
     heads = sorted(first for first, _ in started if first)
     while heads:
         yield (head := heapq.heappop(heads))
         if following := await anext(started[head.priority][1], None):
             heapq.heappush(heads, following)
-    for tail in tails:
-        async for candidate in tail:
-            yield candidate._replace(place=UNSORTED)
 
 
 async def _each(candidates: Sequence[Candidate]) -> Candidates:

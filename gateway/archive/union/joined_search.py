@@ -8,16 +8,16 @@ import msgspec
 from gateway import limits
 from gateway.archive.contract import Matches
 from gateway.archive.hierarchy import COUNTS, LISTS, decode_record
-from gateway.archive.union.candidates import Candidates, open_candidates, own_keys
+from gateway.archive.union.candidates import open_candidates, own_keys
 from gateway.archive.union.counts import Counts, Scope
 from gateway.archive.union.member import Member, together
 from gateway.archive.union.queries import MemberQueries, narrowed
 from gateway.archive.union.rows import MemberRow, holders, join
-from gateway.archive.union.studies import StudyJoin
+from gateway.archive.union.studies import JoinedStudy, StudyJoin
 from gateway.dicom import tags
 from gateway.dicom.models import record
 from gateway.dicom.models.record import Record
-from gateway.dicom.query import Level, Query, levels
+from gateway.dicom.query import Key, Level, Query, levels
 from gateway.dicom.query.keys import matches
 from gateway.errors import TooLarge
 from gateway.io.pacing import checkpoint
@@ -26,18 +26,19 @@ Records = AsyncGenerator[Record, None]
 Packed = tuple[str, str, bytes]
 """A match's number and UID, by which it sorts, and its JSON, which is smaller than a record."""
 
-_NUMBERS = {Level.SERIES: levels.SERIES_NUMBER, Level.INSTANCE: levels.INSTANCE_NUMBER}
-
 
 @asynccontextmanager
 async def search(members: Sequence[Member], counts: Counts, query: Query) -> AsyncIterator[Matches]:
     """Search all members, and yield the matches of their union."""
     queries = MemberQueries(members)
+    studies = StudyJoin(queries, query)
     async with (
         open_candidates(queries, query) as candidates,
-        aclosing(_UnionSearch(queries, counts, query).records(candidates)) as records,
+        aclosing(studies.studies(candidates)) as joined,
+        aclosing(_UnionSearch(queries, counts, query).records(joined)) as records,
     ):
-        yield Matches(records, queries.notices)
+        bookmark = studies.bookmark if query.level is Level.STUDY else str
+        yield Matches(records, queries.notices, bookmark=bookmark)
 
 
 class _UnionSearch:
@@ -48,19 +49,20 @@ class _UnionSearch:
         self._counts = counts
         self._query = query
         self._wanted = {level: query.tags_at(level) for level in Level}
+        self._whose: tuple[Key, ...] = ()
 
-    async def records(self, candidates: Candidates) -> Records:
-        async with aclosing(StudyJoin(self._queries, self._query).studies(candidates)) as studies:
-            async for uid, joined, rows in studies:
-                await checkpoint()
-                if not (study := await self._summed((uid,), joined, rows)):
-                    continue
-                if self._query.level is Level.STUDY:
-                    yield study
-                    continue
-                async with aclosing(self._below_study(uid, holders(rows))) as below:
-                    async for found in below:
-                        yield study | found
+    async def records(self, studies: AsyncGenerator[JoinedStudy, None]) -> Records:
+        async for uid, joined, rows, whose in studies:
+            self._whose = whose
+            await checkpoint()
+            if not (study := await self._summed((uid,), joined, rows)):
+                continue
+            if self._query.level is Level.STUDY:
+                yield study
+                continue
+            async with aclosing(self._below_study(uid, holders(rows))) as below:
+                async for found in below:
+                    yield study | found
 
     async def _below_study(self, study: str, members: Sequence[Member]) -> Records:
         keys = own_keys(self._query, Level.SERIES)
@@ -108,7 +110,7 @@ class _UnionSearch:
         self._queries.count_parent(members)
         uids = [key for key in self._query.keys_at(Level.SERIES) if key.path == (tags.SERIES,)]
         wanted = self._wanted[Level.SERIES] | {levels.SERIES_NUMBER}
-        query = narrowed(Level.SERIES, (study,), uids, wanted)
+        query = narrowed(Level.SERIES, (study,), [*uids, *self._whose], wanted)
         lists = await together(self._all(member, query) for member in members)
         numbers: dict[str, str] = {}
         rows: dict[str, list[tuple[Member, bytes]]] = {}
@@ -134,28 +136,19 @@ class _UnionSearch:
         """Yield a series' matches from one member after another, each instance once."""
         self._queries.count_parent(members)
         keys = self._query.keys_at(Level.INSTANCE)
-        query = narrowed(Level.INSTANCE, scope, keys, self._wanted[Level.INSTANCE])
+        query = narrowed(Level.INSTANCE, scope, [*keys, *self._whose], self._wanted[Level.INSTANCE])
         earlier = set[str]()
         for member in members:
-            in_order = self._queries.records if member.traits.indexed else self._sorted
-            async with aclosing(in_order(member, query)) as records:
+            async with aclosing(self._queries.records(member, query)) as records:
                 async for found in records:
                     if (uid := record.text_of(found, tags.SOP_INSTANCE)) not in earlier:
                         if member is not members[-1]:
                             earlier.add(uid)
                         yield found
 
-    async def _sorted(self, member: Member, query: Query) -> Records:
-        async with aclosing(self._packed(member, query)) as packed:
-            held, _ = await self._queries.head(member, packed)
-            for *_, text in held:
-                yield decode_record(text)
-            async for *_, text in packed:
-                yield decode_record(text)
-
     async def _packed(self, member: Member, query: Query) -> AsyncGenerator[Packed, None]:
         async with aclosing(self._queries.records(member, query)) as records:
             async for found in records:
-                number = record.text_of(found, _NUMBERS[query.level])
+                number = record.text_of(found, levels.SERIES_NUMBER)
                 uid = record.text_of(found, query.level.uid)
                 yield f"{number:>16}", uid, msgspec.json.encode(found)

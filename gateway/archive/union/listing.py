@@ -7,9 +7,9 @@ from hashlib import blake2b
 from typing import NamedTuple
 
 from gateway.archive.contract import Absent, Instances, Listing, not_found
+from gateway.archive.one_patient import OnePatient
 from gateway.archive.union.locator import Locator
 from gateway.archive.union.member import Member, MemberFailed, together
-from gateway.archive.union.rows import disagreement
 from gateway.dicom.describe.layout import Target
 from gateway.errors import GatewayError, NotFound
 from gateway.notices import Code, Notice
@@ -50,7 +50,8 @@ async def open_listing(
             failures = [error for error in errors.values() if isinstance(error, MemberFailed)]
             raise next(iter(failures or errors.values()), not_found())
         down = [m.attributed(Notice(Code.ARCHIVE_DOWN)) for m in members if m in errors]
-        yield merged(shares, locator, [*down, *await _disagreements(shares)])
+        await _require_one_patient(shares)
+        yield merged(shares, locator, down)
 
 
 def merged(shares: Sequence[Share], locator: Locator, notices: Sequence[Notice]) -> Listing:
@@ -73,11 +74,12 @@ async def _once_each(
     shares: Sequence[Share], locator: Locator, start: Callable[[Listing], Instances]
 ) -> Instances:
     """Yield the instances of one pass over each share, except those that an earlier one had."""
-    earlier = set[bytes]()
+    earlier, patient = set[bytes](), OnePatient()
     for member, listing in shares:
         is_last = member is shares[-1].member
         async with aclosing(start(listing)) as instances:
             async for instance in instances:
+                patient.require(instance.layout.patient)
                 target = instance.layout.target
                 identity = blake2b(" ".join(target).encode(), digest_size=15).digest()
                 if identity in earlier:
@@ -96,12 +98,9 @@ def _digest(shares: Sequence[Share], token: Callable[[Listing], object]) -> byte
     return blake2b(repr(tokens).encode(), digest_size=16).digest()
 
 
-async def _disagreements(shares: Sequence[Share]) -> list[Notice]:
-    """Return a notice if the first instances of the shares are of different patients."""
-    if len(shares) == 1:
-        return []
-    patients = []
-    for member, listing in shares:
+async def _require_one_patient(shares: Sequence[Share]) -> None:
+    """Raise if the first instances of the shares are of different patients."""
+    patient = OnePatient()
+    for member, listing in shares if len(shares) > 1 else ():
         async with aclosing(listing.known()) as instances:
-            patients.append((member, (await member.ask(anext(instances))).layout.patient))
-    return disagreement(patients)
+            patient.require((await member.ask(anext(instances))).layout.patient)

@@ -52,8 +52,6 @@ class Member:
         self.required = required
         """Whether an answer that it may have a share in is refused while it fails."""
         self.traits = archive.traits
-        self.matches_uid_lists = self.traits.indexed
-        """Whether a search for a list of studies is known to find them all. A PACS proves it."""
         self.is_salted = False
         """Whether `adopt` changes its versions. The union sets this."""
         self._timings = timings
@@ -70,6 +68,10 @@ class Member:
                 raise SetupError(self.labelled(error)) from None
             await stack.enter_async_context(self._tasks)
             yield
+
+    @property
+    def is_silent(self) -> bool:
+        return bool(self._silence)
 
     def health(self) -> Health:
         health = self.archive.health()

@@ -4,7 +4,6 @@ from collections.abc import AsyncGenerator, Callable, Collection, Iterable, Sequ
 from contextlib import aclosing, suppress
 from typing import TypeVar
 
-from gateway import limits
 from gateway.archive.hierarchy import limit_parents
 from gateway.archive.union.member import Member, MemberFailed
 from gateway.dicom.models import record
@@ -30,14 +29,13 @@ def narrowed(
 class MemberQueries:
     """One search's way to its members, and the owner of its notices.
 
-    A member that fails is named in a notice, and is not asked again. When all have, it raises.
+    A required member's failure ends the search. Another is named in a notice, and is not asked
+    again. When all have failed, it raises.
     """
 
     def __init__(self, members: Sequence[Member]) -> None:
         self.members = members
         self.notices = Notices()
-        self.is_sorted = True
-        """Whether every list so far was short enough to sort."""
         self._failed = set[Member]()
         self._parents = 0
 
@@ -55,7 +53,7 @@ class MemberQueries:
         except (MemberFailed, Damaged):
             self._failed.add(member)
             self.notices.add(member.attributed(Notice(Code.ARCHIVE_DOWN)))
-            if len(self._failed) == len(self.members):
+            if member.required or len(self._failed) == len(self.members):
                 raise
 
     async def attempt(
@@ -67,17 +65,6 @@ class MemberQueries:
                 async with aclosing(member.search(query, self.notices)) as records:
                     return [take(found) async for found in records]
         return None
-
-    async def head(self, member: Member, items: AsyncGenerator[T, None]) -> tuple[list[T], bool]:
-        """Return as many items as may be held, sorted, and whether they were all."""
-        held: list[T] = []
-        async for item in items:
-            held.append(item)
-            if len(held) > limits.SORTED_MATCHES:
-                self.is_sorted = False
-                self.notices.add(member.attributed(Notice(Code.UNSORTED, limits.SORTED_MATCHES)))
-                break
-        return sorted(held), len(held) <= limits.SORTED_MATCHES
 
     def meets(self, keys: Collection[Key], found: Record) -> bool:
         """Return whether a record meets the keys. One whose attribute it lacks gets a notice."""

@@ -8,7 +8,6 @@ from gateway.archive.union.member import Member
 from gateway.dicom.models import record
 from gateway.dicom.models.record import Record
 from gateway.dicom.patient import IDENTIFIER, PatientIdentity, people_in_study
-from gateway.notices import Code, Notice
 
 
 class MemberRow(NamedTuple):
@@ -23,12 +22,15 @@ def holders(rows: Iterable[MemberRow]) -> list[Member]:
     return list(dict.fromkeys(row.member for row in rows))
 
 
-def disagreement(patients: Iterable[tuple[Member, PatientIdentity]]) -> list[Notice]:
-    """Return a notice if the members' shares of one study are not all of one patient."""
-    members, identities = zip(*patients, strict=True)
-    if len(people_in_study(identities)) == 1:
-        return []
-    return [Notice(Code.ARCHIVES_DISAGREE, archives=tuple(dict.fromkeys(m.name for m in members)))]
+def by_person(rows: Sequence[MemberRow]) -> list[Sequence[MemberRow]]:
+    """Return the rows of each person whom a study is filed under."""
+    if len(rows) <= 1:
+        return [rows]
+    identities = [PatientIdentity.of(row.record) for row in rows]
+    return [
+        [row for row, identity in zip(rows, identities, strict=True) if identity in person]
+        for person in people_in_study(identities)
+    ]
 
 
 def join(leader: MemberRow, rows: Sequence[MemberRow]) -> Record:

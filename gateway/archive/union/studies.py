@@ -2,9 +2,8 @@
 
 import heapq
 from collections import defaultdict
-from collections.abc import AsyncGenerator, Collection, Sequence
+from collections.abc import AsyncGenerator, Sequence
 from contextlib import aclosing
-from functools import partial
 from typing import NamedTuple
 
 from gateway import limits
@@ -12,7 +11,7 @@ from gateway.archive.hierarchy import study_place
 from gateway.archive.union.candidates import WHEN, Candidate, Candidates, own_keys
 from gateway.archive.union.member import Member, together
 from gateway.archive.union.queries import MemberQueries, narrowed
-from gateway.archive.union.rows import MemberRow, disagreement, join
+from gateway.archive.union.rows import MemberRow, by_person, join
 from gateway.dicom import patient, tags
 from gateway.dicom.models import record
 from gateway.dicom.models.record import Record
@@ -20,6 +19,7 @@ from gateway.dicom.patient import PatientIdentity
 from gateway.dicom.query import Key, Level, Query
 from gateway.dicom.query.keys import matches
 from gateway.errors import TooLarge
+from gateway.notices import Code, Notice
 
 _SMALLEST_BATCH, _LARGEST_BATCH = 16, 64
 
@@ -30,13 +30,15 @@ class JoinedStudy(NamedTuple):
     uid: str
     record: Record
     rows: Sequence[MemberRow]
+    whose: tuple[Key, ...] = ()
+    """If the study is of several people, the key that picks this one's part of it."""
 
 
 class StudyJoin:
     """The studies of one search. It looks up each batch of candidates in every member.
 
-    The candidates for one study are adjacent, unless the members disagree on its date and time or
-    one had too many matches to sort. Only such studies are remembered, to yield each of them once.
+    The candidates for one study are adjacent, unless the members disagree on its date and time.
+    Only such studies are remembered, to yield each of them once.
     """
 
     def __init__(self, queries: MemberQueries, query: Query) -> None:
@@ -46,6 +48,12 @@ class StudyJoin:
         page = _LARGEST_BATCH if query.limit is None else query.offset + query.limit + 1
         self._batch_size = max(_SMALLEST_BATCH, min(page, _LARGEST_BATCH))
         self._scattered = set[str]()
+        self._place = query.after
+        self._is_resumable = True
+
+    def bookmark(self) -> str:
+        """Return the latest study's place, if a new search from there would give just the rest."""
+        return self._place if self._is_resumable and not self._scattered else ""
 
     async def studies(self, candidates: Candidates) -> AsyncGenerator[JoinedStudy, None]:
         """Yield each study once, at the place of its joined date and time if that is to come."""
@@ -55,17 +63,21 @@ class StudyJoin:
                 rows = await self._look_up(batch)
                 for candidate in _first_of_each(batch):
                     while postponed and postponed[0] < candidate:
-                        if due := await self._look_up_again(heapq.heappop(postponed)):
+                        for due in await self._look_up_again(heapq.heappop(postponed)):
                             yield due
-                    study = self._joined(candidate, rows[candidate.study])
-                    if not study or self._is_repeated(study):
+                    parts = self._joined(candidate, rows[candidate.study])
+                    if not parts or self._is_repeated(candidate.study, rows[candidate.study]):
                         continue
-                    if (place := study_place(study.record)) > candidate.place:
+                    place = study_place(parts[0].record)
+                    self._is_resumable &= len(parts) == 1 and self._place < place == candidate.place
+                    self._place = place
+                    if place > candidate.place:
                         heapq.heappush(postponed, candidate._replace(place=place))
                     else:
-                        yield study
+                        for part in parts:
+                            yield part
         for candidate in sorted(postponed):
-            if due := await self._look_up_again(candidate):
+            for due in await self._look_up_again(candidate):
                 yield due
 
     async def _batches(self, candidates: Candidates) -> AsyncGenerator[list[Candidate], None]:
@@ -83,39 +95,34 @@ class StudyJoin:
 
     async def _look_up(self, batch: Sequence[Candidate]) -> dict[str, list[MemberRow]]:
         """Return the rows of each study, in the members' order of priority."""
-        uids = {candidate.study for candidate in batch}
-        found = await together(
-            self._rows(member, uids, {c.study for c in batch if c.priority == priority})
-            for priority, member in enumerate(self._queries.members)
-        )
+        uids = Key.parse((tags.STUDY,), sorted({candidate.study for candidate in batch}))
+        query = narrowed(Level.STUDY, (), [uids], self._wanted)
+
+        async def rows_of(member: Member) -> list[MemberRow]:
+            return [MemberRow(member, row) async for row in self._queries.records(member, query)]
+
+        found = await together(map(rows_of, self._queries.members))
         rows = defaultdict(list)
         for row in (row for of_member in found for row in of_member):
             rows[_uid(row)].append(row)
         return rows
 
-    async def _look_up_again(self, candidate: Candidate) -> JoinedStudy | None:
+    async def _look_up_again(self, candidate: Candidate) -> list[JoinedStudy]:
         return self._joined(candidate, (await self._look_up([candidate]))[candidate.study])
 
-    async def _rows(self, member: Member, uids: set[str], offered: set[str]) -> list[MemberRow]:
-        """Return a member's rows for some studies, among which are those that it has `offered`."""
-        if len(uids) > 1:
-            query = self._query_for(uids)
-            rows = await self._queries.attempt(member, query, partial(MemberRow, member))
-            if rows is not None and offered <= (found := set(map(_uid, rows))):
-                member.matches_uid_lists |= len(found) > 1
-                if member.matches_uid_lists:
-                    return rows
-        # A PACS may refuse a list of UIDs, match only one of them, or match none.
+    def _joined(self, candidate: Candidate, rows: Sequence[MemberRow]) -> list[JoinedStudy]:
+        """Return the part of a study that each of its people has, if that meets the keys."""
+        people = by_person(rows)
+        parts = [part for own in people if (part := self._joined_part(candidate, own))]
+        if len(people) == 1 or not parts:
+            return parts
+        self._queries.notices.add(Notice(Code.SEVERAL_PATIENTS))
         return [
-            MemberRow(member, match)
-            for uid in sorted(uids)
-            async for match in self._queries.records(member, self._query_for([uid]))
+            part._replace(whose=(Key.exactly(patient.ID, PatientIdentity.of(part.record).id),))
+            for part in parts
         ]
 
-    def _query_for(self, uids: Collection[str]) -> Query:
-        return narrowed(Level.STUDY, (), [Key.parse((tags.STUDY,), sorted(uids))], self._wanted)
-
-    def _joined(self, candidate: Candidate, rows: Sequence[MemberRow]) -> JoinedStudy | None:
+    def _joined_part(self, candidate: Candidate, rows: Sequence[MemberRow]) -> JoinedStudy | None:
         """Join a study's rows under the first that meets the keys, or return None if none does."""
         offerer = self._queries.members[candidate.priority]
         # A PACS may match a key whose attribute it doesn't return.
@@ -125,18 +132,14 @@ class StudyJoin:
         )
         if not leader:
             return None
-        if len(rows) > 1:
-            patients = ((row.member, PatientIdentity.of(row.record)) for row in rows)
-            self._queries.notices.add(*disagreement(patients))
         return JoinedStudy(candidate.study, join(leader, rows), rows)
 
-    def _is_repeated(self, study: JoinedStudy) -> bool:
+    def _is_repeated(self, study: str, rows: Sequence[MemberRow]) -> bool:
         """Return whether a study has come before, and remember it if it may come again."""
-        if study.uid in self._scattered:
+        if study in self._scattered:
             return True
-        places = {study_place(row.record) for row in study.rows}
-        if len(study.rows) > 1 and (len(places) > 1 or not self._queries.is_sorted):
-            self._scattered.add(study.uid)
+        if len({study_place(row.record) for row in rows}) > 1:
+            self._scattered.add(study)
         if len(self._scattered) > limits.SEARCH_RESULTS:
             raise TooLarge(
                 f"The search has passed the limit of {limits.SEARCH_RESULTS} studies that several "

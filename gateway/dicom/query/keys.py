@@ -51,6 +51,12 @@ class Key:
             raise BadRequest(f"{label} is too long, or holds a backslash or control character.")
         return cls(path, name, wanted, _test(label, name, wanted) if wanted else bool)
 
+    @classmethod
+    def exactly(cls, tag: int, text: str) -> "Key":
+        """Make a key for one stored value, which may hold anything. An empty one matches all."""
+        name = vr.implied(tag, 0, signed=False)
+        return cls((tag,), name, (text,) * bool(text), lambda stored: str(stored).strip() == text)
+
     @property
     def is_range(self) -> bool:
         return self.vr in _MOMENTS and any("-" in value for value in self.values)

@@ -43,7 +43,7 @@ class Query:
     limit: int | None = None
     notices: tuple[Notice, ...] = ()
     after: str = ""
-    """A bookmark that the same archive gave in the same search. Only later matches are wanted."""
+    """The bookmark after which to start. An archive that gives none ignores it."""
 
     @classmethod
     def parse(

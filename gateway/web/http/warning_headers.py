@@ -16,21 +16,15 @@ _SENTENCES = {
     Code.UNREADABLE: "Some files can't be read now, so this answer may be incomplete. "
     + _SEE_INDEX,
     Code.DAMAGED: "Damaged or unfinished files of a study were left out{how_many}. " + _SEE_INDEX,
-    Code.SEVERAL_PATIENTS: f"A study holds instances of more than one patient. {_SEE_INDEX}",
+    Code.SEVERAL_PATIENTS: "A study is filed under more than one patient, and is listed for each",
     Code.REMEMBERED: "The PACS is not answering. These are the instances that it had when last "
     "asked",
-    Code.CAPPED: "The PACS stopped at its limit, so some matches may be missing",
-    Code.UNDATED_MISSING: "The PACS stopped at its limit, so studies without a date may be missing",
-    Code.FEWER_THAN_COUNTED: "The PACS listed fewer matches than it counts, so some are missing",
     Code.KEY_NOT_RETURNED: "The PACS doesn't return {names}, and may not have matched it",
     Code.KEY_WITHOUT_VALUES: "The PACS gave no value of {names}, so matches may be missing",
     Code.ARCHIVE_DOWN: "An archive could not be read, so whatever only it holds was left out",
-    Code.ARCHIVES_DISAGREE: "The archives give a study more than one patient",
     Code.INVALID_UID: "A match with an invalid UID was left out",
     Code.UNCOUNTED: "An archive did not list a study that it shares with another, so some counts "
     "were left out",
-    Code.UNSORTED: "There are too many matches to sort (over {count}), so they are not in order, "
-    "and pages may repeat or skip some. Narrow the search",
     Code.WITHHELD: "Instances were withheld, because they may identify a patient: {count}",
     Code.MORE_MAY_BE_WITHHELD: "Instances that have yet to arrive from the archive may be withheld "
     "too",

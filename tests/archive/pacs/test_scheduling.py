@@ -143,9 +143,6 @@ class MemoryCache:
     def crowded(self):
         return len(self.held) > self.size + 8
 
-    def horizon(self):
-        return 0
-
     def pin(self, target):
         self.pins[target] += 1
 
@@ -231,14 +228,15 @@ async def simulate(seed, *, faulty):
     pacs.capabilities = capabilities = Capabilities(
         Timings()
     )  # Time is virtual, so these cost nothing.
-    inventories = Inventories(None, trust_list=False)
+    inventories = Inventories(None, Timings(), None, None, trust_list=False)
+    corrections = SimpleNamespace(known_since=lambda _: asyncio.sleep(0, 0))
     inventories.count, inventories.take = pacs.count, pacs.take
     pool = SimpleNamespace(transfer_slots=slots, is_blocked=False, patience=TIMEOUT)
     async with Supervisor() as tasks:
         pacs.scheduler = scheduler = RetrieveScheduler(
             pacs.run, pool, cache, capabilities, tasks, parallel=pick.random() < 0.8
         )
-        sessions = FetchSessions(cache, inventories, scheduler, capabilities, lambda: False)
+        sessions = FetchSessions(cache, corrections, inventories, scheduler, capabilities, lambda: False)
         clients = (
             client(sessions, pacs, random.Random(pick.random())) for _ in range(pick.randint(1, 12))
         )

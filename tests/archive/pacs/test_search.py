@@ -43,7 +43,7 @@ SEARCHES = [
     (Level.STUDY, (), {"PatientName": "*", "PatientBirthDate": "19700101"}),
     (Level.STUDY, (), {"ModalitiesInStudy": "MR,XA"}),
     (Level.STUDY, (), {"StudyDate": "20240131-20240201", "StudyTime": "0900-0830"}),
-    (Level.STUDY, (), {"StudyInstanceUID": "2.25.2,2.25.3", "includefield": "all"}),
+    (Level.STUDY, (), {"StudyInstanceUID": "2.25.3,2.25.2", "includefield": "all"}),
     (Level.SERIES, (), {}),
     (Level.SERIES, (STUDY,), {"SeriesNumber": "4"}),
     (Level.SERIES, (), {"RequestAttributesSequence.RequestedProcedureID": "R1"}),
@@ -58,6 +58,10 @@ DEVIATIONS = {
     "keys ignored": {"ignored_keys": ["PatientName", "PatientBirthDate", "StudyInstanceUID"]},
     "no bare wildcard": {"refuse_bare_wildcard": True},
     "character set undeclared": {"declare_charset": False},
+    "only stars match anything": {"needs_stars": True},
+    "bytes compared": {"compares_bytes": True},
+    "lists of UIDs unread": {"uids_read": 1},
+    "dates ignored": {"ignored_keys": ["StudyDate", "StudyTime"]},
     "implicit identifiers": {"implicit_only": True},
 }
 
@@ -95,25 +99,8 @@ async def test_results_equal_those_of_a_folder(pacs, open_archive, folder, devia
 
         assert expected
         assert (ordered(found), warnings) == (ordered(expected), [])
+        assert [f["0020000D"] for f in found] == [e["0020000D"] for e in expected]
     assert all("SpecificCharacterSet" in request.identifier for request in pacs.asked("find"))
-
-
-async def test_the_limit_cancels_an_endless_list(pacs, open_archive, monkeypatch):
-    def studies(*_):
-        return [pacs.instances[f"{SERIES}.0"]] * 100_000
-
-    def answer(*_, numbers=iter(range(100_000))):  # noqa: B008
-        return dataset(StudyInstanceUID=f"2.25.{next(numbers)}", **counts)
-
-    counts = {"NumberOfStudyRelatedSeries": 1, "NumberOfStudyRelatedInstances": 1}
-    counts["ModalitiesInStudy"] = "CT"
-    monkeypatch.setattr(pacs_matching, "select", studies)
-    monkeypatch.setattr(pacs_matching, "answer", answer)
-
-    found, _ = await search(await open_archive(), Level.STUDY, limit="25")
-
-    assert len(found) == 25
-    await until(lambda: pacs.asked("find")[0].cancelled)
 
 
 async def test_a_search_reads_on_when_its_first_matches_lead_nowhere(pacs, open_archive):
@@ -133,7 +120,7 @@ async def test_the_syntax_that_a_pacs_omits_is_given_where_the_cache_knows_it(pa
         found, _ = await search(archive, Level.INSTANCE, (STUDY, SERIES))
         return [match.get("00083002", {}).get("Value") for match in found]
 
-    pacs.add(instance(1, syntax=uid.RLELossless, pixels=encapsulate([b"run"])))
+    pacs.add(instance(1, syntax=uid.RLELossless, pixels=encapsulate([b"run"]), InstanceNumber=1))
     pacs.omitted_keys = ["AvailableTransferSyntaxUID"]
     async with running() as archive:
         await fetch(archive, target(1))
@@ -160,45 +147,6 @@ async def test_a_key_that_always_comes_back_empty_is_warned_of(pacs, open_archiv
     assert "PatientSex" in warning
 
 
-@pytest.mark.parametrize(
-    ("dates", "found", "warning"),
-    [
-        ("20200101-20231231", 12, None),
-        ("20200105-", 10, None),
-        ("-20200110", 10, None),
-        ("", 14, "without a date"),
-    ],
-)
-async def test_a_list_of_studies_that_is_cut_off_is_split_by_date(
-    pacs, open_archive, dates, found, warning
-):
-    for day in (7, 1, 12, 3, 9, 2, 11, 4, 10, 5, 8, 6):
-        study = f"2.25.1{day}"
-        pacs.add(instance(100 + day, StudyInstanceUID=study, StudyDate=f"202001{day:02}"))
-    pacs.max_matches = 3
-
-    matches, warnings = await search(
-        await open_archive(max_results=3), Level.STUDY, StudyDate=dates
-    )
-
-    assert len({str(match["0020000D"]) for match in matches}) == len(matches) == found
-    assert [warning in each for each in warnings] == [True] * bool(warning)
-
-
-@pytest.mark.parametrize("ignored", [[], ["StudyDate"]], ids=["one busy day", "dates ignored"])
-async def test_a_list_that_dates_cannot_narrow_is_warned_of(pacs, open_archive, ignored):
-    for number in range(10, 15):
-        pacs.add(instance(number, StudyInstanceUID=f"2.25.{number}", StudyDate="20200101"))
-    pacs.max_matches, pacs.ignored_keys = 3, ignored
-
-    _, warnings = await search(
-        await open_archive(max_results=3), Level.STUDY, StudyDate="20190101-"
-    )
-
-    assert warnings == ["The PACS stopped at its limit, so some matches may be missing"]
-    assert len(pacs.asked("find")) < 8
-
-
 async def test_no_query_has_an_empty_timezone_offset(pacs, open_archive):
     await search(await open_archive(), Level.INSTANCE, includefield="all")
 
@@ -206,16 +154,8 @@ async def test_no_query_has_an_empty_timezone_offset(pacs, open_archive):
     assert not any("TimezoneOffsetFromUTC" in find.identifier for find in pacs.asked("find"))
 
 
-async def test_a_list_that_is_cut_off_is_warned_of(pacs, running):
-    pacs.max_matches = 2
-    async with running(max_results=2) as archive:
-        assert "its limit" in (await search(archive, Level.STUDY))[1][0]
-    async with running() as archive:
-        assert "fewer" in (await search(archive, Level.INSTANCE, (STUDY, SERIES)))[1][0]
-
-
 async def test_a_refused_search_is_a_fault_and_not_an_empty_list(pacs, open_archive):
-    pacs.refuse_over = 1
+    pacs.statuses["find"] = 0xA700
 
     with pytest.raises(ArchiveFault, match="Narrow"):
         await search(await open_archive(), Level.STUDY)
@@ -225,7 +165,48 @@ async def test_star_for_any_fills_the_identifying_keys(pacs, open_archive):
     found, _ = await search(await open_archive(star_for_any=True), Level.STUDY)
 
     sent = pacs.asked("find")[0].identifier
-    assert (len(found), sent.PatientID, sent.StudyDate) == (2, "*", "")
+    assert (len(found), sent.PatientID, sent.PatientBirthDate) == (2, "*", "")
+
+
+async def test_the_settings_only_save_the_first_try(pacs, open_archive):
+    pacs.refuse_bare_wildcard = True
+
+    assert len((await search(await open_archive(star_for_any=True), Level.STUDY))[0]) == 2
+
+
+async def test_a_pacs_that_refuses_utf_8_is_asked_in_latin_1(pacs, open_archive):
+    def refuse(request):
+        is_utf_8 = request.identifier and request.identifier.SpecificCharacterSet == "ISO_IR 192"
+        pacs.statuses = {"find": 0xC000} if is_utf_8 else {}
+
+    pacs.hook = refuse
+
+    [found], _ = await search(await open_archive(), Level.STUDY, PatientName="Müller*")
+
+    assert found["00100020"]["Value"] == ["P2"]
+
+
+@pytest.mark.parametrize("compares_bytes", [False, True])
+async def test_a_name_without_ascii_letters_is_found(pacs, open_archive, compares_bytes):
+    pacs.add(instance(4, **SECOND | {"SpecificCharacterSet": "ISO_IR 144", "PatientName": "Иван"}))
+    pacs.compares_bytes = compares_bytes
+
+    [found], _ = await search(await open_archive(), Level.STUDY, PatientName="Ив*")
+
+    assert found["00100020"]["Value"] == ["P2"]
+    assert (len(pacs.asked("find")) == 2) is not compares_bytes
+
+
+@pytest.mark.parametrize("read", [1, 20, 110])
+async def test_every_study_of_a_long_list_of_uids_is_found(pacs, open_archive, read):
+    uids = [f"2.25.{number}" for number in range(100, 251)]
+    for number in (101, 102, 140, 225, 250):
+        pacs.add(instance(number, StudyInstanceUID=f"2.25.{number}", SeriesInstanceUID=f"2.{number}"))
+    pacs.uids_read = read
+
+    found, _ = await search(await open_archive(), Level.STUDY, StudyInstanceUID=",".join(uids))
+
+    assert len(found) == 5
 
 
 async def test_the_character_sets_can_be_set(pacs, open_archive):

@@ -62,17 +62,32 @@ async def test_copies_of_one_size_and_time_in_two_folders_never_share_a_uri(serv
     assert (await gateway.get(uri, OCTETS)).status == 410
 
 
-async def test_archives_that_disagree_on_the_patient_are_named(serve_members):
-    gateway = await serve_members(
-        {"old": pacs(image(b"1111")), "new": folder(image(b"2222", PatientID="P2", PatientSex="F"))}
-    )
+async def test_a_study_of_two_patients_is_refused_and_each_finds_their_own_part(serve_members):
+    ours, theirs = image(b"1111"), image(b"2222", PatientID="P2", SeriesInstanceUID="1.2.3.2")
+    gateway = await serve_members({"old": pacs(ours), "new": folder(theirs)})
 
-    for path in ("/studies", "/studies?PatientID=P2", STUDY_PATH, f"{STUDY_PATH}/metadata"):
-        warning = warnings_of(await gateway.get(path))
-        assert "more than one patient" in warning, path
-        assert "old, new" in warning
-    [row] = (await gateway.get("/studies")).json
-    assert (values_of(row, "PatientID"), values_of(row, "PatientSex") or []) == (["P1"], [])
+    for path in (STUDY_PATH, f"{STUDY_PATH}/metadata"):
+        reply = await gateway.get(path)
+        assert (reply.status, reply.json["reason"]) == (409, "several-patients")
+    assert len((await gateway.get("/studies")).json) == 2
+    for own in ours, theirs:
+        [study] = (await gateway.get(f"/studies?PatientID={own.PatientID}")).json
+        [found] = (await gateway.get(f"/instances?PatientID={own.PatientID}")).json
+        assert values_of(study, "NumberOfStudyRelatedInstances") == [1]
+        assert values_of(found, "SOPInstanceUID") == [own.SOPInstanceUID]
+        assert (await gateway.get(path_of(own, "series"), OCTETS)).bodies == [own.PixelData]
+        assert (await gateway.get(f"{path_of(own)}/frames/1", OCTETS)).bodies == [own.PixelData]
+
+
+@pytest.mark.parametrize("later", [folder, pacs])
+async def test_a_corrected_copy_in_a_later_archive_is_found_and_neither_is_served(serve_members, later):
+    old = image(b"1111")
+    corrected = image(b"1111", SOPInstanceUID=old.SOPInstanceUID, PatientID="P2")
+    gateway = await serve_members({"old": folder(old), "new": later(corrected)})
+
+    for path in (path_of(old), f"{path_of(old)}/frames/1", f"{path_of(old)}/metadata", STUDY_PATH):
+        assert (await gateway.get(path)).status == 409, path
+    assert len((await gateway.get("/instances?PatientID=P2")).json) == 1
 
 
 async def test_one_archive_may_meet_a_key_on_the_study_and_another_on_its_series(serve_members):
@@ -139,16 +154,15 @@ async def test_counts_that_cannot_be_known_are_left_out_with_a_warning(serve_mem
     assert "counts were left out" in warnings_of(reply)
 
 
-async def test_a_pacs_with_too_many_matches_to_sort_is_named(serve_members, monkeypatch):
-    monkeypatch.setattr("gateway.limits.SORTED_MATCHES", 3)
+async def test_a_pacs_with_more_matches_than_are_held_is_in_order(serve_members, monkeypatch):
+    monkeypatch.setattr("gateway.limits.HELD_MATCHES", 3)
     studies = [dataset(StudyInstanceUID=f"1.2.{n}", StudyDate=f"202{n}0101") for n in range(8)]
     gateway = await serve_members({"a": folder(*studies[5:]), "big": pacs(*studies[:7])})
 
     reply = await gateway.get("/studies")
 
-    found = sorted(values_of(row, "StudyInstanceUID")[0] for row in reply.json)
-    assert found == [study.StudyInstanceUID for study in studies]
-    assert "Archive big: There are too many matches to sort" in warnings_of(reply)
+    found = [values_of(row, "StudyInstanceUID")[0] for row in reply.json]
+    assert (found[::-1], warnings_of(reply)) == ([study.StudyInstanceUID for study in studies], "")
 
 
 async def test_frames_of_a_later_archive_do_not_each_ask_an_earlier_pacs(serve_members):

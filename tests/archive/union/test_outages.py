@@ -33,13 +33,12 @@ async def test_nothing_is_short_or_absent_while_a_required_archive_is_down(serve
         f"{path_of(far)}/frames/1",
         "/studies/1.2.404",
         "/studies/1.2.404/thumbnail",
+        "/studies",
+        "/instances",
     ):
         reply = await gateway.get(path)
         assert (reply.status, "Retry-After" in reply.headers) == (503, True), path
     assert (await gateway.get(STUDY_PATH)).detail.startswith("Archive main: ")
-    search = await gateway.get("/instances")
-    assert [values_of(row, "SOPInstanceUID") for row in search.json] == [[near.SOPInstanceUID]]
-    assert "Archive main: " in warnings_of(search)
     assert (await gateway.get(f"{path_of(near)}/frames/1", OCTETS)).bodies == [b"1111"]
     assert (await gateway.store(to_bytes(dataset()))).status == 503
     assert not list(gateway.peers["notes"].rglob("*/*.dcm"))
@@ -96,6 +95,19 @@ async def test_a_new_instance_of_an_earlier_archive_is_served_while_a_later_is_d
     assert (await gateway.get(f"{path_of(new)}/frames/1", OCTETS)).bodies == [b"2222"]
 
 
+async def test_frames_of_an_earlier_archive_do_not_each_wait_for_a_frozen_pacs(serve_members, request):
+    near = image(b"1111")
+    gateway = await serve_members({"a": folder(near), "b": pacs()})
+    awake = threading.Event()
+    request.addfinalizer(awake.set)
+    gateway.peers["b"].hook = lambda _: awake.wait()
+
+    for _ in range(3):
+        assert (await gateway.get(f"{path_of(near)}/frames/1", OCTETS)).bodies == [b"1111"]
+
+    assert len([f for f in gateway.peers["b"].asked("find") if "PROBE" not in str(f.identifier)]) <= 1
+
+
 async def test_a_search_fails_when_every_archive_is_down(serve_members):
     gateway = await serve_members({"a": pacs(required=False), "b": pacs(required=False)})
     for name in "ab":
@@ -111,13 +123,13 @@ async def test_a_silent_archive_is_not_waited_for_at_each_request(
     awake = threading.Event()
     request.addfinalizer(awake.set)
     gateway.peers["b"].hook = lambda _: awake.wait()
-    assert "Archive b: " in warnings_of(await gateway.get("/studies"))
+    assert "Archive b: " in (await gateway.get("/studies")).detail
 
     grace, timings.grace = timings.grace, 0
     # Without a grace, a request that reached the PACS must have waited for it.
     before = len(gateway.peers["b"].asked("find"))
     for number in range(5):
-        assert "Archive b: " in warnings_of(await gateway.get(f"/studies?StudyID={number}"))
+        assert "Archive b: " in (await gateway.get(f"/studies?StudyID={number}")).detail
         assert (await gateway.get(STUDY_PATH)).status == 503
     finds = gateway.peers["b"].asked("find")[before:]
     assert all("PROBE" in str(find.identifier) for find in finds)

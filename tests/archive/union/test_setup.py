@@ -104,10 +104,9 @@ async def test_the_gateway_starts_while_archives_are_down(start, new_bucket, tmp
         "lake": {"s3": lake.settings(), "required": False},
     }
 
-    warnings = warnings_of(await (await start(archives=archives)).get("/studies"))
+    reply = await (await start(archives=archives)).get("/studies")
 
-    assert "Archive main: " in warnings
-    assert "Archive lake: " in warnings
+    assert (reply.status, reply.detail.split(":")[0]) == (503, "Archive main")
 
 
 async def test_a_mistake_at_the_start_names_its_archive(start, tmp_path):

@@ -8,13 +8,15 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
+from cachetools import LRUCache
+
 from gateway import limits
 from gateway.archive.instance import FileInstance, Instance
 from gateway.archive.open_files import OpenFileCache
 from gateway.archive.pacs.cache import index
 from gateway.archive.pacs.cache.disk import CacheDisk
 from gateway.archive.pacs.cache.entries import EntryState, EntryTable
-from gateway.archive.pacs.cache.index import CacheRow
+from gateway.archive.pacs.cache.index import CacheRow, StudyState
 from gateway.archive.pacs.cache.received import ReceivedInstance
 from gateway.archive.pacs.cache.writer import CacheWriter
 from gateway.config import pacs
@@ -28,6 +30,7 @@ SPARE_BYTES = 64 * limits.MIB
 _DESCRIPTION_MEMORY = 8 * limits.MIB
 _OPEN_INSTANCES = 256  # Each takes a file descriptor.
 _UPKEEP_SECONDS = 5.0
+_REMEMBERED_STUDIES = 4096
 _NOT_IN_INDEX = EntryState.UNWRITTEN, EntryState.UNINDEXED, EntryState.PASSING
 
 
@@ -58,6 +61,8 @@ class Cache:
         self._open_disk = partial(CacheDisk.open, state_dir, replica, shape, self.size)
         self._entries = EntryTable()
         self._open_files = OpenFileCache()
+        self._states: LRUCache[str, StudyState] = LRUCache(_REMEMBERED_STUDIES)
+        """The latest that the index has, or should have if it could be written."""
         self._tasks = Supervisor()
 
     @asynccontextmanager
@@ -103,6 +108,28 @@ class Cache:
         """Return the earliest time at which a copy for a new request may have been fetched."""
         return time.time() - self._ttl
 
+    async def state_of(self, study: str) -> StudyState | None:
+        if study not in self._states and (saved := await self._disk.look_up(index.state_of, study)):
+            self._states.setdefault(study, saved)
+        return self._states.get(study)
+
+    async def note_state(self, study: str, state: StudyState) -> None:
+        """Record that a study has changed. What has begun to arrive of it is outdated too."""
+        self._states[study] = state
+        for entry in self._entries.within(Target(study)):
+            if entry.instance:
+                entry.instance.supersede(state.since)
+        if self.size:
+            await self._disk.change(index.note_state, study, state)
+
+    async def holds(self, target: Target, since: float) -> bool:
+        """Return whether `open` is likely to find an instance."""
+        entry = self._entries.get(target)
+        copy = (entry and (entry.instance or entry.row)) or await self._disk.look_up(
+            index.row_of, target
+        )
+        return bool(copy and copy.fetched >= since)
+
     def pin(self, target: Target) -> None:
         self._entries.pin(target, 1)
 
@@ -131,12 +158,12 @@ class Cache:
                 return stored
             discard([stored.source] if stored else [])
         self.writer.note_use(target)
-        return instance if not instance.description or _is_fresh(instance.fetched, since) else None
+        return instance if _is_fresh(instance.fetched, since) else None
 
-    async def open_recent(self, target: Target) -> Instance | None:
+    async def open_recent(self, target: Target, since: float) -> Instance | None:
         """Return an instance that was given to `keep_open` lately, with no SQL and no thread."""
         instance = await self._open_files.get(target)
-        if isinstance(instance, _StoredInstance) and instance.fetched >= self.horizon():
+        if isinstance(instance, _StoredInstance) and instance.fetched >= since:
             self.writer.note_use(target)
             return instance
         return None
@@ -148,7 +175,10 @@ class Cache:
 
     async def holdings(self, scope: Target, since: float, *, metadata_only: bool) -> set[Target]:
         """Return what `open` is likely to find of a study or series."""
-        in_memory = {e.target for e in self._entries.within(scope) if e.instance or e.row}
+        copies = (
+            (entry.target, entry.instance or entry.row) for entry in self._entries.within(scope)
+        )
+        in_memory = {target for target, copy in copies if copy and copy.fetched >= since}
         saved = await self._disk.look_up(index.holdings, scope, since, metadata_only=metadata_only)
         return in_memory | (saved or set())
 

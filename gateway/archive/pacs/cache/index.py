@@ -33,6 +33,10 @@ CREATE TABLE IF NOT EXISTS manifests (
     study TEXT NOT NULL, series TEXT NOT NULL, digest BLOB NOT NULL, noted REAL NOT NULL,
     PRIMARY KEY (study, series)
 );
+CREATE TABLE IF NOT EXISTS studies (
+    study TEXT PRIMARY KEY, digest BLOB NOT NULL,  -- of what C-FIND last said of it
+    since REAL NOT NULL  -- when C-FIND first said that
+);
 CREATE TABLE IF NOT EXISTS totals (only INTEGER PRIMARY KEY, bytes INTEGER, copies INTEGER);
 INSERT OR IGNORE INTO totals VALUES (1, 0, 0);
 CREATE TRIGGER IF NOT EXISTS added AFTER INSERT ON copies BEGIN
@@ -65,6 +69,13 @@ class CacheRow(NamedTuple):
     file: str | None
     stat: FileStat
     fetched: float
+
+
+class StudyState(NamedTuple):
+    """A digest of what C-FIND says of a study, and since when it has said so."""
+
+    digest: bytes
+    since: float
 
 
 class Totals(NamedTuple):
@@ -155,6 +166,8 @@ def least_used(
 
 def expire(db: Connection, before: float, is_pinned: IsPinned) -> list[str]:
     db.execute("DELETE FROM manifests WHERE noted < ?", [before])
+    query = "DELETE FROM studies WHERE since < ? AND study NOT IN (SELECT study FROM copies)"
+    db.execute(query, [before])
     rows = db.execute("SELECT id, study, series, instance FROM copies WHERE fetched < ?", [before])
     numbers = [number for number, *uids in rows if not is_pinned(Target(*uids))]
     return _drop(db, f"id {IN_LIST}", [json.dumps(numbers)])
@@ -217,6 +230,16 @@ def note_manifest(db: Connection, scope: Target, instances: set[Target], now: fl
 
 def forget_manifests(db: Connection, study: str) -> list[str]:
     db.execute("DELETE FROM manifests WHERE study = ?", [study])
+    return []
+
+
+def state_of(db: Connection, study: str) -> StudyState | None:
+    row = db.execute("SELECT digest, since FROM studies WHERE study = ?", [study]).fetchone()
+    return StudyState(*row) if row else None
+
+
+def note_state(db: Connection, study: str, state: StudyState) -> list[str]:
+    db.execute("INSERT OR REPLACE INTO studies VALUES (?, ?, ?)", (study, *state))
     return []
 
 

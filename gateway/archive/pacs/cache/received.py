@@ -2,6 +2,7 @@
 
 import time
 from contextlib import AbstractContextManager
+from math import inf, nextafter
 
 from gateway.archive.instance import Instance
 from gateway.dicom.describe.describer import Describer
@@ -30,8 +31,7 @@ class ReceivedInstance(Instance):
         super().__init__(source, None, layout, None, lease)
         self.file = file
         """The name that its source has in the cache's directory, once it is written."""
-        self.fetched = 0.0
-        """When its last byte came."""
+        self._completed = self._superseded = inf
         self._describer: Describer | None = None
         self._error: GatewayError | None = None
         self._changed = Notifier()
@@ -40,6 +40,15 @@ class ReceivedInstance(Instance):
     def description(self) -> Description | None:
         """Its description, once it is complete."""
         return self._description
+
+    @property
+    def fetched(self) -> float:
+        """The latest time at which it is known to have been what the PACS holds."""
+        return min(self._completed, self._superseded, time.time())
+
+    def supersede(self, when: float) -> None:
+        """Record that its study changed at a time when the PACS had already been asked for it."""
+        self._superseded = min(self._superseded, nextafter(when, 0))
 
     async def follow(self, describer: Describer) -> Description:
         """Scan the rest of it as it comes, and let readers have each frame that is certain."""
@@ -54,7 +63,7 @@ class ReceivedInstance(Instance):
         return description
 
     def complete(self, description: Description, version: str) -> None:
-        self._description, self.version, self.fetched = description, version, time.time()
+        self._description, self.version, self._completed = description, version, time.time()
         self._changed.notify_all()
 
     def fail(self, error: GatewayError) -> None:

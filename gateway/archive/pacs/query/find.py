@@ -1,7 +1,7 @@
 """C-FIND at one level, under whichever root the PACS has."""
 
 from collections.abc import Callable
-from enum import IntEnum, auto
+from contextlib import suppress
 from functools import partial
 from math import inf
 
@@ -9,7 +9,9 @@ from cachetools import LRUCache
 
 from gateway import limits
 from gateway.archive.pacs.client import PacsClient
-from gateway.archive.pacs.query.identifiers import LEVEL, Identifiers, return_keys, unique_keys
+from gateway.archive.pacs.query.caps import Caps, FindOutcome
+from gateway.archive.pacs.query.dialect import Dialect, Style
+from gateway.archive.pacs.query.identifiers import LEVEL, return_keys, unique_keys
 from gateway.config.pacs import Pacs
 from gateway.dicom import status, tags
 from gateway.dicom.describe.layout import Target
@@ -23,23 +25,13 @@ from gateway.dimse.contexts import FINDS, PATIENT_ROOT_FIND, STUDY_ROOT_FIND
 from gateway.dimse.errors import OperationFailed
 from gateway.errors import TooLarge
 from gateway.io.pacing import checkpoint
+from gateway.timings import Timings
 
 Visit = Callable[[Record], object]
 """A function that takes a match, and returns True to stop. An association is held meanwhile."""
 
-_IDENTIFYING = tuple(map(record.key, (0x00080050, NAME, PATIENT_ID, 0x00200010)))
 _OF_A_PATIENT = tuple(map(record.key, (NAME, PATIENT_ID, ISSUER, BIRTH_DATE, 0x00100040)))
 _REMEMBERED_STUDIES = 4096
-
-
-class FindOutcome(IntEnum):
-    """The ways in which a C-FIND ends without an error, from most to least complete."""
-
-    COMPLETE = auto()
-    CAPPED = auto()
-    """The PACS reported its limit or reached `max_results`, so there may be more matches."""
-    STOPPED = auto()
-    """The visitor returned True, so the C-FIND was cancelled."""
 
 
 class FindScu:
@@ -48,11 +40,17 @@ class FindScu:
     Under Patient Root, it remembers the Patient IDs of a bounded number of recent studies.
     """
 
-    def __init__(self, client: PacsClient, settings: Pacs) -> None:
-        self.identifiers = Identifiers(settings)
+    def __init__(self, client: PacsClient, settings: Pacs, timings: Timings) -> None:
+        self.dialect = Dialect(settings)
+        self.caps = Caps(settings.max_results, timings)
         self._client = client
-        self._settings = settings
         self._patients: LRUCache[str, str] = LRUCache(_REMEMBERED_STUDIES)
+
+    async def has_study_root(self) -> bool:
+        async def look(association: Association) -> bool:
+            return association.choose(*FINDS) == STUDY_ROOT_FIND
+
+        return await self._client.run(look)
 
     async def find(
         self,
@@ -166,23 +164,43 @@ class FindScu:
     async def _ask(
         self, association: Association, root: str, keys: Record, visit: Visit
     ) -> FindOutcome:
-        keys = keys | self.identifiers.declaration()
-        if self._settings.star_for_any:
-            empty = (name for name in _IDENTIFYING if name in keys and "Value" not in keys[name])
-            keys |= {name: keys[name] | {"Value": ["*"]} for name in empty}
-        syntax, count = association.syntax_for(root), 0
+        """Send one C-FIND, and again in other styles while it finds nothing."""
+        outcome, refusal = None, None
         try:
-            async with association.find(root, self.identifiers.encode(keys, syntax)) as matches:
+            outcome = await self._ask_in(self.dialect.style, association, root, keys, visit)
+        except OperationFailed as error:
+            if error.is_transient:
+                raise
+            refusal = error
+        for style in () if outcome else self.dialect.alternatives(keys, refused=bool(refusal)):
+            with suppress(OperationFailed):
+                if outcome := await self._ask_in(style, association, root, keys, visit):
+                    return outcome
+                if not style.star_for_any:  # That a star finds nothing proves nothing.
+                    refusal = None
+        if refusal:
+            raise refusal
+        return outcome or FindOutcome.COMPLETE
+
+    async def _ask_in(
+        self, style: Style, association: Association, root: str, keys: Record, visit: Visit
+    ) -> FindOutcome | None:
+        """Send one C-FIND, and return None if it has no match."""
+        syntax, count, outcome = association.syntax_for(root), 0, FindOutcome.COMPLETE
+        try:
+            async with association.find(root, style.encode(keys, syntax)) as matches:
                 async for match in matches:
-                    count += 1
-                    if visit(self.identifiers.decode(match, syntax)):
-                        return FindOutcome.STOPPED
+                    if (count := count + 1) == 1:
+                        self.dialect.note_match(style, keys)
+                    if visit(style.identifiers.decode(match, syntax)):
+                        outcome = FindOutcome.STOPPED
+                        break
                     await checkpoint()
         except OperationFailed as error:
-            if error.status == status.MATCH_LIMIT_REACHED and count:
-                return FindOutcome.CAPPED
-            raise
-        return FindOutcome.CAPPED if count == self._settings.max_results else FindOutcome.COMPLETE
+            if not (error.status == status.MATCH_LIMIT_REACHED and count):
+                raise
+            outcome = FindOutcome.CAPPED
+        return max(outcome, self.caps.judge(record.text_of(keys, LEVEL), count)) if count else None
 
 
 def _invalid_matches(what: str) -> OperationFailed:

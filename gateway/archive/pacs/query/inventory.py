@@ -1,15 +1,20 @@
 """The instances that C-FIND reports. A retrieve is complete only if it agrees with them."""
 
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
+from contextlib import suppress
 from functools import partial
+from hashlib import blake2b
 from typing import NamedTuple
 
 from cachetools import TTLCache
 
 from gateway.archive.contract import not_found
-from gateway.archive.pacs.query.find import FindOutcome, FindScu
+from gateway.archive.pacs.query.caps import CutShort, FindOutcome
+from gateway.archive.pacs.query.find import FindScu, Visit
+from gateway.archive.pacs.query.finder import CHECKING_FINDS, Finder
 from gateway.archive.pacs.query.identifiers import count_of, return_keys
 from gateway.archive.pacs.query.summary import Summarizer
+from gateway.archive.pacs.query.whole_lists import read_whole
 from gateway.dicom import tags, values
 from gateway.dicom.describe.layout import Target
 from gateway.dicom.models import record
@@ -18,20 +23,33 @@ from gateway.dicom.patient import TAGS, PatientIdentity
 from gateway.dicom.query import Level, levels
 from gateway.dimse.errors import OperationFailed
 from gateway.errors import ArchiveFault
-from gateway.io.tasks import SingleFlight
+from gateway.io.recent import Recent
+from gateway.io.tasks import SingleFlight, Supervisor
+from gateway.timings import Timings
 
-_REMEMBERED_SECONDS = 30.0
 _MISCOUNT_SECONDS = 600.0
-_REMEMBERED_STUDIES = 256
+_REMEMBERED_STUDIES = 1024
+# A correction of any of these makes the PACS's files differ from the cache's.
+_CORRECTED = (
+    *TAGS,
+    *tags.tags_of("PatientSex AccessionNumber StudyDate StudyDescription"),
+    levels.STUDY_SERIES_COUNT,
+    levels.STUDY_INSTANCE_COUNT,
+)
+NoteStudy = Callable[[str, bytes], Awaitable[float]]
+"""A function that takes a study's UID and digest, and returns since when it has had that one."""
 
 
 class StudyFacts(NamedTuple):
-    """The Patient ID, SOP classes and number of instances that C-FIND reports for a study."""
+    """What C-FIND reports of a study."""
 
     patient: str = ""
     classes: frozenset[str] = frozenset()
     total: int | None = None
     patients: tuple[PatientIdentity, ...] = ()
+    """One for each match. There is none if the PACS lacks the study."""
+    since: float = 0.0
+    """When it last changed. Copies from before that are outdated."""
 
 
 class Inventory(NamedTuple):
@@ -56,24 +74,26 @@ class Inventories:
     bounded time, and lists of instances are not.
     """
 
-    def __init__(self, scu: FindScu, *, trust_list: bool) -> None:
+    def __init__(
+        self,
+        scu: FindScu,
+        timings: Timings,
+        tasks: Supervisor,
+        note: NoteStudy,
+        *,
+        trust_list: bool,
+    ) -> None:
         """Start with nothing remembered. With `trust_list`, a complete list overrides the count."""
         self._scu = scu
         self._trust_list = trust_list
-        self._studies: TTLCache[str, StudyFacts] = TTLCache(
-            _REMEMBERED_STUDIES, _REMEMBERED_SECONDS
-        )
+        self._note = note
+        self.studies = Recent(self._study, lambda: timings.confirmation, tasks, _REMEMBERED_STUDIES)
         self._miscounts: TTLCache[Target, int] = TTLCache(_REMEMBERED_STUDIES, _MISCOUNT_SECONDS)
-        self._study_queries, self._listings = SingleFlight[StudyFacts](), SingleFlight[Inventory]()
-
-    def forget(self, study: str) -> None:
-        """Forget what was learned of a study, which may have changed."""
-        self._studies.pop(study, None)
+        self._listings = SingleFlight[Inventory]()
 
     def note_change(self, study: str) -> None:
         """Record that an instance was stored. No later request gets an answer from before that."""
-        self.forget(study)
-        self._study_queries.detach()
+        self.studies.forget(study)
         self._listings.detach()
 
     def note_miscount(self, scope: Target, inventory: Inventory) -> None:
@@ -85,16 +105,16 @@ class Inventories:
         noted = self._miscounts.get(scope)
         return noted is not None and (inventory is None or noted == _fingerprint(inventory))
 
-    async def study(self, uid: str) -> StudyFacts:
-        """Return what the PACS said of a study in the last few seconds. Raises `NotFound`."""
-        return self._studies.get(uid) or await self._study_queries.run(
-            uid, partial(self._study, uid)
-        )
+    async def study(self, uid: str, *, recent: bool = True) -> StudyFacts:
+        """Return what the PACS says of a study, or said in the last seconds. Raises `NotFound`."""
+        study = self.studies.peek(uid) if recent else None
+        if not (study and study.patients) and not (study := await self.studies.ask(uid)).patients:
+            raise not_found()
+        return study
 
     async def count(self, scope: Target) -> int | None:
         """Return how many instances a study or series has now. Raises `NotFound`."""
-        self.forget(scope.study)
-        study = await self.study(scope.study)
+        study = await self.study(scope.study, recent=False)
         if not scope.series:
             return study.total
         rows = await self._look_up(Level.SERIES, scope, levels.SERIES_INSTANCE_COUNT)
@@ -117,23 +137,34 @@ class Inventories:
         return Inventory([], await self.count(scope.its_series), listed=False)
 
     async def _study(self, uid: str) -> StudyFacts:
-        wanted = *TAGS, levels.CLASSES_IN_STUDY, levels.STUDY_INSTANCE_COUNT
-        if not (rows := await self._rows(Level.STUDY, Target(uid), *wanted)):
-            raise not_found()
-        patient = record.text_of(rows[0], levels.PATIENT_ID)
-        study = StudyFacts(
-            patient,
+        rows = await self._rows(Level.STUDY, Target(uid), *_CORRECTED, levels.CLASSES_IN_STUDY)
+        if not rows:
+            return StudyFacts()
+        facts = sorted(
+            repr([record.values_of(row, tag) for tag in sorted(_CORRECTED)]) for row in rows
+        )
+        return StudyFacts(
+            record.text_of(rows[0], levels.PATIENT_ID),
             _classes(rows),
             _count(rows, levels.STUDY_INSTANCE_COUNT),
             tuple(map(PatientIdentity.of, rows)),
+            await self._note(uid, blake2b(repr(facts).encode(), digest_size=16).digest()),
         )
-        self._studies[uid] = study
-        return study
 
     async def _list(self, scope: Target, count: int | None) -> Inventory:
         instances: dict[Target, None] = {}
         counts: dict[str, int | None] = {scope.series: count} if scope.series else {}
-        outcomes = set[FindOutcome]()
+        is_whole = True
+
+        async def read(
+            level: Level, within: Target, keys: Record, visit: Visit, known: int | None
+        ) -> bool:
+            if known and not self._trust_list:  # The count will show whether any are missing.
+                return await self._scu.find(level, within, keys, visit) <= FindOutcome.ROUND
+            with suppress(CutShort):
+                await read_whole(Finder(self._scu, level, within, CHECKING_FINDS), keys, visit)
+                return True
+            return False
 
         def add_series(found: Record) -> None:
             uid = record.text_of(found, tags.SERIES)
@@ -145,16 +176,18 @@ class Inventories:
         try:
             if not scope.series:
                 keys = return_keys(levels.SERIES_INSTANCE_COUNT)
-                outcomes.add(await self._scu.find(Level.SERIES, scope, keys, add_series))
-            for series in counts:
+                is_whole &= await read(Level.SERIES, scope, keys, add_series, count)
+            for series in list(counts):
                 within = Target(scope.study, series)
-                outcomes.add(await self._scu.find(Level.INSTANCE, within, {}, add_instance))
+                is_whole &= await read(
+                    Level.INSTANCE, within, {}, add_instance, counts[series] or count
+                )
         except OperationFailed as error:
             # An overloaded PACS is the likeliest to send too few, and nothing else would show it.
             if error.is_transient and not (count or any(counts.values())):
                 raise
-            outcomes.add(FindOutcome.STOPPED)
-        listed = bool(instances) and outcomes == {FindOutcome.COMPLETE}
+            is_whole = False
+        listed = bool(instances) and is_whole
         summed = sum(filter(None, counts.values()))
         if count or (listed and all(counts.values())) or summed > len(instances):
             count = max(count or 0, summed) or None
@@ -183,7 +216,7 @@ class Inventories:
         rows: list[Record] = []
         outcome = await self._scu.find(level, target, return_keys(*wanted), rows.append)
         if outcome is FindOutcome.CAPPED and not rows:
-            raise ArchiveFault("The PACS reached max_results before it listed what was asked for.")
+            raise ArchiveFault("The PACS reached its limit before it listed what was asked for.")
         return rows
 
 

@@ -1,7 +1,10 @@
 """Works out the counts and lists of a study or series, for a PACS that doesn't keep them."""
 
-from gateway.archive.pacs.query.find import FindOutcome, FindScu
+from gateway.archive.pacs.query.caps import CutShort
+from gateway.archive.pacs.query.find import FindScu
+from gateway.archive.pacs.query.finder import CHECKING_FINDS, Finder
 from gateway.archive.pacs.query.identifiers import count_of, return_keys
+from gateway.archive.pacs.query.whole_lists import read_whole
 from gateway.dicom import tags
 from gateway.dicom.describe.layout import Target
 from gateway.dicom.models import record
@@ -69,9 +72,12 @@ class Summarizer:
         if level in self._refused:
             return None
         try:
-            outcome = await self._scu.find(level, within, keys, add, max_unrelated=_MAX_UNRELATED)
+            finder = Finder(self._scu, level, within, CHECKING_FINDS, _MAX_UNRELATED)
+            await read_whole(finder, keys, add)
+        except CutShort:
+            return None
         except OperationFailed as error:
             if not error.is_transient:
                 self._refused.add(level)
             return None
-        return rows if rows and outcome is FindOutcome.COMPLETE else None
+        return rows or None

@@ -81,6 +81,8 @@ class RetrieveJob:
         """Those of `received` whose last bytes have yet to come."""
         self.outdated: dict[str, float] = {}
         """The instances that were stored since it began, and when. Old copies may yet come."""
+        self.superseded: float | None = None
+        """When its study changed, if it was under way. The PACS may go on to send old copies."""
         self.announced: int | None = None
         """The total number of sub-operations that the PACS has reported."""
         self.unasked = 0
@@ -122,7 +124,7 @@ class RetrieveJob:
     @property
     def is_open(self) -> bool:
         """Whether it is still worth subscribing to."""
-        return not (self.stopped or self._fault) and (
+        return not (self.stopped or self._fault or self.superseded) and (
             self.reply is None or (self._answered_early and self.expects_more)
         )
 
@@ -198,6 +200,11 @@ class RetrieveJob:
         """Record that an instance was stored."""
         if self.state is not JobState.QUEUED and self.asks_for(target):
             self.outdated[target.instance] = monotonic()
+
+    def supersede(self, study: str, when: float) -> None:
+        """Record that a study has changed."""
+        if self.state is not JobState.QUEUED and self.scope.study == study:
+            self.superseded = self.superseded or when
 
     def stop(self) -> None:
         """Ask for no more. What is on its way is still taken."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from gateway.archive.instance import Instance
 from gateway.archive.pacs.cache.cache import Cache
-from gateway.archive.pacs.query.inventory import Inventories
+from gateway.archive.pacs.corrections import Corrections
 from gateway.archive.pacs.retrieve.scheduler import RetrieveScheduler
 from gateway.archive.pacs.retrieve.subscription import Order
 from gateway.dicom.describe.layout import Target
@@ -22,7 +22,7 @@ class Prefetcher:
     """Runs one task for each of the latest series that a viewer has begun."""
 
     _cache: Cache
-    _inventories: Inventories
+    _corrections: Corrections
     _scheduler: RetrieveScheduler
     _tasks: Supervisor
 
@@ -52,8 +52,9 @@ class Prefetcher:
             most = int(cache.size * _SHARE_OF_CACHE / (first.source.size or 1))
             while subscription.jobs:
                 await subscription.changed.wait()
-            inventory = await self._inventories.take(series, None)
-            cached = await cache.holdings(series, cache.horizon(), metadata_only=False)
+            inventory = await self._corrections.inventories.take(series, None)
+            since = await self._corrections.known_since(series.study)
+            cached = await cache.holdings(series, since, metadata_only=False)
             rest = [target for target in inventory.instances if target not in cached]
             subscription.expect(rest[: max(0, most - len(cached))])
             while before := subscription.missing_count:

@@ -209,6 +209,8 @@ class StoreSink:
             self.jobs, outdated = receiver.router.route_moved(self._incoming, target)
         else:
             self.jobs, outdated = receiver.router.route_got(self.jobs[0], target)
+        for when in filter(None, (job.superseded for job in self.jobs)):
+            instance.supersede(when)
         whole = instance.version is not None
         if self.jobs and receiver.scheduler.deliver(
             target, self.jobs, whole=whole, outdated=outdated

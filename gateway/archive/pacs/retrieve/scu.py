@@ -20,7 +20,7 @@ from gateway.dicom.models import record
 from gateway.dicom.query import Level, levels
 from gateway.dimse.association import Association
 from gateway.dimse.contexts import GETS, MOVES, PATIENT_ROOT_GET, PATIENT_ROOT_MOVE, ProposedContext
-from gateway.dimse.errors import ContextRefused, MoveNotReceived, OperationFailed
+from gateway.dimse.errors import AssociationLost, ContextRefused, MoveNotReceived, OperationFailed
 from gateway.dimse.operation import FinalResponse, Operation
 from gateway.dimse.pool import Priority
 from gateway.dimse.storage_contexts import plan_get
@@ -58,7 +58,7 @@ class RetrieveScu:
             except GatewayError as error:
                 reply = JobReply(error)
             if reply.error and not job.stopped:
-                self._inventories.forget(job.scope.study)
+                self._inventories.studies.forget(job.scope.study)
             job.answer(reply)
             while (job.expects_more or job.arriving) and not reply.error:
                 patience = self._settings.timeout if job.arriving else reply.grace
@@ -79,6 +79,10 @@ class RetrieveScu:
             got = await self._get(job, study)
         except ContextRefused:
             got = JobReply(_no_get(self._settings))
+        except AssociationLost as error:  # Orthanc accepts a C-GET that it forbids, and aborts.
+            if job.received or not scp:
+                raise
+            got = JobReply(error)
         if not (got.error and scp) or job.stopped:
             return got
         # Where C-GET has to guess the classes and syntaxes, C-MOVE takes any.

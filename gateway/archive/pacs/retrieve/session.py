@@ -7,9 +7,11 @@ from dataclasses import dataclass
 
 from msgspec.structs import replace
 
+from gateway.archive.contract import SeveralPatients
 from gateway.archive.instance import Instance
 from gateway.archive.pacs.cache.cache import Cache
 from gateway.archive.pacs.capabilities import Capabilities
+from gateway.archive.pacs.corrections import Corrections
 from gateway.archive.pacs.query.inventory import Inventories, Inventory
 from gateway.archive.pacs.retrieve.completeness import (
     QUIET_SECONDS,
@@ -27,8 +29,9 @@ from gateway.archive.pacs.retrieve.job import RetrieveJob
 from gateway.archive.pacs.retrieve.scheduler import RetrieveScheduler
 from gateway.archive.pacs.retrieve.subscription import Order, Subscription
 from gateway.dicom.describe.layout import Target
-from gateway.dimse.errors import OUTAGES, OperationFailed
-from gateway.errors import GatewayError, NotFound
+from gateway.dicom.patient import people_in_study
+from gateway.dimse.errors import DOWN, OUTAGES, OperationFailed
+from gateway.errors import GatewayError, NotFound, Unavailable
 
 
 @dataclass(slots=True)
@@ -48,6 +51,7 @@ class FetchSessions:
     """Runs a session for each request. A session's state is local to its `fetch`."""
 
     cache: Cache
+    corrections: Corrections
     inventories: Inventories
     scheduler: RetrieveScheduler
     capabilities: Capabilities
@@ -58,12 +62,17 @@ class FetchSessions:
     misses: int = 0
 
     async def fetch(
-        self, scope: Target, report: FetchReport, *, metadata_only: bool = False
+        self, scope: Target, report: FetchReport, *, metadata_only: bool = False, since: float = 0
     ) -> AsyncGenerator[Instance, None]:
-        """Yield every instance of a scope once, or raise. Each is held until the next."""
-        cache, scheduler, since = self.cache, self.scheduler, self.cache.horizon()
+        """Yield every instance of a scope once, or raise. Each is held until the next.
+
+        For one instance, the caller gives `since`, from which on a cached copy will do.
+        """
+        cache, scheduler, count = self.cache, self.scheduler, None
+        if not scope.instance:
+            count, since = await self._ask(scope, report, metadata_only)
         with scheduler.subscribe(scope) as subscription:
-            evidence = await self._begin(subscription, report, since, metadata_only)
+            evidence = await self._begin(subscription, report, count, since, metadata_only)
             fruitless, may_split, fell_back = 0, not scope.instance, False
             while True:
                 while subscription.unread:
@@ -115,8 +124,41 @@ class FetchSessions:
                             self.inventories.note_miscount(scope, evidence.inventory)
                         raise error.with_traceback(None)
 
+    async def _ask(
+        self, scope: Target, report: FetchReport, metadata_only: bool
+    ) -> tuple[int | None, float]:
+        """Return the count of a study or series, and from when on its copies are current."""
+        count = None
+        try:
+            report.from_manifest = self.is_silent() and await self._is_kept(scope, metadata_only)
+            if not report.from_manifest:
+                count = await self.inventories.count(scope)
+        except NotFound:
+            if await self.cache.holdings(scope, 0, metadata_only=True):
+                await self.cache.note_manifest(scope, set())
+            raise
+        except DOWN:
+            report.from_manifest = await self._is_kept(scope, metadata_only)
+            if not report.from_manifest:
+                raise
+        study = self.inventories.studies.peek(scope.study)
+        if study and not scope.series and len(people_in_study(study.patients)) > 1:
+            raise SeveralPatients
+        return count, await self.corrections.known_since(scope.study)
+
+    async def _is_kept(self, scope: Target, metadata_only: bool) -> bool:
+        """Return whether the cache has all that a scope was last proved to hold."""
+        since = await self.corrections.known_since(scope.study)
+        cached = await self.cache.holdings(scope, since, metadata_only=metadata_only)
+        return await self.cache.is_manifest(scope, cached, since)
+
     async def _begin(
-        self, subscription: Subscription, report: FetchReport, since: float, metadata_only: bool
+        self,
+        subscription: Subscription,
+        report: FetchReport,
+        count: int | None,
+        since: float,
+        metadata_only: bool,
     ) -> Evidence:
         """Find out what the PACS holds, and offer what the cache has of it."""
         scope, cache, timings = subscription.scope, self.cache, self.capabilities.timings
@@ -124,24 +166,20 @@ class FetchSessions:
             subscription.offer(scope)
             return Evidence(scope=scope, timings=timings)
         cached = await cache.holdings(scope, since, metadata_only=metadata_only)
-        count = inventory = None
+        inventory = None
         instances: Sequence[Target] | None = None
-        remembered = self.is_silent() and await cache.is_manifest(scope, cached, since)
         try:
-            if not remembered:
-                count = await self.inventories.count(scope)
+            if not report.from_manifest:
                 inventory, instances = await self._list_ahead(subscription, count, cached, since)
-        except NotFound:
-            if cached:
-                await cache.note_manifest(scope, set())
-            raise
-        except OUTAGES:
+        except DOWN:
             agrees = count in (None, len(cached))
-            remembered = agrees and await cache.is_manifest(scope, cached, since)
-            if not remembered:
+            report.from_manifest = agrees and await cache.is_manifest(scope, cached, since)
+            if not report.from_manifest:
                 raise
-        if remembered:
-            report.from_manifest, instances = True, sorted(cached)
+        if report.from_manifest:
+            if not await cache.is_manifest(scope, cached, since):
+                raise Unavailable("The PACS is not answering. Ask again.")
+            instances = sorted(cached)
         if instances:
             report.count = len(instances)
             inventory = Inventory(instances, report.count, listed=True)
