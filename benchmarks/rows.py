@@ -147,7 +147,18 @@ def cached_pacs(run):
             _rate(server.root, ct_frames(run), w.FRAME_BYTES) for server in (proxy, run.gateway)
         )
         ours, limit = medians(5, *rates)
-    yield Row("CT frames a second, cached from a PACS", "/s", ours, "a folder", limit, 0.8)
+        yield Row("CT frames a second, cached from a PACS", "/s", ours, "a folder", limit, 0.8)
+
+        def finds():
+            return fetch(f"{proxy.root}/readyz").json["figures"]["finds_total"]
+
+        started = time.monotonic()
+        fetch(f"{proxy.url}{w.series_path(w.CT)}/metadata")
+        before = finds()
+        wrk(proxy.root, ct_frames(run), connections=6, seconds=21, at_least=w.FRAME_BYTES)
+        each = (finds() - before) / ((time.monotonic() - started) // 5)
+        assert each > 0
+        yield limit_row("C-FINDs in 5 s of those frames", "", each, 1)
 
 
 def decoding(run):

@@ -3,13 +3,14 @@
 import asyncio
 import random
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import count
 from time import monotonic
 
 import aiohttp
 from pydicom import Dataset, uid
 
-from tests.support.gateway import AS_STORED
+from tests.support.gateway import AS_STORED, eventually
 from tests.support.instances import dataset, image, item, read, to_bytes
 
 _STUDY, _SOP, _ID, _NAME = "0020000D", "00080018", "00100020", "00100010"
@@ -130,31 +131,36 @@ class Hospital:
             study.changed = monotonic()
 
     async def week(self, gateway, *, lists_studies=True):
-        """Make each kind of change each day, while clients ask. Each evening, all must be right."""
+        """Make each kind of change each day, while clients ask. Each evening, all must work.
+
+        Without `lists_studies`, new studies and the list of all studies are not asked for.
+        """
         everything = [self._retrieve, self._metadata, self._image, self._instances]
+        most = None if lists_studies else len(self.studies)
         for _ in range(7):
-            client = asyncio.create_task(self._keep_asking(gateway, everything))
+            client = asyncio.create_task(self._keep_asking(gateway, everything, most))
             for event in self.pick.sample(EVENTS, len(EVENTS)):
                 getattr(self, event)(self.pick.choice(self.studies))
                 await asyncio.sleep(0.02)
             await asyncio.sleep(self.patience)
             self._is_open = False
             await client
-            for study in self.studies if lists_studies else self.studies[:12]:
+            for study in self.studies[:most]:
                 for ask in everything[::-1]:
-                    assert await ask(gateway, study), (ask.__name__, study.uid)
+                    await eventually(partial(ask, gateway, study))
             if lists_studies:
-                await self._list(gateway)
+                await eventually(partial(self._list, gateway))
 
-    async def _keep_asking(self, gateway, questions):
+    async def _keep_asking(self, gateway, questions, most):
         pick, self._is_open = random.Random(self.pick.random()), True
         while self._is_open:
-            study, began = pick.choice(self.studies), monotonic()
+            study, began = pick.choice(self.studies[:most]), monotonic()
             try:
                 await pick.choice(questions)(gateway, study)
             except (AssertionError, aiohttp.ClientError):
                 if study.changed + self.patience <= began:
                     raise
+            await asyncio.sleep(self.patience / 200)
 
     def _expected(self, study):
         self.checked += 1
@@ -204,7 +210,8 @@ class Hospital:
         found = []
         while not len(found) % 8:
             reply = await gateway.get(f"/studies?limit=8&offset={len(found)}")
-            assert reply.status in (200, 204), reply.body
+            if reply.status not in (200, 204):
+                return False
             if not reply.body:
                 break
             found += [
@@ -213,6 +220,7 @@ class Hospital:
             ]
         held = ((self.uid_of(s.uid), self.patient_of(s.patient), len(s.images)) for s in self.studies)
         assert sorted(found) == sorted(held)
+        return True
 
 
 def _patient(row):

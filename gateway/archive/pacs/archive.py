@@ -148,6 +148,7 @@ class PacsArchive:
             "associations_awaited": len(pool.waiting) + self._scheduler.starved,
             "associations_opened_total": pool.opened,
             "associations_rejected_total": pool.rejected,
+            "finds_total": self._find.sent,
             "retrieves_active": sum(job.reply is None for job in self._scheduler.jobs),
             "retrieves_started_total": self._scheduler.started,
         }

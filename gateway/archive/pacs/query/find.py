@@ -43,6 +43,7 @@ class FindScu:
     def __init__(self, client: PacsClient, settings: Pacs, timings: Timings) -> None:
         self.dialect = Dialect(settings)
         self.caps = Caps(settings.max_results, timings)
+        self.sent = 0
         self._client = client
         self._patients: LRUCache[str, str] = LRUCache(_REMEMBERED_STUDIES)
 
@@ -186,6 +187,7 @@ class FindScu:
         self, style: Style, association: Association, root: str, keys: Record, visit: Visit
     ) -> FindOutcome | None:
         """Send one C-FIND, and return None if it has no match."""
+        self.sent += 1
         syntax, count, outcome = association.syntax_for(root), 0, FindOutcome.COMPLETE
         try:
             async with association.find(root, style.encode(keys, syntax)) as matches:

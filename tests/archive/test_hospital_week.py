@@ -1,0 +1,58 @@
+"""Once a change is 10 s old, every successful answer shows it. Here time runs 25 times as fast."""
+
+import random
+
+import pytest
+
+from tests.support.deidentified import KEY, PSEUDONYMS
+from tests.support.hospital import FileSite, FolderFiles, Hospital, PacsSite, SplitSite
+from tests.support.pacs import Pacs
+
+SPEED = 25
+SCALED = """confirmation index_lag missing_file folder_poll folder_rescan bucket_rescan view_poll
+    view_check"""
+ARCHIVES = ["folder", "bucket", "pacs", "pacs without counts", "union", "view of a folder", "view of a pacs"]
+
+
+@pytest.fixture
+def open_site(tmp_path, new_bucket, request):
+    """Returns a new site of some kind, and the settings of its archive."""
+
+    async def open_site(kind, seed):
+        if "folder" in kind:
+            (root := tmp_path / "images").mkdir()
+            return FileSite(FolderFiles(root)), {"folder": root}
+        if kind == "bucket":
+            bucket = await new_bucket()
+            return FileSite(bucket.objects), {"s3": bucket.settings()}
+        pacs = Pacs(max_matches=10, shuffled=random.Random(seed), counts="without" not in kind)
+        pacs.start()
+        request.addfinalizer(pacs.stop)
+        return PacsSite(pacs), {"pacs": {"host": "127.0.0.1", "port": pacs.port}}
+
+    return open_site
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [1])
+@pytest.mark.parametrize("kind", ARCHIVES)
+async def test_no_answer_is_stale_mixed_or_short(open_site, start, timings, kind, seed):
+    for name in SCALED.split():
+        setattr(timings, name, getattr(timings, name) / SPEED)
+    if kind == "union":
+        members = {each: await open_site(each, seed) for each in ("folder", "pacs", "bucket")}
+        site = SplitSite(*(site for site, _ in members.values()))
+        settings = {"archives": {name: section for name, (_, section) in members.items()}}
+    else:
+        site, section = await open_site(kind, seed)
+        settings = {"archive": section}
+    shown = ()
+    if "view" in kind:
+        settings["deidentify"] = {"key": KEY}
+        shown = PSEUDONYMS.uid, lambda patient: (PSEUDONYMS.patient(patient[0]).pseudonym,) * 2
+    hospital = Hospital(seed, site, 10 / SPEED, *shown)
+
+    # A view learns of a PACS's new studies only at each `deidentify.refresh`.
+    await hospital.week(await start(**settings), lists_studies=kind != "view of a pacs")
+
+    assert hospital.checked > 250
