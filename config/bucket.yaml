@@ -8,11 +8,11 @@ archive:
   s3:
     bucket: images
     prefix: ""            # A folder within the bucket, such as ct/2024.
-    rescan: 5m            # Objects that other programs add show within this time.
     timeout: 10s          # of silence, not of a whole transfer
 
     # endpoint: https://minio.example:9000   # for MinIO, Ceph, R2 and the like
     # region: eu-west-1     # Default: ask the server.
+    # rescan: 5m            # for a very large bucket: list it at this interval, also while idle
     # anonymous: true       # for a public bucket
     # instance_role: true   # for the role of an EC2 instance, an ECS task or EKS Pod Identity
 

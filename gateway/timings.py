@@ -11,12 +11,16 @@ class Timings:
     """The shortest pause between polls of the directories that aren't watched."""
     folder_rescan: float = 3.0
     """The shortest pause between rescans, which look at every file."""
-    missing_file: float = 60.0
+    missing_file: float = 4.0
     """If a folder is never still, a file that stays missing for this long counts as removed."""
     index_catch_up: float = 0.25
     """How long an answer waits for an index that is behind."""
+    index_lag: float = 9.0
+    """How far an index may be behind its storage. Past that, answers wait for it, or get 503."""
     folder_search: float = 1.0
     """How long an answer waits for a missing file to be found elsewhere."""
+    bucket_rescan: float = 3.0
+    """The shortest time between the starts of two listings, unless `s3.rescan` is set."""
     bucket_scan_retry: float = 1.0
     """The pause after a scan of a bucket that failed."""
     bucket_retry: float = 0.06

@@ -20,6 +20,8 @@ class OpenFileCache:
     """
 
     def __init__(self) -> None:
+        self.generation = 0
+        """The number of times that it has been cleared."""
         self._files: dict[Target, FileInstance] = {}
         self._weight = 0
         self._used: set[Target] = set()
@@ -53,6 +55,7 @@ class OpenFileCache:
             file.source.__exit__()
 
     def clear(self) -> None:
+        self.generation += 1
         for target in list(self._files):
             self.drop(target)
 

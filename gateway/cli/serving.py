@@ -69,7 +69,9 @@ async def _announce(archive: Archive, service: str, greeting: Greeting | None) -
         _print(whole.problem or counts)
     for name, index in archive.indexes.items():
         health = index.health()
-        _print(f"{name}{name and ': '}{health.problem or health.totals}")
+        _print(f"{name}{name and ': '}{health.totals if health.ready else health.problem}")
+        if health.ready and health.problem:
+            _print(health.problem)
         if health.totals and health.totals.files > health.totals.instances:
             _print("`dicomweb-gateway index` lists those files, each with its reason.")
     if greeting:

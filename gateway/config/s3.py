@@ -39,8 +39,8 @@ class S3(Section):
     """Send no credentials, as for a public bucket."""
     instance_role: bool = False
     """Allow asking an instance or container metadata service for credentials."""
-    rescan: Timeout = written("5m")
-    """The pause between listings, which find the objects that other programs add."""
+    rescan: Timeout | None = None
+    """A fixed pause between listings. Default: as often as its size allows, while in use."""
     timeout: Timeout = written("10s")
     """How long the server may be silent before a request is sent again."""
 

@@ -150,8 +150,12 @@ class FileSource:
             return b""
         await checkpoint()
         try:
-            if (file := self._file) and (data := file.read_cached(offset, length)):
-                _verify(self.stat, file.status())
+            file = self._file
+            if (
+                file
+                and (data := file.read_cached(offset, length))
+                and self.stat.fits(file.status())
+            ):
                 return data
             with self:
                 return await asyncio.to_thread(self._read, self._handle(), offset, length)
@@ -186,7 +190,10 @@ class FileSource:
     def _read(self, file: FileHandle, offset: int, length: int) -> bytes:
         with file.descriptor() as number:
             data = file.read(offset, length)
-            _verify(self.stat, os.fstat(number))
+            if not self.stat.fits(status := os.fstat(number)):
+                _verify(self.stat, status)
+                if _may_be_rewritten(self._path, self.stat, status):
+                    raise Changed
         return data
 
 
@@ -209,6 +216,15 @@ def _verify(stat: FileStat, status: os.stat_result) -> None:
     # A file that was only renamed or unlinked still holds the same bytes.
     if status.st_size != stat.size or status.st_mtime_ns % _TIMES != stat.modified:
         raise Changed
+
+
+def _may_be_rewritten(path: str | bytes | Path, stat: FileStat, status: os.stat_result) -> bool:
+    """Return whether an open file has a new change time that no rename or removal explains."""
+    try:
+        named = os.lstat(path)
+    except (FileNotFoundError, NotADirectoryError):
+        return False
+    return os.path.samestat(named, status) and not stat.fits(named)
 
 
 async def chunks_of(source: Reader, offset: int = 0) -> AsyncIterator[Chunk]:

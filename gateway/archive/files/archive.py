@@ -1,7 +1,7 @@
 """The `Archive` that stands on a storage and its index."""
 
 import asyncio
-from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager, aclosing, asynccontextmanager
 from dataclasses import dataclass, field
 from functools import partial
@@ -26,12 +26,12 @@ from gateway.archive.files.storage import Storage
 from gateway.archive.files.store import StoreService
 from gateway.archive.health import Health, IndexTotals
 from gateway.archive.hierarchy import walk
-from gateway.archive.instance import FileInstance, Instance
+from gateway.archive.instance import Instance
 from gateway.archive.open_files import OpenFileCache
 from gateway.dicom.describe.bulk import BulkRules
 from gateway.dicom.describe.layout import FORMAT, Target
 from gateway.dicom.patient import PatientIdentity
-from gateway.dicom.query import Query
+from gateway.dicom.query import Level, Query
 from gateway.io.source import SharedSource
 from gateway.notices import Code, Notice, Notices
 
@@ -66,7 +66,12 @@ class IndexedArchive:
             storage, self._db, self._indexer, self._scheduler, self._open_files
         )
         self._store_service = StoreService(
-            storage, self._db, self._indexer, self._scheduler, self.instance
+            storage,
+            self._db,
+            self._indexer,
+            self._scheduler,
+            self.instance,
+            self._resolver.open_row,
         )
 
     @property
@@ -115,7 +120,7 @@ class IndexedArchive:
         return Health(
             self._storage.kind,
             not scheduler.problem,
-            scheduler.problem,
+            scheduler.problem or scheduler.shortfall,
             totals=scheduler.totals,
             is_scanning=not scheduler.scanned.is_set(),
             files_seen=self._indexer.seen,
@@ -124,7 +129,7 @@ class IndexedArchive:
     def instance(
         self, target: Target, *, prefetch: bool = True
     ) -> AbstractAsyncContextManager[Instance]:
-        return _InstanceLease(target, self._open_files, self._resolver.open)
+        return _InstanceLease(target, self._open_files, self._resolver, self._scheduler)
 
     @asynccontextmanager
     async def listing(
@@ -135,10 +140,11 @@ class IndexedArchive:
                 yield Listing.of(instance)
             return
         self._scheduler.require_ready()
-        is_current = await self._scheduler.catch_up()
-        snapshot, version, state = await self._resolver.verified_snapshot(target)
+        await self._scheduler.look_for(Target(target.study))
+        is_current = await self._scheduler.catch_up([target.study])
+        snapshot, version = await self._resolver.verified_snapshot(target)
         self._scheduler.require_ready()  # The index may have been emptied for a rebuild.
-        notices = Notices([Notice(Code.CHANGING)] * (not is_current) + snapshot.notices)
+        notices = Notices([Notice(Code.CHANGING)] * (not is_current) + snapshot.omissions.notices)
         instances = partial(self._resolver.instances, snapshot.ids)
         yield Listing(
             instances=instances,
@@ -146,14 +152,16 @@ class IndexedArchive:
             all_known=True,
             validator=version,
             notices=tuple(notices),
-            state=state,
+            state=version.encode(),
         )
 
     @asynccontextmanager
     async def search(self, query: Query) -> AsyncIterator[Matches]:
         await self._resolver.require_ready()
-        search = IndexSearch(query, self._db, self.instance, self._scheduler.require_ready)
-        if not await self._scheduler.catch_up():
+        search = IndexSearch(
+            query, self._db, self.instance, self._resolver.open_row, self._scheduler
+        )
+        if not await self._scheduler.catch_up(query.uids_at(Level.STUDY) or (), patiently=True):
             search.notices.add(Notice(Code.CHANGING))
         async with aclosing(walk(query, search.children)) as records:
             yield Matches(records, search.notices)
@@ -161,8 +169,10 @@ class IndexedArchive:
     async def patients(self, study: str, *, recent: bool = False) -> Sequence[PatientIdentity]:
         self._scheduler.require_ready()
         if not recent:
-            await self._scheduler.catch_up()
             await self._scheduler.look_for(Target(study))
+            await self._scheduler.catch_up([study])
+        if self._scheduler.is_overdue():
+            await self._resolver.require_current(Target(study))
         return await self._db.read(catalog.patients, study)
 
     async def store(self, instance: Instance) -> StoreStatus:
@@ -182,11 +192,14 @@ class _InstanceLease:
 
     target: Target
     open_files: OpenFileCache
-    open: Callable[[Target], Awaitable[FileInstance]]
+    resolver: FileResolver
+    scheduler: Scheduler
     source: SharedSource = field(init=False)
 
     async def __aenter__(self) -> Instance:
-        instance = await self.open_files.get(self.target) or await self.open(self.target)
+        if self.scheduler.is_overdue():
+            await self.resolver.require_current(self.target)
+        instance = await self.open_files.get(self.target) or await self.resolver.open(self.target)
         self.source = instance.source.__enter__()
         return instance
 

@@ -10,7 +10,7 @@ from sqlite3 import Connection
 from typing import NamedTuple
 
 from gateway.archive.database import IN_LIST
-from gateway.archive.files.omissions import HAS_NO_COPY
+from gateway.archive.files.omissions import IS_DAMAGED
 from gateway.archive.hierarchy import NEWEST_FIRST
 from gateway.dicom import tags
 from gateway.dicom.models import record
@@ -19,8 +19,7 @@ from gateway.dicom.query import Level, Query, levels
 
 PAGE = 128
 _MAX_CONDITIONS = 32  # SQLite limits the depth of an expression, and more would narrow little.
-_HAS_DAMAGE = f"""EXISTS (SELECT 1 FROM files AS bad
-    WHERE study = studies.study AND problem IS NOT NULL AND {HAS_NO_COPY})"""
+_HAS_DAMAGE = f"EXISTS (SELECT 1 FROM files AS bad WHERE study = studies.study AND {IS_DAMAGED})"
 
 
 class CatalogRow(NamedTuple):
@@ -87,6 +86,7 @@ def _narrowing(query: Query, level: Level) -> Iterable[tuple[str, str]]:
             yield "instr(words, ?)", key.literal
 
 
-def instance_records(db: Connection, ids: Sequence[int]) -> dict[int, bytes]:
-    query = f"SELECT id, record FROM contents WHERE id {IN_LIST}"
-    return dict(db.execute(query, [json.dumps(list(ids))]))
+def instance_records(db: Connection, ids: Sequence[int]) -> dict[int, tuple[str, bytes]]:
+    """Return the SOP Instance UID and the record of those of some files that are still indexed."""
+    query = f"SELECT id, instance, record FROM files JOIN contents USING (id) WHERE id {IN_LIST}"
+    return {number: (uid, text) for number, uid, text in db.execute(query, [json.dumps(list(ids))])}

@@ -12,8 +12,11 @@ from typing import NamedTuple
 
 import msgspec
 
+from gateway.archive.database import IN_LIST
+from gateway.archive.files import index
 from gateway.archive.hierarchy import decode_record, study_place
 from gateway.dicom import patient
+from gateway.dicom.describe.layout import Target
 from gateway.dicom.models import record
 from gateway.dicom.models.record import Record
 from gateway.dicom.patient import PatientIdentity, people_in_study
@@ -79,27 +82,35 @@ def _classes(parts: list[_Part]) -> list[str]:
     return sorted({name for part in parts for name in part.classes if name})
 
 
-def _refresh_series(db: Connection, study: str, series: str) -> None:
-    db.execute("DELETE FROM series WHERE study = ? AND series = ?", (study, series))
+def _parts_of_series(db: Connection, study: str, series: str, person: list[str]) -> list[_Part]:
+    """Return a person's instances in a series, each once, as a part for each identity."""
     rows = db.execute(
-        """SELECT patient, record, classes, instances FROM (
+        f"""SELECT patient, record, classes, instances FROM (
             SELECT patient, id, min(instance) AS first, count(*) AS instances,
                 json_group_array(DISTINCT sop_class) AS classes
             FROM (SELECT patient, id, instance, sop_class, min(path) FROM files
-                WHERE study = ? AND series = ? AND problem IS NULL GROUP BY instance)
+                WHERE study = ? AND series = ? AND {index.SERVED} AND patient {IN_LIST}
+                GROUP BY instance)
             GROUP BY patient
         ) JOIN contents USING (id) ORDER BY first""",
-        (study, series),
+        (study, series, json.dumps(person)),
     )
-    groups = _by_patient([_Part([p], decode_record(r), json.loads(c), n) for p, r, c, n in rows])
-    for keys, parts in groups:
+    return [_Part([p], decode_record(r), json.loads(c), n) for p, r, c, n in rows]
+
+
+def _refresh_series(db: Connection, study: str, series: str) -> None:
+    db.execute("DELETE FROM series WHERE study = ? AND series = ?", (study, series))
+    people = index.people(db, Target(study, series))
+    for person in people:
+        parts = _parts_of_series(db, study, series, person)
+        keys = sorted((part.patients[0] for part in parts), key=person.index)
         count, classes = sum(part.instances for part in parts), json.dumps(_classes(parts))
         fullest = next(part for part in parts if part.patients[0] == keys[0])
         found = fullest.record | record.attribute(levels.SERIES_INSTANCE_COUNT, count)
         place = f"{record.text_of(found, levels.SERIES_NUMBER):>16} {series} {keys[0]}"
         shared = keys, _of_study(found), record.values_of(found, levels.MODALITY), classes
         variant = blake2b(msgspec.json.encode(shared), digest_size=16).digest()
-        whose = keys[0], json.dumps(keys), len(groups) > 1
+        whose = keys[0], json.dumps(keys), len(people) > 1
         db.execute(
             "INSERT INTO series VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
             (study, series, *whose, place, count, variant, classes, *_stored(found)),
@@ -161,8 +172,12 @@ def _of_study(found: Record) -> Record:
     return {name: value for name, value in found.items() if name in _STUDY_KEYS and len(value) > 1}
 
 
-def has_several_patients(db: Connection, study: str) -> bool:
-    return bool(db.execute("SELECT 1 FROM studies WHERE study = ? AND split", [study]).fetchone())
+def has_several_patients(db: Connection, target: Target) -> bool:
+    if target.instance:
+        return len(index.people(db, target)) > 1
+    query = """SELECT 1 FROM series WHERE study = :study AND :series IN ('', series) AND split
+        UNION ALL SELECT 1 FROM studies WHERE study = :study AND :series = '' AND split"""
+    return bool(db.execute(query, target._asdict()).fetchone())
 
 
 def patients(db: Connection, study: str) -> list[PatientIdentity]:

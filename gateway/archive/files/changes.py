@@ -1,9 +1,11 @@
 """The index's log of changed studies. It holds only the latest change of each."""
 
-from collections.abc import Iterable
+import json
+from collections.abc import Iterable, Sequence
 from sqlite3 import Connection
 
 from gateway.archive.contract import Changes
+from gateway.archive.database import IN_LIST
 
 # Positions start at the time in microseconds, so that those of a rebuilt index are later.
 SCHEMA = """
@@ -18,6 +20,12 @@ _PAGE = 1024
 
 def note(db: Connection, studies: Iterable[str]) -> None:
     db.executemany("INSERT OR REPLACE INTO changes (study) VALUES (?)", zip(set(studies)))
+
+
+def has_any(db: Connection, studies: Sequence[str], position: int) -> bool:
+    """Return whether any of some studies has changed after a position."""
+    query = f"SELECT 1 FROM changes WHERE study {IN_LIST} AND position > ?"
+    return bool(db.execute(query, (json.dumps(studies), position)).fetchone())
 
 
 def since(db: Connection, position: int | None) -> Changes:

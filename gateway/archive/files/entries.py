@@ -11,6 +11,9 @@ from gateway.io.source import FileStat
 UNKNOWN_STAT = FileStat(0, 0, 0)
 """The stat of a file that could not be examined."""
 
+BEING_WRITTEN = "It was being written. It will be read again."
+"""Why a file is skipped that changed while it was read."""
+
 
 class FileEntry(NamedTuple):
     """A file, or a directory that can't be listed. The path of the latter ends with a slash."""
@@ -39,6 +42,11 @@ class ScanPath(NamedTuple):
     def prefix(self) -> bytes:
         """The prefix of every path below this one."""
         return self.path + b"/" if self.path else b""
+
+    @property
+    def end(self) -> bytes:
+        """The first path that sorts after all those below this one."""
+        return self.path + b"0" if self.path else b"\xff" * 256  # "0" follows the slash.
 
 
 ROOT = ScanPath(b"")

@@ -1,20 +1,26 @@
 """Queries on the index's table of files.
 
 Of files with the same three UIDs, the one whose path sorts first is served. That depends on
-nothing but the storage, so restarts and replicas agree.
+nothing but the storage, so restarts and replicas agree. If they name different patients, none is
+served, and a search for each patient finds the first of theirs.
 """
 
 import json
 from array import array
-from collections.abc import Container, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import closing
 from sqlite3 import Connection
 from typing import Any, NamedTuple
 
 from gateway import limits
-from gateway.archive.files.entries import FileEntry, ScanPage
+from gateway.archive.database import IN_LIST
+from gateway.archive.files.entries import FileEntry, ScanPage, ScanPath
 from gateway.dicom.describe.layout import Description, Target
+from gateway.dicom.patient import PatientIdentity, people_in_study
 from gateway.io.source import Changed, FileStat
+
+SERVED = "problem IS NULL AND NOT rejected"
+"""The condition that a file is served, unless another has the same UIDs."""
 
 _PAGE_BYTES = 128 * limits.KIB  # Each client holds a page, however slow it is.
 _ENTRY = "files.path, size, modified, changed, inode, problem, etag"
@@ -34,16 +40,52 @@ def _entry(row: Sequence[Any]) -> FileEntry:
     return FileEntry(row[0], FileStat(row[1], row[2], row[3]), row[4], row[5] or "", row[6])
 
 
-def ids(db: Connection, target: Target, patients: Container[str] | None = None) -> "array[int]":
-    """Return the files that are served for a target, by series and Instance Number."""
+def _served(target: Target) -> tuple[str, list[str]]:
+    """Return the condition that a file is of a target and may be served, and its parameters."""
     named = {column: uid for column, uid in target._asdict().items() if uid}
-    condition = " AND ".join(f"{column} = ?" for column in named)
+    return " AND ".join([*(f"{column} = ?" for column in named), SERVED]), list(named.values())
+
+
+def ids(db: Connection, target: Target, patients: list[str] | None = None) -> "array[int]":
+    """Return the files that are served for a target, by series and Instance Number."""
+    condition, values = _served(target)
+    if patients is not None:
+        condition, values = f"{condition} AND patient {IN_LIST}", [*values, json.dumps(patients)]
     rows = db.execute(
-        f"""SELECT id, patient, min(path) FROM files WHERE {condition} AND problem IS NULL
+        f"""SELECT id, min(path) FROM files WHERE {condition}
         GROUP BY series, instance ORDER BY series, number, instance""",
-        list(named.values()),
+        values,
     )
-    return array("q", [row[0] for row in rows if patients is None or row[1] in patients])
+    return array("q", [row[0] for row in rows])
+
+
+def people(db: Connection, target: Target) -> list[list[str]]:
+    """Return the patients of a target's files, each as the keys of its identities."""
+    condition, values = _served(target)
+    rows = db.execute(f"SELECT DISTINCT patient FROM files WHERE {condition}", values).fetchall()
+    if len(rows) == 1:
+        return [list(rows[0])]
+    found = people_in_study(PatientIdentity.from_key(key) for (key,) in rows)
+    return [[identity.key for identity in person] for person in found]
+
+
+def paths_of(db: Connection, study: str) -> list[bytes]:
+    query = "SELECT path FROM files WHERE study = ? AND problem IS NULL"
+    return [path for (path,) in db.execute(query, [study])]
+
+
+def count_below(db: Connection, directory: bytes, most: int) -> int:
+    """Return the number of files below a directory, counting no further than `most`."""
+    query = "SELECT count(*) FROM (SELECT 1 FROM files WHERE path >= ? AND path < ? LIMIT ?)"
+    below = ScanPath(directory)
+    return int(db.execute(query, (below.prefix, below.end, most)).fetchone()[0])
+
+
+def holds_only(db: Connection, directory: bytes, study: str) -> bool:
+    """Return whether no file below a directory is known to be of another study."""
+    query = "SELECT 1 FROM files WHERE path >= ? AND path < ? AND study NOT IN (?, '')"
+    below = ScanPath(directory)
+    return not db.execute(query, (below.prefix, below.end, study)).fetchone()
 
 
 def entries_by_id(db: Connection, wanted: Sequence[int]) -> list[FileEntry]:
@@ -74,6 +116,13 @@ def owners(db: Connection, instance: str) -> list[bytes]:
     return [path for (path,) in db.execute(query, [instance])]
 
 
+def rejected_id(db: Connection, target: Target) -> int | None:
+    """Return the file that would be served for an instance, if a note did not reject it."""
+    query = """SELECT id FROM files WHERE study = ? AND series = ? AND instance = ?
+        AND problem IS NULL AND rejected ORDER BY path"""
+    return next((number for (number,) in db.execute(query, target).fetchall()), None)
+
+
 def row_at(db: Connection, path: bytes) -> FileRow | None:
     row = db.execute(
         f"SELECT {_ENTRY}, id, study, series, instance, pending_until FROM files WHERE path = ?",
@@ -94,11 +143,11 @@ def entries_in(db: Connection, page: ScanPage) -> Iterator[FileEntry]:
         yield top
     # The row of an unreadable directory stands for all below it, so only a full walk removes it.
     start = prefix if scan_path.recursive else prefix + b"\0"
-    end = scan_path.path + b"0" if scan_path.path else b"\xff" * 256  # "0" follows the slash.
+    end = page.last + b"\0" if page.last else scan_path.end
     depth = "" if scan_path.recursive else f"AND NOT instr(substr(path, {len(prefix) + 1}), x'2f')"
     rows = db.execute(
         f"SELECT {_ENTRY} FROM files WHERE path >= ? AND path < ? {depth}",
-        (page.after + b"\0" if page.after else start, page.last + b"\0" if page.last else end),
+        (page.after + b"\0" if page.after else start, end),
     )
     yield from map(_entry, rows)
 

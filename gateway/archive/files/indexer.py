@@ -9,8 +9,9 @@ from sqlite3 import Connection
 from gateway import limits
 from gateway.archive.database import Database
 from gateway.archive.files import index, updates
-from gateway.archive.files.entries import UNKNOWN_STAT, FileEntry, ScanPage, ScanPath
-from gateway.archive.files.reading import BEING_WRITTEN, SEARCHABLE, ReadResult, index_file
+from gateway.archive.files.entries import BEING_WRITTEN, UNKNOWN_STAT, FileEntry, ScanPage, ScanPath
+from gateway.archive.files.mounts import MountPoints
+from gateway.archive.files.reading import SEARCHABLE, ReadResult, index_file
 from gateway.archive.files.storage import DirectoryCallback, Lookup, ResourceExhausted, Storage
 from gateway.dicom.describe.bulk import BulkRules
 from gateway.dicom.describe.layout import Target
@@ -20,6 +21,9 @@ from gateway.io.source import SharedSource, discard, open_in_thread
 
 _BATCH = 256
 _OPEN_AT_ONCE = 64
+_REWRITTEN_AT_MOST = (
+    256  # If more files have only a new change time, `chmod -R` is the likely cause.
+)
 _UNSAVED_BYTES = 4 * limits.MIB
 
 
@@ -53,6 +57,7 @@ class Indexer:
         self.seen = 0
         """The number of files dealt with so far."""
         self.rules = rules
+        self.mount_points = MountPoints(storage, db)
         self._storage = storage
         self._db = db
         self._templates = SeriesDescriber(rules, SEARCHABLE)  # They save most of the scans.
@@ -69,14 +74,17 @@ class Indexer:
     ) -> None:
         """Index what is new or changed in some scan paths, and then remove what has left them.
 
-        In that order, a file that moved between them is never missing. A file of which only the
-        change time differs is read only if a scan path names it, or if `thorough` is set.
+        In that order, a file that moved between them is never missing. Of the files of which only
+        the change time differs, it reads the first few hundred, or all if `thorough` is set.
         """
         await self.require_storage()
-        gone = []
+        await self.mount_points.check()
+        gone, room = [], _REWRITTEN_AT_MOST
         async for found in self.compare(scan_paths, visit):
-            self.seen += found.same + (0 if thorough else len(found.ctime_only))
-            await self.read(found.changed + found.unread + (found.ctime_only if thorough else []))
+            doubted = found.ctime_only if thorough else found.ctime_only[:room]
+            room = max(room - len(doubted), 0)
+            self.seen += found.same + len(found.ctime_only) - len(doubted)
+            await self.read(found.changed + found.unread + doubted)
             gone += found.gone
         await self.remove(gone)
 
@@ -87,7 +95,9 @@ class Indexer:
         async for batch in self._storage.pages(scan_paths, visit):
             # Only a file that has an inode can be followed, and its storage knows every path.
             lookup = await self._storage.prepare_lookup([])
-            yield await self._db.write(self._compare, batch, lookup)
+            found = await self._db.write(self._compare, batch, lookup)
+            found.gone = await self.mount_points.removed_among(found.gone)
+            yield found
 
     async def read(self, entries: list[FileEntry]) -> None:
         """Read these files into the index."""
@@ -98,7 +108,9 @@ class Indexer:
         """Remove these files from the index, but for any that the storage still has."""
         for start in range(0, len(paths), _BATCH):
             await self.require_storage()
-            await self._save([], paths[start : start + _BATCH])
+            await self._save(
+                [], await self.mount_points.removed_among(paths[start : start + _BATCH])
+            )
 
     async def skip(self, entry: FileEntry, target: Target, reason: str, *, unread: bool) -> None:
         """Stop serving a file in which a retrieve has found a fault that indexing did not."""

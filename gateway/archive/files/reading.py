@@ -1,18 +1,21 @@
 """The reading of one file for the index."""
 
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
 import msgspec
+from pydicom.config import IGNORE
+from pydicom.uid import UID
 
-from gateway.archive.files.entries import UNKNOWN_STAT, FileEntry
+from gateway.archive.files.entries import BEING_WRITTEN, UNKNOWN_STAT, FileEntry
 from gateway.archive.files.storage import Storage
 from gateway.archive.instance import Instance
-from gateway.dicom import tags
+from gateway.dicom import rejection_note, tags
 from gateway.dicom.describe.bulk import BulkRules
 from gateway.dicom.describe.describer import Describer
-from gateway.dicom.describe.layout import Description, Target
+from gateway.dicom.describe.layout import Description, Layout, Target
 from gateway.dicom.describe.template import SeriesDescriber
 from gateway.dicom.models import record
 from gateway.dicom.parse.part10 import MAGIC, PREAMBLE
@@ -24,8 +27,9 @@ from gateway.errors import Damaged, TooLarge, Unavailable
 from gateway.io.source import Changed, SharedSource
 from gateway.telemetry.logs import get_logger
 
-BEING_WRITTEN = "It was being written. It will be read again."
-
+_NO_PIXELS = "It is an image without Pixel Data, so it has most likely been cut short."
+# Pixel Data Provider URL and Spectroscopy Data take the place of pixels.
+_IMAGE_DATA = tags.PIXELS | {0x00287FE0, 0x56000020}
 _PACKED_FORMATS = (
     ("ZIP", 0, b"PK\x03\x04"),
     ("TAR", 257, b"ustar"),
@@ -63,6 +67,8 @@ class ReadResult(NamedTuple):
     number: int = 0
     record: bytes = b""
     description: bytes = b""
+    rejects: Sequence[tuple[str, str]] = ()
+    """If it is a rejection note, the study and instance UIDs of itself and of what it names."""
 
 
 async def index_file(
@@ -79,12 +85,12 @@ async def index_file(
         try:
             if match := templates.match(bytes(await source.read(0, BLOCK)), entry.stat.size):
                 builder.add(match.events)
-                return _result(entry, match.description, builder.close())
+                return await _result(entry, source, match.description, builder.close())
             describer = await storage.describer.start(source, templates.rules)
             description = await describer.run(SEARCHABLE, builder.add)
             if entry.stat.size <= BLOCK or not description.frames:  # Fragments lie past the block.
                 await templates.note_miss(source, entry.stat.size, description)
-            return _result(entry, description, builder.close())
+            return await _result(entry, source, description, builder.close())
         except (Damaged, TooLarge) as error:
             reason = await _unpacking_advice(source, storage.kind) or str(error)
         except Changed:
@@ -118,15 +124,58 @@ async def _unpacking_advice(source: SharedSource, kind: str) -> str | None:
     return None
 
 
-async def require_indexable(instance: Instance, rules: BulkRules) -> None:
-    """Raise `TooLarge` for a sound instance that `index_file` would skip."""
-    builder = record.Builder()
-    async for events in instance.select(SEARCHABLE, rules.is_bulk, max(SEARCHABLE)):
-        builder.add(events)
+async def refusal(instance: Instance, rules: BulkRules) -> str | None:
+    """Return why a sound instance must not be added to the index, or None if it may."""
+    builder, layout = record.Builder(), instance.layout
+    try:
+        async for events in instance.select(SEARCHABLE, rules.is_bulk, max(SEARCHABLE)):
+            builder.add(events)
+    except TooLarge as error:
+        return str(error)
+    found = builder.close()
+    if await _lacks_pixels(instance, found):
+        return _NO_PIXELS
+    is_note = rejection_note.is_rejection_note(layout.sop_class, found)
+    # The right to store in one study must not hide the instances of another.
+    if is_note and any(study != layout.target.study for study, _ in await _rejected_by(instance)):
+        return "A rejection note may name only instances of its own study."
+    return None
 
 
-def _result(entry: FileEntry, description: Description, found: record.Record) -> ReadResult:
+def _is_image(layout: Layout, found: record.Record) -> bool:
+    """Return whether an instance describes pixels that the standard requires it to have.
+
+    Spectra have Rows but no Bits Allocated, and a dose without a grid has no Rows.
+    """
+    if not any(record.values_of(found, tags.ROWS)):
+        return False
+    sop_class = UID(layout.sop_class, validation_mode=IGNORE)
+    has_cells = any(record.values_of(found, tags.BITS_ALLOCATED))
+    return not sop_class.is_private and (has_cells or "Image Storage" in sop_class.name)
+
+
+async def _lacks_pixels(instance: Instance, found: record.Record) -> bool:
+    if "" in instance.layout.pixels or not _is_image(instance.layout, found):
+        return False
+    selected = instance.select(_IMAGE_DATA, BulkRules().is_bulk, max(_IMAGE_DATA))
+    return not any([bool(events) async for events in selected])
+
+
+async def _rejected_by(note: Instance) -> list[tuple[str, str]]:
+    references, wanted, own = rejection_note.References(), rejection_note.TAGS, note.layout.target
+    async for events in note.select(wanted, BulkRules().is_bulk, max(wanted)):
+        references.add(events)
+    return [(own.study, own.instance), *references.close(own.study)]
+
+
+async def _result(
+    entry: FileEntry, source: SharedSource, description: Description, found: record.Record
+) -> ReadResult:
     layout = description.layout
+    instance = Instance(source, None, layout, description)
+    if await _lacks_pixels(instance, found):
+        return ReadResult(entry, layout.target, _NO_PIXELS)
+    is_note = rejection_note.is_rejection_note(layout.sop_class, found)
     found |= record.attribute(tags.AVAILABLE_SYNTAX, layout.available_syntax)
     for tag, uid in zip((tags.STUDY, tags.SERIES, tags.SOP_INSTANCE), layout.target, strict=True):
         found |= record.attribute(tag, uid)
@@ -139,4 +188,5 @@ def _result(entry: FileEntry, description: Description, found: record.Record) ->
         number=number if isinstance(number, int) and abs(number) < 1 << 62 else 0,
         record=msgspec.json.encode(found),
         description=description.to_bytes(),
+        rejects=await _rejected_by(instance) if is_note else (),
     )

@@ -1,7 +1,8 @@
 """The resolution of UIDs to files. Each retrieve checks the index against the files themselves."""
 
 from array import array
-from collections.abc import Sequence
+from collections.abc import AsyncIterator, Sequence
+from contextlib import aclosing, asynccontextmanager
 from dataclasses import dataclass
 from hashlib import blake2b
 from sqlite3 import Connection
@@ -14,16 +15,14 @@ from gateway.archive.files.entries import FileEntry
 from gateway.archive.files.indexer import Indexer
 from gateway.archive.files.scheduler import Scheduler
 from gateway.archive.files.storage import Storage
-from gateway.archive.instance import FileInstance, version_of
+from gateway.archive.instance import FileInstance, Instance, version_of
 from gateway.archive.open_files import OpenFileCache
 from gateway.dicom.describe.layout import Description, Target
 from gateway.errors import GatewayError, NotFound, Unavailable
 from gateway.io.source import Changed, SharedSource, open_in_thread
-from gateway.notices import Code, Notice
 
 _PAGE = 256
 _ATTEMPTS = 4
-_CHANGING = "Files are being added, changed or moved, and it may be among them. Ask again."
 
 
 class Snapshot(NamedTuple):
@@ -35,12 +34,8 @@ class Snapshot(NamedTuple):
 
     @classmethod
     def read(cls, db: Connection, target: Target) -> "Snapshot":
-        several = catalog.has_several_patients(db, target.study)
+        several = catalog.has_several_patients(db, target)
         return cls(index.ids(db, target), omissions.of_target(db, target), several)
-
-    @property
-    def notices(self) -> list[Notice]:
-        return self.omissions.notices + [Notice(Code.SEVERAL_PATIENTS)] * self.has_several_patients
 
 
 @dataclass(eq=False, repr=False)
@@ -60,7 +55,11 @@ class FileResolver:
     async def open(self, target: Target) -> FileInstance:
         """Open the file of one instance, and keep it in the cache of open files."""
         for _ in range(_ATTEMPTS):
-            found = await self._db.read(lambda db: index.described(db, index.ids(db, target)))
+            generation = self._open_files.generation
+            found, has_several_patients = await self._db.read(_described, target)
+            if has_several_patients:
+                await self._require_one_patient(target)
+                continue
             if not found:
                 await self._scheduler.look_for(target)
                 await self._await_files(target)
@@ -74,13 +73,25 @@ class FileResolver:
             else:
                 with source:
                     instance = _instance(file, description, source)
-                    self._open_files.keep(instance)
+                    if generation == self._open_files.generation:  # The index still says so.
+                        self._open_files.keep(instance)
                 return instance
-        raise omissions.IndexIncomplete(_CHANGING)
+        raise omissions.IndexIncomplete
 
-    async def verified_snapshot(self, target: Target) -> tuple[Snapshot, str, bytes]:
-        """Return a snapshot whose files all agree with the index, and its version and state."""
-        await self._scheduler.look_for(target)
+    @asynccontextmanager
+    async def open_row(self, number: int) -> AsyncIterator[Instance]:
+        """Hold the file that has an id, even if it is not the one that is served for its UIDs."""
+        async with aclosing(self.instances([number])) as only:
+            yield await anext(only)
+
+    async def require_current(self, target: Target) -> None:
+        """Wait briefly for an index that has fallen too far behind, and raise if it stays so."""
+        if not await self._scheduler.catch_up([target.study]):
+            self._scheduler.require_ready()
+            raise omissions.IndexIncomplete
+
+    async def verified_snapshot(self, target: Target) -> tuple[Snapshot, str]:
+        """Return a snapshot whose files all agree with the index, and its version."""
         has_searched = False
         for _ in range(_ATTEMPTS):
             snapshot = await self._db.read(Snapshot.read, target)
@@ -91,19 +102,19 @@ class FileResolver:
                 has_searched = True
                 await self._scheduler.search_for_missing()
                 snapshot = await self._db.read(Snapshot.read, target)
-            version, state, agrees = blake2b(digest_size=8), blake2b(), bool(snapshot.ids)
+            if snapshot.has_several_patients:
+                await self._require_one_patient(target)
+                continue
+            version, agrees = blake2b(digest_size=8), bool(snapshot.ids)
             for start in range(0, len(snapshot.ids), _PAGE):
                 page = snapshot.ids[start : start + _PAGE]
                 files = await self._db.read(index.entries_by_id, page)
                 if await self._scheduler.verify(files) or len(files) < len(page):
                     agrees = False
                 version.update(b"".join(file.path + _identity(file) for file in files))
-                state.update(array("q", [file.stat.changed for file in files]))
-            if agrees and snapshot.has_several_patients and not target.series:
-                raise SeveralPatients
             if agrees:
-                return snapshot, version.hexdigest(), state.digest()
-        raise omissions.IndexIncomplete(_CHANGING)
+                return snapshot, version.hexdigest()
+        raise omissions.IndexIncomplete
 
     async def require_ready(self) -> None:
         """Raise unless the index can be used and the storage is mounted."""
@@ -119,17 +130,38 @@ class FileResolver:
                     yield _instance(file, description, source)
                 done += 1
 
+    async def _require_one_patient(self, target: Target) -> None:
+        """Raise unless the files that gave a target a second patient have just been corrected."""
+        await self._scheduler.catch_up([target.study])
+        if files := await self._db.read(_files_in_conflict, target):
+            await self._scheduler.verify(files)
+        if await self._db.read(catalog.has_several_patients, target):
+            raise SeveralPatients
+
     async def _await_files(self, target: Target) -> None:
         """Return if files of a target that had none have turned up. Otherwise, raise why not."""
         await self.require_ready()
-        is_current = await self._scheduler.catch_up(patiently=True)
+        is_current = await self._scheduler.catch_up([target.study], patiently=True)
         snapshot = await self._db.read(Snapshot.read, target)
-        if not snapshot.ids and snapshot.omissions.missing:
+        # The study's missing file may be the note that rejects the target.
+        missing = await self._db.read(omissions.last_missing, [target.study])
+        if missing and not snapshot.ids:
             await self._scheduler.search_for_missing()
             snapshot = await self._db.read(Snapshot.read, target)
         self._scheduler.require_ready()
         if not snapshot.ids:
             raise _error_for_absent(snapshot.omissions, self._storage.kind, is_current=is_current)
+
+
+def _described(db: Connection, target: Target) -> tuple[list[tuple[FileEntry, Description]], bool]:
+    """Return an instance's file, if it has one, and whether its copies name several patients."""
+    return index.described(db, index.ids(db, target)), catalog.has_several_patients(db, target)
+
+
+def _files_in_conflict(db: Connection, target: Target) -> list[FileEntry]:
+    """Return a file of each patient of a target. If none has changed, the conflict stands."""
+    firsts = [index.ids(db, target, person)[0] for person in index.people(db, target)[:_PAGE]]
+    return index.entries_by_id(db, firsts)
 
 
 def _error_for_absent(lacking: omissions.Omissions, kind: str, *, is_current: bool) -> GatewayError:
@@ -139,15 +171,16 @@ def _error_for_absent(lacking: omissions.Omissions, kind: str, *, is_current: bo
             f"A file that may hold it can't be read now. {lacking.unreadable} "
             "To list such files, run the index command as the gateway's user."
         )
-    if lacking.missing or not is_current:
-        return omissions.IndexIncomplete(_CHANGING)
+    if lacking.missing or lacking.unfinished or not is_current:
+        return omissions.IndexIncomplete()
     if lacking.skipped:
         return NotFound(f"Its file is in the {kind}, but was skipped. {lacking.reason}")
     return not_found()
 
 
 def _identity(file: FileEntry) -> bytes:
-    return b"%d %d " % (file.stat.size, file.stat.modified)
+    # Only the change time shows a rewrite that keeps the size and the time of modification.
+    return b"%d %d %d " % file.stat
 
 
 def _instance(file: FileEntry, description: Description, source: SharedSource) -> FileInstance:

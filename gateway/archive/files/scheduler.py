@@ -2,10 +2,11 @@
 
 import asyncio
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 from gateway.archive.database import Corrupt, Database
-from gateway.archive.files import report
+from gateway.archive.files import changes, omissions, report
 from gateway.archive.files.entries import ROOT, FileEntry
 from gateway.archive.files.indexer import Indexer
 from gateway.archive.health import IndexTotals
@@ -15,6 +16,14 @@ from gateway.io.notifier import Notifier
 from gateway.telemetry.logs import get_logger
 
 _STARTING = "The {} is still being indexed, so the answer could be incomplete. Ask again soon."
+_UNPLACED = (
+    "Some files can't be read, and may belong to any study. "
+    "To list them, run the index command as the gateway's user."
+)
+UNMOUNTED = (
+    "A volume below the archive's folder is no longer mounted, so its studies can't be retrieved. "
+    "Mount it again. If it is gone for good, remove the directory at which it was mounted."
+)
 _log = get_logger(__name__)
 
 
@@ -39,6 +48,9 @@ class Scheduler(ABC):
         self._logged: IndexTotals | None = None
         self._is_starting = True
         """Whether the index has yet to be compared with the whole storage."""
+        self._has_unplaced_files = False
+        self._settled = 0
+        """The position in the log of changes after which a study may still be arriving."""
         self._round = 0
         self._wanted, self._progress = asyncio.Event(), Notifier()
 
@@ -49,6 +61,13 @@ class Scheduler(ABC):
             return self._failure or str(Corrupt())
         return self._failure or (_STARTING.format(self._kind) if self._is_starting else None)
 
+    @property
+    def shortfall(self) -> str | None:
+        """What an administrator should mend, though most answers can be given, or None."""
+        if self._indexer.mount_points.away:
+            return UNMOUNTED
+        return _UNPLACED if self._has_unplaced_files else None
+
     def require_ready(self) -> None:
         if problem := self.problem:
             raise Unavailable(problem)
@@ -57,7 +76,7 @@ class Scheduler(ABC):
         """Index the whole storage once, for a command that doesn't call `run`."""
         await self._repair(verify=True)
         await self._indexer.refresh([ROOT], thorough=True)
-        self.totals = await self._db.read(report.totals)
+        await self._take_stock()
         self._is_starting = False
         self.scanned.set()
 
@@ -77,16 +96,27 @@ class Scheduler(ABC):
         self._wanted.set()
 
     @abstractmethod
-    async def catch_up(self, *, patiently: bool = False) -> bool:
-        """Wait briefly until the index has every change known so far, and return whether it has."""
+    def is_overdue(self) -> bool:
+        """Return whether the index may lack a change that is too old for any answer to ignore.
+
+        Each request asks, so this is quick. It also tells the scheduler that the index is in use.
+        """
 
     @abstractmethod
-    async def search_for_missing(self) -> None:
-        """Wait briefly until each missing file has been found, or proved to be removed."""
+    async def catch_up(self, studies: Sequence[str], *, patiently: bool = False) -> bool:
+        """Wait briefly for the changes known so far, and return whether an answer may be given.
+
+        It may while the index is still behind, unless that is overdue or one of `studies` is among
+        what is changing. `patiently` is for an answer that a file in any place could change.
+        """
+
+    @abstractmethod
+    async def search_for_missing(self) -> bool:
+        """Wait briefly until each missing file is found or proved removed, and say if they are."""
 
     @abstractmethod
     async def look_for(self, target: Target) -> None:
-        """Index what other replicas have stored of a target, unless a watcher would report it."""
+        """Index what others have added to a target, unless a watcher would report it."""
 
     @abstractmethod
     async def verify(self, files: list[FileEntry]) -> bool:
@@ -103,6 +133,29 @@ class Scheduler(ABC):
     @abstractmethod
     def _start_over(self) -> None:
         """Begin again with the first scan, as a new index needs."""
+
+    async def _take_stock(self) -> None:
+        self.totals = await self._db.read(report.totals)
+        self._has_unplaced_files = await self._db.read(omissions.has_unplaced_files)
+
+    async def _end_of_log(self) -> int:
+        return (await self._db.read(changes.since, None)).position
+
+    async def _is_arriving(self, studies: Sequence[str]) -> bool:
+        """Return whether any of some studies is among those that the index is behind with."""
+        return bool(studies) and await self._db.read(changes.has_any, studies, self._settled)
+
+    async def _wait(self, condition: Callable[[], bool], seconds: float) -> bool:
+        """Wait until a condition holds, a round fails or the time is up. Return the condition."""
+        with suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                while seconds > 0 and not condition() and not self._failure:
+                    self._hurry()
+                    await self._progress.wait()
+        return condition()
+
+    def _hurry(self) -> None:  # noqa: B027
+        """Cut short any pause that only gathers changes, since a request is waiting."""
 
     async def _repair(self, *, verify: bool, restore: bool = True) -> None:
         if verify:

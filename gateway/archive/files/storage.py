@@ -6,8 +6,8 @@ A storage lists files, opens them, and puts new ones.
    threads may call at once. `pages` and a lazy `open` are the exceptions.
 2. **Failures are `Unavailable`,** and their messages hold no path, which may name a patient.
    A listing that fails never just ends, because the index would drop the files that it lacks.
-3. **The size and `modified` of a `FileStat` identify a file's bytes.** They are hashed into its
-   BulkDataURIs, and its times are only compared, so any number that changes with the bytes will do.
+3. **A `FileStat` identifies a file's bytes.** It is hashed into the file's BulkDataURIs, and its
+   times are only compared, so any number that changes with the bytes will do.
 4. **A file is never replaced or removed** through this interface.
 """
 
@@ -54,6 +54,10 @@ class Storage(Protocol):
 
     async def probe(self) -> Mount:
         """Return what is at the root, or raise if that can't be read."""
+        ...
+
+    async def mount_points(self, known: set[bytes]) -> tuple[set[bytes], set[bytes]]:
+        """Return the mount points below the root, and the plain directories among `known`."""
         ...
 
     def pages(

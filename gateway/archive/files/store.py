@@ -7,19 +7,19 @@ from contextlib import AbstractAsyncContextManager, suppress
 from dataclasses import dataclass
 from weakref import WeakValueDictionary
 
-from gateway.archive.contract import StoreStatus
+from gateway.archive.contract import SeveralPatients, StoreStatus
 from gateway.archive.database import Database
 from gateway.archive.duplicates import DUPLICATE, same_data_set
 from gateway.archive.files import index, omissions
 from gateway.archive.files.entries import UNKNOWN_STAT, ScanPath
 from gateway.archive.files.indexer import Indexer
-from gateway.archive.files.reading import require_indexable
+from gateway.archive.files.reading import refusal
 from gateway.archive.files.scheduler import Scheduler
 from gateway.archive.files.storage import Storage
 from gateway.archive.instance import Instance
 from gateway.dicom import status
 from gateway.dicom.describe.layout import Target
-from gateway.errors import NotFound, TooLarge
+from gateway.errors import NotFound
 from gateway.io.source import Changed
 
 _STRICT_UID = re.compile(r"[0-9]+(\.[0-9]+)*")
@@ -39,6 +39,7 @@ class StoreService:
     _indexer: Indexer
     _scheduler: Scheduler
     _open_instance: Callable[[Target], AbstractAsyncContextManager[Instance]]
+    _open_row: Callable[[int], AbstractAsyncContextManager[Instance]]
 
     def __post_init__(self) -> None:
         self._locks: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
@@ -49,10 +50,8 @@ class StoreService:
             return StoreStatus(
                 status.INVALID_SOP_INSTANCE, "Its UIDs must be digits and dots, 64 at most."
             )
-        try:
-            await require_indexable(instance, self._indexer.rules)
-        except TooLarge as error:
-            return StoreStatus(status.CANNOT_UNDERSTAND, str(error))
+        if reason := await refusal(instance, self._indexer.rules):
+            return StoreStatus(status.CANNOT_UNDERSTAND, reason)
         async with self._locks.setdefault(target.instance, asyncio.Lock()):
             if not await self._is_stored(target):
                 published = await self._storage.put_if_absent(path, instance.source)
@@ -61,8 +60,10 @@ class StoreService:
                     raise Changed  # The file is stored, but can't be retrieved yet.
                 if published:
                     return StoreStatus()
-        with suppress(NotFound):
-            async with self._open_instance(target) as stored:
+        rejected = await self._db.read(index.rejected_id, target)
+        with suppress(NotFound, SeveralPatients):
+            opening = self._open_row(rejected) if rejected else self._open_instance(target)
+            async with opening as stored:
                 if await same_data_set(instance, stored):
                     return StoreStatus()
         return DUPLICATE

@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterable
 from sqlite3 import Connection
 
-from gateway.archive.files import catalog, changes, index, omissions
+from gateway.archive.files import catalog, changes, index, omissions, rejections
 from gateway.archive.files.entries import UNKNOWN_STAT
 from gateway.archive.files.index import FileRow
 from gateway.archive.files.reading import ReadResult
@@ -28,34 +28,46 @@ def update(db: Connection, results: Iterable[ReadResult], gone: Iterable[bytes])
     """Record results, remove the files that have gone, and return whether anything changed."""
     removed = [row for path in gone if (row := index.row_at(db, path))]
     displaced, whole, changed = list(removed), [], bool(removed)
-    touched = list[str]()
+    touched, series = list[str](), rejections.Series()
     db.executemany("DELETE FROM files WHERE id = ?", [(row.id,) for row in removed])
     for found in results:
         row = index.row_at(db, found.entry.path)
         if row and _is_recorded(row, found):
             continue
         changed = True
-        if row and _has_content(db, row, found):
-            query = "UPDATE files SET changed = ?, inode = ? WHERE id = ?"
-            db.execute(query, (found.entry.stat.changed, found.entry.inode, row.id))
-            continue
         if row:
             db.execute("DELETE FROM files WHERE id = ?", [row.id])
             removed.append(row)
-            if not row.entry.skip_reason or not _is_same_file(row, found):
+            is_other = not found.skip_reason and found.target != row.target
+            if is_other or not row.entry.skip_reason or not _is_same_file(row, found):
                 displaced.append(row)
+            if not found.skip_reason and not is_other:
+                series |= rejections.remove(db, row.target.instance)  # It may name others now.
+        if found.rejects:
+            series |= rejections.add(db, found.target.instance, found.rejects)
         if (study := _insert(db, found, row)) is not None:
             touched.append(study)
         if not found.skip_reason:
             whole.append(found.target)
     omissions.note_found(db, whole)
-    omissions.note_missing(db, [r.target for r in displaced if r.target.study or r.pending_until])
+    omissions.note_missing(db, [row.target for row in displaced if row.target.study])
     served = [row.target for row in removed if not row.entry.skip_reason]
-    catalog.refresh(db, {target[:2] for target in served + whole})
+    catalog.refresh(db, series | {target[:2] for target in served + whole})
+    touched += [study for study, _ in series]
     changes.note(
         db, touched + [r.target.study for r in removed if r.target.study or r.pending_until]
     )
     return changed
+
+
+def give_up_missing(db: Connection, last: int) -> None:
+    """Count the missing files up to a number as removed. What notes among them named returns."""
+    series = rejections.Series()
+    for note in rejections.removed_notes(db, last):
+        series |= rejections.remove(db, note)
+    omissions.forget_missing(db, last)
+    catalog.refresh(db, series)
+    changes.note(db, (study for study, _ in series))
 
 
 def _is_same_file(row: FileRow, found: ReadResult) -> bool:
@@ -68,14 +80,6 @@ def _is_recorded(row: FileRow, found: ReadResult) -> bool:
         is_news = found.overrules and not row.entry.skip_reason
         return row.entry.stat == found.entry.stat and not is_news
     return found.skip_reason == row.entry.skip_reason and found.unread and _is_same_file(row, found)
-
-
-def _has_content(db: Connection, row: FileRow, found: ReadResult) -> bool:
-    """Return whether a row already holds what was read, so that it can keep its id."""
-    query = "SELECT 1 FROM contents WHERE id = ? AND record = ? AND description = ?"
-    return row.entry.stat[:2] == found.entry.stat[:2] and bool(
-        db.execute(query, (row.id, found.record, found.description)).fetchone()
-    )
 
 
 def _insert(db: Connection, found: ReadResult, before: FileRow | None) -> str | None:
@@ -95,10 +99,10 @@ def _insert(db: Connection, found: ReadResult, before: FileRow | None) -> str | 
         target = target if target.study else before.target
         if before.pending_until or not before.entry.skip_reason:
             pending_until = time.time() + _REWRITE_SECONDS
-    keys = found.patient, found.sop_class, found.number
+    keys = found.patient, found.sop_class, found.number, rejections.is_rejected(db, target)
     file = entry.path, *entry.stat, entry.inode, entry.etag
     number = db.execute(
-        "INSERT INTO files VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+        "INSERT INTO files VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
         (*file, found.skip_reason, *target, pending_until, *keys),
     ).lastrowid
     if not found.skip_reason:

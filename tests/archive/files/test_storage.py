@@ -80,6 +80,9 @@ class MemoryStorage:
             raise Unavailable("It is down.")
         return Mount("memory", not self.files)
 
+    async def mount_points(self, known):
+        return set(), set()
+
     async def pages(self, scan_paths, visit=None):
         for scope in scan_paths:
             inside = sorted(p for p in self.files if p == scope.path or p.startswith(scope.prefix))

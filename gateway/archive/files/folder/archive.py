@@ -19,7 +19,7 @@ from gateway.timings import Timings
 class FolderArchive(IndexedArchive):
     """The indexed archive of the files below a root directory."""
 
-    # A file's version hashes only its size and time, in which two folders' copies may agree.
+    # A file's version hashes only its size and times, in which two folders' copies may agree.
     traits = Traits(indexed=True, unique_versions=False)
 
     def __init__(

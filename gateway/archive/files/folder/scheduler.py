@@ -2,20 +2,19 @@
 
 import asyncio
 import math
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Sequence
 from time import monotonic
 
 from gateway.archive.database import Corrupt, Database
-from gateway.archive.files import index, omissions, report
+from gateway.archive.files import index, omissions, updates
 from gateway.archive.files.entries import ROOT, FileEntry, ScanPath, outermost
 from gateway.archive.files.folder.rescan import MAX_REPORTS, Rescanner
 from gateway.archive.files.folder.storage import FolderStorage
 from gateway.archive.files.folder.watcher import CLOCK_TICK
 from gateway.archive.files.indexer import Indexer
-from gateway.archive.files.scheduler import Scheduler, wait_for
+from gateway.archive.files.scheduler import UNMOUNTED, Scheduler, wait_for
 from gateway.dicom.describe.layout import Target
-from gateway.errors import GatewayError
+from gateway.errors import GatewayError, Unavailable
 from gateway.telemetry.logs import get_logger
 from gateway.timings import Timings
 
@@ -33,6 +32,9 @@ class ScanScheduler(Scheduler):
     if nothing is renamed or deleted while it runs: the index then holds every file that was whole
     when the round began. Only a still round proves that a missing file was removed. Files that
     are being created or written keep no round from being still.
+
+    A busy folder may have no still round for long. Its index then counts as having what happened
+    before the last two rounds, since a file that one overlooks is reported to the next.
 
     Rescans run beside the rounds and report to them, so that they never delay a change.
     """
@@ -58,6 +60,8 @@ class ScanScheduler(Scheduler):
         """The rounds left until a new index is used even though the storage isn't still."""
         self._behind_since: float | None = None
         """The time of the first report that the index may not reflect, or None if it is current."""
+        self._round_starts = 0.0, 0.0
+        """The times at which the last two finished rounds began."""
         self._moving = False
         """Whether the last poll found changes, so that more may be under way."""
         self._last_still_round = 0
@@ -65,26 +69,41 @@ class ScanScheduler(Scheduler):
         """A deadline, and the number of the last missing file that then counts as removed."""
         self._poll_due = self._poll_took = 0.0
         self._urgent = asyncio.Event()
-        db.on_damage = self._start_round_now
+        db.on_damage = self._hurry
 
-    async def catch_up(self, *, patiently: bool = False) -> bool:
-        asked = monotonic() if self._watcher.drain() else math.inf
+    def is_overdue(self) -> bool:
+        if self._behind_since is None or self._is_starting:
+            return False
+        # Half of the time is left for a poll or a rescan to notice the change.
+        allowed = self._timings.index_lag / (2 if self._watcher.is_polling else 1)
+        return monotonic() - max(self._behind_since, self._round_starts[0]) > allowed
+
+    async def catch_up(self, studies: Sequence[str], *, patiently: bool = False) -> bool:
+        asked, timings = monotonic() if self._watcher.drain() else math.inf, self._timings
 
         def is_current() -> bool:
             return self._behind_since is None or self._behind_since > asked
 
-        if not is_current():
-            await self._wait(
-                is_current,
-                self._timings.folder_search if patiently else self._timings.index_catch_up,
-            )
-        return is_current()
+        async def will_do() -> bool:
+            return not (self._failure or self.is_overdue() or await self._is_arriving(studies))
 
-    async def search_for_missing(self) -> None:
+        if is_current():
+            return True
+        # Time counts from when the index fell behind, so a long import doesn't delay each request.
+        spent = monotonic() - (self._behind_since or 0)
+        seconds = timings.folder_search if patiently else timings.index_catch_up
+        if await self._wait(is_current, seconds - spent) or await will_do():
+            return True
+        return await self._wait(is_current, timings.folder_search) or await will_do()
+
+    async def search_for_missing(self) -> bool:
         """Wait briefly for a still round, after which each missing file is found or removed."""
-        if started := self._round:
-            self._poll_due = 0
-            await self._wait(lambda: self._last_still_round > started, self._timings.folder_search)
+        if not (started := self._round):
+            return False
+        self._poll_due = 0
+        return await self._wait(
+            lambda: self._last_still_round > started, self._timings.folder_search
+        )
 
     async def look_for(self, target: Target) -> None:
         """Do nothing, since the watcher reports what other replicas store."""
@@ -92,8 +111,10 @@ class ScanScheduler(Scheduler):
     async def verify(self, files: list[FileEntry]) -> bool:
         now = await asyncio.to_thread(lambda: [self._storage.stat(file.path) for file in files])
         stale = [file.path for file, stat in zip(files, now, strict=True) if stat != file.stat]
-        if None in now:
+        if absent := [file.path for file, stat in zip(files, now, strict=True) if not stat]:
             await self._indexer.require_storage()
+            if await self._indexer.mount_points.removed_among(absent) != absent:
+                raise Unavailable(UNMOUNTED)
             await self.search_for_missing()  # A file found elsewhere keeps its row.
         if stale:
             await self._indexer.refresh(map(ScanPath, stale))
@@ -123,18 +144,9 @@ class ScanScheduler(Scheduler):
         self._indexer.forget_mount()
         self._report(ROOT)
 
-    def _start_round_now(self) -> None:
+    def _hurry(self) -> None:
         self._wanted.set()
         self._urgent.set()
-
-    async def _wait(self, condition: Callable[[], bool], seconds: float) -> None:
-        # Time counts from when the index fell behind, so a long import doesn't delay each request.
-        deadline = (self._behind_since or monotonic()) + seconds
-        with suppress(TimeoutError):
-            async with asyncio.timeout(deadline - monotonic()):
-                while not condition() and not self._failure and monotonic() < deadline:
-                    self._start_round_now()
-                    await self._progress.wait()
 
     async def _run_round(self) -> None:
         self._urgent.clear()
@@ -143,7 +155,7 @@ class ScanScheduler(Scheduler):
         except Corrupt:
             # The next round rebuilds it, after a pause if the new index was damaged too.
             await asyncio.sleep(self._timings.folder_poll if self._is_starting else 0)
-            self._start_round_now()
+            self._hurry()
             raise
 
     async def _pause(self) -> None:
@@ -162,16 +174,21 @@ class ScanScheduler(Scheduler):
     async def _follow_changes(self) -> None:
         await self._repair(verify=self._round == 1, restore=monotonic() >= self._poll_due)
         await self._indexer.require_storage()
+        await self._indexer.mount_points.check()
+        started, position = monotonic(), await self._end_of_log()
         missing = await self._db.read(omissions.last_missing)
         is_polled = bool(missing or self._moving or monotonic() >= self._poll_due)
         if is_polled and ROOT not in self._queue:
             await self._poll(is_searching=bool(missing))
         is_still = await self._refresh_queued()
         await self._give_up_missing(missing, is_still=is_still)
-        self.totals = await self._db.read(report.totals)
+        await self._take_stock()
+        end = await self._end_of_log()
         self._watcher.drain()
         if not self._moving and (is_still or not self._queue):
             self._behind_since = self._queued_since
+        self._round_starts = self._round_starts[1], started
+        self._settled = position if self._behind_since else end
         if is_still and is_polled:
             self._last_still_round = self._round
         if self._is_starting:
@@ -226,7 +243,7 @@ class ScanScheduler(Scheduler):
                 return
         self._overdue = None
         if last:
-            await self._db.write(omissions.forget_missing, last)
+            await self._db.write(updates.give_up_missing, last)
 
     async def _run_rescans(self) -> None:
         usual = 0.0

@@ -26,6 +26,13 @@ class FolderStorage(FileTree):
     async def probe(self) -> Mount:
         return await asyncio.to_thread(self.mount)
 
+    async def mount_points(self, known: set[bytes]) -> tuple[set[bytes], set[bytes]]:
+        def look() -> tuple[set[bytes], set[bytes]]:
+            mounted = self.mounted_below()
+            return mounted, set(filter(self._is_directory, known - mounted))
+
+        return await asyncio.to_thread(look)
+
     async def pages(
         self, scan_paths: Iterable[ScanPath], visit: DirectoryCallback | None = None
     ) -> AsyncIterator[list[ScanPage]]:

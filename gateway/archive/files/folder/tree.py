@@ -30,6 +30,8 @@ _SYSTEM_DIRECTORY = re.compile(
     rb"|\.(ssh|gnupg|cache|config|snapshots?)"
     rb"|\.(Trash.*|Spotlight-V100|fseventsd|TemporaryItems|DocumentRevisions-V100)"
 )
+_MOUNT_TABLE = Path("/proc/self/mounts")
+_ESCAPE = re.compile(rb"\\([0-3][0-7]{2})")
 _SORTED_AT_ONCE = 10_000  # A sort holds the GIL, and so the event loop.
 
 
@@ -75,6 +77,17 @@ class FileTree:
         except OSError as error:
             raise_if_exhausted(error)
             raise _unmounted(error) from error
+
+    def mounted_below(self) -> set[bytes]:
+        """Return the mount points below the root. Only Linux lists them."""
+        try:
+            lines = _MOUNT_TABLE.read_bytes().split(b"\n")
+        except OSError as error:
+            raise_if_exhausted(error)
+            return set()
+        escaped = (line.split(b" ")[1] for line in lines if line)
+        points = (_ESCAPE.sub(lambda code: bytes([int(code[1], 8)]), text) for text in escaped)
+        return set(filter(None, map(self.relative, points)))
 
     def stat(self, path: bytes) -> FileStat | None:
         """Return the stat of whatever is at a path, or None."""

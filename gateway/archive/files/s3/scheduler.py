@@ -1,26 +1,37 @@
 """The schedule of scans for a bucket, which tells nobody of its changes."""
 
 import asyncio
-from collections.abc import Callable
-from contextlib import suppress
+import math
+from collections.abc import Sequence
 from functools import partial
 from time import monotonic
 
 from gateway.archive.database import Database
-from gateway.archive.files import omissions, report
-from gateway.archive.files.entries import ROOT, FileEntry, ScanPath
+from gateway.archive.files import changes, omissions, updates
+from gateway.archive.files.entries import ROOT, FileEntry, ScanPath, outermost
 from gateway.archive.files.indexer import Indexer
+from gateway.archive.files.s3 import directories
 from gateway.archive.files.s3.storage import BucketStorage
 from gateway.archive.files.scheduler import Scheduler, wait_for
 from gateway.archive.files.store import upload_path
 from gateway.dicom.describe.layout import Target
 from gateway.io.tasks import SingleFlight
 
-_SEARCH_SECONDS = 2.0
+_SEARCH_SECONDS, _LISTING_SECONDS = 2.0, 5.0
+_SHARE = 0.25  # of the time, that listings take while the gateway is in use
+_REQUESTS_PER_SECOND = 2  # for listings, and as many for objects that could not be read
+_LARGE_LAG_SECONDS = 300
+_FEW = 64  # new objects, which a retrieve waits for however long they take
 
 
 class BucketScheduler(Scheduler):
-    """The scheduler that lists the whole bucket at an interval. An idle one sends nothing else.
+    """The scheduler that lists the whole bucket when a request finds the last listing old enough.
+
+    So an idle one sends nothing. With `s3.rescan`, it lists at that interval instead.
+
+    A bucket is *small* if its share of time and requests keeps the index within `index_lag`. No
+    answer is then older than that. In a larger one, only searches and claims of absence wait for a
+    listing, and only if the last is minutes old. In both, a retrieve lists its own directories.
 
     An object is moved by a copy and a deletion. So one that has gone counts as missing, and its
     study as incomplete, until a listing that began after that has ended. Such a listing starts at
@@ -33,26 +44,44 @@ class BucketScheduler(Scheduler):
         self._client = storage.client
         self._is_behind = False
         """Whether a listing is among objects that the index doesn't have yet."""
-        self._scan_due = self._search_allowed = 0.0
+        self._scan_due = self._search_allowed = self._retry_allowed = 0.0
+        self._renewal = self._expiry = self._search_expiry = math.inf
+        """When a request starts a listing, when it waits for that, and when a search does."""
+        self._took = math.inf
+        """The seconds that the last listing took, apart from reading objects."""
         self._searched = 0
         """The number of the last missing object that a listing has looked for."""
         self._looking = SingleFlight[None]()
         db.on_damage = self._client.on_failure = self.wake
 
-    async def catch_up(self, *, patiently: bool = False) -> bool:
-        seconds = _SEARCH_SECONDS if patiently else self._client.timings.index_catch_up
-        await self._wait(lambda: not self._is_behind, seconds)
-        return not self._is_behind
+    def is_overdue(self) -> bool:
+        now = monotonic()
+        if now >= self._renewal:
+            self._scan_due = 0.0
+            self.wake()
+        return now > self._expiry
 
-    async def search_for_missing(self) -> None:
+    async def catch_up(self, studies: Sequence[str], *, patiently: bool = False) -> bool:
+        def is_recent() -> bool:
+            return not self.is_overdue() and not (patiently and monotonic() > self._search_expiry)
+
+        def is_current() -> bool:
+            return not self._is_behind
+
+        if not await self._wait(is_recent, _LISTING_SECONDS):
+            return False
+        if await self._wait(is_current, self._client.timings.index_catch_up):
+            return True
+        return not await self._is_arriving(studies) or await self._wait(is_current, _SEARCH_SECONDS)
+
+    async def search_for_missing(self) -> bool:
         missing = await self._db.read(omissions.last_missing)
         self.wake()
-        await self._wait(lambda: self._searched >= missing, _SEARCH_SECONDS)
+        return await self._wait(lambda: self._searched >= missing, _SEARCH_SECONDS)
 
     async def look_for(self, target: Target) -> None:
         self.require_ready()
-        if path := upload_path(target):
-            await self._looking.run(path, partial(self._index_new, ScanPath(path)))
+        await self._looking.run(target, partial(self._index_directories, target))
 
     async def verify(self, files: list[FileEntry]) -> bool:
         now = await self._storage.lister.lookup(file.path for file in files)
@@ -74,43 +103,72 @@ class BucketScheduler(Scheduler):
         await self._repair(verify=self._round == 1)
         if self._client.failure or self._failure:
             await self._storage.probe()
-        if missing := await self._db.read(omissions.last_missing):
+        missing = await self._db.read(omissions.last_missing)
+        if missing or self._is_behind:
             self._scan_due = min(self._scan_due, self._search_allowed)
         is_due = monotonic() >= self._scan_due
         if is_due:
             await self._scan(missing)
-        self.totals = await self._db.read(report.totals)
+        await self._take_stock()
         if is_due:
             self._is_starting = False
             self._log_totals()
 
     async def _scan(self, missing: int) -> None:
         """List the bucket, and then count the objects up to the number `missing` as removed."""
-        started, reading, gone = monotonic(), 0.0, []
+        started, reading, gone, pages, retried = monotonic(), 0.0, [], 0, 0
+        self._settled = await self._end_of_log()
         async for found in self._indexer.compare([ROOT]):
             self._indexer.seen += found.same
             self._set_behind(bool(found.changed))
+            unread = found.unread if started >= self._retry_allowed else []
             reading -= monotonic()
-            await self._indexer.read(found.changed + found.ctime_only + found.unread)
+            await self._indexer.read(found.changed + found.ctime_only + unread)
             reading += monotonic()
             gone += found.gone
+            pages, retried = pages + 1, retried + len(unread)
+        took = monotonic() - started - reading
         self._set_behind(False)
         await self._indexer.remove(gone)
-        await self._db.write(omissions.forget_missing, missing)
-        self._searched, ended = max(self._searched, missing), monotonic()
-        self._scan_due = ended + self._client.settings.rescan
-        self._search_allowed = ended + (ended - started - reading)
+        await self._db.write(updates.give_up_missing, missing)
+        self._searched, self._settled = max(self._searched, missing), await self._end_of_log()
+        self._search_allowed = monotonic() + took
+        if pause := self._client.settings.rescan:
+            self._scan_due = monotonic() + pause
+        else:
+            self._plan(started, took, pages, retried)
 
-    async def _index_new(self, scan_path: ScanPath) -> None:
-        async for found in self._indexer.compare([scan_path]):
-            await self._indexer.read(found.changed)
+    def _plan(self, started: float, took: float, pages: int, retried: int) -> None:
+        """Work out from a listing's cost how long it serves. Only a request starts the next."""
+        timings = self._client.timings
+        usual, self._took = min(took, self._took), took  # One slow listing says little.
+        period = max(timings.bucket_rescan, usual / _SHARE, pages / _REQUESTS_PER_SECOND)
+        is_small = period + usual <= timings.index_lag
+        self._scan_due, self._renewal = math.inf, started + period
+        self._expiry = started + timings.index_lag if is_small else math.inf
+        self._search_expiry = monotonic() + max(_LARGE_LAG_SECONDS, 2 * period)
+        if retried:
+            self._retry_allowed = started + retried / _REQUESTS_PER_SECOND
+
+    async def _index_directories(self, target: Target) -> None:
+        """Index the place of a target's uploads, and for a study, the directories that hold it."""
+        places = [] if target.series else await self._db.read(directories.of_study, target.study)
+        if path := upload_path(target):
+            places.append(ScanPath(path))
+        gone, position = [], await self._end_of_log()
+        async for found in self._indexer.compare(outermost(set(places))):
+            gone += found.gone
+            try:
+                async with asyncio.timeout(_SEARCH_SECONDS if len(found.changed) > _FEW else None):
+                    await self._indexer.read(found.changed)
+            except TimeoutError:  # So much has arrived that it is left to a listing.
+                self._is_behind = True
+                self.wake()
+                if await self._db.read(changes.has_any, [target.study], position):
+                    raise omissions.IndexIncomplete from None
+                return
+        await self._indexer.remove(gone)
 
     def _set_behind(self, is_behind: bool) -> None:
         self._is_behind = is_behind
         self._progress.notify_all()
-
-    async def _wait(self, condition: Callable[[], bool], seconds: float) -> None:
-        with suppress(TimeoutError):
-            async with asyncio.timeout(seconds):
-                while not condition() and not self._failure:
-                    await self._progress.wait()

@@ -33,6 +33,9 @@ class BucketStorage:
         # Unlike a mount point, a bucket that lists nothing has really been emptied.
         return Mount(self.kind, is_empty=False)
 
+    async def mount_points(self, known: set[bytes]) -> tuple[set[bytes], set[bytes]]:
+        return set(), set()
+
     async def pages(
         self, scan_paths: Iterable[ScanPath], visit: DirectoryCallback | None = None
     ) -> AsyncIterator[list[ScanPage]]:

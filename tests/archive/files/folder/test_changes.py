@@ -28,15 +28,17 @@ async def test_added_changed_moved_and_removed_files_show(serve_folder, noticing
     await until_listed(gateway)
 
 
-async def test_a_half_copied_file_is_left_out_with_a_warning_until_it_is_whole(
+async def test_a_half_copied_file_keeps_its_study_from_looking_whole_until_it_is_whole(
     serve_folder, noticing
 ):
     whole, copying = image(b"abcd"), image(bytes(5000))
     gateway = await serve_folder(whole, to_bytes(copying)[:3000])
 
-    early = await gateway.get("/studies/1.2.3")
+    refused = await gateway.get("/studies/1.2.3")
+    early = await gateway.get("/studies/1.2.3?incomplete=allow")
     max(gateway.folder.iterdir()).write_bytes(to_bytes(copying))
 
+    assert (refused.status, early.status) == (409, 206)
     assert (len(early.bodies), "left out: 1" in early.headers["Warning"]) == (1, True)
     await until_listed(gateway, whole, copying)
     assert "Warning" not in (await gateway.get("/studies/1.2.3")).headers
@@ -172,7 +174,7 @@ async def test_a_file_with_a_damaged_header_is_missed_by_its_study(serve_folder)
 
     study = await gateway.get("/studies/1.2.3")
 
-    assert "left out: 1" in study.headers["Warning"]
+    assert (study.status, study.detail.startswith("1 file is damaged")) == (409, True)
     assert "out of place" in (await gateway.get(path_of(ds))).detail
 
 

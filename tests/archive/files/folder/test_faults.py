@@ -14,6 +14,7 @@ from gateway.archive.files import indexer, updates
 from gateway.io import file_handle
 from gateway.io.file_handle import FileHandle
 from tests.archive.files.folder.helpers import until_status, write
+from tests.support.folders import rewrite_in_secret
 from tests.support.gateway import eventually, running_gateway
 from tests.support.instances import cine, dataset, image, path_of, to_bytes
 
@@ -32,7 +33,13 @@ def overwrite(file):
         opened.write(b"edit")
 
 
-@pytest.mark.parametrize("change", [overwrite, lambda file: os.truncate(file, LARGE // 2)])
+def overwrite_in_secret(file):
+    rewrite_in_secret(file, file.read_bytes()[:-4] + b"edit")
+
+
+@pytest.mark.parametrize(
+    "change", [overwrite, overwrite_in_secret, lambda file: os.truncate(file, LARGE // 2)]
+)
 @pytest.mark.parametrize("accept", ["*/*", "application/zip"])
 async def test_a_file_changed_in_mid_response_breaks_the_connection(serve_folder, change, accept):
     gateway = await serve_folder(image(bytes(LARGE)))

@@ -193,7 +193,7 @@ async def client(gateway, folder, seed, changing, known, outcomes):
         except ClientError:
             outcomes["reset"] += 1
             continue
-        if reply.status == 503 or "Warning" in reply.headers:
+        if reply.status in (409, 503) or "Warning" in reply.headers:
             outcomes["told"] += 1
             continue
         throughout = before.keys() & folder.instances.copy().keys()

@@ -28,18 +28,19 @@ async def test_each_patient_id_finds_its_own(serve_folder, series_of_b):
     ]
 
 
-async def test_the_study_warns_and_is_listed_until_it_is_fixed(serve_folder):
+async def test_the_study_is_refused_and_listed_until_it_is_fixed(serve_folder):
     kept, other = dataset(PatientID="A"), dataset(StudyInstanceUID="9")
     gateway = await serve_folder(kept, other, dataset(PatientID="B", SeriesInstanceUID="1.2.3.2"))
 
-    for path in ("/studies", "/studies/1.2.3", "/studies/1.2.3/series/1.2.3.1/metadata"):
-        assert "[several-patients]" in (await gateway.get(path)).headers["Warning"]
+    assert "[several-patients]" in (await gateway.get("/studies")).headers["Warning"]
+    assert (await gateway.get("/studies/1.2.3")).status == 409
     assert "Warning" not in (await gateway.get("/studies?StudyInstanceUID=9")).headers
     reasons = [reason async for _, reason in gateway.archive.skipped_files()]
     assert ["another patient" in reason for reason in reasons] == [True, True]
     assert gateway.archive.health().metrics["index_studies"] == 2
     max(gateway.folder.iterdir()).unlink()
     await until_listed(gateway, kept, other)
+    assert (await gateway.get("/studies/1.2.3")).status == 200
 
 
 @pytest.mark.parametrize("series", ["1.2.3.0", "1.2.3.1"])

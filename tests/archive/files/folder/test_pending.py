@@ -15,6 +15,7 @@ from gateway.archive.files.entries import ScanPath
 from gateway.archive.files.folder.storage import FolderStorage
 from gateway.archive.files.folder.watcher import FolderWatcher
 from tests.archive.files.folder.helpers import uids, until_listed, until_status, values, write
+from tests.support.folders import rewrite_in_secret
 from tests.support.gateway import eventually, running_gateway
 from tests.support.instances import dataset, image, path_of, to_bytes
 
@@ -88,17 +89,25 @@ async def test_a_directory_that_moves_behind_a_scan_is_not_lost(
     await until_listed(gateway, one, two)
 
 
-async def test_a_study_that_is_growing_says_so(start, folder, tmp_path, monkeypatch, noticing):
+async def test_while_a_study_arrives_it_is_503_and_others_are_served_until_that_is_overdue(
+    start, folder, tmp_path, monkeypatch, noticing, timings
+):
+    timings.folder_search, timings.index_lag = 0.1, 600
+    write(folder, [other := image(b"abcd", StudyInstanceUID="9")])
+    others = "/studies", "/studies/9", "/studies/9/series", f"{path_of(other)}/frames/1"
     outside = write(tmp_path / "outside", study := [dataset() for _ in range(100)])
     gateway = await start(archive={"folder": folder})
 
     with held_after(monkeypatch, 64) as reached:
         outside.rename(folder / "study")
         await reached.wait()
-        assert all("being added" in text for text in await warnings(gateway, *STUDY_ANSWERS))
-        assert (await gateway.get(path_of(study[-1]))).status == 503
+        for path in ("/studies/1.2.3/series", "/studies/1.2.3/metadata", path_of(study[-1])):
+            assert (await gateway.get(path)).status == 503
+        assert [(await gateway.get(path)).status for path in others] == [200] * len(others)
+        timings.index_lag = 0.1
+        assert [(await gateway.get(path)).status for path in others] == [503] * len(others)
 
-    await until_listed(gateway, *study)
+    await until_listed(gateway, *study, other)
 
 
 @pytest.mark.parametrize("call", ["open", "scandir", "lstat"])
@@ -138,8 +147,11 @@ async def test_what_was_never_read_may_belong_to_any_study(
     assert all("can't be read" in text for text in await warnings(gateway, *STUDY_ANSWERS))
     absent = await gateway.get("/studies/9")
     assert (absent.status, "Permission denied" in absent.detail) == (503, True)
+    health = await gateway.get(f"{gateway.root}/readyz")
+    assert (health.status, "any study" in health.json["problem"]) == (200, True)
     path.chmod(0o755)
     await until_listed(gateway, plain, hidden)
+    await eventually(lambda: not gateway.archive.health().problem)
 
 
 async def test_unreadable_files_that_cannot_be_images_trouble_no_answer(start, folder, permissions):
@@ -170,6 +182,8 @@ async def test_a_known_file_that_cannot_be_read_troubles_only_its_study(
 
     assert (await gateway.get(path_of(locked))).status == 503
     assert all("The index command" in text for text in await warnings(gateway, *STUDY_ANSWERS))
+    assert (await gateway.get("/studies/1.2.3")).status == 409
+    assert gateway.archive.health().problem is None
     assert await warnings(gateway, "/studies/9", "/studies/9/series") == ["", ""]
     assert (await gateway.get("/studies/8")).status == 404
 
@@ -220,9 +234,10 @@ async def test_a_folder_that_is_never_still_gives_up_a_deleted_file_in_the_end(
 
 
 @pytest.mark.parametrize("change", [lambda file: file.chmod(0o640), "link"])
-async def test_files_that_were_only_linked_or_chmodded_do_not_delay_a_start(
+async def test_many_files_that_were_only_linked_or_chmodded_do_not_delay_a_start(
     folder, tmp_path, monkeypatch, change
 ):
+    monkeypatch.setattr(indexer, "_REWRITTEN_AT_MOST", 2)
     write(folder, study := [dataset() for _ in range(5)])
     settings = {"archive": {"folder": folder}, "state_dir": tmp_path / "state"}
     async with running_gateway(**settings):
@@ -230,9 +245,22 @@ async def test_files_that_were_only_linked_or_chmodded_do_not_delay_a_start(
     for file in folder.iterdir():
         os.link(file, tmp_path / file.name) if change == "link" else change(file)
 
-    with held_after(monkeypatch, 0):
+    with held_after(monkeypatch, 2):
         async with running_gateway(**settings) as gateway:
             await until_listed(gateway, *study)
+
+
+async def test_a_rewrite_that_keeps_size_and_time_while_the_gateway_is_down_shows_at_its_start(
+    folder, tmp_path
+):
+    [file] = write(folder, [dataset()]).iterdir()
+    settings = {"archive": {"folder": folder}, "state_dir": tmp_path / "state"}
+    async with running_gateway(**settings):
+        await asyncio.sleep(0.02)  # one tick of the file system's clock
+    rewrite_in_secret(file, to_bytes(new := dataset()))
+
+    async with running_gateway(**settings) as gateway:
+        assert values(await gateway.get("/instances")) == uids([new])
 
 
 async def test_a_rewrite_that_keeps_size_and_time_is_found_by_a_rescan(
@@ -240,10 +268,8 @@ async def test_a_rewrite_that_keeps_size_and_time_is_found_by_a_rescan(
 ):
     timings.folder_rescan = 0.05
     gateway, new = await serve_folder(dataset()), dataset()
-    before = (file := next(gateway.folder.iterdir())).stat()
 
-    file.write_bytes(to_bytes(new))
-    os.utime(file, ns=(before.st_atime_ns, before.st_mtime_ns))
+    rewrite_in_secret(next(gateway.folder.iterdir()), to_bytes(new))
 
     await until_listed(gateway, new)
 

@@ -137,7 +137,7 @@ async def test_writes_that_never_pause_leave_other_studies_without_a_warning(
     assert (await gateway.get("/studies/8")).status == 404
 
 
-async def test_a_new_file_that_is_renamed_before_each_read_is_not_silently_lost(
+async def test_a_new_file_that_is_renamed_before_each_read_troubles_no_study_and_is_not_lost(
     serve_folder, monkeypatch
 ):
     gateway, walk = await serve_folder(dataset()), FolderStorage.walk
@@ -151,5 +151,6 @@ async def test_a_new_file_that_is_renamed_before_each_read_is_not_silently_lost(
     monkeypatch.setattr(FolderStorage, "walk", overtaken)
     paths[0].write_bytes(to_bytes(dataset(StudyInstanceUID="9")))
 
-    assert "being added or moved" in (await gateway.get("/studies")).headers["Warning"]
-    assert (await gateway.get("/studies/9")).status == 503
+    assert (await gateway.get("/studies/1.2.3")).status == 200
+    monkeypatch.setattr(FolderStorage, "walk", walk)
+    assert (await gateway.get("/studies/9")).status == 200

@@ -150,6 +150,8 @@ async def test_an_object_that_was_never_readable_may_belong_to_any_study_until_i
     refused = await gateway.get(path_of(closed))
     assert refused.status == 503
     assert reason in refused.detail
+    health = gateway.archive.health()
+    assert (health.ready, "any study" in health.problem) == (True, True)
 
     getattr(bucket, state).clear()
     await eventually(has_count(gateway, 2))
@@ -167,8 +169,9 @@ async def test_an_object_that_becomes_unreadable_is_left_out_of_its_own_study_al
 
     assert refused.status == 503
     assert reason in refused.detail
-    study = await gateway.get(f"/studies/{STUDY}", AS_STORED)
-    assert len(study.parts) == 1
+    assert (await gateway.get(f"/studies/{STUDY}", AS_STORED)).status == 409
+    study = await gateway.get(f"/studies/{STUDY}?incomplete=allow", AS_STORED)
+    assert (study.status, len(study.parts)) == (206, 1)
     assert "left out: 1" in study.headers["Warning"]
     assert "Warning" not in (await gateway.get("/studies/1.2.4", AS_STORED)).headers
 

@@ -30,6 +30,12 @@ async def frame(gateway, file, number, accept=JPEG):
     return body
 
 
+@pytest.fixture(autouse=True)
+def no_rescans(timings):
+    """These tests count requests."""
+    timings.bucket_rescan = 600
+
+
 async def test_the_index_reads_little_more_than_headers(serve_bucket):
     files = [native(MIB), slide("basic"), slide("extended"), slide(None)]
 
@@ -93,8 +99,9 @@ async def test_damage_among_the_fragments_is_found_by_the_first_frame_and_then_r
     assert (await gateway.get(f"{path_of(file)}/frames/400", JPEG)).status >= 500
 
     assert list(await skipped(gateway)) == [key(0)]
-    study = await gateway.get(f"/studies/{STUDY}", AS_STORED)
-    assert len(study.parts) == 1
+    assert (await gateway.get(f"/studies/{STUDY}", AS_STORED)).status == 409
+    study = await gateway.get(f"/studies/{STUDY}?incomplete=allow", AS_STORED)
+    assert (study.status, len(study.parts)) == (206, 1)
     assert "left out: 1" in study.headers["Warning"]
 
 
