@@ -1,5 +1,6 @@
 """The measurements. Each checks its answers, and yields rows whose ratios come from one run."""
 
+from benchmarks.report import limit_row
 import json
 import random
 import threading

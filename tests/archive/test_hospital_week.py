@@ -1,14 +1,15 @@
-"""Once a change is 10 s old, every successful answer shows it. Here time runs 25 times as fast."""
+"""Once a change is 10 s old, every successful answer shows it. Here time runs faster."""
 
 import random
 
 import pytest
 
-from tests.support.deidentified import KEY, PSEUDONYMS
+from tests.support.deidentified import PSEUDONYMS, settings_of_view
 from tests.support.hospital import FileSite, FolderFiles, Hospital, PacsSite, SplitSite
 from tests.support.pacs import Pacs
 
-SPEED = 25
+__all__ = ["settings_of_view"]
+
 SCALED = """confirmation index_lag missing_file folder_poll folder_rescan bucket_rescan view_poll
     view_check"""
 ARCHIVES = ["folder", "bucket", "pacs", "pacs without counts", "union", "view of a folder", "view of a pacs"]
@@ -36,9 +37,10 @@ def open_site(tmp_path, new_bucket, request):
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [1])
 @pytest.mark.parametrize("kind", ARCHIVES)
-async def test_no_answer_is_stale_mixed_or_short(open_site, start, timings, kind, seed):
+async def test_no_answer_is_stale_mixed_or_short(open_site, start, settings_of_view, timings, kind, seed):
+    speed = 5 if kind in ("bucket", "union") else 25  # A listing of a bucket can't be hurried.
     for name in SCALED.split():
-        setattr(timings, name, getattr(timings, name) / SPEED)
+        setattr(timings, name, getattr(timings, name) / speed)
     if kind == "union":
         members = {each: await open_site(each, seed) for each in ("folder", "pacs", "bucket")}
         site = SplitSite(*(site for site, _ in members.values()))
@@ -48,9 +50,10 @@ async def test_no_answer_is_stale_mixed_or_short(open_site, start, timings, kind
         settings = {"archive": section}
     shown = ()
     if "view" in kind:
-        settings["deidentify"] = {"key": KEY}
+        cohort = "PatientID\n" + "".join(f"P{number:03}\n" for number in range(50))
+        settings["deidentify"] = settings_of_view(cohort if "pacs" in kind else None)
         shown = PSEUDONYMS.uid, lambda patient: (PSEUDONYMS.patient(patient[0]).pseudonym,) * 2
-    hospital = Hospital(seed, site, 10 / SPEED, *shown)
+    hospital = Hospital(seed, site, 10 / speed, *shown)
 
     # A view learns of a PACS's new studies only at each `deidentify.refresh`.
     await hospital.week(await start(**settings), lists_studies=kind != "view of a pacs")
