@@ -11,6 +11,8 @@ class GatewayError(Exception):
 
     reason = ""
     """A fixed word by which programs can tell it from other failures with the same status."""
+    count = 0
+    """The number of things that `reason` is about, if it is about any."""
 
 
 class SetupError(GatewayError):

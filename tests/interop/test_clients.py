@@ -1,11 +1,13 @@
-"""wsidicom, and Orthanc as a DICOMweb client."""
+"""dicomweb-client, wsidicom, and Orthanc as a DICOMweb client."""
 
 import asyncio
 import json
 
 import numpy as np
 import pytest
+from dicomweb_client import DICOMwebClient
 from pydicom import uid
+from requests import HTTPError
 from wsidicom import WsiDicom, WsiDicomWebClient
 
 from tests.support.gateway import eventually
@@ -13,6 +15,36 @@ from tests.support.instances import SERIES, STUDY, image, item, noise, path_of, 
 from tests.support.peers import orthanc
 
 TILE, ACROSS = 16, 3
+
+
+async def test_dicomweb_client_is_told_what_a_series_lacks(serve_folder, caplog):
+    whole = image(bytes(4))
+    gateway = await serve_folder(whole, to_bytes(image(bytes(4)))[:-2])
+    client = DICOMwebClient(gateway.url)
+
+    [found] = await asyncio.to_thread(client.retrieve_series_metadata, STUDY, SERIES)
+    assert found["00080018"]["Value"] == [whole.SOPInstanceUID]
+    assert "were left out: 1." in caplog.text
+
+    with pytest.raises(HTTPError, match="409 Client Error: Conflict") as raised:
+        await asyncio.to_thread(client.retrieve_series, STUDY, SERIES)
+    problem = raised.value.response.json()
+    assert (problem["reason"], problem["count"]) == ("incomplete", 1)
+    assert problem["detail"].startswith("1 file is damaged")
+
+    allow = {"additional_params": {"incomplete": "allow"}}
+    assert await asyncio.to_thread(client.retrieve_series, STUDY, SERIES, **allow) == [whole]
+
+
+async def test_dicomweb_client_gets_two_patients_only_apart(serve_folder):
+    other = image(bytes(4), PatientID="P2", SeriesInstanceUID="1.2.3.2")
+    client = DICOMwebClient((await serve_folder(image(bytes(4)), other)).url)
+
+    for retrieve in client.retrieve_study, client.retrieve_study_metadata:
+        with pytest.raises(HTTPError, match="409") as raised:
+            await asyncio.to_thread(retrieve, STUDY)
+        assert raised.value.response.json()["reason"] == "several-patients"
+    assert await asyncio.to_thread(client.retrieve_series, STUDY, "1.2.3.2") == [other]
 
 
 def slide(pixels):

@@ -29,6 +29,7 @@ class Incomplete(Conflict):
             f"{many} damaged or unreadable, so the answer would be incomplete. "
             f"The index command lists such files. To get the rest, add ?{INCOMPLETE}=allow."
         )
+        self.count = files
 
 
 def require_settled(notices: Iterable[Notice]) -> None:

@@ -50,6 +50,8 @@ def problem(error: GatewayError, headers: dict[str, str], **members: str) -> web
     if error.reason:
         members.setdefault("reason", error.reason)
     body = {"title": HTTPStatus(status).phrase, "status": status, "detail": str(error), **members}
+    if error.count:
+        body["count"] = error.count
     return web.Response(
         status=status,
         body=msgspec.json.encode(body) + b"\n",
