@@ -107,6 +107,52 @@ async def test_matches_that_may_span_patients_are_listed_and_never_guessed(serve
     assert {q: await outcome(gateway, f"requestType={q}") for q in expected} == expected
 
 
+async def test_a_study_is_not_opened_for_another_patient(serve, viewer):
+    gateway = await serve(
+        study(1, IssuerOfPatientID="NORTH", PatientBirthDate="19500101"),
+        study(2, "P2", PatientSex="F"),
+        study(3, "P2", PatientSex="M"),
+        study(4, "P2"),
+        viewer=viewer,
+    )
+    expected = {
+        "STUDY&accessionNumber=A1&patientID=P1": "1.2.1",
+        "STUDY&accessionNumber=A1&patientID=P1%5E%5E%5ENORTH": "1.2.1",
+        "STUDY&accessionNumber=A1&patientID=P2": ["1.2.1"],
+        "STUDY&accessionNumber=A1&patientID=P1%5E%5E%5ESOUTH": ["1.2.1"],
+        "STUDY&accessionNumber=A1&patientBirthDate=1950-01-02": ["1.2.1"],
+        "STUDY&studyUID=1.2.1&patientID=P2": ["1.2.1"],
+        "PATIENT&patientID=P1&accessionNumber=A1": "1.2.1",
+        "PATIENT&patientID=P1&accessionNumber=A2": ["1.2.1"],
+        "PATIENT&patientID=P1&studyUID=1.2.2": ["1.2.1"],
+        "STUDY&studyUID=1.2.2,1.2.3": ["1.2.2", "1.2.3"],
+        "STUDY&studyUID=1.2.2,1.2.4": "1.2.2,1.2.4",
+        "PATIENT&patientID=P2&mostRecentResults=1": ["1.2.4", "1.2.3", "1.2.2"],
+    }
+    assert {q: await outcome(gateway, f"requestType={q}") for q in expected} == expected
+
+
+async def test_a_study_of_two_patients_is_offered_a_patient_at_a_time(serve_folder, viewer):
+    other = study(1, "P2", SeriesInstanceUID="1.2.1.2")
+    gateway = await serve_folder(study(1), other, viewer=viewer)
+    for query, patients in {
+        "STUDY&studyUID=1.2.1": ["P1", "P2"],
+        "STUDY&accessionNumber=A1": ["P1", "P2"],
+        "PATIENT&patientID=P2": ["P2"],
+    }.items():
+        text = (await launch(gateway, f"requestType={query}")).body.decode()
+        assert "holds images of more than one patient" in text
+        assert sorted(re.findall(r'#study=[^"]*patient=(\w+)', text)) == patients
+
+
+async def test_a_damaged_file_does_not_keep_a_study_shut(serve_folder, viewer):
+    gateway = await serve_folder(
+        study(1), to_bytes(study(1, InstanceNumber=10))[:-1], viewer=viewer
+    )
+    assert "[damaged-files]" in (await gateway.get("/studies")).headers["Warning"]
+    assert await outcome(gateway, "requestType=STUDY&accessionNumber=A1") == "1.2.1"
+
+
 async def test_an_issuer_may_be_named_by_its_oid(serve_folder, viewer):
     def issued(number, oid):
         return study(number, IssuerOfPatientIDQualifiersSequence=[item(UniversalEntityID=oid)])

@@ -18,7 +18,7 @@ _HEADERS = PRIVATE | {
         "frame-ancestors 'none'"
     ),
 }
-_COLUMNS = "Patient", "Born", "Patient ID", "Issuer", "Date", "Accession", "Study", ""
+_COLUMNS = "Patient", "Born", "Sex", "Patient ID", "Issuer", "Date", "Accession", "Study", ""
 _PAGE = """\
 <!doctype html>
 <html lang="en">
@@ -68,6 +68,7 @@ def _row(study: StudyChoice, url: str) -> Html:
     cells = (
         study.patient_name,
         _date(patient.born),
+        study.sex,
         patient.id,
         patient.issuer or patient.issuer_oid,
         _date(study.date),

@@ -11,9 +11,7 @@ from typing import NamedTuple
 
 from aiohttp import web
 
-from gateway.access.principal import Right
 from gateway.dicom.patient import PatientIdentity
-from gateway.dicom.values import is_uid
 from gateway.errors import BadRequest, Forbidden, GatewayError, NotFound
 from gateway.notices import Notices
 from gateway.web.http import warning_headers
@@ -25,7 +23,11 @@ from gateway.web.ui.viewer.studies import (
     Found,
     StudyChoice,
     address,
+    address_of_part,
+    mixed_studies,
+    note_for_audit,
     search,
+    search_by_uid,
     span_modes,
     span_patients,
 )
@@ -39,8 +41,8 @@ _PARAMETERS = {
     "requestType": "`STUDY` or `PATIENT`.",
     "studyUID": "For `STUDY`: Study Instance UIDs, with commas between them.",
     "accessionNumber": "For `STUDY`: accession numbers, with commas between them.",
-    "patientID": "For `PATIENT`: `ID`, or `ID^^^issuer`.",
-    "patientBirthDate": "For `PATIENT`: a study that gives another date of birth isn't opened.",
+    "patientID": "`ID`, or `ID^^^issuer`. With `STUDY`, another patient's study isn't opened.",
+    "patientBirthDate": "A study that gives another date of birth isn't opened.",
     "mostRecentResults": "For `PATIENT`: the maximum number of studies, newest first.",
     "modalitiesInStudy": "For `PATIENT`: modalities, with commas between them.",
     "lowerDateTime": "For `PATIENT`: the earliest study, such as `2026-01-31T08:00:00`.",
@@ -72,18 +74,25 @@ def route(*, has_viewer: bool) -> Route:
 
 async def _respond(ctx: RequestContext, *, has_viewer: bool) -> web.StreamResponse:
     def url(studies: Sequence[StudyChoice]) -> str:
-        uids = [study.uid for study in studies]
+        if studies[0].uid in mixed:
+            return f"{ctx.caller.root}/{address_of_part(studies[0])}"
+        uids = list(dict.fromkeys(study.uid for study in studies))
         return f"{ctx.caller.root}/{address(uids, studies, has_viewer=has_viewer)}"
 
     try:
         studies, doubts = await _select(ctx)
+        mixed = await mixed_studies(ctx, studies[:_MOST_TO_OPEN])
     except GatewayError as error:
         # Refusals have pages of their own, and a program gets the usual problem.
         if isinstance(error, Forbidden) or "text/html" not in ctx.request.headers.get("Accept", ""):
             raise
         return choices.failure(ctx, error)
-    ctx.studies.update(study.uid for study in studies)
-    ctx.patients.update(study.audited_patient for study in studies)
+    note_for_audit(ctx, studies)
+    if mixed:
+        doubts.append(
+            "A study holds images of more than one patient, so the viewer won't show it. "
+            "Open one patient's series, and tell the imaging department."
+        )
     if len(studies) > _MOST_TO_OPEN:
         doubts.append(f"{len(studies)} studies match, which are too many to open together.")
     if has_viewer and span_modes(studies):
@@ -101,26 +110,27 @@ async def _select(ctx: RequestContext) -> _Selection:
     kind = given.get("requestType", "").upper()
     if kind == "STUDY" and ("studyUID" in given) == ("accessionNumber" in given):
         raise BadRequest("requestType=STUDY needs either studyUID or accessionNumber.")
-    if kind == "STUDY" and "studyUID" in given:
-        return await _by_uid(ctx, _items(given, "studyUID"))
     if kind == "STUDY":
-        return await _by_accession(ctx, _items(given, "accessionNumber"))
+        return await _by_study(ctx, given)
     if kind == "PATIENT":
         return await _by_patient(ctx, given)
     raise BadRequest("The address needs requestType=STUDY or requestType=PATIENT.")
 
 
+async def _by_study(ctx: RequestContext, given: Mapping[str, str]) -> _Selection:
+    named = _named_patient(given)
+    if "studyUID" in given:
+        studies, doubts = await _by_uid(ctx, _items(given, "studyUID"))
+    else:
+        studies, doubts = await _by_accession(ctx, _items(given, "accessionNumber"))
+    return _Selection(studies, _contradictions(named, studies) + doubts)
+
+
 async def _by_uid(ctx: RequestContext, uids: Sequence[str]) -> _Selection:
-    if not all(map(is_uid, uids)):
-        raise BadRequest("studyUID must be whole UIDs, with commas between them.")
-    for uid in uids:
-        ctx.principal.require(Right.READ, uid)
-    found = await search(ctx, [("StudyInstanceUID", ",".join(uids))])
-    by_uid = {study.uid: study for study in found.studies}
-    studies = [by_uid[uid] for uid in uids if uid in by_uid]
-    missing = len(uids) - len(studies)
+    studies, notices = await search_by_uid(ctx, uids)
+    missing = len(uids) - len({study.uid for study in studies})
     # If each UID was found, nothing that the archive may have missed can change the choice.
-    return _judged(Found(studies, found.notices if missing else []), missing)
+    return _judged(Found(studies, notices if missing else []), missing)
 
 
 async def _by_accession(ctx: RequestContext, numbers: Sequence[str]) -> _Selection:
@@ -135,25 +145,24 @@ async def _by_accession(ctx: RequestContext, numbers: Sequence[str]) -> _Selecti
 
 
 async def _by_patient(ctx: RequestContext, given: Mapping[str, str]) -> _Selection:
-    # An HL7 CX: the ID, two parts about its check digit, and the issuer as `name&OID&type`.
-    patient_id, _, _, authority, *_ = [*given.get("patientID", "").split("^"), "", "", ""]
-    issuer, oid, *_ = [*authority.split("&"), ""]
-    if not patient_id:
+    named, count = _named_patient(given), _count(given)
+    if not named.id:
         raise BadRequest("requestType=PATIENT needs patientID, as `ID` or `ID^^^issuer`.")
-    count, born = _count(given), _moment(given, "patientBirthDate", "")[:8]
     first, last = _moment(given, "lowerDateTime", "0"), _moment(given, "upperDateTime", "9")
     modalities = {name.upper() for name in _items(given, "modalitiesInStudy")}
 
-    found = await search(ctx, [("PatientID", _literal("patientID", patient_id))])
-    studies = _newest_first(study for study in found.studies if study.patient.id == patient_id)
-    doubts, named = [], PatientIdentity.from_values(patient_id, issuer, "", born, oid)
-    if issuer or oid:
+    found = await search(ctx, [("PatientID", _literal("patientID", named.id))])
+    studies = _newest_first(study for study in found.studies if study.patient.id == named.id)
+    doubts = []
+    if named.issuer or named.issuer_oid:
         verdicts = [(study, study.patient.has_issuer_of(named)) for study in studies]
         studies = [study for study, verdict in verdicts if verdict is not False]
         if any(verdict is None for _, verdict in verdicts):
             doubts.append("Not every study says who issued its Patient ID. Check the patient.")
-    if any(study.patient.is_other_age(named) for study in studies):
-        doubts.append("The date of birth differs from the record system's. Check the patient.")
+    doubts += _contradictions(named, studies)
+    uids, numbers = {study.uid for study in studies}, {study.accession for study in studies}
+    if set(_items(given, "studyUID")) - uids or set(_items(given, "accessionNumber")) - numbers:
+        doubts.append("The address names a study that is not this patient's. Check the patient.")
     # Whether the ID names one patient is judged on all its studies, before any is left out.
     doubts += _judged(Found(studies, found.notices), missing=0).doubts
     wanted = [
@@ -167,9 +176,28 @@ async def _by_patient(ctx: RequestContext, given: Mapping[str, str]) -> _Selecti
     return _Selection(wanted if doubts else wanted[:count], doubts)
 
 
+def _named_patient(given: Mapping[str, str]) -> PatientIdentity:
+    # An HL7 CX: the ID, two parts about its check digit, and the issuer as `name&OID&type`.
+    patient_id, _, _, authority, *_ = [*given.get("patientID", "").split("^"), "", "", ""]
+    issuer, oid, *_ = [*authority.split("&"), ""]
+    born = _moment(given, "patientBirthDate", "")[:8]
+    return PatientIdentity.from_values(patient_id, issuer, "", born, oid)
+
+
+def _contradictions(named: PatientIdentity, studies: Sequence[StudyChoice]) -> list[str]:
+    """Return the doubt, if the studies differ from what the address says about the patient."""
+    if any(study.patient.is_other_age(named) for study in studies):
+        return ["The date of birth differs from the record system's. Check the patient."]
+    if named.id and not all(study.patient.is_same_across_studies(named) for study in studies):
+        return ["The Patient ID or its issuer differs from the record system's. Check the patient."]
+    return []
+
+
 def _judged(found: Found, missing: int) -> _Selection:
     """Return the studies with the doubts about them, or raise if there is no study."""
-    warnings = [f"{warning_headers.sentence(notice)}." for notice in Notices(found.notices)]
+    # The viewer itself tells what a study lacks. Only a doubt about the list keeps it shut.
+    told = (notice for notice in Notices(found.notices) if notice.casts_doubt or not found.studies)
+    warnings = [f"{warning_headers.sentence(notice)}." for notice in told]
     if not found.studies:
         absent = "No study that you may see matches. It may not have reached the archive yet."
         raise NotFound(" ".join([absent, *warnings]))

@@ -4,16 +4,18 @@ from collections.abc import Iterable, Sequence
 from contextlib import aclosing, suppress
 from itertools import combinations
 from typing import NamedTuple, Self
-from urllib.parse import quote
+from urllib.parse import quote, urlencode
 
 from pydicom.datadict import keyword_dict
 
+from gateway.access.principal import Right
 from gateway.access.scope import search_within
 from gateway.dicom.models import record
 from gateway.dicom.models.record import Record
-from gateway.dicom.patient import PatientIdentity
+from gateway.dicom.patient import PatientIdentity, people_in_study
 from gateway.dicom.query import Level, Query
-from gateway.errors import ArchiveFault, TooLarge, Unavailable
+from gateway.dicom.values import is_uid
+from gateway.errors import ArchiveFault, BadRequest, TooLarge, Unavailable
 from gateway.notices import Notice
 from gateway.web.http.context import RequestContext
 
@@ -28,6 +30,7 @@ class StudyChoice(NamedTuple):
     patient: PatientIdentity
     patient_name: str
     """The name as a person reads it."""
+    sex: str
     accession: str
     date: str
     time: str
@@ -35,6 +38,8 @@ class StudyChoice(NamedTuple):
     modalities: tuple[str, ...]
     audited_patient: str
     """The real Patient ID, for the audit trail alone."""
+    attributes: Record
+    """The study as a search returns it."""
 
     @property
     def has_slides(self) -> bool:
@@ -54,12 +59,14 @@ class StudyChoice(NamedTuple):
             uid=text("StudyInstanceUID"),
             patient=PatientIdentity.of(found),
             patient_name=name,
+            sex=text("PatientSex").upper(),
             accession=text("AccessionNumber"),
             date=text("StudyDate"),
             time=text("StudyTime").replace(":", ""),
             description=text("StudyDescription"),
             modalities=tuple(map(str, values("ModalitiesInStudy"))),
             audited_patient=audited_patient,
+            attributes=found,
         )
 
 
@@ -80,13 +87,45 @@ async def search(ctx: RequestContext, keys: Iterable[tuple[str, str]]) -> Found:
         async for found in matches.records:
             if len(studies) == _MOST_MATCHES:
                 raise TooLarge(f"Over {_MOST_MATCHES:,} studies match. Ask for fewer.")
-            studies.append(StudyChoice.of(found, matches.patient_id(found)))
+            studies.append(StudyChoice.of(query.project(found), matches.patient_id(found)))
     return Found(studies, list(matches.notices))
 
 
+async def search_by_uid(ctx: RequestContext, uids: Sequence[str]) -> Found:
+    """Return the studies in the order of their UIDs. One of several patients comes for each."""
+    if not all(map(is_uid, uids)):
+        raise BadRequest("Studies must be named by whole UIDs, with commas between them.")
+    for uid in uids:
+        ctx.principal.require(Right.READ, uid)
+    found = await search(ctx, [("StudyInstanceUID", ",".join(uids))])
+    named = (study for study in found.studies if study.uid in uids)
+    return Found(sorted(named, key=lambda study: uids.index(study.uid)), found.notices)
+
+
+def note_for_audit(ctx: RequestContext, studies: Sequence[StudyChoice]) -> None:
+    ctx.studies.update(study.uid for study in studies)
+    ctx.patients.update(study.audited_patient for study in studies)
+
+
+async def mixed_studies(ctx: RequestContext, studies: Sequence[StudyChoice]) -> set[str]:
+    """Return the UIDs of those studies that hold more than one patient."""
+    return {
+        uid
+        for uid in {study.uid for study in studies}
+        if len(people_in_study(await ctx.archive.patients(uid, recent=True))) > 1
+    }
+
+
 def span_patients(studies: Sequence[StudyChoice]) -> bool:
-    """Return whether the studies may be of more than one patient. Another name is a doubt."""
-    if len(studies) > 1 and not all(study.patient.id for study in studies):
+    """Return whether one study may be of another patient than the next.
+
+    Another name or sex is a doubt. `mixed_studies` tells of the patients within a study.
+    """
+    if len({study.uid for study in studies}) < 2:
+        return False
+    if not all(study.patient.id for study in studies):
+        return True
+    if len({study.sex for study in studies if study.sex}) > 1:
         return True
     return any(
         not one.is_same_across_studies(other) or one.has_other_name(other)
@@ -113,6 +152,14 @@ def address(uids: Sequence[str], studies: Sequence[StudyChoice], *, has_viewer: 
     return f"ohif/{'microscopy' if slides else 'viewer'}?StudyInstanceUIDs={listed}"
 
 
+def address_of_part(study: StudyChoice) -> str:
+    """Return the relative URL at which the page shows one patient's series of a mixed study."""
+    patient = study.patient
+    # The page knows a patient by the same text: see `patientKey` in dataset.js.
+    key = f"{patient.id}^^^{patient.issuer}&{patient.issuer_oid}".rstrip("^&")
+    return f"#{urlencode({'study': study.uid, 'studies': study.uid, 'patient': key})}"
+
+
 async def link_destination(ctx: RequestContext, uids: Sequence[str], *, has_viewer: bool) -> str:
     """Return where a link's studies open.
 
@@ -123,7 +170,8 @@ async def link_destination(ctx: RequestContext, uids: Sequence[str], *, has_view
     if has_viewer:
         with suppress(ArchiveFault, Unavailable, TooLarge):
             found = await search(ctx, [("StudyInstanceUID", ",".join(uids))])
-            studies = [study for study in found.studies if study.uid in uids]
+            named = [study for study in found.studies if study.uid in uids]
+            studies = [] if await mixed_studies(ctx, named) else named
     # OHIF shows nothing at all if one of its studies is missing.
     all_found = {study.uid for study in studies} >= set(uids)
     fit_together = all_found and not (span_patients(studies) or span_modes(studies))
