@@ -357,15 +357,55 @@ async def test_a_damaged_file_is_told_of_with_the_way_to_see_why(page, serve_fol
     await expect(page.get_by_text("dicomweb-gateway index")).to_be_visible()
 
 
-async def test_the_viewer_shows_the_archives_warnings(page, serve_folder, tmp_path):
-    (tmp_path / "index.html").write_text('<script src="/app-config.js"></script><p>No OHIF')
-    slide = dataset(Modality="SM", **SECOND_SERIES)
-    instances = grey_frames(70), to_bytes(grey_frames(70))[:-2], slide
-    await open_study(page, await serve_folder(*instances, viewer={"folder": tmp_path}))
-    await page.get_by_role("link", name="Open in viewer").click()
-    await expect(page.get_by_role("alert")).to_contain_text(["Damaged", "leaves out OT."])
-    await page.get_by_role("link", name="Details").click()
-    assert await shown_grey(page, "Instance 1, frame 1") == 70
+async def test_missing_files_are_marked_and_a_zip_lacks_them_only_on_purpose(page, serve_folder):
+    whole, rest = grey_frames(70, SeriesNumber=1), grey_frames(90, **SECOND_SERIES)
+    cut = (to_bytes(instance)[:-2] for instance in slices(1, 2, **SECOND_SERIES))
+    other = dataset(StudyInstanceUID="1.2.4", SeriesInstanceUID="1.2.4.1", PatientName="Other")
+    await open_study(page, await serve_folder(whole, rest, *cut, other))
+    for rows, marked in {"#studies a": "Zanzibarov", "#series button": "Series 2"}.items():
+        await expect(page.locator(rows, has_text="Images are missing")).to_contain_text([marked])
+    with ZipFile(BytesIO(await downloaded(page, "Download this series"))) as archive:
+        assert (len(archive.namelist()), archive.comment) == (1, b"")
+
+    await page.get_by_role("link", name="Download ZIP").click()
+    await expect(page.locator("#download-notices")).to_contain_text("would lack 2 files")
+    with ZipFile(BytesIO(await downloaded(page, "Download the incomplete ZIP"))) as archive:
+        assert [read(archive.read(name)) for name in archive.namelist()] == [whole, rest]
+        assert archive.comment.startswith(b"INCOMPLETE")
+    assert page.context.pages == [page]
+    await expect(page.locator(".missing")).to_have_count(2)
+    await page.get_by_role("button", name="Series 2").click()
+    assert await shown_grey(page, "Instance 1, frame 1") == 90
+
+
+@pytest.mark.parametrize(
+    "other", [{"PatientID": "P2"}, {"IssuerOfPatientID": "SOUTH"}, {"PatientID": ""}], ids=str
+)
+async def test_each_patient_of_one_study_has_only_their_own_series(page, serve_folder, other):
+    ann, bob = {"PatientName": "Ann", "IssuerOfPatientID": "NORTH"}, {"PatientName": "Bob"} | other
+    shared = {"SeriesInstanceUID": "1.2.3.3", "SeriesNumber": 3}
+    gateway = await serve_folder(
+        grey_frames(70, SeriesNumber=1, **ann),
+        grey_frames(140, **SECOND_SERIES, **bob),
+        *(grey_frames(200, **shared, **patient) for patient in (ann, bob)),
+    )
+    await open_study(page, gateway)
+    await expect(page.locator("#patient")).to_have_text("Choose a patient")
+    await expect(page.locator("#series button")).to_have_count(0)
+
+    for name, series, grey in ("Ann", "Series 1", 70), ("Bob", "Series 2", 140):
+        await page.locator("#studies a", has_text=name).click()
+        await expect(page.locator("#patient")).to_have_text(name)
+        await expect(page.locator("#series button")).to_contain_text([series])
+        await expect(page.locator("#series button")).to_have_count(1)
+        await expect(page.locator("#studies [aria-current=true] strong")).to_have_text([name])
+        assert await shown_grey(page, "Instance 1, frame 1") == grey
+    await expect(page.locator("#study-notices")).to_contain_text("Only this patient's series")
+    await expect(page.locator("#study-notices")).to_contain_text("another patient's images is left")
+    await page.get_by_role("link", name="Download ZIP").click()
+    await expect(page.locator("#download-notices")).to_contain_text("more than one patient")
+    with ZipFile(BytesIO(await downloaded(page, "Download this series"))) as archive:
+        assert [read(archive.read(name)).PatientName for name in archive.namelist()] == ["Bob"]
 
 
 async def test_long_text_is_readable_and_nested_attributes_are_found(page, serve_folder):

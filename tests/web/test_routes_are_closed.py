@@ -21,6 +21,8 @@ BESIDE_THE_SERVICE = {
     "/links": ("share", ""),
     "/ohif": ("GET", ""),
     "/ohif/{file}": ("GET", f"?StudyInstanceUIDs={STUDY}"),
+    "/ohif/studies": ("GET", f"?StudyInstanceUIDs={STUDY}"),
+    "/ohif/priors": ("GET", f"?StudyInstanceUIDs={STUDY}"),
     "/IHEInvokeImageDisplay": ("GET", f"?requestType=STUDY&studyUID={STUDY}"),
 }
 """The way and the query by which each is used. A route that no table names must be DICOMweb's."""

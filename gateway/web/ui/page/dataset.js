@@ -5,6 +5,8 @@ const TAGS = {
   ImageOrientationPatient: "00200037",
   ImagePositionPatient: "00200032",
   InstanceNumber: "00200013",
+  IssuerOfPatientID: "00100021",
+  IssuerOfPatientIDQualifiersSequence: "00100024",
   ModalitiesInStudy: "00080061",
   Modality: "00080060",
   NumberOfFrames: "00280008",
@@ -20,6 +22,7 @@ const TAGS = {
   StudyDescription: "00081030",
   StudyInstanceUID: "0020000D",
   StudyTime: "00080030",
+  UniversalEntityID: "00400032",
 };
 
 export function textOf(attribute) {
@@ -59,6 +62,16 @@ export const labelled = (dataset, label, keyword) =>
 
 export const patient = (study) =>
   text(study, "PatientName").replace(/\^+(?= =|$)/g, "").replace(/\^+/g, " ").trim() || "No name";
+
+/** The `includefield` that `patientKey` needs. */
+export const PATIENT_FIELDS = "PatientName,PatientID,IssuerOfPatientID,IssuerOfPatientIDQualifiersSequence";
+
+/** Returns the text that tells one row of a study from the next. The gateway gives each patient a row. */
+export function patientKey(found) {
+  const qualifiers = found[TAGS.IssuerOfPatientIDQualifiersSequence]?.Value?.[0] ?? {};
+  const issuer = `${text(found, "IssuerOfPatientID")}&${text(qualifiers, "UniversalEntityID")}`;
+  return text(found, "PatientID") ? `${text(found, "PatientID")}^^^${issuer}`.replace(/[&^]+$/, "") : patient(found);
+}
 
 export const date = (study) => text(study, "StudyDate").replace(/^(\d{4})(\d\d)(\d\d)$/, "$1-$2-$3");
 

@@ -13,6 +13,8 @@ export function element(name, properties = {}, ...children) {
 
 export const quiet = (text) => element("span", { className: "quiet" }, text);
 
+export const missingMark = () => element("span", { className: "missing" }, "Images are missing");
+
 /** Returns a notice, whose `tone` is "", "warning" or "error". */
 export const notice = (tone, ...children) =>
   element("p", { className: `notice ${tone}` }, ...children);

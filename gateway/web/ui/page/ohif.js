@@ -1,40 +1,49 @@
 // Runs inside OHIF, and adds what it lacks: the archive's warnings, a download, and the session.
 
-import { text } from "./dataset.js";
-import { element } from "./dom.js";
-import { downloadLink, getDatasets, ROOT, superseding } from "./service.js";
+import { seriesLacksFiles } from "./damage.js";
+import { date, joined, text } from "./dataset.js";
+import { element, showFailure } from "./dom.js";
+import { extension } from "./ohif-source.js";
+import { getDatasets, ROOT, studyPath } from "./service.js";
 import { watchSession } from "./session.js";
-
-const FOLLOW_MS = 500;
+import { offerZip } from "./zip.js";
 
 const bar = element("aside", { id: "gateway-bar", ariaLabel: "Archive" });
-const newSignal = superseding();
-let shown = null;
+const warnings = element("div");
+const failure = element("div", { role: "status" });
 
-// OHIF changes its address without an event.
-function followAddress() {
-  const listed = new URLSearchParams(location.search).getAll("StudyInstanceUIDs").join();
-  if (listed === shown) return;
-  shown = listed;
-  showStudies(listed.split(",").filter(Boolean));
-}
-
-async function showStudies(uids) {
-  const signal = newSignal();
-  bar.replaceChildren();
+/** Empties the bar, and gives it the links for these studies. */
+function reset(uids, signal) {
+  for (const part of [bar, warnings, failure]) part.replaceChildren();
   if (!uids.length) return;
   const zips = uids.map((uid, index) => {
-    const textContent = uids.length > 1 ? `ZIP of study ${index + 1}` : "Download ZIP";
-    return downloadLink(`/studies/${encodeURIComponent(uid)}`, "application/zip", { textContent });
+    const link = element("a", {}, uids.length > 1 ? `ZIP of study ${index + 1}` : "Download ZIP");
+    return offerZip(link, studyPath(uid), failure, signal);
   });
   const place = new URLSearchParams({ study: uids[0], ...(uids.length > 1 && { studies: uids }) });
-  bar.append(...zips, element("a", { href: `${ROOT}#${place}` }, "Details"));
-  try {
-    const query = new URLSearchParams({ StudyInstanceUID: uids });
-    const { datasets, warnings } = await getDatasets(`/studies?${query}`, signal);
-    bar.prepend(...[...warnings, ...leftOut(datasets)].map(warning));
-  } catch (error) {
-    if (!signal.aborted) bar.prepend(warning(error.message));
+  bar.append(warnings, failure, ...zips, element("a", { href: `${ROOT}#${place}` }, "Details"));
+}
+
+function warn(sentences, signal) {
+  if (signal.aborted) return;
+  const said = [...warnings.children].map((warning) => warning.textContent);
+  const news = sentences.filter((words) => !said.includes(words));
+  warnings.append(...news.map((words) => element("p", { role: "alert" }, words)));
+}
+
+/** Tells what is missing from studies that OHIF is about to show. */
+function tell(answer, signal) {
+  warn([...answer.warnings, ...leftOut(answer.studies)], signal);
+  if (!answer.damaged) return;
+  for (const study of answer.studies) nameDamagedSeries(study, signal).catch((error) => warn([error.message], signal));
+}
+
+async function nameDamagedSeries(study, signal) {
+  const uid = text(study, "StudyInstanceUID");
+  for (const series of (await getDatasets(`${studyPath(uid)}/series`, signal)).datasets) {
+    const number = `series ${text(series, "SeriesNumber")}`.trim();
+    const name = joined(number, text(series, "SeriesDescription"), date(study));
+    if (await seriesLacksFiles(uid, series, signal)) warn([`Images are missing from ${name}.`], signal);
   }
 }
 
@@ -46,12 +55,15 @@ function leftOut(studies) {
   return hidden.size ? [`This view leaves out ${[...hidden].join(", ")}. See Details.`] : [];
 }
 
-const warning = (words) => element("p", { role: "alert" }, words);
+/** Shows a failure until it is time to try again. */
+async function untilRetry(error) {
+  await new Promise((retry) => showFailure(failure, error, retry));
+  failure.replaceChildren();
+}
 
 // The study list drops the last slash of its address, on which the icons' relative URLs depend.
 for (const icon of document.querySelectorAll("link[rel*=icon]")) icon.setAttribute("href", icon.href);
 document.body.append(bar);
-followAddress();
-setInterval(followAddress, FOLLOW_MS);
+window.config.extensions.push(extension({ reset, warn, tell, untilRetry }));
 // A new load takes the images off the screen, and gets the page that says what happened.
 watchSession((session) => session.name === null && location.reload());

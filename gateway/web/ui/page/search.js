@@ -1,7 +1,8 @@
 // The search form, and its pages of studies.
 
-import { date, instanceCount, joined, labelled, patient, text } from "./dataset.js";
-import { byId, element, followArrows, notice, quiet, showFailure, warningNotices } from "./dom.js";
+import { studyLacksFiles, tellsOfDamage } from "./damage.js";
+import { date, instanceCount, joined, labelled, patient, PATIENT_FIELDS, patientKey, text } from "./dataset.js";
+import { byId, element, followArrows, missingMark, notice, quiet, showFailure, warningNotices } from "./dom.js";
 import { addressWith, go, place } from "./place.js";
 import { getDatasets, superseding } from "./service.js";
 
@@ -53,6 +54,7 @@ async function find({ name = "", id = "", accession = "", modality = "", from = 
       ModalitiesInStudy: modality.trim().toUpperCase(),
       StudyDate: (from || to) && [from, to].map((day) => day.replaceAll("-", "")).join("-"),
       StudyInstanceUID: studies,
+      includefield: PATIENT_FIELDS,
     };
     const given = Object.entries(keys).filter(([, value]) => value);
     return getDatasets(`/studies?${new URLSearchParams([...given, ["limit", limit], ["offset", offset]])}`, signal);
@@ -70,14 +72,15 @@ async function find({ name = "", id = "", accession = "", modality = "", from = 
     offset,
     more: all.length > skip + PAGE,
     warnings,
+    damaged: answers.some(({ codes }) => tellsOfDamage(codes)),
   };
 }
 
-/** Returns each study once, in the gateway's order. */
+/** Returns each row once, in the gateway's order. */
 function newestFirst(studies) {
   const when = (study) => text(study, "StudyDate") + text(study, "StudyTime");
   const compare = (a, b) => (a < b ? -1 : Number(a > b));
-  const byUid = new Map(studies.map((study) => [text(study, "StudyInstanceUID"), study]));
+  const byUid = new Map(studies.map((study) => [`${text(study, "StudyInstanceUID")} ${patientKey(study)}`, study]));
   const sorted = [...byUid].sort(([a, one], [b, other]) => compare(when(other), when(one)) || compare(a, b));
   return sorted.map(([, study]) => study);
 }
@@ -89,7 +92,9 @@ async function search() {
     notices.replaceChildren(notice("", "Searching…"));
   }
   try {
-    showPage(await find(place, signal));
+    const found = await find(place, signal);
+    showPage(found);
+    if (found.damaged) markDamaged(signal);
   } catch (error) {
     if (signal.aborted) return;
     list.replaceChildren();
@@ -123,13 +128,22 @@ function row(study) {
     instanceCount(study, "NumberOfStudyRelatedInstances"),
   );
   const uid = text(study, "StudyInstanceUID");
-  const href = addressWith({ study: uid, series: "", instance: "", frame: "" });
+  const href = addressWith({ study: uid, patient: patientKey(study), series: "", instance: "", frame: "" });
   const name = element("strong", {}, patient(study));
   const link = element("a", { href }, name, quiet(date(study)), quiet(numbers), quiet(about));
-  link.dataset.study = uid;
+  Object.assign(link.dataset, { study: uid, patient: patientKey(study) });
   return element("li", {}, link);
 }
 
 function markChosen() {
-  for (const link of list.querySelectorAll("a")) link.ariaCurrent = link.dataset.study === place.study;
+  const links = [...list.querySelectorAll("a")];
+  const ofStudy = links.filter((link) => link.dataset.study === place.study);
+  const chosen = ofStudy.filter((link) => !place.patient || link.dataset.patient === place.patient);
+  for (const link of links) link.ariaCurrent = chosen.length === 1 && link === chosen[0];
+}
+
+async function markDamaged(signal) {
+  for (const link of list.querySelectorAll("a")) {
+    if (await studyLacksFiles(link.dataset.study, signal)) link.append(missingMark());
+  }
 }

@@ -12,11 +12,11 @@ const ARCHIVE_FAULTS = [502, 504];
 /** Fires "refused" on a 401, and "retrieve" with the archive's fault, or "", as its `detail`. */
 export const events = new EventTarget();
 
-/** A failed request. Its status is 0 if the gateway itself didn't answer. */
+/** A failed request. Its status is 0 if the gateway itself didn't answer. It may have a reason and a count. */
 class Problem extends Error {
-  constructor(message, status = 0) {
+  constructor(message, status = 0, { reason, count } = {}) {
     super(message);
-    this.status = status;
+    Object.assign(this, { status, reason, count });
   }
 }
 
@@ -42,13 +42,14 @@ async function request(url, options) {
   const problem = response.ok ? null : await problemOf(response, body);
   options.signal?.throwIfAborted();
   if (problem) throw problem;
-  return { body, type: response.headers.get("Content-Type") ?? "", warnings: warningsOf(response) };
+  return { body, type: response.headers.get("Content-Type") ?? "", ...warningsOf(response) };
 }
 
-/** Returns the sentence of each warning that has a code. Those without one are about paging. */
+/** Returns the sentences and the codes of the warnings. Those without a code are about paging. */
 function warningsOf(response) {
   const texts = (response.headers.get("Warning") ?? "").split(/(?:^|, )299 \S+: /);
-  return texts.map((text) => /^(.*) \[[a-z-]+\]$/.exec(text)?.[1]).filter(Boolean);
+  const coded = texts.map((text) => /^(.*) \[([a-z-]+)\]$/.exec(text)).filter(Boolean);
+  return { warnings: coded.map((found) => found[1]), codes: coded.map((found) => found[2]) };
 }
 
 async function problemOf({ status, statusText, headers }, body) {
@@ -58,7 +59,8 @@ async function problemOf({ status, statusText, headers }, body) {
     return status >= 502 ? new Problem("The gateway doesn't answer.") : new Problem(plain, status);
   }
   try {
-    return new Problem(JSON.parse(await body.text()).detail || plain, status);
+    const problem = JSON.parse(await body.text());
+    return new Problem(problem.detail || plain, status, problem);
   } catch {
     return new Problem(plain, status);
   }
@@ -88,10 +90,10 @@ async function get(path, accept, signal, method = "GET") {
 }
 
 export async function getDatasets(path, signal) {
-  const { body, warnings } = await get(path, "application/dicom+json", signal);
+  const { body, warnings, codes } = await get(path, "application/dicom+json", signal);
   const text = await body.text();
   signal.throwIfAborted();
-  return { datasets: text ? JSON.parse(text) : [], warnings };
+  return { datasets: text ? JSON.parse(text) : [], warnings, codes };
 }
 
 export const getPicture = (path, side, signal) =>
@@ -100,6 +102,25 @@ export const getPicture = (path, side, signal) =>
 /** Returns the media type in which a resource would come, without fetching it. */
 export const getType = async (path, accept, signal) =>
   (await get(path, accept, signal, "HEAD")).type.split(";")[0];
+
+/** Returns the codes of the warnings with which data sets would come, without fetching them. */
+export const getCodes = async (path, signal) => (await get(path, "application/dicom+json", signal, "HEAD")).codes;
+
+/** Throws the problem with which a resource would be refused, if any, without fetching it. */
+export async function requireServed(url, signal) {
+  try {
+    await request(url, { method: "HEAD", signal });
+  } catch (error) {
+    // Only a GET gets the problem's body. If that is served after all, it is not read.
+    const response = await fetch(url, { signal }).catch(() => Promise.reject(error));
+    if (!response.ok) throw await problemOf(response, await response.blob());
+    await response.body.cancel();
+  }
+}
+
+export const studyPath = (study) => `/studies/${encodeURIComponent(study)}`;
+
+export const seriesPath = (study, series) => `${studyPath(study)}/series/${encodeURIComponent(series)}`;
 
 export const urlOf = (path, accept) => `${SERVICE}${path}?accept=${accept}`;
 

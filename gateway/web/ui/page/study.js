@@ -1,29 +1,30 @@
 // One study: whose it is, what can be done with it, and its series with their thumbnails.
 
-import { date, instanceCount, joined, labelled, patient, sortedBy, text } from "./dataset.js";
-import { byId, element, followArrows, notice, picture, quiet, showFailure, warningNotices } from "./dom.js";
-import { go, note, place } from "./place.js";
+import { seriesLacksFiles, tellsOfDamage } from "./damage.js";
+import { date, instanceCount, joined, labelled, patient, PATIENT_FIELDS, patientKey, sortedBy, text } from "./dataset.js";
+import { byId, element, followArrows, missingMark, notice, picture, quiet, showFailure, warningNotices } from "./dom.js";
+import { addressWith, go, note, place } from "./place.js";
 import { closeSeries, followInstance, openSeries } from "./series.js";
-import { events, getDatasets, getPicture, superseding, urlOf } from "./service.js";
+import { events, getDatasets, getPicture, seriesPath, studyPath, superseding } from "./service.js";
 import { resumeSharing } from "./share.js";
+import { offerZip } from "./zip.js";
 
 const THUMBNAIL_SIDE = 128;
-const ZIP = "application/zip";
 
 const list = byId("series");
 const notices = byId("study-notices");
+const downloadNotices = byId("download-notices");
 const newSignal = superseding();
 let shown = {};
 
-const studyPath = () => `/studies/${encodeURIComponent(shown.study)}`;
-const seriesPath = (uid) => `${studyPath()}/series/${encodeURIComponent(uid)}`;
+const uidOf = (series) => text(series, "SeriesInstanceUID");
 
 followArrows(list, "ArrowLeft", "ArrowRight");
 byId("viewer").hidden = !document.querySelector("meta[name=viewer]").content;
 
 /** Shows the study, series and instance that the address names. */
 export function followStudy() {
-  if (place.study === shown.study) return followSeries();
+  if (place.study === shown.study && place.patient === shown.patient) return followSeries();
   openStudy();
   if (!place.study) return;
   byId("patient").focus({ preventScroll: true });
@@ -33,9 +34,9 @@ export function followStudy() {
 async function openStudy() {
   const signal = newSignal();
   const uid = place.study;
-  shown = { study: uid };
+  shown = { study: uid, patient: place.patient, signal };
   closeSeries();
-  for (const part of [list, notices, byId("summary")]) part.replaceChildren();
+  for (const part of [list, notices, downloadNotices, byId("summary")]) part.replaceChildren();
   byId("actions").hidden = true;
   byId("study").hidden = !uid;
   byId("no-study").hidden = Boolean(uid);
@@ -43,15 +44,19 @@ async function openStudy() {
   byId("patient").textContent = "Loading…";
   try {
     const [studies, series] = await Promise.all([
-      getDatasets(`/studies?${new URLSearchParams({ StudyInstanceUID: uid })}`, signal),
-      getDatasets(`${studyPath()}/series`, signal),
+      getDatasets(`/studies?${new URLSearchParams({ StudyInstanceUID: uid, includefield: PATIENT_FIELDS })}`, signal),
+      getDatasets(`${studyPath(uid)}/series?includefield=${PATIENT_FIELDS}`, signal),
     ]);
     signal.throwIfAborted();
     const warnings = [...new Set([...studies.warnings, ...series.warnings])];
     if (!studies.datasets.length) throw new Error(["This study wasn't found.", ...warnings].join(" "));
-    showHeading(studies.datasets[0]);
     notices.append(...warningNotices(warnings));
-    list.append(...sortedBy(series.datasets, "SeriesNumber").map((one) => card(one, signal)));
+    const isMixed = studies.datasets.length > 1;
+    const part = isMixed ? chosenPart(studies.datasets, series.datasets) : { study: studies.datasets[0], series: series.datasets };
+    if (!part) return;
+    showHeading(part.study);
+    const damaged = tellsOfDamage(series.codes);
+    list.append(...sortedBy(part.series, "SeriesNumber").map((one) => card(one, damaged, signal)));
     followSeries();
     resumeSharing();
   } catch (error) {
@@ -59,6 +64,31 @@ async function openStudy() {
     byId("patient").textContent = "This study can't be shown";
     showFailure(notices, error, openStudy);
   }
+}
+
+/** Returns the row and the series of the patient whom the address names, in a study of several. */
+function chosenPart(rows, allSeries) {
+  const isChosen = (found) => patientKey(found) === place.patient;
+  const [study, ...alike] = rows.filter(isChosen);
+  if (!study || alike.length) {
+    byId("patient").textContent = "Choose a patient";
+    notices.append(notice("warning", "This study holds more than one patient."), ...rows.map(patientChoice));
+    return null;
+  }
+  notices.append(notice("warning", "This study holds more than one patient. Only this patient's series are shown."));
+  const others = new Set(allSeries.filter((series) => !isChosen(series)).map(uidOf));
+  const own = allSeries.filter(isChosen);
+  const series = own.filter((one) => !others.has(uidOf(one)));
+  if (series.length < own.length) {
+    notices.append(notice("warning", "A series that also holds another patient's images is left out."));
+  }
+  return { study, series };
+}
+
+function patientChoice(row) {
+  const href = addressWith({ patient: patientKey(row), series: "", instance: "", frame: "" });
+  const words = joined(patient(row), labelled(row, "ID", "PatientID"), text(row, "IssuerOfPatientID"));
+  return notice("", element("a", { href }, words));
 }
 
 function followSeries() {
@@ -73,9 +103,9 @@ function followSeries() {
   if (chosen.value === shown.series) return followInstance();
   shown.series = chosen.value;
   for (const button of buttons) button.ariaCurrent = button === chosen;
-  byId("series-zip").href = urlOf(seriesPath(chosen.value), ZIP);
-  byId("series-zip").hidden = false;
-  openSeries(seriesPath(chosen.value));
+  const path = seriesPath(shown.study, chosen.value);
+  offerZip(byId("series-zip"), path, downloadNotices, shown.signal).hidden = false;
+  openSeries(path);
 }
 
 function showHeading(study) {
@@ -89,13 +119,13 @@ function showHeading(study) {
   // The launch chooses the viewer's mode, as it does for a record system.
   const launch = new URLSearchParams({ requestType: "STUDY", studyUID: shown.study });
   byId("viewer").href = `IHEInvokeImageDisplay?${launch}`;
-  byId("study-zip").href = urlOf(studyPath(), ZIP);
+  offerZip(byId("study-zip"), studyPath(shown.study), downloadNotices, shown.signal);
   byId("series-zip").hidden = true;
   byId("actions").hidden = false;
 }
 
-function card(series, signal) {
-  const uid = text(series, "SeriesInstanceUID");
+function card(series, inDamagedStudy, signal) {
+  const uid = uidOf(series);
   const modality = text(series, "Modality");
   const description = text(series, "SeriesDescription");
   const thumbnail = element("span", { className: "thumbnail", ariaHidden: true }, modality);
@@ -108,7 +138,8 @@ function card(series, signal) {
     quiet(instanceCount(series, "NumberOfSeriesRelatedInstances")),
   );
   button.onclick = () => uid === shown.series || go({ series: uid, instance: "", frame: "" });
-  fillOnceSeen(thumbnail, seriesPath(uid), signal);
+  fillOnceSeen(thumbnail, seriesPath(shown.study, uid), signal);
+  if (inDamagedStudy) seriesLacksFiles(shown.study, series, signal).then((lacks) => lacks && button.append(missingMark()));
   return element("li", {}, button);
 }
 

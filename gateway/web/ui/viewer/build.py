@@ -1,4 +1,4 @@
-"""A built OHIF on disk, and the edits that let it run below any path.
+"""A built OHIF on disk, and the edits that let it run below any path and read a 206.
 
 The published build expects to own the root of its site. The edits are made as a file is sent, and
 none of them names a path, so one copy in a browser's or proxy's cache suits every address.
@@ -45,6 +45,8 @@ _EDITS = {
             b'__webpack_require__.p = self.PUBLIC_URL || new URL(".", self.location).pathname'
         ),
         b"browserImportFunction('/": b"browserImportFunction(self.PUBLIC_URL + '",
+        # Its DICOMweb client takes 206 for a failure, and would drop a series that lacks one file.
+        b"if (request.status === 200) {": b"if ([200, 206].includes(request.status)) {",
     },
     ".css": {b"url(/": b"url(./"},
 }

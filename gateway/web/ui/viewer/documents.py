@@ -49,7 +49,8 @@ _CONFIGURATION = {
     "defaultDataSourceName": "gateway",
     "dataSources": [
         {
-            "namespace": "@ohif/extension-default.dataSourcesModule.dicomweb",
+            # ohif.js adds it. So if that fails to load, the viewer shows nothing unchecked.
+            "namespace": "gateway.dataSourcesModule.dicomweb",
             "sourceName": "gateway",
             "configuration": _SOURCE,
         }

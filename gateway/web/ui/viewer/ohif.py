@@ -11,7 +11,7 @@ from gateway.io.source import FileSource
 from gateway.payload.body.response import Response
 from gateway.web.http.context import RequestContext
 from gateway.web.http.route import Route, operation
-from gateway.web.ui.viewer import documents
+from gateway.web.ui.viewer import documents, one_patient
 from gateway.web.ui.viewer.build import Asset, Build
 
 _ABSENT = (
@@ -31,8 +31,9 @@ def routes(build: Build | None, prefix: str) -> list[Route]:
     """Return the viewer's routes. Without a build, they say how to install one."""
     handler = _Ohif(build, prefix).respond if build else _absent
     return [
+        *(one_patient.routes() if build else ()),
         Route("OpenViewer", "/ohif/{file}", handler, operation=_OPERATION, page=True),
-        # This comes second, since a path also matches with a slash at its end.
+        # This comes last, since a path also matches with a slash at its end.
         Route("OpenViewer", "/ohif", _add_slash if build else _absent, page=True),
     ]
 
