@@ -87,9 +87,9 @@ def _requests(run, server, near):
 
     tile(1)  # The slide has no offset table, so this scans it.
     for ask, count in ((frame, run.workload.slices), (tile, run.workload.tiles)):
-        before = near.total("total")
+        before = near.total("total", "GetObject")
         for number in random.Random(0).choices(range(1, count + 1), k=_SAMPLES):
             ask(number)
-        each = (near.total("total") - before) / _SAMPLES
+        each = (near.total("total", "GetObject") - before) / _SAMPLES
         assert each > 0
-        yield limit_row(f"Requests to the bucket for a {ask.__name__}", "", each, 1)
+        yield limit_row(f"Reads from the bucket for a {ask.__name__}", "", each, 1)

@@ -1,6 +1,5 @@
 """The measurements. Each checks its answers, and yields rows whose ratios come from one run."""
 
-from benchmarks.report import limit_row
 import json
 import random
 import threading
@@ -23,7 +22,7 @@ from benchmarks.deidentified import deidentified
 from benchmarks.large_folder import large_folder
 from benchmarks.large_frames import large_frames
 from benchmarks.pacs import cold_pacs, far_pacs, pacs_memory, shared_pacs
-from benchmarks.report import Row, medians, memory_row
+from benchmarks.report import Row, limit_row, medians, memory_row
 from benchmarks.union import union
 from tests.support.gateway import AS_STORED, DICOM, OCTETS, XML, multipart
 from tests.support.instances import read

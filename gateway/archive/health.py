@@ -48,6 +48,8 @@ class Health:
     figures: Mapping[str, int] = field(default_factory=dict)
     """A fixed set of numbers that are only for `metrics`. Those that only rise end in `_total`."""
     totals: IndexTotals | None = None
+    lacks_only_files: bool = False
+    """Whether `problem` is only that some files can't be read."""
     is_scanning: bool = False
     """Whether the first scan has yet to end, well or not."""
     files_seen: int = 0
@@ -58,6 +60,10 @@ class Health:
     """For a member of a union, whether a study is refused while this archive is down."""
     unmatched_lines: tuple[int, ...] = ()
     """The lines of a view's cohort that matched no study. Probes give only their number."""
+
+    @property
+    def is_down(self) -> bool:
+        return bool(self.problem) and not self.lacks_only_files
 
     @property
     def metrics(self) -> dict[str, int]:

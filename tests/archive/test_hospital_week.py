@@ -12,7 +12,15 @@ __all__ = ["settings_of_view"]
 
 SCALED = """confirmation index_lag missing_file folder_poll folder_rescan bucket_rescan view_poll
     view_check"""
-ARCHIVES = ["folder", "bucket", "pacs", "pacs without counts", "union", "view of a folder", "view of a pacs"]
+ARCHIVES = [
+    "folder",
+    "bucket",
+    "pacs",
+    "pacs without counts",
+    "union",
+    "view of a folder",
+    "view of a pacs",
+]
 
 
 @pytest.fixture
@@ -37,7 +45,9 @@ def open_site(tmp_path, new_bucket, request):
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [1])
 @pytest.mark.parametrize("kind", ARCHIVES)
-async def test_no_answer_is_stale_mixed_or_short(open_site, start, settings_of_view, timings, kind, seed):
+async def test_no_answer_is_stale_mixed_or_short(
+    open_site, start, settings_of_view, timings, kind, seed
+):
     speed = 5 if kind in ("bucket", "union") else 25  # A listing of a bucket can't be hurried.
     for name in SCALED.split():
         setattr(timings, name, getattr(timings, name) / speed)

@@ -218,7 +218,9 @@ class Hospital:
                 (row[_STUDY]["Value"][0], _patient(row), row["00201208"]["Value"][0])
                 for row in reply.json
             ]
-        held = ((self.uid_of(s.uid), self.patient_of(s.patient), len(s.images)) for s in self.studies)
+        held = (
+            (self.uid_of(s.uid), self.patient_of(s.patient), len(s.images)) for s in self.studies
+        )
         assert sorted(found) == sorted(held)
         return True
 

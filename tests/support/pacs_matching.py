@@ -62,7 +62,11 @@ def select(instances, identifier, pacs):
         whose = pacs.studies_by_patient and level == "STUDY" and instance.key("PATIENT")
         entities.setdefault((instance.key(level), whose), instance)
     keys = [key for key in identifier if key.keyword not in (*NOT_KEYS, *pacs.ignored_keys)]
-    if pacs.needs_stars and level == "STUDY" and any(k.is_empty for k in keys if k.keyword in STARRED):
+    if (
+        pacs.needs_stars
+        and level == "STUDY"
+        and any(k.is_empty for k in keys if k.keyword in STARRED)
+    ):
         return
     keys = [key for key in keys if not key.is_empty]
     if pacs.compares_bytes and not all(str(key.value).isascii() for key in keys):

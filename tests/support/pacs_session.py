@@ -1,7 +1,7 @@
 """What the test PACS does on one association."""
 
-import struct
 import socket
+import struct
 import threading
 import time
 from contextlib import suppress

@@ -54,11 +54,13 @@ class S3Server:
             "rcat", "--s3-no-check-bucket", f"--size={len(data)}", f"bucket:{key}", data=data
         )
 
-    def total(self, name):
-        """A counter of MinIO's, summed over its labels, such as `traffic_sent_bytes`."""
+    def total(self, name, label=""):
+        """A counter of MinIO's, such as `traffic_sent_bytes`, summed over lines with a label."""
         lines = requests.get(f"{self.endpoint}/minio/metrics/v3/api/requests").text.splitlines()
         wanted = f"minio_api_requests_{name}{{"
-        return sum(float(line.split()[-1]) for line in lines if line.startswith(wanted))
+        return sum(
+            float(line.split()[-1]) for line in lines if line.startswith(wanted) and label in line
+        )
 
 
 @contextmanager

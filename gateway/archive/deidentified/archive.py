@@ -115,6 +115,7 @@ class DeidentifiedArchive:
             health,
             ready=health.ready and not own,
             problem=own or health.problem,
+            lacks_only_files=health.lacks_only_files and not own,
             figures={**health.figures, "cohort_unmatched_rows": len(unmatched)},
             totals=refresher.totals._replace(
                 skipped_files=(inner.totals or IndexTotals()).skipped_files

@@ -61,7 +61,8 @@ def redacted_health(health: Health) -> Health:
         figures["index_repeated_files"] = totals.repeated_files
     return replace(
         health,
-        problem=health.problem and f"The archive is not available. {_SEE_LOG}",
+        problem=health.problem
+        and f"{'The archive is not available' if health.is_down else 'Some files cannot be read'}. {_SEE_LOG}",
         figures=figures,
         totals=None,
         members={name: redacted_health(member) for name, member in health.members.items()},

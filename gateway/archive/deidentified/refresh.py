@@ -232,4 +232,4 @@ class Refresher:
 
     def _is_failing(self) -> bool:
         health = self._archive.health()
-        return any(each.problem for each in (health, *health.members.values()))
+        return any(each.is_down for each in (health, *health.members.values()))

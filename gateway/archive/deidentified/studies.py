@@ -106,7 +106,7 @@ class Studies:
         try:
             await self.check(known.real_study, None)
         except GatewayError:
-            if not self._archive.health().problem:  # One that is down may serve from its cache.
+            if not self._archive.health().is_down:  # One that is down may serve from its cache.
                 raise
         if known := await self._db.read(catalog.member, study):
             self._confirmed[study] = began, known

@@ -122,6 +122,7 @@ class IndexedArchive:
             not scheduler.problem,
             scheduler.problem or scheduler.shortfall,
             totals=scheduler.totals,
+            lacks_only_files=not scheduler.problem,
             is_scanning=not scheduler.scanned.is_set(),
             files_seen=self._indexer.seen,
         )

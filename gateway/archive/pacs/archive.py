@@ -230,7 +230,8 @@ class PacsArchive:
     async def patients(self, study: str, *, recent: bool = False) -> Sequence[PatientIdentity]:
         studies = self._inventories.studies
         try:
-            return (await (studies.get(study) if recent else studies.ask(study))).patients
+            facts = await (studies.get(study) if recent else studies.ask(study))
+            return await self._inventories.patients(study, facts)
         except ContextRefused:  # It only stores.
             return ()
 

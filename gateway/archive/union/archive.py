@@ -54,14 +54,16 @@ class UnionArchive:
     def health(self) -> Health:
         """Return the state. The union is ready while every required member is."""
         healths = {member: member.health() for member in self._members}
-        failing = [member for member, health in healths.items() if health.problem]
+        failing = [member for member, health in healths.items() if health.is_down]
+        lacking = [member for member, health in healths.items() if health.problem]
         unready = [m for m, health in healths.items() if m.required and not health.ready]
-        worst = next(iter(unready or failing), None)
+        worst = next(iter(unready or failing or lacking), None)
         return Health(
             "union",
             not unready,
             worst.labelled(healths[worst].problem) if worst else None,
             {"archives": len(healths), "archives_failing": len(failing)},
+            lacks_only_files=not failing,
             is_scanning=any(health.is_scanning for health in healths.values()),
             files_seen=sum(health.files_seen for health in healths.values()),
             members={member.name: health for member, health in healths.items()},

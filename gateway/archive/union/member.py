@@ -75,7 +75,9 @@ class Member:
 
     def health(self) -> Health:
         health = self.archive.health()
-        return replace(health, problem=health.problem or self._silence, required=self.required)
+        if self._silence and not health.is_down:
+            health = replace(health, problem=self._silence, lacks_only_files=False)
+        return replace(health, required=self.required)
 
     def labelled(self, message: object) -> str:
         """Return the message of one of this archive's errors, with its name in front."""

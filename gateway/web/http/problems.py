@@ -54,6 +54,8 @@ def problem(error: GatewayError, headers: dict[str, str], **members: str) -> web
         body["count"] = error.count
     return web.Response(
         status=status,
+        # dicomweb-client's error shows only this phrase.
+        reason=f"{body['title']}: {error.reason}" if error.reason else None,
         body=msgspec.json.encode(body) + b"\n",
         content_type="application/problem+json",
         headers=headers | own | {"Cache-Control": "no-store"},

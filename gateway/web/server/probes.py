@@ -51,7 +51,7 @@ def gauges(archive: Archive, streams: Streams, budget: MemoryBudget) -> dict[str
     own = {"streams": len(streams.active), "tasks": len(asyncio.all_tasks())}
     own |= {"memory_reserved_bytes": budget.reserved, "memory_waiting_requests": budget.waiting}
     return {"": health.metrics | own | {"ready": int(health.ready)}} | {
-        name: member.metrics | {"archive_up": int(not member.problem)}
+        name: member.metrics | {"archive_up": int(not member.is_down)}
         for name, member in health.members.items()
     }
 

@@ -16,7 +16,11 @@ def fill(pacs, count, **attributes):
     """Replace what the PACS holds by studies. An attribute may be a function of the number."""
     pacs.instances.clear()
     for n in range(count):
-        own = {"StudyInstanceUID": f"2.25.{n}", "SeriesInstanceUID": f"2.25.{n}.1", "PatientID": f"P{n}"}
+        own = {
+            "StudyInstanceUID": f"2.25.{n}",
+            "SeriesInstanceUID": f"2.25.{n}.1",
+            "PatientID": f"P{n}",
+        }
         given = {name: value(n) if callable(value) else value for name, value in attributes.items()}
         pacs.add(to_bytes(dataset(**own | given)))
     return sorted(f"2.25.{n}" for n in range(count))
@@ -97,7 +101,10 @@ async def test_studies_that_differ_only_by_uid_are_all_listed_or_an_error(pacs, 
 async def test_a_round_number_of_studies_is_no_error(pacs, open_archive):
     expected = fill(pacs, 10, PatientID="P")
 
-    assert sorted(uids((await search(await open_archive(), Level.STUDY, PatientID="P"))[0])) == expected
+    assert (
+        sorted(uids((await search(await open_archive(), Level.STUDY, PatientID="P"))[0]))
+        == expected
+    )
 
 
 async def test_a_list_that_is_too_long_to_hold_is_read_again(pacs, open_archive, monkeypatch):
@@ -113,7 +120,9 @@ async def test_pages_from_a_pacs_whose_order_varies_give_each_study_once(pacs, i
     pacs.shuffled, gateway = random.Random(1), await in_front()
 
     in_turn = [(await gateway.get(f"/studies?limit=5&offset={n}")).json for n in range(0, 23, 5)]
-    backwards = [(await gateway.get(f"/studies?limit=5&offset={n}")).json for n in range(20, -1, -5)]
+    backwards = [
+        (await gateway.get(f"/studies?limit=5&offset={n}")).json for n in range(20, -1, -5)
+    ]
 
     assert sorted(uid for page in in_turn for uid in uids(page)) == expected
     assert backwards[::-1] == in_turn
@@ -158,7 +167,9 @@ async def test_a_series_of_a_round_size_is_whole_without_counts(pacs, open_archi
     assert len((await search(await open_archive(), Level.INSTANCE, (STUDY, SERIES)))[0]) == 50
 
 
-async def test_a_list_that_is_shorter_than_its_count_is_an_error_unless_lists_are_trusted(pacs, running):
+async def test_a_list_that_is_shorter_than_its_count_is_an_error_unless_lists_are_trusted(
+    pacs, running
+):
     pacs.overcount = 1
 
     async with running() as archive:

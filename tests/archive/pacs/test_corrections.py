@@ -36,7 +36,12 @@ def correct(pacs, **values):
 
 @pytest.mark.parametrize(
     "values",
-    [{"PatientName": "Smith^Jane"}, {"PatientID": "P9"}, {"AccessionNumber": "A2"}, {"PatientSex": "F"}],
+    [
+        {"PatientName": "Smith^Jane"},
+        {"PatientID": "P9"},
+        {"AccessionNumber": "A2"},
+        {"PatientSex": "F"},
+    ],
     ids=lambda values: next(iter(values)),
 )
 async def test_a_correction_shows_in_instances_and_studies(pacs, open_archive, expire, values):
@@ -137,16 +142,31 @@ async def test_a_study_that_is_filed_under_two_patients_is_served_by_series(pacs
         assert found["0020000E"]["Value"] == [series]
 
 
-async def test_a_second_patient_that_shows_late_resets_the_answer_and_then_is_409(pacs, in_front, timings):
+async def test_a_second_patient_is_found_in_the_series_of_a_study_with_one_match(
+    pacs, open_archive
+):
+    pacs.add(instance(3, **OTHER))
+    archive = await open_archive()
+
+    with pytest.raises(SeveralPatients):
+        await fetch_all(archive)
+
+    assert not pacs.sent
+    assert {patient.id for patient in await archive.patients(STUDY)} == {"P1", "P2"}
+
+
+async def test_a_second_patient_that_shows_late_resets_the_answer_and_then_is_409(
+    pacs, in_front, timings
+):
     timings.confirmation = 0.5
     pacs.add(instance(0, rows=8192))
-    pacs.add(instance(3, **OTHER))
+    pacs.add(instance(3, PatientID="P2"))
     gateway = await in_front()
 
     with pytest.raises(aiohttp.ClientError):
         await gateway.get(f"/studies/{STUDY}", AS_STORED)
     again = await gateway.get(f"/studies/{STUDY}", AS_STORED)
-    pacs.add(instance(3, SeriesInstanceUID="2.25.1.2"))
+    pacs.add(instance(3))
     await asyncio.sleep(0.5)
 
     assert (again.status, again.json["reason"]) == (409, "several-patients")

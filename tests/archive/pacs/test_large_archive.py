@@ -1,15 +1,15 @@
 """A PACS of 50,000 studies that ends each list at 500, alone and in a union."""
 
 import random
+import re
 from datetime import date, timedelta
 from fnmatch import translate
-import re
 
 import pytest
 
 from tests.support import oracle
 from tests.support.instances import dataset
-from tests.support.pacs_session import PENDING, Session
+from tests.support.pacs_session import Session
 from tests.support.union import folder, pacs
 
 CAP, BUSY_DAY, UNDATED = 500, 700, 40
@@ -49,14 +49,19 @@ def hold(monkeypatch):
         def find(session):
             asked, found = session.request.identifier, studies
             if uids := asked.get("StudyInstanceUID"):
-                found = [by_uid[u] for u in ([uids] if isinstance(uids, str) else uids) if u in by_uid]
+                found = [
+                    by_uid[u] for u in ([uids] if isinstance(uids, str) else uids) if u in by_uid
+                ]
             for name in ("StudyDate", "StudyTime"):
                 if wanted := asked.get(name):
                     low, dash, high = wanted.partition("-")
                     high = (high if dash else low) or "~"
                     found = [s for s in found if s[name] and low <= s[name] <= high]
             if wanted := asked.get("PatientID"):
-                part, fits = wanted.strip("*"), re.compile(translate(wanted.replace("[", "[[]"))).match
+                part, fits = (
+                    wanted.strip("*"),
+                    re.compile(translate(wanted.replace("[", "[[]"))).match,
+                )
                 found = [s for s in found if part in s["PatientID"] and fits(s["PatientID"])]
             rows = [b"".join(element(TAGS[k], v) for k, v in s.items()) for s in found[:CAP]]
             session.respond_with_all(rows)
@@ -67,7 +72,9 @@ def hold(monkeypatch):
 
 
 def element(tag, text):
-    return oracle.implicit(tag, text.encode() + (b"\0" if tag == 0x0020000D else b" ") * (len(text) % 2))
+    return oracle.implicit(
+        tag, text.encode() + (b"\0" if tag == 0x0020000D else b" ") * (len(text) % 2)
+    )
 
 
 def newest_first(studies):
@@ -96,7 +103,9 @@ async def page(gateway, limit, offset):
 
 
 @pytest.mark.parametrize("in_union", [False, True], ids=["alone", "in a union"])
-async def test_the_first_page_is_today_s_and_costs_a_few_c_finds(hold, serve_members, start, in_union):
+async def test_the_first_page_is_today_s_and_costs_a_few_c_finds(
+    hold, serve_members, start, in_union
+):
     hold(studies := hospital(50_000))
     gateway, peer = await serve(serve_members, start, in_union)
 

@@ -236,7 +236,9 @@ async def simulate(seed, *, faulty):
         pacs.scheduler = scheduler = RetrieveScheduler(
             pacs.run, pool, cache, capabilities, tasks, parallel=pick.random() < 0.8
         )
-        sessions = FetchSessions(cache, corrections, inventories, scheduler, capabilities, lambda: False)
+        sessions = FetchSessions(
+            cache, corrections, inventories, scheduler, capabilities, lambda: False
+        )
         clients = (
             client(sessions, pacs, random.Random(pick.random())) for _ in range(pick.randint(1, 12))
         )

@@ -13,7 +13,7 @@ from gateway.dicom.syntaxes import IMPLICIT
 from gateway.errors import ArchiveFault
 from gateway.timings import Timings
 from tests.archive.pacs.helpers import fetch, search, target
-from tests.dimse.helpers import SERIES, STUDY, instance, until
+from tests.dimse.helpers import SERIES, STUDY, instance
 from tests.support import pacs_matching
 from tests.support.oracle import implicit
 from tests.support.pacs_wire import dataset
@@ -201,7 +201,9 @@ async def test_a_name_without_ascii_letters_is_found(pacs, open_archive, compare
 async def test_every_study_of_a_long_list_of_uids_is_found(pacs, open_archive, read):
     uids = [f"2.25.{number}" for number in range(100, 251)]
     for number in (101, 102, 140, 225, 250):
-        pacs.add(instance(number, StudyInstanceUID=f"2.25.{number}", SeriesInstanceUID=f"2.{number}"))
+        pacs.add(
+            instance(number, StudyInstanceUID=f"2.25.{number}", SeriesInstanceUID=f"2.{number}")
+        )
     pacs.uids_read = read
 
     found, _ = await search(await open_archive(), Level.STUDY, StudyInstanceUID=",".join(uids))

@@ -80,7 +80,9 @@ async def test_a_study_of_two_patients_is_refused_and_each_finds_their_own_part(
 
 
 @pytest.mark.parametrize("later", [folder, pacs])
-async def test_a_corrected_copy_in_a_later_archive_is_found_and_neither_is_served(serve_members, later):
+async def test_a_corrected_copy_in_a_later_archive_is_found_and_neither_is_served(
+    serve_members, later
+):
     old = image(b"1111")
     corrected = image(b"1111", SOPInstanceUID=old.SOPInstanceUID, PatientID="P2")
     gateway = await serve_members({"old": folder(old), "new": later(corrected)})
@@ -156,7 +158,10 @@ async def test_counts_that_cannot_be_known_are_left_out_with_a_warning(serve_mem
 
 async def test_a_pacs_with_more_matches_than_are_held_is_in_order(serve_members, monkeypatch):
     monkeypatch.setattr("gateway.limits.HELD_MATCHES", 3)
-    studies = [dataset(StudyInstanceUID=f"1.2.{n}", SeriesInstanceUID=f"1.3.{n}", StudyDate=f"202{n}0101") for n in range(8)]
+    studies = [
+        dataset(StudyInstanceUID=f"1.2.{n}", SeriesInstanceUID=f"1.3.{n}", StudyDate=f"202{n}0101")
+        for n in range(8)
+    ]
     gateway = await serve_members({"a": folder(*studies[5:]), "big": pacs(*studies[:7])})
 
     reply = await gateway.get("/studies")

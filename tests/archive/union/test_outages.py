@@ -7,7 +7,7 @@ from aiohttp import ClientConnectionError, ClientPayloadError
 
 from tests.support.gateway import AS_STORED, OCTETS, eventually
 from tests.support.instances import STUDY, dataset, image, path_of, to_bytes
-from tests.support.union import KINDS, folder, pacs, take_down, values_of, warnings_of
+from tests.support.union import KINDS, folder, pacs, take_down, warnings_of
 
 STUDY_PATH = f"/studies/{STUDY}"
 
@@ -95,7 +95,9 @@ async def test_a_new_instance_of_an_earlier_archive_is_served_while_a_later_is_d
     assert (await gateway.get(f"{path_of(new)}/frames/1", OCTETS)).bodies == [b"2222"]
 
 
-async def test_frames_of_an_earlier_archive_do_not_each_wait_for_a_frozen_pacs(serve_members, request):
+async def test_frames_of_an_earlier_archive_do_not_each_wait_for_a_frozen_pacs(
+    serve_members, request
+):
     near = image(b"1111")
     gateway = await serve_members({"a": folder(near), "b": pacs()})
     awake = threading.Event()
@@ -105,7 +107,9 @@ async def test_frames_of_an_earlier_archive_do_not_each_wait_for_a_frozen_pacs(s
     for _ in range(3):
         assert (await gateway.get(f"{path_of(near)}/frames/1", OCTETS)).bodies == [b"1111"]
 
-    assert len([f for f in gateway.peers["b"].asked("find") if "PROBE" not in str(f.identifier)]) <= 1
+    assert (
+        len([f for f in gateway.peers["b"].asked("find") if "PROBE" not in str(f.identifier)]) <= 1
+    )
 
 
 async def test_a_search_fails_when_every_archive_is_down(serve_members):

@@ -15,7 +15,6 @@ from tests.support.gateway import COMMAND, gateway_process
 from tests.support.instances import dataset, image, to_bytes
 from tests.support.pacs import Pacs
 from tests.support.peers import free_ports
-from tests.support.union import warnings_of
 
 PACS = {"pacs": {"host": "pacs.example"}}
 

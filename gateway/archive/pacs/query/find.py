@@ -31,6 +31,7 @@ Visit = Callable[[Record], object]
 """A function that takes a match, and returns True to stop. An association is held meanwhile."""
 
 _OF_A_PATIENT = tuple(map(record.key, (NAME, PATIENT_ID, ISSUER, BIRTH_DATE, 0x00100040)))
+_AT_THE_LIMIT = status.MATCH_LIMIT_REACHED, status.CANCELLED  # Orthanc says the latter.
 _REMEMBERED_STUDIES = 4096
 
 
@@ -199,7 +200,7 @@ class FindScu:
                         break
                     await checkpoint()
         except OperationFailed as error:
-            if not (error.status == status.MATCH_LIMIT_REACHED and count):
+            if not (error.status in _AT_THE_LIMIT and count):
                 raise
             outcome = FindOutcome.CAPPED
         return max(outcome, self.caps.judge(record.text_of(keys, LEVEL), count)) if count else None

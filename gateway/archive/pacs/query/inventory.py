@@ -19,7 +19,7 @@ from gateway.dicom import tags, values
 from gateway.dicom.describe.layout import Target
 from gateway.dicom.models import record
 from gateway.dicom.models.record import Record
-from gateway.dicom.patient import TAGS, PatientIdentity
+from gateway.dicom.patient import TAGS, PatientIdentity, people_in_study
 from gateway.dicom.query import Level, levels
 from gateway.dimse.errors import OperationFailed
 from gateway.errors import ArchiveFault
@@ -89,6 +89,9 @@ class Inventories:
         self._note = note
         self.studies = Recent(self._study, lambda: timings.confirmation, tasks, _REMEMBERED_STUDIES)
         self._miscounts: TTLCache[Target, int] = TTLCache(_REMEMBERED_STUDIES, _MISCOUNT_SECONDS)
+        self._unmixed: TTLCache[tuple[str, float], bool] = TTLCache(
+            _REMEMBERED_STUDIES, _MISCOUNT_SECONDS
+        )
         self._listings = SingleFlight[Inventory]()
 
     def note_change(self, study: str) -> None:
@@ -111,6 +114,24 @@ class Inventories:
         if not (study and study.patients) and not (study := await self.studies.ask(uid)).patients:
             raise not_found()
         return study
+
+    async def patients(self, uid: str, study: StudyFacts) -> Sequence[PatientIdentity]:
+        """Return whom a study's matches and its series name. A PACS may list it under only one."""
+        if not study.patients or (study.total and (uid, study.since) in self._unmixed):
+            return study.patients
+        named = set(study.patients)
+        with suppress(OperationFailed):  # Not every PACS can be asked for that.
+            await self._scu.find(
+                Level.SERIES,
+                Target(uid),
+                return_keys(*TAGS),
+                lambda row: named.add(PatientIdentity.of(row)),
+                max_unrelated=0,
+            )
+        named = {each for each in named if each.id or each.name} or set(study.patients)
+        if len(people_in_study(named)) == 1:
+            self._unmixed[uid, study.since] = True
+        return sorted(named)
 
     async def count(self, scope: Target) -> int | None:
         """Return how many instances a study or series has now. Raises `NotFound`."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from itertools import count
+from math import inf
 
 from gateway.archive.pacs.query.caps import FindOutcome
 from gateway.archive.pacs.query.find import Visit
@@ -9,7 +10,7 @@ from gateway.archive.pacs.query.finder import SPLITTING_KEYS, Finder, Sample
 from gateway.dicom.models import record
 from gateway.dicom.models.record import Record
 
-_MISSES_AT_AN_END, _MISSES_IN_GAPS = 2, 16
+_MISSES, _MISSES_IF_ROUND = 12, 2
 
 
 async def split_by_number(
@@ -17,19 +18,27 @@ async def split_by_number(
 ) -> bool:
     """Visit the matches that a list lacks, and return whether it is now known to be whole.
 
-    C-FIND has no ranges of numbers. Without a count, the proof is an unbroken run of numbers, each
-    used once, with none just beyond its ends.
+    C-FIND has no ranges of numbers. Without a count, the proof is that each number is used once,
+    that every number between them was asked for, and that none lies just beyond their ends.
     """
     [tag], rows = SPLITTING_KEYS[finder.level], dict(sample.rows)
 
-    async def ask_for(numbers: Iterable[int], misses: int) -> bool:
-        """Ask until so many in a row find nothing new. Return False if the key is ignored."""
-        left = misses
+    asked = set[int]()
+
+    async def ask_for(numbers: Iterable[int]) -> bool:
+        """Ask until several in a row find nothing new. Return False if the key is ignored."""
+        misses = 0
         for number in numbers:
-            if not left or (counted and len(rows) >= counted):
+            is_doubtful = (
+                counted or len(rows) > len(sample.rows) or sample.outcome is not FindOutcome.ROUND
+            )
+            if misses >= (_MISSES if is_doubtful else _MISSES_IF_ROUND) or len(rows) >= (
+                counted or inf
+            ):
                 break
+            asked.add(number)
             part = await finder.ask(keys | record.attribute(tag, number), visit)
-            left = misses if part.rows.keys() - rows else left - 1
+            misses = 0 if part.rows.keys() - rows else misses + 1
             rows.update(part.rows)
             if not part.is_whole or set(part.values(tag)) - {str(number)}:
                 return False
@@ -41,13 +50,12 @@ async def split_by_number(
     is_matched = False
     if listed := numbers():
         low, high = min(listed), max(listed)
-        # A count says that more is there. Otherwise, a few tries should settle most doubts.
-        at_an_end = _MISSES_IN_GAPS if counted else _MISSES_AT_AN_END
+        gaps = (number for number in range(low, high) if number not in listed)
         is_matched = (
-            await ask_for(count(high + 1), at_an_end)
-            and await ask_for(range(low - 1, -1, -1), at_an_end)
-            and await ask_for((n for n in range(low, high) if n not in listed), _MISSES_IN_GAPS)
-            and await ask_for(sorted(listed) if counted else (), _MISSES_IN_GAPS)
+            await ask_for(gaps)
+            and await ask_for(count(high + 1))
+            and await ask_for(range(low - 1, -1, -1))
+            and await ask_for(sorted(listed))
         )
     if has_more := len(rows) > len(sample.rows):
         finder.scu.caps.learn(sample.length)
@@ -56,4 +64,5 @@ async def split_by_number(
         return len(rows) >= counted
     if not has_more and sample.outcome is FindOutcome.ROUND:
         return True
-    return is_matched and len(rows) == len(listed := numbers()) == max(listed) - min(listed) + 1
+    known = numbers() | asked
+    return is_matched and len(rows) == len(numbers()) and len(known) > max(known) - min(known)

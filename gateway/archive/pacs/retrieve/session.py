@@ -133,6 +133,7 @@ class FetchSessions:
             report.from_manifest = self.is_silent() and await self._is_kept(scope, metadata_only)
             if not report.from_manifest:
                 count = await self.inventories.count(scope)
+                await self._require_one_patient(scope)
         except NotFound:
             if await self.cache.holdings(scope, 0, metadata_only=True):
                 await self.cache.note_manifest(scope, set())
@@ -141,10 +142,13 @@ class FetchSessions:
             report.from_manifest = await self._is_kept(scope, metadata_only)
             if not report.from_manifest:
                 raise
-        study = self.inventories.studies.peek(scope.study)
-        if study and not scope.series and len(people_in_study(study.patients)) > 1:
-            raise SeveralPatients
         return count, await self.corrections.known_since(scope.study)
+
+    async def _require_one_patient(self, scope: Target) -> None:
+        if not scope.series and (study := self.inventories.studies.peek(scope.study)):
+            patients = await self.inventories.patients(scope.study, study)
+            if len(people_in_study(patients)) > 1:
+                raise SeveralPatients
 
     async def _is_kept(self, scope: Target, metadata_only: bool) -> bool:
         """Return whether the cache has all that a scope was last proved to hold."""
