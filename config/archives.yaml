@@ -12,7 +12,7 @@ archives:
     folder: /data/notes
     writable: true
 
-  # While a required archive is down, studies answer 503, since they might be incomplete.
+  # While a required archive is down, studies and searches get 503, since they might be incomplete.
   main:
     pacs: {host: pacs.example, port: 104, ae_title: PACS}
     required: true

@@ -31,14 +31,16 @@ archive:
 
     # For quirks that the gateway can't detect:
     # uncompressed_only: true       # It accepts a compressed syntax, and then fails to send it.
-    # query_charset: ISO_IR 100     # It finds no name with accents when asked in UTF-8.
     # fallback_charset: ISO_IR 144  # Its results name no character set, and aren't Latin-1.
-    # star_for_any: true            # It wants * where a key is to match anything.
     # verify: list                  # It counts more instances than it has.
-    # max_results: 500              # It cuts lists off here without saying so.
+    # max_results: 333              # It silently cuts lists off at a number that isn't round.
+
+    # These only save the gateway its first try:
+    # query_charset: ISO_IR 100
+    # star_for_any: true
 
   writable: false   # true lets STOW-RS store into the PACS, by C-STORE
 
 cache:
   size: 10GiB   # 0 keeps nothing once it has been read.
-  ttl: 1h       # An instance that is changed in the PACS is seen within this time.
+  ttl: 1h       # How long an instance is kept. Corrections in the PACS show within 10 s anyway.

@@ -63,8 +63,8 @@ def test_the_table_of_warnings_has_the_codes_that_affect_completeness():
 
     written = re.findall(r"`(.+?)`", " ".join(cells))
 
-    harmless = Effect.NONE, Effect.PAGED
-    assert sorted(written) == sorted(code.label for code in Code if code.effect not in harmless)
+    left_out = Effect.NONE, Effect.PAGED, Effect.UNSETTLED  # The last is a 503.
+    assert sorted(written) == sorted(code.label for code in Code if code.effect not in left_out)
 
 
 def commands_and_flags(command, name=""):

@@ -84,13 +84,13 @@ class Pacs(Section):
     uncompressed_only: bool = False
     """Take no compressed syntax, for a PACS that accepts one and then fails to send it."""
     query_charset: CharsetName = "ISO_IR 192"
-    """The character set of C-FIND queries, for a PACS that finds nothing by UTF-8."""
+    """The character set of C-FIND queries. If the PACS refuses it, Latin-1 is tried."""
     fallback_charset: Annotated[str, AfterValidator(_readable)] = "ISO_IR 100"
     """The character set of search results that name none."""
     star_for_any: bool = False
-    """Send `*` in place of an empty patient name, patient ID, accession number or study ID."""
+    """Try `*` first, in place of an empty patient name, patient ID, accession number or study ID."""
     max_results: Count | None = None
-    """The number of matches at which the PACS silently ends a search, if it does."""
+    """The number of matches at which the PACS ends a list. A round one is found without it."""
 
     @model_validator(mode="after")
     def _is_complete(self) -> Self:
@@ -114,4 +114,4 @@ class CacheSettings(Section):
     size: Size = written("10GiB")
     """Disk space for what came from a PACS. 0 keeps nothing once it has been read."""
     ttl: Duration = written("1h")
-    """How long an instance from a PACS is served from the cache before it is fetched again."""
+    """How long an instance from a PACS is kept, while C-FIND shows no change in its study."""

@@ -56,13 +56,13 @@ def redacted_notices(notices: Iterable[Notice]) -> list[Notice]:
 def redacted_health(health: Health) -> Health:
     """Return an archive's state without its words, or its counts of what the view may hide."""
     figures = dict(health.figures)
+    state = "The archive is not available." if health.is_down else "Some files can't be read."
     if totals := health.totals:
         figures["index_skipped_files"] = totals.skipped_files
         figures["index_repeated_files"] = totals.repeated_files
     return replace(
         health,
-        problem=health.problem
-        and f"{'The archive is not available' if health.is_down else 'Some files cannot be read'}. {_SEE_LOG}",
+        problem=health.problem and f"{state} {_SEE_LOG}",
         figures=figures,
         totals=None,
         members={name: redacted_health(member) for name, member in health.members.items()},

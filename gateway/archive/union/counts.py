@@ -15,7 +15,7 @@ from gateway.dicom.models.record import Record
 from gateway.dicom.query import Level, levels
 from gateway.notices import Code, Notice
 
-COUNT_SECONDS = 60.0
+COUNT_SECONDS = 9.0
 """How long the counts of a union hold, while each member's own counts stay the same."""
 _REMEMBERED = 8192
 

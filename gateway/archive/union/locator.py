@@ -18,7 +18,7 @@ from gateway.notices import Notices
 
 T = TypeVar("T")
 
-ABSENCE_SECONDS = 30.0
+ABSENCE_SECONDS = 9.0
 """How long an archive is believed to lack what it lacked."""
 _REMEMBERED_TARGETS = 8192
 
