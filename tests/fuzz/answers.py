@@ -7,6 +7,7 @@ from urllib.parse import unquote_to_bytes
 from xml.etree import ElementTree
 
 import pytest
+from multidict import MultiDict
 from yarl import URL
 
 from gateway.archive.files.s3 import client as s3
@@ -64,7 +65,7 @@ def warning_headers(data):
     """Whatever a proxy has joined it to, a warning that we don't know is not taken for harmless."""
     text, unknown = text_of(data), '299 pacs "Some are missing"'
     for header in (f"{text}, {unknown}", f"{unknown}, 299 pacs {text}"):
-        warnings = warnings_of([header])
+        warnings = warnings_of(SimpleNamespace(headers=MultiDict(Warning=header)))
         assert any(effect is Effect.DOUBTFUL for effect, _ in warnings)
         assert all(0 < len(words) <= 500 for _, words in warnings)
 

@@ -143,6 +143,9 @@ def search_keys(data):
 
 
 class _Sink:
+    async def patients(self, _):
+        return []
+
     async def store(self, _):
         return StoreStatus()
 

@@ -96,7 +96,7 @@ def judge(load, first, last):
         print(f"{name}: peak MiB: {site.process.peak_memory():.0f}")
         if load.tally[name, "WRONG"]:
             yield f"{name}: wrong answers"
-        failed = any(load.tally[name, each] for each in ("visibly broken", "refused", "warned"))
+        failed = any(load.tally[name, each] for each in ("visibly broken", "refused"))
         if failed and not site.may_fail:
             yield f"{name}: failed with no cause"
         log = site.process.output.read_text()

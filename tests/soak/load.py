@@ -45,9 +45,7 @@ class Load:
             elif reply.status == 200 and request.reading(reply) == request.right:
                 outcome = "right"
             else:
-                # A search may leave out an archive that is down, if it says so.
-                is_search = request.path.endswith("/instances") and reply.status in (200, 204)
-                outcome = "warned" if is_search and "Warning" in reply.headers else "WRONG"
+                outcome = "WRONG"
         self.tally[name, outcome] += 1
         return outcome
 

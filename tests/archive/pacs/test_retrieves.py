@@ -137,6 +137,7 @@ async def test_a_cold_study_is_retrieved_without_listing_its_instances(pacs, ope
 
     assert [(r.verb, r.level) for r in pacs.asked("find", "get")] == [
         ("find", "STUDY"),
+        ("find", "SERIES"),
         ("get", "STUDY"),
     ]
 
@@ -252,7 +253,7 @@ async def test_a_request_joins_a_retrieve_under_way(pacs, open_archive, method, 
     early = asyncio.create_task(fetch_all(archive))
     await until(pacs.stalled.is_set)
     late = asyncio.gather(fetch_all(archive, WHOLE_SERIES), fetch(archive, target(2)))
-    await until(lambda: any(find.level == "SERIES" for find in pacs.asked("find")))
+    await until(lambda: len(archive._scheduler._subscribed_to(target(2))) == 3)
     pacs.resume()
 
     assert [await early, *await late] == [held(pacs), held(pacs), held(pacs)[target(2).instance]]
@@ -336,7 +337,7 @@ async def test_a_stalled_client_piles_nothing_up_while_another_keeps_its_retriev
         other = asyncio.create_task(fetch_all(archive, Target(STUDY, "2.25.1.2")))
         await until(
             lambda: (
-                len(pacs.asked("find")) == 3 and archive.health().metrics["associations_busy"] == 1
+                len(pacs.asked("find")) == 4 and archive.health().metrics["associations_busy"] == 1
             )
         )
         pacs.resume()

@@ -202,7 +202,7 @@ async def test_a_part_that_goes_unused_is_a_failure(serve_folder):
     untyped = "Content-ID: <second>", described(dataset())[1]
 
     reply = await gateway.store(
-        described(image(None)), ("Content-Location: urn:pixels", b"abcd"), untyped, kind=JSON
+        described(dataset()), ("Content-Location: urn:pixels", b"abcd"), untyped, kind=JSON
     )
 
     assert (reply.status, reasons(reply, "0008119A")) == (202, [0xC000] * 2)

@@ -29,6 +29,7 @@ def of_size(size):
 def in_study(name):
     ds = read(example(name))
     ds.StudyInstanceUID, ds.SOPInstanceUID = "1.2.3", dataset().SOPInstanceUID
+    ds.PatientID, ds.PatientName = dataset().PatientID, dataset().PatientName
     ds.save_as(file := BytesIO())
     return file.getvalue()
 
