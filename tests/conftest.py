@@ -12,6 +12,7 @@ from tests.support.instances import PLANTED_NAME, to_bytes
 from tests.support.matrix import archive_kinds
 from tests.support.pacs import Pacs
 
+pytest.register_assert_rewrite("tests.support.hospital")
 pytest_plugins = [
     "tests.support.access_fixtures",
     "tests.support.bucket_fixtures",

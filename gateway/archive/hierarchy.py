@@ -1,7 +1,9 @@
 """What the searches of all archives share: the walk down the levels, and how a match is read."""
 
+import re
 from collections.abc import AsyncGenerator, Callable
-from contextlib import aclosing
+from contextlib import aclosing, suppress
+from datetime import date
 
 import msgspec
 
@@ -30,6 +32,7 @@ COUNTS = {
 }
 """The attributes that count what a study or series holds."""
 
+_TIME_FORM = re.compile(r"([01]\d|2[0-3])([0-5]\d(\d\d(\.\d{1,6})?)?)?", re.ASCII)
 decode_record = msgspec.json.Decoder(Record).decode
 
 
@@ -51,6 +54,26 @@ def study_place(found: Record) -> str:
     day = moment("DA", record.text_of(found, levels.STUDY_DATE) or "0")
     time = moment("TM", record.text_of(found, levels.STUDY_TIME) or "0")
     return f"{(day + time).translate(NEWEST_FIRST)} {record.text_of(found, tags.STUDY)}"
+
+
+def place_in_ranges(found: Record, *, dated: bool = False) -> str:
+    """Return a study's place in a PACS. A date or time that a range might miss counts as none.
+
+    With `dated`, the search itself has a range of dates, so the PACS has shown that it matches.
+    """
+    names = [tags.STUDY]
+    if dated or day_of(record.text_of(found, levels.STUDY_DATE)):
+        names.append(levels.STUDY_DATE)
+    if _TIME_FORM.fullmatch(record.text_of(found, levels.STUDY_TIME)):
+        names.append(levels.STUDY_TIME)
+    return study_place({name: found[name] for name in found.keys() & map(record.key, names)})
+
+
+def day_of(text: str) -> int | None:
+    """Return the ordinal of a date that is written as PS3.5 says, and None for any other."""
+    with suppress(ValueError):
+        return date.fromisoformat(text).toordinal() if text.isdecimal() else None
+    return None
 
 
 async def walk(

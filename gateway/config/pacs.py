@@ -88,7 +88,7 @@ class Pacs(Section):
     fallback_charset: Annotated[str, AfterValidator(_readable)] = "ISO_IR 100"
     """The character set of search results that name none."""
     star_for_any: bool = False
-    """Try `*` first, in place of an empty patient name, patient ID, accession number or study ID."""
+    """First try `*` for an empty patient name, patient ID, accession number or study ID."""
     max_results: Count | None = None
     """The number of matches at which the PACS ends a list. A round one is found without it."""
 

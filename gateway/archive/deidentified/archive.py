@@ -133,6 +133,11 @@ class DeidentifiedArchive:
                 original = await stack.enter_async_context(opening)
             if not self._admits(study, original):
                 study = await self._study(target, recent=False)
+            if not self._admits(study, original):
+                with redacting():  # The copy may be from before a move. A verdict on it would last.
+                    await self._archive.patients(real.study)
+                    opening = self._archive.instance(real, prefetch=False)
+                    original = await stack.enter_async_context(opening)
             try:
                 instance = await self._deidentified(study, original)
             except Withheld as reason:

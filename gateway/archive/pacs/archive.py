@@ -223,9 +223,16 @@ class PacsArchive:
 
     @asynccontextmanager
     async def search(self, query: Query) -> AsyncIterator[Matches]:
-        search = PacsSearch(query, self._find, self._cache, trust_list=self._trust_list)
+        search = PacsSearch(
+            query, self._find, self._cache, self._count, trust_list=self._trust_list
+        )
         async with aclosing(walk(query, search.children)) as records:
             yield Matches(records, search.notices, bookmark=search.bookmark)
+
+    async def _count(self, series: Target) -> int:
+        fetch = self._sessions.fetch(series, FetchReport(), metadata_only=True)
+        async with aclosing(fetch) as instances:
+            return sum([1 async for _ in instances])
 
     async def patients(self, study: str, *, recent: bool = False) -> Sequence[PatientIdentity]:
         studies = self._inventories.studies
@@ -237,7 +244,7 @@ class PacsArchive:
 
     async def store(self, instance: Instance) -> StoreStatus:
         target = instance.layout.target
-        if await is_held_elsewhere(self._find, target):
+        if await is_held_elsewhere(self._find, self._cache, target):
             return DUPLICATE
         try:
             return await store(self._client, instance)

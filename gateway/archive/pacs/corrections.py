@@ -14,7 +14,11 @@ from gateway.archive.pacs.client import PacsClient
 from gateway.archive.pacs.query.find import FindScu
 from gateway.archive.pacs.query.inventory import Inventories, StudyFacts
 from gateway.archive.pacs.retrieve.job import RetrieveJob
+from gateway.dicom import tags
 from gateway.dicom.describe.layout import Target
+from gateway.dicom.models import record
+from gateway.dicom.models.record import Record
+from gateway.dicom.query import Level
 from gateway.dimse.errors import DOWN, ContextRefused, OperationFailed
 from gateway.errors import NotFound
 from gateway.io.recent import Recent
@@ -39,6 +43,7 @@ class Corrections:
         trust_list: bool,
     ) -> None:
         self.inventories = Inventories(scu, timings, tasks, self._note, trust_list=trust_list)
+        self._scu = scu
         self._client = client
         self._cache = cache
         self._jobs = jobs
@@ -102,8 +107,20 @@ class Corrections:
         return state.since
 
     async def _list(self, series: Target) -> frozenset[int]:
-        """Return the hashes of a series' UIDs, or none if the PACS can't list them."""
-        inventory = await self.inventories.take(series, None)
-        if not inventory.instances:
+        """Return the hashes of a series' UIDs, or none if the PACS can't list them.
+
+        The list may be cut short. That only has the other instances fetched again.
+        """
+        listed = set[int]()
+
+        def add(found: Record) -> None:
+            listed.add(hash(record.text_of(found, tags.SOP_INSTANCE)))
+
+        try:
+            await self._scu.find(Level.INSTANCE, series, {}, add)
+        except OperationFailed as error:
+            if error.is_transient:
+                raise
+        if not listed:
             await self.inventories.count(series)  # This raises if the whole series has gone.
-        return frozenset(hash(target.instance) for target in inventory.instances)
+        return frozenset(listed)

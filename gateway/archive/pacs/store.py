@@ -2,6 +2,7 @@
 
 from gateway.archive.contract import StoreStatus
 from gateway.archive.instance import Instance
+from gateway.archive.pacs.cache.cache import Cache
 from gateway.archive.pacs.client import PacsClient
 from gateway.archive.pacs.query.find import FindScu
 from gateway.dicom import status, tags
@@ -20,10 +21,10 @@ from gateway.io.source import chunks_of
 _LONGEST_UID = 64
 
 
-async def is_held_elsewhere(scu: FindScu, target: Target) -> bool:
+async def is_held_elsewhere(scu: FindScu, cache: Cache, target: Target) -> bool:
     """Return whether the PACS has the SOP Instance UID in another study, which a store may replace.
 
-    A PACS that searches only hierarchically can't tell.
+    A PACS that searches only hierarchically can't tell, which leaves what the cache has seen.
     """
     studies, named = set[str](), record.attribute(tags.SOP_INSTANCE, target.instance)
 
@@ -38,6 +39,7 @@ async def is_held_elsewhere(scu: FindScu, target: Target) -> bool:
     except (ContextRefused, OperationFailed) as error:
         if isinstance(error, OperationFailed) and error.is_transient:
             raise
+        studies = await cache.studies_of(target.instance)
     return bool(studies - {"", target.study})
 
 

@@ -22,7 +22,8 @@ _PATIENCE_SECONDS, _PASSED_OVER_SECONDS = 1.0, 10.0
 class Copies:
     """The memory of which studies the members disagree on. Only their instances are compared.
 
-    A member that is down or slow isn't waited for, since an earlier one's instances don't need it.
+    A member that is down isn't waited for, since an earlier one's instances don't need it. Nor is
+    a slow one that isn't required.
     """
 
     def __init__(self, members: Sequence[Member], timings: Timings) -> None:
@@ -61,7 +62,7 @@ class Copies:
         if member.is_silent:
             return ()
         try:
-            async with asyncio.timeout(_PATIENCE_SECONDS):
+            async with asyncio.timeout(None if member.required else _PATIENCE_SECONDS):
                 return await member.ask(member.archive.patients(study, recent=True))
         except TimeoutError:
             self._slow[member] = True

@@ -7,7 +7,7 @@ from contextlib import aclosing
 from typing import NamedTuple
 
 from gateway import limits
-from gateway.archive.hierarchy import study_place
+from gateway.archive.hierarchy import place_in_ranges, study_place
 from gateway.archive.union.candidates import WHEN, Candidate, Candidates, own_keys
 from gateway.archive.union.member import Member, together
 from gateway.archive.union.queries import MemberQueries, narrowed
@@ -69,7 +69,8 @@ class StudyJoin:
                     if not parts or self._is_repeated(candidate.study, rows[candidate.study]):
                         continue
                     place = study_place(parts[0].record)
-                    self._is_resumable &= len(parts) == 1 and self._place < place == candidate.place
+                    is_in_place = place == candidate.place == place_in_ranges(parts[0].record)
+                    self._is_resumable &= is_in_place and len(parts) == 1 and self._place < place
                     self._place = place
                     if place > candidate.place:
                         heapq.heappush(postponed, candidate._replace(place=place))

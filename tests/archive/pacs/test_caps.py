@@ -9,7 +9,6 @@ from gateway.errors import ArchiveFault
 from tests.archive.pacs.helpers import fetch_all, search
 from tests.dimse.helpers import SERIES, STUDY, instance
 from tests.support.instances import dataset, to_bytes
-from tests.support.pacs_matching import SUMMARIES
 
 
 def fill(pacs, count, **attributes):
@@ -43,6 +42,10 @@ STUDIES = {
     "all undated": {},
     "in the future": {"StudyDate": lambda n: f"{2200 + n}0101"},
     "of one patient": {"PatientID": "P", "AccessionNumber": lambda n: f"A{n}"},
+    "one without an ID": {
+        "StudyDate": lambda n: f"{1990 + n}0101",
+        "PatientID": lambda n: f"{n}" * (n > 0),
+    },
     "with a rare ID": {"PatientID": lambda n: f"{n}" if n < 25 else "x-ray"},
 }
 
@@ -151,20 +154,41 @@ async def test_instances_past_a_cap_are_found_by_number(pacs, open_archive, coun
 @pytest.mark.filterwarnings("ignore:Invalid value for VR")
 @pytest.mark.parametrize("counts", [True, False], ids=["counted", "uncounted"])
 async def test_instances_that_no_key_can_reach_are_an_error(pacs, open_archive, counts):
-    fill_series(pacs, 53, None)
-    pacs.max_matches, pacs.counts = 50, counts
+    fill_series(pacs, 103, None)
+    pacs.max_matches, pacs.counts = 100, counts
     archive = await open_archive()
 
-    with pytest.raises(ArchiveFault, match="ended a list at 50"):
+    with pytest.raises(ArchiveFault, match="ended a list at 100"):
         await search(archive, Level.INSTANCE, (STUDY, SERIES))
-    assert len(await fetch_all(archive)) == len(await fetch_all(archive)) == 53
+    assert len(await fetch_all(archive)) == len(await fetch_all(archive)) == 103
 
 
-async def test_a_series_of_a_round_size_is_whole_without_counts(pacs, open_archive):
-    fill_series(pacs, 50, lambda n: n + 1)
-    pacs.omitted_keys = list(SUMMARIES)
+@pytest.mark.parametrize("number", [None, lambda n: n // 2], ids=["unnumbered", "in pairs"])
+async def test_a_series_of_a_round_size_is_whole_without_counts(pacs, open_archive, number):
+    fill_series(pacs, 100, number)
+    pacs.counts = False
 
-    assert len((await search(await open_archive(), Level.INSTANCE, (STUDY, SERIES)))[0]) == 50
+    assert len((await search(await open_archive(), Level.INSTANCE, (STUDY, SERIES)))[0]) == 100
+
+
+@pytest.mark.filterwarnings("ignore:Invalid value for VR")
+async def test_what_arrives_past_a_cap_is_noticed_without_counts(pacs, open_archive):
+    fill_series(pacs, 100, lambda n: n + 1)
+    pacs.max_matches, pacs.counts, archive = 100, False, await open_archive()
+    await fetch_all(archive)
+
+    pacs.add(instance(500, InstanceNumber=500))
+
+    assert len(await fetch_all(archive)) == 101
+    with pytest.raises(ArchiveFault, match="ended a list at 100"):
+        await search(archive, Level.INSTANCE, (STUDY, SERIES))
+
+
+async def test_a_patient_with_ten_studies_costs_few_c_finds(pacs, open_archive):
+    fill(pacs, 13, PatientID=lambda n: "P" if n < 10 else "Q", AccessionNumber=lambda n: f"A{n}")
+
+    assert len((await search(await open_archive(), Level.STUDY, PatientID="P"))[0]) == 10
+    assert len(pacs.asked("find")) == 3
 
 
 async def test_a_list_that_is_shorter_than_its_count_is_an_error_unless_lists_are_trusted(

@@ -179,10 +179,14 @@ async def test_an_upload_of_another_patient_is_refused(pacs, in_front):
     assert (reply.status, pacs.received) == (409, [])
 
 
-async def test_an_upload_cannot_replace_an_instance_of_another_study(pacs, open_archive):
+@pytest.mark.parametrize("strict", [False, True], ids=["asked", "from the cache"])
+async def test_an_upload_cannot_replace_an_instance_of_another_study(pacs, open_archive, strict):
+    pacs.strict_hierarchy, archive = strict, await open_archive()
+    if strict:
+        await fetch_all(archive)
     moved = await upload(instance(0, StudyInstanceUID="2.25.7", SeriesInstanceUID="2.25.7.1"))
 
-    result = await (await open_archive()).store(moved)
+    result = await archive.store(moved)
 
     assert (result.status, pacs.received) == (status.DUPLICATE_SOP_INSTANCE, [])
 

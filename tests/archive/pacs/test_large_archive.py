@@ -79,8 +79,11 @@ def element(tag, text):
 
 def newest_first(studies):
     def place(study):
-        time = study["StudyTime"] if study["StudyDate"] else ""
-        return -int(study["StudyDate"] or 0), -int(time or 0), study["StudyInstanceUID"]
+        return (
+            -int(study["StudyDate"] or 0),
+            -int(study["StudyTime"] or 0),
+            study["StudyInstanceUID"],
+        )
 
     return [study["StudyInstanceUID"] for study in sorted(studies, key=place)]
 

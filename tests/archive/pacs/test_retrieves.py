@@ -253,7 +253,7 @@ async def test_a_request_joins_a_retrieve_under_way(pacs, open_archive, method, 
     early = asyncio.create_task(fetch_all(archive))
     await until(pacs.stalled.is_set)
     late = asyncio.gather(fetch_all(archive, WHOLE_SERIES), fetch(archive, target(2)))
-    await until(lambda: len(archive._scheduler._subscribed_to(target(2))) == 3)
+    await until(lambda: len([*archive._scheduler._subscribed_to(target(2))]) == 3)
     pacs.resume()
 
     assert [await early, *await late] == [held(pacs), held(pacs), held(pacs)[target(2).instance]]

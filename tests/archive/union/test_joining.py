@@ -1,6 +1,7 @@
 """What a union answers while all its archives are up."""
 
 import os
+import time
 from copy import deepcopy
 
 import pytest
@@ -86,6 +87,10 @@ async def test_a_corrected_copy_in_a_later_archive_is_found_and_neither_is_serve
     old = image(b"1111")
     corrected = image(b"1111", SOPInstanceUID=old.SOPInstanceUID, PatientID="P2")
     gateway = await serve_members({"old": folder(old), "new": later(corrected)})
+    if later is pacs:
+        gateway.peers["new"].hook = lambda _: time.sleep(
+            0.6 * (len(gateway.peers["new"].asked("find")) < 3)
+        )
 
     for path in (path_of(old), f"{path_of(old)}/frames/1", f"{path_of(old)}/metadata", STUDY_PATH):
         assert (await gateway.get(path)).status == 409, path

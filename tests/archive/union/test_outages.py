@@ -99,7 +99,7 @@ async def test_frames_of_an_earlier_archive_do_not_each_wait_for_a_frozen_pacs(
     serve_members, request
 ):
     near = image(b"1111")
-    gateway = await serve_members({"a": folder(near), "b": pacs()})
+    gateway = await serve_members({"a": folder(near), "b": pacs(required=False)})
     awake = threading.Event()
     request.addfinalizer(awake.set)
     gateway.peers["b"].hook = lambda _: awake.wait()

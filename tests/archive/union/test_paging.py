@@ -134,6 +134,25 @@ async def test_the_pages_of_any_search_are_the_union_once_each(serve_members, se
                 assert values_of(row, "NumberOfSeriesRelatedInstances") == [len(own)]
 
 
+@pytest.mark.filterwarnings("ignore:Invalid value for VR")
+async def test_times_in_the_old_form_do_not_upset_the_pages(serve_members):
+    times = ["1200", "11:30:00", "1100", "10:30:00", "1000", "09:30:00", "0900"]
+    studies = [
+        dataset(
+            StudyInstanceUID=f"1.2.{n}",
+            SeriesInstanceUID=f"1.3.{n}",
+            StudyDate="20240101",
+            StudyTime=time,
+        )
+        for n, time in enumerate(times)
+    ]
+    gateway = await serve_members({"a": folder(), "b": pacs(*studies)})
+
+    rows = await paged(gateway, 0, {}, 2)
+
+    assert sorted(identities(rows, 0)) == [(study.StudyInstanceUID,) for study in studies]
+
+
 @pytest.mark.parametrize("seed", range(3))
 async def test_archives_that_disagree_on_dates_still_list_each_study_once(serve_members, seed):
     pick = random.Random(seed)

@@ -187,12 +187,22 @@ async def test_results_come_as_xml_too(serve):
 async def test_what_is_ignored_is_said(serve):
     gateway = await serve(*ARCHIVE)
 
-    reply = await gateway.get("/studies?fuzzymatching=true&PatientId=1&SeriesNumber=1&a%0D%0Ab=1")
+    reply = await gateway.get("/studies?fuzzymatching=true&Patient=1&SeriesNumber=1&a%0D%0Ab=1")
 
     assert reply.headers.getall("Warning") == [
         f"299 {gateway.url}: The fuzzymatching parameter is not supported. Only literal matching has been performed.",
-        f"299 {gateway.url}: These parameters can't be searched by here, and were ignored: PatientId, SeriesNumber, a??b [keys-ignored]",
+        f"299 {gateway.url}: These parameters can't be searched by here, and were ignored: Patient, SeriesNumber, a??b [keys-ignored]",
     ]  # fmt: skip
+
+
+async def test_keywords_match_in_any_letter_case(serve):
+    gateway = await serve(
+        dataset(), dataset(StudyInstanceUID="1.2.4", SeriesInstanceUID="1.2.4.1", PatientID="P2")
+    )
+
+    reply = await gateway.get("/studies?PatientId=P2&Limit=5")
+
+    assert (len(reply.json), reply.headers.get("Warning")) == (1, None)
 
 
 async def test_a_field_that_a_level_cannot_give_is_named(serve):

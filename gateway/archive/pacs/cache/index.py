@@ -111,6 +111,10 @@ def holdings(db: Connection, scope: Target, since: float, *, metadata_only: bool
     return {Target(scope.study, shared.setdefault(series, series), uid) for series, uid in rows}
 
 
+def studies_of(db: Connection, instance: str) -> set[str]:
+    return {uid for (uid,) in db.execute("SELECT study FROM copies WHERE instance = ?", [instance])}
+
+
 def syntaxes(db: Connection, series: Target, since: float) -> dict[str, str]:
     query = "SELECT instance, syntax FROM copies WHERE study = ? AND series = ? AND fetched >= ?"
     return dict(db.execute(query, (*series[:2], since)).fetchall())

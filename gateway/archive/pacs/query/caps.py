@@ -8,7 +8,7 @@ from gateway.errors import ArchiveFault
 from gateway.telemetry.logs import get_logger
 from gateway.timings import Timings
 
-_USUAL_STEP = 50
+_LEAST_USUAL, _USUAL_STEP = 100, 50
 _log = get_logger(__name__)
 
 
@@ -49,17 +49,22 @@ class Caps:
         """Record the length of a list, and return what it says of one that has ended."""
         now, timings = monotonic(), self._timings
         longest, when = self._longest.get(level, (0, -inf))
-        # Someone may set a cap at any time, and most likely a usual one.
-        holds = timings.confirmation if length >= _USUAL_STEP else timings.lesson
+        # Someone may set a usual cap at any time, and no count of studies would show it.
+        holds = (
+            timings.confirmation if level == "STUDY" and length >= _LEAST_USUAL else timings.lesson
+        )
         if length < longest and now - when < holds:
             return FindOutcome.COMPLETE
         self._longest[level] = length, now
-        if length in (self._hint, self._learned):
+        if self.is_known(length):
             return FindOutcome.CAPPED
         if not _is_round(length):
             return FindOutcome.COMPLETE
-        is_usual = length % _USUAL_STEP == 0 or length > 2 * _USUAL_STEP
-        return FindOutcome.CAPPED if is_usual and length > (self._hint or 0) else FindOutcome.ROUND
+        is_usual = length >= max(_LEAST_USUAL, self._hint or 0)
+        return FindOutcome.CAPPED if is_usual else FindOutcome.ROUND
+
+    def is_known(self, length: int) -> bool:
+        return length in (self._hint, self._learned)
 
     def learn(self, length: int) -> None:
         """Record that the parts of a list of this length gave more than it did."""
@@ -69,6 +74,6 @@ class Caps:
 
 
 def _is_round(length: int) -> bool:
-    if length > 2 * _USUAL_STEP:
+    if length > _LEAST_USUAL:
         return any(n % _USUAL_STEP == 0 or n.bit_count() == 1 for n in (length, length + 1))
     return length >= 10 and (length % 10 == 0 or length % 25 == 0 or length in (32, 64))

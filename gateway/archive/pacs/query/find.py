@@ -203,6 +203,7 @@ class FindScu:
             if not (error.status in _AT_THE_LIMIT and count):
                 raise
             outcome = FindOutcome.CAPPED
+            self.caps.learn(count)
         return max(outcome, self.caps.judge(record.text_of(keys, LEVEL), count)) if count else None
 
 

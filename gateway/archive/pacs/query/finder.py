@@ -1,5 +1,6 @@
 """The C-FINDs of one list, each with what is needed to split it if it is cut short."""
 
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import date, timedelta
@@ -54,8 +55,10 @@ class Finder:
     most: int = limits.SEARCHED_PARENTS
     """The number of C-FINDs that it has left."""
     max_unrelated: float = float("inf")
+    recount: Callable[[], Awaitable[int]] | None = None
+    """A costly way to count the list, for when the PACS doesn't and its length is a usual cap."""
     _cut_at: int = 0
-    _has_looked_further: bool = False
+    _tried: set[int] = field(default_factory=set)
 
     async def ask(self, keys: Record, visit: Visit) -> Sample:
         """Send one C-FIND. A list of studies that is refused for its length counts as capped."""
@@ -81,8 +84,6 @@ class Finder:
             except OperationFailed:
                 raise refusal from None
             sample.outcome = FindOutcome.CAPPED
-        if sample.outcome is FindOutcome.ROUND and await self._lists_more_than(sample.length):
-            sample.outcome = FindOutcome.COMPLETE
         if sample.outcome is FindOutcome.CAPPED:
             self._cut_at = sample.length
         return sample
@@ -92,13 +93,21 @@ class Finder:
             self.level, self.within, keys, visit, max_unrelated=self.max_unrelated
         )
 
-    async def _lists_more_than(self, length: int) -> bool:
-        """Return whether the last week has more studies. That saves splitting a patient's ten."""
-        if self.level or self._has_looked_further or not await self.scu.has_study_root():
+    async def is_below_cap(self, sample: Sample) -> bool:
+        """Return whether a wider list of studies is longer, which saves splitting this one."""
+        length, week = sample.length, f"{date.today() - timedelta(7):%Y%m%d}-"
+        is_settled = not length or self.scu.caps.is_known(length)
+        if self.level or is_settled or sample.outcome is FindOutcome.STOPPED:
             return False
-        self._has_looked_further, numbers = True, iter(range(length))
-        week = record.attribute(levels.STUDY_DATE, f"{date.today() - timedelta(7):%Y%m%d}-")
-        with suppress(OperationFailed):
-            outcome = await self._find(week, lambda _: next(numbers, None) is None)
-            return outcome is FindOutcome.STOPPED
+        if length not in self._tried and await self.scu.has_study_root():
+            self._tried.add(length)
+            for keys in record.attribute(levels.STUDY_DATE, week), {}:  # The first is cheaper.
+                with suppress(OperationFailed):
+                    if await self._find(keys, _stopping_after(length)) is FindOutcome.STOPPED:
+                        return True
         return False
+
+
+def _stopping_after(count: int) -> Visit:
+    numbers = iter(range(count))
+    return lambda _: next(numbers, None) is None

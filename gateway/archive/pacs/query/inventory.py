@@ -180,8 +180,12 @@ class Inventories:
         async def read(
             level: Level, within: Target, keys: Record, visit: Visit, known: int | None
         ) -> bool:
-            if known and not self._trust_list:  # The count will show whether any are missing.
-                return await self._scu.find(level, within, keys, visit) <= FindOutcome.ROUND
+            outcome = await self._scu.find(level, within, keys, visit)
+            # A count, or else the retrieve, will show whether any are missing.
+            if not self._trust_list and (known or outcome is FindOutcome.CAPPED):
+                return outcome <= FindOutcome.ROUND
+            if outcome is FindOutcome.COMPLETE:
+                return True
             with suppress(CutShort):
                 await read_whole(Finder(self._scu, level, within, CHECKING_FINDS), keys, visit)
                 return True

@@ -4,13 +4,12 @@ A window that is cut short is narrowed, down to a day, and then by the time of d
 date, or no time, follows the windows. A window only saves reading: the cursor decides the order.
 """
 
-import re
 from contextlib import aclosing, suppress
 from dataclasses import dataclass, replace
 from datetime import date
 from typing import NamedTuple
 
-from gateway.archive.hierarchy import NEWEST_FIRST, study_place
+from gateway.archive.hierarchy import NEWEST_FIRST, day_of
 from gateway.archive.pacs.query.batch import LAST, Batch, Cursor, Records
 from gateway.archive.pacs.query.caps import FindOutcome
 from gateway.archive.pacs.query.finder import Finder
@@ -25,18 +24,6 @@ _SELECTIVE = (*patient.TAGS, levels.ACCESSION, levels.STUDY_ID, _DATE)
 _FIRST_DAY, _LAST_MINUTE = date(1900, 1, 1).toordinal(), 24 * 60 - 1
 _SMALLEST_WINDOW, _LARGEST_WINDOW = 64, 1_000
 _GROWTH, _OVERFLOW = 8, 4
-_TIME_FORM = re.compile(r"([01]\d|2[0-3])([0-5]\d(\d\d(\.\d{1,6})?)?)?", re.ASCII)
-
-
-def place_of(found: Record, *, dated: bool) -> str:
-    """Return a study's place. A date or time that a range might not match counts as none.
-
-    With `dated`, the search itself has a range of dates, so the PACS has shown that it matches.
-    """
-    has_day = dated or _day(record.text_of(found, _DATE))
-    has_time = has_day and _TIME_FORM.fullmatch(record.text_of(found, _TIME))
-    kept = map(record.key, (tags.STUDY, *[_DATE] * bool(has_day), *[_TIME] * bool(has_time)))
-    return study_place({name: found[name] for name in kept if name in found})
 
 
 @dataclass(frozen=True)
@@ -108,8 +95,8 @@ class NewestFirst:
                     yield found
                 return
         low, dash, high = record.text_of(keys, _DATE).partition("-")
-        first, last = _day(low), _day(high if dash else low)
-        if resumed := _day(self._cursor.after[:8].translate(NEWEST_FIRST)):
+        first, last = day_of(low), day_of(high if dash else low)
+        if resumed := day_of(self._cursor.after[:8].translate(NEWEST_FIRST)):
             last = min(resumed, last or resumed)
         bottom = first or min(_FIRST_DAY, last or _FIRST_DAY)
         top = last or max(date.today().toordinal(), bottom)
@@ -197,18 +184,14 @@ class NewestFirst:
             return (end != LAST and older + lacking > most) or (may_stop and len(batch.rows) > most)
 
         sample = await self._finder.ask(keys, add)
+        if end == LAST and not sample.is_whole and await self._finder.is_below_cap(sample):
+            sample.outcome = FindOutcome.COMPLETE
         if sample.outcome is FindOutcome.CAPPED and sample.length:
             self._roof = max(1, sample.length * 2 // 3)
         self._aim = min(self._aim + len(batch.rows) * sample.is_whole, self._roof)
         outside = older if sample.is_whole else older + lacking
         is_whole = sample.is_whole and batch.end == end
         return _Window(batch, sample.length, is_whole, 2 * outside > sample.length)
-
-
-def _day(text: str) -> int | None:
-    with suppress(ValueError):
-        return date.fromisoformat(text).toordinal() if text.isdecimal() else None
-    return None
 
 
 def _spell(day: int) -> str:

@@ -1,19 +1,19 @@
 """Searches by C-FIND. The PACS narrows a search, and `gateway.dicom.query` checks each match."""
 
 import re
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Awaitable, Callable
 from contextlib import suppress
 from functools import partial
 
 from gateway import limits
-from gateway.archive.hierarchy import COUNTS, LISTS, limit_parents, target_of
+from gateway.archive.hierarchy import COUNTS, LISTS, limit_parents, place_in_ranges, target_of
 from gateway.archive.pacs.cache.cache import Cache
 from gateway.archive.pacs.query.batch import Cursor, Records
 from gateway.archive.pacs.query.caps import FindOutcome
 from gateway.archive.pacs.query.find import FindScu
 from gateway.archive.pacs.query.finder import Finder
 from gateway.archive.pacs.query.identifiers import LEVEL, count_of, return_keys
-from gateway.archive.pacs.query.newest_first import NewestFirst, place_of
+from gateway.archive.pacs.query.newest_first import NewestFirst
 from gateway.archive.pacs.query.summary import Summarizer
 from gateway.dicom import patient, tags, vr
 from gateway.dicom.describe.layout import Target, available_syntax
@@ -44,14 +44,23 @@ class PacsSearch:
     So no association is held while the level below is asked for, or while a client is slow.
     """
 
-    def __init__(self, query: Query, scu: FindScu, cache: Cache, *, trust_list: bool) -> None:
-        """With `trust_list`, a list may be shorter than the PACS's count of it."""
+    def __init__(
+        self,
+        query: Query,
+        scu: FindScu,
+        cache: Cache,
+        count: Callable[[Target], Awaitable[int]],
+        *,
+        trust_list: bool,
+    ) -> None:
+        """`count` retrieves a series to count it. With `trust_list`, counts go unused."""
         self.notices = Notices()
         self._query = query
         self._scu = scu
         self._cache = cache
         self._summarizer = Summarizer(scu)
         self._trust_list = trust_list
+        self._count = count
         self._lists = 0
         self._studies: Cursor | None = None
         self._given = set[int]()
@@ -112,6 +121,8 @@ class PacsSearch:
             async for found in NewestFirst(finder, self._studies, wanted).studies(identifier):
                 yield found
             return
+        if level is Level.INSTANCE:
+            finder.recount = partial(self._count, within)
         cursor = Cursor(partial(_numbered_place, level), accepts)
         if level is Level.SERIES and query.required & patient.TAGS:
             # A study may hold another patient's series. Not every PACS can be asked for that.
@@ -195,7 +206,7 @@ def _is_sendable(key: Key, level: Level) -> bool:
 def _study_place(searched: Level, dated: bool, found: Record) -> str:
     """Return a study's place. One that is filed under two patients is a result for each."""
     whose = record.text_of(found, patient.ID) if searched is Level.STUDY else ""
-    return f"{place_of(found, dated=dated)} {whose}"
+    return f"{place_in_ranges(found, dated=dated)} {whose}"
 
 
 def _numbered_place(level: Level, found: Record) -> str:

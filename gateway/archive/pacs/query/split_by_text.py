@@ -14,6 +14,7 @@ from gateway.dimse.errors import OperationFailed
 
 _CHARACTERS = frozenset(string.ascii_letters + string.digits + string.punctuation + " ") - {*"*?\\"}
 _OF_UIDS = frozenset(string.digits + ".")
+_SELDOM = 20
 _SQL_WILDCARDS = frozenset("%_")
 
 
@@ -38,16 +39,23 @@ class TextSplit:
             raise CutShort(sample.length)
 
     def _usable(self, keys: Record, sample: Sample) -> Iterator[int]:
-        """Yield the keys that are free, and in which every sampled match has a plain value."""
+        """Yield the keys that are free, and in which sampled matches have plain values.
+
+        No wildcard reaches an empty value, so a key that a few matches lack comes last.
+        """
         level = self._finder.level
         free = [tag for tag in SPLITTING_KEYS[level] if not (level or record.values_of(keys, tag))]
+        is_capped, patchy = sample.outcome is FindOutcome.CAPPED, []
         for tag in sorted(free, key=lambda tag: len(set(sample.values(tag))) == 1):
-            values = set(sample.values(tag))
-            is_worth_it = len(values) > 1 or sample.outcome is FindOutcome.CAPPED
-            if is_worth_it and all(value and _CHARACTERS.issuperset(value) for value in values):
+            values = sample.values(tag)
+            odd = sum(not (value and _CHARACTERS.issuperset(value)) for value in values)
+            if not odd and (is_capped or len(set(values)) > 1):
                 yield tag
-        if sample.outcome is FindOutcome.CAPPED:
+            elif odd and odd * _SELDOM <= len(values):
+                patchy.append(tag)
+        if is_capped:
             yield level.uid  # The standard has no wildcards in UIDs, but many archives do.
+        yield from patchy
 
     async def _split(self, tag: int, keys: Record, sample: Sample) -> int:
         """Ask for all the parts of a list, and return how many matches they gave."""
@@ -64,7 +72,7 @@ class TextSplit:
             return part
 
         # One query takes all values with a rare character, so the tree needs only the common ones.
-        common = set(_OF_UIDS if is_uid else "".join(sample.values(tag)))
+        common = set(_OF_UIDS if is_uid else "".join(sample.values(tag))) & _CHARACTERS
         for rare in () if is_uid else sorted(_CHARACTERS - common):
             if not (part := await ask(f"*{rare}*")).is_whole:
                 values = part.values(tag)

@@ -38,11 +38,15 @@ async def read_whole(
         await _read_named(finder, keys, uids, visit)
         return
     sample = await finder.ask(keys, visit)
+    is_filtered = any("Value" in content for content in keys.values())
+    if sample.outcome is FindOutcome.CAPPED and finder.recount and not (counted or is_filtered):
+        counted = await finder.recount()
     if len(sample.rows) >= counted if counted else sample.is_whole:
         return
     if not level:
-        await TextSplit(finder, visit).complete(keys, sample)
-    elif any("Value" in content for content in keys.values()):
+        if not await finder.is_below_cap(sample):
+            await TextSplit(finder, visit).complete(keys, sample)
+    elif is_filtered:
         # Numbers can only show what is missing from all of a parent's children.
         await read_whole(finder, {name: {"vr": keys[name]["vr"]} for name in keys}, visit)
     elif not await split_by_number(finder, keys, sample, visit, counted):
