@@ -176,6 +176,10 @@ class Index(Protocol):
         """Return the next changes after a position. For None, return only the log's end."""
         ...
 
+    async def rejected(self, study: str) -> set[str]:
+        """Return the SOP Instance UIDs that its rejection notes name in a study."""
+        ...
+
     def health(self) -> Health: ...
 
 

@@ -280,20 +280,27 @@ class PacsSite:
 
 
 class SplitSite:
-    """Several sites. Each has some series of a study."""
+    """Several sites. Each has some series of a study, and the first has all rejection notes."""
 
     def __init__(self, *sites):
-        self.sites = sites
+        self.sites, self.rejected = sites, []
 
     def put(self, instances):
-        for each in instances:
+        latest = {each.StudyInstanceUID: each for each in instances}
+        # An archive that hasn't seen the note corrects a rejected image with the rest of its study.
+        unaware = [each for each in self.rejected if each.StudyInstanceUID in latest]
+        for each in unaware:
+            other = latest[each.StudyInstanceUID]
+            each.PatientID, each.PatientName = other.PatientID, other.PatientName
+        for each in [*instances, *unaware]:
             self._of(each).put([each])
 
     def delete(self, instance):
         self._of(instance).delete(instance)
 
     def reject(self, instance):
-        self._of(instance).reject(instance)
+        self.rejected.append(instance)
+        self.sites[0].reject(instance)
 
     def _of(self, instance):
         study, series = map(int, instance.SeriesInstanceUID.split(".")[-2:])

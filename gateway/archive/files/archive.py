@@ -16,7 +16,7 @@ from gateway.archive.contract import (
     Traits,
 )
 from gateway.archive.database import Database
-from gateway.archive.files import catalog, changes, report, schema
+from gateway.archive.files import catalog, changes, rejections, report, schema
 from gateway.archive.files.entries import ROOT
 from gateway.archive.files.index_search import IndexSearch
 from gateway.archive.files.indexer import Indexer
@@ -107,6 +107,9 @@ class IndexedArchive:
 
     async def changes(self, since: int | None) -> Changes:
         return await self._db.read(changes.since, since)
+
+    async def rejected(self, study: str) -> set[str]:
+        return await self._db.read(rejections.of_study, study)
 
     async def skipped_files(self) -> AsyncIterator[tuple[str, str]]:
         after = ""

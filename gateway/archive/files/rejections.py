@@ -26,6 +26,11 @@ def is_rejected(db: Connection, target: Target) -> bool:
     return bool(db.execute(query, (target.study, target.instance)).fetchone())
 
 
+def of_study(db: Connection, study: str) -> set[str]:
+    query = "SELECT instance FROM rejections WHERE study = ?"
+    return {instance for (instance,) in db.execute(query, [study])}
+
+
 def add(db: Connection, note: str, named: Sequence[tuple[str, str]]) -> Series:
     """Record what a note names, and return the series that lose files by it."""
     rows = ((*each, note) for each in named)

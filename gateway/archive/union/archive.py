@@ -1,8 +1,9 @@
 """The `Archive` that is the union of its members."""
 
 from collections.abc import AsyncIterator, Sequence
-from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
-from dataclasses import dataclass, field
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, aclosing, asynccontextmanager
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 from gateway.archive.contract import Listing, Matches, StoreStatus, Traits
@@ -14,6 +15,7 @@ from gateway.archive.union.joined_search import search
 from gateway.archive.union.listing import Share, merged, open_listing
 from gateway.archive.union.locator import Locator
 from gateway.archive.union.member import Member, MemberFailed, together
+from gateway.archive.union.rejections import Rejections
 from gateway.archive.union.store import store
 from gateway.dicom.describe.layout import Target
 from gateway.dicom.patient import PatientIdentity
@@ -41,8 +43,9 @@ class UnionArchive:
         self._members = members
         self._writable = writable
         self._locator = Locator(members)
-        self._counts = Counts()
-        self._copies = Copies(members, timings)
+        self._search = partial(search, members, Counts())
+        self._rejections = Rejections(self.indexes.values(), self._search)
+        self._copies = Copies(members, self._rejections, timings)
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
@@ -77,10 +80,15 @@ class UnionArchive:
     ) -> AbstractAsyncContextManager[Listing]:
         if target.instance:
             return self._listing_of_one(target, metadata_only)
-        return open_listing(self._members, self._locator, target, metadata_only=metadata_only)
+        return self._listing_of_many(target, metadata_only)
 
-    def search(self, query: Query) -> AbstractAsyncContextManager[Matches]:
-        return search(self._members, self._counts, query)
+    @asynccontextmanager
+    async def search(self, query: Query) -> AsyncIterator[Matches]:
+        async with (
+            self._search(query) as matches,
+            aclosing(self._rejections.records(matches.records)) as records,
+        ):
+            yield replace(matches, records=records)
 
     async def patients(self, study: str, *, recent: bool = False) -> Sequence[PatientIdentity]:
         async def ask(member: Member) -> Sequence[PatientIdentity]:
@@ -101,8 +109,14 @@ class UnionArchive:
         return result
 
     @asynccontextmanager
+    async def _listing_of_many(self, target: Target, metadata_only: bool) -> AsyncIterator[Listing]:
+        opening = open_listing(self._members, self._locator, target, metadata_only=metadata_only)
+        async with opening as listing:
+            yield await self._rejections.listing(target, listing)
+
+    @asynccontextmanager
     async def _listing_of_one(self, target: Target, metadata_only: bool) -> AsyncIterator[Listing]:
-        await self._copies.require_one_patient(target)
+        await self._copies.check(target)
         copy = await self._locator.open(
             target, lambda archive: archive.listing(target, metadata_only=metadata_only)
         )
@@ -125,7 +139,7 @@ class _InstanceLease:
     opened: AbstractAsyncContextManager[Instance] = field(init=False)
 
     async def __aenter__(self) -> Instance:
-        await self.copies.require_one_patient(self.target)
+        await self.copies.check(self.target)
         member, self.opened, instance, _ = await self.locator.open(
             self.target, lambda archive: archive.instance(self.target, prefetch=self.prefetch)
         )

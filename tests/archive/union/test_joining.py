@@ -7,6 +7,7 @@ from copy import deepcopy
 import pytest
 
 from tests.support.gateway import OCTETS, eventually
+from tests.support.hospital import rejection_note
 from tests.support.instances import SERIES, STUDY, dataset, image, path_of, to_bytes
 from tests.support.union import KINDS, folder, pacs, values_of, warnings_of
 
@@ -95,6 +96,21 @@ async def test_a_corrected_copy_in_a_later_archive_is_found_and_neither_is_serve
     for path in (path_of(old), f"{path_of(old)}/frames/1", f"{path_of(old)}/metadata", STUDY_PATH):
         assert (await gateway.get(path)).status == 409, path
     assert len((await gateway.get("/instances?PatientID=P2")).json) == 1
+
+
+async def test_a_rejection_note_in_one_archive_takes_effect_in_another(serve_members):
+    first, kept, alone = image(b"1111"), image(b"2222"), image(b"3333", SeriesInstanceUID="1.2.3.2")
+    notes = folder(rejection_note(first), rejection_note(alone))
+    gateway = await serve_members({"notes": notes, "main": pacs(first, kept, alone)})
+
+    for path in (path_of(first), f"{path_of(first)}/metadata", path_of(alone, "series")):
+        assert (await gateway.get(path)).status == 404, path
+    assert (await gateway.get(STUDY_PATH, OCTETS)).bodies == [b"2222"]
+    assert len((await gateway.get("/series")).json) == 1
+    [row] = (await gateway.get("/instances")).json
+    assert values_of(row, "SOPInstanceUID") == [kept.SOPInstanceUID]
+    for level in ("StudyRelatedSeries", "StudyRelatedInstances", "SeriesRelatedInstances"):
+        assert values_of(row, f"NumberOf{level}") == [1]
 
 
 async def test_one_archive_may_meet_a_key_on_the_study_and_another_on_its_series(serve_members):
