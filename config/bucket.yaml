@@ -12,7 +12,7 @@ archive:
 
     # endpoint: https://minio.example:9000   # for MinIO, Ceph, R2 and the like
     # region: eu-west-1     # Default: ask the server.
-    # rescan: 5m            # for a very large bucket: list it at this interval, also while idle
+    # rescan: 5m            # list it at this interval, to bound the cost of requests
     # anonymous: true       # for a public bucket
     # instance_role: true   # for the role of an EC2 instance, an ECS task or EKS Pod Identity
 

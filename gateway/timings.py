@@ -21,6 +21,8 @@ class Timings:
     """How long an answer waits for a missing file to be found elsewhere."""
     bucket_rescan: float = 3.0
     """The shortest time between the starts of two listings, unless `s3.rescan` is set."""
+    idle_bucket: float = 300.0
+    """The pause between listings of a large bucket while nobody uses it."""
     bucket_scan_retry: float = 1.0
     """The pause after a scan of a bucket that failed."""
     bucket_retry: float = 0.06

@@ -20,18 +20,17 @@ from gateway.io.tasks import SingleFlight
 _SEARCH_SECONDS, _LISTING_SECONDS = 2.0, 5.0
 _SHARE = 0.25  # of the time, that listings take while the gateway is in use
 _REQUESTS_PER_SECOND = 2  # for listings, and as many for objects that could not be read
-_LARGE_LAG_SECONDS = 300
 _FEW = 64  # new objects, which a retrieve waits for however long they take
 
 
 class BucketScheduler(Scheduler):
     """The scheduler that lists the whole bucket when a request finds the last listing old enough.
 
-    So an idle one sends nothing. With `s3.rescan`, it lists at that interval instead.
+    So a small, idle one sends nothing. With `s3.rescan`, it lists at that interval instead.
 
     A bucket is *small* if its share of time and requests keeps the index within `index_lag`. No
-    answer is then older than that. In a larger one, only searches and claims of absence wait for a
-    listing, and only if the last is minutes old. In both, a retrieve lists its own directories.
+    answer is then older than that. A larger one takes too long to list for anyone to wait, so it is
+    also listed now and then while idle. In both, a retrieve lists its own directories.
 
     An object is moved by a copy and a deletion. So one that has gone counts as missing, and its
     study as incomplete, until a listing that began after that has ended. Such a listing starts at
@@ -45,8 +44,8 @@ class BucketScheduler(Scheduler):
         self._is_behind = False
         """Whether a listing is among objects that the index doesn't have yet."""
         self._scan_due = self._search_allowed = self._retry_allowed = 0.0
-        self._renewal = self._expiry = self._search_expiry = math.inf
-        """When a request starts a listing, when it waits for that, and when a search does."""
+        self._renewal = self._expiry = math.inf
+        """When a request starts a listing, and when it waits for that."""
         self._took = math.inf
         """The seconds that the last listing took, apart from reading objects."""
         self._searched = 0
@@ -62,13 +61,10 @@ class BucketScheduler(Scheduler):
         return now > self._expiry
 
     async def catch_up(self, studies: Sequence[str], *, patiently: bool = False) -> bool:
-        def is_recent() -> bool:
-            return not self.is_overdue() and not (patiently and monotonic() > self._search_expiry)
-
         def is_current() -> bool:
             return not self._is_behind
 
-        if not await self._wait(is_recent, _LISTING_SECONDS):
+        if not await self._wait(lambda: not self.is_overdue(), _LISTING_SECONDS):
             return False
         if await self._wait(is_current, self._client.timings.index_catch_up):
             return True
@@ -139,14 +135,14 @@ class BucketScheduler(Scheduler):
             self._plan(started, took, pages, retried)
 
     def _plan(self, started: float, took: float, pages: int, retried: int) -> None:
-        """Work out from a listing's cost how long it serves. Only a request starts the next."""
+        """Work out from a listing's cost how long it serves."""
         timings = self._client.timings
         usual, self._took = min(took, self._took), took  # One slow listing says little.
         period = max(timings.bucket_rescan, usual / _SHARE, pages / _REQUESTS_PER_SECOND)
         is_small = period + usual <= timings.index_lag
-        self._scan_due, self._renewal = math.inf, started + period
+        self._renewal = started + period
+        self._scan_due = math.inf if is_small else monotonic() + max(timings.idle_bucket, period)
         self._expiry = started + timings.index_lag if is_small else math.inf
-        self._search_expiry = monotonic() + max(_LARGE_LAG_SECONDS, 2 * period)
         if retried:
             self._retry_allowed = started + retried / _REQUESTS_PER_SECOND
 

@@ -85,9 +85,7 @@ async def test_many_requests_share_few_listings_and_retries(new_bucket, start, q
     assert sum(asked.key != "a" for asked in bucket.requests("get")) <= len(bucket.archived)
 
 
-async def test_a_large_bucket_is_listed_rarely_and_only_searches_wait_for_that(
-    new_bucket, start, monkeypatch
-):
+async def test_a_large_bucket_is_listed_rarely_but_also_while_idle(new_bucket, start, monkeypatch):
     bucket = await new_bucket()
     bucket.page, bucket.objects = (
         1,
@@ -99,8 +97,9 @@ async def test_a_large_bucket_is_listed_rarely_and_only_searches_wait_for_that(
 
     later = "gateway.archive.files.s3.scheduler.monotonic"
     monkeypatch.setattr(later, lambda: asyncio.get_running_loop().time() + 400)
+    gateway.archive._scheduler.wake()  # Its timer is on the real clock.
 
-    assert await count(gateway) == 41
+    await eventually(lambda: gateway.archive.health().totals.studies == 41)
 
 
 async def test_a_bucket_that_cannot_be_listed_serves_no_frame_from_an_old_index(
