@@ -154,13 +154,15 @@ async def holdings(gateway, uploads):
     return found
 
 
+def without_versions(found):
+    return re.sub(r"/bulkdata/[^/]+/", "/bulkdata/", repr(found))
+
+
 def files_in(folder):
     return {file: file.read_bytes() for file in folder.rglob("*") if file.is_file()}
 
 
-async def test_a_folder_keeps_its_uploads_and_uris_through_an_upgrade_and_back(
-    release, site, tmp_path
-):
+async def test_a_folder_keeps_its_uploads_through_an_upgrade_and_back(release, site, tmp_path):
     (folder := tmp_path / "images").mkdir()
     later = to_bytes(image(b"9012"))
     conflicting = to_bytes(image(b"4321", SOPInstanceUID=PLAIN.SOPInstanceUID))
@@ -172,7 +174,8 @@ async def test_a_folder_keeps_its_uploads_and_uris_through_an_upgrade_and_back(
     assert files_in(tmp_path / "state")
 
     async with site(gateway_process) as new:
-        assert await holdings(new, UPLOADS) == held
+        assert without_versions(await holdings(new, UPLOADS)) == without_versions(held)
+        assert {(await new.get(url)).status for url in held if "/bulkdata/" in url} == {410}
         assert (await new.get("/studies")).json == studies
         assert (await new.store(*UPLOADS)).status == 200
         assert (await new.store(conflicting)).status == 409
@@ -181,7 +184,7 @@ async def test_a_folder_keeps_its_uploads_and_uris_through_an_upgrade_and_back(
         held |= await holdings(new, [later])
 
     async with site(release.process) as old:
-        assert await holdings(old, [*UPLOADS, later]) == held
+        assert without_versions(await holdings(old, [*UPLOADS, later])) == without_versions(held)
 
 
 async def test_a_pacs_keeps_its_uploads_and_its_old_uris_say_that_they_are_gone(release, site):
@@ -194,9 +197,6 @@ async def test_a_pacs_keeps_its_uploads_and_its_old_uris_say_that_they_are_gone(
         async with site(gateway_process) as new:
             refusals = {(await new.get(url)).status for url in held if "/bulkdata/" in url}
             now = await holdings(new, UPLOADS)
-
-    def without_versions(found):
-        return re.sub(r"/bulkdata/[^/]+/", "/bulkdata/", repr(found))
 
     assert refusals == {410}
     assert without_versions(now) == without_versions(held)
@@ -236,7 +236,8 @@ async def test_routes_metrics_and_audit_lines_are_still_as_released(release, sit
     lines = [json.loads(line) for line in trail.read_text().splitlines()]
     for old, new in zip(lines[:count], lines[count:], strict=True):
         assert old.keys() < new.keys()
-        assert {key for key in old if old[key] != new[key]} <= {"time", "request_id", "bytes"}
+        changed = {key for key in old if without_versions(old[key]) != without_versions(new[key])}
+        assert changed <= {"time", "request_id", "bytes"}
     report = CliRunner().invoke(main, ["audit", str(trail), "--patient", "P1"]).output
     assert f"earlier release name no patient ({count} here)" in report
 
