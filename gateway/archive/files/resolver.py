@@ -145,7 +145,7 @@ class FileResolver:
         snapshot = await self._db.read(Snapshot.read, target)
         # The study's missing file may be the note that rejects the target.
         missing = await self._db.read(omissions.last_missing, [target.study])
-        if missing and not snapshot.ids:
+        if (missing or snapshot.omissions.missing) and not snapshot.ids:
             await self._scheduler.search_for_missing()
             snapshot = await self._db.read(Snapshot.read, target)
         self._scheduler.require_ready()
