@@ -59,6 +59,17 @@ def ids(db: Connection, target: Target, patients: list[str] | None = None) -> "a
     return array("q", [row[0] for row in rows])
 
 
+def header_only(db: Connection, instance: Target) -> list[tuple[FileEntry, Description]]:
+    """Return an instance's file, if it is skipped only because it is an image without pixels.
+
+    It may have been stored so on purpose, so it stays at its own URL, though its series lacks it.
+    """
+    query = """SELECT id FROM files JOIN contents USING (id)
+        WHERE study = ? AND series = ? AND instance = ? AND NOT rejected ORDER BY path LIMIT 1"""
+    found = described(db, [number for (number,) in db.execute(query, instance)])
+    return [(entry._replace(skip_reason=""), description) for entry, description in found]
+
+
 def people(db: Connection, target: Target) -> list[list[str]]:
     """Return the patients of a target's files, each as the keys of its identities."""
     condition, values = _served(target)

@@ -174,7 +174,7 @@ async def _result(
     layout = description.layout
     instance = Instance(source, None, layout, description)
     if await _lacks_pixels(instance, found):
-        return ReadResult(entry, layout.target, _NO_PIXELS)
+        return ReadResult(entry, layout.target, _NO_PIXELS, description=description.to_bytes())
     is_note = rejection_note.is_rejection_note(layout.sop_class, found)
     found |= record.attribute(tags.AVAILABLE_SYNTAX, layout.available_syntax)
     for tag, uid in zip((tags.STUDY, tags.SERIES, tags.SOP_INSTANCE), layout.target, strict=True):

@@ -155,7 +155,8 @@ class FileResolver:
 
 def _described(db: Connection, target: Target) -> tuple[list[tuple[FileEntry, Description]], bool]:
     """Return an instance's file, if it has one, and whether its copies name several patients."""
-    return index.described(db, index.ids(db, target)), catalog.has_several_patients(db, target)
+    found = index.described(db, index.ids(db, target)) or index.header_only(db, target)
+    return found, catalog.has_several_patients(db, target)
 
 
 def _files_in_conflict(db: Connection, target: Target) -> list[FileEntry]:

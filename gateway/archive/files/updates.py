@@ -105,7 +105,7 @@ def _insert(db: Connection, found: ReadResult, before: FileRow | None) -> str | 
         "INSERT INTO files VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
         (*file, found.skip_reason, *target, pending_until, *keys),
     ).lastrowid
-    if not found.skip_reason:
+    if found.description:
         contents = number, found.record, found.description
         db.execute("INSERT INTO contents VALUES (?, ?, ?)", contents)
     return target.study if target.study or pending_until else None

@@ -165,6 +165,14 @@ async def test_only_what_must_have_pixels_is_damaged_without_them(files, ds, sta
     assert (await gateway.get(STUDY)).status == status
 
 
+async def test_an_image_without_pixels_stays_at_its_own_url(files):
+    gateway = await files.serve({"a": image(b"abcd"), "b": (header := image(None))})
+
+    assert (await gateway.get(SERIES)).status == 409
+    assert (await gateway.get(path_of(header))).bodies == [to_bytes(header)]
+    assert "7FE00010" not in await gateway.metadata(path_of(header))
+
+
 async def test_an_upload_of_an_image_without_pixels_is_refused(files):
     gateway = await files.serve()
 
