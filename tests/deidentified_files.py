@@ -143,9 +143,10 @@ async def check(group, retain, scratch, tally):
                 tally[reply.detail] += 1
                 problems = []
             else:
-                is_served = (await plain.get(f"{path_of(original)}/metadata")).status == 200
+                search = f"/instances?SOPInstanceUID={original.SOPInstanceUID}"
+                is_served = (await plain.get(search)).status == 200
                 problems = [reply.detail] * is_served
-                tally["not served by a plain gateway either"] += not is_served
+                tally["not listed by a plain gateway either"] += not is_served
             for problem in problems:
                 print(f"{name} {retain[:1]}: {problem}")
             tally["faults"] += len(problems)
