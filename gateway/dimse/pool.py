@@ -16,6 +16,8 @@ from gateway.dimse.peer import Peer
 from gateway.errors import Unavailable
 from gateway.io.notifier import Notifier
 
+_LINGER_SECONDS = 0.02
+
 
 class Priority(IntEnum):
     """The kinds of work that wait for an association. A lower value is served first."""
@@ -45,6 +47,7 @@ class Pool:
     Each claim is either waiting or holding a slot, and each association is leased, idle or being
     released. Transfers leave one slot for searches, unless there is only one.
 
+    That one stays with a search from one C-FIND to its next, for up to a turn.
     Never ask for a lease while holding one: with one slot, that waits for ever.
     `idle_seconds` is below the 30 after which Orthanc drops an idle association.
     """
@@ -64,6 +67,9 @@ class Pool:
         self._releasing: set[asyncio.Task[None]] = set()
         self._recovery: asyncio.TimerHandle | None = None
         self._served = {True: 0.0, False: 0.0}  # when a search, and a transfer, last went well
+        self._searching_since: float | None = None
+        """When searches last took over from transfers."""
+        self._linger: asyncio.TimerHandle | None = None
         self.opened = self.rejected = 0  # since the pool was created
         self._closed = False
 
@@ -114,6 +120,8 @@ class Pool:
             self.waiting.discard(claim)
             if used := self.holding.pop(claim, None):
                 self._keep(used)
+                if claim.is_search and self.capacity == 1:
+                    self._hold_for_next_search()
             self._dispatch()
 
     async def close(self) -> None:
@@ -150,16 +158,32 @@ class Pool:
         """Give each free slot to the most urgent claim that may have it."""
         while len(self.holding) < self.capacity:
             transfers = sum(not claim.is_search for claim in self.holding)
-            searches_only = transfers >= self.transfer_slots
+            searches_only = transfers >= self.transfer_slots or self._linger
             eligible = [claim for claim in self.waiting if claim.is_search or not searches_only]
             if not eligible:
                 break
             claim = min(eligible, key=lambda claim: (claim.priority, claim.arrival))
             self.waiting.remove(claim)
             self.holding[claim] = None
+            if not claim.is_search:
+                self._searching_since = None
             claim.turn.notify_all()
         if self.waiting:
             self.on_change()
+
+    def _hold_for_next_search(self) -> None:
+        """Keep transfers waiting for a moment, or each C-FIND of a search would wait for one."""
+        if self._linger:
+            self._linger.cancel()
+        self._linger, self._searching_since = None, self._searching_since or monotonic()
+        if monotonic() < self._searching_since + self.peer.timings.turn:
+            self._linger = asyncio.get_running_loop().call_later(_LINGER_SECONDS, self._end_linger)
+
+    def _end_linger(self) -> None:
+        self._linger = None
+        if not self.holding:
+            self._searching_since = None
+        self._dispatch()
 
     async def _obtain(self, contexts: Sequence[ProposedContext]) -> Association | None:
         """Fill a granted slot, or return None if the PACS turns out to have no room for it."""

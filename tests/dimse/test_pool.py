@@ -33,6 +33,18 @@ async def test_an_association_is_reused_where_it_fits_and_else_replaced(pacs, pe
     assert (pacs.peak, pacs.endings) == (1, ["released"] * 2)
 
 
+@pytest.mark.parametrize(("turn", "waiting"), [(60, 1), (0, 0)], ids=["within its turn", "past it"])
+async def test_the_only_slot_stays_with_a_search_between_its_c_finds(peer, timings, turn, waiting):
+    timings.turn = turn
+    async with Pool(peer, 1) as pool:
+        async with pool.lease(FIND, Priority.SEARCH):
+            transfer = asyncio.create_task(use(pool, GET))
+            await until(lambda: pool.waiting)
+
+        assert len(pool.waiting) == waiting
+        await transfer
+
+
 async def test_one_slot_is_kept_for_searches(pacs, peer):
     async with Pool(peer, 2) as pool:
         async with pool.lease(GET):

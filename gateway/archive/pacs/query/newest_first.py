@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from datetime import date
 from typing import NamedTuple
 
+from gateway import limits
 from gateway.archive.hierarchy import NEWEST_FIRST, day_of
 from gateway.archive.pacs.query.batch import LAST, Batch, Cursor, Records
 from gateway.archive.pacs.query.caps import FindOutcome
@@ -75,6 +76,7 @@ class NewestFirst:
         self._aim = min(max(wanted, _SMALLEST_WINDOW), _LARGEST_WINDOW)
         """The number of studies that the next window should hold."""
         self._roof = _LARGEST_WINDOW
+        self._wants_all = wanted >= limits.SEARCH_RESULTS
 
     async def studies(self, keys: Record) -> Records:
         by_uid = self._finder.within.study or record.values_of(keys, tags.STUDY)
@@ -88,7 +90,8 @@ class NewestFirst:
                 yield found
 
     async def _in_windows(self, keys: Record) -> Records:
-        if any(record.values_of(keys, tag) for tag in _SELECTIVE):  # One C-FIND is likely to do.
+        # One C-FIND is likely to do for a selective search, and costs little beside a long one.
+        if self._wants_all or any(record.values_of(keys, tag) for tag in _SELECTIVE):
             window = await self._try(keys, _DATE, LAST, may_stop=True)
             if window.is_whole:
                 for found in window.batch.drain():
