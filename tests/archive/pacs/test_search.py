@@ -194,7 +194,7 @@ async def test_a_name_without_ascii_letters_is_found(pacs, open_archive, compare
     [found], _ = await search(await open_archive(), Level.STUDY, PatientName="Ив*")
 
     assert found["00100020"]["Value"] == ["P2"]
-    assert (len(pacs.asked("find")) == 2) is not compares_bytes
+    assert pacs.asked("find")[-1].identifier.PatientName == ("" if compares_bytes else "Ив*")
 
 
 @pytest.mark.parametrize("read", [1, 20, 110])
