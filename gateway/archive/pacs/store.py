@@ -24,22 +24,25 @@ _LONGEST_UID = 64
 async def is_held_elsewhere(scu: FindScu, cache: Cache, target: Target) -> bool:
     """Return whether the PACS has the SOP Instance UID in another study, which a store may replace.
 
-    A PACS that searches only hierarchically can't tell, which leaves what the cache has seen.
+    A PACS that searches only hierarchically refuses that question, or finds nothing. So it is also
+    asked about each place in which the cache has seen the UID.
     """
     studies, named = set[str](), record.attribute(tags.SOP_INSTANCE, target.instance)
 
     def note(found: Record) -> bool:
         if record.text_of(found, tags.SOP_INSTANCE) != target.instance:
             return True  # The PACS ignores the key, and would list all that it has.
-        studies.add(record.text_of(found, tags.STUDY))
+        studies.add(record.text_of(found, tags.STUDY) or place.study)
         return False
 
-    try:
-        await scu.find(Level.INSTANCE, Target(""), named, note)
-    except (ContextRefused, OperationFailed) as error:
-        if isinstance(error, OperationFailed) and error.is_transient:
-            raise
-        studies = await cache.studies_of(target.instance)
+    for place in Target(""), *await cache.places_of(target.instance):
+        try:
+            if place.study != target.study:
+                await scu.find(Level.INSTANCE, place, named, note)
+        except (ContextRefused, OperationFailed) as error:
+            if isinstance(error, OperationFailed) and error.is_transient:
+                raise
+            studies.add(place.study)  # It can't deny what the cache has seen.
     return bool(studies - {"", target.study})
 
 

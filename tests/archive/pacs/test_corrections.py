@@ -191,6 +191,25 @@ async def test_an_upload_cannot_replace_an_instance_of_another_study(pacs, open_
     assert (result.status, pacs.received) == (status.DUPLICATE_SOP_INSTANCE, [])
 
 
+@pytest.mark.parametrize("is_deleted", [False, True], ids=["still held", "deleted"])
+@pytest.mark.parametrize("refusal", [0x0000, 0xA900], ids=["finds nothing", "refuses"])
+async def test_a_hierarchical_pacs_is_asked_where_the_cache_saw_an_upload_s_uid(
+    pacs, open_archive, refusal, is_deleted
+):
+    def hierarchical(request):
+        is_open = request.verb == "find" and not request.identifier.StudyInstanceUID
+        pacs.statuses = {"find": refusal} if is_open else {}
+
+    archive = await open_archive()
+    await fetch_all(archive)
+    pacs.hook = hierarchical
+    if is_deleted:
+        pacs.remove(f"{SERIES}.0")
+    moved = await upload(instance(0, StudyInstanceUID="2.25.7", SeriesInstanceUID="2.25.7.1"))
+
+    assert ((await archive.store(moved)).stored, len(pacs.received)) == (is_deleted, is_deleted)
+
+
 async def test_a_forbidden_c_get_gives_way_to_c_move(pacs, open_archive):
     pacs.aborts_get = True
     archive = await open_archive(move_port=pacs.destinations["GATEWAY"], size=0)

@@ -182,10 +182,10 @@ class Cache:
         saved = await self._disk.look_up(index.holdings, scope, since, metadata_only=metadata_only)
         return in_memory | (saved or set())
 
-    async def studies_of(self, instance: str) -> set[str]:
-        """Return the studies in which a SOP Instance UID has been seen."""
-        in_memory = {entry.target.study for entry in self._entries.within(Target("", "", instance))}
-        return in_memory | (await self._disk.look_up(index.studies_of, instance) or set())
+    async def places_of(self, instance: str) -> set[Target]:
+        """Return the places in which a SOP Instance UID has been seen."""
+        in_memory = {entry.target for entry in self._entries.within(Target("", "", instance))}
+        return in_memory | (await self._disk.look_up(index.places_of, instance) or set())
 
     async def syntaxes(self, series: Target) -> dict[str, str]:
         """Return the transfer syntax in which each instance of a series came, by its UID."""

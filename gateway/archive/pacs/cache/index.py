@@ -111,8 +111,9 @@ def holdings(db: Connection, scope: Target, since: float, *, metadata_only: bool
     return {Target(scope.study, shared.setdefault(series, series), uid) for series, uid in rows}
 
 
-def studies_of(db: Connection, instance: str) -> set[str]:
-    return {uid for (uid,) in db.execute("SELECT study FROM copies WHERE instance = ?", [instance])}
+def places_of(db: Connection, instance: str) -> set[Target]:
+    query = "SELECT study, series, instance FROM copies WHERE instance = ?"
+    return {Target(*uids) for uids in db.execute(query, [instance])}
 
 
 def syntaxes(db: Connection, series: Target, since: float) -> dict[str, str]:
