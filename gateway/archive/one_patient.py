@@ -1,7 +1,7 @@
 """The check that a pass over some instances shows only one patient."""
 
 from gateway.archive.contract import SeveralPatients
-from gateway.dicom.patient import PatientIdentity, people_in_study
+from gateway.dicom.patient import PatientIdentity, are_several_people
 
 
 class OnePatient:
@@ -14,5 +14,5 @@ class OnePatient:
         """Raise `SeveralPatients` if this one is a second person."""
         if patient not in self._met:
             self._met.add(patient)
-            if len(people_in_study(self._met)) > 1:
+            if are_several_people(self._met):
                 raise SeveralPatients

@@ -110,5 +110,10 @@ def people_in_study(identities: Iterable[PatientIdentity]) -> list[list[PatientI
     return people
 
 
+def are_several_people(identities: Iterable[PatientIdentity]) -> bool:
+    """Return whether the identities of one study are of more than one person."""
+    return len(people_in_study(identities)) > 1
+
+
 def _differ(one: str, other: str) -> bool:
     return bool(one and other) and one != other

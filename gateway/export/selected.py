@@ -12,7 +12,7 @@ from gateway.dicom import patient
 from gateway.dicom.describe.layout import Target
 from gateway.dicom.models import record
 from gateway.dicom.models.record import Record
-from gateway.dicom.patient import PatientIdentity, people_in_study
+from gateway.dicom.patient import PatientIdentity, are_several_people
 from gateway.dicom.query import Level, Query, levels
 from gateway.dicom.query.keys import label_of, matches
 from gateway.errors import BadRequest, SetupError
@@ -172,7 +172,7 @@ class Selection:
         for study in studies:
             if study.is_whole:
                 self._check(f"Study {study.uid}", "instances", study.counted, study.listed)
-            if len(people_in_study(study.patients.listed)) > 1:
+            if are_several_people(study.patients.listed):
                 self._report.problem(f"Study {study.uid}", _SEVERAL_PATIENTS)
 
     async def _select(self, wanted: Search) -> tuple[Search, bool | Failure]:

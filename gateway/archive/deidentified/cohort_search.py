@@ -20,13 +20,13 @@ from gateway.dicom.models import record
 from gateway.dicom.models.record import Record
 from gateway.dicom.patient import PatientIdentity
 from gateway.dicom.query import Level, Query, keys, levels
+from gateway.dicom.query.model import NO_STUDY
 from gateway.io.pacing import checkpoint
 from gateway.notices import Code, Notice, Notices
 
 _STUDY = "StudyInstanceUID"
 _TELLING = _STUDY, "AccessionNumber", "PatientID"
 """The keys by which a study leads to the few rows that it may match."""
-_NO_STUDY = "2.25.0"  # The nil UUID names nothing.
 
 
 class CohortSearch:
@@ -92,7 +92,7 @@ class CohortSearch:
     async def probe(self) -> Notices:
         """Return the notices that any search of the archive has now, or raise as any would."""
         notices = Notices()
-        async for _ in self._records({_STUDY: _NO_STUDY}, notices):
+        async for _ in self._records({_STUDY: NO_STUDY}, notices):
             pass
         return notices
 

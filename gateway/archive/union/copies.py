@@ -13,7 +13,7 @@ from gateway.archive.one_patient import OnePatient
 from gateway.archive.union.member import Member, together
 from gateway.archive.union.rejections import Rejections
 from gateway.dicom.describe.layout import Target
-from gateway.dicom.patient import PatientIdentity, people_in_study
+from gateway.dicom.patient import PatientIdentity, are_several_people
 from gateway.errors import ArchiveFault, NotFound, Unavailable
 from gateway.io.tasks import SingleFlight
 from gateway.timings import Timings
@@ -66,7 +66,7 @@ class Copies:
         found = await together(
             self._patients(m, study) for m in self._members if m not in self._slow
         )
-        is_disputed = len(people_in_study(patient for each in found for patient in each)) > 1
+        is_disputed = are_several_people(patient for each in found for patient in each)
         self._studies[study] = survey = _Survey(is_disputed, await self._rejections.of(study))
         return survey
 

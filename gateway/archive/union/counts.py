@@ -75,7 +75,7 @@ async def _count_series(
         return shares[0][1]
     query, counted = narrowed(Level.INSTANCE, scope, (), ()), dict(shares)
     lists = await together(queries.attempt(member, query, _instance) for member in counted)
-    instances = set[tuple[str]]()
+    instances = set[str]()
     for listed, number in zip(lists, counted.values(), strict=True):
         if not listed or len(listed) < number:
             return 0
@@ -91,8 +91,8 @@ def _series_and_count(found: Record) -> tuple[str, int]:
     return record.text_of(found, tags.SERIES), _number(found, levels.SERIES_INSTANCE_COUNT)
 
 
-def _instance(found: Record) -> tuple[str]:
-    return (record.text_of(found, tags.SOP_INSTANCE),)
+def _instance(found: Record) -> str:
+    return record.text_of(found, tags.SOP_INSTANCE)
 
 
 def _number(found: Record, tag: int) -> int:

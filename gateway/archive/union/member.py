@@ -13,6 +13,7 @@ from gateway.archive.health import Health
 from gateway.archive.instance import Instance, version_of
 from gateway.dicom.models.record import Record
 from gateway.dicom.query import Level, Query
+from gateway.dicom.query.model import NO_STUDY
 from gateway.errors import (
     ArchiveFault,
     ArchiveTimeout,
@@ -31,7 +32,7 @@ T = TypeVar("T")
 _SLOW_SECONDS = 1.0
 _PROBE_PAUSE_SECONDS = 1.0
 # It matches nothing. The Patient ID keeps it cheap for a PACS that has only Patient Root.
-_PROBE = Query.parse(Level.STUDY, (), [("StudyInstanceUID", "2.25.0"), ("PatientID", "PROBE")])
+_PROBE = Query.parse(Level.STUDY, (), [("StudyInstanceUID", NO_STUDY), ("PatientID", "PROBE")])
 _log = get_logger(__name__)
 
 

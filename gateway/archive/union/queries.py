@@ -14,7 +14,7 @@ from gateway.dicom.values import is_uid
 from gateway.errors import Damaged
 from gateway.notices import Code, Notice, Notices
 
-T = TypeVar("T", bound=tuple[object, ...])
+T = TypeVar("T")
 
 
 def narrowed(

@@ -15,6 +15,8 @@ from gateway.dicom.query.levels import Level
 from gateway.errors import BadRequest
 from gateway.notices import Code, Notice
 
+NO_STUDY = "2.25.0"
+"""The UID of the nil UUID, for a search that must match nothing."""
 _UNSUPPORTED = {
     "fuzzymatching": Code.LITERAL_MATCHING,
     "emptyvaluematching": Code.NO_EMPTY_VALUE_MATCHING,

@@ -15,7 +15,7 @@ from gateway.access.principal import Right
 from gateway.access.scope import search_within
 from gateway.archive.contract import SeveralPatients
 from gateway.config.auth import parse_lifetime
-from gateway.dicom.patient import people_in_study
+from gateway.dicom.patient import are_several_people
 from gateway.dicom.query import Level, Query
 from gateway.errors import ArchiveFault, BadRequest, GatewayError, NotFound, Unavailable
 from gateway.web.http.answers import json_response
@@ -80,7 +80,7 @@ async def _require_one_patient(ctx: RequestContext, studies: Iterable[str]) -> N
     with suppress(ArchiveFault, Unavailable, TimeoutError):
         async with asyncio.timeout(_LOOKUP_SECONDS):
             for study in studies:
-                if len(people_in_study(await ctx.archive.patients(study))) > 1:
+                if are_several_people(await ctx.archive.patients(study)):
                     raise SeveralPatients(
                         "A study holds more than one patient, and a link would show them all. "
                         "Correct that in the archive first."

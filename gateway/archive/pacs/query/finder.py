@@ -14,6 +14,7 @@ from gateway.dicom.describe.layout import Target
 from gateway.dicom.models import record
 from gateway.dicom.models.record import Record
 from gateway.dicom.query import Level, levels
+from gateway.dicom.query.model import NO_STUDY
 from gateway.dimse.errors import OperationFailed
 
 SPLITTING_KEYS = {
@@ -25,7 +26,7 @@ SPLITTING_KEYS = {
 CHECKING_FINDS = 64
 """How many C-FINDs to spend on a list that an answer can do without."""
 _SAMPLED_STUDIES = 2_000
-_NO_STUDY = record.attribute(tags.STUDY, "2.25.0")
+_NO_STUDY = record.attribute(tags.STUDY, NO_STUDY)
 
 
 @dataclass

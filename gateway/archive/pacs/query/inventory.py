@@ -19,7 +19,7 @@ from gateway.dicom import tags, values
 from gateway.dicom.describe.layout import Target
 from gateway.dicom.models import record
 from gateway.dicom.models.record import Record
-from gateway.dicom.patient import TAGS, PatientIdentity, people_in_study
+from gateway.dicom.patient import TAGS, PatientIdentity, are_several_people
 from gateway.dicom.query import Level, levels
 from gateway.dimse.errors import OperationFailed
 from gateway.errors import ArchiveFault
@@ -129,7 +129,7 @@ class Inventories:
                 max_unrelated=0,
             )
         named = {each for each in named if each.id or each.name} or set(study.patients)
-        if len(people_in_study(named)) == 1:
+        if not are_several_people(named):
             self._unmixed[uid, study.since] = True
         return sorted(named)
 

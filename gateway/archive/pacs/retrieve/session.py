@@ -29,7 +29,7 @@ from gateway.archive.pacs.retrieve.job import RetrieveJob
 from gateway.archive.pacs.retrieve.scheduler import RetrieveScheduler
 from gateway.archive.pacs.retrieve.subscription import Order, Subscription
 from gateway.dicom.describe.layout import Target
-from gateway.dicom.patient import people_in_study
+from gateway.dicom.patient import are_several_people
 from gateway.dimse.errors import DOWN, OUTAGES, OperationFailed
 from gateway.errors import GatewayError, NotFound, Unavailable
 
@@ -147,7 +147,7 @@ class FetchSessions:
     async def _require_one_patient(self, scope: Target) -> None:
         if not scope.series and (study := self.inventories.studies.peek(scope.study)):
             patients = await self.inventories.patients(scope.study, study)
-            if len(people_in_study(patients)) > 1:
+            if are_several_people(patients):
                 raise SeveralPatients
 
     async def _is_kept(self, scope: Target, metadata_only: bool) -> bool:

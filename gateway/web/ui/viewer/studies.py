@@ -12,7 +12,7 @@ from gateway.access.principal import Right
 from gateway.access.scope import search_within
 from gateway.dicom.models import record
 from gateway.dicom.models.record import Record
-from gateway.dicom.patient import PatientIdentity, people_in_study
+from gateway.dicom.patient import PatientIdentity, are_several_people
 from gateway.dicom.query import Level, Query
 from gateway.dicom.values import is_uid
 from gateway.errors import ArchiveFault, BadRequest, TooLarge, Unavailable
@@ -112,7 +112,7 @@ async def mixed_studies(ctx: RequestContext, studies: Sequence[StudyChoice]) -> 
     return {
         uid
         for uid in {study.uid for study in studies}
-        if len(people_in_study(await ctx.archive.patients(uid, recent=True))) > 1
+        if are_several_people(await ctx.archive.patients(uid, recent=True))
     }
 
 
